@@ -1,0 +1,72 @@
+"""Monte Carlo tree search that spends each rollout by its value of computation."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpvoc import adapters, envs, view
+    from gpvoc.errors import (
+        DataError,
+        GpvocError,
+        GpvocWarning,
+        JournalError,
+        ProblemError,
+        RolloutError,
+    )
+    from gpvoc.gp.fit import fit_prior
+    from gpvoc.gp.prior import Prior
+    from gpvoc.mdp import MDP
+    from gpvoc.planner import Planner
+    from gpvoc.results import Decision, Trial
+    from gpvoc.search import Search
+    from gpvoc.voc.acquisition import DiscreteKnowledgeGradient
+    from gpvoc.voc.knowledge_gradient import knowledge_gradient
+    from gpvoc.voc.ross import ross_bound
+
+__all__ = [
+    "MDP",
+    "DataError",
+    "Decision",
+    "DiscreteKnowledgeGradient",
+    "GpvocError",
+    "GpvocWarning",
+    "JournalError",
+    "Planner",
+    "Prior",
+    "ProblemError",
+    "RolloutError",
+    "Search",
+    "Trial",
+    "adapters",
+    "envs",
+    "fit_prior",
+    "knowledge_gradient",
+    "ross_bound",
+    "view",
+]
+
+# Names load on first use, because importing torch takes seconds and `gpvoc --help` needs none.
+_HOMES = {
+    "MDP": "mdp",
+    "Planner": "planner",
+    "Search": "search",
+    "Decision": "results",
+    "Trial": "results",
+    "Prior": "gp.prior",
+    "fit_prior": "gp.fit",
+    "knowledge_gradient": "voc.knowledge_gradient",
+    "DiscreteKnowledgeGradient": "voc.acquisition",
+    "ross_bound": "voc.ross",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'gpvoc' has no attribute {name!r}")
+    if name in ("adapters", "envs", "view"):
+        return import_module(f"gpvoc.{name}")
+    return getattr(import_module(f"gpvoc.{_HOMES.get(name, 'errors')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

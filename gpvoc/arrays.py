@@ -1,0 +1,46 @@
+"""Array types, conversion from what users pass, and compilation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+
+from gpvoc.errors import DataError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Numbers = ArrayLike | torch.Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiled(function: Function) -> Function:
+    """Compile with Numba, keeping the machine code on disk if any cache folder is writable."""
+    try:
+        return cast(Function, numba.njit(cache=True, error_model="numpy")(function))
+    except RuntimeError:
+        return cast(Function, numba.njit(error_model="numpy")(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile into its callers, which saves the reference counting of array arguments."""
+    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def finite_array(values: Numbers, name: str) -> Floats:
+    """A float64 copy of `values`; an error names the first row that is not finite."""
+    if isinstance(values, torch.Tensor):
+        values = values.detach().to("cpu", torch.float64).numpy()
+    try:
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not np.isfinite(array).all():
+        place = tuple(np.argwhere(~np.isfinite(array))[0])
+        row = f" in row {place[0]}" if place else ""
+        raise DataError(f"{name} has {array[place]}{row}; expected finite numbers.")
+    return array

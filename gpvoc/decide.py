@@ -1,0 +1,89 @@
+"""From knowledge to a decision: values, confidence and the best line."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.gp.belief import DENSE_LEAVES
+from gpvoc.knowledge import Knowledge
+from gpvoc.mdp import Action
+from gpvoc.policies.base import Policy, Situation
+from gpvoc.tree import back_up, edge_values
+from gpvoc.uct import COUNT, MEAN
+from gpvoc.voc import psi
+
+MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 4096, 256, 2**17
+
+
+class Verdict(NamedTuple):
+    """For each root action its value and probability of being best, and the best line."""
+
+    values: Floats
+    prob_best: Floats | None
+    path: tuple[Action, ...]
+
+
+def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdict:
+    prob_best, dynamic = None, np.zeros(0)
+    if policy.posterior:
+        optimal = optimal_value_draws(situation)
+        prob_best, dynamic = psi.probability_best(optimal), optimal.mean(axis=1)
+    values = policy.values(situation, dynamic)
+    choice = _unless_proven(knowledge, 0, 0, policy.recommend(situation, values), values)
+    if knowledge.solved and prob_best is not None and prob_best[choice] < prob_best.max():
+        prob_best = np.eye(len(values))[choice]
+    return Verdict(situation.sign * values, prob_best, _best_line(knowledge, choice))
+
+
+def optimal_value_draws(situation: Situation) -> Floats:
+    """`[num_actions, draws]` posterior draws of each root action's true value, for its player."""
+    focus = situation.focus(DENSE_LEAVES)
+    count = int(np.clip(DRAW_WORK // len(focus.tree.kind) * 4, LEAST_DRAWS, MOST_DRAWS))
+    draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, count)
+    return psi.optimal_values(focus.tree, draws)
+
+
+def _unless_proven(
+    knowledge: Knowledge, state: int, depth: int, choice: int, values: Floats
+) -> int:
+    """`choice`, unless another action is sure to give the mover as much as `values` expects."""
+    sure = knowledge.proofs.surest(state, depth) if knowledge.proofs else None
+    if sure is None:
+        return choice
+    enough = values[choice] - 1e-12 * abs(values[choice])
+    proven = knowledge.graph.sign[state] * sure[1] >= enough or (knowledge.solved and not depth)
+    return sure[0] if proven else choice
+
+
+def _best_line(knowledge: Knowledge, first: int) -> tuple[Action, ...]:
+    """Follow the tree's static values, then the forest's averages, then a playout."""
+    graph, forest, frontier = knowledge.graph, knowledge.forest, knowledge.frontier
+    means = knowledge.belief.means if knowledge.posterior else np.zeros(len(frontier.sites))
+    static = back_up(frontier.tree, means[:, None].copy())
+    line: list[Action] = []
+    state, choice = 0, first
+    while True:
+        node = forest.nodes.get((state, len(line)))
+        line.append(graph.actions[state][choice])
+        if known := graph.known_outcomes(state, choice):
+            state = max(known, key=lambda outcome: outcome.probability).state
+        elif node is not None and node + choice in forest.successors:
+            state = forest.successors[node + choice]
+        else:
+            return tuple(line)
+
+        place, sign = (state, len(line)), graph.sign[state]
+        if not sign or len(line) == graph.dynamics.max_depth:
+            return tuple(line)
+        values = np.full(len(graph.actions[state]), -np.inf)
+        if place in frontier.nodes:
+            values = edge_values(frontier.tree, static, frontier.nodes[place])[:, 0]
+            values *= sign * frontier.sign
+        elif place in forest.nodes:
+            rows = forest.rows(*place)
+            values = np.where(rows[:, COUNT] > 0, sign * rows[:, MEAN], -np.inf)
+        if values.max() == -np.inf and not (knowledge.proofs and knowledge.proofs.surest(*place)):
+            steps = graph.follow(state, knowledge.playouts.get(place, ()))
+            return (*line, *(graph.actions[state][choice] for state, choice, _ in steps))
+        choice = _unless_proven(knowledge, *place, int(values.argmax()), values)

@@ -1,0 +1,6 @@
+"""Ready-made problems. Each has its starting state in `root`."""
+
+from gpvoc.envs.bandit_tree import BanditTree
+from gpvoc.envs.peg_solitaire import PegSolitaire
+
+__all__ = ["BanditTree", "PegSolitaire"]

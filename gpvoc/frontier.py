@@ -1,0 +1,234 @@
+"""The top of the search: which actions are leaves, and the tree above them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.dynamics import MAX_ACTIONS
+from gpvoc.errors import ProblemError
+from gpvoc.graph import Outcome
+from gpvoc.mdp import Action, State
+from gpvoc.proofs import STEPS, Proofs
+from gpvoc.tree import CHANCE, MAX, Edge, Tree, TreeBuilder
+from gpvoc.uct import Forest, Route
+
+FEATURE_SAMPLES = 4  # steps behind a leaf's features, if the problem can only be sampled
+LINEAGE = 16  # levels from the root that a kernel on the path looks at
+PATH_CODE_WIDTH = 64
+
+Place = tuple[int, int]  # a state's number and a depth
+# Given a state, a depth and a choice: the outcomes to branch on, or None to make it a leaf.
+SplitRule = Callable[[int, int, int], list[Outcome] | None]
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """An action whose value the search estimates.
+
+    Attributes:
+        action: None if the leaf is the payoff of a terminal state.
+        depth: Steps from the root to `state`.
+    """
+
+    state: State
+    action: Action
+    depth: int
+
+
+class Origin(NamedTuple):
+    """The first way found to a place, and the place's rank among its parent's successors."""
+
+    parent: Place
+    choice: int
+    outcome: Outcome
+    rank: int
+
+
+class TooLargeError(ProblemError):
+    """A tree passed its size limit."""
+
+
+class Frontier:
+    """A cut through the forest.
+
+    Attributes:
+        tree: The arrays that back leaf values up to the root.
+        sign: The factor from returns to the tree's values; -1 if the root's player minimises.
+        sites: The state, depth and choice of each leaf; the choice is None for a payoff.
+        edges: `[m]` row of each leaf in the forest.
+        nodes: The tree's node for each place where a choice is made.
+        branches: For each such place and action, its outcomes, leaf number or proven value.
+    """
+
+    def __init__(
+        self,
+        forest: Forest,
+        split: SplitRule,
+        proofs: Proofs | None = None,
+        limit: int = MAX_ACTIONS,
+    ) -> None:
+        self._forest, self._graph, self._proofs = forest, forest.graph, proofs
+        self.sign = self._graph.sign[0]
+        self.sites: list[tuple[int, int, int | None]] = []
+        self.branches: dict[Place, list[list[Outcome] | int | float]] = {}
+        self.nodes: dict[Place, int] = {}
+        self.payoffs: dict[Place, int] = {}
+        self._origins: dict[Place, Origin] = {}
+        self._bounds: dict[int, tuple[float, float]] = {}
+        self._routes: dict[int, Route] = {}
+        self._unfold(split, limit)
+        self.tree = self._fold()
+        self.edges = np.array([forest.node(s, d) + (k or 0) for s, d, k in self.sites], np.int64)
+        self.leaf_at = {edge: leaf for leaf, edge in enumerate(self.edges.tolist())}
+
+    def leaf(self, number: int) -> Leaf:
+        state, depth, choice = self.sites[number]
+        action = None if choice is None else self._graph.actions[state][choice]
+        return Leaf(self._graph.states[state], action, depth)
+
+    def start(self, leaf: int) -> tuple[Route, int | None]:
+        """A route from the root to the leaf's state, and the leaf's own choice."""
+        state, depth, choice = self.sites[leaf]
+        if leaf not in self._routes:
+            origins, place = [], (state, depth)
+            while place in self._origins:
+                origins.append(self._origins[place])
+                place = origins[-1].parent
+            route = self._routes[leaf] = Route()
+            for origin in reversed(origins):
+                self._forest.extend(route, origin.choice, *origin.outcome[1:])
+        return self._routes[leaf].copy(), choice
+
+    @cached_property
+    def features(self) -> Floats:
+        """`[m, d]` features of the states that the leaves lead to, or else a code of the path."""
+        graph = self._graph
+        if not graph.dynamics.has_features:
+            return self._path_code()
+        rows = [
+            graph.features(state)
+            if choice is None
+            else sum(
+                outcome.probability * graph.features(outcome.state)
+                for outcome in graph.outcomes(state, choice, FEATURE_SAMPLES)
+            )
+            for state, _, choice in self.sites
+        ]
+        return np.array(rows) if rows else np.zeros((0, 1))
+
+    @cached_property
+    def lineage(self) -> Ints:
+        """`[m, levels]` rank of each step on the way to a leaf's state; -1 past its depth."""
+        ranks: dict[Place, tuple[int, ...]] = {(0, 0): ()}
+        for place, origin in self._origins.items():
+            ranks[place] = (*ranks[origin.parent], origin.rank)[:LINEAGE]
+        rows = [ranks[state, depth] for state, depth, _ in self.sites]
+        levels = max(map(len, rows), default=0)
+        padded = [row + (-1,) * (levels - len(row)) for row in rows]
+        return np.array(padded, np.int64).reshape(len(rows), levels)
+
+    @cached_property
+    def mean_reward(self) -> float:
+        """The average reward of a step above the leaves."""
+        rewards = [origin.outcome.reward for origin in self._origins.values()]
+        return sum(rewards) / max(len(rewards), 1)
+
+    def _path_code(self) -> Floats:
+        """Each step one-hot, and longer the earlier it is, so that siblings lie closest."""
+        choices = np.array([-1 if k is None else k for _, _, k in self.sites], np.int64)
+        steps = np.column_stack([self.lineage, choices])
+        blocks = [np.zeros((len(steps), 0))]
+        for level, column in enumerate(steps.T):
+            width = column.max(initial=0) + 1
+            if width <= PATH_CODE_WIDTH:
+                codes = np.eye(width)
+            else:  # nearly orthogonal codes keep a wide level's memory linear
+                codes = np.random.default_rng(level).normal(size=(width, PATH_CODE_WIDTH))
+                codes /= np.linalg.norm(codes, axis=1, keepdims=True)
+            length = np.sqrt((steps.shape[1] - level) / 2)
+            blocks.append(codes[column] * (column >= 0)[:, None] * length)
+        return np.hstack(blocks)
+
+    def _unfold(self, split: SplitRule, limit: int) -> None:
+        """Go down a layer at a time, sorting actions into proven, split and leaf."""
+        graph = self._graph
+        places, size = [(0, 0)], len(graph.actions[0])
+        for place in places:  # the list grows as the loop runs
+            state, depth = place
+            if not graph.actions[state] and graph.dynamics.has_payoff:
+                self.payoffs[place] = len(self.sites)
+                self.sites.append((state, depth, None))
+            if not graph.actions[state] or depth == graph.dynamics.max_depth:
+                continue
+            known = len(places)
+            self.branches[place] = branches = self._branch(state, depth, split)
+            for choice, branch in enumerate(branches):
+                for outcome in branch if isinstance(branch, list) else ():
+                    below = outcome.state, depth + 1
+                    if below not in self._origins:
+                        self._origins[below] = Origin(place, choice, outcome, len(places) - known)
+                        places.append(below)
+                        size += len(graph.actions[outcome.state]) or 1
+            if size > limit:
+                raise TooLargeError(
+                    f"the tree passes the limit of {limit:,} actions at depth {depth + 2}; "
+                    f"use depth={depth + 1} or less, or depth=None."
+                )
+
+    def _branch(
+        self, state: int, depth: int, split: SplitRule
+    ) -> list[list[Outcome] | int | float]:
+        known = self._proofs.action_bounds(state, depth) if self._proofs else None
+        bounds = None if known is None else known[:, :STEPS].tolist()
+        branches: list[list[Outcome] | int | float] = []
+        for choice in range(len(self._graph.actions[state])):
+            if bounds and bounds[choice][0] == bounds[choice][1]:
+                branches.append(bounds[choice][0])
+            elif outcomes := split(state, depth, choice):
+                branches.append(outcomes)
+            else:
+                if bounds:
+                    self._bounds[len(self.sites)] = bounds[choice]
+                branches.append(len(self.sites))
+                self.sites.append((state, depth, choice))
+        return branches
+
+    def _fold(self) -> Tree:
+        """Build the arrays from the deepest layer up."""
+        builder = TreeBuilder(len(self.sites))
+        for place, branches in reversed(self.branches.items()):
+            edges = []
+            for branch in branches:
+                if isinstance(branch, float):
+                    edges.append(Edge(builder.zero, self.sign * branch))
+                elif isinstance(branch, int):
+                    edges.append(self._leaf_edge(builder, branch))
+                else:
+                    ways = [self._outcome_edge(builder, o, place[1] + 1) for o in branch]
+                    edges.append(ways[0] if len(ways) == 1 else Edge(builder.add(CHANCE, ways)))
+            self.nodes[place] = builder.add(self.sign * self._graph.sign[place[0]], edges)
+        return builder.finish()
+
+    def _leaf_edge(self, builder: TreeBuilder, leaf: int) -> Edge:
+        """The edge to a leaf, through nodes that hold its value within what is proven."""
+        edge = Edge(leaf, 0.0, self.sign)
+        if self._proofs and (bounds := self._bounds.get(leaf)):
+            kinds = (MAX * self.sign, -MAX * self.sign)
+            for kind, bound, useful in zip(
+                kinds, bounds, self._proofs.informative(*bounds), strict=True
+            ):
+                if useful:
+                    edge = Edge(builder.add(kind, [Edge(builder.zero, self.sign * bound), edge]))
+        return edge
+
+    def _outcome_edge(self, builder: TreeBuilder, outcome: Outcome, depth: int) -> Edge:
+        place, weight = (outcome.state, depth), self._graph.dynamics.discount
+        if place in self.payoffs:
+            child, weight = self.payoffs[place], self.sign * weight
+        else:
+            child = self.nodes.get(place, builder.zero)
+        return Edge(child, self.sign * outcome.reward, weight, outcome.probability)

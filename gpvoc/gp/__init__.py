@@ -1,0 +1,1 @@
+"""Gaussian-process priors over leaf values, the belief that follows, and fitting."""

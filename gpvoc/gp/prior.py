@@ -1,0 +1,185 @@
+"""A prior over leaf values: any GPyTorch mean and kernel, and a noise variance."""
+
+import copy
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from numbers import Real
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel, RBFKernel
+from gpytorch.means import Mean
+from scipy.linalg import solve_triangular
+
+from gpvoc.arrays import Floats, Numbers
+from gpvoc.errors import DataError
+from gpvoc.gp import storage
+from gpvoc.gp.evidence import as_features, as_observations, pool
+from gpvoc.gp.kernels import WhiteKernel, constant_mean
+
+JITTER = 1e-10  # the least noise, as a share of the prior variance, that keeps a solve stable
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fitted prior predicts each point's returns when all of them are left out.
+
+    Attributes:
+        rmse: Root mean squared error.
+        baseline_rmse: The same for predicting the overall mean.
+        coverage: Share of returns within their 90% interval.
+    """
+
+    returns: int
+    points: int
+    rmse: float
+    baseline_rmse: float
+    coverage: float
+
+
+class Prior:
+    """A Gaussian process over leaf features.
+
+    Args:
+        mean: A GPyTorch mean, or a constant.
+        kernel: A GPyTorch kernel; by default an RBF of unit variance and lengthscale.
+        noise: The variance of one return about its leaf's value.
+
+    Attributes:
+        num_features: How many features it expects, if it was fitted.
+        feature_names: Their names, if it was fitted to a table.
+        report: Its cross-validation, if it was fitted.
+    """
+
+    def __init__(
+        self, mean: Mean | float = 0.0, kernel: Kernel | None = None, noise: float = 1.0
+    ) -> None:
+        if isinstance(mean, Real) and math.isfinite(mean):
+            mean = constant_mean(float(mean))
+        if kernel is None:
+            kernel = RBFKernel().double()
+            kernel.lengthscale = torch.ones(1, dtype=torch.float64)
+        if not isinstance(mean, Mean):
+            raise DataError(f"mean is {mean!r}; expected a GPyTorch mean or a finite number.")
+        if not isinstance(kernel, Kernel):
+            raise DataError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
+        self.mean: Mean = copy.deepcopy(mean).double().eval()
+        self.kernel: Kernel = copy.deepcopy(kernel).double().eval()
+        self.noise = _variance(noise, "noise")
+        self.num_features: int | None = None
+        self.feature_names: Sequence[str] | None = None
+        self.report: FitReport | None = None
+
+    @classmethod
+    def independent(cls, mean: float = 0.0, variance: float = 1.0, noise: float = 1.0) -> "Prior":
+        """A prior under which no leaf says anything about another."""
+        return cls(mean, WhiteKernel(_variance(variance, "variance")), noise)
+
+    def __repr__(self) -> str:
+        kinds = (type(module).__name__ for module in (self.mean, self.kernel))
+        return "Prior(mean={}, kernel={}, noise={:.4g})".format(*kinds, self.noise)
+
+    def predict(
+        self, features: Numbers, returns: Numbers, new_features: Numbers
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Mean and variance `[k]` of a new noisy return at `new_features` `[k, d]`.
+
+        Args:
+            features: `[n, d]` points observed so far.
+            returns: `[n]` returns there.
+        """
+        x, y = as_observations(features, returns)
+        new = as_features(new_features, "new_features")
+        self.check_features(new.shape[1])
+        mean, variance = self.mean_at(new), self.variance_at(new)
+        if len(y):
+            if x.shape[1] != new.shape[1]:
+                raise DataError(f"features has {x.shape[1]} columns, new_features {new.shape[1]}.")
+            x, evidence, _ = pool(x, y)
+            factor = noisy_cholesky(self.covariance(x, x), self.noise / evidence.counts)
+            whitened = solve_triangular(factor, self.covariance(x, new), lower=True)
+            mean += whitened.T @ solve_triangular(
+                factor, evidence.mean - self.mean_at(x), lower=True
+            )
+            variance -= (whitened**2).sum(axis=0)
+        return torch.from_numpy(mean), torch.from_numpy(variance.clip(min=0) + self.noise)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write versioned JSON. The file is replaced whole or not at all."""
+        storage.write(
+            path,
+            {
+                "mean": storage.describe(self.mean),
+                "kernel": storage.describe(self.kernel),
+                "noise": self.noise,
+                "num_features": self.num_features,
+                "feature_names": self.feature_names and list(self.feature_names),
+                "report": self.report and asdict(self.report),
+            },
+        )
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Prior":
+        """Read what `save` wrote."""
+        fields = storage.read(path)
+        try:
+            mean, kernel = storage.rebuild(fields["mean"]), storage.rebuild(fields["kernel"])
+            prior = cls(mean, kernel, fields["noise"])
+            prior.num_features = fields["num_features"] and int(fields["num_features"])
+            prior.feature_names = fields["feature_names"] and tuple(fields["feature_names"])
+            prior.report = fields["report"] and FitReport(**fields["report"])
+        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+            raise DataError(f"the prior in {path} is damaged ({error!r}); fit it again.") from error
+        return prior
+
+    def check_features(self, count: int, names: Sequence[str] | None = None) -> None:
+        """Raise if these are not the features that the prior was made for."""
+        expected = self.num_features or _dimensions(self.kernel)
+        if names and self.feature_names and tuple(names) != tuple(self.feature_names):
+            got, wanted = list(names), list(self.feature_names)
+            raise DataError(f"the prior was fitted to the features {wanted}, but got {got}.")
+        if expected not in (None, count):
+            raise DataError(
+                f"the prior expects {expected} features, but got {count}; "
+                "fit it to the same features that the problem gives."
+            )
+
+    @torch.no_grad()
+    def mean_at(self, x: Floats) -> Floats:
+        return self.mean(torch.from_numpy(x)).numpy().copy()
+
+    @torch.no_grad()
+    def variance_at(self, x: Floats) -> Floats:
+        return self.kernel(torch.from_numpy(x), diag=True).numpy().copy()
+
+    @torch.no_grad()
+    def covariance(self, x1: Floats, x2: Floats) -> Floats:
+        return self.kernel(torch.from_numpy(x1), torch.from_numpy(x2)).to_dense().numpy().copy()
+
+
+def noisy_cholesky(covariance: Floats, noise: Floats) -> Floats:
+    """The lower factor of `covariance + diag(noise)`, with as little jitter as it takes."""
+    scale = covariance.diagonal() + 1e-300
+    for jitter in (JITTER, 1e-8, 1e-6, 1e-4):
+        try:
+            return np.linalg.cholesky(covariance + np.diag(np.maximum(noise, jitter * scale)))
+        except np.linalg.LinAlgError:
+            continue
+    raise DataError("the kernel is not positive definite on these features.")
+
+
+def _variance(value: float, name: str) -> float:
+    number = float(value.detach()) if isinstance(value, torch.Tensor) else value
+    if not (isinstance(number, Real) and 0 <= number < math.inf):
+        raise DataError(f"{name} is {value!r}; expected a variance, finite and not negative.")
+    return float(number)
+
+
+def _dimensions(kernel: Kernel) -> int | None:
+    """The number of features that a kernel with a lengthscale for each of them insists on."""
+    if kernel.active_dims is not None:
+        return None
+    parts = [*getattr(kernel, "kernels", ()), *filter(None, [getattr(kernel, "base_kernel", None)])]
+    return kernel.ard_num_dims or next(filter(None, map(_dimensions, parts)), None)

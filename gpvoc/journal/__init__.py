@@ -1,0 +1,1 @@
+"""A crash-safe record of a search's trials and results."""

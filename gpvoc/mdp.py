@@ -1,0 +1,84 @@
+"""The interface that a problem implements."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+# Any hashable values. `Any` lets a subclass annotate its methods with its own types.
+State: TypeAlias = Any
+Action: TypeAlias = Any
+Transition: TypeAlias = tuple[float, State, float]
+
+
+class MDP:
+    """A problem to plan in. Define `actions`, and at least one of `transitions` and `step`.
+
+    States and actions are any hashable values; equal states at the same depth are one node.
+
+    Attributes:
+        discount: Weight of the next step's return, from 0 to 1.
+        horizon: Optional cap on the steps from the root.
+        return_bounds: Limits on the return from any state. With them, finding a win proves a
+            position without a look at its other moves.
+        feature_names: Optional names of the features, checked against those of a saved prior.
+    """
+
+    discount: float = 1.0
+    horizon: int | None = None
+    return_bounds: tuple[float, float] = (-math.inf, math.inf)
+    feature_names: Sequence[str] | None = None
+
+    def actions(self, state: State) -> Sequence[Action]:
+        """The legal actions; none means that the state is terminal."""
+        raise NotImplementedError
+
+    def transitions(self, state: State, action: Action) -> Sequence[Transition]:
+        """Every outcome of an action, as `(probability, next_state, reward)`."""
+        raise NotImplementedError
+
+    def step(self, state: State, action: Action, rng: np.random.Generator) -> tuple[State, float]:
+        """One sampled `(next_state, reward)`. By default it is drawn from `transitions`."""
+        return draw_transition(self.transitions(state, action), rng)
+
+    def payoff(self, state: State, rng: np.random.Generator) -> float:
+        """The noisy or costly value of a terminal state. It is called at most once a rollout."""
+        return 0.0
+
+    def features(self, state: State) -> ArrayLike:
+        """A 1-D array in which states of similar value lie close together."""
+        raise NotImplementedError
+
+    def player(self, state: State) -> int:
+        """Who moves: 0 maximises the return and 1 minimises it."""
+        return 0
+
+    def snapshot(self, state: Any) -> State:
+        """The state to plan from, given what the caller passed, which may be a live object."""
+        return state
+
+    def identity(self) -> Any:
+        """What tells this problem from others with the same states, for a journal to check."""
+        return type(self).__name__
+
+
+def draw_transition(
+    transitions: Sequence[Transition], rng: np.random.Generator
+) -> tuple[State, float]:
+    """Sample `(next_state, reward)` by the listed probabilities."""
+    if len(transitions) > 1:
+        remaining = rng.random()
+        for probability, state, reward in transitions:
+            remaining -= probability
+            if remaining < 0:
+                return state, reward
+    _, state, reward = transitions[-1]
+    return state, reward
+
+
+def defines(problem: MDP, method: str) -> bool:
+    """Whether the problem supplies its own version of an optional method."""
+    found = getattr(problem, method)
+    return found is not None and getattr(found, "__func__", None) is not getattr(MDP, method)

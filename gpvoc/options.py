@@ -1,0 +1,18 @@
+"""Checks on the numbers that callers pass."""
+
+import math
+from numbers import Integral, Real
+
+
+def whole_number(name: str, value: object, least: int, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if not isinstance(value, (int, Integral)) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; expected an integer of at least {least}.")
+
+
+def amount(name: str, value: object, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+        raise ValueError(f"{name} is {value!r}; expected a finite number, not negative.")

@@ -1,0 +1,163 @@
+"""The entry point."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Literal
+
+from gpvoc.dynamics import Dynamics
+from gpvoc.gp.prior import Prior
+from gpvoc.knowledge import Settings
+from gpvoc.loop import Limits, Loop, count_workers
+from gpvoc.mdp import MDP, State
+from gpvoc.options import amount, whole_number
+from gpvoc.policies import POLICIES
+from gpvoc.results import Decision
+from gpvoc.rollouts import BatchRollout, Evaluator, Rollout
+from gpvoc.search import Search
+
+DEFAULT_BUDGET = 128
+NETWORK_BATCH = 16
+MAX_FAILURES = 20  # in a row, when they are skipped
+
+Progress = Callable[[Search], object]
+
+
+class Planner:
+    """Monte Carlo tree search that spends each rollout by its value of computation.
+
+    Args:
+        policy: `"phi"`, `"psi"`, `"psi-ross"`, or a baseline: `"uct"`, `"voi"`, `"bayes-uct"`,
+            `"thompson"`, `"halving"`, `"uniform"`. None picks by the kind of problem.
+        depth: Actions from the root to a leaf, the leaf's own included. None lets the frontier
+            grow and proves what it can. `"uct"`, `"voi"` and `"halving"` have no frontier.
+        prior: Used as it is. None learns one from the search's own rollouts.
+        rollout: `rollout(state, rng)` estimates a return, in place of a random playout.
+        seed: Every search starts from it. None draws fresh randomness.
+        batch_rollout: `batch_rollout(states)` estimates many returns in one call.
+        exploration: UCT's constant, in units of return. None scales it to the returns seen.
+        lookahead: Calls to `transitions` spent on proofs, for each step that rollouts take.
+    """
+
+    def __init__(
+        self,
+        problem: MDP,
+        policy: str | None = None,
+        depth: int | None = None,
+        prior: Prior | None = None,
+        rollout: Rollout | None = None,
+        seed: int | None = 0,
+        *,
+        batch_rollout: BatchRollout | None = None,
+        exploration: float | None = None,
+        lookahead: float = 1.5,
+    ) -> None:
+        Dynamics(problem)
+        if not isinstance(policy, str | None) or policy not in POLICIES:
+            raise ValueError(f"policy is {policy!r}; expected one of {list(POLICIES)}.")
+        if not isinstance(prior, Prior | None):
+            raise ValueError(f"prior is {prior!r}; expected None or a Prior, as from Prior.load.")
+        for name, function in (("rollout", rollout), ("batch_rollout", batch_rollout)):
+            if not (function is None or callable(function)):
+                raise ValueError(f"{name} is {function!r}; expected a function.")
+        if rollout is not None and batch_rollout is not None:
+            raise ValueError("got both rollout and batch_rollout; pass one.")
+        whole_number("depth", depth, 1, optional=True)
+        whole_number("seed", seed, 0, optional=True)
+        amount("exploration", exploration, optional=True)
+        amount("lookahead", lookahead)
+        self.problem = problem
+        exploration = None if exploration is None else float(exploration)
+        self._settings = Settings(policy, depth, prior, exploration, lookahead)
+        self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
+
+    def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
+        """A search for the caller to drive, resumed from `journal` if that file exists."""
+        return Search(self.problem, state, self._settings, self._seed, journal)
+
+    def plan(
+        self,
+        state: State | Search,
+        budget: int | None = None,
+        *,
+        seconds: float | None = None,
+        cost: float | None = None,
+        executor: Executor | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        progress: bool | Progress | None = False,
+        workers: int | None = None,
+        batch: int | None = None,
+        on_error: Literal["raise", "skip"] = "raise",
+    ) -> Decision:
+        """Search until the first limit is reached, and decide.
+
+        Any exception, Ctrl-C included, carries the work so far as its `search`.
+
+        Args:
+            state: Where to start, or a search to continue.
+            budget: Most rollouts, counting those already done; 128 if no limit is given.
+            seconds: No rollout starts after this long.
+            cost: Stop when no rollout is worth this much return.
+            executor: Runs the rollouts.
+            journal: A file that keeps every result, from which the same call resumes.
+            progress: True shows a bar. A function is called with the search after each result.
+            workers: Tasks to keep on the executor; by default its size.
+            batch: Trials in one task; by default 16 with `batch_rollout`, and else 1.
+            on_error: `"skip"` passes over failed rollouts, up to 20 in a row.
+        """
+        limits = _limits(budget, seconds, cost, on_error)
+        whole_number("workers", workers, 1, optional=True)
+        whole_number("batch", batch, 1, optional=True)
+        if not (executor is None or hasattr(executor, "submit")):
+            raise ValueError(f"executor is {executor!r}; expected a concurrent.futures executor.")
+        if isinstance(state, Search) and journal is not None:
+            raise ValueError("a search has its journal from its start; pass journal= to search().")
+        if isinstance(state, Search) and state.problem is not self.problem:
+            raise ValueError("the search is of another problem; continue it with its own planner.")
+        search = state if isinstance(state, Search) else self.search(state, journal=journal)
+        evaluator = Evaluator(Dynamics(self.problem), self._rollout, self._batch_rollout)
+        batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
+
+        with ExitStack() as stack:
+            if search is not state:
+                stack.enter_context(search)
+            if progress is True:
+                progress = stack.enter_context(_progress_bar(limits.budget))
+            try:
+                loop = Loop(search, evaluator, limits, batch, progress or None)
+                if executor is None:
+                    limit = loop.run()
+                else:
+                    limit = loop.run_on(executor, workers or count_workers(executor))
+            except BaseException as error:
+                vars(error)["search"] = search
+                raise
+        decision = search.decision()
+        return (
+            replace(decision, stopped=limit) if limit and decision.stopped != "solved" else decision
+        )
+
+
+def _limits(budget: int | None, seconds: float | None, cost: float | None, on_error: str) -> Limits:
+    whole_number("budget", budget, 0, optional=True)
+    amount("seconds", seconds, optional=True)
+    amount("cost", cost, optional=True)
+    if on_error not in ("raise", "skip"):
+        raise ValueError(f"on_error is {on_error!r}; expected 'raise' or 'skip'.")
+    if budget is None and seconds is None and not cost:
+        budget = DEFAULT_BUDGET
+    deadline = None if seconds is None else time.monotonic() + seconds
+    return Limits(budget, deadline, cost, MAX_FAILURES if on_error == "skip" else 0)
+
+
+@contextmanager
+def _progress_bar(budget: int | None) -> Iterator[Progress]:
+    from rich import console, progress
+
+    columns = (*progress.Progress.get_default_columns()[:2], progress.MofNCompleteColumn())
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("rollouts", total=budget)
+        yield lambda search: bar.update(task, completed=search.rollouts)

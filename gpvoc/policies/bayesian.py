@@ -1,0 +1,117 @@
+"""Baselines that use the planner's tree and posterior, but no value of computation."""
+
+import math
+
+import numpy as np
+
+from gpvoc.arrays import Floats, compiled
+from gpvoc.policies.base import Policy, Situation
+from gpvoc.tree import CHANCE, Tree, back_up
+from gpvoc.voc.normal import cdf, pdf
+
+ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample
+
+
+class Uniform(Policy):
+    """Leaves at random: what the tree and the belief achieve on their own."""
+
+    def choose(self, situation: Situation) -> int | None:
+        return situation.any_leaf()
+
+
+class Thompson(Policy):
+    """Draw each node's value from its posterior, and descend by the draws (Bai et al., 2013)."""
+
+    def choose(self, situation: Situation) -> int | None:
+        tree, belief, rng = situation.tree, situation.belief, situation.rng
+        nothing = np.zeros(len(tree.kind))
+        for _ in range(ATTEMPTS):
+            draw = belief.means + np.sqrt(belief.variances) * rng.standard_normal(tree.num_leaves)
+            values = back_up(tree, draw[:, None].copy())[:, 0]
+            leaf = _descend(tree, values, nothing, nothing.copy(), rng.random(len(tree.kind)))
+            if leaf < tree.num_leaves and situation.allowed[leaf]:
+                return leaf
+        return situation.any_leaf()
+
+
+class BayesUct(Policy):
+    """Descend by μ + σ√(2 ln N), with Gaussians backed up the tree (Tesauro et al., 2010)."""
+
+    def __init__(self) -> None:
+        self._tree: Tree | None = None
+        self._visits = np.zeros(0)
+
+    def choose(self, situation: Situation) -> int | None:
+        tree, belief = situation.tree, situation.belief
+        if tree is not self._tree:
+            self._tree, self._visits = tree, np.zeros(len(tree.kind))
+        means, variances = clark_back_up(tree, belief.means, belief.variances)
+        for _ in range(ATTEMPTS):
+            leaf = _descend(tree, means, variances, self._visits, situation.rng.random(len(means)))
+            if leaf < tree.num_leaves and situation.allowed[leaf]:
+                return leaf
+        return situation.any_leaf()
+
+    def values(self, situation: Situation, dynamic: Floats) -> Floats:
+        tree, belief = situation.tree, situation.belief
+        means = clark_back_up(tree, belief.means, belief.variances)[0]
+        edges = slice(tree.first[-2], None)
+        return tree.reward[edges] + tree.weight[edges] * means[tree.child[edges]]
+
+
+@compiled
+def clark_back_up(tree: Tree, leaf_means: Floats, leaf_variances: Floats) -> tuple[Floats, Floats]:
+    """Mean and variance of every node, taking children as independent and maxima as normal."""
+    means, variances = np.zeros(len(tree.kind)), np.zeros(len(tree.kind))
+    means[: tree.num_leaves], variances[: tree.num_leaves] = leaf_means, leaf_variances
+    for node in range(tree.num_leaves + 1, len(means)):
+        kind, mean, variance = tree.kind[node], 0.0, 0.0
+        for edge in range(tree.first[node], tree.first[node + 1]):
+            child, probability = tree.child[edge], tree.probability[edge]
+            other = probability * (tree.reward[edge] + tree.weight[edge] * means[child])
+            other_variance = (probability * tree.weight[edge]) ** 2 * variances[child]
+            if kind == CHANCE or edge == tree.first[node]:
+                mean, variance = mean + other, variance + other_variance
+            else:
+                mean, variance = _clark(kind * mean, variance, kind * other, other_variance)
+                mean *= kind
+        means[node], variances[node] = mean, variance
+    return means, variances
+
+
+@compiled
+def _clark(mean1: float, variance1: float, mean2: float, variance2: float) -> tuple[float, float]:
+    """Mean and variance of the larger of two independent normal variables (Clark, 1961)."""
+    spread, gap = math.sqrt(variance1 + variance2), mean1 - mean2
+    if spread == 0:
+        return max(mean1, mean2), 0.0
+    first, density = cdf(gap / spread), pdf(gap / spread)
+    rise = gap * first + spread * density
+    square = (gap**2 + variance1) * first + variance2 * (1 - first) + gap * spread * density
+    return mean2 + rise, max(square - rise**2, 0.0)
+
+
+@compiled
+def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, luck: Floats) -> int:
+    """Follow upper bounds from the root. `luck` settles chance and ties at each node."""
+    node = len(means) - 1
+    while node > tree.num_leaves:
+        visits[node] += 1
+        first, width = tree.first[node], tree.first[node + 1] - tree.first[node]
+        taken = first
+        if tree.kind[node] == CHANCE:
+            remaining = luck[node] - tree.probability[first]
+            while remaining > 0 and taken + 1 < first + width:
+                taken += 1
+                remaining -= tree.probability[taken]
+        else:
+            best, boldness = -np.inf, 2 * math.log(max(visits[node], 2.0))
+            for turn in range(width):
+                edge = first + (int(luck[node] * width) + turn) % width
+                child, weight = tree.child[edge], tree.weight[edge]
+                score = tree.kind[node] * (tree.reward[edge] + weight * means[child])
+                score += abs(weight) * math.sqrt(boldness * variances[child])
+                if score > best:
+                    best, taken = score, edge
+        node = tree.child[taken]
+    return node

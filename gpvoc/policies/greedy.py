@@ -1,0 +1,90 @@
+"""The paper's policies: spend each rollout where its value of computation is highest."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.errors import ProblemError
+from gpvoc.policies.base import Focus, Policy, Situation
+from gpvoc.uct import COUNT, MEAN
+from gpvoc.voc import phi, psi, ross
+
+DRAWS = 128  # from the posterior, to choose a leaf
+CANDIDATES = 16  # that get a full estimate of VOC-ψ, after the linear one has ranked them all
+VOC_WORK = 2**24  # leaves² times draws, when the caller asks for every VOC-ψ
+SAMPLED_TREES = 8
+
+
+class Phi(Policy):
+    """VOC(φ)-greedy."""
+
+    def choose(self, situation: Situation) -> int | None:
+        focus = situation.focus()
+        leaf, score = phi.best_leaf(*focus[:3], situation.gains(focus))
+        return int(focus.leaves[leaf]) if score > -np.inf else None
+
+
+class Psi(Policy):
+    """VOC(ψ)-greedy, by Monte Carlo."""
+
+    def choose(self, situation: Situation) -> int | None:
+        if situation.tree.num_actions == 1:
+            return None
+        focus = situation.focus()
+        draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, DRAWS)
+        gain, candidates = situation.gains(focus), np.arange(len(focus.leaves))
+        if len(candidates) > CANDIDATES:
+            rough = psi.log_voc_linear(focus.tree, draws, focus.covariance, gain)
+            candidates = np.argsort(-rough)[:CANDIDATES]
+        scores = self._log_voc(situation, focus, draws, candidates)
+        if scores.max() == -np.inf:  # a sample can miss what the exact static value still sees
+            return Phi().choose(situation)
+        return int(focus.leaves[candidates[scores.argmax()]])
+
+    def values(self, situation: Situation, dynamic: Floats) -> Floats:
+        return dynamic
+
+    def voc(self, situation: Situation) -> Floats:
+        focus, voc = situation.focus(), np.zeros(len(situation.allowed))
+        m = len(focus.leaves)
+        count = int(np.clip(VOC_WORK // m**2, DRAWS, 2**15))
+        draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, count)
+        voc[focus.leaves] = np.exp(self._log_voc(situation, focus, draws, np.arange(m)))
+        return voc
+
+    def best_log_voc(self, situation: Situation, repeats: int) -> float:
+        return linear_psi_scores(situation, repeats)[1].max()
+
+    @staticmethod
+    def _log_voc(situation: Situation, focus: Focus, draws: Floats, candidates: Ints) -> Floats:
+        errors = psi.antithetic_normals(situation.rng, 1, draws.shape[1])[0]
+        gain = situation.gains(focus)
+        return psi.log_voc(
+            focus.tree, draws, focus.means, focus.covariance, gain, errors, candidates
+        )
+
+
+class PsiRoss(Psi):
+    """VOC(ψ)-greedy by the appendix's rule: where the highest Ross bound is most sensitive."""
+
+    def choose(self, situation: Situation) -> int | None:
+        tree, belief, rows = situation.tree, situation.belief, situation.rows
+        if not tree.convex:
+            raise ProblemError("the Ross bound does not hold under min nodes; use policy='psi'.")
+        means, stds = belief.means, np.sqrt(belief.variances)
+        sample_means = np.where(rows[:, COUNT] > 0, rows[:, MEAN], means)
+        if situation.learnt:  # the rule wants an optimistic prior, which fades as rollouts come in
+            means = means + situation.sign * belief.variances / np.sqrt(belief.prior.variance)
+        luck = situation.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
+        noise = belief.prior.noise + 1e-10 * belief.prior.variance
+        change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, luck))
+        return (
+            situation.best(change) if change[situation.allowed].any() else Phi().choose(situation)
+        )
+
+
+def linear_psi_scores(situation: Situation, repeats: int = 1) -> tuple[Ints, Floats]:
+    """The leaves in focus, and the linear estimate of their log VOC-ψ."""
+    focus = situation.focus()
+    draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, DRAWS)
+    gain = situation.gains(focus, repeats)
+    return focus.leaves, psi.log_voc_linear(focus.tree, draws, focus.covariance, gain)

@@ -1,0 +1,151 @@
+"""The partial search tree as flat arrays, and the sweeps over it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, compiled, inlined
+
+MAX, MIN, CHANCE = 1, -1, 0
+
+
+class Tree(NamedTuple):
+    """A directed acyclic graph that turns leaf values into the root's value.
+
+    Nodes `0` to `m - 1` are the leaves, and node `m` is the constant 0. Children come before
+    their parents, so the root is last. Node `i` has edges `first[i]` up to `first[i + 1]`, and an
+    edge is worth `reward + weight * value[child]`. A node takes the maximum, the minimum or the
+    expectation of its edges.
+
+    Values are those of the player at the root, which is therefore always a max node. Its edges
+    are the root actions, in order.
+    """
+
+    num_leaves: int
+    kind: Ints
+    first: Ints
+    child: Ints
+    reward: Floats
+    weight: Floats
+    probability: Floats
+
+    @property
+    def num_actions(self) -> int:
+        return int(self.first[-1] - self.first[-2])
+
+    @property
+    def convex(self) -> bool:
+        """Whether the root's value is convex in the leaves' values."""
+        return bool(self.kind.min() != MIN)
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether the root's value is simply the best of its leaves' lines."""
+        return bool(self.kind[self.num_leaves + 1 :].min() == MAX)
+
+
+class Edge(NamedTuple):
+    child: int
+    reward: float = 0.0
+    weight: float = 1.0
+    probability: float = 1.0
+
+
+class TreeBuilder:
+    """Collects nodes from the leaves upward."""
+
+    def __init__(self, num_leaves: int) -> None:
+        self.zero = num_leaves
+        self._kind = [CHANCE] * (num_leaves + 1)
+        self._first = [0] * (num_leaves + 2)
+        self._edges: list[Edge] = []
+
+    def add(self, kind: int, edges: Sequence[Edge]) -> int:
+        self._kind.append(kind)
+        self._edges += edges
+        self._first.append(len(self._edges))
+        return len(self._kind) - 1
+
+    def finish(self) -> Tree:
+        """The tree whose root is the node added last."""
+        child, reward, weight, probability = zip(*self._edges, strict=True)
+        return Tree(
+            self.zero,
+            *(np.array(column, np.int64) for column in (self._kind, self._first, child)),
+            *(np.array(column, np.float64) for column in (reward, weight, probability)),
+        )
+
+
+@lru_cache(maxsize=16)
+def flat_tree(num_leaves: int) -> Tree:
+    """A single choice among all the leaves."""
+    builder = TreeBuilder(num_leaves)
+    builder.add(MAX, [Edge(leaf) for leaf in range(num_leaves)])
+    return builder.finish()
+
+
+@inlined
+def sweep(tree: Tree, values: Floats) -> None:
+    """Fill in the inner nodes of `values`, `[nodes, draws]`, from its leaves."""
+    draws = values.shape[1]
+    for node in range(tree.num_leaves, len(tree.kind)):
+        kind = tree.kind[node]
+        own = values[node]
+        own[:] = 0.0 if kind == CHANCE else -kind * np.inf
+        for edge in range(tree.first[node], tree.first[node + 1]):
+            below = values[tree.child[edge]]
+            reward, weight = tree.reward[edge], tree.weight[edge]
+            if kind == MAX:
+                for i in range(draws):
+                    value = reward + weight * below[i]
+                    own[i] = value if value > own[i] else own[i]
+            elif kind == MIN:
+                for i in range(draws):
+                    value = reward + weight * below[i]
+                    own[i] = value if value < own[i] else own[i]
+            else:
+                probability = tree.probability[edge]
+                for i in range(draws):
+                    own[i] += probability * (reward + weight * below[i])
+
+
+@compiled
+def back_up(tree: Tree, leaf_values: Floats) -> Floats:
+    """The value of every node, `[nodes, draws]`, for leaf values `[m, draws]`."""
+    values = np.empty((len(tree.kind), leaf_values.shape[1]))
+    for leaf in range(tree.num_leaves):
+        for i in range(leaf_values.shape[1]):
+            values[leaf, i] = leaf_values[leaf, i]
+    sweep(tree, values)
+    return values
+
+
+def edge_values(tree: Tree, values: Floats, node: int | None = None) -> Floats:
+    """The values `[edges, draws]` of a node's edges, by default the root's, after `back_up`."""
+    node = len(tree.kind) - 1 if node is None else node
+    edges = slice(tree.first[node], tree.first[node + 1])
+    return tree.reward[edges, None] + tree.weight[edges, None] * values[tree.child[edges]]
+
+
+@compiled
+def influence(tree: Tree, values: Floats) -> tuple[Floats, Floats]:
+    """For each node, the root value given up by playing towards it, and its weight there.
+
+    Args:
+        values: `[nodes]`, from `back_up`.
+    """
+    gap = np.full(len(values), np.inf)
+    weight = np.zeros(len(values))
+    gap[-1], weight[-1] = 0.0, 1.0
+    for node in range(len(values) - 1, tree.num_leaves, -1):
+        for edge in range(tree.first[node], tree.first[node + 1]):
+            child, via = tree.child[edge], gap[node]
+            if tree.kind[node] != CHANCE:
+                value = tree.reward[edge] + tree.weight[edge] * values[child]
+                via += abs(weight[node] * (values[node] - value))
+            if via < gap[child]:
+                gap[child] = via
+                weight[child] = weight[node] * tree.weight[edge] * tree.probability[edge]
+    return gap, weight

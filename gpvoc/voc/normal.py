@@ -1,0 +1,33 @@
+"""The standard normal distribution, for compiled code."""
+
+import math
+
+from gpvoc.arrays import compiled
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@compiled
+def pdf(z: float) -> float:
+    return math.exp(-0.5 * z * z - LOG_SQRT_2PI)
+
+
+@compiled
+def cdf(z: float) -> float:
+    return 0.5 * math.erfc(-z / math.sqrt(2))
+
+
+@compiled
+def log_loss(z: float) -> float:
+    """log E[(Z - z)⁺] for z ≥ 0: the log of the worth of a unit kink at distance z."""
+    if z < 30:
+        return math.log(pdf(z) - z * cdf(-z))
+    u = 1 / (z * z)
+    series = u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))
+    return -0.5 * z * z - LOG_SQRT_2PI + math.log(series)
+
+
+@compiled
+def log_add(a: float, b: float) -> float:
+    high, low = max(a, b), min(a, b)
+    return high if low == -math.inf else high + math.log1p(math.exp(low - high))
