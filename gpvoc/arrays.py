@@ -18,16 +18,23 @@ Numbers = ArrayLike | torch.Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, **options: Any) -> Function:
     """Compile with Numba, keeping the machine code on disk if any cache folder is writable."""
+    # Options left unset would be inherited from whichever caller happens to compile first.
+    options = {"error_model": "numpy", "fastmath": False, "_nrt": True, **options}
     try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy")(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:
-        return cast(Function, numba.njit(error_model="numpy")(function))
+        return cast(Function, numba.njit(**options)(function))
+
+
+def in_place(function: Function) -> Function:
+    """Compile an inner loop that allocates nothing: no reference counts, and sums in any order."""
+    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
 
 
 def inlined(function: Function) -> Function:
-    """Compile into its callers, which saves the reference counting of array arguments."""
+    """Compile into its callers."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 

@@ -13,7 +13,7 @@ from gpvoc.tree import back_up, edge_values
 from gpvoc.uct import COUNT, MEAN
 from gpvoc.voc import psi
 
-MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 4096, 256, 2**17
+MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**18
 
 
 class Verdict(NamedTuple):
@@ -38,8 +38,8 @@ def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdic
 
 def optimal_value_draws(situation: Situation) -> Floats:
     """`[num_actions, draws]` posterior draws of each root action's true value, for its player."""
-    focus = situation.focus(DENSE_LEAVES)
-    count = int(np.clip(DRAW_WORK // len(focus.tree.kind) * 4, LEAST_DRAWS, MOST_DRAWS))
+    focus = situation.focus(size=DENSE_LEAVES)
+    count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
     draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, count)
     return psi.optimal_values(focus.tree, draws)
 
@@ -84,6 +84,8 @@ def _best_line(knowledge: Knowledge, first: int) -> tuple[Action, ...]:
             rows = forest.rows(*place)
             values = np.where(rows[:, COUNT] > 0, sign * rows[:, MEAN], -np.inf)
         if values.max() == -np.inf and not (knowledge.proofs and knowledge.proofs.surest(*place)):
-            steps = graph.follow(state, knowledge.playouts.get(place, ()))
-            return (*line, *(graph.actions[state][choice] for state, choice, _ in steps))
+            for choice, outcome in graph.follow(state, knowledge.playouts.get(place, ())):
+                line.append(graph.actions[state][choice])
+                state = outcome.state
+            return tuple(line)
         choice = _unless_proven(knowledge, *place, int(values.argmax()), values)

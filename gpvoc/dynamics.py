@@ -8,7 +8,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array
 from gpvoc.errors import DataError, ProblemError
-from gpvoc.mdp import MDP, Action, State, Transition, defines, draw_transition
+from gpvoc.mdp import MDP, Action, State, Transition, defines, draw_outcome
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
 MAX_ACTIONS = 250_000  # in one tree, and so in one state
@@ -62,29 +62,26 @@ class Dynamics:
         """The outcomes of positive probability."""
         self.calls += 1
         listed = self.problem.transitions(state, action)
+        outcomes, total, fault = [], 0.0, ""
         try:
-            outcomes = [(float(p), after, float(r)) for p, after, r in listed]
-        except (TypeError, ValueError) as error:
+            for probability, after, reward in listed:
+                if not math.isfinite(reward):
+                    fault = f"has a reward of {reward}; expected a finite number"
+                elif probability > 0:
+                    outcomes.append((float(probability), after, float(reward)))
+                    total += outcomes[-1][0]
+                elif probability != 0:
+                    fault = f"has a probability of {probability}; expected 0 to 1"
+        except (TypeError, ValueError):
             fault = f"returned {listed!r}; expected [(probability, next_state, reward), ...]"
-            raise ProblemError(f"transitions({state!r}, {action!r}) {fault}.") from error
-        total = 0.0
-        for probability, _, reward in outcomes:
-            total += probability
-            if not probability >= 0:
-                fault = f"has a probability of {probability}; expected 0 to 1"
-                break
-            if not math.isfinite(reward):
-                fault = f"has a reward of {reward}; expected a finite number"
-                break
-        else:
-            if abs(total - 1) <= PROBABILITY_TOLERANCE:
-                return [outcome for outcome in outcomes if outcome[0] > 0]
-            fault = f"has probabilities that sum to {total:.7g}; expected 1"
+        if not fault and abs(total - 1) <= PROBABILITY_TOLERANCE:
+            return outcomes
+        fault = fault or f"has probabilities that sum to {total:.7g}; expected 1"
         raise ProblemError(f"transitions({state!r}, {action!r}) {fault}.")
 
     def step(self, state: State, action: Action, rng: np.random.Generator) -> tuple[State, float]:
         if not self.has_step:
-            return draw_transition(self.transitions(state, action), rng)
+            return draw_outcome(self.transitions(state, action), rng)[1:]
         self.calls += 1
         result = self.problem.step(state, action, rng)
         try:

@@ -1,7 +1,6 @@
 """The top of the search: which actions are leaves, and the tree above them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,8 +24,7 @@ Place = tuple[int, int]  # a state's number and a depth
 SplitRule = Callable[[int, int, int], list[Outcome] | None]
 
 
-@dataclass(frozen=True)
-class Leaf:
+class Leaf(NamedTuple):
     """An action whose value the search estimates.
 
     Attributes:
@@ -60,6 +58,7 @@ class Frontier:
         sign: The factor from returns to the tree's values; -1 if the root's player minimises.
         sites: The state, depth and choice of each leaf; the choice is None for a payoff.
         edges: `[m]` row of each leaf in the forest.
+        everywhere: `[m]` mask of all leaves.
         nodes: The tree's node for each place where a choice is made.
         branches: For each such place and action, its outcomes, leaf number or proven value.
     """
@@ -83,6 +82,7 @@ class Frontier:
         self._unfold(split, limit)
         self.tree = self._fold()
         self.edges = np.array([forest.node(s, d) + (k or 0) for s, d, k in self.sites], np.int64)
+        self.everywhere = np.ones(len(self.sites), np.bool_)
         self.leaf_at = {edge: leaf for leaf, edge in enumerate(self.edges.tolist())}
 
     def leaf(self, number: int) -> Leaf:
@@ -90,18 +90,17 @@ class Frontier:
         action = None if choice is None else self._graph.actions[state][choice]
         return Leaf(self._graph.states[state], action, depth)
 
-    def start(self, leaf: int) -> tuple[Route, int | None]:
-        """A route from the root to the leaf's state, and the leaf's own choice."""
-        state, depth, choice = self.sites[leaf]
+    def route_to(self, leaf: int) -> Route:
+        """A new route from the root to the leaf's state."""
         if leaf not in self._routes:
-            origins, place = [], (state, depth)
+            origins, place = [], self.sites[leaf][:2]
             while place in self._origins:
                 origins.append(self._origins[place])
                 place = origins[-1].parent
-            route = self._routes[leaf] = Route()
+            route = self._routes[leaf] = Route.at_root()
             for origin in reversed(origins):
-                self._forest.extend(route, origin.choice, *origin.outcome[1:])
-        return self._routes[leaf].copy(), choice
+                self._forest.extend(route, origin.choice, origin.outcome)
+        return self._routes[leaf].copy()
 
     @cached_property
     def features(self) -> Floats:

@@ -9,7 +9,8 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints
 from gpvoc.dynamics import Dynamics
 from gpvoc.errors import ProblemError
-from gpvoc.mdp import Action, State
+from gpvoc.mdp import Action, State, draw_outcome
+from gpvoc.seeds import generator
 
 MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
 
@@ -107,14 +108,27 @@ class Graph:
             self._store(action, _merged([Outcome(p, self.number(s), r) for p, s, r in listed]))
         return self._outcomes[action]
 
-    def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, int, Outcome]]:
-        """The state, choice and outcome of each step of a line, up to the first with chance in it."""
+    def draw(self, state: int, choice: int, rng: np.random.Generator) -> Outcome:
+        """One outcome of an action at random. A sampled step is always a fresh one."""
+        if not self.dynamics.exact:
+            return self.step(state, choice, int(rng.integers(2**53)))
+        outcomes = self._outcomes.get(self._first_action[state] + choice)
+        return draw_outcome(outcomes or self.outcomes(state, choice), rng)
+
+    def step(self, state: int, choice: int, seed: int) -> Outcome:
+        """A sampled step, which a journal can find again by its seed."""
+        move = self.states[state], self.actions[state][choice]
+        after, reward = self.dynamics.step(*move, generator(seed))
+        return Outcome(1.0, self.number(after), reward, seed)
+
+    def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, Outcome]]:
+        """The choice and outcome of each step of a line, up to the first with chance in it."""
         steps = []
         for choice in choices:
             if not self.solitary or choice >= len(self.actions[state]):
                 break
-            steps.append((state, choice, self.outcomes(state, choice)[0]))
-            state = steps[-1][2].state
+            steps.append((choice, self.outcomes(state, choice)[0]))
+            state = steps[-1][1].state
         return steps
 
     def features(self, state: int) -> Floats:
@@ -159,11 +173,7 @@ class Graph:
         while len(drawn) < samples and len(seen) < MAX_SAMPLED_OUTCOMES:
             # The k-th sample of every action shares a seed. Actions are then compared under the
             # same luck, and the tree does not depend on the order in which it was built.
-            seed = self.seed + len(drawn)
-            after, reward = self.dynamics.step(
-                self.states[state], self.actions[state][choice], np.random.default_rng(seed)
-            )
-            drawn.append(Outcome(1.0, self.number(after), reward, seed))
+            drawn.append(self.step(state, choice, self.seed + len(drawn)))
             seen.add(drawn[-1].state)
         self._outcomes[action] = _merged(drawn)
         self.solitary &= len(seen) == 1
@@ -171,9 +181,9 @@ class Graph:
 
 def _merged(outcomes: list[Outcome]) -> list[Outcome]:
     """One outcome for each successor, with its mean reward and normalised probability."""
-    if len(outcomes) == 1 and outcomes[0].probability == 1:
+    total = sum([outcome.probability for outcome in outcomes])
+    if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):
         return outcomes
-    total = sum(outcome.probability for outcome in outcomes)
     by_state: dict[int, Outcome] = {}
     for probability, state, reward, seed in outcomes:
         before = by_state.get(state) or Outcome(0.0, state, reward, seed)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpvoc import growth
-from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.arrays import Floats, Ints
 from gpvoc.dynamics import Dynamics
 from gpvoc.errors import ProblemError
 from gpvoc.frontier import Frontier
@@ -119,6 +119,11 @@ class Knowledge:
         return not self.posterior or self.settings.prior is not None or self.learnt.logs is not None
 
     @property
+    def puzzle(self) -> bool:
+        """Whether returns are being kept as proven lower bounds."""
+        return self.graph.solitary and self._best_return > -math.inf
+
+    @property
     def exploration(self) -> float:
         if self.settings.exploration is not None:
             return self.settings.exploration
@@ -139,36 +144,47 @@ class Knowledge:
         ]
         return np.array([leaf for leaf, _ in seen], np.int64), np.array([v for _, v in seen])
 
-    def situation(
-        self, belief: Belief | None, allowed: Mask, budget: int | None, rng: np.random.Generator
-    ) -> Situation:
-        return Situation(
-            self.frontier.tree,
-            lambda: belief or self.belief,
-            self.forest.table[self.frontier.edges],
-            allowed,
-            self.frontier.sign,
-            learnt=self.settings.prior is None,
-            puzzle=self.graph.solitary and self._best_return > -math.inf,
-            exploration=self.exploration,
-            span=self.spread.span,
-            budget=budget,
-            rng=rng,
-        )
-
     def expectant_belief(self) -> Belief:
         """A copy of the belief that counts on the pending trials."""
         pending = self.forest.table[self.frontier.edges, PENDING].astype(np.int64)
         return self.belief.assuming(np.repeat(np.arange(len(pending)), pending))
 
-    def record(self, route: Route, estimate: Estimate) -> list[tuple[int, int, Outcome]]:
+    def situation(
+        self, belief: Belief | None, budget: int | None, rng: np.random.Generator
+    ) -> Situation:
+        learnt, span = self.settings.prior is None, self.spread.span
+        return Situation(
+            self.frontier,
+            self.forest,
+            belief,
+            learnt,
+            self.puzzle,
+            self.exploration,
+            span,
+            budget,
+            rng,
+        )
+
+    def descend(self, leaves: list[int], rng: np.random.Generator) -> list[Route]:
+        """For each leaf, the route through it to where its rollout starts."""
+        frontier, closed = self.frontier, self.proofs.closed if self.proofs else None
+        if len(leaves) == 1:
+            route, choice = frontier.route_to(leaves[0]), frontier.sites[leaves[0]][2]
+            self.forest.descend(route, choice, self.exploration, rng, closed)
+            return [route]
+        routes = [frontier.route_to(leaf) for leaf in leaves]
+        choices = [frontier.sites[leaf][2] for leaf in leaves]
+        self.forest.descend_batch(routes, choices, self.exploration, rng, closed)
+        return routes
+
+    def record(self, route: Route, estimate: Estimate) -> list[tuple[int, Outcome]]:
         """Take in a result. Returns its steps if it is a puzzle's best line so far."""
         beyond = len(route.choices) == self.dynamics.max_depth == len(route.edges)
         returns = route.returns(0.0 if beyond else estimate.value, self.dynamics.discount)
         self.forest.record(route, returns)
         self._history.append((route.edges, returns))
         self.spread.add(returns[0])
-        self.steps += len(route.choices) + len(estimate.line or ())
+        self.steps += 1 + len(estimate.line or ())
         if not self.posterior:
             self._belief = None
         for edge, value in zip(route.edges, returns, strict=False):
@@ -181,9 +197,9 @@ class Knowledge:
             return []
         if self.proofs is None:
             if estimate.line:
-                self.playouts[route.states[-1], len(route.choices)] = tuple(estimate.line)
+                self.playouts[route.state, len(route.choices)] = tuple(estimate.line)
             return []
-        ended = estimate.line is not None or not self.graph.actions[route.states[-1]]
+        ended = estimate.line is not None or not self.graph.actions[route.state]
         if not ended or self.frontier.sign * returns[0] <= self._best_return:
             return []
         self._best_return, self._revise_at = self.frontier.sign * returns[0], 0

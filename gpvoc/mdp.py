@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 State: TypeAlias = Any
 Action: TypeAlias = Any
 Transition: TypeAlias = tuple[float, State, float]
+Weighted = TypeVar("Weighted", bound=tuple[Any, ...])
 
 
 class MDP:
@@ -41,7 +42,7 @@ class MDP:
 
     def step(self, state: State, action: Action, rng: np.random.Generator) -> tuple[State, float]:
         """One sampled `(next_state, reward)`. By default it is drawn from `transitions`."""
-        return draw_transition(self.transitions(state, action), rng)
+        return draw_outcome(self.transitions(state, action), rng)[1:]
 
     def payoff(self, state: State, rng: np.random.Generator) -> float:
         """The noisy or costly value of a terminal state. It is called at most once a rollout."""
@@ -64,18 +65,15 @@ class MDP:
         return type(self).__name__
 
 
-def draw_transition(
-    transitions: Sequence[Transition], rng: np.random.Generator
-) -> tuple[State, float]:
-    """Sample `(next_state, reward)` by the listed probabilities."""
-    if len(transitions) > 1:
+def draw_outcome(outcomes: Sequence[Weighted], rng: np.random.Generator) -> Weighted:
+    """Sample among tuples that start with their probability."""
+    if len(outcomes) > 1:
         remaining = rng.random()
-        for probability, state, reward in transitions:
-            remaining -= probability
+        for outcome in outcomes:
+            remaining -= outcome[0]
             if remaining < 0:
-                return state, reward
-    _, state, reward = transitions[-1]
-    return state, reward
+                return outcome
+    return outcomes[-1]
 
 
 def defines(problem: MDP, method: str) -> bool:

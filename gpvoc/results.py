@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from gpvoc.frontier import Leaf
 from gpvoc.mdp import Action, State
+from gpvoc.seeds import generator
 
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
 
@@ -27,6 +30,10 @@ class Trial:
     steps_left: int
     leaf: Leaf | None = field(compare=False, repr=False)
     origin: str = field(compare=False, repr=False)
+
+    def rng(self) -> np.random.Generator:
+        """The generator that `plan` hands to this trial's `payoff` or `rollout`."""
+        return generator(self.seed)
 
 
 @dataclass(frozen=True)

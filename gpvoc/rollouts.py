@@ -40,17 +40,15 @@ class Evaluator:
 
     def evaluate(self, trials: Sequence[Trial]) -> list[Estimate | Exception]:
         """An estimate for each trial, or what went wrong with it."""
+        if self._batch_rollout is None:
+            return list(map(self._attempt, trials))
         live = [trial for trial in trials if trial.steps_left and not trial.terminal]
-        scored = (
-            self._score(self._batch_rollout, live)
-            if live and self._batch_rollout is not None
-            else {}
-        )
+        scored = self._score(self._batch_rollout, live) if live else {}
         return [scored.get(trial.id) or self._attempt(trial) for trial in trials]
 
     def _attempt(self, trial: Trial) -> Estimate | Exception:
         try:
-            rng = np.random.Generator(np.random.PCG64(trial.seed))
+            rng = trial.rng()
             if self._rollout is not None and trial.steps_left and not trial.terminal:
                 return Estimate(finite_result(self._rollout(trial.state, rng), trial))
             return self._play_out(trial, rng)
@@ -92,8 +90,10 @@ class Evaluator:
 
 def finite_result(value: float, trial: Trial) -> float:
     """The value as a float. Tensors and arrays of one element will do."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     try:
-        number = value.item() if hasattr(value, "item") else value
+        number = value.item() if isinstance(value, (np.ndarray, torch.Tensor)) else value
         if math.isfinite(number):
             return float(number)
     except (TypeError, ValueError, RuntimeError):

@@ -4,12 +4,12 @@ import math
 import os
 import uuid
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 
-from gpvoc.arrays import Mask
 from gpvoc.decide import decide, optimal_value_draws
 from gpvoc.dynamics import MAX_STEPS, Dynamics
 from gpvoc.errors import GpvocWarning
@@ -23,7 +23,9 @@ from gpvoc.policies import POLICIES
 from gpvoc.policies.base import Situation
 from gpvoc.results import Decision, Trial
 from gpvoc.rollouts import Estimate, finite_result
-from gpvoc.uct import PENDING, Route
+from gpvoc.uct import Route
+from gpvoc.voc import definitions
+from gpvoc.voc.definitions import KnowledgeState, ValueFunction
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
@@ -66,15 +68,13 @@ class Search:
         """
         whole_number("n", n, 0)
         again, self._reissue = self._reissue[:n], self._reissue[n:]
-        knowledge, forest = self._knowledge, self._knowledge.forest
-        leaves = self._choose(n - len(again))
-        starts = [knowledge.frontier.start(leaf) for leaf in leaves]
-        closed = knowledge.proofs.closed if knowledge.proofs else None
         try:
-            forest.descend(starts, knowledge.exploration, self._rng, closed)
-            for leaf, (route, _) in zip(leaves, starts, strict=True):
+            leaves = self._choose(n - len(again))
+            for leaf, route in zip(leaves, self._knowledge.descend(leaves, self._rng), strict=True):
                 seed = (self._entropy[0] + self._next_id * SEED_STRIDE) % 2**32
-                again.append(self._open(self._next_id, seed, route, knowledge.frontier.leaf(leaf)))
+                again.append(
+                    self._open(self._next_id, seed, route, self._knowledge.frontier.leaf(leaf))
+                )
                 if self._journal:
                     self._journal.asked(again[-1].id, seed, route)
         except BaseException:
@@ -103,7 +103,9 @@ class Search:
     def decision(self) -> Decision:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
         knowledge = self._knowledge
-        values, prob_best, path = decide(knowledge, self._policy, self._view())
+        values, prob_best, path = decide(
+            knowledge, self._policy, self._view(believing=self._policy.posterior)
+        )
         actions = knowledge.graph.actions[0]
         return Decision(
             action=path[0],
@@ -181,6 +183,18 @@ class Search:
         view = self._view()
         return torch.from_numpy(self._policy.voc(view) if len(view.allowed) else np.zeros(0))
 
+    def value_of(
+        self, leaves: Sequence[int], value: ValueFunction = "phi", *, prime: bool = False
+    ) -> float:
+        """VOC, or VOC′ if `prime`, of rollouts at a sequence of leaves' numbers. It is sampled."""
+        state, rng = self._knowledge_state()
+        return definitions.value_of_computation(state, list(leaves), value, prime, rng)
+
+    def regret(self, value: ValueFunction = "psi") -> float:
+        """The Bayesian simple regret of deciding now by φ or ψ. It is sampled."""
+        state, rng = self._knowledge_state()
+        return definitions.bayesian_simple_regret(state, value, rng)
+
     def value_draws(self) -> torch.Tensor:
         """`[num_actions, draws]` from the posterior of the root actions' true values."""
         view = self._view()
@@ -188,11 +202,10 @@ class Search:
 
     def worth(self, cost: float) -> bool:
         """Whether some number of rollouts at one leaf gains more than `cost` each."""
-        knowledge, view = self._knowledge, self._view(expectant=True)
-        if knowledge.solved or not view.allowed.any():
+        knowledge, view = self._knowledge, self._view(bool(self._pending))
+        if knowledge.solved or not view.open:
             return False
         if self._settings.prior is None:
-            _ = view.belief
             least = LEAST_IF_ALL_EQUAL if knowledge.learnt.logs is None else LEAST_TO_JUDGE
             if self.rollouts < least:
                 return True
@@ -290,59 +303,56 @@ class Search:
         self._results[entry.id] = value = entry.value
         self.rollouts += 1
         if entry.rest is not None:  # the return still holds for the steps that were found again
-            value = Route(rewards=entry.rest).returns(value, self.problem.discount)[0]
-            del route.edges[len(route.choices) :]
+            for reward in reversed(entry.rest):
+                value = reward + self._knowledge.dynamics.discount * value
+            route.edges, route.rows = (
+                route.edges[: len(route.choices)],
+                route.rows[: len(route.choices)],
+            )
         self._knowledge.record(route, Estimate(value))
         self._knowledge.steps += entry.steps
 
     def _choose(self, n: int) -> list[int]:
         knowledge, leaves = self._knowledge, list[int]()
+        if knowledge.solved or not n:
+            return leaves
         belief = None
-        if self._policy.posterior and (self._pending or n > 1):
-            belief = knowledge.expectant_belief()
-        while len(leaves) < n and not knowledge.solved:
-            situation = knowledge.situation(belief, self._allowed(belief), self._budget, self._rng)
-            for leaf in leaves:
-                situation.rows[leaf, PENDING] += 1
-            chosen = self._choose_one(situation) if situation.allowed.any() else None
-            if chosen is None:
-                self._exhausted = not (leaves or self._pending)
+        if self._policy.posterior:
+            belief = knowledge.expectant_belief() if n > 1 or self._pending else knowledge.belief
+        situation = knowledge.situation(belief, self._budget, self._rng)
+        if self._rests:
+            resting = [edge for edge, (_, until) in self._rests.items() if self._next_id < until]
+            situation.avoid(np.isin(knowledge.frontier.edges, resting))
+        while situation.open:
+            if knowledge.informed:
+                leaf = self._policy.choose(situation)
+            else:  # with no scale yet, spread out
+                leaf = situation.best(situation.belief.variances)
+            if leaf is None:
                 break
-            leaves.append(chosen)
-            if belief and len(leaves) < n:
-                belief.observe(chosen, belief.means[chosen])
+            leaves.append(leaf)
+            if len(leaves) == n:
+                break
+            situation.expect(leaf)
+        self._exhausted = not (leaves or self._pending)
         return leaves
 
-    def _choose_one(self, situation: Situation) -> int | None:
-        if self._knowledge.informed:
-            return self._policy.choose(situation)
-        return situation.best(situation.belief.variances)  # with no scale yet, spread out
-
-    def _allowed(self, belief: Belief | None) -> Mask:
-        frontier = self._knowledge.frontier
-        if self._policy.posterior:
-            allowed = (belief or self.belief).uncertain()
-        else:
-            allowed = np.ones(len(frontier.sites), np.bool_)
-        if not self._rests:
-            return allowed
-        resting = [edge for edge, (_, until) in self._rests.items() if self._next_id < until]
-        rested = allowed & ~np.isin(frontier.edges, resting)
-        return rested if rested.any() else allowed
-
-    def _view(self, expectant: bool = False) -> Situation:
+    def _view(self, expectant: bool = False, believing: bool = True) -> Situation:
         """The situation, with a generator of its own so that looking leaves no trace."""
-        knowledge = self._knowledge
-        belief = knowledge.expectant_belief() if expectant and self._pending else None
-        allowed = (
-            self._allowed(belief) if expectant else np.ones(len(knowledge.frontier.sites), np.bool_)
+        belief = (
+            self._knowledge.expectant_belief() if expectant else self.belief if believing else None
         )
-        return knowledge.situation(
-            belief, allowed, self._budget, np.random.default_rng(self._entropy[2:])
+        return self._knowledge.situation(
+            belief, self._budget, np.random.default_rng(self._entropy[2:])
         )
+
+    def _knowledge_state(self) -> tuple[KnowledgeState, np.random.Generator]:
+        view = self._view()
+        arrays = (view.belief.means, view.belief.covariance.numpy(), view.belief.prior.noise)
+        return KnowledgeState(view.tree, *arrays), view.rng
 
     def _open(self, number: int, seed: int, route: Route, leaf: Leaf | None) -> Trial:
-        graph, state = self._knowledge.graph, route.states[-1]
+        graph, state = self._knowledge.graph, route.state
         steps_left = graph.dynamics.max_depth - len(route.choices)
         terminal = not graph.actions[state]
         trial = Trial(number, graph.states[state], seed, terminal, steps_left, leaf, self._origin)

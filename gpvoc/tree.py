@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled, inlined
+from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
 
 MAX, MIN, CHANCE = 1, -1, 0
 
@@ -86,29 +86,43 @@ def flat_tree(num_leaves: int) -> Tree:
     return builder.finish()
 
 
-@inlined
+@in_place
 def sweep(tree: Tree, values: Floats) -> None:
     """Fill in the inner nodes of `values`, `[nodes, draws]`, from its leaves."""
     draws = values.shape[1]
-    for node in range(tree.num_leaves, len(tree.kind)):
-        kind = tree.kind[node]
-        own = values[node]
-        own[:] = 0.0 if kind == CHANCE else -kind * np.inf
-        for edge in range(tree.first[node], tree.first[node + 1]):
-            below = values[tree.child[edge]]
-            reward, weight = tree.reward[edge], tree.weight[edge]
-            if kind == MAX:
+    for i in range(draws):
+        values[tree.num_leaves, i] = 0.0
+    for node in range(tree.num_leaves + 1, len(tree.kind)):
+        kind, first, last = tree.kind[node], tree.first[node], tree.first[node + 1]
+        own, one = values[node], values[tree.child[first]]
+        a, b = line(tree, first)
+        if last == first + 1:
+            for i in range(draws):
+                own[i] = a + b * one[i]
+        for edge in range(first + 1, last):
+            two = values[tree.child[edge]]
+            c, d = line(tree, edge)
+            if edge == first + 1:  # the first two edges in one pass: most nodes have no more
                 for i in range(draws):
-                    value = reward + weight * below[i]
-                    own[i] = value if value > own[i] else own[i]
-            elif kind == MIN:
-                for i in range(draws):
-                    value = reward + weight * below[i]
-                    own[i] = value if value < own[i] else own[i]
+                    own[i] = _combine(kind, a + b * one[i], c + d * two[i])
             else:
-                probability = tree.probability[edge]
                 for i in range(draws):
-                    own[i] += probability * (reward + weight * below[i])
+                    own[i] = _combine(kind, own[i], c + d * two[i])
+
+
+@inlined
+def line(tree: Tree, edge: int) -> tuple[float, float]:
+    """Intercept and slope of what an edge brings to its node, as a function of its child."""
+    return tree.probability[edge] * tree.reward[edge], tree.probability[edge] * tree.weight[edge]
+
+
+@inlined
+def _combine(kind: int, one: float, two: float) -> float:
+    if kind == MAX:
+        return one if one > two else two
+    if kind == MIN:
+        return one if one < two else two
+    return one + two
 
 
 @compiled

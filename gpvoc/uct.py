@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
-from gpvoc.graph import Graph
+from gpvoc.graph import Graph, Outcome
 
 # Columns of the statistics. SQUARES is the sum of squared deviations from MEAN, and CLOSED marks
 # an action that a proof has settled.
@@ -19,26 +19,31 @@ ClosedActions = Callable[[int, int], Mask | None]
 
 @dataclass(slots=True)
 class Route:
-    """The way from the root to where a rollout starts.
+    """The way from the root to `state`, where a rollout starts.
 
-    Step `i` takes action number `choices[i]` in `states[i]`. `edges` are the rows of the forest
-    that the return is credited to: one a step, and one more if the last state is terminal.
+    Step `i` takes action number `choices[i]` and has `outcomes[i]`. `edges` are the rows of the
+    forest that the return is credited to: one a step, and one more if `state` is terminal.
     """
 
-    states: list[int] = field(default_factory=lambda: [0])
-    choices: list[int] = field(default_factory=list)
-    rewards: list[float] = field(default_factory=list)
-    seeds: list[int | None] = field(default_factory=list)
-    edges: list[int] = field(default_factory=list)
+    state: int
+    choices: list[int]
+    outcomes: list[Outcome]
+    edges: list[int]
+    rows: Ints = field(init=False)  # the edges as an array, once the route is finished
+
+    @classmethod
+    def at_root(cls) -> "Route":
+        return cls(0, [], [], [])
 
     def copy(self) -> "Route":
-        return Route(self.states[:], self.choices[:], self.rewards[:], self.seeds[:], self.edges[:])
+        return Route(self.state, self.choices[:], self.outcomes[:], self.edges[:])
 
     def returns(self, estimate: float, discount: float) -> list[float]:
         """The return from each state on the way, given the return from the last."""
         returns = [estimate]
-        for reward in reversed(self.rewards):
-            returns.append(reward + discount * returns[-1])
+        for outcome in reversed(self.outcomes):
+            estimate = outcome.reward + discount * estimate
+            returns.append(estimate)
         return returns[::-1]
 
 
@@ -49,7 +54,7 @@ class Forest:
 
     Attributes:
         statistics: `[edges, 5]` tensor; `table` is a NumPy view of it.
-        successors: The state that each edge led to when it was last taken.
+        successors: Where each edge last led, in a problem that can only be sampled.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -76,50 +81,59 @@ class Forest:
         node = self.node(state, depth)
         return self.table[node : node + self._width(state)]
 
-    def extend(
-        self, route: Route, choice: int, after: int, reward: float, seed: int | None
-    ) -> None:
+    def extend(self, route: Route, choice: int, outcome: Outcome) -> None:
         """Add a step to a route."""
-        route.edges.append(self.node(route.states[-1], len(route.choices)) + choice)
+        route.edges.append(self.node(route.state, len(route.choices)) + choice)
         route.choices.append(choice)
-        route.states.append(after)
-        route.rewards.append(reward)
-        route.seeds.append(seed)
+        route.outcomes.append(outcome)
+        route.state = outcome.state
 
     def descend(
         self,
-        starts: Sequence[tuple[Route, int | None]],
+        route: Route,
+        choice: int | None,
         exploration: float,
         rng: np.random.Generator,
-        closed: ClosedActions | None = None,
+        closed: ClosedActions | None,
     ) -> None:
-        """Take each route's given action, then follow UCB1 to a new node, all in step."""
-        while starts:
-            going = [route for route, choice in starts if self._advance(route, choice, rng)]
-            if closed:
-                for route in going:
-                    place = route.states[-1], len(route.choices)
-                    if (mask := closed(*place)) is not None:
-                        self.rows(*place)[:, CLOSED] = mask
-            starts = list(zip(going, self._select(going, exploration, rng), strict=True))
+        """Take the given action, if any, and then follow UCB1 to a node that is new."""
+        while choice is not None and (place := self._advance(route, choice, rng, closed)):
+            choice = select(self.table, *place, exploration, rng.random())
+
+    def descend_batch(
+        self,
+        routes: Sequence[Route],
+        choices: Sequence[int | None],
+        exploration: float,
+        rng: np.random.Generator,
+        closed: ClosedActions | None,
+    ) -> None:
+        """`descend` for many routes in step, with one tensor operation to select at each level."""
+        while going := [
+            (route, place)
+            for route, choice in zip(routes, choices, strict=True)
+            if choice is not None and (place := self._advance(route, choice, rng, closed))
+        ]:
+            routes = [route for route, _ in going]
+            nodes, widths, signs = torch.tensor([place for _, place in going], device="cpu").T
+            luck = torch.from_numpy(rng.random(len(going)))
+            choices = select_batch(
+                self.statistics, nodes, widths, signs, exploration, luck
+            ).tolist()
 
     def finish(self, route: Route) -> None:
         """End a route: give it its last node, and count it as pending all along."""
-        node = self.node(route.states[-1], len(route.choices))
-        if not self.graph.actions[route.states[-1]]:
+        node = self.node(route.state, len(route.choices))
+        if not self.graph.actions[route.state]:
             route.edges.append(node)
-        self.successors.update(
-            zip(route.edges[: len(route.choices)], route.states[1:], strict=True)
-        )
-        for edge in route.edges:
-            self.table[edge, PENDING] += 1
+        route.rows = np.array(route.edges)
+        _add_pending(self.table, route.rows, 1)
 
     def release(self, route: Route) -> None:
-        for edge in route.edges:
-            self.table[edge, PENDING] -= 1
+        _add_pending(self.table, route.rows, -1)
 
     def record(self, route: Route, returns: list[float]) -> None:
-        _record(self.table, np.array(route.edges), np.array(returns))
+        _record(self.table, route.rows, np.array(returns))
 
     def inherit(self, other: "Forest", steps: int) -> dict[int, int]:
         """Take over the nodes of a forest rooted `steps` earlier. Maps its edges to ours."""
@@ -140,37 +154,21 @@ class Forest:
     def _width(self, state: int) -> int:
         return len(self.graph.actions[state]) or 1
 
-    def _advance(self, route: Route, choice: int | None, rng: np.random.Generator) -> bool:
-        """Take one step. True if the route is now at a known node with a choice to make."""
-        if choice is None:
-            return False
-        graph, state = self.graph, route.states[-1]
-        seed = None
-        if not graph.dynamics.exact:  # a journal can only find a sampled state again by its seed
-            seed = int(rng.integers(2**53))
-            rng = np.random.default_rng(seed)
-        successor, reward = graph.dynamics.step(
-            graph.states[state], graph.actions[state][choice], rng
-        )
-        after = graph.number(successor)
-        self.extend(route, choice, after, reward, seed)
-        depth = len(route.choices)
-        live = bool(graph.actions[after]) and depth < graph.dynamics.max_depth
-        return live and (after, depth) in self.nodes
-
-    def _select(
-        self, routes: list[Route], exploration: float, rng: np.random.Generator
-    ) -> list[int]:
-        places = [
-            (self.nodes[state, len(route.choices)], self._width(state), self.graph.sign[state])
-            for route in routes
-            for state in route.states[-1:]
-        ]
-        if len(places) > 1:
-            nodes, widths, signs = torch.tensor(places, device="cpu").T
-            luck = torch.from_numpy(rng.random(len(places)))
-            return select_batch(self.statistics, nodes, widths, signs, exploration, luck).tolist()
-        return [select(self.table, *place, exploration, rng.random()) for place in places]
+    def _advance(
+        self, route: Route, choice: int, rng: np.random.Generator, closed: ClosedActions | None
+    ) -> tuple[int, int, int] | None:
+        """Take one step. If it ends at a known choice: that node, its width and its mover's sign."""
+        graph = self.graph
+        self.extend(route, choice, graph.draw(route.state, choice, rng))
+        state, depth = place = route.state, len(route.choices)
+        if not graph.dynamics.exact:
+            self.successors[route.edges[-1]] = state
+        node = self.nodes.get(place)
+        if node is None or not graph.actions[state] or depth == graph.dynamics.max_depth:
+            return None
+        if closed and (mask := closed(state, depth)) is not None:
+            self.rows(state, depth)[:, CLOSED] = mask
+        return node, len(graph.actions[state]), graph.sign[state]
 
 
 @compiled
@@ -241,3 +239,9 @@ def _record(table: Floats, edges: Ints, returns: Floats) -> None:
         row[COUNT] += 1
         row[MEAN] += surprise / row[COUNT]
         row[SQUARES] += surprise * (returns[step] - row[MEAN])
+
+
+@compiled
+def _add_pending(table: Floats, edges: Ints, count: int) -> None:
+    for edge in edges:
+        table[edge, PENDING] += count

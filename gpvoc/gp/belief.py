@@ -30,6 +30,7 @@ class Belief(ABC):
         self.prior = prior
         self._least_noise = JITTER * prior.variance + 1e-300
         self._noise = np.maximum(prior.noise, self._least_noise)
+        self.noiseless = not prior.noise.all()
         self._settled = np.where(prior.noise > 0, 0, 2 * self._least_noise)
 
     @property

@@ -73,7 +73,9 @@ class Prior:
         self.report: FitReport | None = None
 
     @classmethod
-    def independent(cls, mean: float = 0.0, variance: float = 1.0, noise: float = 1.0) -> "Prior":
+    def independent(
+        cls, mean: Mean | float = 0.0, variance: float = 1.0, noise: float = 1.0
+    ) -> "Prior":
         """A prior under which no leaf says anything about another."""
         return cls(mean, WhiteKernel(_variance(variance, "variance")), noise)
 

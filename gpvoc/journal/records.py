@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from gpvoc.errors import JournalError
 from gpvoc.graph import Outcome
 from gpvoc.journal.digest import digest
@@ -42,11 +40,12 @@ class Journal:
         graph, dynamics = self._graph, self._graph.dynamics
         self._state_digest = cache(lambda state: digest(graph.states[state]))
         self._choices: dict[int, dict[str, int]] = {}
-        self._successors: dict[tuple[int, int, int | None], list[tuple[int, float]]] = {}
+        self._step = cache(graph.step)
         problem = {
             "identity": digest(dynamics.problem.identity()),
             "root state": self._state_digest(0),
             "set of root actions": digest(frozenset(self._choices_at(0))),
+            "kind of model": "transitions" if dynamics.exact else "step",
             "discount": dynamics.discount,
             "horizon": dynamics.horizon and int(dynamics.horizon),
         }
@@ -59,10 +58,8 @@ class Journal:
             raise
 
     def asked(self, trial: int, seed: int, route: Route) -> None:
-        steps = zip(
-            route.states, route.choices, route.states[1:], route.rewards, route.seeds, strict=False
-        )
-        self._file.append({"ask": trial, "seed": seed, "route": self._spell(steps)}, sync=False)
+        steps = self._spell(zip(route.choices, route.outcomes, strict=True))
+        self._file.append({"ask": trial, "seed": seed, "route": steps}, sync=False)
 
     def told(self, trial: int, value: float, steps: int) -> None:
         self._file.append({"tell": trial, "value": value, "steps": steps}, sync=True)
@@ -70,10 +67,9 @@ class Journal:
     def failed(self, trial: int) -> None:
         self._file.append({"fail": trial}, sync=True)
 
-    def found(self, line: list[tuple[int, int, Outcome]]) -> None:
+    def found(self, line: list[tuple[int, Outcome]]) -> None:
         """Keep a puzzle's best line, which proves more than its return says."""
-        steps = ((state, choice, *outcome[1:]) for state, choice, outcome in line)
-        self._file.append({"line": self._spell(steps)}, sync=True)
+        self._file.append({"line": self._spell(line)}, sync=True)
 
     def flush(self) -> None:
         self._file.append(None, sync=True)
@@ -107,28 +103,34 @@ class Journal:
                 raise self._other_problem(f"its {name} differs")
         return theirs["origin"]
 
-    def _spell(self, steps: Iterable[tuple[int, int, int, float, int | None]]) -> list[list[Any]]:
-        return [
-            [digest(self._graph.actions[state][choice]), self._state_digest(after), reward, seed]
-            for state, choice, after, reward, seed in steps
-        ]
+    def _spell(self, steps: Iterable[tuple[int, Outcome]]) -> list[list[Any]]:
+        spelt, state = [], 0
+        for choice, (_, after, reward, seed) in steps:
+            action = digest(self._graph.actions[state][choice])
+            spelt.append([action, self._state_digest(after), reward, seed])
+            state = after
+        return spelt
 
     def _retrace(self, steps: list[list[Any]]) -> tuple[Route, list[float] | None]:
-        route, dynamics = Route(), self._graph.dynamics
+        route, graph = Route.at_root(), self._graph
         for taken, (action, reached, reward, seed) in enumerate(steps, 1):
-            state = route.states[-1]
+            state = route.state
             choice = self._choices_at(state).get(action)
             if choice is None:
                 raise self._other_problem(
                     f"it takes an action that {self._graph.states[state]!r} lacks"
                 )
-            found = self._outcomes(state, choice, seed)
-            matches = [(after, r) for after, r in found if self._state_digest(after) == reached]
-            self._forest.extend(route, choice, (matches or found)[0][0], reward, seed)
-            if not dynamics.exact and not matches:
+            found = (
+                graph.outcomes(state, choice) if seed is None else [self._step(state, choice, seed)]
+            )
+            matches = [o for o in found if self._state_digest(o.state) == reached]
+            self._forest.extend(route, choice, (matches or found)[0]._replace(reward=reward))
+            if seed is not None and not matches:
                 return route, [step[2] for step in steps[taken:]]
-            if dynamics.exact and not (matches and (dynamics.has_step or _among(reward, matches))):
-                call = f"transitions({self._graph.states[state]!r}, {self._graph.actions[state][choice]!r})"
+            if seed is None and not (
+                len(matches) == 1 and math.isclose(matches[0].reward, reward, abs_tol=1e-12)
+            ):
+                call = f"transitions({graph.states[state]!r}, {graph.actions[state][choice]!r})"
                 raise self._other_problem(f"it has an outcome that {call} lacks")
         return route, None
 
@@ -140,24 +142,7 @@ class Journal:
                 raise JournalError(f"a journal cannot tell the actions {actions!r} apart.")
         return self._choices[state]
 
-    def _outcomes(self, state: int, choice: int, seed: int | None) -> list[tuple[int, float]]:
-        if (state, choice, seed) not in self._successors:
-            graph = self._graph
-            move = graph.states[state], graph.actions[state][choice]
-            if graph.dynamics.exact:
-                found = [(after, reward) for _, after, reward in graph.dynamics.transitions(*move)]
-            else:
-                found = [graph.dynamics.step(*move, np.random.default_rng(seed))]
-            self._successors[state, choice, seed] = [(graph.number(s), r) for s, r in found]
-        return self._successors[state, choice, seed]
-
     def _other_problem(self, reason: str) -> JournalError:
         return JournalError(
             f"the journal {self._file.path} is of another problem: {reason}. Choose another path."
         )
-
-
-def _among(reward: float, outcomes: list[tuple[int, float]]) -> bool:
-    """Whether a reward is one of the outcomes', or an average of them."""
-    rewards = [listed for _, listed in outcomes]
-    return math.isclose(reward, min(max(reward, min(rewards)), max(rewards)), abs_tol=1e-12)

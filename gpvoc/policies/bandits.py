@@ -31,7 +31,7 @@ class Uct(RootBandit):
 
     def choose(self, situation: Situation) -> int | None:
         rows = situation.rows
-        rows[:, CLOSED] = ~situation.allowed
+        np.logical_not(situation.allowed, out=rows[:, CLOSED])
         return select(
             rows, 0, len(rows), situation.sign, situation.exploration, situation.rng.random()
         )

@@ -1,15 +1,16 @@
 """What a policy sees, and what it must answer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask
-from gpvoc.gp.belief import Belief, DenseBelief
+from gpvoc.arrays import Floats, Mask
+from gpvoc.frontier import Frontier
+from gpvoc.gp.belief import DENSE_LEAVES, Belief, DenseBelief
 from gpvoc.tree import Tree
+from gpvoc.uct import PENDING, Forest
 from gpvoc.voc import phi
 from gpvoc.voc.shortlist import shortlist
 
@@ -23,37 +24,74 @@ class Focus(NamedTuple):
     means: Floats
     covariance: Floats
     noise: Floats
-    leaves: Ints
+    allowed: Mask
+    leaves: Sequence[int]
+
+    def gains(self, repeats: int = 1) -> Floats:
+        """The inverse spread of the mean of `repeats` rollouts at each allowed leaf."""
+        return phi.gains(self.covariance, self.noise, self.allowed, repeats)
 
 
-@dataclass(slots=True)
 class Situation:
     """The state of a search, with pending trials counted in.
 
     Attributes:
-        rows: `[m, 5]` statistics of the leaves, as in the forest.
-        allowed: `[m]` the leaves that may be chosen. At least one is.
-        sign: The factor from returns to the tree's values.
+        allowed: `[m]` the leaves that may be chosen.
+        open: Whether any may.
         learnt: Whether the prior is the search's own.
         puzzle: Whether every return seen is a proven lower bound.
         span: The lowest and highest return so far.
     """
 
-    tree: Tree
-    get_belief: Callable[[], Belief]
-    rows: Floats
-    allowed: Mask
-    sign: int
-    learnt: bool
-    puzzle: bool
-    exploration: float
-    span: tuple[float, float]
-    budget: int | None
-    rng: np.random.Generator
+    def __init__(
+        self,
+        frontier: Frontier,
+        forest: Forest,
+        belief: Belief | None,
+        learnt: bool,
+        puzzle: bool,
+        exploration: float,
+        span: tuple[float, float],
+        budget: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.tree, self.sign, self._edges = frontier.tree, frontier.sign, frontier.edges
+        self._forest = forest
+        self._rows: Floats | None = None
+        self.learnt, self.puzzle, self.exploration, self.span = learnt, puzzle, exploration, span
+        self.budget, self.rng = budget, rng
+        self.allowed, self.open = frontier.everywhere, bool(frontier.sites)
+        self._belief = belief
+        self._drop_certain()
 
     @property
     def belief(self) -> Belief:
-        return self.get_belief()
+        assert self._belief, "only a policy with a posterior has a belief"
+        return self._belief
+
+    @property
+    def rows(self) -> Floats:
+        """`[m, 5]` statistics of the leaves, as in the forest."""
+        if self._rows is None:
+            self._rows = self._forest.table.take(self._edges, axis=0)
+        return self._rows
+
+    def expect(self, leaf: int) -> None:
+        """Count on one more rollout at a leaf."""
+        self.rows[leaf, PENDING] += 1
+        if self._belief:
+            self._belief.observe(leaf, self._belief.means[leaf])
+            self._drop_certain()
+
+    def avoid(self, leaves: Mask) -> None:
+        """Disallow some leaves, unless no others are left."""
+        if (self.allowed & ~leaves).any():
+            self.allowed = self.allowed & ~leaves
+
+    def _drop_certain(self) -> None:
+        if self._belief and self._belief.noiseless:
+            self.allowed = self.allowed & self._belief.uncertain()
+            self.open = bool(self.allowed.any())
 
     def best(self, scores: Floats) -> int:
         """The allowed leaf of highest score, with ties broken at random."""
@@ -65,19 +103,22 @@ class Situation:
     def any_leaf(self) -> int:
         return self.best(np.zeros(len(self.allowed)))
 
-    def focus(self, size: int = SHORTLIST) -> Focus:
-        """The whole tree if the belief is dense, and otherwise a shortlist of `size` leaves."""
+    def focus(self, limit: int = DENSE_LEAVES, size: int = SHORTLIST) -> Focus:
+        """The whole tree, or a shortlist of `size` leaves if it has more than `limit`."""
         belief = self.belief
         means, noise = belief.means, belief.prior.noise
-        if isinstance(belief, DenseBelief):
-            return Focus(self.tree, means, belief.matrix, noise, np.arange(len(means)))
+        if len(means) <= limit and isinstance(belief, DenseBelief):
+            return Focus(self.tree, means, belief.matrix, noise, self.allowed, range(len(means)))
         steps = self.allowed * belief.variances / np.sqrt(belief.variances + noise + 1e-300)
-        tree, kept = shortlist(self.tree, means, steps, size, self.rng)
-        return Focus(tree, means[kept], belief.block(kept, kept), noise[kept], kept)
-
-    def gains(self, focus: Focus, repeats: int = 1) -> Floats:
-        """`phi.gains` of some rollouts at each leaf in focus, and 0 where they are not allowed."""
-        return phi.gains(focus.covariance, focus.noise / repeats) * self.allowed[focus.leaves]
+        tree, kept = shortlist(self.tree, means, steps, min(size, len(means)), self.rng)
+        return Focus(
+            tree,
+            means[kept],
+            belief.block(kept, kept),
+            noise[kept],
+            self.allowed[kept],
+            kept.tolist(),
+        )
 
 
 class Policy(ABC):
@@ -109,4 +150,4 @@ class Policy(ABC):
     def best_log_voc(self, situation: Situation, repeats: int) -> float:
         """The log of the highest value of `repeats` rollouts at one leaf."""
         focus = situation.focus()
-        return phi.best_leaf(*focus[:3], situation.gains(focus, repeats))[1]
+        return phi.best_leaf(*focus[:3], focus.gains(repeats))[1]

@@ -7,7 +7,7 @@ import numpy as np
 from gpvoc.arrays import Floats, compiled
 from gpvoc.policies.base import Policy, Situation
 from gpvoc.tree import CHANCE, Tree, back_up
-from gpvoc.voc.normal import cdf, pdf
+from gpvoc.voc.clark import independent_back_up
 
 ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample
 
@@ -45,7 +45,7 @@ class BayesUct(Policy):
         tree, belief = situation.tree, situation.belief
         if tree is not self._tree:
             self._tree, self._visits = tree, np.zeros(len(tree.kind))
-        means, variances = clark_back_up(tree, belief.means, belief.variances)
+        means, variances = independent_back_up(tree, belief.means, belief.variances)
         for _ in range(ATTEMPTS):
             leaf = _descend(tree, means, variances, self._visits, situation.rng.random(len(means)))
             if leaf < tree.num_leaves and situation.allowed[leaf]:
@@ -54,41 +54,9 @@ class BayesUct(Policy):
 
     def values(self, situation: Situation, dynamic: Floats) -> Floats:
         tree, belief = situation.tree, situation.belief
-        means = clark_back_up(tree, belief.means, belief.variances)[0]
+        means = independent_back_up(tree, belief.means, belief.variances)[0]
         edges = slice(tree.first[-2], None)
         return tree.reward[edges] + tree.weight[edges] * means[tree.child[edges]]
-
-
-@compiled
-def clark_back_up(tree: Tree, leaf_means: Floats, leaf_variances: Floats) -> tuple[Floats, Floats]:
-    """Mean and variance of every node, taking children as independent and maxima as normal."""
-    means, variances = np.zeros(len(tree.kind)), np.zeros(len(tree.kind))
-    means[: tree.num_leaves], variances[: tree.num_leaves] = leaf_means, leaf_variances
-    for node in range(tree.num_leaves + 1, len(means)):
-        kind, mean, variance = tree.kind[node], 0.0, 0.0
-        for edge in range(tree.first[node], tree.first[node + 1]):
-            child, probability = tree.child[edge], tree.probability[edge]
-            other = probability * (tree.reward[edge] + tree.weight[edge] * means[child])
-            other_variance = (probability * tree.weight[edge]) ** 2 * variances[child]
-            if kind == CHANCE or edge == tree.first[node]:
-                mean, variance = mean + other, variance + other_variance
-            else:
-                mean, variance = _clark(kind * mean, variance, kind * other, other_variance)
-                mean *= kind
-        means[node], variances[node] = mean, variance
-    return means, variances
-
-
-@compiled
-def _clark(mean1: float, variance1: float, mean2: float, variance2: float) -> tuple[float, float]:
-    """Mean and variance of the larger of two independent normal variables (Clark, 1961)."""
-    spread, gap = math.sqrt(variance1 + variance2), mean1 - mean2
-    if spread == 0:
-        return max(mean1, mean2), 0.0
-    first, density = cdf(gap / spread), pdf(gap / spread)
-    rise = gap * first + spread * density
-    square = (gap**2 + variance1) * first + variance2 * (1 - first) + gap * spread * density
-    return mean2 + rise, max(square - rise**2, 0.0)
 
 
 @compiled

@@ -18,7 +18,7 @@ class Default(Policy):
         if situation.tree.deterministic or situation.tree.num_actions == 1:
             return Phi().choose(situation)
         leaves, scores = linear_psi_scores(situation)
-        return int(leaves[scores.argmax()]) if scores.max() > -np.inf else Phi().choose(situation)
+        return leaves[scores.argmax()] if scores.max() > -np.inf else Phi().choose(situation)
 
     def values(self, situation: Situation, dynamic: Floats) -> Floats:
         return super().values(situation, dynamic) if situation.tree.deterministic else dynamic

@@ -1,15 +1,17 @@
 """The paper's policies: spend each rollout where its value of computation is highest."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
-from gpvoc.policies.base import Focus, Policy, Situation
+from gpvoc.policies.base import SHORTLIST, Focus, Policy, Situation
 from gpvoc.uct import COUNT, MEAN
 from gpvoc.voc import phi, psi, ross
 
-DRAWS = 128  # from the posterior, to choose a leaf
-CANDIDATES = 16  # that get a full estimate of VOC-ψ, after the linear one has ranked them all
+DRAWS = 64  # from the posterior, to choose a leaf
+CANDIDATES = 8  # that get a full estimate of VOC-ψ, after the linear one has ranked them all
 VOC_WORK = 2**24  # leaves² times draws, when the caller asks for every VOC-ψ
 SAMPLED_TREES = 8
 
@@ -19,8 +21,8 @@ class Phi(Policy):
 
     def choose(self, situation: Situation) -> int | None:
         focus = situation.focus()
-        leaf, score = phi.best_leaf(*focus[:3], situation.gains(focus))
-        return int(focus.leaves[leaf]) if score > -np.inf else None
+        leaf, score = phi.best_leaf(*focus[:3], focus.gains())
+        return focus.leaves[leaf] if score > -np.inf else None
 
 
 class Psi(Policy):
@@ -29,16 +31,16 @@ class Psi(Policy):
     def choose(self, situation: Situation) -> int | None:
         if situation.tree.num_actions == 1:
             return None
-        focus = situation.focus()
+        focus = situation.focus(SHORTLIST)
         draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, DRAWS)
-        gain, candidates = situation.gains(focus), np.arange(len(focus.leaves))
+        gain, candidates = focus.gains(), np.arange(len(focus.leaves))
         if len(candidates) > CANDIDATES:
-            rough = psi.log_voc_linear(focus.tree, draws, focus.covariance, gain)
+            rough = psi.log_voc_linear(*focus[:3], gain)
             candidates = np.argsort(-rough)[:CANDIDATES]
         scores = self._log_voc(situation, focus, draws, candidates)
         if scores.max() == -np.inf:  # a sample can miss what the exact static value still sees
             return Phi().choose(situation)
-        return int(focus.leaves[candidates[scores.argmax()]])
+        return focus.leaves[candidates[scores.argmax()]]
 
     def values(self, situation: Situation, dynamic: Floats) -> Floats:
         return dynamic
@@ -57,7 +59,7 @@ class Psi(Policy):
     @staticmethod
     def _log_voc(situation: Situation, focus: Focus, draws: Floats, candidates: Ints) -> Floats:
         errors = psi.antithetic_normals(situation.rng, 1, draws.shape[1])[0]
-        gain = situation.gains(focus)
+        gain = focus.gains()
         return psi.log_voc(
             focus.tree, draws, focus.means, focus.covariance, gain, errors, candidates
         )
@@ -82,9 +84,7 @@ class PsiRoss(Psi):
         )
 
 
-def linear_psi_scores(situation: Situation, repeats: int = 1) -> tuple[Ints, Floats]:
+def linear_psi_scores(situation: Situation, repeats: int = 1) -> tuple[Sequence[int], Floats]:
     """The leaves in focus, and the linear estimate of their log VOC-ψ."""
-    focus = situation.focus()
-    draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, DRAWS)
-    gain = situation.gains(focus, repeats)
-    return focus.leaves, psi.log_voc_linear(focus.tree, draws, focus.covariance, gain)
+    focus = situation.focus(SHORTLIST)
+    return focus.leaves, psi.log_voc_linear(*focus[:3], focus.gains(repeats))

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.stats.qmc import MultivariateNormalQMC
 
 from gpvoc.arrays import Floats
 from gpvoc.tree import Tree
-from gpvoc.voc.psi import antithetic_normals, draw_leaves, optimal_values
+from gpvoc.voc.psi import draw_leaves, optimal_values
 
 ValueFunction = Literal["phi", "psi"]
-OUTER_DRAWS, INNER_DRAWS = 4096, 512
+OUTER_DRAWS, INNER_DRAWS = 1024, 2048
 
 
 class KnowledgeState(NamedTuple):
@@ -34,11 +35,13 @@ def values_after(
         if covariance[leaf, leaf] > 1e-12 * state.covariance[leaf, leaf]:
             move[:] = covariance[leaf] / np.sqrt(covariance[leaf, leaf] + state.noise[leaf])
             covariance -= np.outer(move, move)
-    results = antithetic_normals(rng, len(leaves), OUTER_DRAWS) if leaves else np.zeros((0, 1))
+    results = np.zeros((0, 1))
+    if leaves:
+        results = MultivariateNormalQMC(np.zeros(len(leaves)), seed=rng).random(OUTER_DRAWS).T
     means = state.means[:, None] + moves.T @ results
     if f == "phi":
         return optimal_values(state.tree, means)
-    inner = INNER_DRAWS if leaves else OUTER_DRAWS * 8
+    inner = INNER_DRAWS if leaves else INNER_DRAWS * 16
     rest = draw_leaves(np.zeros(len(covariance)), covariance, rng, inner)
     return np.array([optimal_values(state.tree, rest + m[:, None]).mean(axis=1) for m in means.T]).T
 
@@ -63,7 +66,7 @@ def bayesian_simple_regret(
 ) -> float:
     """What knowing every leaf would add to the best root action's φ or ψ (Definition 4)."""
     truth = optimal_values(
-        state.tree, draw_leaves(state.means, state.covariance, rng, OUTER_DRAWS * 8)
+        state.tree, draw_leaves(state.means, state.covariance, rng, INNER_DRAWS * 16)
     )
     now = truth.mean(axis=1) if f == "psi" else values_after(state, (), f, rng)[:, 0]
     return float(truth.max(axis=0).mean() - now.max())

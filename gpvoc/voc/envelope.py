@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats, compiled, inlined
-from gpvoc.tree import CHANCE, Tree
+from gpvoc.arrays import Floats, compiled, in_place, inlined
+from gpvoc.tree import CHANCE, Tree, line
 
 # A function is a run of rows in a pool. Each row is a line, and the z from which it holds.
 START, INTERCEPT, SLOPE = range(3)
 # A run is a row of `runs`: its rows in the pool, and a scale and shift not yet applied to them.
 BEGIN, END, SCALE, SHIFT = range(4)
 PARALLEL = 1e-13  # slopes closer than this, relatively, differ by rounding alone
+SLIVER = 1e-10
 
 
 @compiled
@@ -29,15 +30,26 @@ def envelope(
     """
     while not _fill(tree, means, slopes, reach, pool, runs):
         pool = np.empty((2 * len(pool), 3))
-    root = runs[len(tree.kind) - 1]
-    pieces = pool[int(root[BEGIN]) : int(root[END])]
-    for piece in pieces:
-        piece[INTERCEPT] = root[SHIFT] + root[SCALE] * piece[INTERCEPT]
-        piece[SLOPE] *= root[SCALE]
-    return pieces, pool
+    return pool[: _extract(pool, runs[len(tree.kind) - 1], reach)], pool
 
 
-@compiled
+@in_place
+def _extract(pool: Floats, run: Floats, reach: float) -> int:
+    """Move a run to the start of the pool, with its scale and shift applied. Returns its length.
+
+    Where lines tie, rounding can leave a sliver of the wrong one; slivers are dropped.
+    """
+    count, end = 0, int(run[END])
+    for row in range(int(run[BEGIN]), end):
+        start, stop = pool[row, START], pool[row + 1, START] if row + 1 < end else reach
+        if stop - start > SLIVER * (1 + abs(stop)):
+            intercept = run[SHIFT] + run[SCALE] * pool[row, INTERCEPT]
+            _set_piece(pool, count, start, intercept, run[SCALE] * pool[row, SLOPE])
+            count += 1
+    return count
+
+
+@in_place
 def _fill(
     tree: Tree, means: Floats, slopes: Floats, reach: float, pool: Floats, runs: Floats
 ) -> bool:
@@ -53,9 +65,9 @@ def _fill(
         count = tree.first[node + 1] - tree.first[node]
         for k in range(count):
             edge = tree.first[node] + k
-            child, probability = tree.child[edge], tree.probability[edge]
-            scale = probability * tree.weight[edge]
-            shift = probability * tree.reward[edge] + scale * runs[child, SHIFT]
+            child = tree.child[edge]
+            shift, scale = line(tree, edge)
+            shift += scale * runs[child, SHIFT]
             begin, end = runs[child, BEGIN], runs[child, END]
             _set_run(runs, queue + k, begin, end, scale * runs[child, SCALE], shift)
         stride = 1

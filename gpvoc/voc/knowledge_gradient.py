@@ -37,7 +37,8 @@ def knowledge_gradient(
         )
     if noises.min() < 0 or matrix.diagonal().min() < -1e-8 * np.abs(matrix).max():
         raise DataError("noise and the diagonal of covariance are variances; none may be negative.")
-    scores = phi.log_voc(flat_tree(m), means, matrix, phi.gains(matrix, noises + np.zeros(m)))
+    gain = phi.gains(matrix, noises + np.zeros(m), np.ones(m, np.bool_), 1)
+    scores = phi.log_voc(flat_tree(m), means, matrix, gain)
     return torch.from_numpy(scores if log else np.exp(scores))
 
 

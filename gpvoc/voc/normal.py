@@ -18,10 +18,16 @@ def cdf(z: float) -> float:
 
 
 @compiled
+def loss(z: float) -> float:
+    """E[(Z - z)⁺]: the worth of a unit kink at distance z."""
+    return pdf(z) - z * cdf(-z)
+
+
+@compiled
 def log_loss(z: float) -> float:
-    """log E[(Z - z)⁺] for z ≥ 0: the log of the worth of a unit kink at distance z."""
+    """The log of `loss`, by its asymptotic series where that underflows."""
     if z < 30:
-        return math.log(pdf(z) - z * cdf(-z))
+        return math.log(loss(z))
     u = 1 / (z * z)
     series = u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))
     return -0.5 * z * z - LOG_SQRT_2PI + math.log(series)

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled
-from gpvoc.tree import Tree, back_up, edge_values, influence, sweep
+from gpvoc.arrays import Floats, Mask, compiled, in_place
+from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence, sweep
 from gpvoc.voc.envelope import SLOPE, START, envelope, workspace
-from gpvoc.voc.normal import cdf, log_add, log_loss, pdf
+from gpvoc.voc.normal import log_add, log_loss, loss
 
 NEAR, FAR = 12.0, 1e100  # how far from 0 kinks are sought, at first and if none is close
-CHORD_KNOTS = np.array([0.0, 0.6, 1.2, 2.0, 3.2, 6.0])
-BOUND_FROM = 24  # with fewer leaves, bounding costs more than it saves
+CHORD_KNOTS = np.array([0.0, 0.6, 1.3, 2.3, 4.5])
+CHORD_BLOCK = 32  # candidates in one sweep, so that it stays in the cache
 
 
 def static_values(tree: Tree, means: Floats) -> Floats:
@@ -24,12 +24,12 @@ def static_values(tree: Tree, means: Floats) -> Floats:
 
 
 @compiled
-def gains(covariance: Floats, noise: Floats) -> Floats:
-    """`[m]` inverse standard deviation of a rollout at each leaf, and 0 where it is certain."""
+def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Floats:
+    """`[m]` inverse standard deviation of the mean of some rollouts; 0 if they teach nothing."""
     gain = np.zeros(len(noise))
     for leaf in range(len(noise)):
-        if covariance[leaf, leaf] > 0:
-            gain[leaf] = 1 / math.sqrt(covariance[leaf, leaf] + noise[leaf])
+        if allowed[leaf] and covariance[leaf, leaf] > 0:
+            gain[leaf] = 1 / math.sqrt(covariance[leaf, leaf] + noise[leaf] / repeats)
     return gain
 
 
@@ -40,9 +40,9 @@ def log_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floa
     Under min nodes, where VOC-φ can be negative, every kink counts as positive.
     """
     pool, runs = workspace(tree)
-    result = np.empty(len(gain))
+    result, slopes = np.empty(len(gain)), np.empty(len(means))
     for k in range(len(gain)):
-        result[k], pool = _log_voc(tree, means, directions[k] * gain[k], pool, runs)
+        result[k], pool = _log_voc(tree, means, directions[k], gain[k], slopes, pool, runs)
     return result
 
 
@@ -54,34 +54,53 @@ def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> F
     for k in range(len(gain)):
         pieces, pool = envelope(tree, means, directions[k] * gain[k], 38.0, pool, runs)
         for p in range(1, len(pieces)):
-            z = abs(pieces[p, START])
-            result[k] += (pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * (pdf(z) - z * cdf(-z))
+            result[k] += (pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
     return result
 
 
+@compiled
 def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tuple[int, float]:
-    """The leaf of highest VOC-φ and its log VOC, evaluating few leaves exactly."""
-    if tree.num_leaves < BOUND_FROM or not tree.convex:
-        scores = log_voc(tree, means, covariance, gain)
-        leaf = int(scores.argmax())
-        return leaf, scores[leaf]
-    bound = _hinge_bounds if tree.deterministic else _chord_bounds
-    bounds = bound(tree, means, covariance, gain)
-    return _best_within(tree, means, covariance, gain, bounds, np.argsort(-bounds, kind="stable"))
+    """The leaf of highest VOC-φ and its log VOC. Only leaves with a higher bound are evaluated."""
+    inner = tree.kind[tree.num_leaves + 1 :]
+    if inner.min() == MAX:
+        bounds = _hinge_bounds(tree, means, covariance, gain)
+    elif inner.min() == CHANCE:
+        bounds = _chord_bounds(tree, means, covariance, gain)
+    else:
+        bounds = np.full(len(gain), np.inf)
+    pool, runs = workspace(tree)
+    best, best_score, slopes = 0, -np.inf, np.empty(len(means))
+    for _ in range(len(bounds)):
+        leaf = int(bounds.argmax())
+        if bounds[leaf] <= best_score:
+            break
+        score, pool = _log_voc(tree, means, covariance[leaf], gain[leaf], slopes, pool, runs)
+        if score > best_score:
+            best, best_score = leaf, score
+        bounds[leaf] = -np.inf
+    return best, best_score
 
 
 @compiled
 def _log_voc(
-    tree: Tree, means: Floats, slopes: Floats, pool: Floats, runs: Floats
+    tree: Tree,
+    means: Floats,
+    direction: Floats,
+    gain: float,
+    slopes: Floats,
+    pool: Floats,
+    runs: Floats,
 ) -> tuple[float, Floats]:
-    steepest = np.abs(slopes).max()
+    steepest = 0.0
+    for leaf in range(len(means)):
+        slopes[leaf] = direction[leaf] * gain
+        steepest = max(steepest, abs(slopes[leaf]))
     if steepest == 0:
         return -np.inf, pool
     pieces, pool = envelope(tree, means, slopes, NEAR, pool, runs)
     total = 0.0
     for p in range(1, len(pieces)):
-        z = abs(pieces[p, START])
-        total += abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * (pdf(z) - z * cdf(-z))
+        total += abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
     if total > 1e-18 * steepest:  # all kinks past NEAR add less than 1e-33 * steepest
         return math.log(total), pool
 
@@ -91,21 +110,6 @@ def _log_voc(
         bend = abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
         total = log_add(total, math.log(bend) + log_loss(abs(pieces[p, START])))
     return total, pool
-
-
-@compiled
-def _best_within(
-    tree: Tree, means: Floats, covariance: Floats, gain: Floats, bounds: Floats, order: Ints
-) -> tuple[int, float]:
-    pool, runs = workspace(tree)
-    best, best_score = order[0], -np.inf
-    for leaf in order:
-        if bounds[leaf] <= best_score:
-            break
-        score, pool = _log_voc(tree, means, covariance[leaf] * gain[leaf], pool, runs)
-        if score > best_score:
-            best, best_score = leaf, score
-    return best, best_score
 
 
 @compiled
@@ -150,20 +154,43 @@ def _chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -
     """
     m = tree.num_leaves
     now = back_up(tree, means.reshape(m, 1))[-1, 0]
-    values = np.empty((len(tree.kind), m))
+    half = min(m, CHORD_BLOCK)
+    values = np.empty((len(tree.kind), 2 * half))
     total, height, slope = np.zeros(m), np.zeros(m), np.zeros(m)
-    for knot in range(1, len(CHORD_KNOTS)):
-        z, before = CHORD_KNOTS[knot], CHORD_KNOTS[knot - 1]
-        excess = np.full(m, -2 * now)
-        for step in (gain * z, gain * -z):
-            for leaf in range(m):
-                own, row, mean = values[leaf], covariance[leaf], means[leaf]
-                for k in range(m):
-                    own[k] = mean + row[k] * step[k]
-            sweep(tree, values)
-            excess += values[-1]
-        chord = (np.maximum(excess, height) - height) / (z - before)
-        total += (chord - slope) * math.exp(log_loss(before))
-        height, slope = np.maximum(excess, height), chord
-    widest = np.sqrt(np.diag(covariance).max() * np.maximum(np.diag(covariance), 0))
-    return np.log(np.maximum(total, 0) + 2 * widest * gain * math.exp(log_loss(CHORD_KNOTS[-1])))
+    for block in range(0, m, half):
+        start = min(block, m - half)
+        for knot in range(1, len(CHORD_KNOTS)):
+            z, before = CHORD_KNOTS[knot], CHORD_KNOTS[knot - 1]
+            _both_ways(tree, means, covariance, gain[start : start + half], start, z, values)
+            worth = loss(before)
+            for k in range(block, start + half):
+                excess = max(
+                    values[-1, k - start] + values[-1, half + k - start] - 2 * now, height[k]
+                )
+                chord = (excess - height[k]) / (z - before)
+                total[k] += (chord - slope[k]) * worth
+                height[k], slope[k] = excess, chord
+    # Past the last knot, no slope exceeds the largest that any leaf can have.
+    variances = np.maximum(np.diag(covariance), 0)
+    tail = 2 * np.sqrt(variances.max() * variances) * gain * loss(CHORD_KNOTS[-1])
+    return np.log(np.maximum(total, 0) + tail)
+
+
+@in_place
+def _both_ways(
+    tree: Tree,
+    means: Floats,
+    covariance: Floats,
+    gain: Floats,
+    start: int,
+    z: float,
+    values: Floats,
+) -> None:
+    """Back up the means after results of z, and then of -z, at the leaves from `start` on."""
+    for leaf in range(tree.num_leaves):
+        row, up, down = covariance[leaf, start:], values[leaf], values[leaf, len(gain) :]
+        mean = means[leaf]
+        for k in range(len(gain)):
+            move = row[k] * gain[k] * z
+            up[k], down[k] = mean + move, mean - move
+    sweep(tree, values)

@@ -1,0 +1,1 @@
+"""Studies that anyone can rerun. They use gpvoc's public interface only."""

@@ -1,0 +1,50 @@
+"""Regret curves."""
+
+from pathlib import Path
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+COLOURS = {
+    "phi": "#0072B2",
+    "psi": "#009E73",
+    "psi-ross": "#56B4E9",
+    "uniform": "#999999",
+    "uct": "#D55E00",
+    "voi": "#E69F00",
+    "halving": "#8C564B",
+    "bayes-uct": "#CC79A7",
+    "thompson": "#7B4FB5",
+    "best-playout": "#000000",
+}
+OURS = ("phi", "psi", "psi-ross")
+
+
+def plot_curves(
+    summary: pd.DataFrame, path: Path, title: str, label: str, optimum: float | None = None
+) -> None:
+    """Mean regret against budget with one standard error; `optimum` is added to it and drawn."""
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for method, rows in summary.reset_index().groupby("method", sort=False):
+        style = "o-" if method in OURS else ".--"
+        heights = rows["regret"] + (optimum or 0)
+        axes.errorbar(
+            rows["budget"],
+            heights,
+            rows["se"],
+            fmt=style,
+            label=method,
+            color=COLOURS.get(str(method)),
+            capsize=2,
+            markersize=4,
+        )
+    if optimum is not None:
+        axes.axhline(optimum, color="black", linestyle=":", label="optimum")
+    budgets = summary.index.unique("budget")
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(budgets, [str(budget) for budget in budgets])
+    axes.set(title=title, xlabel="rollouts", ylabel=label)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,100 @@
+"""Small problems, and slow obvious oracles for them."""
+
+from functools import cache
+
+import numpy as np
+from hypothesis import strategies as st
+
+import gpvoc
+
+seeds = st.integers(0, 2**31)
+
+
+class Table(gpvoc.MDP):
+    """A problem spelt out as {state: {action: [(probability, next_state, reward), ...]}}."""
+
+    def __init__(self, table, **attributes):
+        self.table = table
+        vars(self).update(attributes)
+
+    def actions(self, state):
+        return list(self.table.get(state, ()))
+
+    def transitions(self, state, action):
+        return self.table[state][action]
+
+
+class Arms(gpvoc.MDP):
+    """One choice among noisy arms, from the state "root"."""
+
+    def __init__(self, means=(0.0, 0.5, 1.0), noise=1.0):
+        self.means, self.noise, self.pulls = means, noise, []
+
+    def actions(self, state):
+        return range(len(self.means)) if state == "root" else ()
+
+    def transitions(self, state, action):
+        return [(1.0, action, 0.0)]
+
+    def payoff(self, state, rng):
+        self.pulls.append(state)
+        return self.means[state] + self.noise * rng.standard_normal()
+
+
+def random_problem(seed, *, stochastic=True, game=False, states=6, horizon=5):
+    """Rewards, a discount, cycles, transpositions, early terminals and features. Starts at 0."""
+    rng = np.random.default_rng(seed)
+    table = {}
+    for state in range(states - 1):
+        table[state] = {}
+        for action in range(rng.integers(2 if state == 0 else 1, 4)):
+            chances = rng.dirichlet(np.ones(rng.integers(1, 4) if stochastic else 1))
+            table[state][action] = [
+                (p, int(rng.integers(states)), rng.normal() / 3) for p in chances
+            ]
+    places = rng.normal(size=(states, 2))
+    problem = Table(table, discount=rng.choice([0.7, 0.95, 1.0]), horizon=horizon)
+    problem.features = places.__getitem__
+    if game:
+        problem.player = rng.integers(2, size=states).tolist().__getitem__
+    return problem
+
+
+def action_values(problem, root, leaf_values=None):
+    """Value iteration from the root, stopping at any (state, action, depth) in `leaf_values`."""
+    leaf_values = leaf_values or {}
+
+    def q(state, action, depth):
+        if (state, action, depth) in leaf_values:
+            return leaf_values[state, action, depth]
+        outcomes = problem.transitions(state, action)
+        return sum(p * (r + problem.discount * v(after, depth + 1)) for p, after, r in outcomes)
+
+    @cache
+    def v(state, depth):
+        if not problem.actions(state) or depth == problem.horizon:
+            return leaf_values.get((state, None, depth), 0.0)
+        values = np.broadcast_arrays(*(q(state, a, depth) for a in problem.actions(state)))
+        return np.min(values, axis=0) if problem.player(state) else np.max(values, axis=0)
+
+    return {action: q(root, action, 0) for action in problem.actions(root)}
+
+
+def mover_values(search, root, leaf_values):
+    """[actions, ...] root values for the player to move, given [m, ...] values of the leaves."""
+    values = action_values(search.problem, root, dict(zip(search.leaves, leaf_values, strict=True)))
+    shape = np.shape(leaf_values)[1:]
+    sign = -1 if search.problem.player(root) else 1
+    return sign * np.array([np.broadcast_to(value, shape) for value in values.values()])
+
+
+def after_rollouts(problem, root, rollouts, **options):
+    planner = gpvoc.Planner(problem, **options)
+    search = planner.search(root)
+    planner.plan(search, rollouts)
+    return search
+
+
+def moments(search):
+    belief = search.belief
+    return belief.mean.numpy(), belief.covariance.numpy(), belief.noise.numpy()
