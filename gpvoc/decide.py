@@ -9,6 +9,7 @@ from gpvoc.gp.belief import DENSE_LEAVES
 from gpvoc.knowledge import Knowledge
 from gpvoc.mdp import Action
 from gpvoc.policies.base import Policy, Situation
+from gpvoc.proofs import STEPS
 from gpvoc.tree import back_up, edge_values
 from gpvoc.uct import COUNT, MEAN
 from gpvoc.voc import psi
@@ -27,33 +28,32 @@ class Verdict(NamedTuple):
 def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdict:
     prob_best, dynamic = None, np.zeros(0)
     if policy.posterior:
-        optimal = optimal_value_draws(situation)
+        optimal = optimal_value_draws(knowledge, situation)
         prob_best, dynamic = psi.probability_best(optimal), optimal.mean(axis=1)
-    values = policy.values(situation, dynamic)
-    choice = _unless_proven(knowledge, 0, 0, policy.recommend(situation, values), values)
-    if knowledge.solved and prob_best is not None and prob_best[choice] < prob_best.max():
-        prob_best = np.eye(len(values))[choice]
+    values = policy.values(situation, dynamic).clip(*_root_bounds(knowledge).T)
+    choice = knowledge.proofs.choose(0, 0, values) if knowledge.proofs else None
+    choice = policy.recommend(situation, values) if choice is None else choice
+    if knowledge.solved:
+        bounds = _root_bounds(knowledge)
+        as_good = (bounds == bounds[choice]).all(axis=1)
+        prob_best = as_good / as_good.sum()
     return Verdict(situation.sign * values, prob_best, _best_line(knowledge, choice))
 
 
-def optimal_value_draws(situation: Situation) -> Floats:
+def optimal_value_draws(knowledge: Knowledge, situation: Situation) -> Floats:
     """`[num_actions, draws]` posterior draws of each root action's true value, for its player."""
     focus = situation.focus(size=DENSE_LEAVES)
     count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
     draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, count)
-    return psi.optimal_values(focus.tree, draws)
+    return psi.optimal_values(focus.tree, draws).clip(*_root_bounds(knowledge).T[:, :, None])
 
 
-def _unless_proven(
-    knowledge: Knowledge, state: int, depth: int, choice: int, values: Floats
-) -> int:
-    """`choice`, unless another action is sure to give the mover as much as `values` expects."""
-    sure = knowledge.proofs.surest(state, depth) if knowledge.proofs else None
-    if sure is None:
-        return choice
-    enough = values[choice] - 1e-12 * abs(values[choice])
-    proven = knowledge.graph.sign[state] * sure[1] >= enough or (knowledge.solved and not depth)
-    return sure[0] if proven else choice
+def _root_bounds(knowledge: Knowledge) -> Floats:
+    """`[num_actions, 2]` the least and most that each root action can be worth to its player."""
+    known = knowledge.proofs.action_bounds(0, 0) if knowledge.proofs else None
+    if known is None:
+        return np.array([[-np.inf, np.inf]])
+    return np.sort(knowledge.frontier.sign * known[:, :STEPS], axis=1)
 
 
 def _best_line(knowledge: Knowledge, first: int) -> tuple[Action, ...]:
@@ -83,9 +83,10 @@ def _best_line(knowledge: Knowledge, first: int) -> tuple[Action, ...]:
         elif place in forest.nodes:
             rows = forest.rows(*place)
             values = np.where(rows[:, COUNT] > 0, sign * rows[:, MEAN], -np.inf)
-        if values.max() == -np.inf and not (knowledge.proofs and knowledge.proofs.surest(*place)):
+        proven = knowledge.proofs.choose(*place, values) if knowledge.proofs else None
+        if proven is None and values.max() == -np.inf:
             for choice, outcome in graph.follow(state, knowledge.playouts.get(place, ())):
                 line.append(graph.actions[state][choice])
                 state = outcome.state
             return tuple(line)
-        choice = _unless_proven(knowledge, *place, int(values.argmax()), values)
+        choice = int(values.argmax()) if proven is None else proven

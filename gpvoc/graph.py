@@ -47,7 +47,7 @@ class Graph:
         states: The user's state for each number.
         actions: The user's actions in each state.
         solitary: Whether no chance and no second player have been met.
-        calls: Calls that it has made to `transitions`.
+        fetched: Outcomes that `transitions` has given it, as a measure of the work done.
     """
 
     def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
@@ -57,7 +57,7 @@ class Graph:
         self.actions: list[tuple[Action, ...]] = []
         self.sign = array("q")
         self.solitary = True
-        self.calls = 0
+        self.fetched = 0
         self._numbers: dict[State, int] = {}
         self._first_action = array("q", [0])
         self._outcomes: dict[int, list[Outcome]] = {}
@@ -103,10 +103,15 @@ class Graph:
         if not self.dynamics.exact:
             self._sample(state, choice, samples)
         elif action not in self._outcomes:
-            self.calls += 1
             listed = self.dynamics.transitions(self.states[state], self.actions[state][choice])
+            self.fetched += len(listed)
             self._store(action, _merged([Outcome(p, self.number(s), r) for p, s, r in listed]))
         return self._outcomes[action]
+
+    def steady_rewards(self, state: int, choice: int) -> bool:
+        """Whether each sampled successor of an action has always come with the same reward."""
+        drawn = self._samples[self._first_action[state] + choice]
+        return len({o.state for o in drawn}) == len({(o.state, o.reward) for o in drawn})
 
     def draw(self, state: int, choice: int, rng: np.random.Generator) -> Outcome:
         """One outcome of an action at random. A sampled step is always a fresh one."""
@@ -169,6 +174,8 @@ class Graph:
     def _sample(self, state: int, choice: int, samples: int) -> None:
         action = self._first_action[state] + choice
         drawn = self._samples.setdefault(action, [])
+        if len(drawn) >= samples:
+            return
         seen = {outcome.state for outcome in drawn}
         while len(drawn) < samples and len(seen) < MAX_SAMPLED_OUTCOMES:
             # The k-th sample of every action shares a seed. Actions are then compared under the

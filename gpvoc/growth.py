@@ -8,8 +8,9 @@ from gpvoc.proofs import Proofs
 from gpvoc.uct import COUNT, Forest
 
 TREE_SAMPLES = 64  # steps behind each inner action of a problem that can only be sampled
+LEAST_SAMPLES, MOST_SAMPLES = 8, 1024  # in a growing tree; the most halves with each level
 WHOLE_TREE_ACTIONS = 100_000
-ROLLOUTS_PER_NEW_LEAF = 2.0
+ROLLOUTS_PER_NEW_LEAF = (2.0, 16.0)
 MIN_ROLLOUTS_TO_SPLIT = 6
 MAX_GROWN_LEAVES = 256
 
@@ -34,15 +35,19 @@ def whole_frontier(forest: Forest) -> Frontier | None:
         return None
 
 
-def grown_frontier(forest: Forest, proofs: Proofs | None) -> Frontier:
+def grown_frontier(forest: Forest, proofs: Proofs | None, noise_ratio: float) -> Frontier:
     """Split every action that has had enough rollouts to share among its children.
 
     The children inherit their statistics simply by being the same rows of the forest.
+
+    Args:
+        noise_ratio: A return's variance over the leaves' own. The best of several noisy averages is
+            a worse guide than their mean, so the noisier the returns, the later the split.
     """
     graph = forest.graph
     # Asking for a share of all rollouts keeps the leaves of a long search on its main lines.
     least = max(MIN_ROLLOUTS_TO_SPLIT, forest.rows(0, 0)[:, COUNT].sum() / 64)
-    room = MAX_GROWN_LEAVES
+    per_leaf, room = np.clip(noise_ratio, *ROLLOUTS_PER_NEW_LEAF), MAX_GROWN_LEAVES
 
     def split(state: int, depth: int, choice: int) -> list[Outcome] | None:
         nonlocal room
@@ -50,16 +55,38 @@ def grown_frontier(forest: Forest, proofs: Proofs | None) -> Frontier:
         rollouts = int(forest.table[edge, COUNT])
         if rollouts < least:
             return None
-        outcomes = graph.outcomes(state, choice, rollouts)
-        if not graph.dynamics.exact and len(outcomes) == MAX_SAMPLED_OUTCOMES:
-            return None  # fresh steps from a leaf are unbiased; a few fixed ones are not
+        if graph.dynamics.exact:
+            outcomes = graph.outcomes(state, choice)
+        elif not (outcomes := _trusted_samples(graph, state, depth, choice, rollouts)):
+            return None
         leaves = sum(len(graph.actions[outcome.state]) or 1 for outcome in outcomes)
-        if rollouts < ROLLOUTS_PER_NEW_LEAF * leaves or leaves > room:
+        if rollouts < per_leaf * leaves or leaves > room:
             return None
         room -= leaves - 1
         return outcomes
 
     return Frontier(forest, split, proofs)
+
+
+def _trusted_samples(
+    graph: Graph, state: int, depth: int, choice: int, rollouts: int
+) -> list[Outcome]:
+    """An action's sampled outcomes, or none if freezing them would cost more than it gains.
+
+    A leaf takes a fresh step for every rollout, so it has no bias. It is given up for a step that
+    has never varied, or for few outcomes that lead on to payoffs, which cost more than steps do.
+    """
+    dynamics = graph.dynamics
+    samples = max(min(rollouts, MOST_SAMPLES >> depth), LEAST_SAMPLES)
+    outcomes = graph.outcomes(state, choice, samples)
+    if dynamics.has_payoff and 1 < len(outcomes) < MAX_SAMPLED_OUTCOMES:
+        outcomes = graph.outcomes(state, choice, max(samples, TREE_SAMPLES))
+    few = len(outcomes) < (MAX_SAMPLED_OUTCOMES if dynamics.has_payoff else 2)
+    onward = dynamics.has_payoff or graph.actions[outcomes[0].state]
+    sound = (
+        few and onward and depth + 1 < dynamics.max_depth and graph.steady_rewards(state, choice)
+    )
+    return outcomes if sound else []
 
 
 def _guess_size(graph: Graph) -> float:

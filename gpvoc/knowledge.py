@@ -9,6 +9,7 @@ from gpvoc import growth
 from gpvoc.arrays import Floats, Ints
 from gpvoc.dynamics import Dynamics
 from gpvoc.errors import ProblemError
+from gpvoc.explore import explore
 from gpvoc.frontier import Frontier
 from gpvoc.gp.belief import Belief, posterior
 from gpvoc.gp.evidence import Evidence
@@ -16,7 +17,8 @@ from gpvoc.gp.leaf_prior import GivenPrior, LeafPrior
 from gpvoc.gp.learning import Hyperparameters, Layout, LearntPrior
 from gpvoc.gp.prior import Prior
 from gpvoc.graph import Graph, Outcome
-from gpvoc.mdp import State
+from gpvoc.hindsight import Hindsight
+from gpvoc.mdp import Action, State
 from gpvoc.policies import POLICIES
 from gpvoc.policies.base import Situation
 from gpvoc.proofs import Proofs
@@ -26,7 +28,7 @@ from gpvoc.uct import COUNT, MEAN, PENDING, SQUARES, Forest, Route
 REVISION_GROWTH = 1.3  # revising at geometric intervals keeps its share of the time constant
 EXPLORATION = 1.0  # UCT's constant, in standard deviations of the returns
 SURPRISE = 8.0  # a return this many learnt scales out triggers a refit at once
-EXPLORING_ROUNDS = 4
+EXPLORING_ROUNDS, LEAST_ROUND = 6, 24
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Knowledge:
         self.forest = Forest(self.graph)
         self.posterior = POLICIES[settings.policy].posterior
         self.learnt: Hyperparameters = earlier.learnt if earlier else Hyperparameters()
-        self.spread = Spread()
+        self.spread, self._hindsight = Spread(), Hindsight()
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.proofs: Proofs | None = None
         self.solved = False
@@ -187,6 +189,12 @@ class Knowledge:
         self.steps += 1 + len(estimate.line or ())
         if not self.posterior:
             self._belief = None
+        elif self._grows and estimate.first_movers is not None:
+            moves = self._moves(route)
+            # The root action's own rollouts reach the belief directly, and must not count twice.
+            first_movers = estimate.first_movers | dict(reversed(moves))
+            del first_movers[moves[0][0]]
+            self._hindsight.add(returns[0], first_movers)
         for edge, value in zip(route.edges, returns, strict=False):
             leaf = self.frontier.leaf_at.get(edge)
             if leaf is not None and self._belief is not None:
@@ -214,7 +222,7 @@ class Knowledge:
         if self.proofs:
             self._explore(self.proofs)
         if self._grows:
-            self.frontier = growth.grown_frontier(self.forest, self.proofs)
+            self.frontier = growth.grown_frontier(self.forest, self.proofs, self._noise_ratio())
             self._layout = None
         if self._grows or self.settings.prior is None:
             self._belief = None
@@ -225,15 +233,22 @@ class Knowledge:
         allowance = self.settings.lookahead * self.steps
         visits = self.forest.rows(0, 0)[:, COUNT] + 1
         proofs.update()
-        for rounds_left in range(EXPLORING_ROUNDS, 0, -1):
-            before = self.graph.calls
+        stride = max((allowance - self.graph.fetched) / EXPLORING_ROUNDS, LEAST_ROUND)
+        for _ in range(4 * EXPLORING_ROUNDS):
+            before = self.graph.fetched
             if proofs.solved or before >= allowance:
                 break
-            proofs.explore(before + (allowance - before) / rounds_left, visits)
-            if self.graph.calls == before:
+            explore(self.graph, proofs, min(before + stride, allowance), visits)
+            if self.graph.fetched == before:
                 break
             proofs.update()
         self.solved = proofs.solved
+
+    def _noise_ratio(self) -> float:
+        if self.settings.prior is None:
+            return self.learnt.noise_ratio
+        variances = self._belief.prior.variance if self._belief else np.zeros(0)
+        return self.settings.prior.noise / variances.mean() if variances.any() else 0.0
 
     def _leaf_prior(self, evidence: Evidence) -> LeafPrior:
         frontier, given = self.frontier, self.settings.prior
@@ -243,13 +258,38 @@ class Knowledge:
             given.check_features(frontier.features.shape[1], self.dynamics.problem.feature_names)
             return GivenPrior(given, frontier.features)
         if self._layout is None:
-            self._layout = Layout(frontier.features, frontier.lineage, self.dynamics.has_features)
-        self.learnt = self.learnt.refit(self._layout, evidence)
+            self._layout = Layout(
+                frontier.features,
+                frontier.lineage,
+                self.dynamics.has_features,
+                direct=len(frontier.payoffs) == len(frontier.sites),
+            )
+        trend = self._trend(evidence) if self._grows else np.zeros(len(frontier.sites))
+        self.learnt = self.learnt.refit(self._layout, evidence._replace(mean=evidence.mean - trend))
+        return LearntPrior(self.learnt, self._layout, trend)
+
+    def _trend(self, evidence: Evidence) -> Floats:
+        """`[m]` how a growing frontier's leaves are expected to differ, before their own rollouts."""
+        frontier, graph, usual = self.frontier, self.graph, self.spread.mean
         # A deeper leaf has less left to earn, by about one step's reward a level.
-        fall = frontier.mean_reward - (1 - self.dynamics.discount) * self.spread.mean
-        depths = np.array([depth for _, depth, _ in frontier.sites])
-        centre = np.average(depths, weights=(evidence.counts > 0) + 1e-9)
-        return LearntPrior(self.learnt, self._layout, fall * (centre - depths))
+        fall = frontier.mean_reward - (1 - self.dynamics.discount) * usual
+        trend = np.zeros(len(frontier.sites))
+        for leaf, (state, depth, choice) in enumerate(frontier.sites):
+            moves = self._moves(frontier.route_to(leaf))
+            moves += [] if choice is None else [(graph.actions[state][choice], graph.sign[state])]
+            first = dict(reversed(moves))
+            trend[leaf] = (
+                sum(self._hindsight.gain(*move, usual) for move in first.items()) - fall * depth
+            )
+        return trend - np.average(trend, weights=(evidence.counts > 0) + 1e-9)
+
+    def _moves(self, route: Route) -> list[tuple[Action, int]]:
+        """Each action on a route, with the sign of its player."""
+        graph, states = self.graph, [0, *(outcome.state for outcome in route.outcomes)]
+        return [
+            (graph.actions[s][k], graph.sign[s])
+            for s, k in zip(states, route.choices, strict=False)
+        ]
 
     def _inherit(self, earlier: "Knowledge") -> None:
         """Keep what an earlier root knew of this one's future."""

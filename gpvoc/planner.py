@@ -39,7 +39,7 @@ class Planner:
         seed: Every search starts from it. None draws fresh randomness.
         batch_rollout: `batch_rollout(states)` estimates many returns in one call.
         exploration: UCT's constant, in units of return. None scales it to the returns seen.
-        lookahead: Calls to `transitions` spent on proofs, for each step that rollouts take.
+        lookahead: Outcomes to explore for proofs, for each step that rollouts take. 0 is no proofs.
     """
 
     def __init__(

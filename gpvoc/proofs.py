@@ -1,16 +1,14 @@
-"""Bounds on true values that follow from the known transitions alone, and exploring for more."""
+"""Bounds on true values that follow from the known transitions alone."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled
+from gpvoc.arrays import Floats, Ints, Mask, compiled, in_place
 from gpvoc.graph import FlatGraph, Graph
 
 # Most pairs of a state and a depth in one sweep: while exploring, and once nothing is unexplored.
 OPEN_PAIRS, CLOSED_PAIRS = 100_000, 4_000_000
-INCUMBENT_SHARE = 0.8  # of the exploring, in a puzzle, that goes along the best line found
 
 LOW, HIGH, STEPS = range(3)
 
@@ -42,36 +40,42 @@ class Proofs:
     def update(self) -> None:
         """Take in the transitions that the graph has gained."""
         dynamics = self._graph.dynamics
-        self._flat = self._graph.flat()
-        size = len(self._flat.sign)
+        self.flat = self._graph.flat()
+        size = len(self.flat.sign)
         # Without a horizon, a line longer than the number of states only goes round in circles.
         depth = dynamics.max_depth if dynamics.horizon else min(size, dynamics.max_depth)
-        first, states, unexplored = _unroll(self._flat, depth, OPEN_PAIRS + 2 * size)
+        first, states, unexplored = _unroll(self.flat, depth, OPEN_PAIRS + 2 * size)
         if not unexplored and first[-1] > first[-2]:
-            first, states, _ = _unroll(self._flat, dynamics.max_depth, CLOSED_PAIRS)
+            first, states, _ = _unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)
         lowest, highest = map(float, dynamics.problem.return_bounds)
         bounds = np.empty((len(states), 3))
-        self._layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
-        _back_up(self._flat, self._layers, dynamics.max_depth)
+        self.layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
+        _back_up(self.flat, self.layers, dynamics.max_depth)
 
     def action_bounds(self, state: int, depth: int) -> Floats | None:
         """`[actions, 3]` bounds, or None if the proofs have not reached this place."""
-        bounds = _look_up(self._flat, self._layers, state, depth)
+        bounds = look_up(self.flat, self.layers, state, depth)
         return bounds if len(bounds) else None
 
     def informative(self, low: float, high: float) -> tuple[bool, bool]:
         """Whether each bound says more than the problem's own `return_bounds`."""
-        return low > self._layers.lowest, high < self._layers.highest
+        return low > self.layers.lowest, high < self.layers.highest
 
-    def surest(self, state: int, depth: int) -> tuple[int, float] | None:
-        """The action that guarantees the mover most, and that value, if it guarantees anything."""
+    def choose(self, state: int, depth: int, estimates: Floats) -> int | None:
+        """The best action by the mover's estimates, unless a proof knows better.
+
+        Returns None if there is neither a finite estimate nor a guarantee to go by.
+        """
         bounds, sign = self.action_bounds(state, depth), self._graph.sign[state]
-        if bounds is None:
-            return None
-        choice = _surest(bounds, sign)
-        low, high = bounds[choice, :STEPS]
-        sure = low == high or self.informative(low, high)[sign < 0]
-        return (choice, low if sign > 0 else high) if sure else None
+        if bounds is not None:
+            safe, rivals = surest(bounds, sign), contenders(bounds, sign)
+            low, high = bounds[safe, :STEPS]
+            estimates = np.where(rivals, estimates, -np.inf)
+            if low == high or self.informative(low, high)[sign < 0]:
+                guarantee = low if sign > 0 else -high
+                if guarantee + 1e-12 * abs(guarantee) >= estimates.max():
+                    return safe
+        return int(estimates.argmax()) if estimates.max() > -np.inf else None
 
     def closed(self, state: int, depth: int) -> Mask | None:
         """The actions that a descent should not take. At least one stays open."""
@@ -79,35 +83,20 @@ class Proofs:
         if bounds is None:
             return None
         sign = self._graph.sign[state]
-        closed = ~_contenders(bounds, sign)
+        closed = ~contenders(bounds, sign)
         # Where returns are averaged, leaving out the best known action would bias them.
         if closed.all() or not self._graph.solitary:
-            closed[_surest(bounds, sign)] = False
+            closed[surest(bounds, sign)] = False
         return closed
 
     @property
     def solved(self) -> bool:
         """Whether no action at the root can beat the surest one."""
-        bounds, sign = _look_up(self._flat, self._layers, 0, 0), self._graph.sign[0]
-        contenders = _contenders(bounds, sign)
+        bounds, sign = look_up(self.flat, self.layers, 0, 0), self._graph.sign[0]
+        rivals = contenders(bounds, sign)
         if not self._graph.solitary and len(bounds) > 1:  # a puzzle still has a line to find
-            contenders[_surest(bounds, sign)] = False
-        return not contenders.any()
-
-    def explore(self, calls: float, root_shares: Floats) -> None:
-        """Expand the states that open play is likeliest to meet, until the graph has made `calls`."""
-        graph, dynamics = self._graph, self._graph.dynamics
-        share = INCUMBENT_SHARE if graph.solitary else 0.0
-        reach, depths = _reach(self._flat, self._layers, root_shares, share)
-        queue = [(-reach[s], s, int(depths[s])) for s in np.flatnonzero(reach).tolist()]
-        heapq.heapify(queue)
-        while queue and graph.calls < calls:
-            priority, state, depth = heapq.heappop(queue)
-            width = len(graph.actions[state]) if depth < dynamics.max_depth else 0
-            for choice in range(width):
-                if not graph.known_outcomes(state, choice):
-                    for probability, after, _, _ in graph.outcomes(state, choice):
-                        heapq.heappush(queue, (priority * probability / width, after, depth + 1))
+            rivals[surest(bounds, sign)] = False
+        return not rivals.any()
 
 
 @compiled
@@ -134,16 +123,25 @@ def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Int
 
 
 @compiled
-def _pair(layers: Layers, state: int, depth: int) -> int:
+def pair_of(layers: Layers, state: int, depth: int) -> int:
     """Where the state stands in its layer, or -1."""
     start, stop = layers.first[depth], layers.first[depth + 1]
     pair = start + int(np.searchsorted(layers.states[start:stop], state))
     return pair if pair < stop and layers.states[pair] == state else -1
 
 
+@in_place
+def untouched(graph: FlatGraph, state: int) -> bool:
+    """Whether none of the state's actions is explored, as in most states."""
+    explored = False
+    for action in range(graph.first_action[state], graph.first_action[state + 1]):
+        explored |= graph.last_outcome[action] > 0
+    return not explored
+
+
 @compiled
-def _look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
-    if depth + 2 >= len(layers.first) or _pair(layers, state, depth) < 0:
+def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
+    if depth + 2 >= len(layers.first) or pair_of(layers, state, depth) < 0:
         return np.zeros((0, 3))
     start = graph.first_action[state]
     bounds = np.zeros((graph.first_action[state + 1] - start, 3))
@@ -152,7 +150,7 @@ def _look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats
         if not len(outcomes):
             bounds[choice, LOW], bounds[choice, HIGH] = layers.lowest, layers.highest
         for outcome in outcomes:
-            below = layers.bounds[_pair(layers, graph.successor[outcome], depth + 1)]
+            below = layers.bounds[pair_of(layers, graph.successor[outcome], depth + 1)]
             probability, reward = graph.probability[outcome], graph.reward[outcome]
             bounds[choice, LOW] += probability * (reward + layers.discount * below[LOW])
             bounds[choice, HIGH] += probability * (reward + layers.discount * below[HIGH])
@@ -161,7 +159,7 @@ def _look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats
 
 
 @compiled
-def _surest(bounds: Floats, sign: int) -> int:
+def surest(bounds: Floats, sign: int) -> int:
     """The best guarantee; among equals the best hope, then the quickest gain or slowest loss."""
     floor, ceiling = (LOW, HIGH) if sign > 0 else (HIGH, LOW)
     best, best_key = 0, (-np.inf, -np.inf, -np.inf)
@@ -175,7 +173,7 @@ def _surest(bounds: Floats, sign: int) -> int:
 
 
 @compiled
-def _contenders(bounds: Floats, sign: int) -> Mask:
+def contenders(bounds: Floats, sign: int) -> Mask:
     """The actions that may yet turn out better than what the mover is sure of."""
     if sign > 0:
         return bounds[:, HIGH] > bounds[:, LOW].max()
@@ -192,47 +190,10 @@ def _back_up(graph: FlatGraph, layers: Layers, max_depth: int) -> None:
             own[:] = 0.0
             if sign == 0 or depth == max_depth:
                 continue
-            if depth == last:
+            if depth == last or untouched(graph, state):
                 own[LOW], own[HIGH] = layers.lowest, layers.highest
                 continue
-            bounds = _look_up(graph, layers, state, depth)
+            bounds = look_up(graph, layers, state, depth)
             for side in (LOW, HIGH):
                 own[side] = bounds[:, side].max() if sign > 0 else bounds[:, side].min()
-            own[STEPS] = bounds[_surest(bounds, sign), STEPS]
-
-
-@compiled
-def _reach(
-    graph: FlatGraph, layers: Layers, root_shares: Floats, incumbent_share: float
-) -> tuple[Floats, Ints]:
-    """For each state, how much random play among contenders meets an unexplored action there.
-
-    Also the least depth at which that happens.
-    """
-    flow = np.zeros(len(layers.states))
-    flow[0] = 1.0
-    reach = np.zeros(len(graph.sign))
-    depths = np.zeros(len(graph.sign), np.int64)
-    for depth in range(len(layers.first) - 2):
-        for pair in range(layers.first[depth], layers.first[depth + 1]):
-            state = layers.states[pair]
-            sign = graph.sign[state]
-            if flow[pair] == 0 or sign == 0:
-                continue
-            bounds = _look_up(graph, layers, state, depth)
-            shares = _contenders(bounds, sign) * (root_shares if depth == 0 else np.ones(1))
-            if not shares.any():
-                continue
-            surest = _surest(bounds, sign)
-            if shares[surest] and np.isfinite(bounds[surest, LOW if sign > 0 else HIGH]):
-                shares[surest] += shares.sum() * incumbent_share / (1 - incumbent_share)
-            shares *= flow[pair] / shares.sum()
-            for choice in range(len(shares)):
-                action = graph.first_action[state] + choice
-                if shares[choice] and graph.first_outcome[action] == graph.last_outcome[action]:
-                    depths[state] = depths[state] if reach[state] else depth
-                    reach[state] += shares[choice]
-                for outcome in range(graph.first_outcome[action], graph.last_outcome[action]):
-                    below = _pair(layers, graph.successor[outcome], depth + 1)
-                    flow[below] += shares[choice] * graph.probability[outcome]
-    return reach, depths
+            own[STEPS] = bounds[surest(bounds, sign), STEPS]

@@ -10,7 +10,7 @@ import torch
 from gpvoc.arrays import Numbers
 from gpvoc.dynamics import Dynamics
 from gpvoc.errors import RolloutError
-from gpvoc.mdp import State
+from gpvoc.mdp import Action, State
 from gpvoc.results import Trial
 
 Rollout = Callable[[State, np.random.Generator], float]
@@ -22,11 +22,13 @@ class Estimate(NamedTuple):
 
     Attributes:
         line: The choices of a built-in playout, as positions in each state's actions.
+        first_movers: For each action in it, the sign of the player who took it first.
         cut: Whether the playout was stopped only because it went on too long.
     """
 
     value: float
     line: Sequence[int] | None = None
+    first_movers: dict[Action, int] | None = None
     cut: bool = False
 
 
@@ -59,16 +61,20 @@ class Evaluator:
         dynamics, state = self._dynamics, trial.state
         total, weight = 0.0, 1.0
         line: list[int] = []
+        first_movers: dict[Action, int] = {}
         while actions := dynamics.actions(state):
             if len(line) == trial.steps_left:
-                return Estimate(total, line, cut=dynamics.endless)
+                return Estimate(total, line, first_movers, dynamics.endless)
             line.append(int(rng.random() * len(actions)))
-            state, reward = dynamics.step(state, actions[line[-1]], rng)
+            action = actions[line[-1]]
+            if action not in first_movers:
+                first_movers[action] = dynamics.sign(state)
+            state, reward = dynamics.step(state, action, rng)
             total += weight * reward
             weight *= dynamics.discount
         if dynamics.has_payoff:
             total += weight * finite_result(dynamics.problem.payoff(state, rng), trial)
-        return Estimate(total, line)
+        return Estimate(total, line, first_movers)
 
     @staticmethod
     def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Exception]:

@@ -198,7 +198,7 @@ class Search:
     def value_draws(self) -> torch.Tensor:
         """`[num_actions, draws]` from the posterior of the root actions' true values."""
         view = self._view()
-        return torch.from_numpy(view.sign * optimal_value_draws(view))
+        return torch.from_numpy(view.sign * optimal_value_draws(self._knowledge, view))
 
     def worth(self, cost: float) -> bool:
         """Whether some number of rollouts at one leaf gains more than `cost` each."""

@@ -18,14 +18,15 @@ class Layout:
         features: `[m, d]`.
         lineage: `[m, levels]` the steps on each leaf's path, -1 past its end.
         smooth: False if the features only encode the path, which has its own kernel.
+        direct: Whether all leaves are payoffs, with no rollout to add its own noise.
 
     Attributes:
         points: `[m, d]` features of equal range, centred, with a mean squared norm of 1.
         spacing: The typical distance from a point to its nearest neighbour.
     """
 
-    def __init__(self, features: Floats, lineage: Ints, smooth: bool) -> None:
-        self.features, self._lineage = features, lineage
+    def __init__(self, features: Floats, lineage: Ints, smooth: bool, direct: bool) -> None:
+        self.features, self._lineage, self.direct = features, lineage, direct
         used = features if smooth else features[:, :0]
         low, high = used.min(axis=0), used.max(axis=0)
         # Such as learning rates: many orders of magnitude, and most values at the low end.

@@ -39,6 +39,15 @@ class Hyperparameters:
     scale: float = 1.0
     logs: Floats | None = None
 
+    @property
+    def noise_ratio(self) -> float:
+        """The variance of a return about its leaf's value, over that among the leaves' values."""
+        return (
+            math.inf
+            if self.logs is None
+            else 1 / np.exp(self.logs[:NOISE] - self.logs[NOISE]).sum()
+        )
+
     def surprised_by(self, value: float, scales: float) -> bool:
         return abs(value - self.location) > (0 if self.logs is None else scales * self.scale)
 

@@ -22,6 +22,7 @@ SMOOTH, LINEAR, PATH, OWN, NOISE, LENGTH = range(6)
 # Normal hyperpriors on the five variances, on the features' factors, and on LENGTH.
 CENTRES = np.log([0.5, 0.1, 0.05, 0.05, 0.1])
 WIDTHS = np.array([1.2, 1.5, 1.5, 1.5, 2.0])
+ROLLOUT_SHIFT = np.log([0.2, 0.2, 0.3, 0.3, 5.0])  # most of a playout's return is luck
 FEATURE_WIDTH = 0.7
 TYPICAL_LENGTH = 1.5
 MAX_SCORE = 6.0  # standard deviations from the hyperprior's centre
@@ -43,6 +44,8 @@ def hyperprior(layout: Layout) -> tuple[Floats, Floats]:
     """Centres and widths. Where leaves lie densely, much shorter lengthscales are credible."""
     density, d = max(-math.log(2 * layout.spacing), 0.0), layout.points.shape[1]
     centres = np.concatenate([CENTRES, [math.log(TYPICAL_LENGTH) - density / 2], np.zeros(d)])
+    if not layout.direct:
+        centres[:LENGTH] += ROLLOUT_SHIFT
     if not layout.smooth:
         centres[[SMOOTH, LINEAR]] = -50.0
     return centres, np.concatenate([WIDTHS, [0.6 + density / 4], np.full(d, FEATURE_WIDTH)])
@@ -59,18 +62,21 @@ def posterior_mode(sample: Sample, previous: Floats | None) -> Floats:
     size = len(sample.centres)
     starts = [np.zeros(size), -1.5 * np.eye(1, size, LENGTH)[0]]
     if previous is not None and len(previous) == size:
-        starts.append(((previous - sample.centres) / sample.widths).clip(-MAX_SCORE, MAX_SCORE))
-    scores, least, _ = fmin_l_bfgs_b(
-        loss_and_gradient,
-        min(starts, key=lambda start: _loss(start, sample)[0]),
-        args=(sample,),
-        bounds=[(-MAX_SCORE, MAX_SCORE)] * size,
-        maxfun=MAX_EVALUATIONS,
-        pgtol=0.2,
-    )
-    if not (np.isfinite(scores).all() and math.isfinite(least)):
+        starts.append(
+            ((previous - sample.centres) / sample.widths).clip(-0.9 * MAX_SCORE, 0.9 * MAX_SCORE)
+        )
+    start = min(starts, key=lambda start: _loss(start, sample)[0])
+
+    def unbounded(free: Floats) -> tuple[float, Floats]:  # SciPy is slow to set up bounds
+        squashed = np.tanh(free / MAX_SCORE)
+        loss, gradient = loss_and_gradient(MAX_SCORE * squashed, sample)
+        return loss, gradient * (1 - squashed * squashed)
+
+    free = MAX_SCORE * np.arctanh(start / MAX_SCORE)
+    free, least, _ = fmin_l_bfgs_b(unbounded, free, maxfun=MAX_EVALUATIONS, pgtol=0.2)
+    if not (np.isfinite(free).all() and math.isfinite(least)):
         raise FloatingPointError("the likelihood is not finite")
-    return sample.centres + sample.widths * scores
+    return sample.centres + sample.widths * MAX_SCORE * np.tanh(free / MAX_SCORE)
 
 
 def loss_and_gradient(scores: Floats, sample: Sample) -> tuple[float, Floats]:

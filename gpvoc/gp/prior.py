@@ -139,7 +139,7 @@ class Prior:
     def check_features(self, count: int, names: Sequence[str] | None = None) -> None:
         """Raise if these are not the features that the prior was made for."""
         expected = self.num_features or _dimensions(self.kernel)
-        if names and self.feature_names and tuple(names) != tuple(self.feature_names):
+        if names and self.feature_names and _folded(names) != _folded(self.feature_names):
             got, wanted = list(names), list(self.feature_names)
             raise DataError(f"the prior was fitted to the features {wanted}, but got {got}.")
         if expected not in (None, count):
@@ -170,6 +170,10 @@ def noisy_cholesky(covariance: Floats, noise: Floats) -> Floats:
         except np.linalg.LinAlgError:
             continue
     raise DataError("the kernel is not positive definite on these features.")
+
+
+def _folded(names: Sequence[str]) -> list[str]:
+    return [name.casefold() for name in names]
 
 
 def _variance(value: float, name: str) -> float:

@@ -1,0 +1,3 @@
+from gpvoc.cli import main
+
+main()

@@ -1,0 +1,138 @@
+"""OpenSpiel games."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pyspiel
+
+from gpvoc.errors import ProblemError
+from gpvoc.mdp import MDP, Transition, draw_outcome
+
+MAX_OUTCOMES = 10_000  # of the chance events that follow one move
+
+
+class Position:
+    """A `pyspiel.State` that no one changes, equal to those that look and play the same."""
+
+    __slots__ = ("_key", "actions", "score", "state")
+
+    def __init__(self, state: pyspiel.State) -> None:
+        self.state, self.actions, self.score = state, state.legal_actions(), state.player_return(0)
+        self._key: Hashable = None
+
+    def key(self) -> Hashable:
+        if self._key is None:  # playouts never need it
+            state = self.state
+            self._key = (str(state), state.current_player(), state.move_number(), *self.actions)
+        return self._key
+
+    def __hash__(self) -> int:
+        return hash(self.key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Position) and self.key() == other.key()
+
+    def __repr__(self) -> str:
+        return f"Position({str(self.state)!r}, move {self.state.move_number()})"
+
+    def __str__(self) -> str:
+        return str(self.state)
+
+
+class SpielGame(MDP):
+    """Chance nodes are folded into the move before them."""
+
+    def __init__(self, game: pyspiel.Game | str) -> None:
+        if isinstance(game, str):
+            if game.partition("(")[0] not in pyspiel.registered_names():
+                raise ProblemError(
+                    f"OpenSpiel has no game {game!r}; see pyspiel.registered_names()."
+                )
+            game = pyspiel.load_game(game)
+        self.game, kind = game, game.get_type()
+        if reason := _unsupported(game):
+            raise ProblemError(f"cannot plan in {kind.short_name}: {reason}.")
+        self._chancy = kind.chance_mode != pyspiel.GameType.ChanceMode.DETERMINISTIC
+        if kind.reward_model == pyspiel.GameType.RewardModel.TERMINAL:
+            self.return_bounds = game.min_utility(), game.max_utility()
+        if not kind.provides_observation_tensor:
+            self.features = None  # type: ignore[assignment]
+
+    def start(self, rng: np.random.Generator) -> Position:
+        """A new game, after any opening deal or roll."""
+        return Position(_roll(self.game.new_initial_state(), rng))
+
+    def snapshot(self, state: Position | pyspiel.State) -> Position:
+        if isinstance(state, Position):
+            return state
+        if not isinstance(state, pyspiel.State):
+            raise ProblemError(f"the state is {state!r}; expected a pyspiel.State.")
+        if state.is_chance_node():
+            raise ProblemError(
+                "the state is a chance node; apply one of its chance_outcomes() first."
+            )
+        return Position(state.clone())
+
+    def actions(self, state: Position) -> list[int]:
+        return self.snapshot(state).actions
+
+    def player(self, state: Position) -> int:
+        return max(self.snapshot(state).state.current_player(), 0)
+
+    def features(self, state: Position) -> list[float]:
+        return self.snapshot(state).state.observation_tensor(0)
+
+    def step(
+        self, state: Position, action: int, rng: np.random.Generator
+    ) -> tuple[Position, float]:
+        state = self.snapshot(state)
+        child = state.state.child(action)
+        after = Position(_roll(child, rng) if self._chancy else child)
+        return after, after.score - state.score
+
+    def transitions(self, state: Position, action: int) -> list[Transition]:
+        state = self.snapshot(state)
+        outcomes, unresolved = [], [(1.0, state.state.child(action))]
+        for probability, child in unresolved:  # the list grows as the loop runs
+            if not (self._chancy and child.is_chance_node()):
+                after = Position(child)
+                outcomes.append((probability, after, after.score - state.score))
+            elif len(unresolved) < MAX_OUTCOMES:
+                unresolved += [
+                    (probability * p, child.child(event)) for event, p in child.chance_outcomes()
+                ]
+            else:
+                raise ProblemError(
+                    f"move {action} is followed by over {MAX_OUTCOMES:,} chance outcomes."
+                )
+        return outcomes
+
+    def identity(self) -> Any:
+        return str(self.game)
+
+
+def _roll(state: pyspiel.State, rng: np.random.Generator) -> pyspiel.State:
+    while state.is_chance_node():
+        state.apply_action(
+            draw_outcome([(p, event) for event, p in state.chance_outcomes()], rng)[1]
+        )
+    return state
+
+
+def _unsupported(game: pyspiel.Game) -> str | None:
+    kind, types = game.get_type(), pyspiel.GameType
+    if kind.dynamics != types.Dynamics.SEQUENTIAL:
+        return "its players move simultaneously, and gpvoc needs them to take turns"
+    if kind.information != types.Information.PERFECT_INFORMATION:
+        return "it has imperfect information, so a search would see what is hidden"
+    if game.num_players() > 2:
+        return f"it has {game.num_players()} players, and gpvoc handles one or two"
+    if game.num_players() == 2 and kind.utility not in (
+        types.Utility.ZERO_SUM,
+        types.Utility.CONSTANT_SUM,
+    ):
+        return "it is not zero-sum"
+    if kind.chance_mode == types.ChanceMode.SAMPLED_STOCHASTIC:
+        return "it draws its chance events itself and does not list them"
+    return None

@@ -1,0 +1,1 @@
+"""Reading tables of designs and outcomes, as people save them."""

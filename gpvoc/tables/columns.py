@@ -1,0 +1,89 @@
+"""From a column's cells to numbers or categories."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.errors import DataError
+from gpvoc.tables.cells import Cell, as_text
+from gpvoc.tables.numbers import parse
+
+MAX_CATEGORIES = 200
+# A SMILES string with a ring, in which letter case tells an aromatic atom from an aliphatic one.
+RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+")
+
+
+class Column(NamedTuple):
+    name: str
+    rows: list[int]
+    cells: list[Cell]
+
+    def fault(self, index: int, reason: str) -> DataError:
+        return DataError(
+            f"row {self.rows[index]} has {self.cells[index]!r} for {self.name!r}, {reason}."
+        )
+
+    def mostly_numbers(self) -> bool:
+        return 2 * sum(parse(cell).valid for cell in self.cells) >= len(self.cells)
+
+    def marks(self) -> set[str]:
+        """The decimal marks that its cells leave no doubt about."""
+        return {mark for cell in self.cells if (mark := parse(cell).mark)}
+
+    def numbers(self, mark: str | None, cure: str) -> list[float]:
+        """The cells as numbers, with `mark` as the decimal mark if one is known."""
+        values = []
+        percent = Counter(str(cell).endswith("%") for cell in self.cells).most_common(1)[0][0]
+        for index, cell in enumerate(self.cells):
+            number = parse(cell)
+            value = number.under(mark or ".")
+            if not number.valid:
+                raise self.fault(index, f"which is not a number; {cure}")
+            if value is None:
+                raise self.fault(
+                    index, f"but the decimal mark is {mark!r}; use one mark throughout"
+                )
+            if not mark and number.with_point != number.with_comma:
+                raise self.fault(
+                    index, "which may be a decimal or thousands; name the decimal mark"
+                )
+            if str(cell).endswith("%") != percent:
+                raise self.fault(index, "but percent signs must be on all of a column or none")
+            values.append(value)
+        return values
+
+    def categories(self, match_case: bool, notes: list[str]) -> list[str]:
+        """The cells as text, each in the commonest spelling of those that differ only in case."""
+        texts = list(map(as_text, self.cells))
+        usual: dict[str, str] = {}
+        spelling = {}
+        for text, _ in Counter(texts).most_common():
+            exact = match_case or RING.fullmatch(text)
+            spelling[text] = usual.setdefault(text if exact else text.casefold(), text)
+            if len(usual) > MAX_CATEGORIES:
+                raise DataError(
+                    f"{self.name!r} passes the limit of {MAX_CATEGORIES} different texts; "
+                    "if it holds labels or notes, choose the columns without it."
+                )
+            if spelling[text] != text:
+                row = self.rows[texts.index(text)]
+                notes.append(
+                    f"row {row} has {text!r} for {self.name!r}, taken as {spelling[text]!r}; "
+                    "match case to keep them apart."
+                )
+        if len(usual) == len(texts) > 10:
+            notes.append(
+                f"{self.name!r} differs in every row, like a label; choose the columns without it."
+            )
+        return [spelling[text] for text in texts]
+
+
+def looks_like_row_numbers(values: list[float]) -> bool:
+    """Whole numbers, all different, that fill most of their range."""
+    ordered = np.sort(values)
+    steps = np.diff(ordered)
+    return (
+        len(values) > 4 and not (ordered % 1).any() and steps.min() == 1 and np.median(steps) == 1
+    )

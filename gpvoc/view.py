@@ -1,0 +1,112 @@
+"""Seeing a search: a plot of its posterior and its rollouts, and its tree as Graphviz text."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpvoc.search import Search
+from gpvoc.uct import COUNT, MEAN
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["plot", "to_dot"]
+
+PLOTTED_ACTIONS, LABEL_LENGTH = 10, 60
+
+
+def plot(search: Search) -> "Figure":
+    """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib."""
+    from matplotlib.figure import Figure
+
+    knowledge, draws = search._knowledge, search.value_draws().numpy()
+    frontier, actions = knowledge.frontier, knowledge.graph.actions[0]
+    leading = np.argsort(-frontier.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
+    colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    values, rollouts = figure.subplots(1, 2, width_ratios=(2, 3))
+
+    for row, (choice, colour) in enumerate(colours.items()):
+        low, lower, middle, upper, high = np.quantile(draws[choice], [0.05, 0.25, 0.5, 0.75, 0.95])
+        values.hlines([row, row], [low, lower], [high, upper], colour, linewidths=[1.5, 6])
+        values.plot(middle, row, "o", color="white", markeredgecolor=colour, markersize=8)
+    values.set_yticks(range(len(colours)), [_short(actions[c]) for c in colours], parse_math=False)
+    values.set(title="Root actions", xlabel="value: median, 50% and 90% intervals")
+    values.set_ylim(len(colours) - 0.5, -0.5)
+
+    counts = knowledge.evidence().counts
+    visited = np.flatnonzero(counts)
+    firsts = [(*frontier.route_to(leaf).choices, frontier.sites[leaf][2])[0] for leaf in visited]
+    paints = [colours.get(first or 0, "grey") for first in firsts]
+    rollouts.vlines(
+        visited, 0, counts[visited], paints, linewidths=np.clip(200 / (len(counts) + 1), 1, 12)
+    )
+    rollouts.set(title="Rollouts", xlabel="leaf, coloured by the first action that reaches it")
+    rollouts.set(xlim=(-1, len(counts)), ylim=(0, counts.max(initial=1) * 1.05))
+    for axis in (rollouts.xaxis, rollouts.yaxis):
+        axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    for axes in (values, rollouts):
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def to_dot(search: Search, max_states: int = 200) -> str:
+    """The tree down to the frontier, nearest states first. Leaves are boxes; points are chances."""
+    knowledge = search._knowledge
+    frontier, graph = knowledge.frontier, knowledge.graph
+    places = sorted([*frontier.branches, *frontier.payoffs], key=lambda place: place[1])[
+        :max_states
+    ]
+    rows = knowledge.forest.table[frontier.edges]
+    means = knowledge.belief.means if knowledge.posterior else rows[:, MEAN]
+    lines, named = ["digraph search {", "  rankdir=LR;"], set()
+
+    def estimate(leaf: int) -> str:
+        return f"{means[leaf]:.4g} (rollouts: {rows[leaf, COUNT]:.0f})"
+
+    def state_node(state: int, depth: int) -> str:
+        name = f"s{state}_{depth}"
+        if name not in named:
+            named.add(name)
+            label, leaf = _escaped(graph.states[state]), frontier.payoffs.get((state, depth))
+            look = (
+                f'label="{label}"'
+                if leaf is None
+                else f'shape=box, label="{label}\\n{estimate(leaf)}"'
+            )
+            lines.append(f"  {name} [{look}];")
+        return name
+
+    for state, depth in places:
+        source = state_node(state, depth)
+        for choice, branch in enumerate(frontier.branches.get((state, depth), ())):
+            target = f"{source}_{choice}"
+            if not isinstance(branch, list):
+                text = estimate(branch) if isinstance(branch, int) else f"{branch:.4g} (proven)"
+                lines.append(f'  {target} [shape=box, label="{text}"];')
+            elif len(branch) == 1:
+                target = state_node(branch[0].state, depth + 1)
+            else:
+                lines.append(f"  {target} [shape=point];")
+                for probability, after, _, _ in branch:
+                    reached = state_node(after, depth + 1)
+                    lines.append(
+                        f'  {target} -> {reached} [style=dashed, label="{probability:.3g}"];'
+                    )
+            lines.append(
+                f'  {source} -> {target} [label="{_escaped(graph.actions[state][choice])}"];'
+            )
+    return "\n".join([*lines, "}\n"])
+
+
+def _short(value: Any) -> str:
+    text = " ".join(str(value).split())
+    text = "".join(character if character.isprintable() else "\ufffd" for character in text)
+    return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
+
+
+def _escaped(value: Any) -> str:
+    """Text that Graphviz shows as it is, within double quotes."""
+    lines = map(_short, str(value).splitlines()[:20])
+    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
+    return "\\n".join(line.translate(escapes) for line in lines)
