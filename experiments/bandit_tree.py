@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import pandas as pd
+
 import gpvoc
 from experiments import methods
 from experiments.figures import plot_curves
@@ -32,6 +34,15 @@ SETTINGS = {
 }
 
 
+class StepsOnly(gpvoc.MDP):
+    """The same problem without its list of transitions."""
+
+    def __init__(self, problem: gpvoc.MDP) -> None:
+        vars(self).update(
+            {name: getattr(problem, name) for name in ("actions", "step", "payoff", "features")}
+        )
+
+
 def make(options: Options, seed: int) -> tuple[gpvoc.envs.BanditTree, gpvoc.Planner]:
     setting, prior = SETTINGS[options.get("setting", "correlated")], None
     tree = gpvoc.envs.BanditTree(seed=seed, correlated=setting.correlated, noise=setting.noise)
@@ -39,7 +50,9 @@ def make(options: Options, seed: int) -> tuple[gpvoc.envs.BanditTree, gpvoc.Plan
         total, mean = setting.spread**2, 0.5 + options["optimism"] * setting.spread
         variance, noise = options["signal"] * total, (1 - options["signal"]) * total
         prior = methods.normal_prior(mean, variance, noise, options.get("lengthscale"))
-    return tree, methods.planner(tree, options, seed, prior)
+    return tree, methods.planner(
+        StepsOnly(tree) if options.get("sampled") else tree, options, seed, prior
+    )
 
 
 def regret(tree: gpvoc.envs.BanditTree, decision: gpvoc.Decision) -> float:
@@ -52,7 +65,7 @@ def episode(options: Options, seed: int) -> Rows:
     tree, planner = make(options, seed)
     search, rows = planner.search(tree.root), []
     for budget in options.get("budgets", BUDGETS):
-        decision = planner.plan(search, budget, batch=options.get("batch"))
+        decision = planner.plan(search, budget)
         rows.append({"budget": budget, "regret": regret(tree, decision)})
     return rows
 
@@ -74,13 +87,17 @@ def tuned(study: Study, name: str) -> dict[str, Options]:
     return study.tune(name, episode, grids, TUNING_TREES, budgets=BUDGETS[-1:])
 
 
+def results(study: Study, name: str) -> pd.DataFrame:
+    best = tuned(study, name)
+    for policy in ("psi", "psi-ross"):
+        best[policy] |= {"seeds": PSI_TREES}
+    return study.run(name, episode, best, SETTINGS[name].trees)
+
+
 def main() -> None:
     study, _ = Study.from_command_line(__doc__)
     for name, setting in SETTINGS.items():
-        best = tuned(study, name)
-        for policy in ("psi", "psi-ross"):
-            best[policy] |= {"seeds": PSI_TREES}
-        table = study.run(name, episode, best, setting.trees)
+        table = results(study, name)
         summary = compare_by_budget(table, "uct")
         study.report(name, summary)
         study.report(f"{name}-against-phi", compare_by_budget(table, "phi"))

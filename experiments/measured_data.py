@@ -86,7 +86,9 @@ def held_out(options: Options, seed: int) -> Rows:
 
 
 def main() -> None:
-    study, arguments = Study.from_command_line(__doc__, folder={"help": "holds the three files"})
+    study, arguments = Study.from_command_line(
+        __doc__, {"folder": {"help": "holds the three files"}}
+    )
     summaries, coverage = {}, {}
     for name in datasets.NAMES:
         common = {"folder": arguments.folder, "set": name, "budget": 7 if study.quick else BUDGET}

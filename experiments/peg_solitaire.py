@@ -1,6 +1,7 @@
 """The paper's peg solitaire: 4×4, 9 pegs, depth 2, budgets 8 to 128 for each move."""
 
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.means import LinearMean
 
@@ -88,9 +89,13 @@ def tuned(study: Study) -> dict[str, Options]:
     return study.tune("peg", episode, grids, TUNING_BOARDS, budgets=[TUNING_BUDGET])
 
 
+def results(study: Study) -> pd.DataFrame:
+    return study.run("peg", episode, tuned(study) | {"best-playout": BEST_PLAYOUT}, BOARDS)
+
+
 def main() -> None:
     study, _ = Study.from_command_line(__doc__)
-    table = study.run("peg", episode, tuned(study) | {"best-playout": BEST_PLAYOUT}, BOARDS)
+    table = results(study)
     summary = compare_by_budget(table, "uct")
     study.report("peg", summary)
     study.report("peg-against-phi", compare_by_budget(table, "phi"))

@@ -33,10 +33,10 @@ class Study:
 
     @classmethod
     def from_command_line(
-        cls, description: str | None, **positionals: dict[str, Any]
+        cls, description: str | None, more: Mapping[str, Options] | None = None
     ) -> tuple["Study", argparse.Namespace]:
         parser = argparse.ArgumentParser(description=description)
-        for name, options in positionals.items():
+        for name, options in (more or {}).items():
             parser.add_argument(name, **options)
         parser.add_argument("--quick", action="store_true", help="a few seeds, as a smoke test")
         parser.add_argument("--out", type=Path, default=Path("runs"), help="results go here")
@@ -44,6 +44,17 @@ class Study:
         arguments = parser.parse_args()
         out = arguments.out / "quick" if arguments.quick else arguments.out
         return cls(out, arguments.quick, arguments.workers), arguments
+
+    @classmethod
+    def run_parts(
+        cls, description: str | None, parts: Mapping[str, Callable[["Study"], None]]
+    ) -> None:
+        """Run the parts that `--only` names, or all."""
+        study, arguments = cls.from_command_line(
+            description, {"--only": {"nargs": "+", "choices": list(parts)}}
+        )
+        for name in arguments.only or parts:
+            parts[name](study)
 
     def run(
         self,

@@ -20,8 +20,8 @@ MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**18
 class Verdict(NamedTuple):
     """For each root action its value and probability of being best, and the best line."""
 
-    values: Floats
-    prob_best: Floats | None
+    values: dict[Action, float]
+    prob_best: dict[Action, float] | None
     path: tuple[Action, ...]
 
 
@@ -37,7 +37,12 @@ def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdic
         bounds = _root_bounds(knowledge)
         as_good = (bounds == bounds[choice]).all(axis=1)
         prob_best = as_good / as_good.sum()
-    return Verdict(situation.sign * values, prob_best, _best_line(knowledge, choice))
+
+    def by_action(numbers: Floats) -> dict[Action, float]:
+        return dict(zip(knowledge.graph.actions[0], numbers.tolist(), strict=True))
+
+    chances = None if prob_best is None else by_action(prob_best)
+    return Verdict(by_action(situation.sign * values + 0.0), chances, _best_line(knowledge, choice))
 
 
 def optimal_value_draws(knowledge: Knowledge, situation: Situation) -> Floats:

@@ -13,12 +13,27 @@ from gpvoc.arrays import Floats, Ints, compiled
 from gpvoc.graph import FlatGraph, Graph
 from gpvoc.proofs import HIGH, LOW, Layers, Proofs, contenders, look_up, pair_of, surest, untouched
 
+ROUNDS, LEAST_ROUND = 6, 24  # into which an allowance is cut, and the least outcomes in one
 INCUMBENT_SHARE = 0.95  # of the flow, in a puzzle, that follows the best line found
 SHARPNESS = 2.0  # the flow to an action falls with this power of the work that it takes
 
 
-def explore(graph: Graph, proofs: Proofs, limit: float, root_shares: Floats) -> None:
-    """Expand the states of greatest flow, until `graph.fetched` reaches `limit`."""
+def explore(graph: Graph, proofs: Proofs, allowance: float, root_shares: Floats) -> None:
+    """Expand and prove in turns, until the root is solved or `graph.fetched` is `allowance`."""
+    proofs.update()
+    stride = max((allowance - graph.fetched) / ROUNDS, LEAST_ROUND)
+    for _ in range(4 * ROUNDS):  # a round ends early when it runs out of states
+        before = graph.fetched
+        if proofs.solved or before >= allowance:
+            return
+        _expand(graph, proofs, min(before + stride, allowance), root_shares)
+        if graph.fetched == before:
+            return
+        proofs.update()
+
+
+def _expand(graph: Graph, proofs: Proofs, limit: float, root_shares: Floats) -> None:
+    """Expand the states of greatest flow."""
     mover = graph.sign[0]
     share = INCUMBENT_SHARE if graph.solitary else 0.0
     reach, depths = _reach(proofs.flat, proofs.layers, mover, np.ones(len(root_shares)), share)

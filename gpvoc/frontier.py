@@ -70,8 +70,8 @@ class Frontier:
         proofs: Proofs | None = None,
         limit: int = MAX_ACTIONS,
     ) -> None:
-        self._forest, self._graph, self._proofs = forest, forest.graph, proofs
-        self.sign = self._graph.sign[0]
+        self._forest, self.graph, self._proofs = forest, forest.graph, proofs
+        self.sign = self.graph.sign[0]
         self.sites: list[tuple[int, int, int | None]] = []
         self.branches: dict[Place, list[list[Outcome] | int | float]] = {}
         self.nodes: dict[Place, int] = {}
@@ -87,8 +87,8 @@ class Frontier:
 
     def leaf(self, number: int) -> Leaf:
         state, depth, choice = self.sites[number]
-        action = None if choice is None else self._graph.actions[state][choice]
-        return Leaf(self._graph.states[state], action, depth)
+        action = None if choice is None else self.graph.actions[state][choice]
+        return Leaf(self.graph.states[state], action, depth)
 
     def route_to(self, leaf: int) -> Route:
         """A new route from the root to the leaf's state."""
@@ -105,7 +105,7 @@ class Frontier:
     @cached_property
     def features(self) -> Floats:
         """`[m, d]` features of the states that the leaves lead to, or else a code of the path."""
-        graph = self._graph
+        graph = self.graph
         if not graph.dynamics.has_features:
             return self._path_code()
         rows = [
@@ -117,7 +117,11 @@ class Frontier:
             )
             for state, _, choice in self.sites
         ]
-        return np.array(rows) if rows else np.zeros((0, 1))
+        if rows:
+            return np.array(rows)
+        # With no leaves left, the root's successors show how many features there are.
+        outcomes = (o for k in range(len(graph.actions[0])) for o in graph.outcomes(0, k))
+        return np.array([graph.features(outcome.state) for outcome in outcomes])[:0]
 
     @cached_property
     def lineage(self) -> Ints:
@@ -154,7 +158,7 @@ class Frontier:
 
     def _unfold(self, split: SplitRule, limit: int) -> None:
         """Go down a layer at a time, sorting actions into proven, split and leaf."""
-        graph = self._graph
+        graph = self.graph
         places, size = [(0, 0)], len(graph.actions[0])
         for place in places:  # the list grows as the loop runs
             state, depth = place
@@ -184,7 +188,7 @@ class Frontier:
         known = self._proofs.action_bounds(state, depth) if self._proofs else None
         bounds = None if known is None else known[:, :STEPS].tolist()
         branches: list[list[Outcome] | int | float] = []
-        for choice in range(len(self._graph.actions[state])):
+        for choice in range(len(self.graph.actions[state])):
             if bounds and bounds[choice][0] == bounds[choice][1]:
                 branches.append(bounds[choice][0])
             elif outcomes := split(state, depth, choice):
@@ -209,7 +213,7 @@ class Frontier:
                 else:
                     ways = [self._outcome_edge(builder, o, place[1] + 1) for o in branch]
                     edges.append(ways[0] if len(ways) == 1 else Edge(builder.add(CHANCE, ways)))
-            self.nodes[place] = builder.add(self.sign * self._graph.sign[place[0]], edges)
+            self.nodes[place] = builder.add(self.sign * self.graph.sign[place[0]], edges)
         return builder.finish()
 
     def _leaf_edge(self, builder: TreeBuilder, leaf: int) -> Edge:
@@ -225,7 +229,7 @@ class Frontier:
         return edge
 
     def _outcome_edge(self, builder: TreeBuilder, outcome: Outcome, depth: int) -> Edge:
-        place, weight = (outcome.state, depth), self._graph.dynamics.discount
+        place, weight = (outcome.state, depth), self.graph.dynamics.discount
         if place in self.payoffs:
             child, weight = self.payoffs[place], self.sign * weight
         else:

@@ -15,7 +15,15 @@ MIN_ROLLOUTS_TO_SPLIT = 6
 MAX_GROWN_LEAVES = 256
 
 
-def fixed_frontier(forest: Forest, depth: int) -> Frontier:
+def lasting_frontier(forest: Forest, depth: int | None) -> Frontier | None:
+    """The frontier for a whole search, or None if it is to grow."""
+    dynamics = forest.graph.dynamics
+    if depth:
+        return _fixed_frontier(forest, depth)
+    return _whole_frontier(forest) if dynamics.exact and dynamics.has_payoff else None
+
+
+def _fixed_frontier(forest: Forest, depth: int) -> Frontier:
     """The paper's frontier: every action `depth` steps from the root, its own included."""
 
     def split(state: int, level: int, choice: int) -> list[Outcome] | None:
@@ -24,7 +32,7 @@ def fixed_frontier(forest: Forest, depth: int) -> Frontier:
     return Frontier(forest, split)
 
 
-def whole_frontier(forest: Forest) -> Frontier | None:
+def _whole_frontier(forest: Forest) -> Frontier | None:
     """A leaf for every payoff, if the problem is small enough to list them."""
     graph = forest.graph
     if _guess_size(graph) > 30 * WHOLE_TREE_ACTIONS:

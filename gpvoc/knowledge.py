@@ -13,22 +13,18 @@ from gpvoc.explore import explore
 from gpvoc.frontier import Frontier
 from gpvoc.gp.belief import Belief, posterior
 from gpvoc.gp.evidence import Evidence
-from gpvoc.gp.leaf_prior import GivenPrior, LeafPrior
-from gpvoc.gp.learning import Hyperparameters, Layout, LearntPrior
+from gpvoc.gp.learning import Hyperparameters
 from gpvoc.gp.prior import Prior
 from gpvoc.graph import Graph, Outcome
 from gpvoc.hindsight import Hindsight
-from gpvoc.mdp import Action, State
-from gpvoc.policies import POLICIES
-from gpvoc.policies.base import Situation
+from gpvoc.mdp import State
+from gpvoc.priors import PriorSource
 from gpvoc.proofs import Proofs
 from gpvoc.rollouts import Estimate
+from gpvoc.spread import Spread
 from gpvoc.uct import COUNT, MEAN, PENDING, SQUARES, Forest, Route
 
 REVISION_GROWTH = 1.3  # revising at geometric intervals keeps its share of the time constant
-EXPLORATION = 1.0  # UCT's constant, in standard deviations of the returns
-SURPRISE = 8.0  # a return this many learnt scales out triggers a refit at once
-EXPLORING_ROUNDS, LEAST_ROUND = 6, 24
 
 
 @dataclass(frozen=True)
@@ -36,29 +32,11 @@ class Settings:
     """The options of a `Planner` that shape a search."""
 
     policy: str | None
+    posterior: bool  # whether that policy uses the belief
     depth: int | None
     prior: Prior | None
     exploration: float | None
     lookahead: float
-
-
-class Spread:
-    """Running statistics of the returns."""
-
-    def __init__(self) -> None:
-        self.count, self.mean, self._squares = 0, 0.0, 0.0
-        self.span = (math.inf, -math.inf)
-
-    def add(self, value: float) -> None:
-        self.count += 1
-        surprise = value - self.mean
-        self.mean += surprise / self.count
-        self._squares += surprise * (value - self.mean)
-        self.span = (min(self.span[0], value), max(self.span[1], value))
-
-    @property
-    def std(self) -> float:
-        return math.sqrt(self._squares / max(self.count, 1))
 
 
 class Knowledge:
@@ -66,6 +44,11 @@ class Knowledge:
 
     Each result updates the belief incrementally. Now and then a revision explores for proofs,
     moves the frontier, refits a learnt prior and rebuilds the belief on them.
+
+    Attributes:
+        posterior: If False, the belief is built only when someone asks for it.
+        steps: Steps that rollouts have taken, which pay for exploring.
+        playouts: Without proofs, the choices of the playout from each state and depth.
     """
 
     frontier: Frontier
@@ -76,35 +59,30 @@ class Knowledge:
         root: State,
         settings: Settings,
         seed: int,
-        earlier: "Knowledge | None" = None,
+        earlier: "Knowledge | None",
     ) -> None:
         self.settings, self.dynamics = settings, dynamics
         self.graph = Graph(dynamics, root, seed)
         if not self.graph.actions[0]:
-            raise ProblemError(
-                f"the root state {root!r} is terminal: there is no action to choose."
-            )
-        self.forest = Forest(self.graph)
-        self.posterior = POLICIES[settings.policy].posterior
-        self.learnt: Hyperparameters = earlier.learnt if earlier else Hyperparameters()
-        self.spread, self._hindsight = Spread(), Hindsight()
+            raise ProblemError(f"the root state {root!r} is terminal: it has no action to choose.")
+        self.forest, self.spread = Forest(self.graph), Spread()
+        self.priors = PriorSource(
+            settings.prior, earlier.priors.learnt if earlier else Hyperparameters()
+        )
+        self.posterior = settings.posterior
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
-        self.proofs: Proofs | None = None
-        self.solved = False
-        self._history: list[tuple[list[int], list[float]]] = []
-        self.steps, self._best_return, self._revise_at = 0, -math.inf, 1
+        self.steps, self.solved = 0, False
+        self._history: list[tuple[list[int], list[float]]] = []  # each rollout's edges and returns
+        self._recorded, self._revise_at, self._best_return = 0, 1, -math.inf
         self._belief: Belief | None = None
-        self._layout: Layout | None = None
         if earlier:
             self._inherit(earlier)
 
-        depth = settings.depth if self.posterior else 1
-        fixed = growth.fixed_frontier(self.forest, depth) if depth else None
-        if not depth and dynamics.exact and dynamics.has_payoff:
-            fixed = growth.whole_frontier(self.forest)
-        elif not depth and dynamics.exact and settings.lookahead:
-            self.proofs = Proofs(self.graph)
-        self._grows = fixed is None
+        fixed = growth.lasting_frontier(self.forest, settings.depth if self.posterior else 1)
+        self.grows = fixed is None
+        provable = dynamics.exact and not dynamics.has_payoff and settings.lookahead > 0
+        self.proofs = Proofs(self.graph) if self.grows and provable else None
+        self._hindsight = Hindsight(self.graph) if self.grows else None
         if fixed:
             self.frontier = fixed
         self.revise()
@@ -113,12 +91,9 @@ class Knowledge:
     def belief(self) -> Belief:
         if self._belief is None:
             evidence = self.evidence()
-            self._belief = posterior(self._leaf_prior(evidence), evidence)
+            prior = self.priors.prior(self.frontier, evidence, self.spread, self._hindsight)
+            self._belief = posterior(prior, evidence)
         return self._belief
-
-    @property
-    def informed(self) -> bool:
-        return not self.posterior or self.settings.prior is not None or self.learnt.logs is not None
 
     @property
     def puzzle(self) -> bool:
@@ -127,10 +102,8 @@ class Knowledge:
 
     @property
     def exploration(self) -> float:
-        if self.settings.exploration is not None:
-            return self.settings.exploration
-        # While all returns are equal, any constant well above their rounding visits in turn.
-        return EXPLORATION * (self.spread.std or abs(self.spread.mean) or 1.0)
+        given = self.settings.exploration
+        return self.spread.exploration() if given is None else given
 
     def evidence(self) -> Evidence:
         return Evidence(*self.forest.table[self.frontier.edges].T[[COUNT, MEAN, SQUARES]])
@@ -151,22 +124,6 @@ class Knowledge:
         pending = self.forest.table[self.frontier.edges, PENDING].astype(np.int64)
         return self.belief.assuming(np.repeat(np.arange(len(pending)), pending))
 
-    def situation(
-        self, belief: Belief | None, budget: int | None, rng: np.random.Generator
-    ) -> Situation:
-        learnt, span = self.settings.prior is None, self.spread.span
-        return Situation(
-            self.frontier,
-            self.forest,
-            belief,
-            learnt,
-            self.puzzle,
-            self.exploration,
-            span,
-            budget,
-            rng,
-        )
-
     def descend(self, leaves: list[int], rng: np.random.Generator) -> list[Route]:
         """For each leaf, the route through it to where its rollout starts."""
         frontier, closed = self.frontier, self.proofs.closed if self.proofs else None
@@ -181,115 +138,61 @@ class Knowledge:
 
     def record(self, route: Route, estimate: Estimate) -> list[tuple[int, Outcome]]:
         """Take in a result. Returns its steps if it is a puzzle's best line so far."""
-        beyond = len(route.choices) == self.dynamics.max_depth == len(route.edges)
-        returns = route.returns(0.0 if beyond else estimate.value, self.dynamics.discount)
+        past_horizon = len(route.choices) == self.dynamics.max_depth == len(route.edges)
+        returns = route.returns(0.0 if past_horizon else estimate.value, self.dynamics.discount)
         self.forest.record(route, returns)
         self._history.append((route.edges, returns))
         self.spread.add(returns[0])
+        self._recorded += 1
         self.steps += 1 + len(estimate.line or ())
-        if not self.posterior:
+        if self._hindsight and estimate.first_movers is not None:
+            self._hindsight.add(route, estimate.first_movers, returns[0])
+        if self._belief is None or not self.posterior:
             self._belief = None
-        elif self._grows and estimate.first_movers is not None:
-            moves = self._moves(route)
-            # The root action's own rollouts reach the belief directly, and must not count twice.
-            first_movers = estimate.first_movers | dict(reversed(moves))
-            del first_movers[moves[0][0]]
-            self._hindsight.add(returns[0], first_movers)
-        for edge, value in zip(route.edges, returns, strict=False):
-            leaf = self.frontier.leaf_at.get(edge)
-            if leaf is not None and self._belief is not None:
-                self._belief.observe(leaf, value)
-                if self.settings.prior is None and self.learnt.surprised_by(value, SURPRISE):
-                    self._revise_at = 0
-        if not (self.graph.solitary and self.dynamics.exact) or estimate.cut:
-            return []
-        if self.proofs is None:
-            if estimate.line:
-                self.playouts[route.state, len(route.choices)] = tuple(estimate.line)
-            return []
-        ended = estimate.line is not None or not self.graph.actions[route.state]
-        if not ended or self.frontier.sign * returns[0] <= self._best_return:
-            return []
-        self._best_return, self._revise_at = self.frontier.sign * returns[0], 0
-        return self.graph.follow(0, [*route.choices, *(estimate.line or ())])
+        else:
+            self._observe(self._belief, route.edges, returns)
+        if self.graph.solitary and self.dynamics.exact and not estimate.cut:
+            return self._keep_line(route, estimate, self.frontier.sign * returns[0])
+        return []
 
     def revise_if_due(self) -> None:
-        if self.spread.count >= self._revise_at:
+        if self._recorded >= self._revise_at:
             self.revise()
 
     def revise(self) -> None:
-        self._revise_at = math.floor(self.spread.count * REVISION_GROWTH) + 1
+        self._revise_at = math.floor(self._recorded * REVISION_GROWTH) + 1
         if self.proofs:
-            self._explore(self.proofs)
-        if self._grows:
-            self.frontier = growth.grown_frontier(self.forest, self.proofs, self._noise_ratio())
-            self._layout = None
-        if self._grows or self.settings.prior is None:
+            visits = self.forest.rows(0, 0)[:, COUNT] + 1
+            explore(self.graph, self.proofs, self.settings.lookahead * self.steps, visits)
+            self.solved = self.proofs.solved
+        if self.grows:
+            self.frontier = growth.grown_frontier(self.forest, self.proofs, self.priors.noise_ratio)
+        if self.grows or self.priors.given is None:
             self._belief = None
         if self.posterior:
             _ = self.belief  # now, so that looking at a search cannot change what it does next
 
-    def _explore(self, proofs: Proofs) -> None:
-        allowance = self.settings.lookahead * self.steps
-        visits = self.forest.rows(0, 0)[:, COUNT] + 1
-        proofs.update()
-        stride = max((allowance - self.graph.fetched) / EXPLORING_ROUNDS, LEAST_ROUND)
-        for _ in range(4 * EXPLORING_ROUNDS):
-            before = self.graph.fetched
-            if proofs.solved or before >= allowance:
-                break
-            explore(self.graph, proofs, min(before + stride, allowance), visits)
-            if self.graph.fetched == before:
-                break
-            proofs.update()
-        self.solved = proofs.solved
+    def _observe(self, belief: Belief, edges: list[int], returns: list[float]) -> None:
+        leaf_at = self.frontier.leaf_at
+        for edge, value in zip(edges, returns, strict=False):
+            if edge in leaf_at:
+                belief.observe(leaf_at[edge], value)
+                if self.priors.given is None and self.priors.learnt.surprised_by(value):
+                    self._revise_at = 0
 
-    def _noise_ratio(self) -> float:
-        if self.settings.prior is None:
-            return self.learnt.noise_ratio
-        variances = self._belief.prior.variance if self._belief else np.zeros(0)
-        return self.settings.prior.noise / variances.mean() if variances.any() else 0.0
-
-    def _leaf_prior(self, evidence: Evidence) -> LeafPrior:
-        frontier, given = self.frontier, self.settings.prior
-        if not frontier.sites:
-            return GivenPrior(Prior.independent(), frontier.features)
-        if given is not None:
-            given.check_features(frontier.features.shape[1], self.dynamics.problem.feature_names)
-            return GivenPrior(given, frontier.features)
-        if self._layout is None:
-            self._layout = Layout(
-                frontier.features,
-                frontier.lineage,
-                self.dynamics.has_features,
-                direct=len(frontier.payoffs) == len(frontier.sites),
-            )
-        trend = self._trend(evidence) if self._grows else np.zeros(len(frontier.sites))
-        self.learnt = self.learnt.refit(self._layout, evidence._replace(mean=evidence.mean - trend))
-        return LearntPrior(self.learnt, self._layout, trend)
-
-    def _trend(self, evidence: Evidence) -> Floats:
-        """`[m]` how a growing frontier's leaves are expected to differ, before their own rollouts."""
-        frontier, graph, usual = self.frontier, self.graph, self.spread.mean
-        # A deeper leaf has less left to earn, by about one step's reward a level.
-        fall = frontier.mean_reward - (1 - self.dynamics.discount) * usual
-        trend = np.zeros(len(frontier.sites))
-        for leaf, (state, depth, choice) in enumerate(frontier.sites):
-            moves = self._moves(frontier.route_to(leaf))
-            moves += [] if choice is None else [(graph.actions[state][choice], graph.sign[state])]
-            first = dict(reversed(moves))
-            trend[leaf] = (
-                sum(self._hindsight.gain(*move, usual) for move in first.items()) - fall * depth
-            )
-        return trend - np.average(trend, weights=(evidence.counts > 0) + 1e-9)
-
-    def _moves(self, route: Route) -> list[tuple[Action, int]]:
-        """Each action on a route, with the sign of its player."""
-        graph, states = self.graph, [0, *(outcome.state for outcome in route.outcomes)]
-        return [
-            (graph.actions[s][k], graph.sign[s])
-            for s, k in zip(states, route.choices, strict=False)
-        ]
+    def _keep_line(
+        self, route: Route, estimate: Estimate, gain: float
+    ) -> list[tuple[int, Outcome]]:
+        """A record return is checked against `transitions`, and only so becomes a proof."""
+        if self.proofs is None:
+            if estimate.line:
+                self.playouts[route.state, len(route.choices)] = tuple(estimate.line)
+            return []
+        played_out = estimate.line is not None or not self.graph.actions[route.state]
+        if not played_out or gain <= self._best_return:
+            return []
+        self._best_return, self._revise_at = gain, 0
+        return self.graph.follow(0, [*route.choices, *(estimate.line or ())])
 
     def _inherit(self, earlier: "Knowledge") -> None:
         """Keep what an earlier root knew of this one's future."""

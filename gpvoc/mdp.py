@@ -79,4 +79,6 @@ def draw_outcome(outcomes: Sequence[Weighted], rng: np.random.Generator) -> Weig
 def defines(problem: MDP, method: str) -> bool:
     """Whether the problem supplies its own version of an optional method."""
     found = getattr(problem, method)
+    if method == "step" and getattr(found, "__self__", problem) is not problem:
+        return True  # borrowed from another problem, whose transitions it samples
     return found is not None and getattr(found, "__func__", None) is not getattr(MDP, method)

@@ -71,7 +71,9 @@ class Planner:
         amount("lookahead", lookahead)
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
-        self._settings = Settings(policy, depth, prior, exploration, lookahead)
+        self._settings = Settings(
+            policy, POLICIES[policy].posterior, depth, prior, exploration, lookahead
+        )
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:

@@ -1,8 +1,6 @@
 """A search in progress: it hands out trials, takes their results, and can say what to do."""
 
-import math
 import os
-import uuid
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
@@ -10,38 +8,27 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import torch
 
-from gpvoc.decide import decide, optimal_value_draws
+from gpvoc.decide import decide
 from gpvoc.dynamics import MAX_STEPS, Dynamics
 from gpvoc.errors import GpvocWarning
 from gpvoc.frontier import Leaf
 from gpvoc.gp.belief import Belief
-from gpvoc.journal.records import Entry, Journal
 from gpvoc.knowledge import Knowledge, Settings
+from gpvoc.ledger import Ledger
 from gpvoc.mdp import MDP, State
-from gpvoc.options import whole_number
-from gpvoc.policies import POLICIES
+from gpvoc.options import amount, whole_number
+from gpvoc.policies import POLICIES, stopping
 from gpvoc.policies.base import Situation
 from gpvoc.results import Decision, Trial
 from gpvoc.rollouts import Estimate, finite_result
-from gpvoc.uct import Route
 from gpvoc.voc import definitions
-from gpvoc.voc.definitions import KnowledgeState, ValueFunction
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-REPEATS = (1, 2, 4, 8, 16, 32, 64, 128)  # at one leaf, over which `worth` averages
-LEAST_TO_JUDGE, LEAST_IF_ALL_EQUAL = 12, 128  # rollouts before a learnt prior may end a search
-SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
-
 
 class Search:
-    """Made by `Planner.search`. Use it from one thread; the trials may run anywhere.
-
-    Attributes:
-        problem: The problem that it searches.
-        rollouts: Results told since it started or last advanced, a journal's included.
-    """
+    """Made by `Planner.search`. Use it from one thread; the trials may run anywhere."""
 
     def __init__(
         self,
@@ -55,9 +42,7 @@ class Search:
         # Streams of the seed's own, so that a problem drawn with the same seed stays unknown.
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
-        self._next_id = 0
-        self._journal: Journal | None = None
-        self._start(state, None, journal)
+        self._start(state, None, 0, journal)
 
     # What the caller drives
 
@@ -67,57 +52,47 @@ class Search:
         Trials that a journal left pending come first.
         """
         whole_number("n", n, 0)
-        again, self._reissue = self._reissue[:n], self._reissue[n:]
-        try:
-            leaves = self._choose(n - len(again))
-            for leaf, route in zip(leaves, self._knowledge.descend(leaves, self._rng), strict=True):
-                seed = (self._entropy[0] + self._next_id * SEED_STRIDE) % 2**32
-                again.append(
-                    self._open(self._next_id, seed, route, self._knowledge.frontier.leaf(leaf))
-                )
-                if self._journal:
-                    self._journal.asked(again[-1].id, seed, route)
-        except BaseException:
-            self._reissue[:0] = again
-            raise
-        return again
+        ledger, knowledge = self._ledger, self._knowledge
+        if leaves := self._choose(n - len(ledger.unissued)):
+            for leaf, route in zip(leaves, knowledge.descend(leaves, self._rng), strict=True):
+                ledger.issue(route, knowledge.frontier.leaf(leaf))
+        trials, ledger.unissued = ledger.unissued[:n], ledger.unissued[n:]
+        return trials
 
     def tell(self, trial: Trial, value: float) -> None:
         """Report the return from `trial.state`. Any order will do, and so will a repeat."""
-        self._check_origin(trial)
+        self._ledger.check(trial)
         self._tell(trial, Estimate(finite_result(value, trial)))
 
     def fail(self, trial: Trial) -> None:
-        """Report that a trial gave no result. Its leaf rests, the longer the more often it fails."""
-        self._check_origin(trial)
-        if trial.id in self._results:
-            raise ValueError(f"trial {trial.id} cannot fail: it has a result already.")
-        if trial.id in self._pending:
-            self._failed[trial.id] = route = self._close(trial.id)
-            for edge in filter(self._knowledge.frontier.leaf_at.__contains__, route.edges):
-                streak = self._rests.get(edge, (0, 0))[0] + 1
-                self._rests[edge] = streak, self._next_id + 4**streak - 3
-            if self._journal:
-                self._journal.failed(trial.id)
+        """Report that a trial gave no result. Its leaf rests, the longer the more it fails."""
+        self._ledger.check(trial)
+        self._ledger.fail(trial.id)
+
+    def worth(self, cost: float) -> bool:
+        """Whether some number of further rollouts would gain more than `cost` each."""
+        amount("cost", cost)
+        knowledge = self._knowledge
+        belief = knowledge.expectant_belief() if self._ledger.pending else knowledge.belief
+        situation = self._situation(belief, self._rng_for_looking())
+        if knowledge.solved or not situation.open:
+            return False
+        if knowledge.priors.given is None:
+            needed = stopping.rollouts_to_learn(knowledge.priors.learnt, len(belief.means), cost)
+            if self.rollouts < needed:
+                return True
+        return stopping.worth(situation, cost)
 
     def decision(self) -> Decision:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
-        knowledge = self._knowledge
-        values, prob_best, path = decide(
-            knowledge, self._policy, self._view(believing=self._policy.posterior)
-        )
-        actions = knowledge.graph.actions[0]
+        knowledge, ledger = self._knowledge, self._ledger
+        belief = knowledge.belief if knowledge.posterior else None
+        situation = self._situation(belief, self._rng_for_looking())
+        values, prob_best, path = decide(knowledge, self._policy, situation)
+        stopped = "solved" if knowledge.solved else "exhausted" if self._exhausted else "caller"
+        calls = knowledge.dynamics.calls + ledger.playout_steps
         return Decision(
-            action=path[0],
-            values=dict(zip(actions, values.tolist(), strict=True)),
-            prob_best=None
-            if prob_best is None
-            else dict(zip(actions, prob_best.tolist(), strict=True)),
-            path=path,
-            rollouts=self.rollouts,
-            stopped="solved" if knowledge.solved else "exhausted" if self._exhausted else "caller",
-            model_calls=knowledge.dynamics.calls + self._playout_steps,
-            failures=len(self._failed),
+            path[0], values, prob_best, path, self.rollouts, stopped, calls, len(ledger.failed)
         )
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:
@@ -125,15 +100,14 @@ class Search:
 
         `rollouts` starts again from 0. A journal is of one root, so the old one is closed.
         """
-        if self._pending:
-            raise ValueError(f"trials {list(self._pending)} are pending; tell or fail them first.")
+        if pending := list(self._ledger.pending):
+            raise ValueError(f"trials {pending} are pending; tell or fail them first.")
         self.close()
-        self._start(state, self._knowledge, journal)
+        self._start(state, self._knowledge, self._ledger.next_id, journal)
 
     def close(self) -> None:
         """Release the journal to other writers."""
-        if self._journal:
-            self._journal.close()
+        self._ledger.close()
 
     def __enter__(self) -> Self:
         return self
@@ -144,9 +118,14 @@ class Search:
     # What the caller can look at
 
     @property
+    def rollouts(self) -> int:
+        """Results told since the search started or last advanced, a journal's included."""
+        return len(self._ledger.results)
+
+    @property
     def pending(self) -> list[Trial]:
         """The trials that await a result."""
-        return [trial for trial, _ in self._pending.values()]
+        return [trial for trial, _ in self._ledger.pending.values()]
 
     @property
     def leaves(self) -> list[Leaf]:
@@ -174,9 +153,8 @@ class Search:
     def observations(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Features `[n, d]` and returns `[n]` of the rollouts so far, as `fit_prior` takes them."""
         leaves, returns = self._knowledge.observations()
-        return torch.from_numpy(self._knowledge.frontier.features[leaves]), torch.from_numpy(
-            returns
-        )
+        features = self._knowledge.frontier.features[leaves]
+        return torch.from_numpy(features), torch.from_numpy(returns)
 
     def voc(self) -> torch.Tensor:
         """`[m]` value of one more rollout at each leaf: VOC-ψ under a ψ policy, else VOC-φ."""
@@ -184,67 +162,31 @@ class Search:
         return torch.from_numpy(self._policy.voc(view) if len(view.allowed) else np.zeros(0))
 
     def value_of(
-        self, leaves: Sequence[int], value: ValueFunction = "phi", *, prime: bool = False
+        self,
+        leaves: Sequence[int],
+        value: definitions.ValueFunction = "phi",
+        *,
+        prime: bool = False,
     ) -> float:
         """VOC, or VOC′ if `prime`, of rollouts at a sequence of leaves' numbers. It is sampled."""
-        state, rng = self._knowledge_state()
+        state, rng = self._knowledge_state(), self._rng_for_looking()
         return definitions.value_of_computation(state, list(leaves), value, prime, rng)
 
-    def regret(self, value: ValueFunction = "psi") -> float:
+    def regret(self, value: definitions.ValueFunction = "psi") -> float:
         """The Bayesian simple regret of deciding now by φ or ψ. It is sampled."""
-        state, rng = self._knowledge_state()
+        state, rng = self._knowledge_state(), self._rng_for_looking()
         return definitions.bayesian_simple_regret(state, value, rng)
 
-    def value_draws(self) -> torch.Tensor:
-        """`[num_actions, draws]` from the posterior of the root actions' true values."""
-        view = self._view()
-        return torch.from_numpy(view.sign * optimal_value_draws(self._knowledge, view))
-
-    def worth(self, cost: float) -> bool:
-        """Whether some number of rollouts at one leaf gains more than `cost` each."""
-        knowledge, view = self._knowledge, self._view(bool(self._pending))
-        if knowledge.solved or not view.open:
-            return False
-        if self._settings.prior is None:
-            least = LEAST_IF_ALL_EQUAL if knowledge.learnt.logs is None else LEAST_TO_JUDGE
-            if self.rollouts < least:
-                return True
-        floor = math.log(cost) if cost else -math.inf
-        return any(self._policy.best_log_voc(view, k) > floor + math.log(k) for k in REPEATS)
-
-    # For the planner's own loop
+    # For the rest of the package
 
     def _resume(self, budget: int | None) -> None:
         """Prepare for a loop that will carry out all pending trials itself."""
-        self._budget, self._reissue = budget, self.pending
-        if self._journal:
-            self._journal.flush()
+        self._budget, self._ledger.unissued = budget, self.pending
+        self._ledger.flush()
 
     def _tell(self, trial: Trial, estimate: Estimate) -> None:
-        if trial.id in self._results:
-            if estimate.value != self._results[trial.id]:
-                raise ValueError(
-                    f"trial {trial.id} was told {self._results[trial.id]!r}, and now a different "
-                    f"result, {estimate.value!r}; each trial has one."
-                )
-            if self._journal:
-                self._journal.flush()
-            return
-        steps = len(estimate.line or ())
-        try:
-            if self._journal:
-                self._journal.told(trial.id, estimate.value, steps)
-        finally:  # a full disk must not lose the result
-            self._playout_steps += steps
-            route = self._failed.pop(trial.id, None) or self._close(trial.id)
-            self._results[trial.id] = estimate.value
-            self.rollouts += 1
-            best_line = self._knowledge.record(route, estimate)
         self._exhausted = False
-        for edge in route.edges if self._rests else ():
-            self._rests.pop(edge, None)
-        if best_line and self._journal:
-            self._journal.found(best_line)
+        self._ledger.tell(trial.id, estimate)
         self._knowledge.revise_if_due()
         if estimate.cut and not self._warned:
             self._warned = True
@@ -255,78 +197,41 @@ class Search:
                 stacklevel=2,
             )
 
+    def _view(self) -> Situation:
+        return self._situation(self.belief, self._rng_for_looking())
+
     def _start(
-        self, state: State, earlier: Knowledge | None, journal: str | os.PathLike[str] | None
+        self,
+        state: State,
+        earlier: Knowledge | None,
+        next_id: int,
+        journal: str | os.PathLike[str] | None,
     ) -> None:
         dynamics, root = Dynamics(self.problem), self.problem.snapshot(state)
-        self._knowledge = Knowledge(dynamics, root, self._settings, self._entropy[1], earlier)
-        self._policy = POLICIES[self._settings.policy]()
-        self._origin = uuid.uuid4().hex
-        self._pending: dict[int, tuple[Trial, Route]] = {}
-        self._failed: dict[int, Route] = {}
-        self._results: dict[int, float] = {}
-        self._reissue: list[Trial] = []
-        self._rests: dict[int, tuple[int, int]] = {}  # edge: failures in a row, trial to rest until
+        knowledge = Knowledge(dynamics, root, self._settings, self._entropy[1], earlier)
+        self._ledger = Ledger(knowledge, self._entropy[0], next_id, journal)
+        self._knowledge, self._policy = knowledge, POLICIES[self._settings.policy]()
         self._budget: int | None = None
-        self.rollouts = self._playout_steps = 0
         self._exhausted = self._warned = False
-        self._journal = None
-        if journal is not None:
-            self._journal = Journal(journal, self._knowledge.forest, self._origin)
-            try:
-                self._read(self._journal)
-            except BaseException:
-                self.close()
-                raise
-
-    def _read(self, journal: Journal) -> None:
-        self._origin = journal.origin
-        entries = journal.entries()
-        for entry in entries:
-            self._restore(entry)
-        for line in journal.lines():
-            self._knowledge.graph.follow(0, line)
-        if entries:
-            self._rng = np.random.default_rng([*self._entropy, self._next_id])
-            self._knowledge.revise()
-
-    def _restore(self, entry: Entry) -> None:
-        trial = self._open(entry.id, entry.seed, entry.route, None)
-        if entry.value is None and not entry.failed and entry.rest is None:
-            self._reissue.append(trial)
-            return
-        route = self._close(entry.id)
-        if entry.value is None:
-            if entry.failed:
-                self._failed[entry.id] = route
-            return
-        self._results[entry.id] = value = entry.value
-        self.rollouts += 1
-        if entry.rest is not None:  # the return still holds for the steps that were found again
-            for reward in reversed(entry.rest):
-                value = reward + self._knowledge.dynamics.discount * value
-            route.edges, route.rows = (
-                route.edges[: len(route.choices)],
-                route.rows[: len(route.choices)],
-            )
-        self._knowledge.record(route, Estimate(value))
-        self._knowledge.steps += entry.steps
+        if self._ledger.next_id > next_id:  # a resumed search must not draw the same numbers again
+            self._rng = np.random.default_rng([*self._entropy, self._ledger.next_id])
 
     def _choose(self, n: int) -> list[int]:
-        knowledge, leaves = self._knowledge, list[int]()
-        if knowledge.solved or not n:
+        knowledge, pending = self._knowledge, self._ledger.pending
+        leaves: list[int] = []
+        if knowledge.solved or n < 1:
             return leaves
         belief = None
-        if self._policy.posterior:
-            belief = knowledge.expectant_belief() if n > 1 or self._pending else knowledge.belief
-        situation = knowledge.situation(belief, self._budget, self._rng)
-        if self._rests:
-            resting = [edge for edge, (_, until) in self._rests.items() if self._next_id < until]
-            situation.avoid(np.isin(knowledge.frontier.edges, resting))
+        if knowledge.posterior:
+            belief = knowledge.expectant_belief() if n > 1 or pending else knowledge.belief
+        situation = self._situation(belief, self._rng)
+        if (resting := self._ledger.resting()) is not None:
+            situation.avoid(resting)
+        informed = belief is None or knowledge.priors.informed
         while situation.open:
-            if knowledge.informed:
-                leaf = self._policy.choose(situation)
-            else:  # with no scale yet, spread out
+            leaf = self._policy.choose(situation) if informed else None
+            # With no scale yet, or with more to be found below the frontier, spread out.
+            if leaf is None and (knowledge.grows or not informed):
                 leaf = situation.best(situation.belief.variances)
             if leaf is None:
                 break
@@ -334,45 +239,17 @@ class Search:
             if len(leaves) == n:
                 break
             situation.expect(leaf)
-        self._exhausted = not (leaves or self._pending)
+        self._exhausted = not (leaves or pending)
         return leaves
 
-    def _view(self, expectant: bool = False, believing: bool = True) -> Situation:
-        """The situation, with a generator of its own so that looking leaves no trace."""
-        belief = (
-            self._knowledge.expectant_belief() if expectant else self.belief if believing else None
+    def _situation(self, belief: Belief | None, rng: np.random.Generator) -> Situation:
+        return Situation(self._knowledge, belief, self._budget, rng)
+
+    def _rng_for_looking(self) -> np.random.Generator:
+        return np.random.default_rng(self._entropy[2:])
+
+    def _knowledge_state(self) -> definitions.KnowledgeState:
+        tree, belief = self._knowledge.frontier.tree, self.belief
+        return definitions.KnowledgeState(
+            tree, belief.means, belief.covariance.numpy(), belief.prior.noise
         )
-        return self._knowledge.situation(
-            belief, self._budget, np.random.default_rng(self._entropy[2:])
-        )
-
-    def _knowledge_state(self) -> tuple[KnowledgeState, np.random.Generator]:
-        view = self._view()
-        arrays = (view.belief.means, view.belief.covariance.numpy(), view.belief.prior.noise)
-        return KnowledgeState(view.tree, *arrays), view.rng
-
-    def _open(self, number: int, seed: int, route: Route, leaf: Leaf | None) -> Trial:
-        graph, state = self._knowledge.graph, route.state
-        steps_left = graph.dynamics.max_depth - len(route.choices)
-        terminal = not graph.actions[state]
-        trial = Trial(number, graph.states[state], seed, terminal, steps_left, leaf, self._origin)
-        self._knowledge.forest.finish(route)
-        self._pending[number] = trial, route
-        self._next_id = max(self._next_id, number + 1)
-        return trial
-
-    def _close(self, number: int) -> Route:
-        trial, route = self._pending.pop(number)
-        if self._reissue:
-            self._reissue = [other for other in self._reissue if other is not trial]
-        self._knowledge.forest.release(route)
-        return route
-
-    def _check_origin(self, trial: Trial) -> None:
-        known = isinstance(trial, Trial) and trial.origin == self._origin
-        if not (
-            known and any(trial.id in ids for ids in (self._pending, self._results, self._failed))
-        ):
-            raise ValueError(
-                f"{trial!r} is not a trial of this search; expected one from its ask()."
-            )

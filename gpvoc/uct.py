@@ -223,12 +223,13 @@ def select_batch(
     visits = count.sum(1, keepdim=True)
     mean = mean.where(count > 0, (count * mean).sum(1, keepdim=True) / visits.clamp(min=1))
     bonus = exploration * (2 * visits.clamp(min=2).log()).sqrt()
-    tried = (count + pending)[:, None] + torch.arange(int(rank.max()) + 1, device="cpu")[:, None]
-    score = (signs[:, None] * mean)[:, None] + bonus[:, None] / tried.sqrt()  # [b, extra, width]
+    extra = torch.arange(int(rank.max()) + 1, device="cpu")
+    tried = (count + pending)[..., None] + extra  # [b, width, extra]
+    score = (signs[:, None] * mean)[..., None] + bonus[..., None] / tried.sqrt()
     score = score.masked_fill(tried == 0, math.inf)
-    score = score.masked_fill((padding | (closed > 0))[:, None], -math.inf)
+    score = score.masked_fill((padding | (closed > 0))[..., None], -math.inf)
     order = score.flatten(1).argsort(dim=1, descending=True, stable=True)
-    return choices.gather(1, order.gather(1, rank[:, None]) % len(turns))[:, 0]
+    return choices.gather(1, order.gather(1, rank[:, None]) // len(extra))[:, 0]
 
 
 @compiled

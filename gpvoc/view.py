@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpvoc.decide import optimal_value_draws
 from gpvoc.search import Search
 from gpvoc.uct import COUNT, MEAN
 
@@ -19,7 +20,8 @@ def plot(search: Search) -> "Figure":
     """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib."""
     from matplotlib.figure import Figure
 
-    knowledge, draws = search._knowledge, search.value_draws().numpy()
+    knowledge = search._knowledge
+    draws = knowledge.frontier.sign * optimal_value_draws(knowledge, search._view())
     frontier, actions = knowledge.frontier, knowledge.graph.actions[0]
     leading = np.argsort(-frontier.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}

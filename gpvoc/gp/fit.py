@@ -11,7 +11,7 @@ import torch
 from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -165,7 +165,7 @@ class _Model(torch.nn.Module):
 
     @torch.no_grad()
     def _start(self, length: float) -> None:
-        """Set every free lengthscale from the data, and the prior variance to 1."""
+        """Set every free lengthscale and slope from the data, and the prior variance to 1."""
         for part in self.kernel.modules():
             if getattr(part, "has_lengthscale", False) and part.raw_lengthscale.requires_grad:
                 spread = (
@@ -181,6 +181,11 @@ class _Model(torch.nn.Module):
                 wanted = length * spread * math.sqrt(len(self._spread))
                 part.lengthscale = wanted.clamp(
                     limits.lower_bound * 1.01, limits.upper_bound * 0.99
+                )
+            if isinstance(part, LinearKernel) and part.raw_variance.requires_grad:
+                x = self._x if part.active_dims is None else self._x[:, part.active_dims]
+                part.variance = 1 / x.square().sum(1).mean().clamp(min=1e-300).expand_as(
+                    part.variance
                 )
         variance = self.kernel(self._x[:BLOCK_POINTS], diag=True).mean()
         if variance > 0:

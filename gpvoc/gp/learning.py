@@ -29,6 +29,7 @@ from gpvoc.gp.likelihood import (
 )
 
 MAX_POINTS = 192  # in one fit
+SURPRISE = 8.0  # scales from the location
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,9 @@ class Hyperparameters:
             else 1 / np.exp(self.logs[:NOISE] - self.logs[NOISE]).sum()
         )
 
-    def surprised_by(self, value: float, scales: float) -> bool:
-        return abs(value - self.location) > (0 if self.logs is None else scales * self.scale)
+    def surprised_by(self, value: float) -> bool:
+        """Whether a return calls for a refit at once."""
+        return abs(value - self.location) > (0 if self.logs is None else SURPRISE * self.scale)
 
     def refit(self, layout: Layout, evidence: Evidence) -> "Hyperparameters":
         """New estimates. If the fit fails, these are kept with a warning."""

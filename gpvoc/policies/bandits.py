@@ -33,7 +33,12 @@ class Uct(RootBandit):
         rows = situation.rows
         np.logical_not(situation.allowed, out=rows[:, CLOSED])
         return select(
-            rows, 0, len(rows), situation.sign, situation.exploration, situation.rng.random()
+            rows,
+            0,
+            len(rows),
+            situation.sign,
+            situation.knowledge.exploration,
+            situation.rng.random(),
         )
 
 
@@ -45,7 +50,8 @@ class Voi(RootBandit):
 
     def choose(self, situation: Situation) -> int | None:
         tried = situation.rows[:, COUNT] + situation.rows[:, PENDING]
-        low, high = sorted(situation.sign * end for end in situation.span)
+        spread = situation.knowledge.spread
+        low, high = sorted((situation.sign * spread.low, situation.sign * spread.high))
         if not tried.all() or len(tried) == 1 or not low < high < math.inf:
             return situation.best(-tried)
         means = (self._averages(situation) - low) / (high - low)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask
-from gpvoc.frontier import Frontier
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, DenseBelief
+from gpvoc.knowledge import Knowledge
 from gpvoc.tree import Tree
-from gpvoc.uct import PENDING, Forest
+from gpvoc.uct import PENDING
 from gpvoc.voc import phi
 from gpvoc.voc.shortlist import shortlist
 
@@ -38,30 +38,20 @@ class Situation:
     Attributes:
         allowed: `[m]` the leaves that may be chosen.
         open: Whether any may.
-        learnt: Whether the prior is the search's own.
-        puzzle: Whether every return seen is a proven lower bound.
-        span: The lowest and highest return so far.
     """
 
     def __init__(
         self,
-        frontier: Frontier,
-        forest: Forest,
+        knowledge: Knowledge,
         belief: Belief | None,
-        learnt: bool,
-        puzzle: bool,
-        exploration: float,
-        span: tuple[float, float],
         budget: int | None,
         rng: np.random.Generator,
     ) -> None:
-        self.tree, self.sign, self._edges = frontier.tree, frontier.sign, frontier.edges
-        self._forest = forest
-        self._rows: Floats | None = None
-        self.learnt, self.puzzle, self.exploration, self.span = learnt, puzzle, exploration, span
-        self.budget, self.rng = budget, rng
+        frontier = knowledge.frontier
+        self.knowledge, self.tree, self.sign = knowledge, frontier.tree, frontier.sign
         self.allowed, self.open = frontier.everywhere, bool(frontier.sites)
-        self._belief = belief
+        self.budget, self.rng, self._belief = budget, rng, belief
+        self._rows: Floats | None = None
         self._drop_certain()
 
     @property
@@ -73,7 +63,7 @@ class Situation:
     def rows(self) -> Floats:
         """`[m, 5]` statistics of the leaves, as in the forest."""
         if self._rows is None:
-            self._rows = self._forest.table.take(self._edges, axis=0)
+            self._rows = self.knowledge.forest.table.take(self.knowledge.frontier.edges, axis=0)
         return self._rows
 
     def expect(self, leaf: int) -> None:
@@ -146,8 +136,3 @@ class Policy(ABC):
             directions = belief.block(some, leaves)
             voc[some] = phi.signed_voc(situation.tree, belief.means, directions, gain[some])
         return voc
-
-    def best_log_voc(self, situation: Situation, repeats: int) -> float:
-        """The log of the highest value of `repeats` rollouts at one leaf."""
-        focus = situation.focus()
-        return phi.best_leaf(*focus[:3], focus.gains(repeats))[1]

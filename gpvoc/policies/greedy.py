@@ -1,7 +1,5 @@
 """The paper's policies: spend each rollout where its value of computation is highest."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
@@ -53,9 +51,6 @@ class Psi(Policy):
         voc[focus.leaves] = np.exp(self._log_voc(situation, focus, draws, np.arange(m)))
         return voc
 
-    def best_log_voc(self, situation: Situation, repeats: int) -> float:
-        return linear_psi_scores(situation, repeats)[1].max()
-
     @staticmethod
     def _log_voc(situation: Situation, focus: Focus, draws: Floats, candidates: Ints) -> Floats:
         errors = psi.antithetic_normals(situation.rng, 1, draws.shape[1])[0]
@@ -74,7 +69,8 @@ class PsiRoss(Psi):
             raise ProblemError("the Ross bound does not hold under min nodes; use policy='psi'.")
         means, stds = belief.means, np.sqrt(belief.variances)
         sample_means = np.where(rows[:, COUNT] > 0, rows[:, MEAN], means)
-        if situation.learnt:  # the rule wants an optimistic prior, which fades as rollouts come in
+        # The rule wants an optimistic prior, whose optimism fades as rollouts come in.
+        if situation.knowledge.priors.given is None:
             means = means + situation.sign * belief.variances / np.sqrt(belief.prior.variance)
         luck = situation.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
         noise = belief.prior.noise + 1e-10 * belief.prior.variance
@@ -82,9 +78,3 @@ class PsiRoss(Psi):
         return (
             situation.best(change) if change[situation.allowed].any() else Phi().choose(situation)
         )
-
-
-def linear_psi_scores(situation: Situation, repeats: int = 1) -> tuple[Sequence[int], Floats]:
-    """The leaves in focus, and the linear estimate of their log VOC-ψ."""
-    focus = situation.focus(SHORTLIST)
-    return focus.leaves, psi.log_voc_linear(*focus[:3], focus.gains(repeats))

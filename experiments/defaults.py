@@ -1,0 +1,97 @@
+"""`Planner(problem)` with no options, against tuned baselines, and what each part of it adds."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from experiments import bandit_tree, games, methods, peg_solitaire, toy_text
+from experiments.runner import Options, Study, compare, compare_by_budget
+
+AT_128: Options = {"budgets": [128]}
+
+
+def bandit_trees(study: Study) -> None:
+    ours = {
+        "default": AT_128,
+        "phi, depth 4, learnt prior": AT_128 | {"policy": "phi", "depth": 4, "seeds": 4000},
+        **{
+            f"{p}, whole tree": AT_128 | {"policy": p, "seeds": 1000}
+            for p in ("phi", "uniform", "thompson")
+        },
+        "step only": AT_128 | {"sampled": True},
+        "step only, depth 1": AT_128 | {"sampled": True, "depth": 1},
+    }
+    published = bandit_tree.results(study, "correlated")
+    table = pd.concat(
+        [
+            published[published["budget"] == 128],
+            study.run("default-bandit", bandit_tree.episode, ours, 2000),
+        ]
+    )
+    study.report("default-bandit", compare(table, "uct"))
+    study.report("default-bandit-against-phi", compare(table, "phi"))
+
+    # UCT is given the best of three constants at each budget, picked on the reported seeds.
+    budgets = [2**power for power in range(7, 9 if study.quick else 14)]
+    longer = {
+        f"uct {c}": {"policy": "uct", "exploration": c, "budgets": budgets} for c in (0.3, 0.7, 1.5)
+    }
+    table = study.run("uct-to-match", bandit_tree.episode, longer, 200)
+    study.report("uct-to-match", table.pivot_table("regret", "budget", "method", ["mean", "sem"]))
+
+
+def pegs(study: Study) -> None:
+    at_32 = {"budgets": [32]}
+    ours = {
+        "default": {},
+        "with reuse": at_32 | {"reuse": True},
+        "no proofs": at_32 | {"lookahead": 0},
+        "no proofs, depth 1": at_32 | {"depth": 1},
+        "uniform with proofs": at_32 | {"policy": "uniform"},
+    }
+    table = study.run("default-peg", peg_solitaire.episode, ours, peg_solitaire.BOARDS)
+    published = peg_solitaire.results(study)
+    table = pd.concat([published[published["method"].isin(["uct", "best-playout"])], table])
+    study.report("default-peg", compare_by_budget(table, "best-playout"))
+
+
+def gymnasium(study: Study) -> None:
+    for name, spread in (("FrozenLake-v1", 0.25), ("Taxi-v4", 100)):
+        grids = {"uct": methods.exploration_grid("uct", spread, env=name)}
+        ours = {"default": {"env": name}, "no proofs": {"env": name, "lookahead": 0}}
+        rivals = study.tune(name, toy_text.episode, grids, 40) | ours
+        study.report(name, compare(study.run(name, toy_text.episode, rivals, 120), "uct"))
+
+
+def connect_four(study: Study) -> None:
+    grid = [{"bot_c": 1.4, "rival_c": o["exploration"]} for o in methods.exploration_grid("", 1.0)]
+    best = study.tune("mcts-bot", games.against_bot, {"bot": grid}, 600)["bot"]
+    bot, fewer = {"bot_c": best["rival_c"]}, {"seeds": 200}
+    ours = {
+        "default": bot,
+        "with reuse": bot | fewer | {"reuse": True},
+        "no proofs": bot | fewer | {"lookahead": 0},
+        "no proofs, no hindsight": bot | fewer | {"lookahead": 0, "own_playout": True},
+        "uct": bot | fewer | {"policy": "uct"},
+    }
+    table = study.run("connect-four", games.against_bot, ours, 400).drop(columns="regret")
+    study.report("connect-four", compare(table, "default", "score"))
+
+
+def tic_tac_toe(study: Study) -> None:
+    table = study.run(
+        "tic-tac-toe", games.against_perfect_play, {"default": {}, "uct": {"policy": "uct"}}, 100
+    )
+    study.report("tic-tac-toe", compare(table, "uct"))
+
+
+PARTS: dict[str, Callable[[Study], None]] = {
+    "connect-four": connect_four,
+    "tic-tac-toe": tic_tac_toe,
+    "gymnasium": gymnasium,
+    "bandit-trees": bandit_trees,
+    "pegs": pegs,
+}
+
+if __name__ == "__main__":
+    Study.run_parts(__doc__, PARTS)

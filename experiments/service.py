@@ -1,0 +1,141 @@
+"""What users of expensive simulators rely on: batches, stopping, confidence, crashes, CartPole."""
+
+import multiprocessing
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+import gpvoc
+from experiments import bandit_tree
+from experiments.runner import Options, Rows, Study, compare_by_budget
+
+TREES = 1500
+BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
+COSTS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5)
+CARTPOLE_STEPS, CARTPOLE_BUDGET = 200, 64
+
+
+def confident_episode(options: Options, seed: int) -> Rows:
+    tree, planner = bandit_tree.make(options, seed)
+    search, rows = planner.search(tree.root), []
+    for budget in options["budgets"]:
+        decision = planner.plan(search, budget, batch=options.get("batch"))
+        confidence = max((decision.prob_best or {}).values())
+        rows.append(
+            {
+                "budget": budget,
+                "regret": bandit_tree.regret(tree, decision),
+                "confidence": confidence,
+            }
+        )
+    return rows
+
+
+def costly_episode(options: Options, seed: int) -> Rows:
+    tree, planner = bandit_tree.make({}, seed)
+    decision = planner.plan(tree.root, cost=options["cost"])
+    total = bandit_tree.regret(tree, decision) + options["cost"] * decision.rollouts
+    return [{"cost": options["cost"], "total": total, "rollouts": decision.rollouts}]
+
+
+def killed_episode(options: Options, seed: int) -> Rows:
+    """Kill a journalled search at a random moment. Its pipe has a byte for each result told."""
+    tree = gpvoc.envs.BanditTree(seed=seed)
+    planner, (told, tell) = gpvoc.Planner(tree, seed=seed), os.pipe()
+    planner.plan(tree.root, 8)  # loads the compiled code before the fork
+    with tempfile.TemporaryDirectory() as folder, open(told, "rb") as pipe:
+        path = Path(folder, "journal.jsonl")
+        limits = {"seconds": 60, "journal": path, "progress": lambda _: os.write(tell, b".")}
+        victim = multiprocessing.get_context("fork").Process(
+            target=planner.plan, args=[tree.root], kwargs=limits
+        )
+        victim.start()
+        os.close(tell)
+        pipe.read(1)
+        time.sleep(np.random.default_rng(seed).uniform(0, 0.3))
+        victim.kill()
+        victim.join()
+        count = 1 + len(pipe.read())
+        resumed = planner.plan(tree.root, 0, journal=path).rollouts
+    return [{"told": count, "lost": max(count - resumed, 0)}]
+
+
+def cartpole_episode(options: Options, seed: int) -> Rows:
+    env = gym.make("CartPole-v1")
+    observation, _ = env.reset(seed=seed)
+    planner = gpvoc.Planner(gpvoc.adapters.from_gymnasium(env), seed=seed)
+    for step in range(options["steps"]):
+        observation, _, fell, _, _ = env.step(planner.plan(observation, CARTPOLE_BUDGET).action)
+        if fell:
+            return [{"steps": step}]
+    return [{"steps": options["steps"]}]
+
+
+def _sequential(study: Study) -> pd.DataFrame:
+    return study.run("sequential", confident_episode, {"sequential": {"budgets": BUDGETS}}, TREES)
+
+
+def batches(study: Study) -> None:
+    options = {"batch": 8, "budgets": [32, 64, 128]}
+    batched, sequential = (
+        study.run("batches", confident_episode, {"batches of 8": options}, TREES),
+        _sequential(study),
+    )
+    table = pd.concat([sequential[sequential["budget"].isin(batched["budget"])], batched])
+    study.report("batches", compare_by_budget(table, "sequential"))
+
+
+def calibration(study: Study) -> None:
+    table = _sequential(study).query("budget in (16, 32, 64, 128)")
+    table = table.assign(
+        right=table["regret"] == 0, given=pd.cut(table["confidence"], [0, 0.7, 0.85, 0.95, 1])
+    )
+    summary = table.groupby(["budget", "given"], observed=True).agg(
+        decisions=("right", "size"),
+        confidence=("confidence", "mean"),
+        right=("right", "mean"),
+        se=("right", "sem"),
+    )
+    study.report("calibration", summary)
+
+
+def stopping(study: Study) -> None:
+    table = study.run(
+        "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, TREES
+    )
+    regrets, rows = _sequential(study).pivot(index="seed", columns="budget", values="regret"), {}
+    for cost, runs in table.set_index("seed").groupby("cost"):
+        fixed = regrets + cost * regrets.columns.to_numpy()
+        best = fixed.mean().idxmin()
+        rows[cost] = {
+            "rollouts": runs["rollouts"].mean(),
+            "total": runs["total"].mean(),
+            "best budget": best,
+            "its total": fixed[best].mean(),
+            "difference se": (runs["total"] - fixed[best]).sem(),
+        }
+    study.report("stopping", pd.DataFrame.from_dict(rows, orient="index").rename_axis("cost"))
+
+
+def kills(study: Study) -> None:
+    table = study.run("kills", killed_episode, {"default": {}}, 20)
+    study.report("kills", table[["told", "lost"]].agg(["count", "min", "max", "sum"]))
+
+
+def cartpole(study: Study) -> None:
+    options = {"steps": 5 if study.quick else CARTPOLE_STEPS}
+    study.report("cartpole", study.run("cartpole", cartpole_episode, {"default": options}, 6))
+
+
+PARTS: dict[str, Callable[[Study], None]] = {
+    part.__name__: part for part in (batches, calibration, stopping, kills, cartpole)
+}
+
+if __name__ == "__main__":
+    Study.run_parts(__doc__, PARTS)
