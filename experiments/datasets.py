@@ -26,11 +26,9 @@ class Measured(gpvoc.MDP):
     def __init__(
         self, tree: gpvoc.MDP, outcomes: dict[Design, list[float]], distinct: list[Design]
     ) -> None:
-        self.actions, self.transitions, self.features = (
-            tree.actions,
-            tree.transitions,
-            tree.features,
-        )  # type: ignore[method-assign]
+        vars(self).update(
+            actions=tree.actions, transitions=tree.transitions, features=tree.features
+        )
         self.outcomes, self.distinct = outcomes, distinct
         self.means = {design: float(np.mean(values)) for design, values in outcomes.items()}
         self.log: dict[Design, list[float]] = {}

@@ -11,7 +11,7 @@ AT_128: Options = {"budgets": [128]}
 
 
 def bandit_trees(study: Study) -> None:
-    ours = {
+    ours: dict[str, Options] = {
         "default": AT_128,
         "phi, depth 4, learnt prior": AT_128 | {"policy": "phi", "depth": 4, "seeds": 4000},
         **{
@@ -42,7 +42,7 @@ def bandit_trees(study: Study) -> None:
 
 def pegs(study: Study) -> None:
     at_32 = {"budgets": [32]}
-    ours = {
+    ours: dict[str, Options] = {
         "default": {},
         "with reuse": at_32 | {"reuse": True},
         "no proofs": at_32 | {"lookahead": 0},
@@ -58,7 +58,10 @@ def pegs(study: Study) -> None:
 def gymnasium(study: Study) -> None:
     for name, spread in (("FrozenLake-v1", 0.25), ("Taxi-v4", 100)):
         grids = {"uct": methods.exploration_grid("uct", spread, env=name)}
-        ours = {"default": {"env": name}, "no proofs": {"env": name, "lookahead": 0}}
+        ours: dict[str, Options] = {
+            "default": {"env": name},
+            "no proofs": {"env": name, "lookahead": 0},
+        }
         rivals = study.tune(name, toy_text.episode, grids, 40) | ours
         study.report(name, compare(study.run(name, toy_text.episode, rivals, 120), "uct"))
 
@@ -67,7 +70,7 @@ def connect_four(study: Study) -> None:
     grid = [{"bot_c": 1.4, "rival_c": o["exploration"]} for o in methods.exploration_grid("", 1.0)]
     best = study.tune("mcts-bot", games.against_bot, {"bot": grid}, 600)["bot"]
     bot, fewer = {"bot_c": best["rival_c"]}, {"seeds": 200}
-    ours = {
+    ours: dict[str, Options] = {
         "default": bot,
         "with reuse": bot | fewer | {"reuse": True},
         "no proofs": bot | fewer | {"lookahead": 0},

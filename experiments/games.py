@@ -44,7 +44,7 @@ def against_bot(options: Options, seed: int) -> Rows:
 
 
 def against_perfect_play(options: Options, seed: int) -> Rows:
-    """Tic-tac-toe against a player who picks at random among the optimal moves. Regret is a loss."""
+    """Tic-tac-toe against one who picks at random among optimal moves. Regret is a loss."""
     game, rng = pyspiel.load_game("tic_tac_toe"), np.random.default_rng([seed, 1])
     problem, state, side = gpvoc.adapters.from_openspiel(game), game.new_initial_state(), seed % 2
     decisions = []

@@ -85,7 +85,7 @@ class Study:
         seeds: int,
         **fixed: Any,
     ) -> dict[str, Options]:
-        """Each method's options of least mean regret, from grids of one size, on unreported seeds."""
+        """Each method's options of least regret, from grids of one size, on unreported seeds."""
         if len({len(grid) for grid in grids.values()}) != 1:
             raise ValueError("every method must get a grid of the same size.")
         points = {

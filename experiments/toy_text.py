@@ -14,7 +14,7 @@ BUDGET = 200
 
 
 def episode(options: Options, seed: int) -> Rows:
-    """One decision, at a state some random steps into an episode, with the whole time limit left."""
+    """One decision, at a state some random steps into an episode, with all its time left."""
     problem, values = _solved(options["env"])
     rng = np.random.default_rng([seed, 1])
     state = gym.make(options["env"]).reset(seed=seed)[0]

@@ -146,7 +146,7 @@ class Graph:
             *(self.sign, self._first_action, self._first_outcome, self._last_outcome),
             *(self._probability, self._successor, self._reward),
         )
-        return FlatGraph(*map(np.array, columns))  # type: ignore[arg-type]
+        return FlatGraph(*map(np.array, columns))
 
     def inherit(self, other: "Graph") -> None:
         """Copy the exact transitions that `other` knows from this graph's states onward."""

@@ -1,4 +1,4 @@
-"""Where to put the frontier: at a given depth, at the very end, or where rollouts have earned it."""
+"""Where the frontier lies: at a given depth, at the very end, or where rollouts have earned it."""
 
 import numpy as np
 

@@ -15,7 +15,7 @@ SHRINKAGE = 12.0  # imagined playouts in which a move made no difference
 
 
 class Hindsight:
-    """For each action and player, the returns of the rollouts in which that player took it first."""
+    """For each action and player, the returns of rollouts in which that player took it first."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph

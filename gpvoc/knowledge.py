@@ -66,7 +66,7 @@ class Knowledge:
         if not self.graph.actions[0]:
             raise ProblemError(f"the root state {root!r} is terminal: it has no action to choose.")
         self.forest, self.spread = Forest(self.graph), Spread()
-        self.priors = PriorSource(
+        self.priors: PriorSource = PriorSource(
             settings.prior, earlier.priors.learnt if earlier else Hyperparameters()
         )
         self.posterior = settings.posterior

@@ -32,7 +32,7 @@ class PriorSource:
     def prior(
         self, frontier: Frontier, evidence: Evidence, spread: Spread, hindsight: Hindsight | None
     ) -> LeafPrior:
-        """The prior for a frontier; a learnt one is refitted first. Only a growing one has hindsight."""
+        """The prior for a frontier, refitted if it is learnt. Only growing ones have hindsight."""
         dynamics = frontier.graph.dynamics
         if not frontier.sites:
             return GivenPrior(Prior.independent(), frontier.features)

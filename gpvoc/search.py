@@ -42,6 +42,8 @@ class Search:
         # Streams of the seed's own, so that a problem drawn with the same seed stays unknown.
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
+        self._budget: int | None = None
+        self._exhausted = self._warned = False
         self._start(state, None, 0, journal)
 
     # What the caller drives
@@ -211,8 +213,7 @@ class Search:
         knowledge = Knowledge(dynamics, root, self._settings, self._entropy[1], earlier)
         self._ledger = Ledger(knowledge, self._entropy[0], next_id, journal)
         self._knowledge, self._policy = knowledge, POLICIES[self._settings.policy]()
-        self._budget: int | None = None
-        self._exhausted = self._warned = False
+        self._budget, self._exhausted = None, False
         if self._ledger.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, self._ledger.next_id])
 

@@ -71,11 +71,9 @@ class TreeBuilder:
     def finish(self) -> Tree:
         """The tree whose root is the node added last."""
         child, reward, weight, probability = zip(*self._edges, strict=True)
-        return Tree(
-            self.zero,
-            *(np.array(column, np.int64) for column in (self._kind, self._first, child)),
-            *(np.array(column, np.float64) for column in (reward, weight, probability)),
-        )
+        kind, first, children = (np.array(c, np.int64) for c in (self._kind, self._first, child))
+        rewards, weights, chances = (np.array(c, np.float64) for c in (reward, weight, probability))
+        return Tree(self.zero, kind, first, children, rewards, weights, chances)
 
 
 @lru_cache(maxsize=16)

@@ -157,7 +157,7 @@ class Forest:
     def _advance(
         self, route: Route, choice: int, rng: np.random.Generator, closed: ClosedActions | None
     ) -> tuple[int, int, int] | None:
-        """Take one step. If it ends at a known choice: that node, its width and its mover's sign."""
+        """Take one step. If it ends at a known choice: that node, its width and its sign."""
         graph = self.graph
         self.extend(route, choice, graph.draw(route.state, choice, rng))
         state, depth = place = route.state, len(route.choices)

@@ -37,7 +37,7 @@ def plot(search: Search) -> "Figure":
     values.set_ylim(len(colours) - 0.5, -0.5)
 
     counts = knowledge.evidence().counts
-    visited = np.flatnonzero(counts)
+    visited = np.flatnonzero(counts).tolist()
     firsts = [(*frontier.route_to(leaf).choices, frontier.sites[leaf][2])[0] for leaf in visited]
     paints = [colours.get(first or 0, "grey") for first in firsts]
     rollouts.vlines(
@@ -46,7 +46,7 @@ def plot(search: Search) -> "Figure":
     rollouts.set(title="Rollouts", xlabel="leaf, coloured by the first action that reaches it")
     rollouts.set(xlim=(-1, len(counts)), ylim=(0, counts.max(initial=1) * 1.05))
     for axis in (rollouts.xaxis, rollouts.yaxis):
-        axis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        axis.get_major_locator().set_params(integer=True)
     for axes in (values, rollouts):
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -54,7 +54,8 @@ class GymProblem(MDP):
         if not isinstance(env.action_space, Discrete):
             raise ProblemError(f"the action space is {env.action_space}; expected a Discrete one.")
         self._live = env
-        self._name = env.spec.id if env.spec else type(env.unwrapped).__name__
+        spec = env.unwrapped.spec
+        self._name = spec.id if spec else type(env.unwrapped).__name__
         first = int(env.action_space.start)
         self._actions = tuple(range(first, first + int(env.action_space.n)))
 
@@ -89,7 +90,7 @@ class TabularGym(GymProblem):
         }
 
     @property
-    def horizon(self) -> int | None:  # type: ignore[override]
+    def horizon(self) -> int | None:
         """The steps that the live episode has left, or a whole episode's once it has none."""
         limits = [layer for layer in layers(self._live) if isinstance(layer, TimeLimit)]
         left = (
@@ -124,7 +125,7 @@ class TabularGym(GymProblem):
             onward = {
                 row[1] for a in self._actions for row in rows.get((state, a), ()) if not row[3]
             }
-            queue += onward - seen
+            queue.extend(onward - seen)
             seen |= onward
         return seen
 
@@ -147,8 +148,8 @@ class CopiedGym(GymProblem):
         root = Snapshot(_hidden(detach(self._live)), None if isinstance(state, gym.Env) else state)
         if not self._checked and self._probe(root) != self._probe(root):
             raise ProblemError(
-                f"cannot plan in {self._name}: two copies went different ways under the same actions "
-                "and seed, so it keeps state outside its attributes or draws without np_random."
+                f"cannot plan in {self._name}: two copies went different ways under the same "
+                "actions and seed. It must keep its state in its attributes, and use np_random."
             )
         self._checked = True
         return root
@@ -190,8 +191,8 @@ def adapt(env: gym.Env) -> MDP:
         raise ProblemError(f"env is {env!r}; expected one Gymnasium environment, as from gym.make.")
     if getattr(env.unwrapped, "fickle_passenger", False):
         raise ProblemError(
-            "cannot plan with a fickle passenger: P leaves out the change of destination, and a copy "
-            "would reveal whether it is coming. Use fickle_passenger=False."
+            "cannot plan with a fickle passenger: P leaves out the change of destination, and "
+            "a copy would reveal whether it is coming. Use fickle_passenger=False."
         )
     plain = all(isinstance(layer, (TimeLimit, *ONLOOKERS)) for layer in list(layers(env))[:-1])
     discrete = all(

@@ -29,9 +29,7 @@ def fit_table(table: Table, output: Path, as_json: bool) -> None:
         summary = {"features": encode.names, "noise": prior.noise, "skipped_rows": table.skipped}
         print(json.dumps(asdict(report) | summary | {"warnings": table.notes}))
         return
-    print(
-        f"Fitted {report.returns} rows ({report.points} designs); {len(table.skipped)} had no outcome."
-    )
+    print(f"Fitted {report.returns} rows, {report.points} designs; skipped {len(table.skipped)}")
     for name, options in choices.items():
         span = (
             f"{options[0]:g} to {options[-1]:g}"

@@ -27,9 +27,8 @@ def play(
         console.print(Text(f"\nMove {len(steps) + 1}", "bold"), board, sep="\n")
         decision = planner.plan(search, budget, progress=Console(stderr=True).is_terminal)
         console.print(_table(decision, episode))
-        console.print(
-            f"Take {episode.name(decision.action)} (rollouts: {decision.rollouts}, stopped: {decision.stopped})"
-        )
+        spent = f"rollouts: {decision.rollouts}, stopped: {decision.stopped}"
+        console.print(f"Take {episode.name(decision.action)} ({spent})")
         steps.append(
             {"board": board.plain, **_record(decision), "reward": episode.act(decision.action)}
         )

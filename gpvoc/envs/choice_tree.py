@@ -134,7 +134,7 @@ class ChoiceTree(MDP):
             dead_ends += 1
             if dead_ends > MAX_DEAD_ENDS:
                 raise ProblemError(
-                    f"found no allowed design with {self.design(start)} in {MAX_DEAD_ENDS:,} tries; "
+                    f"no allowed design with {self.design(start)} in {MAX_DEAD_ENDS:,} tries; "
                     "give forbidden as partial designs, and put the choices that they name first."
                 )
         return False

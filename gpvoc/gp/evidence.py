@@ -24,7 +24,7 @@ def pool(features: Floats, returns: Floats) -> tuple[Floats, Evidence, Ints]:
     points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # -0.0 is 0.0
     count = np.bincount(which, minlength=len(points)).astype(np.float64)
     mean = np.bincount(which, returns, len(points)) / count
-    squares = np.bincount(which, (returns - mean[which]) ** 2, len(points))
+    squares = np.bincount(which, (returns - mean[which]) ** 2, len(points)).astype(np.float64)
     return points, Evidence(count, mean, squares), which
 
 

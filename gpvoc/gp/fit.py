@@ -4,7 +4,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -101,7 +101,9 @@ class _Model(torch.nn.Module):
             for name, parameter in part.named_parameters(recurse=False):
                 if type(getattr(part, f"{name}_constraint", None)) is Positive:
                     value = getattr(part, f"{name}_constraint").transform(parameter.detach())
-                    part.register_constraint(name, Positive(torch.exp, torch.log))
+                    part.register_constraint(
+                        name, Positive(transform=torch.exp, inv_transform=torch.log)
+                    )
                     parameter.data = value.log()
 
     @property
@@ -110,7 +112,9 @@ class _Model(torch.nn.Module):
 
     def fit(self, blocks: list[Blocks], informative: bool) -> None:
         """Climb from the best of a few starts. Equal returns say nothing, and leave the first."""
-        free = {name: value for name, value in self.named_parameters() if value.requires_grad}
+        free: dict[str, Tensor] = {
+            name: value for name, value in self.named_parameters() if value.requires_grad
+        }
         self._start(START_LENGTHS[0])
         if not informative:
             return
@@ -119,7 +123,7 @@ class _Model(torch.nn.Module):
 
         def loss() -> Tensor:
             distance = sum(((free[name] - centre[name]) ** 2).sum() for name in free)
-            misfit = sum(map(self.negative_log_likelihood, blocks))
+            misfit = torch.stack(list(map(self.negative_log_likelihood, blocks))).sum()
             return (misfit + distance / (2 * HYPERPRIOR_WIDTH**2)) / points
 
         with torch.no_grad():
@@ -128,7 +132,7 @@ class _Model(torch.nn.Module):
                 self._start(length)
                 losses.append(float(loss()))
             self._start(START_LENGTHS[int(np.argmin(losses))])
-        bounds = {name: (value - 20, value + 20) for name, value in centre.items()}
+        bounds: dict[str, Any] = {name: (value - 20, value + 20) for name, value in centre.items()}
         options = {"maxiter": 100, "ftol": 1e-6}
         scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds, options=options)
 

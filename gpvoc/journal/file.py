@@ -30,6 +30,7 @@ class JournalFile:
         self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
         self._file: FileIO | None = None
         self._unwritten = b""
+        self._size = self._found = 0  # bytes of whole records, and bytes in the file
         try:
             self._read(self._open())
         except BaseException:
@@ -108,7 +109,7 @@ class JournalFile:
         file.seek(0)
         lines = file.readall().splitlines(keepends=True)
         self.records: list[Record] = []
-        self._size, self._found = 0, sum(map(len, lines))
+        self._found = sum(map(len, lines))
         for number, line in enumerate(lines, 1):
             if not line.strip():
                 self._size += len(line)

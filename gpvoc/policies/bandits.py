@@ -62,7 +62,7 @@ class Voi(RootBandit):
 
 
 class Halving(RootBandit):
-    """Sequential halving (Karnin et al., 2013). Without a budget, it starts over with a double one."""
+    """Sequential halving (Karnin et al., 2013). Without a budget, it keeps doubling one."""
 
     def __init__(self) -> None:
         self._survivors: Ints = np.zeros(0, np.int64)

@@ -20,7 +20,11 @@ class Default(Policy):
             return Phi().choose(situation)
         focus = situation.focus(SHORTLIST)
         scores = log_voc_linear(*focus[:3], focus.gains())
-        return focus.leaves[scores.argmax()] if scores.max() > -np.inf else Phi().choose(situation)
+        return (
+            focus.leaves[int(scores.argmax())]
+            if scores.max() > -np.inf
+            else Phi().choose(situation)
+        )
 
     def values(self, situation: Situation, dynamic: Floats) -> Floats:
         return super().values(situation, dynamic) if situation.tree.deterministic else dynamic

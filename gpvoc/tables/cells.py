@@ -76,7 +76,8 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         }
         text = content.decode("latin-1").translate(gaps)
         notes.append(
-            f"row {row} is not UTF-8, so the file was read as Windows-1252; if names look wrong, name its encoding."
+            f"row {row} is not UTF-8, so the file was read as Windows-1252; "
+            "if names look wrong, name its encoding."
         )
     if "\0" in text.rstrip("\0"):
         raise DataError("this is not a text table or an .xlsx workbook.")
@@ -84,16 +85,14 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, Iterable[Any]]]:
+    exhausted = False
+
     def lines() -> Iterator[str]:
         nonlocal exhausted
         yield from io.StringIO(text, newline="")
         exhausted = True
 
-    reader, number, exhausted = (
-        csv.reader(lines(), delimiter=delimiter, skipinitialspace=True),
-        1,
-        False,
-    )
+    reader, number = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
             if exhausted:

@@ -42,7 +42,7 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         self.noise = None if noise is None else float(noise)
         self.set_X_pending(None)
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)
+    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """`batch_shape` values for `batch_shape x 1 x d` candidates."""
         chunks = X.reshape(-1, X.shape[-1]).split(CHUNK)

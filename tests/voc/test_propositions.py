@@ -70,7 +70,7 @@ def test_4_voc_prime_stops_early_where_voc_does_not():
     builder = TreeBuilder(3)
     left = builder.add(MAX, [Edge(0), Edge(1)])
     builder.add(MAX, [Edge(left), Edge(2)])
-    # Either left leaf keeps the left action ahead of the certain right one, whatever the other says.
+    # Either left leaf keeps the left action ahead of the certain one, whatever the other says.
     state = KnowledgeState(
         builder.finish(), np.array([1.0, 1, 0]), np.diag([4.0, 4, 0]), np.ones(3)
     )
