@@ -120,7 +120,7 @@ class Study:
         if missing := {key: job for key, job in jobs.items() if key not in done}:
             # A forked worker starts at once, but only Linux forks safely with torch loaded.
             context = multiprocessing.get_context("fork" if os.path.exists("/proc") else "spawn")
-            pool = ProcessPoolExecutor(self._workers, context, initializer=_use_one_thread)
+            pool = ProcessPoolExecutor(self._workers, context, initializer=use_one_thread)
             try:
                 tasks = {
                     pool.submit(_run_chunk, episode, *job): key for key, job in missing.items()
@@ -167,7 +167,7 @@ def compare_by_budget(table: pd.DataFrame, reference: str) -> pd.DataFrame:
     return pd.concat(summaries, names=["budget"])
 
 
-def _use_one_thread() -> None:
+def use_one_thread() -> None:
     torch.set_num_threads(1)
     threadpool_limits(1)
 

@@ -45,6 +45,8 @@ class Dynamics:
 
     def actions(self, state: State) -> Sequence[Action]:
         actions = self.problem.actions(state)
+        if type(actions) in (tuple, list) and len(actions) <= MAX_ACTIONS:
+            return actions
         try:
             count = len(actions)
         except TypeError:
@@ -56,7 +58,7 @@ class Dynamics:
                 f"actions({state!r}) has {count:,} actions, past the limit of {MAX_ACTIONS:,}; "
                 "split the choice into several steps."
             )
-        return actions if isinstance(actions, (tuple, list, range)) else tuple(actions)
+        return actions if isinstance(actions, range) else tuple(actions)
 
     def transitions(self, state: State, action: Action) -> list[Transition]:
         """The outcomes of positive probability."""

@@ -120,7 +120,12 @@ class Planner:
         if isinstance(state, Search) and state.problem is not self.problem:
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        evaluator = Evaluator(Dynamics(self.problem), self._rollout, self._batch_rollout)
+        evaluator = Evaluator(
+            Dynamics(self.problem),
+            self._rollout,
+            self._batch_rollout,
+            note_movers=search._knowledge.grows,
+        )
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 
         with ExitStack() as stack:

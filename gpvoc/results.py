@@ -11,7 +11,7 @@ from gpvoc.seeds import generator
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Trial:
     """One rollout to carry out: estimate the return from `state`, or its payoff if `terminal`.
 

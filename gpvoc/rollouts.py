@@ -36,8 +36,13 @@ class Evaluator:
     """Turns trials into estimates. It holds no state of the search, so workers can run it."""
 
     def __init__(
-        self, dynamics: Dynamics, rollout: Rollout | None, batch_rollout: BatchRollout | None
+        self,
+        dynamics: Dynamics,
+        rollout: Rollout | None,
+        batch_rollout: BatchRollout | None,
+        note_movers: bool,
     ) -> None:
+        self._note_movers = note_movers
         self._dynamics, self._rollout, self._batch_rollout = dynamics, rollout, batch_rollout
 
     def evaluate(self, trials: Sequence[Trial]) -> list[Estimate | Exception]:
@@ -67,7 +72,7 @@ class Evaluator:
                 return Estimate(total, line, first_movers, dynamics.endless)
             line.append(int(rng.random() * len(actions)))
             action = actions[line[-1]]
-            if action not in first_movers:
+            if self._note_movers and action not in first_movers:
                 first_movers[action] = dynamics.sign(state)
             state, reward = dynamics.step(state, action, rng)
             total += weight * reward

@@ -1,7 +1,6 @@
 """The partial search tree as flat arrays, and the sweeps over it."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -74,14 +73,6 @@ class TreeBuilder:
         kind, first, children = (np.array(c, np.int64) for c in (self._kind, self._first, child))
         rewards, weights, chances = (np.array(c, np.float64) for c in (reward, weight, probability))
         return Tree(self.zero, kind, first, children, rewards, weights, chances)
-
-
-@lru_cache(maxsize=16)
-def flat_tree(num_leaves: int) -> Tree:
-    """A single choice among all the leaves."""
-    builder = TreeBuilder(num_leaves)
-    builder.add(MAX, [Edge(leaf) for leaf in range(num_leaves)])
-    return builder.finish()
 
 
 @in_place

@@ -160,15 +160,15 @@ class Forest:
         """Take one step. If it ends at a known choice: that node, its width and its sign."""
         graph = self.graph
         self.extend(route, choice, graph.draw(route.state, choice, rng))
-        state, depth = place = route.state, len(route.choices)
+        state, depth = route.state, len(route.choices)
         if not graph.dynamics.exact:
             self.successors[route.edges[-1]] = state
-        node = self.nodes.get(place)
-        if node is None or not graph.actions[state] or depth == graph.dynamics.max_depth:
+        node, width = self.nodes.get((state, depth)), len(graph.actions[state])
+        if node is None or not width or depth == graph.dynamics.max_depth:
             return None
         if closed and (mask := closed(state, depth)) is not None:
-            self.rows(state, depth)[:, CLOSED] = mask
-        return node, len(graph.actions[state]), graph.sign[state]
+            self.table[node : node + width, CLOSED] = mask
+        return node, width, graph.sign[state]
 
 
 @compiled

@@ -101,9 +101,8 @@ class _Model(torch.nn.Module):
             for name, parameter in part.named_parameters(recurse=False):
                 if type(getattr(part, f"{name}_constraint", None)) is Positive:
                     value = getattr(part, f"{name}_constraint").transform(parameter.detach())
-                    part.register_constraint(
-                        name, Positive(transform=torch.exp, inv_transform=torch.log)
-                    )
+                    logarithmic = Positive(torch.exp, torch.log)  # type: ignore[call-arg]
+                    part.register_constraint(name, logarithmic)
                     parameter.data = value.log()
 
     @property

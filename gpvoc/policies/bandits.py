@@ -31,7 +31,8 @@ class Uct(RootBandit):
 
     def choose(self, situation: Situation) -> int | None:
         rows = situation.rows
-        np.logical_not(situation.allowed, out=rows[:, CLOSED])
+        if situation.allowed is not situation.knowledge.frontier.everywhere:
+            rows[:, CLOSED] = ~situation.allowed
         return select(
             rows,
             0,

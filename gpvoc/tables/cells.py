@@ -20,6 +20,10 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# For bytes that are not UTF-8. Latin-1 fills the five gaps, so that different bytes stay different.
+WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 Cell = str | float
@@ -70,18 +74,16 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         row = content.count(b"\n", 0, error.start) + 1
         if encoding:
             raise DataError(f"row {row} is not {encoding}; name the file's encoding.") from None
-        # Latin-1 fills the five gaps in Windows-1252, so that different bytes stay different.
-        gaps = {
-            code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 160)
-        }
-        text = content.decode("latin-1").translate(gaps)
+        text = content.decode("utf-8", "surrogateescape").translate(WINDOWS_1252)
         notes.append(
-            f"row {row} is not UTF-8, so the file was read as Windows-1252; "
+            f"row {row} is not UTF-8, so such bytes were read as Windows-1252; "
             "if names look wrong, name its encoding."
         )
-    if "\0" in text.rstrip("\0"):
-        raise DataError("this is not a text table or an .xlsx workbook.")
-    return text.rstrip("\0").removeprefix("\ufeff")
+    text = text.rstrip("\0").removeprefix("\ufeff")
+    if "\0" in text:
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"row {row} has a NUL byte, so this is not a text table or a workbook.")
+    return text
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, Iterable[Any]]]:

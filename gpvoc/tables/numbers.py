@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gpvoc.tables.cells import Cell
 
-SIGNS = str.maketrans("−–’", "--'")
+PLAIN = str.maketrans("−–’－．，０１２３４５６７８９", "--'-.,0123456789")
 
 
 def _pattern(mark: str, separator: str) -> re.Pattern[str]:
@@ -43,7 +43,7 @@ class Number(NamedTuple):
 def parse(cell: Cell) -> Number:
     if isinstance(cell, float):
         return Number(cell, cell)
-    text = cell.translate(SIGNS).removeprefix("'").removesuffix("%").rstrip()
+    text = cell.translate(PLAIN).removeprefix("'").removesuffix("%").rstrip()
     return Number(_under(text, ".", ","), _under(text, ",", "."))
 
 

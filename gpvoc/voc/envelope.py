@@ -4,12 +4,12 @@ import numpy as np
 
 from gpvoc.arrays import Floats, compiled, in_place, inlined
 from gpvoc.tree import CHANCE, Tree, line
+from gpvoc.voc.lines import PARALLEL
 
 # A function is a run of rows in a pool. Each row is a line, and the z from which it holds.
 START, INTERCEPT, SLOPE = range(3)
 # A run is a row of `runs`: its rows in the pool, and a scale and shift not yet applied to them.
 BEGIN, END, SCALE, SHIFT = range(4)
-PARALLEL = 1e-13  # slopes closer than this, relatively, differ by rounding alone
 SLIVER = 1e-10
 
 

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from gpvoc.arrays import Floats, Numbers, compiled, finite_array
 from gpvoc.errors import DataError
-from gpvoc.tree import Tree, flat_tree
 from gpvoc.voc import phi
-from gpvoc.voc.envelope import INTERCEPT, SLOPE, START, envelope, workspace
+from gpvoc.voc.lines import flat_lines, log_rises, next_line
 from gpvoc.voc.normal import cdf, pdf
 
 
@@ -38,7 +37,7 @@ def knowledge_gradient(
     if noises.min() < 0 or matrix.diagonal().min() < -1e-8 * np.abs(matrix).max():
         raise DataError("noise and the diagonal of covariance are variances; none may be negative.")
     gain = phi.gains(matrix, noises + np.zeros(m), np.ones(m, np.bool_), 1)
-    scores = phi.log_voc(flat_tree(m), means, matrix, gain)
+    scores = log_rises(*flat_lines(means), matrix, gain)
     return torch.from_numpy(scores if log else np.exp(scores))
 
 
@@ -49,29 +48,29 @@ class ExpectedRise(torch.autograd.Function):
     def forward(context: Any, means: Tensor, slopes: Tensor) -> Tensor:
         context.save_for_backward(means, slopes)
         a, b = finite_array(means, "the posterior mean"), finite_array(slopes, "the covariance")
-        return (
-            torch.from_numpy(phi.log_voc(flat_tree(len(a)), a, b, np.ones(len(b)))).exp().to(means)
-        )
+        return torch.from_numpy(log_rises(*flat_lines(a), b, np.ones(len(b)))).exp().to(means)
 
     @staticmethod
     def backward(context: Any, *upstream: Tensor) -> tuple[Tensor, Tensor]:
         a, b = (finite_array(saved, "") for saved in context.saved_tensors)
-        by_mean, by_slope = _gradients(flat_tree(len(a)), a, b)
+        by_mean, by_slope = _gradients(a.max() - a, b)
         weight = upstream[0][:, None]
         return (weight * weight.new_tensor(by_mean)).sum(0), weight * weight.new_tensor(by_slope)
 
 
 @compiled
-def _gradients(tree: Tree, means: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+def _gradients(gaps: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     """A line's intercept counts by how often it is on top, and its slope by E[z] while it is."""
-    by_mean, by_slope = np.zeros(slopes.shape), np.zeros(slopes.shape)
-    by_mean[:, means.argmax()] = -1
-    pool, runs = workspace(tree)
+    by_mean, by_slope, scratch = np.zeros(slopes.shape), np.zeros(slopes.shape), np.empty(len(gaps))
+    by_mean[:, gaps.argmin()] = -1
     for k in range(len(slopes)):
-        pieces, pool = envelope(tree, means, slopes[k], phi.FAR, pool, runs)
-        for p in range(len(pieces)):
-            left, right = pieces[p, START], pieces[p + 1, START] if p + 1 < len(pieces) else phi.FAR
-            line = np.argmax((means == pieces[p, INTERCEPT]) & (slopes[k] == pieces[p, SLOPE]))
-            by_mean[k, line] += cdf(right) - cdf(left)
-            by_slope[k, line] += pdf(left) - pdf(right)
+        for side in (1.0, -1.0):
+            line, start = int(gaps.argmin()), 0.0
+            while line >= 0 and start < 40:
+                after, stop = next_line(
+                    gaps, slopes[k], line, side, scratch, scratch.view(np.int64)
+                )
+                by_mean[k, line] += cdf(-start) - cdf(-stop)
+                by_slope[k, line] += side * (pdf(start) - pdf(stop))
+                line, start = after, stop
     return by_mean, by_slope

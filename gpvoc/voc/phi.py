@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Mask, compiled, in_place
-from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence, sweep
+from gpvoc.arrays import Floats, Mask, compiled
+from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence
+from gpvoc.voc.bounds import chord_bounds, hinge_bounds
 from gpvoc.voc.envelope import SLOPE, START, envelope, workspace
+from gpvoc.voc.lines import log_rises
 from gpvoc.voc.normal import log_add, log_loss, loss
 
 NEAR, FAR = 12.0, 1e100  # how far from 0 kinks are sought, at first and if none is close
-CHORD_KNOTS = np.array([0.0, 0.6, 1.3, 2.3, 4.5])
-CHORD_BLOCK = 32  # candidates in one sweep, so that it stays in the cache
 
 
 def static_values(tree: Tree, means: Floats) -> Floats:
@@ -39,6 +39,8 @@ def log_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floa
 
     Under min nodes, where VOC-φ can be negative, every kink counts as positive.
     """
+    if tree.kind[tree.num_leaves + 1 :].min() == MAX:
+        return log_rises(*lines_of(tree, means), directions, gain)
     pool, runs = workspace(tree)
     result, slopes = np.empty(len(gain)), np.empty(len(means))
     for k in range(len(gain)):
@@ -61,24 +63,37 @@ def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> F
 @compiled
 def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tuple[int, float]:
     """The leaf of highest VOC-φ and its log VOC. Only leaves with a higher bound are evaluated."""
-    inner = tree.kind[tree.num_leaves + 1 :]
-    if inner.min() == MAX:
-        bounds = _hinge_bounds(tree, means, covariance, gain)
-    elif inner.min() == CHANCE:
-        bounds = _chord_bounds(tree, means, covariance, gain)
+    least_kind = tree.kind[tree.num_leaves + 1 :].min()
+    gaps, weights, slopes = np.zeros(0), np.zeros(0), np.empty(len(means))
+    pool, runs = workspace(tree)
+    if least_kind == MAX:
+        gaps, weights = lines_of(tree, means)
+        bounds = hinge_bounds(gaps, weights, covariance, gain)
+    elif least_kind == CHANCE:
+        bounds = chord_bounds(tree, means, covariance, gain)
     else:
         bounds = np.full(len(gain), np.inf)
-    pool, runs = workspace(tree)
-    best, best_score, slopes = 0, -np.inf, np.empty(len(means))
+    best, best_score = 0, -np.inf
     for _ in range(len(bounds)):
         leaf = int(bounds.argmax())
         if bounds[leaf] <= best_score:
             break
-        score, pool = _log_voc(tree, means, covariance[leaf], gain[leaf], slopes, pool, runs)
+        if least_kind == MAX:
+            score = log_rises(gaps, weights, covariance[leaf : leaf + 1], gain[leaf : leaf + 1])[0]
+        else:
+            score, pool = _log_voc(tree, means, covariance[leaf], gain[leaf], slopes, pool, runs)
         if score > best_score:
             best, best_score = leaf, score
         bounds[leaf] = -np.inf
     return best, best_score
+
+
+@compiled
+def lines_of(tree: Tree, means: Floats) -> tuple[Floats, Floats]:
+    """A tree of max nodes as `[m + 1]` lines: their gaps below the best, and their weights."""
+    m = tree.num_leaves
+    gaps, weights = influence(tree, back_up(tree, means.reshape(m, 1)).ravel())
+    return gaps[: m + 1], weights[: m + 1]
 
 
 @compiled
@@ -110,87 +125,3 @@ def _log_voc(
         bend = abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
         total = log_add(total, math.log(bend) + log_loss(abs(pieces[p, START])))
     return total, pool
-
-
-@compiled
-def _hinge_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
-    """Upper bounds on log VOC in a tree of max nodes.
-
-    On each side of 0, no line gains on the best one sooner than the nearest crossing, nor faster
-    than the largest gap in slope. The inner loop runs over candidates, so that it vectorises.
-    """
-    m = tree.num_leaves
-    gap, weight = influence(tree, back_up(tree, means.reshape(m, 1))[:, 0].copy())
-    best, flat = np.argmin(gap[: m + 1]), np.zeros(m)
-    incumbent = weight[best] * (covariance[best] if best < m else flat)
-    steepest_up, steepest_down = np.zeros(m), np.zeros(m)
-    soonest_up, soonest_down = np.zeros(m), np.zeros(m)  # as 1 / z
-    for line in range(m + 1):
-        if gap[line] == np.inf:
-            continue
-        row, scale = covariance[line] if line < m else flat, weight[line]
-        closeness = 1 / max(gap[line], 1e-150)
-        for k in range(m):
-            rise = scale * row[k] - incumbent[k]
-            soon = rise * closeness
-            steepest_up[k] = rise if rise > steepest_up[k] else steepest_up[k]
-            steepest_down[k] = rise if rise < steepest_down[k] else steepest_down[k]
-            soonest_up[k] = soon if soon > soonest_up[k] else soonest_up[k]
-            soonest_down[k] = soon if soon < soonest_down[k] else soonest_down[k]
-    bounds = np.empty(m)
-    for k in range(m):
-        up = math.log(steepest_up[k] * gain[k]) + log_loss(1 / abs(soonest_up[k] * gain[k]))
-        down = math.log(-steepest_down[k] * gain[k]) + log_loss(1 / abs(soonest_down[k] * gain[k]))
-        bounds[k] = log_add(up, down)
-    return bounds
-
-
-@compiled
-def _chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
-    """Upper bounds on log VOC in any convex tree.
-
-    V(z) + V(-z) - 2 V(0) is convex, so it lies below its chords between a few knots, where one
-    sweep evaluates it for all candidates.
-    """
-    m = tree.num_leaves
-    now = back_up(tree, means.reshape(m, 1))[-1, 0]
-    half = min(m, CHORD_BLOCK)
-    values = np.empty((len(tree.kind), 2 * half))
-    total, height, slope = np.zeros(m), np.zeros(m), np.zeros(m)
-    for block in range(0, m, half):
-        start = min(block, m - half)
-        for knot in range(1, len(CHORD_KNOTS)):
-            z, before = CHORD_KNOTS[knot], CHORD_KNOTS[knot - 1]
-            _both_ways(tree, means, covariance, gain[start : start + half], start, z, values)
-            worth = loss(before)
-            for k in range(block, start + half):
-                excess = max(
-                    values[-1, k - start] + values[-1, half + k - start] - 2 * now, height[k]
-                )
-                chord = (excess - height[k]) / (z - before)
-                total[k] += (chord - slope[k]) * worth
-                height[k], slope[k] = excess, chord
-    # Past the last knot, no slope exceeds the largest that any leaf can have.
-    variances = np.maximum(np.diag(covariance), 0)
-    tail = 2 * np.sqrt(variances.max() * variances) * gain * loss(CHORD_KNOTS[-1])
-    return np.log(np.maximum(total, 0) + tail)
-
-
-@in_place
-def _both_ways(
-    tree: Tree,
-    means: Floats,
-    covariance: Floats,
-    gain: Floats,
-    start: int,
-    z: float,
-    values: Floats,
-) -> None:
-    """Back up the means after results of z, and then of -z, at the leaves from `start` on."""
-    for leaf in range(tree.num_leaves):
-        row, up, down = covariance[leaf, start:], values[leaf], values[leaf, len(gain) :]
-        mean = means[leaf]
-        for k in range(len(gain)):
-            move = row[k] * gain[k] * z
-            up[k], down[k] = mean + move, mean - move
-    sweep(tree, values)

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place
-from gpvoc.tree import Tree, back_up, edge_values, flat_tree, sweep
-from gpvoc.voc import phi
+from gpvoc.tree import Tree, back_up, edge_values, sweep
 from gpvoc.voc.clark import linearise
+from gpvoc.voc.lines import flat_lines, log_rises
 from gpvoc.voc.normal import cdf, log_add, log_loss, loss
 
 KNOTS = np.array([-3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5])
@@ -53,6 +53,7 @@ def probability_best(values: Floats) -> Floats:
     return (best / best.sum(axis=0)).mean(axis=1)
 
 
+@compiled
 def log_voc_linear(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
     """Log VOC-ψ `[m]` without sampling, with each ψ taken as linear in the rollout's result.
 
@@ -60,7 +61,7 @@ def log_voc_linear(tree: Tree, means: Floats, covariance: Floats, gain: Floats) 
     together, and is never negative, even under min nodes.
     """
     values, covariances = linearise(tree, means, covariance)
-    return phi.log_voc(flat_tree(len(values)), values, covariances, gain)
+    return log_rises(*flat_lines(values), covariances, gain)
 
 
 @compiled
