@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpvoc.decide import optimal_value_draws
+from gpvoc.frontier import Frontier
 from gpvoc.search import Search
 from gpvoc.uct import COUNT, MEAN
 
@@ -38,12 +39,12 @@ def plot(search: Search) -> "Figure":
 
     counts = knowledge.evidence().counts
     visited = np.flatnonzero(counts).tolist()
-    firsts = [(*frontier.route_to(leaf).choices, frontier.sites[leaf][2])[0] for leaf in visited]
-    paints = [colours.get(first or 0, "grey") for first in firsts]
+    firsts = _likeliest_first_choices(frontier)
+    paints = [colours.get(firsts[leaf], "grey") for leaf in visited]
     rollouts.vlines(
         visited, 0, counts[visited], paints, linewidths=np.clip(200 / (len(counts) + 1), 1, 12)
     )
-    rollouts.set(title="Rollouts", xlabel="leaf, coloured by the first action that reaches it")
+    rollouts.set(title="Rollouts", xlabel="leaf, coloured by the root action likeliest to reach it")
     rollouts.set(xlim=(-1, len(counts)), ylim=(0, counts.max(initial=1) * 1.05))
     for axis in (rollouts.xaxis, rollouts.yaxis):
         axis.get_major_locator().set_params(integer=True)
@@ -99,6 +100,20 @@ def to_dot(search: Search, max_states: int = 200) -> str:
                 f'  {source} -> {target} [label="{_escaped(graph.actions[state][choice])}"];'
             )
     return "\n".join([*lines, "}\n"])
+
+
+def _likeliest_first_choices(frontier: Frontier) -> dict[int, int]:
+    """For each leaf, the root action on the likeliest way to it."""
+    ways, firsts = {(0, 0): (1.0, 0)}, {}
+    for (state, depth), branches in frontier.branches.items():
+        for choice, branch in enumerate(branches):
+            chance, first = ways[state, depth] if depth else (1.0, choice)
+            if isinstance(branch, int):
+                firsts[branch] = first
+            for outcome in branch if isinstance(branch, list) else ():
+                below, way = (outcome.state, depth + 1), (chance * outcome.probability, first)
+                ways[below] = max(way, ways.get(below, way))
+    return firsts | {leaf: ways[place][1] for place, leaf in frontier.payoffs.items()}
 
 
 def _short(value: Any) -> str:

@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 from rich.console import Console
 
+from gpvoc.errors import DataError
 from gpvoc.gp.fit import fit_prior
 from gpvoc.tables.encoding import Encoding, is_numeric
 from gpvoc.tables.table import Table
+
+MAX_NUMBERS = 50_000_000
 
 
 def fit_table(table: Table, output: Path, as_json: bool) -> None:
@@ -18,6 +21,11 @@ def fit_table(table: Table, output: Path, as_json: bool) -> None:
         print(f"warning: {note}", file=sys.stderr)
     choices = table.choices()
     encode = Encoding(choices)
+    if len(table.designs) * len(encode.names) > MAX_NUMBERS:
+        raise DataError(
+            f"{len(table.designs):,} rows of {len(encode.names):,} features pass the limit of "
+            f"{MAX_NUMBERS:,} numbers; choose fewer columns."
+        )
     with Console(stderr=True).status("fitting"):
         prior = fit_prior(np.array([encode(design) for design in table.designs]), table.outcomes)
     prior.feature_names = encode.names
