@@ -11,7 +11,7 @@ from experiments.figures import plot_curves
 from experiments.runner import Options, Rows, Study, compare_by_budget
 
 BUDGETS = (8, 16, 32, 64, 128)
-DEPTH, BOARDS, TUNING_BOARDS, TUNING_BUDGET = 2, 400, 150, 32
+DEPTH, BOARDS, TUNING_BOARDS, TUNING_BUDGET = 2, 300, 100, 32
 BEST_PLAYOUT = {"policy": "best-playout"}
 
 

@@ -15,7 +15,7 @@ import gpvoc
 from experiments import bandit_tree
 from experiments.runner import Options, Rows, Study, compare_by_budget
 
-TREES = 1500
+TREES = 1000
 BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
 COSTS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5)
 CARTPOLE_STEPS, CARTPOLE_BUDGET = 200, 64

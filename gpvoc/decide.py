@@ -31,7 +31,9 @@ def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdic
         optimal = optimal_value_draws(knowledge, situation)
         prob_best, dynamic = psi.probability_best(optimal), optimal.mean(axis=1)
     values = policy.values(situation, dynamic).clip(*_root_bounds(knowledge).T)
-    choice = knowledge.proofs.choose(0, 0, values) if knowledge.proofs else None
+    choice = (
+        knowledge.proofs.choose(0, 0, values, _credible(knowledge)) if knowledge.proofs else None
+    )
     choice = policy.recommend(situation, values) if choice is None else choice
     if knowledge.solved:
         bounds = _root_bounds(knowledge)
@@ -51,6 +53,14 @@ def optimal_value_draws(knowledge: Knowledge, situation: Situation) -> Floats:
     count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
     draws = psi.draw_leaves(focus.means, focus.covariance, situation.rng, count)
     return psi.optimal_values(focus.tree, draws).clip(*_root_bounds(knowledge).T[:, :, None])
+
+
+def _credible(knowledge: Knowledge) -> tuple[float, float]:
+    """For the root's player. A learnt prior knows nothing of values beyond the returns seen."""
+    spread = knowledge.spread
+    if knowledge.priors.given is not None or not spread.count:
+        return -np.inf, np.inf
+    return (spread.low, spread.high) if knowledge.frontier.sign > 0 else (-spread.high, -spread.low)
 
 
 def _root_bounds(knowledge: Knowledge) -> Floats:

@@ -61,19 +61,31 @@ class Proofs:
         """Whether each bound says more than the problem's own `return_bounds`."""
         return low > self.layers.lowest, high < self.layers.highest
 
-    def choose(self, state: int, depth: int, estimates: Floats) -> int | None:
+    def choose(
+        self,
+        state: int,
+        depth: int,
+        estimates: Floats,
+        credible: tuple[float, float] = (-np.inf, np.inf),
+    ) -> int | None:
         """The best action by the mover's estimates, unless a proof knows better.
 
         Returns None if there is neither a finite estimate nor a guarantee to go by.
+
+        Args:
+            credible: The range within which an estimate may compete with a proof.
         """
         bounds, sign = self.action_bounds(state, depth), self._graph.sign[state]
         if bounds is not None:
-            safe, rivals = surest(bounds, sign), contenders(bounds, sign)
-            low, high = bounds[safe, :STEPS]
+            safe, ceilings = surest(bounds, sign), (sign * bounds[:, :STEPS]).max(axis=1)
+            rivals = contenders(bounds, sign)
+            if (rivals & (ceilings > credible[0])).any():
+                rivals &= ceilings > credible[0]
             estimates = np.where(rivals, estimates, -np.inf)
+            low, high = bounds[safe, :STEPS]
             if low == high or self.informative(low, high)[sign < 0]:
                 guarantee = low if sign > 0 else -high
-                if guarantee + 1e-12 * abs(guarantee) >= estimates.max():
+                if guarantee + 1e-12 * abs(guarantee) >= min(estimates.max(), credible[1]):
                     return safe
         return int(estimates.argmax()) if estimates.max() > -np.inf else None
 

@@ -99,3 +99,13 @@ def test_playouts_reveal_a_good_move_that_few_of_them_started_with():
     problem.transitions, problem.step = None, lambda picked, item, rng: (picked | {item}, 0.0)
     search = after_rollouts(problem, frozenset(), 150, policy="uniform")
     assert search.belief.prior.mean.argmax() == 7
+
+
+@pytest.mark.parametrize(("moves", "right"), [((3, 0, 3, 0, 3, 6), 3), ((3, 0, 3, 0, 3), 3)])
+def test_without_return_bounds_a_win_is_still_taken_and_a_loss_blocked(moves, right):
+    game = gpvoc.adapters.from_openspiel("connect_four")
+    game.return_bounds = gpvoc.MDP.return_bounds
+    state = game.game.new_initial_state()
+    for move in moves:
+        state.apply_action(move)
+    assert {gpvoc.Planner(game, seed=seed).plan(state, 12).action for seed in range(12)} == {right}
