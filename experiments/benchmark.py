@@ -18,7 +18,7 @@ from experiments import bandit_tree, methods, peers
 from experiments.runner import Study, use_one_thread
 
 REPEATS, STEPS = 15, 1000
-UCT_EXPLORATION = 1.5  # the best of `defaults --only bandit-trees` over long budgets
+UCT_EXPLORATION = 3.0  # about the best constant from 128 to 4,096 rollouts
 
 Work = Callable[[], object]
 

@@ -34,7 +34,7 @@ def bandit_trees(study: Study) -> None:
     # UCT is given the best of three constants at each budget, picked on the reported seeds.
     budgets = [2**power for power in range(7, 9 if study.quick else 14)]
     longer = {
-        f"uct {c}": {"policy": "uct", "exploration": c, "budgets": budgets} for c in (0.3, 0.7, 1.5)
+        f"uct {c}": {"policy": "uct", "exploration": c, "budgets": budgets} for c in (1.5, 3, 6)
     }
     table = study.run("uct-to-match", bandit_tree.episode, longer, 200)
     study.report("uct-to-match", table.pivot_table("regret", "budget", "method", ["mean", "sem"]))
