@@ -91,15 +91,21 @@ def all_of_128(study: Study) -> Iterator[Row]:
     planner.plan(search := planner.search(tree.root), 64)
     belief, model, points = search.belief, search.model, search.features
     arrays = belief.mean, belief.covariance, belief.noise
-    ours, sampled, fantasised = side_by_side(
-        study,
-        lambda: gpvoc.knowledge_gradient(*arrays),
-        lambda: peers.sampled_voc(*arrays),
-        lambda: peers.fantasised_voc(model, points),
-        repeats=5,
-    )
-    yield Row("all 128 VOCs, against fantasize", 1e3 * ours, 1e3 * fantasised, "ms", "1/1000")
-    yield Row("all 128 VOCs, against torch sampling", 1e3 * ours, 1e3 * sampled, "ms", "1/10")
+    # Calls this short are timed in runs, or each would pay for the cache that the other emptied.
+    rivals: list[tuple[str, Work, int, str]] = [
+        ("torch sampling", lambda: peers.sampled_voc(*arrays), 50, "1/10"),
+        ("fantasize", lambda: peers.fantasised_voc(model, points), 1, "1/1000"),
+    ]
+    for name, work, calls, target in rivals:
+        works = (_repeated(w, calls) for w in (lambda: gpvoc.knowledge_gradient(*arrays), work))
+        ours, peer = side_by_side(study, *works, repeats=REPEATS if calls > 1 else 3)
+        yield Row(
+            f"all 128 VOCs, against {name}", 1e3 * ours / calls, 1e3 * peer / calls, "ms", target
+        )
+
+
+def _repeated(work: Work, calls: int) -> Work:
+    return lambda: [work() for _ in range(calls)]
 
 
 def _bandit_plan(budget: int, *options: object) -> Work:

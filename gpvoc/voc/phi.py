@@ -44,7 +44,7 @@ def log_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floa
     pool, runs = workspace(tree)
     result, slopes = np.empty(len(gain)), np.empty(len(means))
     for k in range(len(gain)):
-        result[k], pool = _log_voc(tree, means, directions[k], gain[k], slopes, pool, runs)
+        result[k], pool = _log_voc(tree, means, directions[k], gain[k], slopes, pool, runs, False)
     return result
 
 
@@ -81,7 +81,10 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
         if least_kind == MAX:
             score = log_rises(gaps, weights, covariance[leaf : leaf + 1], gain[leaf : leaf + 1])[0]
         else:
-            score, pool = _log_voc(tree, means, covariance[leaf], gain[leaf], slopes, pool, runs)
+            late = -np.inf < best_score < bounds[leaf] - 20
+            score, pool = _log_voc(
+                tree, means, covariance[leaf], gain[leaf], slopes, pool, runs, late
+            )
         if score > best_score:
             best, best_score = leaf, score
         bounds[leaf] = -np.inf
@@ -105,23 +108,29 @@ def _log_voc(
     slopes: Floats,
     pool: Floats,
     runs: Floats,
+    late: bool,
 ) -> tuple[float, Floats]:
+    """`late` says that no kink is likely to be near, and only saves looking there first."""
     steepest = 0.0
     for leaf in range(len(means)):
         slopes[leaf] = direction[leaf] * gain
         steepest = max(steepest, abs(slopes[leaf]))
     if steepest == 0:
         return -np.inf, pool
-    pieces, pool = envelope(tree, means, slopes, NEAR, pool, runs)
-    total = 0.0
-    for p in range(1, len(pieces)):
-        total += abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
-    if total > 1e-18 * steepest:  # all kinks past NEAR add less than 1e-33 * steepest
-        return math.log(total), pool
+    if not late:
+        pieces, pool = envelope(tree, means, slopes, NEAR, pool, runs)
+        total = 0.0
+        for p in range(1, len(pieces)):
+            total += abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
+        if total > 1e-18 * steepest:  # all kinks past NEAR add less than 1e-33 * steepest
+            return math.log(total), pool
 
     pieces, pool = envelope(tree, means, slopes, FAR, pool, runs)
-    total = -np.inf
+    nearest, total = np.inf, -np.inf
     for p in range(1, len(pieces)):
-        bend = abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
-        total = log_add(total, math.log(bend) + log_loss(abs(pieces[p, START])))
+        nearest = min(nearest, abs(pieces[p, START]))
+    for p in range(1, len(pieces)):
+        z, bend = abs(pieces[p, START]), abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
+        if z * z <= nearest * nearest + 1500:  # past that, no bend can make up for the distance
+            total = log_add(total, math.log(bend) + log_loss(z))
     return total, pool
