@@ -1,6 +1,5 @@
 """Carrying out trials: a payoff, the user's estimate, or a random playout."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,8 @@ from gpvoc.dynamics import Dynamics
 from gpvoc.errors import RolloutError
 from gpvoc.mdp import Action, State
 from gpvoc.results import Trial
+
+LARGEST = 1e100  # variances of larger returns would overflow
 
 Rollout = Callable[[State, np.random.Generator], float]
 BatchRollout = Callable[[list[State]], Numbers]
@@ -94,20 +95,20 @@ class Evaluator:
         except Exception as error:
             return dict.fromkeys((trial.id for trial in trials), error)
         return {
-            trial.id: Estimate(value) if math.isfinite(value) else _not_finite(value, trial)
+            trial.id: Estimate(value) if abs(value) <= LARGEST else _not_finite(value, trial)
             for trial, value in zip(trials, scores.flatten().tolist(), strict=True)
         }
 
 
 def finite_result(value: float, trial: Trial) -> float:
     """The value as a float. Tensors and arrays of one element will do."""
-    if isinstance(value, float) and math.isfinite(value):
+    if isinstance(value, float) and abs(value) <= LARGEST:
         return float(value)
     try:
         number = value.item() if isinstance(value, (np.ndarray, torch.Tensor)) else value
-        if math.isfinite(number):
+        if not isinstance(number, (str, bytes)) and abs(float(number)) <= LARGEST:
             return float(number)
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, OverflowError, RuntimeError):
         pass
     raise _not_finite(value, trial)
 
@@ -115,5 +116,6 @@ def finite_result(value: float, trial: Trial) -> float:
 def _not_finite(value: object, trial: Trial) -> RolloutError:
     source = "payoff of" if trial.terminal else "rollout from"
     return RolloutError(
-        f"the {source} {trial.state!r} (trial {trial.id}) gave {value!r}; expected a finite number."
+        f"the {source} {trial.state!r} (trial {trial.id}) gave {value!r}; "
+        f"expected a finite number within ±{LARGEST:g}."
     )

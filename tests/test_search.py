@@ -43,7 +43,7 @@ def test_wrong_results_are_refused_and_change_nothing():
         search.fail(told)
     with pytest.raises(ValueError, match="not a trial of this search"):
         search.tell(other.ask(2)[1], 2.0)
-    for value in (math.nan, math.inf, None, "1", [1, 2]):
+    for value in (math.nan, math.inf, 1e200, None, "1", [1, 2]):
         with pytest.raises(gpvoc.RolloutError, match="expected a finite number"):
             search.tell(open_, value)
     assert (search.belief.mean.tolist(), search.pending) == (mean, [open_])

@@ -106,10 +106,11 @@ def test_the_dealers_hidden_card_stays_hidden():
 
 def test_the_planner_balances_the_pole_for_longer_than_chance():
     env, observation = started("CartPole-v1", max_episode_steps=50)
-    planner, ended = gpvoc.Planner(from_gymnasium(env)), (False, False)
+    planner, ended, total = gpvoc.Planner(from_gymnasium(env)), (False, False), 0
     while not any(ended):
-        observation, _, *ended, _ = env.step(planner.plan(observation, 32).action)
-    assert ended == [False, True]
+        observation, reward, *ended, _ = env.step(planner.plan(observation, 32).action)
+        total += reward
+    assert total == 50
 
 
 def with_closure():
