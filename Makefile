@@ -12,7 +12,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/gpvoc plan peg
+	$(BIN)/gpvoc plan peg --seed 3
 
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
