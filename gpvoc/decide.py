@@ -30,13 +30,13 @@ def decide(knowledge: Knowledge, policy: Policy, situation: Situation) -> Verdic
     if policy.posterior:
         optimal = optimal_value_draws(knowledge, situation)
         prob_best, dynamic = psi.probability_best(optimal), optimal.mean(axis=1)
-    values = policy.values(situation, dynamic).clip(*_root_bounds(knowledge).T)
+    bounds = _root_bounds(knowledge)
+    values = policy.values(situation, dynamic).clip(*bounds.T)
     choice = (
         knowledge.proofs.choose(0, 0, values, _credible(knowledge)) if knowledge.proofs else None
     )
     choice = policy.recommend(situation, values) if choice is None else choice
     if knowledge.solved:
-        bounds = _root_bounds(knowledge)
         as_good = (bounds == bounds[choice]).all(axis=1)
         prob_best = as_good / as_good.sum()
 
@@ -57,10 +57,9 @@ def optimal_value_draws(knowledge: Knowledge, situation: Situation) -> Floats:
 
 def _credible(knowledge: Knowledge) -> tuple[float, float]:
     """For the root's player. A learnt prior knows nothing of values beyond the returns seen."""
-    spread = knowledge.spread
-    if knowledge.priors.given is not None or not spread.count:
+    if knowledge.priors.given is not None:
         return -np.inf, np.inf
-    return (spread.low, spread.high) if knowledge.frontier.sign > 0 else (-spread.high, -spread.low)
+    return knowledge.spread.span(knowledge.frontier.sign)
 
 
 def _root_bounds(knowledge: Knowledge) -> Floats:

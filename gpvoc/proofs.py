@@ -33,12 +33,15 @@ class Proofs:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
+        self._swept_at = -1
         for choice in range(len(graph.actions[0])):
             graph.outcomes(0, choice)
         self.update()
 
     def update(self) -> None:
         """Take in the transitions that the graph has gained."""
+        if self._swept_at == self._graph.fetched:
+            return
         dynamics = self._graph.dynamics
         self.flat = self._graph.flat()
         size = len(self.flat.sign)
@@ -51,6 +54,7 @@ class Proofs:
         bounds = np.empty((len(states), 3))
         self.layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
         _back_up(self.flat, self.layers, dynamics.max_depth)
+        self._swept_at = self._graph.fetched
 
     def action_bounds(self, state: int, depth: int) -> Floats | None:
         """`[actions, 3]` bounds, or None if the proofs have not reached this place."""

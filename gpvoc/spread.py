@@ -18,6 +18,11 @@ class Spread:
         if not self.low <= value <= self.high:
             self.low, self.high = min(self.low, value), max(self.high, value)
 
+    def span(self, sign: int) -> tuple[float, float]:
+        """The lowest and highest return for the player of that sign; unbounded before the first."""
+        low, high = sorted((sign * self.low, sign * self.high))
+        return low, high
+
     def exploration(self) -> float:
         """UCT's constant: the returns' standard deviation.
 

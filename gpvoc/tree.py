@@ -125,6 +125,12 @@ def back_up(tree: Tree, leaf_values: Floats) -> Floats:
     return values
 
 
+@compiled
+def node_values(tree: Tree, leaf_values: Floats) -> Floats:
+    """`back_up` for a single draw: `[nodes]` from `[m]`."""
+    return back_up(tree, leaf_values.reshape(-1, 1)).ravel()
+
+
 def edge_values(tree: Tree, values: Floats, node: int | None = None) -> Floats:
     """The values `[edges, draws]` of a node's edges, by default the root's, after `back_up`."""
     node = len(tree.kind) - 1 if node is None else node
@@ -137,7 +143,7 @@ def influence(tree: Tree, values: Floats) -> tuple[Floats, Floats]:
     """For each node, the root value given up by playing towards it, and its weight there.
 
     Args:
-        values: `[nodes]`, from `back_up`.
+        values: `[nodes]`, from `node_values`.
     """
     gap = np.full(len(values), np.inf)
     weight = np.zeros(len(values))

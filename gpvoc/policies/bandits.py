@@ -51,8 +51,7 @@ class Voi(RootBandit):
 
     def choose(self, situation: Situation) -> int | None:
         tried = situation.rows[:, COUNT] + situation.rows[:, PENDING]
-        spread = situation.knowledge.spread
-        low, high = sorted((situation.sign * spread.low, situation.sign * spread.high))
+        low, high = situation.knowledge.spread.span(situation.sign)
         if not tried.all() or len(tried) == 1 or not low < high < math.inf:
             return situation.best(-tried)
         means = (self._averages(situation) - low) / (high - low)

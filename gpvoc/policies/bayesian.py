@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, compiled
 from gpvoc.policies.base import Policy, Situation
-from gpvoc.tree import CHANCE, Tree, back_up
+from gpvoc.tree import CHANCE, Tree, node_values
 from gpvoc.voc.clark import independent_back_up
 
 ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample
@@ -27,7 +27,7 @@ class Thompson(Policy):
         nothing = np.zeros(len(tree.kind))
         for _ in range(ATTEMPTS):
             draw = belief.means + np.sqrt(belief.variances) * rng.standard_normal(tree.num_leaves)
-            values = back_up(tree, draw[:, None].copy())[:, 0]
+            values = node_values(tree, draw)
             leaf = _descend(tree, values, nothing, nothing.copy(), rng.random(len(tree.kind)))
             if leaf < tree.num_leaves and situation.allowed[leaf]:
                 return leaf

@@ -5,7 +5,7 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.policies.base import SHORTLIST, Policy, Situation
 from gpvoc.policies.greedy import Phi, Psi
-from gpvoc.tree import back_up
+from gpvoc.tree import node_values
 from gpvoc.voc.psi import log_voc_linear
 from gpvoc.voc.shortlist import promise
 
@@ -36,5 +36,5 @@ class Default(Policy):
 def log_improvements(situation: Situation) -> Floats:
     """`[m]` log VOC in a puzzle, which keeps a rollout's return itself, luck included."""
     tree, belief = situation.tree, situation.belief
-    values = back_up(tree, belief.means[:, None].copy())[:, 0].copy()
+    values = node_values(tree, belief.means)
     return promise(tree, values, np.sqrt(belief.variances + belief.prior.noise))

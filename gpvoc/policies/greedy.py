@@ -4,6 +4,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
+from gpvoc.gp.prior import JITTER
 from gpvoc.policies.base import SHORTLIST, Focus, Policy, Situation
 from gpvoc.uct import COUNT, MEAN
 from gpvoc.voc import phi, psi, ross
@@ -73,7 +74,7 @@ class PsiRoss(Psi):
         if situation.knowledge.priors.given is None:
             means = means + situation.sign * belief.variances / np.sqrt(belief.prior.variance)
         luck = situation.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
-        noise = belief.prior.noise + 1e-10 * belief.prior.variance
+        noise = belief.prior.noise + JITTER * belief.prior.variance
         change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, luck))
         return (
             situation.best(change) if change[situation.allowed].any() else Phi().choose(situation)

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Mask, compiled
 from gpvoc.gp.learning import Hyperparameters
+from gpvoc.gp.prior import JITTER
 from gpvoc.policies.base import SHORTLIST, Situation
 from gpvoc.policies.default import log_improvements
 from gpvoc.voc import phi
@@ -65,7 +66,7 @@ def _pays(
     link, variances = link.copy(), np.diag(covariance).copy()
     taught, spread = np.zeros((MOST_ROLLOUTS, len(link))), 0.0
     for k in range(MOST_ROLLOUTS):
-        total = np.maximum(variances, 0) + noise + 1e-10 * np.diag(covariance) + 1e-300
+        total = np.maximum(variances, 0) + noise + JITTER * np.diag(covariance) + 1e-300
         leaf = np.argmax(allowed * link**2 / total)
         scale = 1 / math.sqrt(total[leaf])
         taught[k] = (covariance[leaf] - taught[:, leaf].copy() @ taught) * scale

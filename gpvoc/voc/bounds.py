@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled, in_place
-from gpvoc.tree import Tree, back_up, sweep
+from gpvoc.tree import Tree, node_values, sweep
 from gpvoc.voc.normal import log_add, log_loss, loss
 
 KNOTS = np.array([0.0, 0.5, 1.1, 1.8, 3.0, 6.0])
@@ -53,7 +53,7 @@ def chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) ->
     by z, the sweep gives V(z) / z, and the leaves' slopes serve for every knot.
     """
     m, half = tree.num_leaves, min(tree.num_leaves, BLOCK)
-    now = back_up(tree, means.reshape(m, 1))[-1, 0]
+    now = node_values(tree, means)[-1]
     rewards = tree.reward.copy()
     for edge, child in enumerate(tree.child):
         rewards[edge] += tree.weight[edge] * means[child] if child < m else 0.0

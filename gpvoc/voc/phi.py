@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask, compiled
-from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence
+from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence, node_values
 from gpvoc.voc.bounds import chord_bounds, hinge_bounds
 from gpvoc.voc.envelope import SLOPE, START, envelope, workspace
 from gpvoc.voc.lines import log_rises
@@ -34,21 +34,6 @@ def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Flo
 
 
 @compiled
-def log_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
-    """Log VOC-φ `[k]` of computations that move the means along `directions[k, m] * gain[k]`.
-
-    Under min nodes, where VOC-φ can be negative, every kink counts as positive.
-    """
-    if tree.kind[tree.num_leaves + 1 :].min() == MAX:
-        return log_rises(*lines_of(tree, means), directions, gain)
-    pool, runs = workspace(tree)
-    result, slopes = np.empty(len(gain)), np.empty(len(means))
-    for k in range(len(gain)):
-        result[k], pool = _log_voc(tree, means, directions[k], gain[k], slopes, pool, runs, False)
-    return result
-
-
-@compiled
 def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
     """VOC-φ itself, `[k]`, in any tree."""
     pool, runs = workspace(tree)
@@ -62,7 +47,10 @@ def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> F
 
 @compiled
 def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tuple[int, float]:
-    """The leaf of highest VOC-φ and its log VOC. Only leaves with a higher bound are evaluated."""
+    """The leaf of highest VOC-φ and its log VOC. Only leaves with a higher bound are evaluated.
+
+    Under min nodes, where VOC-φ can be negative, every kink counts as positive.
+    """
     least_kind = tree.kind[tree.num_leaves + 1 :].min()
     gaps, weights, slopes = np.zeros(0), np.zeros(0), np.empty(len(means))
     pool, runs = workspace(tree)
@@ -95,7 +83,7 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
 def lines_of(tree: Tree, means: Floats) -> tuple[Floats, Floats]:
     """A tree of max nodes as `[m + 1]` lines: their gaps below the best, and their weights."""
     m = tree.num_leaves
-    gaps, weights = influence(tree, back_up(tree, means.reshape(m, 1)).ravel())
+    gaps, weights = influence(tree, node_values(tree, means))
     return gaps[: m + 1], weights[: m + 1]
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, compiled
-from gpvoc.tree import CHANCE, Tree, back_up, influence
+from gpvoc.tree import CHANCE, Tree, influence, node_values
 from gpvoc.voc.normal import log_loss
 
 
@@ -20,7 +20,7 @@ def shortlist(
     Returns:
         The smaller tree, and the original numbers of its leaves.
     """
-    values = back_up(tree, means[:, None].copy())[:, 0]
+    values = node_values(tree, means)
     shuffled = rng.permutation(len(means))  # ties must not favour the first leaves
     scores = promise(tree, values, steps)[shuffled]
     kept = np.sort(shuffled[np.argpartition(-scores, size - 1)[:size]])

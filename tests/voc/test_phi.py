@@ -58,9 +58,8 @@ def test_ties_leave_no_false_kinks_in_the_log_voc():
         tree, tree.root, 8, policy="phi", depth=7, prior=gpvoc.Prior(0.5, noise=0.3)
     )
     focus = search._view().focus()
-    assert np.exp(phi.log_voc(*focus[:3], focus.gains())) == pytest.approx(
-        search.voc().numpy(), abs=1e-9
-    )
+    scores = [phi.best_leaf(*focus[:3], only)[1] for only in np.diag(focus.gains())]
+    assert np.exp(scores) == pytest.approx(search.voc().numpy(), abs=1e-9)
 
 
 @given(seeds, st.booleans())
