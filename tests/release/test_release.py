@@ -1,0 +1,36 @@
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import gpvoc
+from tests.release import interface, journals
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize("release", sorted(HERE.glob("*.json")), ids=lambda path: path.stem)
+def test_every_call_that_a_release_took_is_still_taken(release):
+    now = interface.describe()
+    for name, old in json.loads(release.read_text()).items():
+        assert name in now
+        new = now[name] or []
+        positional = [p for p in old or () if p[1] != "KEYWORD_ONLY"]
+        assert new[: len(positional)] == positional or old is None, name
+        assert all(p in new for p in old or ()), name
+        assert all(p in old or p[2] != "required" for p in new if old is not None), name
+
+
+@pytest.mark.parametrize("policy", [None, "uct"])
+@pytest.mark.parametrize("stored", sorted(HERE.glob("*.jsonl")), ids=lambda path: path.stem)
+def test_a_released_journal_opens_whole_and_goes_on(stored, policy, tmp_path):
+    path = shutil.copy(stored, tmp_path)
+    problem, root = journals.PROBLEMS[stored.stem.partition("-")[2]]()
+    planner = gpvoc.Planner(problem, policy)
+    with planner.search(root, journal=path) as search:
+        counts = search.rollouts, len(search.pending), search.decision().failures
+        assert counts == (journals.TOLD, journals.PENDING, journals.FAILED)
+        assert len(search.observations()[1]) > journals.TOLD / 2
+        planner.plan(search, journals.TOLD + 5)
+    assert planner.plan(root, 0, journal=path).rollouts == journals.TOLD + 5
