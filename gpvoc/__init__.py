@@ -15,10 +15,11 @@ if TYPE_CHECKING:
     )
     from gpvoc.gp.fit import fit_prior
     from gpvoc.gp.prior import Prior
-    from gpvoc.mdp import MDP
     from gpvoc.planner import Planner
-    from gpvoc.results import Decision, Trial
-    from gpvoc.search import Search
+    from gpvoc.problem.mdp import MDP
+    from gpvoc.search.decision import Decision
+    from gpvoc.search.search import Search
+    from gpvoc.search.trial import Trial
     from gpvoc.voc.acquisition import DiscreteKnowledgeGradient
     from gpvoc.voc.knowledge_gradient import knowledge_gradient
     from gpvoc.voc.ross import ross_bound
@@ -47,11 +48,11 @@ __all__ = [
 
 # Names load on first use, because importing torch takes seconds and `gpvoc --help` needs none.
 _HOMES = {
-    "MDP": "mdp",
+    "MDP": "problem.mdp",
     "Planner": "planner",
-    "Search": "search",
-    "Decision": "results",
-    "Trial": "results",
+    "Search": "search.search",
+    "Decision": "search.decision",
+    "Trial": "search.trial",
     "Prior": "gp.prior",
     "fit_prior": "gp.fit",
     "knowledge_gradient": "voc.knowledge_gradient",

@@ -1,11 +1,13 @@
 """Array types, conversion from what users pass, and compilation."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 import torch
+from numba.core.caching import FunctionCache
 from numpy.typing import ArrayLike, NDArray
 
 from gpvoc.errors import DataError
@@ -18,14 +20,30 @@ Numbers = ArrayLike | torch.Tensor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that an older release left, or that cannot be written, only costs a compilation."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
 def compiled(function: Function, **options: Any) -> Function:
     """Compile with Numba, keeping the machine code on disk if any cache folder is writable."""
     # Options left unset would be inherited from whichever caller happens to compile first.
     options = {"error_model": "numpy", "fastmath": False, "_nrt": True, **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**options)(function))
+    dispatcher = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = _ForgivingCache(function)
+    return cast(Function, dispatcher)
 
 
 def in_place(function: Function) -> Function:

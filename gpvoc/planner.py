@@ -8,16 +8,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
-from gpvoc.dynamics import Dynamics
+from gpvoc.checks import amount, whole_number
 from gpvoc.gp.prior import Prior
-from gpvoc.knowledge import Settings
-from gpvoc.loop import Limits, Loop, count_workers
-from gpvoc.mdp import MDP, State
-from gpvoc.options import amount, whole_number
 from gpvoc.policies import POLICIES
-from gpvoc.results import Decision
-from gpvoc.rollouts import BatchRollout, Evaluator, Rollout
-from gpvoc.search import Search
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import MDP, State
+from gpvoc.search.decision import Decision
+from gpvoc.search.evaluator import BatchRollout, Evaluator, Rollout
+from gpvoc.search.loop import Limits, Loop, count_workers
+from gpvoc.search.search import Search, ledger_of
+from gpvoc.strategies.base import Settings
 
 DEFAULT_BUDGET = 128
 NETWORK_BATCH = 16
@@ -71,9 +71,7 @@ class Planner:
         amount("lookahead", lookahead)
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
-        self._settings = Settings(
-            policy, POLICIES[policy].posterior, depth, prior, exploration, lookahead
-        )
+        self._settings = Settings(policy, depth, prior, exploration, lookahead)
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
@@ -120,12 +118,8 @@ class Planner:
         if isinstance(state, Search) and state.problem is not self.problem:
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        evaluator = Evaluator(
-            Dynamics(self.problem),
-            self._rollout,
-            self._batch_rollout,
-            note_movers=search._knowledge.grows,
-        )
+        playout = ledger_of(search).strategy.playout
+        evaluator = Evaluator(Dynamics(self.problem), self._rollout, self._batch_rollout, playout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 
         with ExitStack() as stack:

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpvoc.decide import optimal_value_draws
-from gpvoc.frontier import Frontier
-from gpvoc.search import Search
-from gpvoc.uct import COUNT, MEAN
+from gpvoc.search.search import Search, ledger_of
+from gpvoc.trees.forest import COUNT
+from gpvoc.trees.frontier import Frontier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -21,9 +20,9 @@ def plot(search: Search) -> "Figure":
     """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib."""
     from matplotlib.figure import Figure
 
-    knowledge = search._knowledge
-    draws = knowledge.frontier.sign * optimal_value_draws(knowledge, search._view())
-    frontier, actions = knowledge.frontier, knowledge.graph.actions[0]
+    outlook = ledger_of(search).strategy.outlook()
+    frontier, actions = outlook.frontier, outlook.frontier.graph.actions[0]
+    draws = frontier.sign * outlook.root_draws(np.random.default_rng(0))
     leading = np.argsort(-frontier.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
     figure = Figure(figsize=(10, 3.8), layout="constrained")
@@ -37,7 +36,7 @@ def plot(search: Search) -> "Figure":
     values.set(title="Root actions", xlabel="value: median, 50% and 90% intervals")
     values.set_ylim(len(colours) - 0.5, -0.5)
 
-    counts = knowledge.evidence().counts
+    counts = frontier.forest.table[frontier.edges, COUNT]
     visited = np.flatnonzero(counts).tolist()
     firsts = _likeliest_first_choices(frontier)
     paints = [colours.get(firsts[leaf], "grey") for leaf in visited]
@@ -55,13 +54,13 @@ def plot(search: Search) -> "Figure":
 
 def to_dot(search: Search, max_states: int = 200) -> str:
     """The tree down to the frontier, nearest states first. Leaves are boxes; points are chances."""
-    knowledge = search._knowledge
-    frontier, graph = knowledge.frontier, knowledge.graph
+    outlook = ledger_of(search).strategy.outlook()
+    frontier, graph = outlook.frontier, outlook.frontier.graph
     places = sorted([*frontier.branches, *frontier.payoffs], key=lambda place: place[1])[
         :max_states
     ]
-    rows = knowledge.forest.table[frontier.edges]
-    means = knowledge.belief.means if knowledge.posterior else rows[:, MEAN]
+    rows = frontier.forest.table[frontier.edges]
+    means = outlook.estimates()
     lines, named = ["digraph search {", "  rankdir=LR;"], set()
 
     def estimate(leaf: int) -> str:

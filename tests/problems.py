@@ -6,6 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import gpvoc
+from gpvoc.search.search import ledger_of
 
 seeds = st.integers(0, 2**31)
 
@@ -98,3 +99,11 @@ def after_rollouts(problem, root, rollouts, **options):
 def moments(search):
     belief = search.belief
     return belief.mean.numpy(), belief.covariance.numpy(), belief.noise.numpy()
+
+
+def strategy_of(search):
+    return ledger_of(search).strategy
+
+
+def situation_of(search):
+    return strategy_of(search).outlook().situation(np.random.default_rng(0))

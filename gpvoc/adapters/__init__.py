@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpvoc.mdp import MDP
+from gpvoc.problem.mdp import MDP
 
 __all__ = ["from_gymnasium", "from_openspiel"]
 

@@ -12,7 +12,7 @@ from gymnasium.wrappers import TimeLimit
 
 from gpvoc.adapters.gym_copy import ONLOOKERS, clone, contents, detach, layers
 from gpvoc.errors import ProblemError
-from gpvoc.mdp import MDP, Transition
+from gpvoc.problem.mdp import MDP, Transition
 
 TABLE_PROBES = 2000  # random steps on a copy, each of which P must list
 COPY_PROBES = 12  # steps over which two copies must agree

@@ -7,7 +7,7 @@ import numpy as np
 import pyspiel
 
 from gpvoc.errors import ProblemError
-from gpvoc.mdp import MDP, Transition, draw_outcome
+from gpvoc.problem.mdp import MDP, Transition, draw_outcome
 
 MAX_OUTCOMES = 10_000  # of the chance events that follow one move
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc import adapters, envs
 from gpvoc.errors import ProblemError
-from gpvoc.mdp import MDP, Action, State
+from gpvoc.problem.mdp import MDP, Action, State
 
 
 class Episode:

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from gpvoc.cli.episodes import Episode
 from gpvoc.planner import Planner
-from gpvoc.results import Decision
+from gpvoc.search.decision import Decision
 
 
 def play(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpvoc.arrays import Floats
-from gpvoc.mdp import MDP, Transition
-from gpvoc.options import amount, whole_number
+from gpvoc.checks import amount, whole_number
+from gpvoc.problem.mdp import MDP, Transition
 
 Node = tuple[int, int]  # level, and position within the level
 MAX_HEIGHT = 20

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
-from gpvoc.mdp import MDP, Transition
+from gpvoc.problem.mdp import MDP, Transition
 from gpvoc.tables.encoding import Encoding
 from gpvoc.tables.table import Format, Table, read_table
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpvoc.mdp import MDP, Transition
-from gpvoc.options import whole_number
+from gpvoc.checks import whole_number
+from gpvoc.problem.mdp import MDP, Transition
 
 Cell = tuple[int, int]
 Jump = tuple[Cell, Cell]

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
 from gpvoc.gp.evidence import Evidence
-from gpvoc.gp.leaf_prior import LeafPrior
+from gpvoc.gp.leaves import LeafPrior
 from gpvoc.gp.prior import JITTER, noisy_cholesky
 
 DENSE_LEAVES = 1024  # above this, no covariance matrix is kept

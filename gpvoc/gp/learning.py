@@ -14,7 +14,7 @@ from gpvoc.errors import GpvocWarning
 from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.kernels import LeafKernel, LeafMean, WarpedKernel
 from gpvoc.gp.layout import Layout
-from gpvoc.gp.leaf_prior import LeafPrior
+from gpvoc.gp.leaves import LeafPrior
 from gpvoc.gp.likelihood import (
     LENGTH,
     LINEAR,
@@ -39,6 +39,10 @@ class Hyperparameters:
     location: float = 0.0
     scale: float = 1.0
     logs: Floats | None = None
+
+    @property
+    def known_scale(self) -> float | None:
+        return None if self.logs is None else self.scale
 
     @property
     def noise_ratio(self) -> float:
@@ -82,6 +86,8 @@ class Hyperparameters:
 
 class LearntPrior(LeafPrior):
     """The prior for given hyperparameters, with `trend` `[m]` added to its mean."""
+
+    learnt = True
 
     def __init__(self, learnt: Hyperparameters, layout: Layout, trend: Floats) -> None:
         logs = hyperprior(layout)[0] if learnt.logs is None else learnt.logs

@@ -9,7 +9,7 @@ from botorch.models import SingleTaskGP
 from botorch.settings import validate_input_scaling
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.gp.leaf_prior import LeafPrior
+from gpvoc.gp.leaves import LeafPrior
 from gpvoc.gp.prior import JITTER
 
 

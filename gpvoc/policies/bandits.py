@@ -6,12 +6,12 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.policies.base import Policy, Situation
-from gpvoc.uct import CLOSED, COUNT, MEAN, PENDING, select
+from gpvoc.trees.forest import CLOSED, COUNT, MEAN, PENDING, select
 
 VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2
 
 
-class RootBandit(Policy):
+class BanditRule(Policy):
     posterior = False
 
     def values(self, situation: Situation, dynamic: Floats) -> Floats:
@@ -26,24 +26,19 @@ class RootBandit(Policy):
         return self.values(situation, np.zeros(0))
 
 
-class Uct(RootBandit):
+class Uct(BanditRule):
     """UCB1 at the root as well (Kocsis and Szepesvári, 2006)."""
 
     def choose(self, situation: Situation) -> int | None:
         rows = situation.rows
-        if situation.allowed is not situation.knowledge.frontier.everywhere:
+        if situation.restricted:
             rows[:, CLOSED] = ~situation.allowed
         return select(
-            rows,
-            0,
-            len(rows),
-            situation.sign,
-            situation.knowledge.exploration,
-            situation.rng.random(),
+            rows, 0, len(rows), situation.sign, situation.exploration, situation.rng.random()
         )
 
 
-class Voi(RootBandit):
+class Voi(BanditRule):
     """The Hoeffding bound on the value of information (Hay et al., 2012).
 
     It wants returns in [0, 1], so they are scaled by the lowest and highest seen.
@@ -51,7 +46,7 @@ class Voi(RootBandit):
 
     def choose(self, situation: Situation) -> int | None:
         tried = situation.rows[:, COUNT] + situation.rows[:, PENDING]
-        low, high = situation.knowledge.spread.span(situation.sign)
+        low, high = situation.span
         if not tried.all() or len(tried) == 1 or not low < high < math.inf:
             return situation.best(-tried)
         means = (self._averages(situation) - low) / (high - low)
@@ -61,7 +56,7 @@ class Voi(RootBandit):
         return situation.best(np.log(stake.clip(min=1e-12) / tried) - VOI_RATE * gap**2 * tried)
 
 
-class Halving(RootBandit):
+class Halving(BanditRule):
     """Sequential halving (Karnin et al., 2013). Without a budget, it keeps doubling one."""
 
     def __init__(self) -> None:

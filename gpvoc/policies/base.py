@@ -8,13 +8,14 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Mask
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, DenseBelief
-from gpvoc.knowledge import Knowledge
-from gpvoc.tree import Tree
-from gpvoc.uct import PENDING
-from gpvoc.voc import phi
+from gpvoc.trees.backup import Tree
+from gpvoc.trees.forest import PENDING
+from gpvoc.trees.frontier import Frontier
+from gpvoc.voc import phi, psi
 from gpvoc.voc.shortlist import shortlist
 
 SHORTLIST = 256
+MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**18
 
 
 class Focus(NamedTuple):
@@ -38,17 +39,19 @@ class Situation:
     Attributes:
         allowed: `[m]` the leaves that may be chosen.
         open: Whether any may.
+        exploration: UCT's constant.
     """
 
     def __init__(
         self,
-        knowledge: Knowledge,
+        frontier: Frontier,
         belief: Belief | None,
         budget: int | None,
         rng: np.random.Generator,
+        exploration: float = 1.0,
     ) -> None:
-        frontier = knowledge.frontier
-        self.knowledge, self.tree, self.sign = knowledge, frontier.tree, frontier.sign
+        self._frontier, self.tree, self.sign = frontier, frontier.tree, frontier.sign
+        self.exploration = exploration
         self.allowed, self.open = frontier.everywhere, bool(frontier.sites)
         self.budget, self.rng, self._belief = budget, rng, belief
         self._rows: Floats | None = None
@@ -63,8 +66,18 @@ class Situation:
     def rows(self) -> Floats:
         """`[m, 5]` statistics of the leaves, as in the forest."""
         if self._rows is None:
-            self._rows = self.knowledge.forest.table.take(self.knowledge.frontier.edges, axis=0)
+            self._rows = self._frontier.forest.table.take(self._frontier.edges, axis=0)
         return self._rows
+
+    @property
+    def restricted(self) -> bool:
+        """Whether any leaf may have been disallowed."""
+        return self.allowed is not self._frontier.everywhere
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest return seen, for the root's player."""
+        return self._frontier.forest.returns.span(self.sign)
 
     def expect(self, leaf: int) -> None:
         """Count on one more rollout at a leaf."""
@@ -109,6 +122,13 @@ class Situation:
             self.allowed[kept],
             kept.tolist(),
         )
+
+    def root_draws(self) -> Floats:
+        """`[num_actions, draws]` posterior draws of each root action's value, for its player."""
+        focus = self.focus(size=DENSE_LEAVES)
+        count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
+        draws = psi.draw_leaves(focus.means, focus.covariance, self.rng, count)
+        return psi.optimal_values(focus.tree, draws)
 
 
 class Policy(ABC):

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, compiled
 from gpvoc.policies.base import Policy, Situation
-from gpvoc.tree import CHANCE, Tree, node_values
+from gpvoc.trees.backup import CHANCE, Tree, node_values
 from gpvoc.voc.clark import independent_back_up
 
 ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample

@@ -5,7 +5,7 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.policies.base import SHORTLIST, Policy, Situation
 from gpvoc.policies.greedy import Phi, Psi
-from gpvoc.tree import node_values
+from gpvoc.trees.backup import node_values
 from gpvoc.voc.psi import log_voc_linear
 from gpvoc.voc.shortlist import promise
 
@@ -14,8 +14,6 @@ class Default(Policy):
     """φ where the best line is the answer, and ψ where chance or an opponent comes in between."""
 
     def choose(self, situation: Situation) -> int | None:
-        if situation.knowledge.puzzle:
-            return situation.best(log_improvements(situation))
         if situation.tree.deterministic or situation.tree.num_actions == 1:
             return Phi().choose(situation)
         focus = situation.focus(SHORTLIST)

@@ -6,7 +6,7 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
 from gpvoc.gp.prior import JITTER
 from gpvoc.policies.base import SHORTLIST, Focus, Policy, Situation
-from gpvoc.uct import COUNT, MEAN
+from gpvoc.trees.forest import COUNT, MEAN
 from gpvoc.voc import phi, psi, ross
 
 DRAWS = 64  # from the posterior, to choose a leaf
@@ -71,7 +71,7 @@ class PsiRoss(Psi):
         means, stds = belief.means, np.sqrt(belief.variances)
         sample_means = np.where(rows[:, COUNT] > 0, rows[:, MEAN], means)
         # The rule wants an optimistic prior, whose optimism fades as rollouts come in.
-        if situation.knowledge.priors.given is None:
+        if belief.prior.learnt:
             means = means + situation.sign * belief.variances / np.sqrt(belief.prior.variance)
         luck = situation.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
         noise = belief.prior.noise + JITTER * belief.prior.variance

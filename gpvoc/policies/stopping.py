@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask, compiled
-from gpvoc.gp.learning import Hyperparameters
 from gpvoc.gp.prior import JITTER
 from gpvoc.policies.base import SHORTLIST, Situation
-from gpvoc.policies.default import log_improvements
 from gpvoc.voc import phi
 from gpvoc.voc.clark import linearise
 from gpvoc.voc.normal import loss
@@ -18,23 +16,21 @@ LEAST_IF_ALL_EQUAL = 128
 RIVALS = 4  # root actions that are tried against the best one
 
 
-def rollouts_to_learn(learnt: Hyperparameters, leaves: int, cost: float) -> float:
+def rollouts_to_learn(scale: float | None, leaves: int, cost: float) -> float:
     """How many rollouts a learnt prior needs before it may end a search.
 
     Fitted to few returns, it is too sure of itself. Regret falls about as scale / n, so the best n
     grows as √(scale / cost); a part of that is spent before the prior is believed.
     """
-    if learnt.logs is None:
+    if scale is None:
         return LEAST_IF_ALL_EQUAL
-    affordable = 0.5 * math.sqrt(learnt.scale / cost) if cost else math.inf
+    affordable = 0.5 * math.sqrt(scale / cost) if cost else math.inf
     return min(max(affordable, 4), 2 * leaves + 8)
 
 
 def worth(situation: Situation, cost: float) -> bool:
     """Whether, for some k, k more rollouts are expected to gain more than k times `cost`."""
     log_cost = math.log(cost) if cost else -math.inf
-    if situation.knowledge.puzzle:
-        return bool(log_improvements(situation).max() > log_cost)
     if situation.tree.deterministic:
         focus, repeats = situation.focus(), (2**i for i in range(MOST_ROLLOUTS.bit_length()))
         return any(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled, in_place
-from gpvoc.tree import Tree, node_values, sweep
+from gpvoc.trees.backup import Tree, node_values, sweep
 from gpvoc.voc.normal import log_add, log_loss, loss
 
 KNOTS = np.array([0.0, 0.5, 1.1, 1.8, 3.0, 6.0])

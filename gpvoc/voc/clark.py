@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
-from gpvoc.tree import CHANCE, Tree, line
+from gpvoc.trees.backup import CHANCE, Tree, line
 from gpvoc.voc.normal import cdf, pdf
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats.qmc import MultivariateNormalQMC
 
 from gpvoc.arrays import Floats
-from gpvoc.tree import Tree
+from gpvoc.trees.backup import Tree
 from gpvoc.voc.psi import draw_leaves, optimal_values
 
 ValueFunction = Literal["phi", "psi"]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled, in_place, inlined
-from gpvoc.tree import CHANCE, Tree, line
+from gpvoc.trees.backup import CHANCE, Tree, line
 from gpvoc.voc.lines import PARALLEL
 
 # A function is a run of rows in a pool. Each row is a line, and the z from which it holds.

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask, compiled
-from gpvoc.tree import CHANCE, MAX, Tree, back_up, edge_values, influence, node_values
+from gpvoc.trees.backup import CHANCE, MAX, Tree, back_up, edge_values, influence, node_values
 from gpvoc.voc.bounds import chord_bounds, hinge_bounds
 from gpvoc.voc.envelope import SLOPE, START, envelope, workspace
 from gpvoc.voc.lines import log_rises

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place
-from gpvoc.tree import Tree, back_up, edge_values, sweep
+from gpvoc.trees.backup import Tree, back_up, edge_values, sweep
 from gpvoc.voc.clark import linearise
 from gpvoc.voc.lines import flat_lines, log_rises
 from gpvoc.voc.normal import cdf, log_add, log_loss, loss

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Numbers, compiled, finite_array
 from gpvoc.errors import DataError
-from gpvoc.tree import CHANCE, Tree
+from gpvoc.trees.backup import CHANCE, Tree
 from gpvoc.voc.normal import cdf, pdf
 
 

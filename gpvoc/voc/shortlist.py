@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, compiled
-from gpvoc.tree import CHANCE, Tree, influence, node_values
+from gpvoc.trees.backup import CHANCE, Tree, influence, node_values
 from gpvoc.voc.normal import log_loss
 
 

@@ -5,10 +5,10 @@ import pytest
 
 import gpvoc
 from gpvoc.envs import BanditTree
-from gpvoc.tree import MAX, Edge, TreeBuilder
+from gpvoc.trees.backup import MAX, Edge, TreeBuilder
 from gpvoc.voc import definitions
 from gpvoc.voc.definitions import KnowledgeState
-from tests.problems import after_rollouts, moments
+from tests.problems import after_rollouts, moments, situation_of
 
 TREES = [0, 1, 2]
 
@@ -18,7 +18,7 @@ def search_and_state(seed, policy="phi"):
     search = after_rollouts(
         tree, tree.root, 2, policy=policy, depth=2, prior=gpvoc.Prior(noise=0.5)
     )
-    return search, KnowledgeState(search._view().tree, *moments(search))
+    return search, KnowledgeState(situation_of(search).tree, *moments(search))
 
 
 def rng():

@@ -1,0 +1,147 @@
+"""Every call to a user's problem, checked and counted."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+import numpy as np
+
+from gpvoc.arrays import Floats, finite_array
+from gpvoc.errors import DataError, ProblemError
+from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
+
+MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
+MAX_ACTIONS = 250_000  # in one tree, and so in one state
+NEGLIGIBLE_DISCOUNT = 1e-9
+PROBABILITY_TOLERANCE = 1e-6
+
+
+class Dynamics:
+    """A problem whose answers can be trusted.
+
+    Attributes:
+        exact: Whether it lists its `transitions`.
+        max_depth: The steps from the root after which nothing more is earned.
+        endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
+        calls: Calls so far to `transitions` and `step`.
+    """
+
+    def __init__(self, problem: MDP) -> None:
+        _check_interface(problem)
+        self.problem = problem
+        self.exact = defines(problem, "transitions")
+        self.has_step = defines(problem, "step")
+        self.has_payoff = defines(problem, "payoff")
+        self.has_features = defines(problem, "features")
+        self.has_player = defines(problem, "player")
+        self.discount = float(problem.discount)
+        self.horizon = problem.horizon
+        self.calls = 0
+        self._num_features: int | None = None
+
+        faded = _steps_to_fade(self.discount)
+        self.max_depth = int(min(faded, self.horizon or MAX_STEPS))
+        self.endless = self.horizon is None and faded > MAX_STEPS
+
+    def actions(self, state: State) -> Sequence[Action]:
+        actions = self.problem.actions(state)
+        if type(actions) in (tuple, list) and len(actions) <= MAX_ACTIONS:
+            return actions
+        try:
+            count = len(actions)
+        except TypeError:
+            raise ProblemError(
+                f"actions({state!r}) returned {actions!r}; expected a sequence, empty if terminal."
+            ) from None
+        if count > MAX_ACTIONS:
+            raise ProblemError(
+                f"actions({state!r}) has {count:,} actions, past the limit of {MAX_ACTIONS:,}; "
+                "split the choice into several steps."
+            )
+        return actions if isinstance(actions, range) else tuple(actions)
+
+    def transitions(self, state: State, action: Action) -> list[Transition]:
+        """The outcomes of positive probability."""
+        self.calls += 1
+        listed = self.problem.transitions(state, action)
+        outcomes, total, fault = [], 0.0, ""
+        try:
+            for probability, after, reward in listed:
+                if not math.isfinite(reward):
+                    fault = f"has a reward of {reward}; expected a finite number"
+                elif probability > 0:
+                    outcomes.append((float(probability), after, float(reward)))
+                    total += outcomes[-1][0]
+                elif probability != 0:
+                    fault = f"has a probability of {probability}; expected 0 to 1"
+        except (TypeError, ValueError):
+            fault = f"returned {listed!r}; expected [(probability, next_state, reward), ...]"
+        if not fault and abs(total - 1) <= PROBABILITY_TOLERANCE:
+            return outcomes
+        fault = fault or f"has probabilities that sum to {total:.7g}; expected 1"
+        raise ProblemError(f"transitions({state!r}, {action!r}) {fault}.")
+
+    def step(self, state: State, action: Action, rng: np.random.Generator) -> tuple[State, float]:
+        if not self.has_step:
+            return draw_outcome(self.transitions(state, action), rng)[1:]
+        self.calls += 1
+        result = self.problem.step(state, action, rng)
+        try:
+            after, reward = result
+            if math.isfinite(reward):
+                return after, float(reward)
+        except (TypeError, ValueError):
+            pass
+        raise ProblemError(
+            f"step({state!r}, {action!r}) returned {result!r}; "
+            "expected (next_state, reward) with a finite reward."
+        )
+
+    def sign(self, state: State) -> int:
+        """+1 where the return is maximised and -1 where it is minimised."""
+        player = self.problem.player(state) if self.has_player else 0
+        if player not in (0, 1):
+            raise ProblemError(f"player({state!r}) returned {player!r}; expected 0 or 1.")
+        return -1 if player else 1
+
+    def features(self, state: State) -> Floats:
+        given = self.problem.features(state)
+        try:
+            features = np.atleast_1d(finite_array(given, "it"))
+        except DataError as error:
+            raise ProblemError(f"features({state!r}) returned {given!r}: {error}") from None
+        if features.ndim != 1 or not features.size:
+            raise ProblemError(
+                f"features({state!r}) has shape {features.shape}; expected a non-empty 1-D array."
+            )
+        self._num_features = self._num_features or len(features)
+        if len(features) != self._num_features:
+            raise ProblemError(
+                f"features({state!r}) has length {len(features)}, but other states' features "
+                f"have length {self._num_features}; pad them to one length."
+            )
+        return features
+
+
+def _steps_to_fade(discount: float) -> float:
+    if discount == 1:
+        return math.inf
+    return math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(discount)) if discount else 1
+
+
+def _check_interface(problem: MDP) -> None:
+    if not isinstance(problem, MDP):
+        raise ProblemError(f"problem is {problem!r}; expected an instance of a gpvoc.MDP subclass.")
+    name = type(problem).__name__
+    if not defines(problem, "actions"):
+        raise ProblemError(f"{name} has no actions(state); define it.")
+    if not (defines(problem, "transitions") or defines(problem, "step")):
+        raise ProblemError(f"{name} has neither transitions nor step; define at least one.")
+    discount, horizon = problem.discount, problem.horizon
+    if not (isinstance(discount, Real) and 0 <= discount <= 1):
+        raise ProblemError(f"{name}.discount is {discount!r}; expected a number from 0 to 1.")
+    if horizon is not None and not (isinstance(horizon, Integral) and horizon >= 1):
+        raise ProblemError(f"{name}.horizon is {horizon!r}; expected None or an integer above 0.")
+    low, high = problem.return_bounds
+    if not low <= high:
+        raise ProblemError(f"{name}.return_bounds is {(low, high)}; expected (lowest, highest).")

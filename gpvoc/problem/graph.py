@@ -1,0 +1,227 @@
+"""The states met so far, numbered, and what is known of their transitions."""
+
+from array import array
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.errors import ProblemError
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.line import Step
+from gpvoc.problem.mdp import Action, State, draw_outcome
+from gpvoc.problem.seeds import generator
+
+MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
+
+
+class Outcome(NamedTuple):
+    """One result of an action; `seed` makes a sampled `step` give it again."""
+
+    probability: float
+    state: int
+    reward: float
+    seed: int | None = None
+
+
+class FlatGraph(NamedTuple):
+    """The known transitions, for compiled code.
+
+    State `s` has actions `first_action[s]` up to `first_action[s + 1]`. Action `a` has outcomes
+    `first_outcome[a]` up to `last_outcome[a]`, and none while it is unexplored.
+    """
+
+    sign: Ints
+    first_action: Ints
+    first_outcome: Ints
+    last_outcome: Ints
+    probability: Floats
+    successor: Ints
+    reward: Floats
+
+
+class Graph:
+    """A cache of the problem, so that no transition is asked for twice. The root is state 0.
+
+    Attributes:
+        states: The user's state for each number.
+        actions: The user's actions in each state.
+        solitary: Whether no chance and no second player have been met.
+        fetched: Outcomes that `transitions` has given it, as a measure of the work done.
+    """
+
+    def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
+        self.dynamics = dynamics
+        self.seed = seed
+        self.states: list[State] = []
+        self.actions: list[tuple[Action, ...]] = []
+        self.sign = array("q")
+        self.solitary = True
+        self.fetched = 0
+        self._numbers: dict[State, int] = {}
+        self._first_action = array("q", [0])
+        self._outcomes: dict[int, list[Outcome]] = {}
+        self._samples: dict[int, list[Outcome]] = {}
+        self._features: dict[int, Floats] = {}
+        self._first_outcome, self._last_outcome = array("q"), array("q")
+        self._probability, self._successor, self._reward = array("d"), array("q"), array("d")
+        self.number(root)
+
+    def find(self, state: State) -> int | None:
+        """The state's number, if it has been met."""
+        try:
+            return self._numbers.get(state)
+        except TypeError:
+            raise ProblemError(
+                f"the state {state!r} is unhashable; use a tuple, a frozenset or bytes."
+            ) from None
+
+    def number(self, state: State) -> int:
+        """The state's number, given to it now if it is new."""
+        number = self.find(state)
+        if number is not None:
+            return number
+        actions = distinct_actions(state, tuple(self.dynamics.actions(state)))
+        sign = self.dynamics.sign(state) if actions else 0
+        number = self._numbers[state] = len(self.states)
+        self.states.append(state)
+        self.actions.append(actions)
+        self.sign.append(sign)
+        self.solitary &= sign != -self.sign[0]
+        self._first_action.append(self._first_action[-1] + len(actions))
+        unexplored = bytes(8 * len(actions))
+        self._first_outcome.frombytes(unexplored)
+        self._last_outcome.frombytes(unexplored)
+        return number
+
+    def known_outcomes(self, state: int, choice: int) -> list[Outcome] | None:
+        return self._outcomes.get(self._first_action[state] + choice)
+
+    def outcomes(self, state: int, choice: int, samples: int = 1) -> list[Outcome]:
+        """The distinct successors of an action: exact, or from at least `samples` steps."""
+        action = self._first_action[state] + choice
+        if not self.dynamics.exact:
+            self._sample(state, choice, samples)
+        elif action not in self._outcomes:
+            listed = self.dynamics.transitions(self.states[state], self.actions[state][choice])
+            self.fetched += len(listed)
+            self._store(action, _merged([Outcome(p, self.number(s), r) for p, s, r in listed]))
+        return self._outcomes[action]
+
+    def steady_rewards(self, state: int, choice: int) -> bool:
+        """Whether each sampled successor of an action has always come with the same reward."""
+        drawn = self._samples[self._first_action[state] + choice]
+        return len({o.state for o in drawn}) == len({(o.state, o.reward) for o in drawn})
+
+    def draw(self, state: int, choice: int, rng: np.random.Generator) -> Outcome:
+        """One outcome of an action at random. A sampled step is always a fresh one."""
+        if not self.dynamics.exact:
+            return self.step(state, choice, int(rng.integers(2**53)))
+        outcomes = self._outcomes.get(self._first_action[state] + choice)
+        return draw_outcome(outcomes or self.outcomes(state, choice), rng)
+
+    def step(self, state: int, choice: int, seed: int) -> Outcome:
+        """A sampled step, which a journal can find again by its seed."""
+        move = self.states[state], self.actions[state][choice]
+        after, reward = self.dynamics.step(*move, generator(seed))
+        return Outcome(1.0, self.number(after), reward, seed)
+
+    def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, Outcome]]:
+        """The choice and outcome of each step of a line, up to the first with chance in it."""
+        steps = []
+        for choice in choices:
+            if not self.solitary or choice >= len(self.actions[state]):
+                break
+            steps.append((choice, self.outcomes(state, choice)[0]))
+            state = steps[-1][1].state
+        return steps
+
+    def spell(self, steps: Iterable[tuple[int, Outcome]], state: int = 0) -> list[Step]:
+        """Choices and outcomes from a state on, in the user's terms."""
+        line = []
+        for choice, (_, after, reward, seed) in steps:
+            line.append(Step(self.actions[state][choice], self.states[after], reward, seed))
+            state = after
+        return line
+
+    def locate(self, state: int, step: Step) -> tuple[int, Outcome]:
+        """The choice and outcome of a step that is given in the user's terms."""
+        choice = self.actions[state].index(step.action)
+        if self.dynamics.exact:
+            self.outcomes(state, choice)  # so that proofs and the best line know of it
+        return choice, Outcome(1.0, self.number(step.state), step.reward, step.seed)
+
+    def features(self, state: int) -> Floats:
+        if state not in self._features:
+            self._features[state] = self.dynamics.features(self.states[state])
+        return self._features[state]
+
+    def flat(self) -> FlatGraph:
+        columns = (
+            *(self.sign, self._first_action, self._first_outcome, self._last_outcome),
+            *(self._probability, self._successor, self._reward),
+        )
+        return FlatGraph(*map(np.array, columns))
+
+    def inherit(self, other: "Graph") -> None:
+        """Copy the exact transitions that `other` knows from this graph's states onward."""
+        if not self.dynamics.exact:
+            return
+        for number, state in enumerate(self.states):  # the list grows as the loop runs
+            theirs = other.find(state)
+            for choice in range(len(self.actions[number])):
+                if theirs is not None and (known := other.known_outcomes(theirs, choice)):
+                    renumbered = [
+                        o._replace(state=self.number(other.states[o.state])) for o in known
+                    ]
+                    self._store(self._first_action[number] + choice, renumbered)
+
+    def _store(self, action: int, outcomes: list[Outcome]) -> None:
+        self._outcomes[action] = outcomes
+        self.solitary &= len(outcomes) == 1
+        self._first_outcome[action] = len(self._successor)
+        for probability, successor, reward, _ in outcomes:
+            self._probability.append(probability)
+            self._successor.append(successor)
+            self._reward.append(reward)
+        self._last_outcome[action] = len(self._successor)
+
+    def _sample(self, state: int, choice: int, samples: int) -> None:
+        action = self._first_action[state] + choice
+        drawn = self._samples.setdefault(action, [])
+        if len(drawn) >= samples:
+            return
+        seen = {outcome.state for outcome in drawn}
+        while len(drawn) < samples and len(seen) < MAX_SAMPLED_OUTCOMES:
+            # The k-th sample of every action shares a seed. Actions are then compared under the
+            # same luck, and the tree does not depend on the order in which it was built.
+            drawn.append(self.step(state, choice, self.seed + len(drawn)))
+            seen.add(drawn[-1].state)
+        self._outcomes[action] = _merged(drawn)
+        self.solitary &= len(seen) == 1
+
+
+def _merged(outcomes: list[Outcome]) -> list[Outcome]:
+    """One outcome for each successor, with its mean reward and normalised probability."""
+    total = sum([outcome.probability for outcome in outcomes])
+    if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):
+        return outcomes
+    by_state: dict[int, Outcome] = {}
+    for probability, state, reward, seed in outcomes:
+        before = by_state.get(state) or Outcome(0.0, state, reward, seed)
+        weight = before.probability + probability / total
+        mean = before.reward + (reward - before.reward) * probability / total / weight
+        by_state[state] = Outcome(weight, state, mean, before.seed)
+    return list(by_state.values())
+
+
+def distinct_actions(state: State, actions: tuple[Action, ...]) -> tuple[Action, ...]:
+    try:
+        if len(set(actions)) == len(actions):
+            return actions
+    except TypeError:
+        raise ProblemError(
+            f"actions({state!r}) returned {actions!r}, with an unhashable action; use tuples."
+        ) from None
+    raise ProblemError(f"actions({state!r}) returned {actions!r}; list each action once.")

@@ -1,0 +1,1 @@
+"""The loop: trials, their results on disk, executors, and the decision."""

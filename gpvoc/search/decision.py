@@ -1,0 +1,49 @@
+"""What a search recommends."""
+
+from dataclasses import dataclass
+
+from gpvoc.problem.mdp import Action
+
+SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to do now, and why.
+
+    Attributes:
+        values: The estimated return of each root action. Player 1 prefers the lowest.
+        prob_best: The posterior probability that each is the best; None without a posterior.
+        path: The best line found, starting with `action`. At a chance it takes the likeliest way.
+        stopped: `"budget"`, `"seconds"`, `"cost"`, `"solved"` (the best action is proven),
+            `"exhausted"` (no rollout can change anything), or `"caller"` (none of these yet).
+        model_calls: Calls to `transitions` and `step`, those of built-in playouts included.
+        failures: Rollouts that gave no result. They are not among `rollouts`.
+    """
+
+    action: Action
+    values: dict[Action, float]
+    prob_best: dict[Action, float] | None
+    path: tuple[Action, ...]
+    rollouts: int
+    stopped: str
+    model_calls: int
+    failures: int
+
+    def __str__(self) -> str:
+        def rank(action: Action) -> tuple[bool, float]:
+            return action != self.action, abs(self.values[action] - self.values[self.action])
+
+        shown = sorted(self.values, key=rank)[:SHOWN_ACTIONS]
+        width = max(len("action"), *(len(repr(action)) for action in shown))
+        lines = [
+            f"Take {self.action!r} (rollouts: {self.rollouts}, stopped: {self.stopped})",
+            f"  {'action':<{width}}  {'value':>10}" + ("  P(best)" if self.prob_best else ""),
+        ]
+        for action in shown:
+            chance = f"  {self.prob_best[action]:7.2f}" if self.prob_best else ""
+            lines.append(f"  {action!r:<{width}}  {self.values[action]:10.5g}{chance}")
+        if len(self.values) > len(shown):
+            lines.append(f"  and {len(self.values) - len(shown)} more")
+        path = ", ".join(map(repr, self.path[:SHOWN_STEPS]))
+        return "\n".join([*lines, f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else "")])

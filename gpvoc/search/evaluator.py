@@ -1,0 +1,96 @@
+"""Carrying out trials: a payoff, the user's estimate, or a random playout."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from gpvoc.arrays import Numbers
+from gpvoc.errors import RolloutError
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import State
+from gpvoc.problem.playout import Estimate
+from gpvoc.search.trial import Trial
+from gpvoc.strategies.base import Playout
+
+LARGEST = 1e100  # variances of larger returns would overflow
+
+Rollout = Callable[[State, np.random.Generator], float]
+BatchRollout = Callable[[list[State]], Numbers]
+
+
+class Evaluator:
+    """Turns trials into estimates. It holds no state of the search, so workers can run it."""
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        rollout: Rollout | None,
+        batch_rollout: BatchRollout | None,
+        playout: Playout,
+    ) -> None:
+        self._playout = playout
+        self._dynamics, self._rollout, self._batch_rollout = dynamics, rollout, batch_rollout
+
+    def evaluate(self, trials: Sequence[Trial]) -> list[Estimate | Exception]:
+        """An estimate for each trial, or what went wrong with it."""
+        if self._batch_rollout is None:
+            return list(map(self._attempt, trials))
+        live = [trial for trial in trials if trial.steps_left and not trial.terminal]
+        scored = self._score(self._batch_rollout, live) if live else {}
+        return [scored.get(trial.id) or self._attempt(trial) for trial in trials]
+
+    def _attempt(self, trial: Trial) -> Estimate | Exception:
+        try:
+            rng = trial.rng()
+            if self._rollout is not None and trial.steps_left and not trial.terminal:
+                return Estimate(finite_result(self._rollout(trial.state, rng), trial))
+            return self._play_out(trial, rng)
+        except Exception as error:
+            return error
+
+    def _play_out(self, trial: Trial, rng: np.random.Generator) -> Estimate:
+        dynamics = self._dynamics
+        estimate, state, weight = self._playout(dynamics, trial.state, trial.steps_left, rng)
+        if weight is None or not dynamics.has_payoff:
+            return estimate
+        payoff = finite_result(dynamics.problem.payoff(state, rng), trial)
+        return estimate._replace(value=estimate.value + weight * payoff)
+
+    @staticmethod
+    def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Exception]:
+        try:
+            with torch.no_grad():
+                scores = torch.as_tensor(score([t.state for t in trials]), dtype=torch.float64)
+            if scores.numel() != len(trials):
+                raise RolloutError(
+                    f"batch_rollout returned shape {tuple(scores.shape)} for {len(trials)} states; "
+                    "expected one number for each."
+                )
+        except Exception as error:
+            return dict.fromkeys((trial.id for trial in trials), error)
+        return {
+            trial.id: Estimate(value) if abs(value) <= LARGEST else _not_finite(value, trial)
+            for trial, value in zip(trials, scores.flatten().tolist(), strict=True)
+        }
+
+
+def finite_result(value: float, trial: Trial) -> float:
+    """The value as a float. Tensors and arrays of one element will do."""
+    if isinstance(value, float) and abs(value) <= LARGEST:
+        return float(value)
+    try:
+        number = value.item() if isinstance(value, (np.ndarray, torch.Tensor)) else value
+        if not isinstance(number, (str, bytes)) and abs(float(number)) <= LARGEST:
+            return float(number)
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        pass
+    raise _not_finite(value, trial)
+
+
+def _not_finite(value: object, trial: Trial) -> RolloutError:
+    source = "payoff of" if trial.terminal else "rollout from"
+    return RolloutError(
+        f"the {source} {trial.state!r} (trial {trial.id}) gave {value!r}; "
+        f"expected a finite number within ±{LARGEST:g}."
+    )

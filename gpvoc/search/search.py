@@ -1,0 +1,191 @@
+"""A search in progress: it hands out trials, takes their results, and can say what to do."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import torch
+
+from gpvoc.checks import amount, whole_number
+from gpvoc.gp.belief import Belief
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import MDP, State
+from gpvoc.problem.playout import Estimate
+from gpvoc.search.decision import Decision
+from gpvoc.search.evaluator import finite_result
+from gpvoc.search.ledger import Ledger
+from gpvoc.search.trial import Trial
+from gpvoc.strategies.base import Outlook, Settings, Strategy
+from gpvoc.strategies.choice import choose_strategy
+from gpvoc.trees.frontier import Leaf
+from gpvoc.voc import definitions
+
+if TYPE_CHECKING:
+    from botorch.models import SingleTaskGP
+
+
+class Search:
+    """Made by `Planner.search`. Use it from one thread; the trials may run anywhere."""
+
+    def __init__(
+        self,
+        problem: MDP,
+        state: State,
+        settings: Settings,
+        seed: int | None,
+        journal: str | os.PathLike[str] | None,
+    ) -> None:
+        self.problem, self._settings = problem, settings
+        # Streams of the seed's own, so that a problem drawn with the same seed stays unknown.
+        self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
+        self._rng = np.random.default_rng(self._entropy)
+        self._start(state, None, 0, journal)
+
+    # What the caller drives
+
+    def ask(self, n: int = 1) -> list[Trial]:
+        """Up to `n` trials, chosen with the pending ones in mind; none if nothing is left to learn.
+
+        Trials that a journal left pending come first.
+        """
+        whole_number("n", n, 0)
+        return self._ledger.ask(n, self._rng)
+
+    def tell(self, trial: Trial, value: float) -> None:
+        """Report the return from `trial.state`. Any order will do, and so will a repeat."""
+        self._ledger.check(trial)
+        self._ledger.tell(trial, Estimate(finite_result(value, trial)))
+
+    def fail(self, trial: Trial) -> None:
+        """Report that a trial gave no result. Its leaf rests, the longer the more it fails."""
+        self._ledger.check(trial)
+        self._ledger.fail(trial.id)
+
+    def worth(self, cost: float) -> bool:
+        """Whether some number of further rollouts would gain more than `cost` each."""
+        amount("cost", cost)
+        strategy = self._ledger.strategy
+        return not strategy.solved and strategy.worth(cost, self.rollouts, self._rng_for_looking())
+
+    def decision(self) -> Decision:
+        """What to do on present knowledge. Asking changes nothing that the search does next."""
+        ledger, strategy = self._ledger, self._ledger.strategy
+        values, prob_best, path = strategy.decide(ledger.budget, self._rng_for_looking())
+        stopped = "solved" if strategy.solved else "exhausted" if ledger.exhausted else "caller"
+        calls = ledger.dynamics.calls + ledger.playout_steps
+        return Decision(
+            path[0], values, prob_best, path, self.rollouts, stopped, calls, len(ledger.failed)
+        )
+
+    def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:
+        """Move to the state that was really reached, keeping its subtree and the learnt prior.
+
+        `rollouts` starts again from 0. A journal is of one root, so the old one is closed.
+        """
+        if pending := list(self._ledger.pending):
+            raise ValueError(f"trials {pending} are pending; tell or fail them first.")
+        self.close()
+        self._start(state, self._ledger.strategy, self._ledger.next_id, journal)
+
+    def close(self) -> None:
+        """Release the journal to other writers."""
+        self._ledger.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    # What the caller can look at
+
+    @property
+    def rollouts(self) -> int:
+        """Results told since the search started or last advanced, a journal's included."""
+        return len(self._ledger.results)
+
+    @property
+    def pending(self) -> list[Trial]:
+        """The trials that await a result."""
+        return [trial for trial, _ in self._ledger.pending.values()]
+
+    @property
+    def leaves(self) -> list[Leaf]:
+        """The frontier, in the order of every `[m]` array. With `depth=None` it changes."""
+        frontier = self._outlook.frontier
+        return [frontier.leaf(leaf) for leaf in range(len(frontier.sites))]
+
+    @property
+    def belief(self) -> Belief:
+        """The posterior over the leaves, given the results told."""
+        return self._outlook.situation(self._rng_for_looking()).belief
+
+    @property
+    def features(self) -> torch.Tensor:
+        """`[m, d]` the points at which `model` has the leaves."""
+        return torch.from_numpy(self.belief.prior.inputs.copy())
+
+    @property
+    def model(self) -> "SingleTaskGP":
+        """The belief as a GPyTorch exact GP, built anew on each use."""
+        return self._outlook.model()
+
+    def observations(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Features `[n, d]` and returns `[n]` of the rollouts so far, as `fit_prior` takes them."""
+        features, returns = self._outlook.observations()
+        return torch.from_numpy(features), torch.from_numpy(returns)
+
+    def voc(self) -> torch.Tensor:
+        """`[m]` value of one more rollout at each leaf: VOC-ψ under a ψ policy, else VOC-φ."""
+        return torch.from_numpy(self._outlook.voc(self._rng_for_looking()))
+
+    def value_of(
+        self,
+        leaves: Sequence[int],
+        value: definitions.ValueFunction = "phi",
+        *,
+        prime: bool = False,
+    ) -> float:
+        """VOC, or VOC′ if `prime`, of rollouts at a sequence of leaves' numbers. It is sampled."""
+        state, rng = self._knowledge_state(), self._rng_for_looking()
+        return definitions.value_of_computation(state, list(leaves), value, prime, rng)
+
+    def regret(self, value: definitions.ValueFunction = "psi") -> float:
+        """The Bayesian simple regret of deciding now by φ or ψ. It is sampled."""
+        state, rng = self._knowledge_state(), self._rng_for_looking()
+        return definitions.bayesian_simple_regret(state, value, rng)
+
+    @property
+    def _outlook(self) -> Outlook:
+        return self._ledger.strategy.outlook()
+
+    def _start(
+        self,
+        state: State,
+        earlier: Strategy | None,
+        next_id: int,
+        journal: str | os.PathLike[str] | None,
+    ) -> None:
+        dynamics, root = Dynamics(self.problem), self.problem.snapshot(state)
+        strategy = choose_strategy(dynamics, root, self._settings, self._entropy[1], earlier)
+        ledger = Ledger(strategy, dynamics, self._entropy[0], next_id)
+        if journal is not None:
+            ledger.keep_journal(journal, root)
+        self._ledger = ledger
+        if ledger.next_id > next_id:  # a resumed search must not draw the same numbers again
+            self._rng = np.random.default_rng([*self._entropy, ledger.next_id])
+
+    def _rng_for_looking(self) -> np.random.Generator:
+        return np.random.default_rng(self._entropy[2:])
+
+    def _knowledge_state(self) -> definitions.KnowledgeState:
+        tree, belief = self._outlook.frontier.tree, self.belief
+        return definitions.KnowledgeState(
+            tree, belief.means, belief.covariance.numpy(), belief.prior.noise
+        )
+
+
+def ledger_of(search: Search) -> Ledger:
+    """The way in for the loop and the views, which keeps it out of `Search`'s public names."""
+    return search._ledger

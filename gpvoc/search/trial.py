@@ -1,0 +1,34 @@
+"""One rollout for the caller or a worker to carry out."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpvoc.problem.mdp import State
+from gpvoc.problem.seeds import generator
+from gpvoc.trees.frontier import Leaf
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    """One rollout to carry out: estimate the return from `state`, or its payoff if `terminal`.
+
+    Attributes:
+        id: Counts the search's trials from 0.
+        seed: For the trial's own randomness; it fits in 32 bits.
+        steps_left: Steps that still count. At 0, only a terminal state is worth anything.
+        leaf: The leaf that was chosen; None for a trial read back from a journal.
+        origin: Names the search, so that no other accepts the trial.
+    """
+
+    id: int
+    state: State
+    seed: int
+    terminal: bool
+    steps_left: int
+    leaf: Leaf | None = field(compare=False, repr=False)
+    origin: str = field(compare=False, repr=False)
+
+    def rng(self) -> np.random.Generator:
+        """The generator that `plan` hands to this trial's `payoff` or `rollout`."""
+        return generator(self.seed)

@@ -1,0 +1,1 @@
+"""What the known transitions alone prove, and where to look for more."""

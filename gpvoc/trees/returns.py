@@ -1,0 +1,35 @@
+"""Running statistics of the returns from the root."""
+
+import math
+
+RANGE_SHARE, RANGE_ROLLOUTS = 1 / 3, 333
+
+
+class Returns:
+    def __init__(self) -> None:
+        self.count, self.mean, self._squares = 0, 0.0, 0.0
+        self.low, self.high = math.inf, -math.inf
+
+    def add(self, value: float) -> None:
+        self.count += 1
+        surprise = value - self.mean
+        self.mean += surprise / self.count
+        self._squares += surprise * (value - self.mean)
+        if not self.low <= value <= self.high:
+            self.low, self.high = min(self.low, value), max(self.high, value)
+
+    def span(self, sign: int) -> tuple[float, float]:
+        """The lowest and highest return for the player of that sign; unbounded before the first."""
+        low, high = sorted((sign * self.low, sign * self.high))
+        return low, high
+
+    def exploration(self) -> float:
+        """UCT's constant: the returns' standard deviation.
+
+        That shrinks as a search settles on one line, which would starve the others for good, so a
+        long search keeps it above a share of the returns' range.
+        """
+        if self.high <= self.low:  # any constant well above their rounding visits in turn
+            return abs(self.mean) or 1.0
+        floor = RANGE_SHARE * min(self.count / RANGE_ROLLOUTS, 1) * (self.high - self.low)
+        return max(math.sqrt(self._squares / self.count), floor)
