@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from gpvoc.gp.fit import fit_prior
     from gpvoc.gp.prior import Prior
     from gpvoc.planner import Planner
+    from gpvoc.problem.interval import Interval
     from gpvoc.problem.mdp import MDP
     from gpvoc.search.decision import Decision
     from gpvoc.search.search import Search
@@ -31,6 +32,7 @@ __all__ = [
     "DiscreteKnowledgeGradient",
     "GpvocError",
     "GpvocWarning",
+    "Interval",
     "JournalError",
     "Planner",
     "Prior",
@@ -49,6 +51,7 @@ __all__ = [
 # Names load on first use, because importing torch takes seconds and `gpvoc --help` needs none.
 _HOMES = {
     "MDP": "problem.mdp",
+    "Interval": "problem.interval",
     "Planner": "planner",
     "Search": "search.search",
     "Decision": "search.decision",

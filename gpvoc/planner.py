@@ -71,7 +71,8 @@ class Planner:
         amount("lookahead", lookahead)
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
-        self._settings = Settings(policy, depth, prior, exploration, lookahead)
+        estimator = rollout is not None or batch_rollout is not None
+        self._settings = Settings(policy, depth, prior, exploration, lookahead, estimator)
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:

@@ -10,7 +10,8 @@ from rich.console import Console
 
 from gpvoc.errors import DataError
 from gpvoc.gp.fit import fit_prior
-from gpvoc.tables.encoding import Encoding, is_numeric
+from gpvoc.problem.encoding import Encoding
+from gpvoc.problem.space import is_numeric
 from gpvoc.tables.table import Table
 
 MAX_NUMBERS = 50_000_000
@@ -27,7 +28,10 @@ def fit_table(table: Table, output: Path, as_json: bool) -> None:
             f"{MAX_NUMBERS:,} numbers; choose fewer columns."
         )
     with Console(stderr=True).status("fitting"):
-        prior = fit_prior(np.array([encode(design) for design in table.designs]), table.outcomes)
+        prior = fit_prior(
+            np.array([encode(dict(zip(choices, design, strict=True))) for design in table.designs]),
+            table.outcomes,
+        )
     prior.feature_names = encode.names
     prior.save(output)
 

@@ -28,7 +28,7 @@ class Belief(ABC):
 
     def __init__(self, prior: LeafPrior) -> None:
         self.prior = prior
-        self._least_noise = JITTER * prior.variance + 1e-300
+        self._least_noise = JITTER * prior.first_variance + 1e-300
         self._noise = np.maximum(prior.noise, self._least_noise)
         self.noiseless = not prior.noise.all()
         self._settled = np.where(prior.noise > 0, 0, 2 * self._least_noise)
@@ -76,7 +76,8 @@ class Belief(ABC):
             self.means = prior.mean.copy()
             return np.zeros((0, len(count)))
         rows = prior.block(seen, np.arange(len(count)))
-        factor = noisy_cholesky(rows[:, seen], prior.noise[seen] / count[seen])
+        noise = np.maximum(prior.noise / count.clip(min=1), self._least_noise)
+        factor = noisy_cholesky(rows[:, seen], noise[seen])
         whitened = solve_triangular(factor, rows, lower=True, check_finite=False)
         surprise = solve_triangular(
             factor, (mean - prior.mean)[seen], lower=True, check_finite=False

@@ -11,18 +11,20 @@ import torch
 from botorch.optim.closures import ForwardBackwardClosure
 from botorch.optim.core import scipy_minimize
 from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
 from scipy.special import ndtri
 from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints, Numbers
 from gpvoc.errors import DataError
 from gpvoc.gp.evidence import as_observations, pool
+from gpvoc.gp.payoffs.fitting import fit_design_kernel
 from gpvoc.gp.prior import FitReport, Prior
 
 BLOCK_POINTS = 1024  # a group with more distinct points is cut at random into independent blocks
 MAX_WORK = 2 * BLOCK_POINTS**3  # sum of the blocks' cubed sizes; blocks beyond it are only scored
 LEAST_NOISE = 1e-7  # as a share of the returns' variance
+OUTLYING = 1000  # spreads of the middle returns
 HYPERPRIOR_WIDTH = 3.0  # on each logarithm: enough to settle what the data leave open
 START_LENGTHS = (2.0, 0.5, 0.1, 0.02)  # as multiples of each feature's spread
 
@@ -49,8 +51,8 @@ def fit_prior(
     Args:
         features: `[n, d]`. Repeated rows are pooled, which leaves the likelihood unchanged.
         returns: `[n]`.
-        kernel: Any GPyTorch kernel, which is left untouched. By default, an RBF with a lengthscale
-            for each feature.
+        kernel: Any GPyTorch kernel, which is left untouched. By default, the one that a search
+            learns for payoffs; gross outliers then count as merely extreme.
         groups: `[n]` labels of independent instances that share the hyperparameters.
 
     Returns:
@@ -61,14 +63,19 @@ def fit_prior(
         raise DataError("there are no returns to fit; expected at least one row.")
     if not (kernel is None or isinstance(kernel, Kernel)):
         raise DataError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
+    y = _fenced(y) if kernel is None else y
     location = float(y.mean())
     scale = float(y.std()) if np.ptp(y) else abs(location) or 1.0
     standard = (y - location) / scale
-    blocks, point_of_row = _blocks(x, standard, _group_numbers(groups, len(y)))
+    labels = _group_numbers(groups, len(y))
+    blocks, point_of_row = _blocks(x, standard, labels)
 
-    with torch.enable_grad():
-        model = _Model(RBFKernel(ard_num_dims=x.shape[1]) if kernel is None else kernel, x)
-        model.fit(_affordable(blocks), informative=bool(np.ptp(y)))
+    if kernel is None:
+        model = _Model.fixed(*fit_design_kernel(x, standard, labels), x)
+    else:
+        with torch.enable_grad():
+            model = _Model(kernel, x)
+            model.fit(_affordable(blocks), informative=bool(np.ptp(y)))
     with torch.no_grad():
         predicted, variance = model.leave_one_out(blocks)
         errors = standard - predicted[point_of_row]
@@ -104,6 +111,13 @@ class _Model(torch.nn.Module):
                     logarithmic = Positive(torch.exp, torch.log)  # type: ignore[call-arg]
                     part.register_constraint(name, logarithmic)
                     parameter.data = value.log()
+
+    @classmethod
+    def fixed(cls, kernel: Kernel, noise: float, x: Floats) -> "_Model":
+        model = cls(kernel, x)
+        model.kernel.outputscale = torch.ones((), dtype=torch.float64)
+        model.log_noise.data.fill_(math.log(noise))
+        return model
 
     @property
     def noise(self) -> Tensor:
@@ -193,6 +207,14 @@ class _Model(torch.nn.Module):
         variance = self.kernel(self._x[:BLOCK_POINTS], diag=True).mean()
         if variance > 0:
             self.kernel.outputscale = self.kernel.outputscale / variance
+
+
+def _fenced(y: Floats) -> Floats:
+    """A diverged run would otherwise set the scale, and all else would look equal."""
+    low, high = np.quantile(y, [0.2, 0.8], method="nearest")
+    reach = OUTLYING * (high - low)
+    inside = y[(low - reach <= y) & (y <= high + reach)]
+    return y.clip(inside.min(), inside.max()) if reach else y
 
 
 def _cholesky(covariance: Tensor) -> Tensor:

@@ -31,6 +31,11 @@ class LeafPrior(ABC):
         """The same prior for GPyTorch, as a function of `inputs`."""
 
     @cached_property
+    def first_variance(self) -> Floats:
+        """`variance` before any result at all, which sets the size of rounding errors."""
+        return self.variance
+
+    @cached_property
     def inputs(self) -> Floats:
         """The features, followed by the leaf's number if they alone do not tell leaves apart."""
         if len(np.unique(self.features, axis=0)) == len(self.features):

@@ -7,17 +7,24 @@ import numpy as np
 import torch
 from botorch.models import SingleTaskGP
 from botorch.settings import validate_input_scaling
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 
-from gpvoc.arrays import Floats, Ints
-from gpvoc.gp.leaves import LeafPrior
+from gpvoc.arrays import Floats
 from gpvoc.gp.prior import JITTER
 
 
-def exact_gp(prior: LeafPrior, leaves: Ints, returns: Floats) -> SingleTaskGP:
-    """The GP after seeing `returns[i]` at leaf `leaves[i]`, in the problem's own units."""
-    noise = np.maximum(prior.noise, JITTER * prior.variance)[leaves]
-    x, y, noise_variance = map(torch.from_numpy, (prior.inputs[leaves], returns, noise))
-    mean, kernel = copy.deepcopy(prior.modules())
+def exact_gp(
+    modules: tuple[Mean, Kernel],
+    inputs: Floats,
+    returns: Floats,
+    noise: Floats | float,
+    variances: Floats,
+) -> SingleTaskGP:
+    """The GP after seeing returns at inputs of some prior variances, in the problem's own units."""
+    noise = np.maximum(noise, JITTER * variances)
+    x, y, noise_variance = map(torch.from_numpy, (inputs, returns, noise))
+    mean, kernel = copy.deepcopy(modules)
     with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(double_value=0.0):
         model = SingleTaskGP(
             x,

@@ -11,8 +11,9 @@ from gpytorch import Module, kernels, means
 
 from gpvoc.errors import DataError
 from gpvoc.gp.kernels import WhiteKernel
+from gpvoc.gp.payoffs.module import DesignKernel
 
-FORMAT, VERSION = "gpvoc-prior", 1
+FORMAT, VERSION = "gpvoc-prior", 2
 MAX_BYTES = 16 * 2**20
 
 # For each class: its constructor's options, and its hyperparameters as the user sees them.
@@ -21,6 +22,7 @@ SAVED: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
     means.ZeroMean: ((), ()),
     means.ConstantMean: ((), ("constant",)),
     means.LinearMean: ((), ("weights", "bias")),
+    DesignKernel: (("columns", "variances", "factors"), ()),
     WhiteKernel: (("variance",), ()),
     kernels.AdditiveKernel: ((), ()),
     kernels.ProductKernel: ((), ()),
@@ -108,9 +110,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise DataError(f"{path} is not a saved prior: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f"{path} is not a saved prior; make one with Prior.save or `gpvoc fit`.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise DataError(
             f"{path} has format version {document.get('version')!r}, and this gpvoc reads "
-            f"version {VERSION}; upgrade gpvoc."
+            f"versions up to {VERSION}; upgrade gpvoc."
         )
     return document

@@ -91,10 +91,13 @@ class Situation:
         if (self.allowed & ~leaves).any():
             self.allowed = self.allowed & ~leaves
 
+    def forbid(self, leaves: Mask) -> None:
+        self.allowed = self.allowed & ~leaves
+        self.open = bool(self.allowed.any())
+
     def _drop_certain(self) -> None:
         if self._belief and self._belief.noiseless:
-            self.allowed = self.allowed & self._belief.uncertain()
-            self.open = bool(self.allowed.any())
+            self.forbid(~self._belief.uncertain())
 
     def best(self, scores: Floats) -> int:
         """The allowed leaf of highest score, with ties broken at random."""
@@ -123,11 +126,15 @@ class Situation:
             kept.tolist(),
         )
 
-    def root_draws(self) -> Floats:
-        """`[num_actions, draws]` posterior draws of each root action's value, for its player."""
+    def root_draws(self, shares: int = 1) -> Floats:
+        """`[num_actions, draws]` posterior draws of each root action's value, for its player.
+
+        Args:
+            shares: How many situations share the work of a decision.
+        """
         focus = self.focus(size=DENSE_LEAVES)
         count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
-        draws = psi.draw_leaves(focus.means, focus.covariance, self.rng, count)
+        draws = psi.draw_leaves(focus.means, focus.covariance, self.rng, count // shares)
         return psi.optimal_values(focus.tree, draws)
 
 

@@ -16,7 +16,7 @@ LEAST_IF_ALL_EQUAL = 128
 RIVALS = 4  # root actions that are tried against the best one
 
 
-def rollouts_to_learn(scale: float | None, leaves: int, cost: float) -> float:
+def rollouts_to_learn(scale: float | None, leaves: float, cost: float) -> float:
     """How many rollouts a learnt prior needs before it may end a search.
 
     Fitted to few returns, it is too sure of itself. Regret falls about as scale / n, so the best n

@@ -8,12 +8,18 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array
 from gpvoc.errors import DataError, ProblemError
+from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
 MAX_ACTIONS = 250_000  # in one tree, and so in one state
+LISTED_INTEGERS = 64  # an interval with no more whole numbers is a list of them
 NEGLIGIBLE_DISCOUNT = 1e-9
 PROBABILITY_TOLERANCE = 1e-6
+
+
+class TooLargeError(ProblemError):
+    """A tree cannot be listed."""
 
 
 class Dynamics:
@@ -44,9 +50,22 @@ class Dynamics:
         self.endless = self.horizon is None and faded > MAX_STEPS
 
     def actions(self, state: State) -> Sequence[Action]:
+        """For searches that list every action."""
+        if isinstance(options := self.options(state), Interval):
+            raise TooLargeError(
+                f"actions({state!r}) is {options}, which this policy and depth cannot search; "
+                "leave both None, or list some of its values."
+            )
+        return options
+
+    def options(self, state: State) -> Sequence[Action] | Interval:
+        """The actions, or an interval that holds too many to list."""
         actions = self.problem.actions(state)
-        if type(actions) in (tuple, list) and len(actions) <= MAX_ACTIONS:
+        if isinstance(actions, (tuple, list)) and len(actions) <= MAX_ACTIONS:
             return actions
+        if isinstance(actions, Interval):
+            few = isinstance(actions.low, int) and actions.high - actions.low < LISTED_INTEGERS
+            return range(actions.low, actions.high + 1) if few else actions
         try:
             count = len(actions)
         except TypeError:
@@ -142,6 +161,8 @@ def _check_interface(problem: MDP) -> None:
         raise ProblemError(f"{name}.discount is {discount!r}; expected a number from 0 to 1.")
     if horizon is not None and not (isinstance(horizon, Integral) and horizon >= 1):
         raise ProblemError(f"{name}.horizon is {horizon!r}; expected None or an integer above 0.")
+    if not isinstance(problem.noisy, bool | np.bool_ | None):
+        raise ProblemError(f"{name}.noisy is {problem.noisy!r}; expected True, False or None.")
     low, high = problem.return_bounds
     if not low <= high:
         raise ProblemError(f"{name}.return_bounds is {(low, high)}; expected (lowest, highest).")

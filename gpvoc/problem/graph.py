@@ -11,9 +11,8 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Step
 from gpvoc.problem.mdp import Action, State, draw_outcome
+from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable
 from gpvoc.problem.seeds import generator
-
-MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
 
 
 class Outcome(NamedTuple):
@@ -70,12 +69,7 @@ class Graph:
 
     def find(self, state: State) -> int | None:
         """The state's number, if it has been met."""
-        try:
-            return self._numbers.get(state)
-        except TypeError:
-            raise ProblemError(
-                f"the state {state!r} is unhashable; use a tuple, a frozenset or bytes."
-            ) from None
+        return self._numbers.get(hashable(state))
 
     def number(self, state: State) -> int:
         """The state's number, given to it now if it is new."""

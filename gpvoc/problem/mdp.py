@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 # Any hashable values. `Any` lets a subclass annotate its methods with its own types.
 State: TypeAlias = Any
 Action: TypeAlias = Any
+Actions: TypeAlias = Any  # a sequence or an `Interval`; code that knows which need not prove it
 Transition: TypeAlias = tuple[float, State, float]
 Weighted = TypeVar("Weighted", bound=tuple[Any, ...])
 
@@ -25,15 +26,17 @@ class MDP:
         return_bounds: Limits on the return from any state. With them, finding a win proves a
             position without a look at its other moves.
         feature_names: Optional names of the features, checked against those of a saved prior.
+        noisy: Whether a state's `payoff` varies from call to call. None finds out.
     """
 
     discount: float = 1.0
     horizon: int | None = None
     return_bounds: tuple[float, float] = (-math.inf, math.inf)
     feature_names: Sequence[str] | None = None
+    noisy: bool | None = None
 
-    def actions(self, state: State) -> Sequence[Action]:
-        """The legal actions; none means that the state is terminal."""
+    def actions(self, state: State) -> Actions:
+        """The legal actions, as a sequence or an `Interval`; none if the state is terminal."""
         raise NotImplementedError
 
     def transitions(self, state: State, action: Action) -> Sequence[Transition]:

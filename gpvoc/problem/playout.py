@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.line import Step
 from gpvoc.problem.mdp import State
 
 
@@ -38,22 +39,32 @@ def play_out(
     steps_left: int,
     rng: np.random.Generator,
     movers: dict[Any, int] | None = None,
+    steps: list[Step] | None = None,
 ) -> Played:
     """The paper's playout: uniformly random actions to the end.
 
     Args:
         movers: If given, it gets the sign of the player who first took each action.
+        steps: If given, it gets each step.
     """
     total, weight = 0.0, 1.0
     choices: list[int] = []
     while actions := dynamics.actions(state):
         if len(choices) == steps_left:
-            return Played(Estimate(total, choices, movers, dynamics.endless))
+            return Played(Estimate(total, choices, steps or movers, dynamics.endless))
         choices.append(int(rng.random() * len(actions)))
         action = actions[choices[-1]]
         if movers is not None and action not in movers:
             movers[action] = dynamics.sign(state)
         state, reward = dynamics.step(state, action, rng)
+        if steps is not None:
+            steps.append(Step(action, state, reward))
         total += weight * reward
         weight *= dynamics.discount
-    return Played(Estimate(total, choices, movers), state, weight)
+    return Played(Estimate(total, choices, steps or movers), state, weight)
+
+
+def play_out_keeping_steps(
+    dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
+) -> Played:
+    return play_out(dynamics, state, steps_left, rng, steps=[])

@@ -36,8 +36,9 @@ class Decision:
 
         shown = sorted(self.values, key=rank)[:SHOWN_ACTIONS]
         width = max(len("action"), *(len(repr(action)) for action in shown))
+        failed = f"failed: {self.failures}, " if self.failures else ""
         lines = [
-            f"Take {self.action!r} (rollouts: {self.rollouts}, stopped: {self.stopped})",
+            f"Take {self.action!r} (rollouts: {self.rollouts}, {failed}stopped: {self.stopped})",
             f"  {'action':<{width}}  {'value':>10}" + ("  P(best)" if self.prob_best else ""),
         ]
         for action in shown:

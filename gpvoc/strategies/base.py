@@ -24,13 +24,18 @@ Playout = Callable[[Dynamics, State, int, np.random.Generator], Played]
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a `Planner` that shape a search."""
+    """The options of a `Planner` that shape a search.
+
+    Attributes:
+        estimator: Whether the user has a `rollout` or a `batch_rollout`.
+    """
 
     policy: str | None
     depth: int | None
     prior: Prior | None
     exploration: float | None
     lookahead: float
+    estimator: bool = False
 
 
 class Start(NamedTuple):
@@ -145,12 +150,14 @@ class Result(NamedTuple):
         steps: The length of its built-in playout.
         reached: False if a sampled last step went another way this time, so that only its action
             and reward still hold.
+        seed: That of its trial.
     """
 
     line: Line
     value: float
     steps: int = 0
     reached: bool = True
+    seed: int = 0
 
 
 class Past(NamedTuple):

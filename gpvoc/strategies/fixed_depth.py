@@ -202,7 +202,14 @@ class FixedDepth(Strategy, Outlook):
     def model(self) -> "SingleTaskGP":
         from gpvoc.gp.model import exact_gp  # BoTorch is slow to import
 
-        return exact_gp(self.belief.prior, *self._seen())
+        prior, (leaves, returns) = self.belief.prior, self._seen()
+        return exact_gp(
+            prior.modules(),
+            prior.inputs[leaves],
+            returns,
+            prior.noise[leaves],
+            prior.variance[leaves],
+        )
 
     def _seen(self) -> tuple[Ints, Floats]:
         """The leaf and the return of every rollout through the present frontier."""

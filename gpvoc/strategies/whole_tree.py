@@ -1,4 +1,4 @@
-"""For payoffs that are few enough to list: a leaf for each."""
+"""For a given prior on the code of a path, which only a listed tree has: a leaf for each payoff."""
 
 from gpvoc.strategies.fixed_depth import FixedDepth
 from gpvoc.trees.growth import whole_frontier

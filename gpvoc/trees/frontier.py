@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.errors import ProblemError
-from gpvoc.problem.dynamics import MAX_ACTIONS
+from gpvoc.problem.dynamics import MAX_ACTIONS, TooLargeError
 from gpvoc.problem.graph import Outcome
 from gpvoc.problem.mdp import Action, State
 from gpvoc.trees.backup import CHANCE, Edge, Tree, TreeBuilder
@@ -47,10 +46,6 @@ class Origin(NamedTuple):
     rank: int
 
 
-class TooLargeError(ProblemError):
-    """A tree passed its size limit."""
-
-
 class Frontier:
     """A cut through the forest.
 
@@ -61,7 +56,8 @@ class Frontier:
         edges: `[m]` row of each leaf in the forest.
         everywhere: `[m]` mask of all leaves.
         nodes: The tree's node for each place where a choice is made.
-        branches: For each such place and action, a `Branch`.
+        origins: For each place but the root, the first way found to it.
+        branches: For each place with a choice, and each action there, a `Branch`.
     """
 
     def __init__(self, forest: Forest, split: SplitRule, limit: int = MAX_ACTIONS) -> None:
@@ -71,7 +67,7 @@ class Frontier:
         self.branches: dict[Place, list[Branch]] = {}
         self.nodes: dict[Place, int] = {}
         self.payoffs: dict[Place, int] = {}
-        self._origins: dict[Place, Origin] = {}
+        self.origins: dict[Place, Origin] = {}
         self._routes: dict[int, Route] = {}
         self._unfold(split, limit)
         self.tree = self._fold()
@@ -92,8 +88,8 @@ class Frontier:
         """A new route from the root to the leaf's state."""
         if leaf not in self._routes:
             origins, place = [], self.sites[leaf][:2]
-            while place in self._origins:
-                origins.append(self._origins[place])
+            while place in self.origins:
+                origins.append(self.origins[place])
                 place = origins[-1].parent
             route = self._routes[leaf] = Route.at_root()
             for origin in reversed(origins):
@@ -125,7 +121,7 @@ class Frontier:
     def lineage(self) -> Ints:
         """`[m, levels]` rank of each step on the way to a leaf's state; -1 past its depth."""
         ranks: dict[Place, tuple[int, ...]] = {(0, 0): ()}
-        for place, origin in self._origins.items():
+        for place, origin in self.origins.items():
             ranks[place] = (*ranks[origin.parent], origin.rank)[:LINEAGE]
         rows = [ranks[state, depth] for state, depth, _ in self.sites]
         levels = max(map(len, rows), default=0)
@@ -135,7 +131,7 @@ class Frontier:
     @cached_property
     def mean_reward(self) -> float:
         """The average reward of a step above the leaves."""
-        rewards = [origin.outcome.reward for origin in self._origins.values()]
+        rewards = [origin.outcome.reward for origin in self.origins.values()]
         return sum(rewards) / max(len(rewards), 1)
 
     def _path_code(self) -> Floats:
@@ -170,8 +166,8 @@ class Frontier:
             for choice, branch in enumerate(branches):
                 for outcome in branch if isinstance(branch, list) else ():
                     below = outcome.state, depth + 1
-                    if below not in self._origins:
-                        self._origins[below] = Origin(place, choice, outcome, len(places) - known)
+                    if below not in self.origins:
+                        self.origins[below] = Origin(place, choice, outcome, len(places) - known)
                         places.append(below)
                         size += len(graph.actions[outcome.state]) or 1
             if size > limit:

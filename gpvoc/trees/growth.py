@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from gpvoc.problem.graph import MAX_SAMPLED_OUTCOMES, Graph, Outcome
+from gpvoc.problem.dynamics import TooLargeError
+from gpvoc.problem.graph import Graph, Outcome
+from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES
 from gpvoc.trees.forest import COUNT, Forest
-from gpvoc.trees.frontier import TREE_SAMPLES, Frontier, SplitRule, TooLargeError
+from gpvoc.trees.frontier import TREE_SAMPLES, Frontier, SplitRule
 
 LEAST_SAMPLES, MOST_SAMPLES = 8, 1024  # in a growing tree; the most halves with each level
 WHOLE_TREE_ACTIONS = 100_000

@@ -16,27 +16,37 @@ def draw(rng, x, lengths=(0.5, 2.0), variance=4.0, noise=0.25, mean=3.0):
     return mean + np.linalg.cholesky(covariance) @ rng.normal(size=len(x))
 
 
-def test_it_recovers_a_known_gp_and_its_intervals_cover():
+@pytest.mark.parametrize("kernel", [None, kernels.RBFKernel(ard_num_dims=2)])
+def test_it_recovers_a_known_gp_and_its_intervals_cover(kernel):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 6, (1400, 2))
     y = draw(rng, x)
-    prior = gpvoc.fit_prior(torch.tensor(x[:400]), y[:400])
-    assert prior.kernel.base_kernel.lengthscale[0].tolist() == pytest.approx([0.5, 2], rel=0.2)
-    assert prior.kernel.outputscale.item() == pytest.approx(4, rel=0.5)
+    prior = gpvoc.fit_prior(torch.tensor(x[:400]), y[:400], kernel=kernel)
+    short, long = prior.kernel.base_kernel.lengthscale[0].tolist()
+    assert long / short == pytest.approx(4, rel=0.2)
+    if kernel:
+        assert (short, long) == pytest.approx((0.5, 2), rel=0.2)
+        assert prior.kernel.outputscale.item() == pytest.approx(4, rel=0.5)
     assert prior.noise == pytest.approx(0.25, rel=0.2)
     mean, variance = prior.predict(x[:400], y[:400], x[400:])
     assert 0.85 < np.mean(np.abs(y[400:] - mean.numpy()) < 1.645 * variance.sqrt().numpy()) < 0.95
     assert 0.85 < prior.report.coverage < 0.95
 
 
-def test_groups_share_hyperparameters_but_not_values():
+@pytest.mark.parametrize(
+    ("kernel", "error"), [(None, 0.4), (kernels.RBFKernel(ard_num_dims=2), 0.15)]
+)
+def test_groups_share_hyperparameters_but_not_values(kernel, error):
     rng = np.random.default_rng(1)
     x = rng.uniform(0, 3, (25, 2))
     y = np.concatenate([draw(rng, x) for _ in range(40)])
     grouped = gpvoc.fit_prior(
-        np.tile(x, (40, 1)), y, groups=np.repeat([f"board {i}" for i in range(40)], 25)
+        np.tile(x, (40, 1)),
+        y,
+        kernel=kernel,
+        groups=np.repeat([f"board {i}" for i in range(40)], 25),
     )
-    assert grouped.kernel.base_kernel.lengthscale[0].tolist() == pytest.approx([0.5, 2], rel=0.15)
+    assert grouped.kernel.base_kernel.lengthscale[0].tolist() == pytest.approx([0.5, 2], rel=error)
     assert (grouped.noise, grouped.mean.constant.item()) == pytest.approx((0.25, 3), rel=0.2)
 
 

@@ -67,8 +67,8 @@ def test_a_failed_refit_keeps_the_last_good_prior_and_warns(monkeypatch):
     def fail(*_):
         raise np.linalg.LinAlgError("singular")
 
-    planner = gpvoc.Planner(Arms())
-    search = after_rollouts(planner.problem, "root", 10)
+    planner = gpvoc.Planner(Arms(), depth=1)
+    search = after_rollouts(planner.problem, "root", 10, depth=1)
     noise = search.belief.noise.tolist()
     monkeypatch.setattr(learning, "posterior_mode", fail)
     with pytest.warns(gpvoc.GpvocWarning, match="keeping the last good"):

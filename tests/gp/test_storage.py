@@ -87,7 +87,7 @@ def test_a_prior_that_an_editor_saved_still_opens(path, encoding):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade gpvoc"),
+        ({"version": 99}, "upgrade gpvoc"),
         ({"format": "other"}, "not a saved prior"),
         ({"noise": -1}, "damaged"),
         ({"kernel": {"type": "os.system"}}, "damaged"),

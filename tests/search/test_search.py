@@ -6,7 +6,7 @@ import pytest
 
 import gpvoc
 from gpvoc.envs import BanditTree, PegSolitaire
-from tests.problems import Arms, after_rollouts, strategy_of
+from tests.problems import Arms, after_rollouts
 
 PRIOR = gpvoc.Prior.independent(noise=0.1)
 
@@ -61,8 +61,10 @@ def test_a_failed_trial_leaves_the_belief_alone_and_may_still_report():
 @pytest.mark.parametrize("options", [{}, {"policy": "uniform", "depth": 3}, {"policy": "uct"}])
 def test_advancing_keeps_the_subtrees_rollouts(options):
     tree = BanditTree(4)
+    ends, payoff = [], tree.payoff
+    tree.payoff = lambda state, rng: ends.append(state) or payoff(state, rng)
     search = after_rollouts(tree, tree.root, 100, **options)
-    before = sum(strategy_of(search).forest.rows((strategy_of(search).graph.find((1, 1))), 1)[:, 0])
+    before = sum(payoff_state[1] >= 8 for payoff_state in ends)
     search.advance((1, 1))
     assert search.rollouts == 0
     assert before - 6 <= len(search.observations()[1]) <= before

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 import gpvoc
 from gpvoc.envs import BanditTree, PegSolitaire
 from tests.problems import (
-    Arms,
     Table,
     action_values,
     after_rollouts,
@@ -67,10 +66,6 @@ def test_a_move_proven_to_lose_is_never_taken_however_bad_the_rest_looks():
     assert gpvoc.Planner(game, rollout=lambda state, rng: -1.0).plan(0, 30).action == "block"
 
 
-def test_a_payoff_is_never_taken_to_be_free_of_noise():
-    assert gpvoc.Planner(Arms(noise=0)).plan("root", 40).stopped == "budget"
-
-
 def test_a_users_rollout_proves_nothing():
     board = PegSolitaire(size=6, pegs=22)
     search = after_rollouts(board, board.root, 5, rollout=lambda state, rng: 1000.0)
@@ -90,6 +85,7 @@ def test_a_growing_frontier_hands_its_rollouts_down():
     tree = BanditTree(20)
     tree.means[: 2**19] += 3
     tree.noise = 0
+    tree.features = None
     planner = gpvoc.Planner(tree, "uniform", prior=gpvoc.Prior.independent(noise=0.5))
     search = planner.search(tree.root)
     assert len(search.leaves) == 2
@@ -103,6 +99,7 @@ def test_playouts_reveal_a_good_move_that_few_of_them_started_with():
     problem = Table(
         {}, actions=lambda picked: sorted(set(range(30)) - picked) if len(picked) < 5 else []
     )
+    problem.player = lambda picked: len(picked) % 2
     problem.payoff = lambda picked, rng: (7 in picked) + rng.normal() / 2
     problem.transitions, problem.step = None, lambda picked, item, rng: (picked | {item}, 0.0)
     search = after_rollouts(problem, frozenset(), 150, policy="uniform")

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from gpvoc.errors import JournalError
 
-FORMAT, VERSION = "gpvoc-journal", 1
+FORMAT, VERSION = "gpvoc-journal", 2
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
 Record = dict[str, Any]
@@ -115,10 +115,10 @@ class JournalFile:
                 self._size += len(line)
                 continue
             record = _parse(line)
-            if number == 1 and record and record.get("version") != VERSION:
+            if number == 1 and record and record.get("version") not in range(1, VERSION + 1):
                 raise JournalError(
                     f"{self.path} has format version {record.get('version')!r}, and this gpvoc "
-                    f"reads version {VERSION}; upgrade gpvoc."
+                    f"reads versions up to {VERSION}; upgrade gpvoc."
                 )
             if record and record.pop("check", None) == _checksum(record):
                 self.records.append(record)

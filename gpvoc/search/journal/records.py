@@ -36,7 +36,7 @@ class Entry(NamedTuple):
         value = self.value or 0.0
         for reward in reversed(self.rest or ()):
             value = reward + discount * value
-        return Result(self.line, value, self.steps, self.rest is None)
+        return Result(self.line, value, self.steps, self.rest is None, self.seed)
 
 
 class Journal:
@@ -45,10 +45,13 @@ class Journal:
     def __init__(self, path: str | os.PathLike[str], mdp: MDP, root: State, origin: str) -> None:
         dynamics = Dynamics(mdp)
         self._speller = Speller(dynamics, root)
+        actions = self._speller.actions_at(root)
         problem = {
             "identity": digest(mdp.identity()),
             "root state": digest(root),
-            "set of root actions": digest(frozenset(self._speller.actions_at(root))),
+            "set of root actions": digest(
+                frozenset(actions) if isinstance(actions, dict) else actions
+            ),
             "kind of model": "transitions" if dynamics.exact else "step",
             "discount": dynamics.discount,
             "horizon": dynamics.horizon and int(dynamics.horizon),

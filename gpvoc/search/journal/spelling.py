@@ -6,6 +6,7 @@ from typing import Any
 
 from gpvoc.errors import JournalError
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.seeds import generator
@@ -17,7 +18,7 @@ class OtherProblemError(Exception):
 
 
 class Speller:
-    """A step is spelt `[action, state, reward, seed]`."""
+    """A step is spelt `[action, state, reward, seed]`, followed by the action if it is numbers."""
 
     def __init__(self, dynamics: Dynamics, root: State) -> None:
         self._dynamics, self._root = dynamics, root
@@ -25,15 +26,16 @@ class Speller:
         self.actions_at = cache(self._actions_at)
 
     def spell(self, line: Line) -> list[list[Any]]:
-        return [[digest(s.action), self._digest(s.state), s.reward, s.seed] for s in line]
+        return [
+            [digest(s.action), self._digest(s.state), s.reward, s.seed, *_numbers(s.action)]
+            for s in line
+        ]
 
     def retrace(self, steps: list[list[Any]]) -> tuple[Line, list[float] | None]:
         """The line, and None if all of it was found again; else the rewards that came after."""
         line, state = [], self._root
-        for taken, (name, reached, reward, seed) in enumerate(steps, 1):
-            if name not in self.actions_at(state):
-                raise OtherProblemError(f"it takes an action that {state!r} lacks")
-            action = self.actions_at(state)[name]
+        for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
+            action = self._action(state, name, numbers)
             found = self._outcomes(state, action, seed)
             matches = [after for after in found if self._digest(after) == reached]
             if seed is None and not (
@@ -47,6 +49,15 @@ class Speller:
                 return line, [step[2] for step in steps[taken:]]
         return line, None
 
+    def _action(self, state: State, name: str, numbers: list[Any]) -> Action:
+        options = self.actions_at(state)
+        if not isinstance(options, Interval):
+            if name in options:
+                return options[name]
+        elif numbers and numbers[0] in options:
+            return ruler(options).value(numbers[0])
+        raise OtherProblemError(f"it takes an action that {state!r} lacks")
+
     def _find_outcomes(self, state: State, action: Action, seed: int | None) -> dict[State, float]:
         """Each successor's mean reward."""
         if seed is not None:
@@ -57,9 +68,17 @@ class Speller:
             sums[after] = mass + probability, total + probability * reward
         return {after: total / mass for after, (mass, total) in sums.items()}
 
-    def _actions_at(self, state: State) -> dict[str, Action]:
-        actions = self._dynamics.actions(state)
+    def _actions_at(self, state: State) -> dict[str, Action] | Interval:
+        if isinstance(actions := self._dynamics.options(state), Interval):
+            return actions
         named = {digest(action): action for action in actions}
         if len(named) < len(actions):
             raise JournalError(f"a journal cannot tell the actions {actions!r} apart.")
         return named
+
+
+def _numbers(action: Action) -> list[Any]:
+    """An `Interval` has no list in which to look up a digest."""
+    parts = action if type(action) is tuple else (action,)
+    plain = all(type(part) in (int, float) and abs(part) < 1e300 for part in parts)
+    return [action] if plain else []

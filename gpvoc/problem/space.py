@@ -1,0 +1,257 @@
+"""A space of designs: named choices, some conditional on others, less what is forbidden."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpvoc.errors import ProblemError
+from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.mdp import MDP
+
+Design = dict[str, Any]
+Made = tuple[Hashable, ...]  # the options taken so far
+Options = tuple[Hashable, ...] | Interval
+Forbidden = Iterable[Design] | Callable[[Design], bool]
+
+MAX_DEAD_ENDS = 200_000  # partial designs to look through for an allowed completion
+REMEMBERED = 2**16  # answers about partial designs
+
+
+@dataclass(frozen=True)
+class When:
+    """A choice that is made only if earlier ones took certain options.
+
+    Attributes:
+        conditions: For each earlier choice, the options or the `Interval` that it must be among.
+    """
+
+    conditions: Mapping[str, Any]
+    options: Any
+
+
+class Choice(NamedTuple):
+    name: str
+    options: Options
+    conditions: dict[str, Options]
+
+    def applies(self, design: Design) -> bool:
+        return all(name in design and design[name] in on for name, on in self.conditions.items())
+
+
+class Space:
+    """Checks what users pass, and answers which options are open after which."""
+
+    def __init__(self, choices: Mapping[str, Any], forbidden: Forbidden = ()) -> None:
+        if not isinstance(choices, Mapping) or not choices:
+            found = "empty" if isinstance(choices, Mapping) else repr(choices)
+            raise ProblemError(f"choices is {found}; expected {{name: options}}.")
+        self.choices: list[Choice] = []
+        self.options: dict[str, Options] = {}
+        for name, given in choices.items():
+            conditions: dict[str, Options] = {}
+            while isinstance(given, When):
+                conditions |= self._conditions(name, given.conditions, choices)
+                given = given.options
+            self.options[name] = _options(name, given)
+            self.choices.append(Choice(name, self.options[name], conditions))
+        self.conditional = any(choice.conditions for choice in self.choices)
+        self._rejects = forbidden if callable(forbidden) else None
+        self._patterns = [] if callable(forbidden) else [self._pattern(p) for p in forbidden]
+        self._viable: dict[Made, bool] = {}
+
+    def design(self, path: Iterable[Hashable]) -> Design:
+        """The options of a whole or partial path by name."""
+        if not self.conditional:
+            return dict(zip(self.options, path, strict=False))
+        design: Design = {}
+        left = list(path)[::-1]
+        for choice in self.choices:
+            if left and choice.applies(design):
+                design[choice.name] = left.pop()
+        return design
+
+    def path(self, design: Mapping[str, Any]) -> Made:
+        """A whole design's options in order, in the space's own types."""
+        if unknown := [name for name in design if name not in self.options]:
+            raise ProblemError(f"{unknown[0]!r} is not among the choices {list(self.options)}.")
+        made: Design = {}
+        for choice in self.choices:
+            if not choice.applies(made):
+                continue
+            if choice.name not in design:
+                raise ProblemError(f"the design {dict(design)} has no {choice.name!r}.")
+            made[choice.name] = own_option(choice.options, design[choice.name], choice.name)
+        return tuple(made.values())
+
+    def next_choice(self, made: Made) -> Choice | None:
+        if not self.conditional:
+            return self.choices[len(made)] if len(made) < len(self.choices) else None
+        design = self.design(made)
+        return next((c for c in self.choices if c.name not in design and c.applies(design)), None)
+
+    def open_options(self, made: Made) -> Sequence[Hashable] | Interval:
+        """Only options that leave a way to finish, as far as an `Interval` lets that be seen."""
+        if (choice := self.next_choice(made)) is None:
+            return ()
+        if isinstance(choice.options, Interval) or not (self._rejects or self._patterns):
+            return choice.options
+        return [option for option in choice.options if self._can_finish((*made, option))]
+
+    def allows(self, path: Made) -> bool:
+        """Whether a whole path escapes all that is forbidden."""
+        design = self.design(path)
+        return not (self._matches(design) or (self._rejects and self._rejects(design)))
+
+    def _matches(self, design: Design) -> bool:
+        return any(
+            all(name in design and design[name] in among for name, among in pattern.items())
+            for pattern in self._patterns
+        )
+
+    def _conditions(self, name: str, given: Any, names: Mapping[str, Any]) -> dict[str, Options]:
+        if not isinstance(given, Mapping):
+            raise ProblemError(f"the choice {name!r} has When({given!r}, ...); expected a dict.")
+        conditions = {}
+        for other, wanted in given.items():
+            if other not in self.options:
+                fault = "must come before it" if other in names else "is not among the choices"
+                raise ProblemError(f"the choice {name!r} depends on {other!r}, which {fault}.")
+            several = isinstance(wanted, (list, tuple, Set, range, np.ndarray))
+            single = not several or (isinstance(wanted, tuple) and wanted in self.options[other])
+            conditions[other] = self._among(other, wanted, single, f"the condition of {name!r}")
+        return conditions
+
+    def _pattern(self, pattern: Design) -> dict[str, Options]:
+        return {name: self._among(name, v, True, "forbidden") for name, v in dict(pattern).items()}
+
+    def _among(self, name: str, wanted: Any, single: bool, owner: str) -> Options:
+        if isinstance(wanted, Interval) and name in self.options:
+            return wanted
+        listed = (wanted,) if single else tuple(wanted)
+        for option in listed or [wanted]:
+            if option not in self.options.get(name, ()):
+                raise ProblemError(
+                    f"{owner} has {name}={option!r}, which is not among the choices."
+                )
+        return listed
+
+    def _can_finish(self, start: Made) -> bool:
+        if len(self._viable) > REMEMBERED + MAX_DEAD_ENDS:
+            self._viable = {}
+        viable, stack, dead_ends = self._viable, [start], 0
+        while stack:
+            made = stack[-1]
+            if made not in viable:
+                choice = self.next_choice(made)
+                if choice is None:
+                    viable[made] = self.allows(made)
+                elif self._matches(self.design(made)):
+                    viable[made] = False
+                elif isinstance(choice.options, Interval):
+                    viable[made] = True
+                elif left := [o for o in choice.options if viable.get((*made, o), True)]:
+                    stack.append((*made, left[0]))
+                    continue
+                else:
+                    viable[made] = False
+            if viable[made]:
+                viable.update(dict.fromkeys(stack, True))
+                return True
+            stack.pop()
+            dead_ends += 1
+            if dead_ends > MAX_DEAD_ENDS:
+                raise ProblemError(
+                    f"no allowed design with {self.design(start)} in {MAX_DEAD_ENDS:,} tries; "
+                    "give forbidden as partial designs, and put the choices that they name first."
+                )
+        return False
+
+
+class ListedSpace(Space):
+    """Only the given paths are allowed."""
+
+    def __init__(self, choices: Mapping[str, Any], paths: Iterable[Made]) -> None:
+        super().__init__(choices)
+        self.paths = dict.fromkeys(sorted(paths))
+        self._next: dict[Made, dict[Hashable, None]] = {}
+        for path in self.paths:
+            for length, option in enumerate(path):
+                self._next.setdefault(path[:length], {})[option] = None
+
+    def open_options(self, made: Made) -> Sequence[Hashable]:
+        return list(self._next.get(made, ()))
+
+    def allows(self, path: Made) -> bool:
+        return path in self.paths
+
+
+def space_of(problem: MDP, *methods: str) -> Space | None:
+    """The space behind a `ChoiceTree`, unless a subclass has changed some methods, or else any."""
+    space = getattr(problem, "_space", None)
+    if not (
+        isinstance(space, Space) and (methods or (problem.horizon, problem.discount) == (None, 1))
+    ):
+        return None
+    found = (getattr(problem, name) for name in methods or ("actions", "transitions", "features"))
+    return space if all(getattr(f, "__module__", "").startswith("gpvoc.") for f in found) else None
+
+
+def is_numeric(options: Sequence[Hashable]) -> bool:
+    return all(isinstance(option, Real) and not isinstance(option, bool) for option in options)
+
+
+def in_feature_order(options: Sequence[Any]) -> list[Any]:
+    """Numbers by size, and categories as their 0/1 features stand."""
+    if is_numeric(options):
+        return sorted(options)
+    return sorted(options, key=lambda option: (str(option).casefold(), str(option)))
+
+
+def own_option(options: Sequence[Hashable] | Interval, value: Any, name: str) -> Hashable:
+    """The option that equals a value, which may come in another type, as from NumPy."""
+    if isinstance(options, Interval):
+        if value in options:
+            return ruler(options).value(value)
+    elif value in options:
+        return options[options.index(value)]
+    shown = (
+        f"{list(options[:12])}{' ...' if options[12:] else ''}"
+        if isinstance(options, Sequence)
+        else options
+    )
+    raise ProblemError(f"{name}={value!r} is not allowed; expected one of {shown}.")
+
+
+def _options(name: str, given: Any) -> Options:
+    if isinstance(given, Interval):
+        return given
+    kept: dict[Hashable, Hashable] = {}
+    try:
+        listed = given.tolist() if isinstance(given, np.ndarray) else given
+        if isinstance(listed, (set, frozenset)):  # whose order differs from process to process
+            listed = in_feature_order(list(listed))
+        for option in () if isinstance(listed, str) else listed:
+            twin = kept.setdefault(option, option)
+            if _kind(twin) != _kind(option):
+                raise ProblemError(
+                    f"the choice {name!r} has {twin!r} and {option!r}, which Python takes for "
+                    "equal; give them as text, and convert them in the score."
+                )
+    except TypeError:
+        kept = {}
+    if not kept or any(isinstance(o, float) and not math.isfinite(o) for o in kept):
+        raise ProblemError(
+            f"the choice {name!r} has {given!r}; expected a list of hashable, finite options, "
+            "or an Interval."
+        )
+    return tuple(kept)
+
+
+def _kind(option: Any) -> Any:
+    if isinstance(option, tuple):
+        return tuple(map(_kind, option))
+    return type(option.item() if isinstance(option, np.generic) else option)

@@ -1,0 +1,1 @@
+"""Strategies for problems whose `payoff` ends a line."""

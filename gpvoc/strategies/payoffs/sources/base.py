@@ -1,0 +1,59 @@
+"""What a source of candidates must offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.problem.line import Line
+from gpvoc.problem.moves import Moves
+from gpvoc.strategies.payoffs.coders import Coder
+from gpvoc.strategies.payoffs.tally import Design, Tally
+
+
+class Pool(NamedTuple):
+    """Distinct candidates that the tally lacks.
+
+    Attributes:
+        terms: `[k, 2]` their offsets and weights.
+        design: Builds the i-th, or gives None if it turns out to be forbidden.
+        shortcuts: Better lines to designs that the tally has.
+    """
+
+    points: Floats
+    terms: Floats
+    design: Callable[[int], Design | None]
+    shortcuts: Sequence[Design] = ()
+
+
+class Source(ABC):
+    """`complete` says that every pool holds all the designs that are left."""
+
+    complete = False
+
+    def __init__(self, moves: Moves, coder: Coder) -> None:
+        self.moves, self.coder = moves, coder
+
+    @abstractmethod
+    def pool(
+        self, parents: Sequence[Design], tally: Tally, effort: float, rng: np.random.Generator
+    ) -> Pool:
+        """The parents, their variations and random designs; more of them with more `effort`."""
+
+    @abstractmethod
+    def across_root(self, design: Design, rng: np.random.Generator) -> list[Design]:
+        """Designs like this one that start with the root's other actions."""
+
+    def designs(self, lines: Sequence[Line]) -> list[Design]:
+        return designs_of(self.moves, self.coder, lines)
+
+
+def designs_of(moves: Moves, coder: Coder, lines: Sequence[Line]) -> list[Design]:
+    points = coder(lines) if lines else ()
+    return [Design(s, point, *moves.worth(s)) for s, point in zip(lines, points, strict=True)]
+
+
+def plain_terms(count: int) -> Floats:
+    return np.tile([0.0, 1.0], (count, 1))

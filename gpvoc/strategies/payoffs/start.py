@@ -1,0 +1,37 @@
+"""The first designs, which are spread out by the seed before there is a model to ask."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.gp.payoffs.columns import Columns
+from gpvoc.strategies.payoffs.sources.base import Pool
+from gpvoc.strategies.payoffs.tally import Design, Tally
+
+START_SIZES = (3, 10)
+NEAR = 0.12  # numbers about this close count as the same option
+REMEMBERED = 256  # of the latest designs
+
+
+def start_size(columns: Columns) -> int:
+    return int(np.clip(len(columns) + 2, *START_SIZES))
+
+
+def spread_out(
+    pool: Pool, tally: Tally, columns: Columns, n: int, rng: np.random.Generator
+) -> list[Design]:
+    """Each design in turn repeats the fewest options of those before it, as in a Latin square."""
+
+    def overlap(point: Floats) -> Floats:
+        apart = pool.points - point
+        alike = np.where(columns.categorical, apart == 0, np.exp(-((apart / NEAR) ** 2)))
+        return alike.sum(axis=1) ** 2
+
+    crowding = 0.05 * rng.random(len(pool.points)) + sum(map(overlap, tally.points[-REMEMBERED:]))
+    chosen: list[Design] = []
+    while len(chosen) < n and crowding.min(initial=np.inf) < np.inf:
+        row = int(crowding.argmin())
+        crowding[row] = np.inf
+        if design := pool.design(row):
+            chosen.append(design)
+            crowding += overlap(design.point)
+    return chosen
