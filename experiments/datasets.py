@@ -1,71 +1,74 @@
-"""The three measured data sets as trees of choices."""
+"""Measured tables as design tasks."""
 
 import json
+import math
 from collections.abc import Hashable
 from functools import cache
-from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-import gpvoc
+from experiments.tasks import Design, Task
 
-NAMES = ("barrel", "arylation", "nas")
-ARYLATION = ["Base_SMILES", "Ligand_SMILES", "Solvent_SMILES", "Concentration", "Temp_C"]
+SMALL = ("barrel", "arylation", "nas-macro")
+LARGE = ("fcnet-naval", "fcnet-protein", "gb1", "nas-201", "gpu-kernel")
+# The file, its column of outcomes, whether they are to be minimised, and columns to leave out.
+FILES = {
+    "barrel": ("crossed_barrel.csv", "toughness", False, []),
+    "arylation": ("direct_arylation.csv", "yield", False, ["entry"]),
+    "nas-macro": ("nas_bench_macro.json", "accuracy", False, []),
+    "fcnet-naval": ("fcnet_naval.csv.gz", "loss", True, []),
+    "fcnet-protein": ("fcnet_protein.csv.gz", "loss", True, []),
+    "gb1": ("gb1.csv.gz", "fitness", False, []),
+    "nas-201": ("nasbench201_cifar10.csv.gz", "accuracy", False, []),
+    "gpu-kernel": ("kernel_convolution_a6000.csv", "time_ms", True, ["status"]),
+}
 
-Design = tuple[Hashable, ...]
 
+class Table(Task):
+    """Replays one of a design's measurements at random. A design with none fails."""
 
-class Measured(gpvoc.MDP):
-    """Replays a design's measurements at random, and logs what it was asked for.
+    def __init__(self, rows: pd.DataFrame, target: str, minimise: bool) -> None:
+        names = [name for name in rows if name != target]
+        self.outcomes: dict[tuple[Hashable, ...], list[float]] = {}
+        for *design, value in zip(*(rows[c].tolist() for c in (*names, target)), strict=True):
+            self.outcomes.setdefault(tuple(design), []).append(value)
+        self._sign = -1 if minimise else 1
+        self.gains = {d: self._sign * sum(v) / len(v) for d, v in self.outcomes.items()}
+        self._ordered = np.sort([gain for gain in self.gains.values() if not math.isnan(gain)])
+        choices = {name: sorted(set(rows[name].tolist())) for name in names}
+        whole = len(self.outcomes) == math.prod(map(len, choices.values()))
+        super().__init__(choices, self._replay, self._rank, minimise, None if whole else self._has)
 
-    Attributes:
-        distinct: One design for each thing that was measured.
-    """
+    def _has(self, design: Design) -> bool:
+        return tuple(design.values()) in self.outcomes
 
-    def __init__(
-        self, tree: gpvoc.MDP, outcomes: dict[Design, list[float]], distinct: list[Design]
-    ) -> None:
-        vars(self).update(
-            actions=tree.actions, transitions=tree.transitions, features=tree.features
-        )
-        self.outcomes, self.distinct = outcomes, distinct
-        self.means = {design: float(np.mean(values)) for design, values in outcomes.items()}
-        self.log: dict[Design, list[float]] = {}
+    def _replay(self, design: Design, rng: np.random.Generator) -> float:
+        values = self.outcomes[tuple(design.values())]
+        return values[rng.integers(len(values))]
 
-    def payoff(self, state: Design, rng: np.random.Generator) -> float:
-        value = self.outcomes[state][rng.integers(len(self.outcomes[state]))]
-        self.log.setdefault(state, []).append(value)
-        return value
-
-    def regret(self, design: Design) -> float:
-        return max(self.means.values()) - self.means[design]
-
-    def best_seen(self) -> Design:
-        return max(self.log, key=lambda design: float(np.mean(self.log[design])))
+    def _rank(self, design: Design) -> dict[str, float]:
+        gain, ordered = self.gains[tuple(design.values())], self._ordered
+        gain = ordered[0] if math.isnan(gain) else gain
+        better = len(ordered) - int(np.searchsorted(ordered, gain, side="right"))
+        return {"regret": ordered[-1] - gain, "rank": better + 1, "share": gain / ordered[-1]}
 
 
 @cache
-def load(folder: str, name: str) -> Measured:
-    if name == "nas":
-        return _networks(Path(folder, "nas_bench_macro.json"))
-    if name == "barrel":
-        tree = gpvoc.envs.ChoiceTree.from_table(Path(folder, "crossed_barrel.csv"), "toughness")
-    else:
-        tree = gpvoc.envs.ChoiceTree.from_table(
-            Path(folder, "direct_arylation.csv"), "yield", ARYLATION
+def load(folder: str, name: str) -> Table:
+    file, target, minimise, unused = FILES[name]
+    path = Path(folder, file)
+    if name == "nas-macro":
+        records = json.loads(path.read_text())
+        rows = pd.DataFrame(
+            [(*key, value) for key in sorted(records) for value in records[key]["test_acc"]],
+            columns=[*(f"layer {i}" for i in range(8)), target],
         )
-    return Measured(tree, tree.outcomes, list(tree.outcomes))
-
-
-def _networks(path: Path) -> Measured:
-    records = json.loads(path.read_text())
-    outcomes: dict[Design, list[float]] = {
-        blocks: records["".join(blocks)]["test_acc"] for blocks in product("012", repeat=8)
-    }
-    tree = gpvoc.envs.ChoiceTree({f"layer {i}": list("012") for i in range(8)}, lambda _: 0.0)
-    # Several encodings are one network, and share its trainings.
-    networks = {
-        (*r["test_acc"], r["params"], r["flops"]): tuple(key) for key, r in sorted(records.items())
-    }
-    return Measured(tree, outcomes, list(networks.values()))
+    else:
+        rows = pd.read_csv(path, keep_default_na=False).drop(columns=unused)
+        rows[target] = pd.to_numeric(rows[target], errors="coerce")
+    if name == "gb1":
+        sites = {f"site {i}": rows["sequence"].str[i] for i in range(4)}
+        rows = pd.DataFrame(sites | {target: rows[target]})
+    return Table(rows, target, minimise)

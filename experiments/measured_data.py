@@ -1,80 +1,76 @@
-"""Three measured data sets at 50 evaluations, beside random search, tuned UCT and BoTorch."""
+"""Design tasks, measured and made up, beside random search and Optuna's TPE and GP samplers."""
 
+import math
 import time
-import warnings
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
-import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.optim import optimize_acqf_discrete
-from gpytorch.mlls import ExactMarginalLogLikelihood
-from scipy.stats import gmean, norm
+from scipy.stats import norm
 
 import gpvoc
-from experiments import datasets, methods
-from experiments.datasets import Design, Measured
+from experiments import datasets, functions, methods, optimisers
 from experiments.runner import Options, Rows, Study, compare
+from experiments.tasks import Bench, Task
 
-BUDGET, SEEDS, TUNING_SEEDS, BOTORCH_SEEDS, BOTORCH_RANDOM_STARTS = 50, 200, 100, 20, 5
-COVERAGE_SPLITS, TRAINING_DESIGNS = 4, 400
+SEEDS, GP_SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 12, 200, 100
+COVERAGE_SPLITS = 4
+PEERS: dict[str, Options] = {
+    "random": {"peer": "random_search"},
+    "TPE": {"peer": "tpe"},
+    "GPSampler": {"peer": "optuna_gp", "seeds": GP_SEEDS},
+}
+OURS: dict[str, Options] = {"gpvoc": {}}
+
+
+def task_of(options: Options, seed: int) -> Task:
+    if options["set"] in functions.TASKS:
+        return functions.TASKS[options["set"]](seed)
+    return datasets.load(options["folder"], options["set"])
 
 
 def episode(options: Options, seed: int) -> Rows:
-    problem, budget = datasets.load(options["folder"], options["set"]), options["budget"]
-    problem.log.clear()
-    rng, start = np.random.default_rng([seed, 1]), time.process_time()
-    if options.get("rival") == "random":
-        _random_search(problem, budget, rng)
-        design = problem.best_seen()
-    elif options.get("rival") == "botorch":
-        design = _botorch_loop(problem, budget, rng)
+    task, budget = task_of(options, seed), options["budget"]
+    bench, start, row = Bench(task, np.random.default_rng([seed, 1])), time.process_time(), {}
+    if "peer" in options:
+        optimisers.PEERS[options["peer"]](bench, budget, seed)
+        design = bench.best_seen()
     else:
-        design = methods.planner(problem, options, seed).plan((), budget).path
-        if options.get("policy") == "uct":  # its tree is too shallow to name a whole design
-            design = problem.best_seen()
-    return [{"regret": problem.regret(design), "seconds": time.process_time() - start}]
+        tree = bench.tree()
+        decision = plan(bench, tree, options, seed)
+        # UCT's tree is too shallow to name a whole design.
+        design = bench.best_seen() if decision.prob_best is None else tree.design(decision.path)
+        if decision.prob_best and isinstance(task, datasets.Table):
+            gains = task.gains
+            top = max(gain for gain in gains.values() if not math.isnan(gain))
+            right = any(gain == top and d[0] == decision.action for d, gain in gains.items())
+            row = {"confidence": decision.prob_best[decision.action], "right": float(right)}
+    return [{"seconds": time.process_time() - start, **task.judge(design), **row}]
 
 
-def _random_search(problem: Measured, budget: int, rng: np.random.Generator) -> None:
-    designs = list(problem.outcomes)
-    for index in rng.choice(len(designs), budget, replace=False):
-        problem.payoff(designs[index], rng)
-
-
-def _botorch_loop(problem: Measured, budget: int, rng: np.random.Generator) -> Design:
-    """The standard loop on the same features. It recommends the best mean among designs tried."""
-    designs = list(problem.outcomes)
-    points = torch.tensor(np.array([problem.features(design) for design in designs]))
-    points = (points - points.amin(0)) / (points.amax(0) - points.amin(0))
-    torch.manual_seed(int(rng.integers(2**32)))
-    tried = rng.choice(len(designs), BOTORCH_RANDOM_STARTS, replace=False).tolist()
-    results = [problem.payoff(designs[index], rng) for index in tried]
-    with warnings.catch_warnings(action="ignore"):
-        while True:
-            model = SingleTaskGP(points[tried], torch.tensor(results, dtype=torch.float64)[:, None])
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-            if len(tried) >= budget:
-                return designs[tried[int(model.posterior(points[tried]).mean.argmax())]]
-            acquisition = qLogNoisyExpectedImprovement(model, points[tried], prune_baseline=True)
-            best, _ = optimize_acqf_discrete(acquisition, q=1, choices=points)
-            tried.append(int((points - best).abs().sum(1).argmin()))
-            results.append(problem.payoff(designs[tried[-1]], rng))
+def plan(bench: Bench, tree: gpvoc.envs.ChoiceTree, options: Options, seed: int) -> gpvoc.Decision:
+    planner, budget = methods.planner(tree, options, seed), options["budget"]
+    if options.get("policy") == "uct":
+        return planner.plan(tree.root, budget)
+    search = planner.search(tree.root)
+    while trials := search.ask(min(options.get("batch", 1), budget - bench.spent)):
+        for trial in trials:
+            value = bench.evaluate(tree.design(trial.state))
+            search.fail(trial) if math.isnan(value) else search.tell(trial, value)
+    return search.decision()
 
 
 def held_out(options: Options, seed: int) -> Rows:
-    """Fit to some designs, and predict every measurement of the others."""
-    problem = datasets.load(options["folder"], options["set"])
-    order = np.random.default_rng(seed).permutation(len(problem.distinct))
+    """Fit to some designs, and predict every measurement of up to 2,000 others."""
+    table = datasets.load(options["folder"], options["set"])
+    tree = Bench(table, np.random.default_rng()).tree()
+    # Several encodings of one network share its trainings, and only one of them may stay.
+    shared = options["set"] == "nas-macro"
+    designs = list({(*v,) if shared else d: d for d, v in table.outcomes.items()}.values())
+    order = np.random.default_rng(seed).permutation(len(designs))[: options["training"] + 2000]
     (x, y), (new_x, new_y) = (
         zip(
-            *(
-                (problem.features(d), v)
-                for d in (problem.distinct[i] for i in part)
-                for v in problem.outcomes[d]
-            ),
+            *((tree.features(designs[i]), v) for i in part for v in table.outcomes[designs[i]]),
             strict=True,
         )
         for part in np.split(order, [options["training"]])
@@ -85,27 +81,90 @@ def held_out(options: Options, seed: int) -> Rows:
     return [{"coverage": covered.mean(), "rmse": np.sqrt(np.mean(errors**2)), "std": np.std(new_y)}]
 
 
-def main() -> None:
-    study, arguments = Study.from_command_line(
-        __doc__, {"folder": {"help": "holds the three files"}}
-    )
-    summaries, coverage = {}, {}
-    for name in datasets.NAMES:
-        common = {"folder": arguments.folder, "set": name, "budget": 7 if study.quick else BUDGET}
-        spread = float(np.std(list(datasets.load(arguments.folder, name).means.values())))
+def contest(
+    study: Study, names: Iterable[str], common: Options, entrants: dict[str, Options], seeds: int
+) -> pd.DataFrame:
+    common = common | ({"budget": 12} if study.quick else {})
+    tables = {
+        name: study.run(
+            name, episode, {m: common | {"set": name} | o for m, o in entrants.items()}, seeds
+        )
+        for name in names
+    }
+    return pd.concat(tables, names=["set"]).reset_index("set")
+
+
+def large(study: Study, folder: str) -> None:
+    ablations: dict[str, Options] = {p: {"policy": p, "seeds": 12} for p in ("uniform", "thompson")}
+    entrants = PEERS | OURS | ablations
+    table = contest(study, datasets.LARGE, {"folder": folder, "budget": 100}, entrants, SEEDS)
+    logs = np.log(table["rank"]).groupby([table["method"], table["set"]], sort=False)
+    ranks, errors = logs.mean().unstack(), logs.sem().unstack()
+    ranks["all"], errors["all"] = ranks.mean(axis=1), (errors**2).mean(axis=1) ** 0.5 / 5**0.5
+    study.report("ranks", pd.concat({"rank": np.exp(ranks), "good to": np.exp(errors)}))
+    study.report("seconds", table.pivot_table("seconds", "method", "set", "median"))
+    given = pd.cut(table["confidence"], [0, 0.5, 0.7, 0.85, 0.95, 1])
+    ours = table[table["method"] == "gpvoc"].groupby(given, observed=True)
+    study.report("table-calibration", ours[["confidence", "right"]].agg(["size", "mean"]))
+
+
+def small(study: Study, folder: str) -> None:
+    summaries = {}
+    for name in datasets.SMALL:
+        common = {"folder": folder, "set": name, "budget": 12 if study.quick else 50}
+        spread = float(np.std(list(datasets.load(folder, name).gains.values())))
         grids = {"uct": methods.exploration_grid("uct", spread, **common)}
-        rivals = study.tune(name, episode, grids, TUNING_SEEDS) | {
-            "random": common | {"rival": "random"},
-            "botorch": common | {"rival": "botorch", "seeds": BOTORCH_SEEDS},
-        }
-        table = study.run(name, episode, rivals | {"gpvoc": common}, SEEDS)
-        summaries[name] = compare(table, "uct")
-        coverage[name] = common | {"training": 50 if study.quick else TRAINING_DESIGNS}
+        entrants = study.tune(name, episode, grids, TUNING_SEEDS) | PEERS | OURS
+        summaries[name] = compare(
+            contest(study, [name], common, entrants, UCT_SEEDS).drop(columns="set"), "uct"
+        )
     summary = pd.concat(summaries, names=["set"])
-    study.report("measured", summary)
-    study.report("measured-overall", summary.groupby("method")[["ratio"]].agg(gmean))
-    table = study.run("coverage", held_out, coverage, COVERAGE_SPLITS)
+    study.report("small", summary[["seeds", "regret", "se", "ratio", "ratio se", "seconds"]])
+    study.report("small-overall", np.exp(np.log(summary[["ratio"]]).groupby("method").mean()))
+
+
+def batches(study: Study, folder: str) -> None:
+    """GB1 in five batches of 96. The peers see each result at once, which only helps them."""
+    entrants = {name: PEERS[name] for name in ("random", "TPE")} | {"gpvoc": {"batch": 96}}
+    table = contest(study, ["gb1"], {"folder": folder, "budget": 480}, entrants, 30)
+    study.report("gb1-batches", table.groupby("method")["share"].agg(["size", "mean", "sem"]))
+
+
+def continuous(study: Study, folder: str) -> None:
+    names = ("branin", "hartmann", "digits")
+    table = contest(study, names, {"budget": 60}, PEERS | OURS, 30)
+    summary = table.groupby(["set", "method"], sort=False)["regret"].agg(["median", "mean", "sem"])
+    study.report("continuous", summary)
+
+
+def sequences(study: Study, folder: str) -> None:
+    entrants = {name: PEERS[name] for name in ("random", "TPE")}
+    entrants |= {"hill climbing": {"peer": "hill_climbing"}, "gpvoc": {}}
+    table = contest(study, ["sequences"], {"budget": 500}, entrants, 30)
+    study.report("sequences", compare(table.drop(columns="set"), "gpvoc"))
+
+
+def coverage(study: Study, folder: str) -> None:
+    fits = {
+        f"{name}, {size}": {"folder": folder, "set": name, "training": size}
+        for name in datasets.SMALL
+        for size in ((50,) if study.quick else (50, 400))
+    }
+    table = study.run("coverage", held_out, fits, COVERAGE_SPLITS)
     study.report("coverage", table.drop(columns="seed").groupby("method").mean())
+
+
+PARTS: list[Callable[[Study, str], None]] = [large, small, batches, continuous, sequences, coverage]
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in PARTS}
+    study, arguments = Study.from_command_line(
+        __doc__,
+        {"folder": {"help": "holds the tables"}, "--only": {"nargs": "+", "choices": list(parts)}},
+    )
+    for name in arguments.only or parts:
+        parts[name](study, arguments.folder)
 
 
 if __name__ == "__main__":

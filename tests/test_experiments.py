@@ -1,10 +1,12 @@
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import datasets, measured_data
+from experiments import datasets, functions, measured_data, optimisers
 from experiments.runner import Study, compare
+from experiments.tasks import Bench
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -36,10 +38,17 @@ def test_errors_are_paired():
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measured data are not part of the project")
-@pytest.mark.parametrize(("name", "designs"), [("barrel", 600), ("arylation", 1728), ("nas", 3969)])
+@pytest.mark.parametrize(
+    ("name", "designs"), [("barrel", 600), ("arylation", 1728), ("gpu-kernel", 4362)]
+)
 def test_measured_data_are_read_whole_and_planned_on(name, designs):
-    problem = datasets.load(str(DATA), name)
     (row,) = measured_data.episode({"folder": str(DATA), "set": name, "budget": 30}, 0)
-    assert len(problem.distinct) == designs
-    assert sum(map(len, problem.log.values())) == 30
-    assert row["regret"] < sorted(map(problem.regret, problem.distinct))[designs // 4]
+    assert len(datasets.load(str(DATA), name).outcomes) == designs
+    assert row["rank"] < designs / 10
+
+
+@pytest.mark.parametrize("peer", ["random_search", "tpe"])
+def test_a_peer_spends_its_budget_and_no_more(peer):
+    bench = Bench(functions.branin(0), np.random.default_rng(0))
+    optimisers.PEERS[peer](bench, 15, 0)
+    assert bench.spent == len(bench.log) == 15
