@@ -56,14 +56,19 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
-def finite_array(values: Numbers, name: str) -> Floats:
-    """A float64 copy of `values`; an error names the first row that is not finite."""
+def plain_array(values: Numbers, name: str) -> Floats:
+    """A float64 copy of `values`."""
     if isinstance(values, torch.Tensor):
         values = values.detach().to("cpu", torch.float64).numpy()
     try:
-        array = np.array(values, dtype=np.float64, order="C")
+        return np.array(values, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
         raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def finite_array(values: Numbers, name: str) -> Floats:
+    """Likewise, but an error names the first row that is not finite."""
+    array = plain_array(values, name)
     if not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(array))[0])
         row = f" in row {place[0]}" if place else ""

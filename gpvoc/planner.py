@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
+from gpvoc.arrays import Numbers
 from gpvoc.checks import amount, whole_number
 from gpvoc.gp.prior import Prior
 from gpvoc.policies import POLICIES
@@ -40,6 +41,7 @@ class Planner:
         batch_rollout: `batch_rollout(states)` estimates many returns in one call.
         exploration: UCT's constant, in units of return. None scales it to the returns seen.
         lookahead: Outcomes to explore for proofs, for each step that rollouts take. 0 is no proofs.
+        guide: `guide(state)` gives a logit for each of the state's actions; -inf rules one out.
     """
 
     def __init__(
@@ -54,17 +56,26 @@ class Planner:
         batch_rollout: BatchRollout | None = None,
         exploration: float | None = None,
         lookahead: float = 1.5,
+        guide: Callable[[State], Numbers] | None = None,
     ) -> None:
         Dynamics(problem)
         if not isinstance(policy, str | None) or policy not in POLICIES:
             raise ValueError(f"policy is {policy!r}; expected one of {list(POLICIES)}.")
         if not isinstance(prior, Prior | None):
             raise ValueError(f"prior is {prior!r}; expected None or a Prior, as from Prior.load.")
-        for name, function in (("rollout", rollout), ("batch_rollout", batch_rollout)):
+        for name, function in (
+            ("rollout", rollout),
+            ("batch_rollout", batch_rollout),
+            ("guide", guide),
+        ):
             if not (function is None or callable(function)):
                 raise ValueError(f"{name} is {function!r}; expected a function.")
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
+        if guide is not None and (policy or depth or prior):
+            raise ValueError(
+                "only the default search takes a guide; leave policy, depth and prior None."
+            )
         whole_number("depth", depth, 1, optional=True)
         whole_number("seed", seed, 0, optional=True)
         amount("exploration", exploration, optional=True)
@@ -72,7 +83,7 @@ class Planner:
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
-        self._settings = Settings(policy, depth, prior, exploration, lookahead, estimator)
+        self._settings = Settings(policy, depth, prior, exploration, lookahead, estimator, guide)
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
@@ -119,8 +130,10 @@ class Planner:
         if isinstance(state, Search) and state.problem is not self.problem:
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        playout = ledger_of(search).strategy.playout
-        evaluator = Evaluator(Dynamics(self.problem), self._rollout, self._batch_rollout, playout)
+        playout, menus = ledger_of(search).strategy.playout, ledger_of(search).dynamics.menus
+        evaluator = Evaluator(
+            Dynamics(self.problem, menus), self._rollout, self._batch_rollout, playout
+        )
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 
         with ExitStack() as stack:

@@ -83,3 +83,30 @@ def _match(x: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
     distance = torch.cdist(x.detach().reshape(-1, len(size)) / size, features / size, p=torch.inf)
     nearest, leaf = distance.min(-1)
     return leaf.view(x.shape[:-1]), (nearest <= MATCH_TOLERANCE).view(x.shape[:-1])
+
+
+class ListedMean(Mean):
+    """Values given at some points. Any other point takes after the nearest."""
+
+    def __init__(self, points: Floats, values: Floats) -> None:
+        super().__init__()
+        self.points, self.values = torch.tensor(points), torch.tensor(values)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.values[_nearest(x, self.points)]
+
+
+class ListedKernel(Kernel):
+    """Likewise for covariances."""
+
+    def __init__(self, points: Floats, matrix: Floats) -> None:
+        super().__init__()
+        self.points, self.matrix = torch.tensor(points), torch.tensor(matrix)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        rows, columns = _nearest(x1, self.points), _nearest(x2, self.points)
+        return self.matrix[(rows, columns) if diag else (rows[..., None], columns[..., None, :])]
+
+
+def _nearest(x: Tensor, points: Tensor) -> Tensor:
+    return torch.cdist(x.detach(), points, p=1).argmin(-1)

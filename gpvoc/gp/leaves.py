@@ -1,6 +1,7 @@
 """A prior restricted to one set of leaves, which is all that a belief needs of it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ from gpytorch.means import Mean
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import DataError
-from gpvoc.gp.kernels import WhiteKernel
+from gpvoc.gp.kernels import ListedKernel, ListedMean, WhiteKernel
 from gpvoc.gp.prior import Prior
 
 
@@ -64,3 +65,29 @@ class GivenPrior(LeafPrior):
 
     def modules(self) -> tuple[Mean, Kernel]:
         return self._prior.mean, self._prior.kernel
+
+
+class ListedPrior(LeafPrior):
+    """A mean and a covariance that were worked out elsewhere. Features are fetched if needed."""
+
+    learnt = True
+
+    def __init__(
+        self,
+        mean: Floats,
+        covariance: Floats,
+        noise: float | Floats,
+        features: Callable[[], Floats],
+    ) -> None:
+        self.mean, self._covariance, self._features = mean, covariance, features
+        self.variance, self.noise = covariance.diagonal().clip(min=0), noise + np.zeros(len(mean))
+
+    @cached_property
+    def features(self) -> Floats:  # type: ignore[override]
+        return self._features()
+
+    def block(self, rows: Ints, columns: Ints) -> Floats:
+        return self._covariance[np.ix_(rows, columns)]
+
+    def modules(self) -> tuple[Mean, Kernel]:
+        return ListedMean(self.inputs, self.mean), ListedKernel(self.inputs, self._covariance)

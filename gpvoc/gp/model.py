@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 
 from gpvoc.arrays import Floats
+from gpvoc.gp.leaves import LeafPrior
 from gpvoc.gp.prior import JITTER
 
 
@@ -35,3 +36,9 @@ def exact_gp(
             outcome_transform=None,
         )
     return model.requires_grad_(False).eval()
+
+
+def gp_of(prior: LeafPrior) -> SingleTaskGP:
+    """A prior that has taken the results in already, as a GP with nothing more to go on."""
+    none = np.zeros(0)
+    return exact_gp(prior.modules(), prior.inputs[:0], none, none, none)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array
 from gpvoc.errors import DataError, ProblemError
-from gpvoc.problem.interval import Interval
+from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
@@ -26,15 +26,16 @@ class Dynamics:
     """A problem whose answers can be trusted.
 
     Attributes:
+        menus: Whether a few of an interval's values may stand for all.
         exact: Whether it lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
         calls: Calls so far to `transitions` and `step`.
     """
 
-    def __init__(self, problem: MDP) -> None:
+    def __init__(self, problem: MDP, menus: bool = False) -> None:
         _check_interface(problem)
-        self.problem = problem
+        self.problem, self.menus = problem, menus
         self.exact = defines(problem, "transitions")
         self.has_step = defines(problem, "step")
         self.has_payoff = defines(problem, "payoff")
@@ -52,9 +53,11 @@ class Dynamics:
     def actions(self, state: State) -> Sequence[Action]:
         """For searches that list every action."""
         if isinstance(options := self.options(state), Interval):
+            if self.menus:
+                return ruler(options).menu
             raise TooLargeError(
                 f"actions({state!r}) is {options}, which this policy and depth cannot search; "
-                "leave both None, or list some of its values."
+                "leave both None, use policy='uct', or list some of its values."
             )
         return options
 

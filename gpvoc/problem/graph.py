@@ -43,6 +43,9 @@ class FlatGraph(NamedTuple):
 class Graph:
     """A cache of the problem, so that no transition is asked for twice. The root is state 0.
 
+    Args:
+        first: The root's actions, if not the problem's own.
+
     Attributes:
         states: The user's state for each number.
         actions: The user's actions in each state.
@@ -50,7 +53,9 @@ class Graph:
         fetched: Outcomes that `transitions` has given it, as a measure of the work done.
     """
 
-    def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
+    def __init__(
+        self, dynamics: Dynamics, root: State, seed: int, first: tuple[Action, ...] = ()
+    ) -> None:
         self.dynamics = dynamics
         self.seed = seed
         self.states: list[State] = []
@@ -65,18 +70,18 @@ class Graph:
         self._features: dict[int, Floats] = {}
         self._first_outcome, self._last_outcome = array("q"), array("q")
         self._probability, self._successor, self._reward = array("d"), array("q"), array("d")
-        self.number(root)
+        self.number(root, first)
 
     def find(self, state: State) -> int | None:
         """The state's number, if it has been met."""
         return self._numbers.get(hashable(state))
 
-    def number(self, state: State) -> int:
+    def number(self, state: State, actions: tuple[Action, ...] = ()) -> int:
         """The state's number, given to it now if it is new."""
         number = self.find(state)
         if number is not None:
             return number
-        actions = distinct_actions(state, tuple(self.dynamics.actions(state)))
+        actions = distinct_actions(state, actions or tuple(self.dynamics.actions(state)))
         sign = self.dynamics.sign(state) if actions else 0
         number = self._numbers[state] = len(self.states)
         self.states.append(state)

@@ -1,5 +1,6 @@
 """A range of numbers to choose from."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -10,6 +11,7 @@ import numpy as np
 from gpvoc.errors import ProblemError
 
 Array = np.ndarray[Any, np.dtype[np.float64]]
+MENU_LEVELS, MENU_SIZE = ((0, 1, 7), (0, 1, 5), (0.2, 0.8, 3)), 31
 LARGEST_INTEGER = 2**53  # floats hold every whole number up to here
 
 
@@ -87,6 +89,16 @@ class Ruler:
         self._start, self._span = ends[0], ends[1] - ends[0]
         widths = (self.high - self.low).tolist()
         self.count = math.prod(w + 1 if interval.integer or not w else math.inf for w in widths)
+
+    @cached_property
+    def menu(self) -> tuple[Any, ...]:
+        """A few values from all over, the middle first."""
+        if self.size <= len(MENU_LEVELS):
+            levels = np.linspace(*MENU_LEVELS[self.size - 1])
+            points = np.array(list(itertools.product(levels, repeat=self.size)))
+        else:
+            points = np.random.default_rng(0).choice([0.1, 0.5, 0.9], (MENU_SIZE, self.size))
+        return tuple(dict.fromkeys(map(self.at, [np.full(self.size, 0.5), *points])))
 
     def units(self, numbers: Any) -> Array:
         numbers = np.log(numbers) if self.interval.log else np.asarray(numbers, float)

@@ -8,7 +8,7 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
-from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.seeds import generator
 
 MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
@@ -34,6 +34,12 @@ class Moves:
             drawn.append(Step(action, *self.dynamics.step(state, action, generator(seed)), seed))
             seen.add(hashable(drawn[-1].state))
         return merged([(1 / len(drawn), step) for step in drawn])
+
+    def draw(self, state: State, action: Action, seed: int) -> Step:
+        """One outcome, as a seed has it."""
+        if self.dynamics.exact:
+            return draw_outcome(self.outcomes(state, action), generator(seed))[1]
+        return Step(action, *self.dynamics.step(state, action, generator(seed)), seed)
 
     def likeliest(self, state: State, action: Action) -> Step:
         outcomes = self.outcomes(state, action)

@@ -1,13 +1,17 @@
 """Playing on at random from where a trial starts."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.line import Step
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import State
+from gpvoc.problem.moves import random_action
+from gpvoc.problem.seeds import generator, streams
 
 
 class Estimate(NamedTuple):
@@ -15,13 +19,13 @@ class Estimate(NamedTuple):
 
     Attributes:
         choices: Those of a built-in playout, as positions in each state's actions.
-        notes: What else that playout kept for its strategy.
+        notes: Its steps, if its strategy has a use for them.
         cut: Whether it was stopped only because it went on too long.
     """
 
     value: float
     choices: Sequence[int] | None = None
-    notes: Any = None
+    notes: Line | None = None
     cut: bool = False
 
 
@@ -33,38 +37,66 @@ class Played(NamedTuple):
     weight: float | None = None
 
 
-def play_out(
-    dynamics: Dynamics,
-    state: State,
-    steps_left: int,
-    rng: np.random.Generator,
-    movers: dict[Any, int] | None = None,
-    steps: list[Step] | None = None,
-) -> Played:
-    """The paper's playout: uniformly random actions to the end.
+Playout = Callable[[Dynamics, State, int, np.random.Generator], Played]
 
-    Args:
-        movers: If given, it gets the sign of the player who first took each action.
-        steps: If given, it gets each step.
-    """
-    total, weight = 0.0, 1.0
-    choices: list[int] = []
-    while actions := dynamics.actions(state):
-        if len(choices) == steps_left:
-            return Played(Estimate(total, choices, steps or movers, dynamics.endless))
-        choices.append(int(rng.random() * len(actions)))
-        action = actions[choices[-1]]
-        if movers is not None and action not in movers:
-            movers[action] = dynamics.sign(state)
-        state, reward = dynamics.step(state, action, rng)
-        if steps is not None:
-            steps.append(Step(action, state, reward))
-        total += weight * reward
-        weight *= dynamics.discount
-    return Played(Estimate(total, choices, steps or movers), state, weight)
+
+def play_out(dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator) -> Played:
+    """The paper's playout: uniformly random actions to the end."""
+    return _play(dynamics, state, steps_left, rng, repeat(rng), None)
 
 
 def play_out_keeping_steps(
     dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
 ) -> Played:
-    return play_out(dynamics, state, steps_left, rng, steps=[])
+    return _play(dynamics, state, steps_left, rng, repeat(rng), [])
+
+
+class Luck(NamedTuple):
+    """Seeds that several playouts share.
+
+    Attributes:
+        chance: Gives them the same numbers at each step, however many they drew before.
+        whims: If given, they also draw their actions alike.
+        persistence: The probability of repeating an action, which gets further than dithering.
+    """
+
+    chance: int
+    whims: int | None
+    persistence: float = 0.0
+
+
+def play_out_with_luck(
+    luck: Luck, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
+) -> Played:
+    rng = generator(luck.whims) if luck.whims else rng
+    return _play(dynamics, state, steps_left, rng, streams(luck.chance), [], luck.persistence)
+
+
+def _play(
+    dynamics: Dynamics,
+    state: State,
+    steps_left: int,
+    rng: np.random.Generator,
+    chances: Iterator[np.random.Generator],
+    steps: list[Step] | None,
+    persistence: float = 0.0,
+) -> Played:
+    total, weight = 0.0, 1.0
+    choices: list[int] = []
+    offered, whim = dynamics.actions if dynamics.menus else dynamics.options, 0.0
+    while actions := offered(state):
+        if len(choices) == steps_left:
+            return Played(Estimate(total, choices, steps, dynamics.endless))
+        if isinstance(actions, Interval):
+            choices.append(0)
+            action = random_action(actions, rng)
+        else:
+            whim = whim if persistence and choices and rng.random() < persistence else rng.random()
+            choices.append(int(whim * len(actions)))
+            action = actions[choices[-1]]
+        state, reward = dynamics.step(state, action, next(chances))
+        if steps is not None:
+            steps.append(Step(action, state, reward))
+        total += weight * reward
+        weight *= dynamics.discount
+    return Played(Estimate(total, choices, steps), state, weight)

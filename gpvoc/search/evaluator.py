@@ -9,9 +9,8 @@ from gpvoc.arrays import Numbers
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate
+from gpvoc.problem.playout import Estimate, Playout
 from gpvoc.search.trial import Trial
-from gpvoc.strategies.base import Playout
 
 LARGEST = 1e100  # variances of larger returns would overflow
 
@@ -50,8 +49,8 @@ class Evaluator:
             return error
 
     def _play_out(self, trial: Trial, rng: np.random.Generator) -> Estimate:
-        dynamics = self._dynamics
-        estimate, state, weight = self._playout(dynamics, trial.state, trial.steps_left, rng)
+        dynamics, playout = self._dynamics, trial._playout or self._playout
+        estimate, state, weight = playout(dynamics, trial.state, trial.steps_left, rng)
         if weight is None or not dynamics.has_payoff:
             return estimate
         payoff = finite_result(dynamics.problem.payoff(state, rng), trial)

@@ -88,6 +88,8 @@ class Ledger:
             self.results[number], self.exhausted = estimate.value, False
             self.playout_steps += steps
             line = self.strategy.record(start, estimate)
+        if self._journal and (memo := self.strategy.memo()):
+            self._journal.noted(number, memo)
         if line and self._journal:
             self._journal.found(line)
         if estimate.cut and not self._warned:
@@ -123,7 +125,14 @@ class Ledger:
     def _open(self, number: int, seed: int, start: Start) -> Trial:
         steps_left = self.dynamics.max_depth - start.depth
         trial = Trial(
-            number, start.state, seed, start.terminal, steps_left, start.leaf, self._origin
+            number,
+            start.state,
+            seed,
+            start.terminal,
+            steps_left,
+            start.leaf,
+            self._origin,
+            start.playout,
         )
         self.pending[number] = trial, start
         self._unissued.append(trial)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpvoc.problem.mdp import State
+from gpvoc.problem.playout import Playout
 from gpvoc.problem.seeds import generator
 from gpvoc.trees.frontier import Leaf
 
@@ -28,6 +29,7 @@ class Trial:
     steps_left: int
     leaf: Leaf | None = field(compare=False, repr=False)
     origin: str = field(compare=False, repr=False)
+    _playout: Playout | None = field(default=None, compare=False, repr=False)
 
     def rng(self) -> np.random.Generator:
         """The generator that `plan` hands to this trial's `payoff` or `rollout`."""

@@ -7,19 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Numbers
 from gpvoc.gp.prior import Prior
 from gpvoc.policies.base import Situation
-from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import Action, State
-from gpvoc.problem.playout import Estimate, Played, play_out
+from gpvoc.problem.playout import Estimate, Playout, play_out
 from gpvoc.trees.frontier import Frontier, Leaf
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
-
-Playout = Callable[[Dynamics, State, int, np.random.Generator], Played]
 
 
 @dataclass(frozen=True)
@@ -36,16 +33,23 @@ class Settings:
     exploration: float | None
     lookahead: float
     estimator: bool = False
+    guide: Callable[[State], Numbers] | None = None
 
 
 class Start(NamedTuple):
-    """Where a trial starts, `depth` steps from the root. `route` is the strategy's own note."""
+    """Where a trial starts, `depth` steps from the root.
+
+    Attributes:
+        route: The strategy's own note.
+        playout: One for this trial alone, in place of the strategy's.
+    """
 
     state: State
     terminal: bool
     depth: int
     leaf: Leaf | None
     route: Any
+    playout: Playout | None = None
 
 
 class Verdict(NamedTuple):
@@ -133,6 +137,10 @@ class Strategy(ABC):
     def line(self, start: Start) -> Line:
         """The steps from the root to a start."""
 
+    def memo(self) -> Any:
+        """Plain data from the result that was recorded last, which `restore` would like back."""
+        return None
+
     @abstractmethod
     def resume(self, line: Line) -> Start:
         """The start at the end of a line."""
@@ -151,6 +159,7 @@ class Result(NamedTuple):
         reached: False if a sampled last step went another way this time, so that only its action
             and reward still hold.
         seed: That of its trial.
+        memo: What `Strategy.memo` gave.
     """
 
     line: Line
@@ -158,6 +167,7 @@ class Result(NamedTuple):
     steps: int = 0
     reached: bool = True
     seed: int = 0
+    memo: Any = None
 
 
 class Past(NamedTuple):

@@ -46,12 +46,12 @@ class FixedDepth(Strategy, Outlook):
         if isinstance(earlier, FixedDepth):
             self.forest.inherit(earlier.forest)
             self.priors = PriorSource(settings.prior, earlier.priors.learnt)
-        self._begin()
+        self._begin(earlier)
         self._revise()
 
     # Which leaves, and what is believed of them
 
-    def _begin(self) -> None:
+    def _begin(self, earlier: Strategy | None) -> None:
         self.frontier = frontier_at(self.forest, self.settings.depth or 1)
 
     def _revise(self) -> None:
@@ -74,10 +74,11 @@ class FixedDepth(Strategy, Outlook):
 
     def _belief_for_policy(self, expectant: bool = False) -> Belief | None:
         """If `expectant`, a copy that counts on the pending trials."""
-        if not expectant:
-            return self.belief
+        return self._counting_on_pending(self.belief) if expectant else self.belief
+
+    def _counting_on_pending(self, belief: Belief) -> Belief:
         pending = self.forest.table[self.frontier.edges, PENDING].astype(np.int64)
-        return self.belief.assuming(np.repeat(np.arange(len(pending)), pending))
+        return belief.assuming(np.repeat(np.arange(len(pending)), pending))
 
     def _situation(
         self, belief: Belief | None, budget: int | None, rng: np.random.Generator
@@ -103,10 +104,15 @@ class FixedDepth(Strategy, Outlook):
             if len(leaves) == n:
                 break
             situation.expect(leaf)
+        return self._descend(leaves, situation.exploration, rng)
+
+    def _descend(
+        self, leaves: list[int], exploration: float, rng: np.random.Generator
+    ) -> list[Start]:
         frontier = self.frontier
         routes = [frontier.route_to(leaf) for leaf in leaves]
         choices = [frontier.sites[leaf][2] for leaf in leaves]
-        self.forest.descend(routes, choices, situation.exploration, rng)
+        self.forest.descend(routes, choices, exploration, rng)
         return list(map(self._open, routes, map(frontier.leaf, leaves)))
 
     def _choose(self, situation: Situation) -> int | None:
@@ -151,15 +157,21 @@ class FixedDepth(Strategy, Outlook):
     # When to stop, and what to recommend
 
     def worth(self, cost: float, rollouts: int, rng: np.random.Generator) -> bool:
-        belief = FixedDepth._belief_for_policy(self, self._pending > 0)
+        belief = self._belief_for_policy(self._pending > 0) or self._counting_on_pending(
+            self.belief
+        )
         situation = self._situation(belief, None, rng)
         if not situation.open:
             return False
         if self.priors.given is None:
-            learnt, leaves = self.priors.learnt, len(situation.allowed)
-            if rollouts < stopping.rollouts_to_learn(learnt.known_scale, leaves, cost):
+            leaves = len(situation.allowed)
+            if rollouts < stopping.rollouts_to_learn(self._scale, leaves, cost):
                 return True
         return self._pays(situation, cost)
+
+    @property
+    def _scale(self) -> float | None:
+        return self.priors.learnt.known_scale
 
     def _pays(self, situation: Situation, cost: float) -> bool:
         return stopping.worth(situation, cost)

@@ -6,20 +6,21 @@ from gpvoc.arrays import Floats
 from gpvoc.gp.evidence import Evidence
 from gpvoc.policies.base import Situation
 from gpvoc.problem.line import Line
-from gpvoc.problem.playout import Estimate
+from gpvoc.problem.playout import Estimate, play_out_keeping_steps
+from gpvoc.strategies.base import Strategy
 from gpvoc.strategies.fixed_depth import FixedDepth
 from gpvoc.trees.forest import Route
-from gpvoc.trees.frontier import Frontier
+from gpvoc.trees.frontier import Frontier, SplitRule
 from gpvoc.trees.growth import split_where_earned
-from gpvoc.trees.hindsight import Hindsight, play_out_noting_movers
+from gpvoc.trees.hindsight import Hindsight
 
 
 class Growing(FixedDepth):
     """Each revision cuts the forest anew. Playouts also inform the prior, in hindsight."""
 
-    playout = staticmethod(play_out_noting_movers)
+    playout = staticmethod(play_out_keeping_steps)
 
-    def _begin(self) -> None:
+    def _begin(self, earlier: Strategy | None) -> None:
         self._hindsight = Hindsight(self.graph)
 
     def _revise(self) -> None:
@@ -27,7 +28,10 @@ class Growing(FixedDepth):
         super()._revise()
 
     def _cut(self) -> Frontier:
-        return Frontier(self.forest, split_where_earned(self.forest, self.priors.noise_ratio))
+        return Frontier(self.forest, self._split())
+
+    def _split(self) -> SplitRule:
+        return split_where_earned(self.forest, self.priors.noise_ratio)
 
     def _trend(self, evidence: Evidence) -> Floats:
         if self.priors.given is not None or not self.frontier.sites:

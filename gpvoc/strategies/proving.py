@@ -9,22 +9,21 @@ from gpvoc.policies.base import Situation
 from gpvoc.policies.default import log_improvements
 from gpvoc.problem.line import Line
 from gpvoc.problem.playout import Estimate
-from gpvoc.strategies.base import Past, Verdict
-from gpvoc.strategies.growing import Growing
+from gpvoc.strategies.base import Past, Strategy, Verdict
+from gpvoc.strategies.steps.learning import Learning
 from gpvoc.trees.forest import COUNT, Route
 from gpvoc.trees.frontier import Frontier
-from gpvoc.trees.growth import split_where_earned
 from gpvoc.trees.proofs.bounds import STEPS, Proofs
 from gpvoc.trees.proofs.conspiracy import explore
 from gpvoc.trees.proofs.frontier import ProvenFrontier
 from gpvoc.voc import psi
 
 
-class Proving(Growing):
+class Proving(Learning):
     """The steps that rollouts take pay for exploring transitions, `lookahead` outcomes each."""
 
-    def _begin(self) -> None:
-        super()._begin()
+    def _begin(self, earlier: Strategy | None) -> None:
+        super()._begin(earlier)
         self.proofs = Proofs(self.graph)
         self.forest.closed = self.proofs.closed
         self._steps, self._best_return = 0, -math.inf
@@ -33,13 +32,15 @@ class Proving(Growing):
         visits = self.forest.rows(0, 0)[:, COUNT] + 1
         explore(self.graph, self.proofs, self.settings.lookahead * self._steps, visits)
         self.solved = self.proofs.solved
-        split = split_where_earned(self.forest, self.priors.noise_ratio)
-        return ProvenFrontier(self.forest, split, self.proofs)
+        return ProvenFrontier(self.forest, self._split(), self.proofs)
 
     @property
     def _puzzle(self) -> bool:
         """Whether returns are being kept as proven lower bounds."""
         return self.graph.solitary and self._best_return > -math.inf
+
+    def _suits(self, skill: float) -> bool:
+        return not self._puzzle and super()._suits(skill)
 
     def _choose(self, situation: Situation) -> int | None:
         if self._puzzle and self.settings.policy is None and self.priors.informed:

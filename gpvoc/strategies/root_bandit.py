@@ -5,7 +5,7 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.gp.belief import Belief
 from gpvoc.policies.base import Situation
-from gpvoc.strategies.base import Verdict
+from gpvoc.strategies.base import Strategy, Verdict
 from gpvoc.strategies.fixed_depth import FixedDepth
 from gpvoc.trees.forest import MEAN
 from gpvoc.trees.frontier import frontier_at
@@ -14,7 +14,7 @@ from gpvoc.trees.frontier import frontier_at
 class RootBandit(FixedDepth):
     """A belief is built only when someone asks for it."""
 
-    def _begin(self) -> None:
+    def _begin(self, earlier: Strategy | None) -> None:
         self.frontier = frontier_at(self.forest, 1)
 
     def _belief_for_policy(self, expectant: bool = False) -> Belief | None:

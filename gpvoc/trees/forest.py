@@ -31,6 +31,7 @@ class Route:
     choices: list[int]
     outcomes: list[Outcome]
     edges: list[int]
+    round: int = 0  # of shared luck, if any
     rows: Ints = field(init=False)  # the edges as an array, once the route is finished
 
     @classmethod

@@ -5,23 +5,13 @@ move in it (all moves as first). Where that is false, the gains stay near 0.
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
 
-import numpy as np
-
-from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.graph import Graph
-from gpvoc.problem.mdp import Action, State
-from gpvoc.problem.playout import Played, play_out
+from gpvoc.problem.line import Line
+from gpvoc.problem.mdp import Action
 from gpvoc.trees.forest import Route
 
 SHRINKAGE = 12.0  # imagined playouts in which a move made no difference
-
-
-def play_out_noting_movers(
-    dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
-) -> Played:
-    return play_out(dynamics, state, steps_left, rng, {})
 
 
 class Hindsight:
@@ -32,8 +22,12 @@ class Hindsight:
         self._counts: dict[tuple[Action, int], int] = defaultdict(int)
         self._totals: dict[tuple[Action, int], float] = defaultdict(float)
 
-    def add(self, route: Route, playout_movers: Mapping[Action, int], value: float) -> None:
-        movers = {**playout_movers, **self._first_movers(route, None)}
+    def add(self, route: Route, playout: Line, value: float) -> None:
+        movers, state = self._first_movers(route, None), self._graph.states[route.state]
+        for step in playout:
+            if step.action not in movers:
+                movers[step.action] = self._graph.dynamics.sign(state)
+            state = step.state
         # The root action's own rollouts reach the belief directly, and must not count twice.
         del movers[self._graph.actions[0][route.choices[0]]]
         for move in movers.items():

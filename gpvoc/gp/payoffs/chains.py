@@ -13,12 +13,12 @@ from gpvoc.gp.payoffs.kernel import Shape, fill, log_density
 # The hyperparameters, all as logarithms. After these, each column has a factor on WEIGHT.
 JOINT, ALONE, OWN, NOISE, WEIGHT, SHARPNESS, COLUMNS = range(7)
 # Normal hyperpriors, for results of unit variance.
-CENTRES = np.log([0.7, 0.3, 0.02, 0.02, 1.0, 0.5])
+CENTRES = np.log([0.7, 0.3, 0.003, 0.003, 1.0, 0.5])
 WIDTHS = np.array([1.0, 1.2, 2.5, 2.5, 0.8, 1.0])
 COLUMN_WIDTH = 1.2
 LEVEL = 1.0
 RESOLVED = 128  # about the designs that a search can afford, which bounds the detail it can see
-DETAIL = (1.2, 0.4)
+DETAIL = (1.3, 0.4)  # how far the room for detail moves WEIGHT's hyperprior, and widens it
 CHAINS = 3
 STRIDES = np.array([0.15, 0.35, 0.8])  # of a move, as a share of the hyperprior's width
 

@@ -4,18 +4,23 @@ import copy
 import math
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.payoffs.chains import Chains
 from gpvoc.gp.payoffs.columns import Columns
 from gpvoc.gp.payoffs.process import Hypothesis, Learnt
+from gpvoc.gp.payoffs.warp import Warp
+from gpvoc.gp.prior import noisy_cholesky
 from gpvoc.problem.seeds import generator
 
 SAMPLE_POINTS = 256  # that the hyperparameters are fitted to
 MOVES, FULL_PACE = 10, 60  # of each chain for each result, falling off past this many results
 FIRST_MOVES, MOST_MOVES = 20, 250  # of each chain at one time
 THINNING = 10
+EASES = (16, 4, 1)  # of a warp's spread, from gentle to firm
+HANDICAP = 0.08  # the log density, for each result, that each firmer warp has to gain
 
 
 class Learner:
@@ -28,7 +33,8 @@ class Learner:
     def __init__(self, columns: Columns, seed: int) -> None:
         self._columns, self._chains = columns, Chains(columns)
         self._seed, self._runs = seed, 0
-        self._central: Hypothesis | None = None
+        self._central: Hypothesis | None = None  # kept while it will do, so that factors are too
+        self._central_scale = 1.0
         self._location, self._exact = 0.0, False
         self.scale: float | None = None
         self._passed = self._chains.scores[:, None]
@@ -58,6 +64,8 @@ class Learner:
         self._location = location
         if scale <= 1e-13 * abs(location):
             return
+        if not 0.8 < scale / self._central_scale < 1.25:
+            self._central, self._central_scale = None, scale
         self.scale = scale
         pace = min((FULL_PACE / results) ** 2, 1.0) ** 0.75
         self._owed += effort * MOVES * pace * max(results - self._results, 0)
@@ -65,14 +73,31 @@ class Learner:
         if self._owed < MOVES / 2:  # each run also pays for the states that it starts from
             return
         moves, self._owed = min(round(self._owed), MOST_MOVES), 0.0
-        kept = np.arange(len(points))
-        if len(kept) > SAMPLE_POINTS:  # the same ones each time, as far as new ones allow
-            kept = np.argsort(np.random.default_rng(0).random(len(kept)))[:SAMPLE_POINTS]
+        kept = _sample(len(points))
         standard = Evidence(count, (mean - location) / scale, squares / scale**2).at(kept)
         self._runs += 1
         rng = generator(self._seed + (self._runs << 32))
         passed = self._chains.run(points[kept], standard, exact, moves, rng)
         self._passed, self._central = passed[:, moves // 2 :], None
+
+    def warp(self, points: Floats, evidence: Evidence, sign: int) -> Warp:
+        """The warp under which the results are likeliest. It has to earn its place."""
+        first = Warp.of(evidence, sign)
+        if not first.sign:
+            return first
+        kept = _sample(len(points))
+        points, evidence = points[kept], evidence.at(kept)
+        shape, noise = self._chains.shape(self._passed.mean(axis=(0, 1)))
+        diagonal = shape.own + noise * (not self._exact) / evidence.counts
+        factor = noisy_cholesky(shape.between(points, points), diagonal)
+        warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
+        means = np.array([warp(evidence).mean for warp in warps])
+        white = solve_triangular(
+            factor, (means.T - means.mean(axis=1)), lower=True, check_finite=False
+        )
+        stretch = np.array([np.log(warp.slope(evidence.mean)).mean() for warp in warps])
+        gains = stretch - np.log((white**2).sum(axis=0) + 1e-300) / 2
+        return warps[int(np.argmax(gains - HANDICAP * np.arange(len(warps))))]
 
     def central(self) -> Hypothesis:
         """One hypothesis to stand for all: that of the average hyperparameters."""
@@ -96,3 +121,10 @@ class Learner:
     def _hypothesis(self, scores: Floats) -> Hypothesis:
         shape, noise = self._chains.shape(scores, (self.scale or 1.0) ** 2)
         return Learnt(self._columns, self._location, shape, 0.0 if self._exact else noise)
+
+
+def _sample(count: int) -> Ints:
+    """The same points each time, as far as new ones allow."""
+    if count <= SAMPLE_POINTS:
+        return np.arange(count)
+    return np.argsort(np.random.default_rng(0).random(count))[:SAMPLE_POINTS]

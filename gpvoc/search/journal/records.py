@@ -1,13 +1,13 @@
 """What a journal's records say. Each trial has its whole route, so no choice has to be replayed."""
 
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpvoc.errors import JournalError
+from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import MDP, State
-from gpvoc.search.journal.digest import digest
 from gpvoc.search.journal.file import JournalFile, Record
 from gpvoc.search.journal.spelling import OtherProblemError, Speller
 from gpvoc.strategies.base import Result
@@ -30,13 +30,14 @@ class Entry(NamedTuple):
     value: float | None = None
     steps: int = 0
     failed: bool = False
+    memo: Any = None
 
     def result(self, discount: float) -> Result:
         """Its return still holds for the steps that were found again."""
         value = self.value or 0.0
         for reward in reversed(self.rest or ()):
             value = reward + discount * value
-        return Result(self.line, value, self.steps, self.rest is None, self.seed)
+        return Result(self.line, value, self.steps, self.rest is None, self.seed, self.memo)
 
 
 class Journal:
@@ -71,6 +72,9 @@ class Journal:
     def told(self, trial: int, value: float, steps: int) -> None:
         self._file.append({"tell": trial, "value": value, "steps": steps}, sync=True)
 
+    def noted(self, trial: int, memo: Any) -> None:
+        self._file.append({"note": trial, "memo": memo}, sync=False)
+
     def failed(self, trial: int) -> None:
         self._file.append({"fail": trial}, sync=True)
 
@@ -83,11 +87,13 @@ class Journal:
 
     def entries(self) -> list[Entry]:
         entries: dict[int, Entry] = {}
+        memos = {r["note"]: r["memo"] for r in self._file.records if "note" in r}
         for record in self._file.records[1:]:
             if "ask" in record:
-                entries[record["ask"]] = Entry(
-                    record["ask"], record["seed"], *self._retrace(record["route"])
-                )
+                memo = memos.get(record["ask"])
+                # A memo that stands in for the route spares the calls that would find it again.
+                found = self._retrace(record["route"], not (memo and memo.get("rooted")))
+                entries[record["ask"]] = Entry(record["ask"], record["seed"], *found, memo=memo)
             elif (trial := record.get("tell")) in entries:
                 entries[trial] = entries[trial]._replace(
                     value=record["value"], steps=record["steps"]
@@ -110,9 +116,11 @@ class Journal:
                 raise self._other_problem(f"its {name} differs")
         return theirs["origin"]
 
-    def _retrace(self, steps: list[list[object]]) -> tuple[Line, list[float] | None]:
+    def _retrace(
+        self, steps: list[list[object]], pay: bool = True
+    ) -> tuple[Line, list[float] | None]:
         try:
-            return self._speller.retrace(steps)
+            return self._speller.retrace(steps, pay)
         except OtherProblemError as reason:
             raise self._other_problem(str(reason)) from None
 

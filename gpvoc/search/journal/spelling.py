@@ -5,12 +5,12 @@ from functools import cache
 from typing import Any
 
 from gpvoc.errors import JournalError
+from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.seeds import generator
-from gpvoc.search.journal.digest import digest
 
 
 class OtherProblemError(Exception):
@@ -23,6 +23,7 @@ class Speller:
     def __init__(self, dynamics: Dynamics, root: State) -> None:
         self._dynamics, self._root = dynamics, root
         self._digest, self._outcomes = cache(digest), cache(self._find_outcomes)
+        self._known: dict[tuple[State, str, str], State] = {}
         self.actions_at = cache(self._actions_at)
 
     def spell(self, line: Line) -> list[list[Any]]:
@@ -31,21 +32,31 @@ class Speller:
             for s in line
         ]
 
-    def retrace(self, steps: list[list[Any]]) -> tuple[Line, list[float] | None]:
-        """The line, and None if all of it was found again; else the rewards that came after."""
+    def retrace(self, steps: list[list[Any]], pay: bool = True) -> tuple[Line, list[float] | None]:
+        """The line, and None if all of it was found again; else the rewards that came after.
+
+        Args:
+            pay: Whether a sampled step may be taken again to find a state.
+        """
         line, state = [], self._root
         for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
             action = self._action(state, name, numbers)
-            found = self._outcomes(state, action, seed)
+            if seed is not None and (state, name, reached) in self._known:
+                state = self._known[state, name, reached]
+                line.append(Step(action, state, reward, seed))
+                continue
+            found = self._outcomes(state, action, seed) if pay or seed is None else {state: reward}
             matches = [after for after in found if self._digest(after) == reached]
             if seed is None and not (
                 len(matches) == 1 and math.isclose(found[matches[0]], reward, abs_tol=1e-12)
             ):
                 call = f"transitions({state!r}, {action!r})"
                 raise OtherProblemError(f"it has an outcome that {call} lacks")
-            state = next(iter(matches or found))
+            before, state = state, next(iter(matches or found))
             line.append(Step(action, state, reward, seed))
-            if not matches:
+            if matches:
+                self._known[before, name, reached] = state
+            else:
                 return line, [step[2] for step in steps[taken:]]
         return line, None
 

@@ -98,7 +98,7 @@ class Payoffs(Strategy):
 
     def restore(self, past: Past) -> None:
         dynamics = self.moves.dynamics
-        for line, value, steps, reached, seed in past.results:
+        for line, value, steps, reached, seed, _ in past.results:
             estimate = Estimate(value)
             if steps and reached:  # its seed tells which design the playout went on to
                 left = dynamics.max_depth - len(line)

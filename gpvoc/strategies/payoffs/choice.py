@@ -69,10 +69,14 @@ def _designs(
 
 
 def _whole_tree(moves: Moves, settings: Settings, earlier: Strategy | None) -> Strategy | None:
+    dynamics = moves.dynamics
+    menus, dynamics.menus = dynamics.menus, False  # a tree with an interval cannot be listed
     try:
         frontier = whole_frontier(Forest(Graph(moves.dynamics, moves.root, moves.seed)))
     except TooLargeError:
         return None
+    finally:
+        dynamics.menus = menus
     if not (lines := lines_to_leaves(frontier)):
         return None
     coder = choose_coder(moves, settings, lines, False)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled
+from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.payoffs.process import Process
 from gpvoc.strategies.payoffs.sources.base import Pool
 from gpvoc.strategies.payoffs.surrogate import Surrogate
 from gpvoc.strategies.payoffs.tally import COUNT, PENDING, STREAK, Design, Tally
-from gpvoc.voc.normal import log_add, log_loss
+from gpvoc.voc.normal import log_rises_over
 
 RIVALS = 48  # measured designs that stand for a repeat
 RECENT_FAILURES, MOST_TRIES = 64, 3
@@ -84,7 +84,8 @@ class Contest:
                 gaps[order[0]] = gaps[order[-1]]
                 shared[order[0]] = shared[order[-1]] * (len(order) > 1)
             spread = np.sqrt(belief.variances + belief.prior.noise / repeats + 1e-300)
-            _add_rises(total, gaps, np.abs(self.weights * belief.variances - shared) / spread)
+            slopes = np.abs(self.weights * belief.variances - shared) / spread
+            total = np.logaddexp(total, log_rises_over(gaps, slopes))
         return total + self.log_chance - np.log(len(self.beliefs))
 
     def _settle(self, entrant: int) -> None:
@@ -106,11 +107,3 @@ def ranking(
     errors = np.sqrt(process.hypothesis.noise / surrogate.evidence.counts)
     values = sign * (offsets + weights * process.smoothed()) + boldness * weights * errors
     return surrogate.numbers[np.argsort(-values, kind="stable")]
-
-
-@compiled
-def _add_rises(total: Floats, gaps: Floats, slopes: Floats) -> None:
-    """Add E[(slope * Z - gap)⁺] to each total, in logarithms."""
-    for i in range(len(total)):
-        slope = max(slopes[i], 1e-9 * abs(gaps[i]), 1e-300)
-        total[i] = log_add(total[i], np.log(slope) + log_loss(gaps[i] / slope))

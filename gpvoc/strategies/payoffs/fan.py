@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.line import Line, Step
-from gpvoc.problem.mdp import Action, State, draw_outcome
+from gpvoc.problem.line import Line
+from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.moves import Chances, Moves, random_action
 from gpvoc.problem.seeds import generator
 from gpvoc.strategies.payoffs.excerpt import Excerpt
@@ -87,12 +87,6 @@ def _finish(
     while depth < min(dynamics.max_depth, LONGEST_LINE) and (options := dynamics.options(state)):
         planned = rng.random() >= whim and depth < len(plan) and plan[depth] in options
         action = plan[depth] if planned else random_action(options, rng)
-        if not (kept := excerpt.kept(state, action)):
-            if dynamics.exact:
-                step = draw_outcome(moves.outcomes(state, action), generator(luck + depth))[1]
-            else:
-                drawn = dynamics.step(state, action, generator(luck + depth))
-                step = Step(action, *drawn, luck + depth)
-            kept = [(1.0, step)]
+        kept = excerpt.kept(state, action) or [(1.0, moves.draw(state, action, luck + depth))]
         excerpt.keep(state, action, kept, depth)
         state, depth = kept[0][1].state, depth + 1

@@ -105,7 +105,7 @@ class Surrogate:
         self.numbers = _affordable(measured, gains, MAX_POINTS)
         self._points, self.evidence = tally.points[self.numbers], tally.evidence(self.numbers)
         if self.prior is None and len(measured):
-            self.warp = Warp.of(self.evidence, self._sign)
+            self.warp = self.learner.warp(self._points, self.evidence, self._sign)
             self.evidence = self.warp(self.evidence)
             self.learner.learn(self._points, self.evidence, self.exact)
         elif self.prior and self.prior.report and len(measured):

@@ -1,0 +1,1 @@
+"""For a root whose actions are an `Interval`."""

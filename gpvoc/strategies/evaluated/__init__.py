@@ -1,0 +1,1 @@
+"""For a costly evaluator of states, with or without a guide to the actions."""

@@ -1,0 +1,1 @@
+"""Learning from every step of every rollout."""

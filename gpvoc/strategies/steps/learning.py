@@ -1,0 +1,211 @@
+"""For rewards along the way: a critic and shared luck, for as long as they earn their place."""
+
+import math
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpvoc.gp.belief import Belief, posterior
+from gpvoc.gp.evidence import Evidence
+from gpvoc.gp.leaves import ListedPrior
+from gpvoc.policies.base import Situation
+from gpvoc.problem.line import Line
+from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
+from gpvoc.problem.seeds import generator
+from gpvoc.strategies.base import Past, Start, Strategy
+from gpvoc.strategies.growing import Growing
+from gpvoc.strategies.steps.appraisal import TRUSTED_SKILL, Appraisal, appraise
+from gpvoc.strategies.steps.memory import Memory
+from gpvoc.trees.forest import COUNT, PENDING, Route
+from gpvoc.trees.frontier import SplitRule
+
+if TYPE_CHECKING:
+    from botorch.models import SingleTaskGP
+
+GROWTH, DOUBTFUL_GROWTH = 1.75, 2.5  # of the results between appraisals
+FEW_ACTIONS, MAX_ACTIONS = 16, 256  # at the root
+LUCKY_ROUNDS = 64  # after which shared luck alone gives way to the tree
+FIRST_ROLLOUTS = 8  # before an appraisal, and at least one more than there are actions
+
+
+class Learning(Growing):
+    """While `_rooted`, the leaves are the root's actions and the belief is an appraisal of them.
+
+    A trial then takes one step, and plays on under the luck of its round. Otherwise the frontier
+    grows, and the critic only watches.
+    """
+
+    def _begin(self, earlier: Strategy | None) -> None:
+        super()._begin(earlier)
+        actions, dynamics = self.graph.actions[0], self.graph.dynamics
+        self._learns = self.priors.given is None and not self.settings.estimator
+        self._learns &= 1 < len(actions) <= MAX_ACTIONS
+        self._memory, self._appraise_at = Memory(), max(len(actions) + 1, FIRST_ROLLOUTS)
+        self._rooted = self._learns and not dynamics.exact
+        self._appraisal: Appraisal | None = None
+        self._latest: tuple[int, Belief] | None = None
+        self._rounds = [0] * len(actions)
+        self._arrivals: dict[int, Any] = {}
+        self._chance = False
+        if isinstance(earlier, Learning):
+            self._memory, self._chance = earlier._memory, earlier._chance
+            self._memory.advance()
+            self._rooted &= earlier._rooted
+            if earlier._appraisal and earlier._appraisal.skill:
+                self._appraise_at = 0
+
+    # What is believed
+
+    def _revise(self) -> None:
+        if self._learns and self._recorded >= self._appraise_at:
+            self._appraisal = appraisal = self._appraise()
+            self._rooted = self._suits(appraisal.skill)
+            growth = GROWTH if self._rooted else DOUBTFUL_GROWTH
+            self._appraise_at = max(math.ceil(self._recorded * growth), FIRST_ROLLOUTS)
+        super()._revise()
+        if self._rooted:
+            self._revise_at = self._appraise_at
+
+    def _suits(self, skill: float) -> bool:
+        early = self._recorded <= 2 * len(self._rounds) and not self.graph.dynamics.exact
+        if early and not (self._memory.root and not self._chance):
+            return True  # chance in a step shows only once it is taken again
+        if self.graph.dynamics.exact or not self._chance:
+            return skill >= TRUSTED_SKILL
+        return bool(skill) or self._recorded < LUCKY_ROUNDS * len(self._rounds)
+
+    def _split(self) -> SplitRule:
+        return (lambda *_: None) if self._rooted else super()._split()
+
+    def _appraise(self) -> Appraisal:
+        memory, graph = self._memory, self.graph
+        root = memory.state(graph.dynamics, graph.states[0])
+        actions = [memory.actions.number((action, graph.sign[0])) for action in graph.actions[0]]
+        return appraise(memory, graph.dynamics, root, actions)
+
+    @property
+    def belief(self) -> Belief:
+        """To look at, it has every result. The policy's has only counted on the latest."""
+        if not self._rooted:
+            return super().belief
+        if self._latest is None or self._latest[0] != self._recorded:
+            self._latest = self._recorded, self._belief_from(self._appraise())
+        return self._latest[1]
+
+    def _belief_for_policy(self, expectant: bool = False) -> Belief | None:
+        if not self._rooted:
+            return super()._belief_for_policy(expectant)
+        if self._belief is None and self._appraisal:
+            self._belief = self._belief_from(self._appraisal)
+            self._latest = None
+        if self._belief is None or not expectant:
+            return self._belief
+        return self._counting_on_pending(self._belief)
+
+    def _belief_from(self, appraisal: Appraisal) -> Belief:
+        mean, covariance, noise = appraisal.belief
+        leaves = [choice for _, _, choice in self.frontier.sites if choice is not None]
+        prior = ListedPrior(
+            mean[leaves], covariance[np.ix_(leaves, leaves)], noise, lambda: self.frontier.features
+        )
+        return posterior(prior, Evidence(*np.zeros((3, len(leaves)))))
+
+    @property
+    def _scale(self) -> float | None:
+        if not self._rooted:
+            return super()._scale
+        returns = self.forest.returns
+        return returns.exploration() if self._appraisal and returns.high > returns.low else None
+
+    def _observe(self, edges: list[int], returns: list[float]) -> None:
+        if not self._rooted:
+            super()._observe(edges, returns)
+        elif self._belief and (leaf := self.frontier.leaf_at.get(edges[0])) is not None:
+            self._belief.observe(leaf, self._belief.means[leaf])
+
+    # The way of a rollout
+
+    def _choose(self, situation: Situation) -> int | None:
+        if not self._rooted:
+            return super()._choose(situation)
+        tried = situation.rows[:, [COUNT, PENDING]].sum(axis=1)
+        # One round is one draw of luck, which is too little to write any action off.
+        ready = self._appraisal and (len(tried) > FEW_ACTIONS or tried[situation.allowed].min() >= 2)
+        leaf = self.policy.choose(situation) if ready else None
+        return situation.best(-tried) if leaf is None else leaf
+
+    def _descend(
+        self, leaves: list[int], exploration: float, rng: np.random.Generator
+    ) -> list[Start]:
+        if not self._rooted:
+            return super()._descend(leaves, exploration, rng)
+        starts, graph = [], self.graph
+        for leaf in leaves:
+            choice, route = self.frontier.sites[leaf][2] or 0, Route.at_root()
+            round_ = self._rounds[choice] = self._rounds[choice] + 1
+            luck = (graph.seed + (self._memory.root << 32) + round_) * 3 % 2**53
+            if graph.dynamics.exact:
+                outcome = graph.draw(0, choice, generator(luck))
+            else:
+                outcome = graph.step(0, choice, luck)
+                self.forest.successors[self.frontier.edges[leaf]] = outcome.state
+            self.forest.extend(route, choice, outcome)
+            route.round = round_
+            # A critic learns more from playouts that act differently.
+            alike = self._appraisal is not None and self._appraisal.steady
+            playout = partial(play_out_with_luck, Luck(luck + 1, luck + 2 if alike else None))
+            starts.append(self._open(route, self.frontier.leaf(leaf))._replace(playout=playout))
+        return starts
+
+    def _take(self, route: Route, estimate: Estimate) -> Line:
+        super()._take(route, estimate)
+        graph, first = self.graph, route.outcomes[0][1:3]
+        self._chance |= self._arrivals.setdefault(route.choices[0], first) != first
+        told = estimate.choices is None and graph.actions[route.state]
+        self._remembered = False
+        if self._learns and told and len(route.choices) < graph.dynamics.max_depth:
+            if not self._restoring:  # the caller has estimates of their own, and no steps to show
+                self._learns = self._rooted = False
+                self._revise_at, self._belief = 0, None
+        elif self._learns and not self._restoring:
+            self._remember(route, estimate)
+        return ()
+
+    def _remember(self, route: Route, estimate: Estimate) -> None:
+        graph, played = self.graph, estimate.notes or ()
+        line = [*graph.spell(zip(route.choices, route.outcomes, strict=True)), *played]
+        # A rollout with luck of its own is a round by itself.
+        round_ = route.round or -1 - self._recorded
+        value = self.forest.history[-1][1][0]
+        self._memory.add(graph.dynamics, graph.states[0], line, value, round_)
+        self._remembered = True
+
+    def model(self) -> "SingleTaskGP":
+        if not self._rooted:
+            return super().model()
+        from gpvoc.gp.model import gp_of  # BoTorch is slow to import
+
+        return gp_of(self.belief.prior)
+
+    # For journals
+
+    _restoring = _remembered = False
+
+    def memo(self) -> Any:
+        return self._memory.written() | {"rooted": self._rooted} if self._remembered else None
+
+    def restore(self, past: Past) -> None:
+        if memos := [result.memo for result in past.results if result.memo]:
+            self._memory = Memory()
+            self._memory.read(memos, self.graph.dynamics.has_features)
+            firsts = {(m["actions"][0], m["states"][1], m["rewards"][0]) for m in memos}
+            self._chance |= len(firsts) > len({first[0] for first in firsts})
+            self._rounds = [max(0, *(memo["round"] for memo in memos))] * len(self._rounds)
+        if 2 * len(memos) < len(past.results):  # the tree knows more than the critic would
+            self._learns = self._rooted = False
+        self._restoring = True
+        try:
+            super().restore(past)
+        finally:
+            self._restoring = False
