@@ -3,15 +3,18 @@
 import copy
 import pickle
 import random
-from collections.abc import Iterator
-from types import FunctionType
+from collections.abc import Iterator, Set
+from contextlib import suppress
+from types import CellType, FunctionType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import torch
 from gymnasium import wrappers
-from gymnasium.utils import EzPickle
+from gymnasium.envs.registration import EnvSpec
 
+from gpvoc.adapters.likeness import GENERATORS, MOST_PARTS, difference, parts
 from gpvoc.errors import ProblemError
 
 # Wrappers that only watch. Copies do without them.
@@ -24,12 +27,15 @@ ONLOOKERS = (
     wrappers.RenderCollection,
 )
 ATOMS = frozenset(
-    {type(None), bool, int, float, str, bytes, np.int64, np.float32, np.float64, np.str_}
+    {type(None), bool, int, float, str, bytes, np.int64, np.float32, np.float64, np.str_, EnvSpec}
 )
-CONSTANTS = frozenset({"P", "spec", "metadata", "_metadata", "_cached_spec", "_saved_kwargs"})
-NOT_STATE = CONSTANTS | {"env", "_np_random", "_np_random_seed"}
+# Costly to copy and seldom changed. Copies share them if trial steps leave them as they were.
+LIKELY_CONSTANT = frozenset({"P", "metadata", "_metadata", "_saved_kwargs"})
+NOT_STATE = frozenset({"env", "_np_random", "_np_random_seed", "spec", "_cached_spec"})
 DRAWING_LIBRARIES = ("pygame", "pyglet", "matplotlib", "tkinter", "glfw")
 DRAWING_NAMES = ("window", "screen", "viewer", "render", "surf", "clock", "canvas")
+
+Memo = dict[int, Any]
 
 
 def layers(env: gym.Env) -> Iterator[gym.Env]:
@@ -41,91 +47,202 @@ def layers(env: gym.Env) -> Iterator[gym.Env]:
 
 
 def detach(env: gym.Env) -> gym.Env:
-    """A copy of a live environment that shares nothing with it that can change."""
-    memo: dict[int, Any] = {}
-    pairs = [
-        (layer, object.__new__(type(layer)))
-        for layer in layers(env)
-        if not isinstance(layer, ONLOOKERS)
-    ]
-    memo.update((id(layer), twin) for layer, twin in pairs)
-    for index, (layer, twin) in enumerate(pairs):
+    """A copy of a live environment that shares nothing that can change, and has lost nothing."""
+    memo, pairs = Memo(), []
+    for layer in reversed(list(layers(env))):
+        if not isinstance(layer, ONLOOKERS):
+            pairs.append((layer, object.__new__(type(layer))))
+        memo[id(layer)] = pairs[-1][1]
+    known = set(memo)
+    for layer, twin in pairs:
         for name, value in vars(layer).items():
-            if name == "env" and isinstance(layer, gym.Wrapper):
-                vars(twin)[name] = pairs[index + 1][1]
-            else:
-                vars(twin)[name] = (
-                    value if name in CONSTANTS else _detached(layer, name, value, memo)
-                )
-    vars(pairs[-1][1])["render_mode"] = None
+            vars(twin)[name] = (
+                value if type(value) in ATOMS else _detached(layer, name, memo, known)
+            )
+    vars(pairs[0][1])["render_mode"] = None
     _reseed(memo, np.random.default_rng(0))
-    return pairs[0][1]
+    return pairs[-1][1]
 
 
-def clone(env: gym.Env, rng: np.random.Generator) -> gym.Env:
-    """A quick copy of a detached environment, which draws from `rng`."""
+def clone(env: gym.Env, rng: np.random.Generator, shared: Set[str], closures: bool) -> gym.Env:
+    """A quick copy of a detached environment, which draws from `rng`.
+
+    Args:
+        shared: Attributes that are not copied.
+        closures: Whether it holds functions whose variables have to be copied too.
+    """
     pairs = [(layer, object.__new__(type(layer))) for layer in layers(env)]
-    memo: dict[int, Any] = {id(layer): twin for layer, twin in pairs}
+    memo: Memo = {id(layer): twin for layer, twin in pairs}
     if (own := vars(pairs[-1][0]).get("_np_random")) is not None:
         memo[id(own)] = rng
     known = len(memo)
     for layer, twin in pairs:
         fields = twin.__dict__ = vars(layer).copy()
         for name, value in fields.items():
-            if not (type(value) in ATOMS or name in CONSTANTS or isinstance(value, gym.Space)):
-                fields[name] = copy.deepcopy(value, memo)
+            if type(value) in ATOMS or name in shared:
+                continue
+            if type(value) is np.ndarray and value.dtype != object:
+                fields[name] = memo.setdefault(id(value), value.copy())
+            elif isinstance(value, gym.Space):
+                fields[name] = _drawing_from(value, rng)
+            else:
+                fields[name] = _deep_copy(value, memo) if closures else copy.deepcopy(value, memo)
     pairs[-1][1]._np_random = rng
     if len(memo) > known:
         _reseed(memo, rng)
     return pairs[0][1]
 
 
-def contents(env: gym.Env) -> bytes | None:
+def has_closures(env: gym.Env) -> bool:
+    known = {id(layer) for layer in layers(env)}
+    return any(any(_closures(vars(layer), known)) for layer in layers(env))
+
+
+def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
+    """Those of the likely constants that some steps have left alone."""
+    pairs = list(zip(layers(before), layers(after), strict=True))
+    return frozenset(
+        name
+        for name in LIKELY_CONSTANT
+        if all(
+            isinstance(vars(a)[name], (dict, type(None)))
+            and difference(vars(a)[name], vars(b).get(name), set()) is None
+            and len(vars(a)[name] or ()) == len(vars(b).get(name) or ())
+            for a, b in pairs
+            if name in vars(a)
+        )
+    )
+
+
+def contents(env: gym.Env, shared: Set[str]) -> bytes | None:
     """Bytes that are equal only for copies in the same state, if the state can be pickled."""
     try:
         return b"".join(
             pickle.dumps(value.item() if isinstance(value, np.generic) else value)
             for layer in layers(env)
             for name, value in sorted(vars(layer).items())
-            if not (name in NOT_STATE or isinstance(value, (gym.Space, FunctionType)))
+            if not (
+                name in NOT_STATE or name in shared or isinstance(value, (gym.Space, FunctionType))
+            )
         )
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
 
 
-def _detached(layer: gym.Env, name: str, value: Any, memo: dict[int, Any]) -> Any:
-    if _is_renderer(name, value):
+def taken_apart(env: gym.Env) -> list[tuple[type, dict[str, Any]]]:
+    """For pickling, which many environments answer by starting afresh."""
+    return [
+        (
+            type(layer),
+            {k: v for k, v in vars(layer).items() if k != "env" or layer is env.unwrapped},
+        )
+        for layer in layers(env)
+    ]
+
+
+def put_together(pieces: list[tuple[type, dict[str, Any]]]) -> gym.Env:
+    env: Any = None
+    for kind, fields in reversed(pieces):
+        inner, env = env, object.__new__(kind)
+        vars(env).update(fields | ({} if inner is None else {"env": inner}))
+    return env
+
+
+def check_sendable(env: gym.Env) -> None:
+    """Raise if a worker would get a copy that has lost state."""
+    pieces = taken_apart(env)
+    try:
+        sent = pickle.loads(pickle.dumps(pieces))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return  # the executor's own pickler may manage, or else will say so
+    for (kind, ours), (_, theirs) in zip(pieces, sent, strict=True):
+        for name, value in ours.items():
+            if (place := difference(value, theirs[name], set())) is not None:
+                raise ProblemError(
+                    f"cannot send {kind.__name__} to a worker: pickling loses {name}{place}. "
+                    "Use threads, or write the problem as a gpvoc.MDP with step()."
+                )
+
+
+def _detached(layer: gym.Env, name: str, memo: Memo, known: set[int]) -> Any:
+    value = vars(layer)[name]
+    first = value[0] if isinstance(value, (list, tuple)) and value else value
+    if type(first).__module__.partition(".")[0] in DRAWING_LIBRARIES:
         return None
     try:
-        if isinstance(value, EzPickle):
-            raise TypeError("a copy of it starts afresh")
-        if isinstance(value, FunctionType) and any(
-            id(cell.cell_contents) in memo or isinstance(cell.cell_contents, (list, dict, set))
-            for cell in value.__closure__ or ()
-        ):
-            raise TypeError("a copy of it shares the original's variables")
-        return copy.deepcopy(value, memo)
+        copied = _deep_copy(value, memo)
+        if (place := difference(value, copied, known)) is not None:
+            raise TypeError(f"a copy of it loses {name}{place}")
+        return copied
     except Exception as error:
+        if any(word in name for word in DRAWING_NAMES) and type(first).__module__ != "builtins":
+            return _Dropped(type(layer).__name__, name)
         raise ProblemError(
             f"cannot plan in {type(layer).__name__}: its attribute {name!r} cannot be copied "
             f"({error}). Write the problem as a gpvoc.MDP with step()."
         ) from error
 
 
-def _is_renderer(name: str, value: Any) -> bool:
-    if isinstance(value, (list, tuple)) and value:
-        value = value[0]
-    library = type(value).__module__.partition(".")[0]
-    plain = library in ("builtins", "numpy", "collections")
-    return library in DRAWING_LIBRARIES or (
-        not plain and any(word in name for word in DRAWING_NAMES)
-    )
+class _Dropped:
+    """Stands for what looked like a renderer and could not be copied. A step must not need it."""
+
+    def __init__(self, owner: str, name: str) -> None:
+        self._names = owner, name
+
+    def __getattr__(self, wanted: str) -> Any:
+        if wanted.startswith("_"):
+            raise AttributeError(wanted)
+        owner, name = self._names
+        raise ProblemError(
+            f"cannot plan in {owner}: its step needs {name!r}, which cannot be copied."
+        )
 
 
-def _reseed(memo: dict[int, Any], rng: np.random.Generator) -> None:
+def _deep_copy(value: Any, memo: Memo) -> Any:
+    """`deepcopy`, except that a function gets its own copy of the variables that it closes over."""
+    cells: list[CellType] = []
+    for function in _closures(value, memo.keys()):
+        cells += [cell for cell in function.__closure__ or () if id(cell) not in memo]
+        own = tuple(memo.setdefault(id(cell), CellType()) for cell in function.__closure__ or ())
+        twin = FunctionType(
+            function.__code__, function.__globals__, function.__name__, function.__defaults__, own
+        )
+        twin.__kwdefaults__, memo[id(function)] = function.__kwdefaults__, twin
+    for cell in cells:
+        with suppress(ValueError):  # an empty cell
+            memo[id(cell)].cell_contents = copy.deepcopy(cell.cell_contents, memo)
+    return copy.deepcopy(value, memo)
+
+
+def _closures(value: Any, known: Set[int] | Any) -> list[FunctionType]:
+    queue, seen = [value], dict[int, Any]()
+    for part in queue:  # the list grows as the loop runs
+        if id(part) not in known and id(part) not in seen and len(seen) < MOST_PARTS:
+            seen[id(part)] = part
+            queue += [inner for _, inner in parts(part) if type(inner) not in ATOMS]
+    return [part for part in seen.values() if isinstance(part, FunctionType) and part.__closure__]
+
+
+def _drawing_from(space: gym.Space, rng: np.random.Generator) -> gym.Space:
+    twin = object.__new__(type(space))
+    twin.__dict__ = vars(space) | {"_np_random": rng}
+    if isinstance(inner := vars(space).get("spaces"), dict):
+        twin.__dict__["spaces"] = {key: _drawing_from(part, rng) for key, part in inner.items()}
+    elif inner:
+        twin.__dict__["spaces"] = tuple(_drawing_from(part, rng) for part in inner)
+    return twin
+
+
+def _reseed(memo: Memo, rng: np.random.Generator) -> None:
     """A copied generator would replay the original's future, so give each a new one."""
     for copied in memo.values():
-        if isinstance(copied, np.random.Generator) and copied is not rng:
-            copied.bit_generator.state = type(copied.bit_generator)(rng.integers(2**63)).state
-        elif isinstance(copied, (np.random.RandomState, random.Random)):
-            copied.seed(int(rng.integers(2**32)))
+        if copied is rng or not isinstance(copied, GENERATORS):
+            continue
+        seed = int(rng.integers(2**32))
+        if isinstance(copied, (np.random.RandomState, random.Random)):
+            copied.seed(seed)
+        elif isinstance(copied, torch.Generator):
+            copied.manual_seed(seed)
+        else:
+            bits: Any = getattr(copied, "bit_generator", copied)
+            bits.state = type(bits)(seed).state

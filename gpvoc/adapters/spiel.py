@@ -10,16 +10,21 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import MDP, Transition, draw_outcome
 
 MAX_OUTCOMES = 10_000  # of the chance events that follow one move
+FRAGILE_CLONES = ("morpion_solitaire",)  # a crash is the only sign, so these are known by name
 
 
 class Position:
     """A `pyspiel.State` that no one changes, equal to those that look and play the same."""
 
-    __slots__ = ("_key", "actions", "score", "state")
+    __slots__ = ("_key", "_source", "actions", "score", "state")
 
-    def __init__(self, state: pyspiel.State) -> None:
+    def __init__(self, state: pyspiel.State, source: object = None) -> None:
+        self._source = source  # in some games, a clone points into the state that it came from
         self.state, self.actions, self.score = state, state.legal_actions(), state.player_return(0)
         self._key: Hashable = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Position, (self.state,)
 
     def key(self) -> Hashable:
         if self._key is None:  # playouts never need it
@@ -53,6 +58,7 @@ class SpielGame(MDP):
         self.game, kind = game, game.get_type()
         if reason := _unsupported(game):
             raise ProblemError(f"cannot plan in {kind.short_name}: {reason}.")
+        self._fragile = kind.short_name in FRAGILE_CLONES
         self._chancy = kind.chance_mode != pyspiel.GameType.ChanceMode.DETERMINISTIC
         if kind.reward_model == pyspiel.GameType.RewardModel.TERMINAL:
             self.return_bounds = game.min_utility(), game.max_utility()
@@ -72,7 +78,12 @@ class SpielGame(MDP):
             raise ProblemError(
                 "the state is a chance node; apply one of its chance_outcomes() first."
             )
-        return Position(state.clone())
+        if not self._fragile:
+            return Position(state.clone())
+        replayed = self.game.new_initial_state()
+        for action in state.history():
+            replayed.apply_action(action)
+        return Position(replayed)
 
     def actions(self, state: Position) -> list[int]:
         return self.snapshot(state).actions
@@ -88,7 +99,7 @@ class SpielGame(MDP):
     ) -> tuple[Position, float]:
         state = self.snapshot(state)
         child = state.state.child(action)
-        after = Position(_roll(child, rng) if self._chancy else child)
+        after = Position(_roll(child, rng) if self._chancy else child, self._keep(state))
         return after, after.score - state.score
 
     def transitions(self, state: Position, action: int) -> list[Transition]:
@@ -96,7 +107,7 @@ class SpielGame(MDP):
         outcomes, unresolved = [], [(1.0, state.state.child(action))]
         for probability, child in unresolved:  # the list grows as the loop runs
             if not (self._chancy and child.is_chance_node()):
-                after = Position(child)
+                after = Position(child, self._keep(state))
                 outcomes.append((probability, after, after.score - state.score))
             elif len(unresolved) < MAX_OUTCOMES:
                 unresolved += [
@@ -107,6 +118,9 @@ class SpielGame(MDP):
                     f"move {action} is followed by over {MAX_OUTCOMES:,} chance outcomes."
                 )
         return outcomes
+
+    def _keep(self, parent: Position) -> Position | None:
+        return parent if self._fragile else None
 
     def identity(self) -> Any:
         return str(self.game)

@@ -1,0 +1,92 @@
+"""Whether a copy holds all that its original does, whatever the original's way of being copied."""
+
+import random
+from collections import deque
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from enum import Enum
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+GENERATORS = (
+    np.random.Generator,
+    np.random.RandomState,
+    np.random.BitGenerator,
+    random.Random,
+    torch.Generator,
+)
+VALUES = (
+    type(None),
+    bool,
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    bytearray,
+    range,
+    np.generic,
+    np.dtype,
+    set,
+    frozenset,
+)
+OPAQUE = (type, ModuleType, Enum, MethodType, *GENERATORS)
+MOST_PARTS = 200_000
+
+
+def parts(value: Any) -> Iterator[tuple[Any, Any]]:
+    """What an object holds, by name. A native one shows that only through its properties."""
+    if isinstance(value, (*VALUES, *OPAQUE, np.ndarray, torch.Tensor)):
+        return
+    if isinstance(value, FunctionType):
+        for index, cell in enumerate(value.__closure__ or ()):
+            with suppress(ValueError):  # an empty cell
+                yield index, cell.cell_contents
+    elif isinstance(value, Mapping):
+        yield from enumerate(value.values())
+    elif isinstance(value, (list, tuple, deque)):
+        yield from enumerate(value)
+    elif getattr(value, "__dict__", None):
+        yield from vars(value).items()
+    else:
+        for name in (name for name in dir(value) if not name.startswith("__")):
+            with suppress(Exception):
+                if isinstance(
+                    part := getattr(value, name), (*VALUES, np.ndarray, list, tuple, dict)
+                ):
+                    yield name, part
+
+
+def difference(original: Any, copy: Any, known: set[int]) -> str | None:
+    """The place of the first thing that the copy has lost. It passes over `known` ids."""
+    queue, seen = deque([("", original, copy)]), dict[int, Any]()
+    while queue and len(seen) < MOST_PARTS:
+        place, ours, theirs = queue.popleft()
+        if ours is theirs or id(ours) in known or id(ours) in seen:
+            continue
+        if type(ours) is not type(theirs) or not _equal(ours, theirs):
+            return place
+        seen[id(ours)], copied = ours, dict(parts(theirs))
+        for name, part in parts(ours):
+            if name in copied:
+                queue.append((f"{place}.{name}", part, copied[name]))
+            elif not (
+                callable(part) or (str(name).startswith("_") and not hasattr(type(ours), name))
+            ):
+                return f"{place}.{name}"
+    return None
+
+
+def _equal(ours: Any, theirs: Any) -> bool:
+    if isinstance(ours, torch.Tensor):
+        return _equal(ours.detach().cpu().numpy(), theirs.detach().cpu().numpy())
+    if isinstance(ours, np.ndarray):
+        return ours.shape == theirs.shape and (
+            ours.dtype.hasobject or ours.tobytes() == theirs.tobytes()
+        )
+    if isinstance(ours, (set, frozenset)):
+        return len(ours) == len(theirs)
+    return not isinstance(ours, VALUES) or bool(ours == theirs or ours != ours)
