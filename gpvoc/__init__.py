@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from gpvoc.voc.knowledge_gradient import knowledge_gradient
     from gpvoc.voc.ross import ross_bound
 
+__version__ = "0.2.0"
 __all__ = [
     "MDP",
     "DataError",

@@ -1,7 +1,9 @@
 """Array types, conversion from what users pass, and compilation."""
 
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,15 +27,23 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if (found := super().load_overload(sig, target_context)) is not None:
+                return found
         except Exception:
             with suppress(OSError):
                 self.flush()
-            return None
+        _say_compiling()
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(OSError):
             super().save_overload(sig, data)
+
+
+@cache
+def _say_compiling() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("gpvoc is compiling; later runs start sooner.", file=sys.stderr)
 
 
 def compiled(function: Function, **options: Any) -> Function:

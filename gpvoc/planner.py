@@ -16,8 +16,9 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
 from gpvoc.search.evaluator import BatchRollout, Evaluator, Rollout
-from gpvoc.search.loop import Limits, Loop, count_workers
-from gpvoc.search.search import Search, ledger_of
+from gpvoc.search.loop import Limits, Loop
+from gpvoc.search.search import Search, is_of, ledger_of
+from gpvoc.search.workers import Workers
 from gpvoc.strategies.base import Settings
 
 DEFAULT_BUDGET = 128
@@ -103,6 +104,7 @@ class Planner:
         workers: int | None = None,
         batch: int | None = None,
         on_error: Literal["raise", "skip"] = "raise",
+        timeout: float | None = None,
     ) -> Decision:
         """Search until the first limit is reached, and decide.
 
@@ -119,15 +121,17 @@ class Planner:
             workers: Tasks to keep on the executor; by default its size.
             batch: Trials in one task; by default 16 with `batch_rollout`, and else 1.
             on_error: `"skip"` passes over failed rollouts, up to 20 in a row.
+            timeout: Seconds after which a rollout counts as failed. It cannot be stopped.
         """
         limits = _limits(budget, seconds, cost, on_error)
+        amount("timeout", timeout, optional=True)
         whole_number("workers", workers, 1, optional=True)
         whole_number("batch", batch, 1, optional=True)
         if not (executor is None or hasattr(executor, "submit")):
             raise ValueError(f"executor is {executor!r}; expected a concurrent.futures executor.")
         if isinstance(state, Search) and journal is not None:
             raise ValueError("a search has its journal from its start; pass journal= to search().")
-        if isinstance(state, Search) and state.problem is not self.problem:
+        if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
         playout, menus = ledger_of(search).strategy.playout, ledger_of(search).dynamics.menus
@@ -142,13 +146,15 @@ class Planner:
             if progress is True:
                 progress = stack.enter_context(_progress_bar(limits.budget))
             try:
-                loop = Loop(search, evaluator, limits, batch, progress or None)
-                if executor is None:
-                    limit = loop.run()
+                loop = Loop(search, limits, batch, progress or None)
+                if executor is None and timeout is None:
+                    limit = loop.run(evaluator)
                 else:
-                    limit = loop.run_on(executor, workers or count_workers(executor))
+                    limit = loop.run_on(Workers(executor, evaluator, workers, timeout))
             except BaseException as error:
                 vars(error)["search"] = search
+                if isinstance(error, KeyboardInterrupt):
+                    ledger_of(search).spare(search.pending)
                 raise
         decision = search.decision()
         return (

@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from gpvoc import __version__
 from gpvoc.errors import GpvocError
 
-EXTRAS = {"gymnasium": "gym", "pyspiel": "spiel"}
+EXTRAS = {"gymnasium": "gym", "pyspiel": "spiel", "matplotlib": "plot"}
 
 app = typer.Typer(
     help="Monte Carlo tree search that spends each rollout by its value of computation.",
@@ -18,6 +19,35 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document, for scripts.")]
+
+File = Annotated[Path, Argument(help="A CSV, TSV or xlsx table with a header, up to 32 MiB.")]
+Target = Annotated[str, Option(help="The column of outcomes.")]
+Columns = Annotated[
+    list[str] | None, Option("--column", "-c", help="A column to use; repeat it. By default, all.")
+]
+Categorical = Annotated[
+    list[str] | None, Option(help="A column whose numbers are only names; repeat it.")
+]
+Decimal = Annotated[str | None, Option(help="The decimal mark, '.' or ',', if it is unclear.")]
+Encoding = Annotated[str | None, Option(help="The file's encoding, such as cp1251.")]
+MatchCase = Annotated[
+    bool,
+    Option("--match-case", help="Keep texts apart that differ in case, width or a final period."),
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gpvoc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None: ...
 
 
 @app.command()
@@ -34,13 +64,14 @@ def plan(
     board: Annotated[str | None, Option(help="A peg board, such as 'oo.o/.oo./o..o'.")] = None,
     max_steps: Annotated[int, Option(min=1, help="End the episode after this many moves.")] = 500,
     as_json: AsJson = False,
+    horizon: Annotated[int | None, Option(min=1, help="Steps to look ahead in a gym:ID.")] = None,
 ) -> None:
     """Play one episode, showing each decision."""
     from gpvoc import Planner, Prior
     from gpvoc.cli.episodes import start
     from gpvoc.cli.play import play
 
-    episode = start(problem, seed, board)
+    episode = start(problem, seed, board, horizon)
     planner = Planner(
         episode.problem, policy, depth, Prior.load(prior) if prior else None, seed=seed
     )
@@ -49,34 +80,22 @@ def plan(
 
 @app.command()
 def fit(
-    file: Annotated[Path, Argument(help="A CSV, TSV or xlsx table with a header, up to 32 MiB.")],
-    target: Annotated[str, Option(help="The column of outcomes.")],
+    file: File,
+    target: Target,
     output: Annotated[Path, Option("--output", "-o", help="Where to save the prior.")] = Path(
         "prior.json"
     ),
-    columns: Annotated[
-        list[str] | None,
-        Option("--column", "-c", help="A column to use; repeat it. By default, all."),
-    ] = None,
-    categorical: Annotated[
-        list[str] | None, Option(help="A column whose numbers are only names; repeat it.")
-    ] = None,
-    decimal: Annotated[
-        str | None, Option(help="The decimal mark, '.' or ',', if it is unclear.")
-    ] = None,
-    encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1251.")] = None,
-    match_case: Annotated[
-        bool, Option("--match-case", help="Keep texts apart that differ in case.")
-    ] = False,
+    columns: Columns = None,
+    categorical: Categorical = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    match_case: MatchCase = False,
     as_json: AsJson = False,
 ) -> None:
     """Learn a prior from a table of designs and outcomes."""
     from gpvoc.tables.table import Format, read_table
 
-    if output.exists() and output.samefile(file):
-        raise ValueError(f"the prior would overwrite the table {file}; choose another --output.")
-    if not output.parent.is_dir() or output.is_dir():
-        raise ValueError(f"cannot save to {output}; expected a file in a folder that exists.")
+    _check_output(output, file, "prior")
     table = read_table(
         file, target, columns, Format(categorical or (), decimal, encoding, match_case)
     )
@@ -86,17 +105,66 @@ def fit(
     fit_table(table, output, as_json)
 
 
+@app.command()
+def suggest(
+    file: File,
+    target: Target,
+    count: Annotated[
+        int, Option("-n", "--count", min=1, max=1000, help="Experiments to propose.")
+    ] = 8,
+    output: Annotated[Path | None, Option("--output", "-o", help="Where to save them.")] = None,
+    minimise: Annotated[bool, Option("--minimise", help="Seek the lowest outcome.")] = False,
+    seed: Annotated[int, Option(min=0, help="Another seed gives another batch.")] = 0,
+    ranges: Annotated[
+        list[str] | None, Option("--range", help="Such as heat=20:90, or heat=20:90:5; repeat it.")
+    ] = None,
+    values: Annotated[
+        list[str] | None, Option("--values", help="Further ones, such as oven=gas,wood; repeat it.")
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(help="Save a picture of progress and of each column's effect.")
+    ] = None,
+    columns: Columns = None,
+    categorical: Categorical = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    match_case: MatchCase = False,
+    as_json: AsJson = False,
+) -> None:
+    """Propose the next experiments for a sheet. An outcome may be blank, 'failed' or 'running'."""
+    from gpvoc.tables.table import Format, read_table
+
+    for path, name in ((output, "batch"), (plot, "plot")):
+        if path:
+            _check_output(path, file, name)
+    if output and plot and output.resolve() == plot.resolve():
+        raise ValueError(f"--output and --plot are both {output}; choose two files.")
+    form = Format(categorical or (), decimal, encoding, match_case)
+    table = read_table(file, target, columns, form, whole=True)
+
+    from gpvoc.cli import suggesting
+    from gpvoc.cli.campaign import Campaign
+
+    campaign = Campaign(table, ranges or (), values or (), minimise, seed)
+    suggesting.suggest(campaign, count, output, plot, as_json)
+
+
+def _check_output(output: Path, file: Path, name: str) -> None:
+    if output.exists() and output.samefile(file):
+        raise ValueError(f"the {name} would overwrite the table {file}; choose another file.")
+    if not output.parent.is_dir() or output.is_dir():
+        raise ValueError(f"cannot save to {output}; expected a file in a folder that exists.")
+
+
 def main() -> None:
     # A console that cannot show a user's text must not stop the command.
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(prog_name="gpvoc")
     except ModuleNotFoundError as error:
-        if error.name not in EXTRAS:
+        if (missing := str(error.name).partition(".")[0]) not in EXTRAS:
             raise
-        sys.exit(
-            f"error: this needs {error.name}; install gpvoc with its [{EXTRAS[error.name]}] extra."
-        )
+        sys.exit(f"error: this needs {missing}; install gpvoc with its [{EXTRAS[missing]}] extra.")
     except OSError as error:
         sys.exit(
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"

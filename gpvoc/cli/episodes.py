@@ -8,6 +8,8 @@ from gpvoc import adapters, envs
 from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import MDP, Action, State
 
+CONTINUOUS_HORIZON = 25  # random play far ahead says little about a torque now
+
 
 class Episode:
     """A problem that is its own world."""
@@ -39,7 +41,7 @@ class SpielEpisode(Episode):
 class GymEpisode(Episode):
     """Gymnasium's own environment takes the steps."""
 
-    def __init__(self, name: str, seed: int) -> None:
+    def __init__(self, name: str, seed: int, horizon: int | None) -> None:
         import gymnasium as gym
 
         try:
@@ -49,10 +51,13 @@ class GymEpisode(Episode):
         if "ansi" in self._env.metadata.get("render_modes", ()):
             self._env = gym.make(name, render_mode="ansi")
         self.state, _ = self._env.reset(seed=seed)
-        self.problem, self.done = adapters.from_gymnasium(self._env), False
+        if isinstance(self._env.action_space, gym.spaces.Box):
+            horizon = horizon or CONTINUOUS_HORIZON
+        problem: Any = adapters.from_gymnasium(self._env, horizon)
+        self.problem, self._native, self.done = problem, problem.native_action, False
 
     def act(self, action: Action) -> float:
-        self.state, reward, terminated, truncated, _ = self._env.step(action)
+        self.state, reward, terminated, truncated, _ = self._env.step(self._native(action))
         self.done = terminated or truncated
         return float(reward)
 
@@ -61,9 +66,11 @@ class GymEpisode(Episode):
         return f"{picture}observation: {self.state}"
 
 
-def start(name: str, seed: int, board: str | None) -> Episode:
+def start(name: str, seed: int, board: str | None, horizon: int | None) -> Episode:
     kind, _, argument = name.partition(":")
     rng = np.random.default_rng([seed, 1])
+    if horizon is not None and kind != "gym":
+        raise ValueError("--horizon is only for gym:ID.")
     if name == "peg":
         pegs = envs.PegSolitaire(board, seed=seed)
         if not pegs.actions(pegs.root):
@@ -74,7 +81,7 @@ def start(name: str, seed: int, board: str | None) -> Episode:
     if name == "bandit-tree":
         return Episode(envs.BanditTree(seed=seed), envs.BanditTree.root, rng)
     if kind == "gym" and argument:
-        return GymEpisode(argument, seed)
+        return GymEpisode(argument, seed, horizon)
     if kind == "spiel" and argument:
         game: Any = adapters.from_openspiel(argument)
         return SpielEpisode(game, game.start(rng), rng)

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from gpvoc.cli.episodes import Episode
 from gpvoc.planner import Planner
-from gpvoc.search.decision import Decision
+from gpvoc.search.decision import Decision, shown_actions
 
 
 def play(
@@ -18,8 +18,7 @@ def play(
 ) -> None:
     console = Console(quiet=as_json, highlight=False, markup=False)
     steps: list[dict[str, Any]] = []
-    with Console(stderr=True).status("preparing; the first run compiles for a minute"):
-        search = planner.search(episode.state)
+    search = planner.search(episode.state)
     while not episode.done and len(steps) < max_steps:
         if steps:
             search.advance(episode.state)
@@ -46,7 +45,8 @@ def play(
 
 def _table(decision: Decision, episode: Episode) -> Table:
     table = Table("action", "value", "P(best)", box=box.SIMPLE_HEAD, show_edge=False)
-    for action, value in decision.values.items():
+    shown = shown_actions(decision)
+    for action, value in ((a, v) for a, v in decision.values.items() if a in shown):
         chance = f"{decision.prob_best[action]:.2f}" if decision.prob_best else "-"
         style = "bold" if action == decision.action else None
         table.add_row(Text(episode.name(action)), f"{value:.4g}", chance, style=style)

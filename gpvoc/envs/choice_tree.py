@@ -105,6 +105,13 @@ class ChoiceTree(MDP):
             self.noisy = noisy
 
 
+def tree_of(space: Space, minimise: bool) -> ChoiceTree:
+    """A tree without a score, for a caller that has the results."""
+    tree = ChoiceTree.__new__(ChoiceTree)
+    tree._set_space(space, minimise, None)
+    return tree
+
+
 class Replay(ChoiceTree):
     """Only designs in the table are allowed, and each gives one of its `outcomes` at random."""
 

@@ -2,14 +2,13 @@
 
 import json
 import os
-import uuid
-from pathlib import Path
 from typing import Any
 
 import torch
 from gpytorch import Module, kernels, means
 
 from gpvoc.errors import DataError
+from gpvoc.files import replace_file
 from gpvoc.gp.kernels import WhiteKernel
 from gpvoc.gp.payoffs.module import DesignKernel
 
@@ -85,18 +84,7 @@ def rebuild(description: dict[str, Any]) -> Module:
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     document = {"format": FORMAT, "version": VERSION, **fields}
     text = json.dumps(document, indent=1, allow_nan=False) + "\n"
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-    finally:
-        draft.unlink(missing_ok=True)
+    replace_file(path, text.encode())
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """Every call to a user's problem, checked and counted."""
 
 import math
-from collections.abc import Sequence
+import pickle
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outc
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
 MAX_ACTIONS = 250_000  # in one tree, and so in one state
+GUARDED_CALLS = 16  # the first ones, which are checked for changing their state
 LISTED_INTEGERS = 64  # an interval with no more whole numbers is a list of them
 NEGLIGIBLE_DISCOUNT = 1e-9
 PROBABILITY_TOLERANCE = 1e-6
@@ -44,6 +47,7 @@ class Dynamics:
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
         self.calls = 0
+        self._guards = 0 if type(problem).__module__.startswith("gpvoc.") else GUARDED_CALLS
         self._num_features: int | None = None
 
         faded = _steps_to_fade(self.discount)
@@ -85,7 +89,10 @@ class Dynamics:
     def transitions(self, state: State, action: Action) -> list[Transition]:
         """The outcomes of positive probability."""
         self.calls += 1
-        listed = self.problem.transitions(state, action)
+        if self._guards:
+            listed = self._guarded(state, lambda: self.problem.transitions(state, action))
+        else:
+            listed = self.problem.transitions(state, action)
         outcomes, total, fault = [], 0.0, ""
         try:
             for probability, after, reward in listed:
@@ -107,7 +114,10 @@ class Dynamics:
         if not self.has_step:
             return draw_outcome(self.transitions(state, action), rng)[1:]
         self.calls += 1
-        result = self.problem.step(state, action, rng)
+        if self._guards:
+            result = self._guarded(state, lambda: self.problem.step(state, action, rng))
+        else:
+            result = self.problem.step(state, action, rng)
         try:
             after, reward = result
             if math.isfinite(reward):
@@ -118,6 +128,19 @@ class Dynamics:
             f"step({state!r}, {action!r}) returned {result!r}; "
             "expected (next_state, reward) with a finite reward."
         )
+
+    def _guarded(self, state: State, call: Callable[[], Any]) -> Any:
+        """Refuse a call that changes its state. One that only fills a cache does so just once."""
+        self._guards -= 1
+        before, result = _contents(state), call()
+        if (after := _contents(state)) != before:
+            call()
+            if _contents(state) != after or _holds(result, state):
+                raise ProblemError(
+                    f"the problem changed the state {state!r} in place; the search still needs "
+                    "it, so copy it and change the copy."
+                )
+        return result
 
     def sign(self, state: State) -> int:
         """+1 where the return is maximised and -1 where it is minimised."""
@@ -143,6 +166,19 @@ class Dynamics:
                 f"have length {self._num_features}; pad them to one length."
             )
         return features
+
+
+def _contents(state: State) -> bytes:
+    try:
+        return pickle.dumps(state)
+    except Exception:
+        return repr(getattr(state, "__dict__", None)).encode()
+
+
+def _holds(result: Any, state: State) -> bool:
+    return result is state or (
+        isinstance(result, (tuple, list)) and any(_holds(part, state) for part in result)
+    )
 
 
 def _steps_to_fade(discount: float) -> float:

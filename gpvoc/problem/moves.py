@@ -10,6 +10,7 @@ from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.seeds import generator
+from gpvoc.problem.space import space_of
 
 MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
 
@@ -44,6 +45,11 @@ class Moves:
     def likeliest(self, state: State, action: Action) -> Step:
         outcomes = self.outcomes(state, action)
         return (outcomes[0] if len(outcomes) == 1 else max(outcomes, key=lambda o: o[0]))[1]
+
+    def allows(self, line: Line) -> bool:
+        """`actions` cannot leave a forbidden value out of an interval, so its space is asked."""
+        space = space_of(self.dynamics.problem, "actions", "transitions")
+        return space is None or space.allows(line[-1].state)
 
     def worth(self, line: Line) -> tuple[float, float]:
         """A line's discounted rewards, and the weight of what comes after it."""

@@ -43,7 +43,13 @@ class Choice(NamedTuple):
 
 
 class Space:
-    """Checks what users pass, and answers which options are open after which."""
+    """Checks what users pass, and answers which options are open after which.
+
+    Attributes:
+        repeats: Whether a design that was tried may be tried again.
+    """
+
+    repeats = True
 
     def __init__(self, choices: Mapping[str, Any], forbidden: Forbidden = ()) -> None:
         if not isinstance(choices, Mapping) or not choices:

@@ -31,10 +31,7 @@ class Decision:
     failures: int
 
     def __str__(self) -> str:
-        def rank(action: Action) -> tuple[bool, float]:
-            return action != self.action, abs(self.values[action] - self.values[self.action])
-
-        shown = sorted(self.values, key=rank)[:SHOWN_ACTIONS]
+        shown = shown_actions(self)
         width = max(len("action"), *(len(repr(action)) for action in shown))
         failed = f"failed: {self.failures}, " if self.failures else ""
         lines = [
@@ -48,3 +45,11 @@ class Decision:
             lines.append(f"  and {len(self.values) - len(shown)} more")
         path = ", ".join(map(repr, self.path[:SHOWN_STEPS]))
         return "\n".join([*lines, f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else "")])
+
+
+def shown_actions(decision: Decision) -> list[Action]:
+    """The chosen action, and those nearest to it in value."""
+    values, chosen = decision.values, decision.action
+    return sorted(values, key=lambda a: (a != chosen, abs(values[a] - values[chosen])))[
+        :SHOWN_ACTIONS
+    ]

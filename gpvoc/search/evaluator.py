@@ -10,10 +10,12 @@ from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate, Playout
+from gpvoc.search.failures import Failure
 from gpvoc.search.trial import Trial
 
 LARGEST = 1e100  # variances of larger returns would overflow
 
+Results = Sequence[Estimate | Failure]
 Rollout = Callable[[State, np.random.Generator], float]
 BatchRollout = Callable[[list[State]], Numbers]
 
@@ -31,7 +33,7 @@ class Evaluator:
         self._playout = playout
         self._dynamics, self._rollout, self._batch_rollout = dynamics, rollout, batch_rollout
 
-    def evaluate(self, trials: Sequence[Trial]) -> list[Estimate | Exception]:
+    def evaluate(self, trials: Sequence[Trial]) -> Results:
         """An estimate for each trial, or what went wrong with it."""
         if self._batch_rollout is None:
             return list(map(self._attempt, trials))
@@ -39,14 +41,14 @@ class Evaluator:
         scored = self._score(self._batch_rollout, live) if live else {}
         return [scored.get(trial.id) or self._attempt(trial) for trial in trials]
 
-    def _attempt(self, trial: Trial) -> Estimate | Exception:
+    def _attempt(self, trial: Trial) -> Estimate | Failure:
         try:
             rng = trial.rng()
             if self._rollout is not None and trial.steps_left and not trial.terminal:
                 return Estimate(finite_result(self._rollout(trial.state, rng), trial))
             return self._play_out(trial, rng)
         except Exception as error:
-            return error
+            return Failure(error)
 
     def _play_out(self, trial: Trial, rng: np.random.Generator) -> Estimate:
         dynamics, playout = self._dynamics, trial._playout or self._playout
@@ -57,7 +59,7 @@ class Evaluator:
         return estimate._replace(value=estimate.value + weight * payoff)
 
     @staticmethod
-    def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Exception]:
+    def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Failure]:
         try:
             with torch.no_grad():
                 scores = torch.as_tensor(score([t.state for t in trials]), dtype=torch.float64)
@@ -67,9 +69,11 @@ class Evaluator:
                     "expected one number for each."
                 )
         except Exception as error:
-            return dict.fromkeys((trial.id for trial in trials), error)
+            return dict.fromkeys((trial.id for trial in trials), Failure(error))
         return {
-            trial.id: Estimate(value) if abs(value) <= LARGEST else _not_finite(value, trial)
+            trial.id: Estimate(value)
+            if abs(value) <= LARGEST
+            else Failure(_not_finite(value, trial))
             for trial, value in zip(trials, scores.flatten().tolist(), strict=True)
         }
 

@@ -3,17 +3,24 @@
 import os
 import uuid
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
 from gpvoc.errors import GpvocWarning
-from gpvoc.problem.dynamics import MAX_STEPS, Dynamics
-from gpvoc.problem.mdp import State
+from gpvoc.problem.dynamics import MAX_STEPS
+from gpvoc.problem.line import Line
+from gpvoc.problem.mdp import Action
+from gpvoc.problem.moves import Moves
+from gpvoc.problem.paths import whole_line
 from gpvoc.problem.playout import Estimate
+from gpvoc.search.evaluator import finite_result
 from gpvoc.search.journal.records import Journal
 from gpvoc.search.trial import Trial
-from gpvoc.strategies.base import Past, Start, Strategy
+from gpvoc.strategies.base import Past, Result, Settings, Start, Strategy
+from gpvoc.strategies.choice import choose_strategy
 
+FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
 
 
@@ -26,8 +33,19 @@ class Ledger:
         playout_steps: Calls to the model that the built-in playouts have made.
     """
 
-    def __init__(self, strategy: Strategy, dynamics: Dynamics, seed: int, next_id: int) -> None:
-        self.strategy, self.dynamics, self._seed, self.next_id = strategy, dynamics, seed, next_id
+    def __init__(
+        self, moves: Moves, settings: Settings, earlier: Strategy | None, seed: int, next_id: int
+    ) -> None:
+        self._moves, self._settings, self.dynamics = moves, settings, moves.dynamics
+        self.strategy, self._seed, self.next_id = (
+            choose_strategy(moves, settings, earlier),
+            seed,
+            next_id,
+        )
+        self.added: dict[int, float] = {}
+        self._told: dict[int, Start | Result] = {}  # to build the strategy anew from
+        self._withdrawn: dict[int, tuple[Line, bool]] = {}  # and whether each had been added
+        self._resumed: set[int] = set()
         self.pending: dict[int, tuple[Trial, Start]] = {}
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float] = {}
@@ -38,9 +56,9 @@ class Ledger:
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
 
-    def keep_journal(self, path: str | os.PathLike[str], root: State) -> None:
+    def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
-        journal = Journal(path, self.dynamics.problem, root, self._origin)
+        journal = Journal(path, self.dynamics.problem, self._moves.root, self._origin)
         try:
             self._read(journal)
         except BaseException:
@@ -67,31 +85,37 @@ class Ledger:
 
     def check(self, trial: Trial) -> None:
         ours = isinstance(trial, Trial) and trial.origin == self._origin
-        if not (ours and any(trial.id in ids for ids in (self.pending, self.results, self.failed))):
+        kept = self.pending, self.results, self.failed, self.added, self._withdrawn
+        if not (ours and any(trial.id in ids for ids in kept)):
             raise ValueError(f"{trial!r} is not a trial of this search; expected one from ask().")
 
     def tell(self, trial: Trial, estimate: Estimate) -> None:
         number, steps = trial.id, len(estimate.choices or ())
-        if number in self.results:
-            if estimate.value != self.results[number]:
+        if (told := self.results.get(number, self.added.get(number))) is not None:
+            if estimate.value != told:
                 raise ValueError(
-                    f"trial {number} was told {self.results[number]!r}, and now a different "
-                    f"result, {estimate.value!r}; each trial has one."
+                    f"trial {number} was told {told!r}, and now a different "
+                    f"result, {estimate.value!r}; each trial has one, unless that is withdrawn."
                 )
             self._flush()
             return
+        line, added = self._withdrawn.pop(number, (None, False))
+        if line:
+            self.failed[number] = self.strategy.resume(line)
+            self.strategy.release(self.failed[number])
         try:
             if self._journal:
                 self._journal.told(number, estimate.value, steps)
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
-            self.results[number], self.exhausted = estimate.value, False
+            (self.added if added else self.results)[number] = estimate.value
+            self._told[number], self.exhausted = start, False
             self.playout_steps += steps
-            line = self.strategy.record(start, estimate)
+            found = self.strategy.record(start, estimate)
         if self._journal and (memo := self.strategy.memo()):
             self._journal.noted(number, memo)
-        if line and self._journal:
-            self._journal.found(line)
+        if found and self._journal:
+            self._journal.found(found)
         if estimate.cut and not self._warned:
             self._warned = True
             warnings.warn(
@@ -102,13 +126,72 @@ class Ledger:
             )
 
     def fail(self, number: int) -> None:
-        if number in self.results:
+        if number in self._told:
             raise ValueError(f"trial {number} cannot fail: it has a result already.")
         if number in self.pending:
             self.failed[number] = start = self._settle(number)
             self.strategy.fail(start)
             if self._journal:
-                self._journal.failed(number)
+                self._journal.mark("fail", number)
+
+    def add(self, path: Iterable[Action], value: float) -> Trial:
+        line = whole_line(self._moves, path)
+        offset, weight = self._moves.worth(line)
+        trial = Trial(self.next_id, line[-1].state, self._next_seed(), True, 0, None, self._origin)
+        rest = (finite_result(value, trial) - offset) / weight if weight else 0.0
+        self.next_id += 1
+        self._withdrawn[trial.id] = line, True
+        try:
+            if self._journal:
+                self._journal.asked(trial.id, trial.seed, line, added=True)
+        finally:
+            self.tell(trial, Estimate(rest))
+        return trial
+
+    def withdraw(self, number: int) -> None:
+        """A strategy cannot unlearn, so a new one gets all the other results."""
+        if number in self._withdrawn:
+            return
+        if number not in self._told:
+            raise ValueError(f"trial {number} has no result to withdraw.")
+        old, values = self.strategy, self.results | self.added
+        results = {
+            n: told if isinstance(told, Result) else Result(old.line(told), values[n])
+            for n, told in self._told.items()
+        }
+        self._withdrawn[number] = results.pop(number).line, number in self.added
+        self.results.pop(number, None)
+        self.added.pop(number, None)
+        self._told, self.exhausted = dict(results), False
+        self.strategy = choose_strategy(self._moves, self._settings, None)
+        self.strategy.restore(Past(list(results.values()), [], []))
+        for n, start in self.failed.items():
+            self.failed[n] = self._failed_again(old.line(start))
+        for n, (trial, start) in self.pending.items():
+            self.pending[n] = trial, self.strategy.resume(old.line(start))
+        if self._journal:
+            self._journal.mark("withdraw", number)
+
+    def hold(self, path: Iterable[Action]) -> Trial:
+        """A pending trial for a whole line that someone else chose. No journal hears of it."""
+        start = self.strategy.resume(whole_line(self._moves, path))
+        self._open(self.next_id, self._next_seed(), start)
+        return self._unissued.pop()
+
+    def drop(self, trial: Trial) -> None:
+        self.strategy.forget(self._settle(trial.id))
+
+    def attempt(self, trials: list[Trial]) -> None:
+        """Note which trials are run again after a restart, in case they were its cause."""
+        for trial in trials if self._resumed else ():
+            if trial.id in self._resumed and self._journal:
+                self._journal.mark("attempt", trial.id)
+
+    def spare(self, trials: list[Trial]) -> None:
+        """Note that trials ended without killing the process."""
+        for trial in trials:
+            if trial.id in self._resumed and self._journal:
+                self._journal.mark("spare", trial.id)
 
     def close(self) -> None:
         if self._journal:
@@ -148,17 +231,38 @@ class Ledger:
 
     def _read(self, journal: Journal) -> None:
         self._origin, entries = journal.origin, journal.entries()
+        self.next_id = max(self.next_id, journal.next_id)
         past = Past([], [], journal.lines())
         for entry in entries:
-            self.next_id = max(self.next_id, entry.id + 1)
-            if entry.value is not None:
-                self.results[entry.id] = entry.value
+            if entry.withdrawn:
+                self._withdrawn[entry.id] = entry.line, entry.added
+            elif entry.value is not None:
+                (self.added if entry.added else self.results)[entry.id] = entry.value
                 past.results.append(entry.result(self.dynamics.discount))
+                self._told[entry.id] = past.results[-1]
             elif entry.failed:
                 past.failures.append(entry.line)
         self.strategy.restore(past)
-        for entry in entries:
-            if entry.value is None and (entry.failed or entry.rest is None):
+        for entry in (e for e in entries if e.value is None and not (e.withdrawn or e.added)):
+            if fatal := entry.attempts >= FATAL_ATTEMPTS:
+                for _ in range(FATAL_ATTEMPTS):  # as bad as failing again and again
+                    self._failed_again(entry.line)
+            if fatal and not entry.failed:
+                journal.mark("fail", entry.id)
+                warnings.warn(
+                    f"trial {entry.id}, from {entry.line[-1].state!r}, was under way each time "
+                    "that the process died; it now counts as failed.",
+                    GpvocWarning,
+                    stacklevel=2,
+                )
+            if entry.failed or fatal:
+                self.failed[entry.id] = self._failed_again(entry.line)
+            elif entry.rest is None:
                 self._open(entry.id, entry.seed, self.strategy.resume(entry.line))
-                if entry.failed:
-                    self.failed[entry.id] = self._settle(entry.id)
+                self._resumed.add(entry.id)
+
+    def _failed_again(self, line: Line) -> Start:
+        start = self.strategy.resume(line)
+        self.strategy.release(start)
+        self.strategy.fail(start)
+        return start

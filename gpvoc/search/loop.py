@@ -1,19 +1,17 @@
 """The one loop: ask, evaluate, tell, until a limit is reached."""
 
-import os
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future
-from queue import SimpleQueue
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
 from typing import NamedTuple
 
 from gpvoc.errors import GpvocError, RolloutError
 from gpvoc.problem.playout import Estimate
-from gpvoc.search.evaluator import Evaluator
+from gpvoc.search.evaluator import Evaluator, Results
+from gpvoc.search.failures import Failure
 from gpvoc.search.search import Search, ledger_of
 from gpvoc.search.trial import Trial
-
-Results = Sequence[Estimate | Exception]
+from gpvoc.search.workers import Fatal, Workers, unsendable
 
 
 class Limits(NamedTuple):
@@ -27,69 +25,86 @@ class Loop:
     """Carries out a search's trials, `batch` at a time, here or on an executor's workers."""
 
     def __init__(
-        self,
-        search: Search,
-        evaluator: Evaluator,
-        limits: Limits,
-        batch: int,
-        report: Callable[[Search], object] | None,
+        self, search: Search, limits: Limits, batch: int, report: Callable[[Search], object] | None
     ) -> None:
-        self._search, self._evaluator, self._limits = search, evaluator, limits
-        self._batch, self._report = batch, report
+        self._search, self._limits, self._batch, self._report = search, limits, batch, report
         self._running = 0
         self._failures = 0
-        self._error: Exception | None = None
+        self._error: BaseException | None = None
         self._limit: str | None = None
         self._ledger = ledger_of(search)
         self._ledger.take_over(limits.budget)
 
-    def run(self) -> str | None:
+    def run(self, evaluator: Evaluator) -> str | None:
         """Returns the limit that ended it, or None if the search ran out of trials."""
         while trials := self._next_trials():
-            self._take(trials, self._evaluator.evaluate(trials))
+            self._take(trials, evaluator.evaluate(trials))
         return self._outcome()
 
-    def run_on(self, executor: Executor, workers: int) -> str | None:
-        """Like `run`, refilling each worker as it finishes. Started rollouts are always awaited."""
-        tasks: dict[Future[list[Estimate | Exception]], list[Trial]] = {}
-        finished: SimpleQueue[Future[list[Estimate | Exception]]] = SimpleQueue()
+    def run_on(self, workers: Workers) -> str | None:
+        """Like `run`, refilling each worker as it finishes. Started rollouts are awaited.
+
+        That holds after Ctrl-C too, and a second one leaves at once.
+        """
         try:
-            while True:
-                try:
-                    while len(tasks) < workers and (trials := self._next_trials()):
-                        task = executor.submit(self._evaluator.evaluate, trials)
-                        tasks[task] = trials
-                        task.add_done_callback(finished.put)
-                except Exception as error:
-                    self._error = self._error or error
-                if not tasks:
-                    return self._outcome()
-                task = finished.get()
-                trials = tasks.pop(task)
-                self._take(trials, _results(task, len(trials)))
+            while self._refill(workers) or workers.busy:
+                self._collect(workers)
         except KeyboardInterrupt:
-            for task, trials in tasks.items():
-                if not task.cancel() and task.done() and not task.exception():
-                    self._take(trials, task.result())
+            workers.cancel_unstarted()
+            self._limits = self._limits._replace(failures=0)  # the signal may reach the workers
+            while workers.busy:
+                self._collect(workers)
             raise
+        return self._outcome()
+
+    def _refill(self, workers: Workers) -> bool:
+        """Whether there may be more to do."""
+        try:
+            while not self._stops():
+                if not workers.has_room():
+                    return True
+                if not (trials := self._next_trials()):
+                    break
+                try:
+                    workers.submit(trials)
+                except Exception as error:
+                    raise unsendable(error) from error.__cause__ or error.__context__
+        except Exception as error:
+            self._error = self._error or error
+        return False
+
+    def _collect(self, workers: Workers) -> None:
+        if (finished := workers.next_finished()) is None:
+            return
+        if not finished.late:
+            return self._take(finished.trials, finished.results)
+        for trial, result in zip(finished.trials, finished.results, strict=True):
+            if isinstance(result, Estimate) and self._room > 0:
+                self._running += 1
+                self._take([trial], [result])
+
+    @property
+    def _room(self) -> int:
+        budget = self._limits.budget
+        return self._batch if budget is None else budget - self._search.rollouts - self._running
+
+    def _stops(self) -> bool:
+        deadline = self._limits.deadline
+        late = deadline is not None and time.monotonic() >= deadline
+        self._limit = "budget" if self._room <= 0 else "seconds" if late else None
+        return bool(self._error or self._limit)
 
     def _next_trials(self) -> list[Trial]:
-        search, (budget, deadline, cost, _) = self._search, self._limits
-        room = self._batch if budget is None else budget - search.rollouts - self._running
-        if self._error:
+        search, cost = self._search, self._limits.cost
+        if self._stops():
             return []
-        if room <= 0:
-            self._limit = "budget"
-        elif deadline is not None and time.monotonic() >= deadline:
-            self._limit = "seconds"
-        elif cost is not None and len(search.pending) == self._running and not search.worth(cost):
+        if cost is not None and len(search.pending) == self._running and not search.worth(cost):
             self._limit = "cost"
-        else:
-            self._limit = None
-            trials = search.ask(min(room, self._batch))
-            self._running += len(trials)
-            return trials
-        return []
+            return []
+        trials = search.ask(min(self._room, self._batch))
+        self._ledger.attempt(trials)
+        self._running += len(trials)
+        return trials
 
     def _take(self, trials: list[Trial], results: Results) -> None:
         """Tell every result. An error waits until the others are safe."""
@@ -101,16 +116,20 @@ class Loop:
                     self._ledger.tell(trial, result)
                     if self._report:
                         self._report(self._search)
+                elif isinstance(result, Fatal) and not isinstance(result.error, BrokenExecutor):
+                    self._error = self._error or result.error
                 else:
                     self._fail(trial, result)
             except Exception as error:
                 self._error = self._error or error
 
-    def _fail(self, trial: Trial, cause: Exception) -> None:
-        self._failures += 1
-        if self._failures <= self._limits.failures and not isinstance(cause, BrokenExecutor):
-            self._search.fail(trial)
-            return
+    def _fail(self, trial: Trial, failure: Failure) -> None:
+        self._failures, cause = self._failures + 1, failure.error
+        if not isinstance(failure, Fatal):
+            if self._failures <= self._limits.failures:
+                self._search.fail(trial)
+                return
+            self._ledger.spare([trial])
         if isinstance(cause, GpvocError) and not self._limits.failures:
             raise cause
         streak = f"{self._failures} rollouts failed in a row; " if self._failures > 1 else ""
@@ -123,17 +142,3 @@ class Loop:
         if self._error:
             raise self._error
         return self._limit
-
-
-def count_workers(executor: Executor) -> int:
-    """`Executor` has no public size, so ask the standard ones and Dask's, and else the machine."""
-    if client := getattr(executor, "_client", None):
-        return sum(client.nthreads().values()) or 1
-    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
-
-
-def _results(task: Future[list[Estimate | Exception]], count: int) -> Results:
-    try:
-        return task.result()
-    except Exception as error:
-        return [error] * count

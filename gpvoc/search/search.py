@@ -1,7 +1,7 @@
 """A search in progress: it hands out trials, takes their results, and can say what to do."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -9,15 +9,16 @@ import torch
 
 from gpvoc.checks import amount, whole_number
 from gpvoc.gp.belief import Belief
+from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.mdp import MDP, State
+from gpvoc.problem.mdp import MDP, Action, State
+from gpvoc.problem.moves import Moves
 from gpvoc.problem.playout import Estimate
 from gpvoc.search.decision import Decision
 from gpvoc.search.evaluator import finite_result
 from gpvoc.search.ledger import Ledger
 from gpvoc.search.trial import Trial
 from gpvoc.strategies.base import Outlook, Settings, Strategy
-from gpvoc.strategies.choice import choose_strategy
 from gpvoc.trees.frontier import Leaf
 from gpvoc.voc import definitions
 
@@ -62,11 +63,22 @@ class Search:
         self._ledger.check(trial)
         self._ledger.fail(trial.id)
 
+    def add(self, path: Iterable[Action], value: float) -> Trial:
+        """Take in the return of a whole line, measured elsewhere. It is not a rollout."""
+        return self._ledger.add(path, value)
+
+    def withdraw(self, trial: Trial) -> None:
+        """Take back an added or a told result. The trial may then be told another."""
+        self._ledger.check(trial)
+        self._ledger.withdraw(trial.id)
+
     def worth(self, cost: float) -> bool:
         """Whether some number of further rollouts would gain more than `cost` each."""
         amount("cost", cost)
         strategy = self._ledger.strategy
-        return not strategy.solved and strategy.worth(cost, self.rollouts, self._rng_for_looking())
+        return not strategy.solved and strategy.worth(
+            cost, self.rollouts + len(self._ledger.added), self._rng_for_looking()
+        )
 
     def decision(self) -> Decision:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
@@ -91,6 +103,9 @@ class Search:
     def close(self) -> None:
         """Release the journal to other writers."""
         self._ledger.close()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _unpickled=True)
 
     def __enter__(self) -> Self:
         return self
@@ -168,10 +183,10 @@ class Search:
         journal: str | os.PathLike[str] | None,
     ) -> None:
         dynamics, root = Dynamics(self.problem), self.problem.snapshot(state)
-        strategy = choose_strategy(dynamics, root, self._settings, self._entropy[1], earlier)
-        ledger = Ledger(strategy, dynamics, self._entropy[0], next_id)
+        moves = Moves(dynamics, root, self._entropy[1])
+        ledger = Ledger(moves, self._settings, earlier, self._entropy[0], next_id)
         if journal is not None:
-            ledger.keep_journal(journal, root)
+            ledger.keep_journal(journal)
         self._ledger = ledger
         if ledger.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, ledger.next_id])
@@ -189,3 +204,11 @@ class Search:
 def ledger_of(search: Search) -> Ledger:
     """The way in for the loop and the views, which keeps it out of `Search`'s public names."""
     return search._ledger
+
+
+def is_of(search: Search, problem: MDP) -> bool:
+    """A search that was pickled has its own copy of the problem."""
+    if search.problem is problem or not vars(search).get("_unpickled"):
+        return search.problem is problem
+    same_kind = type(search.problem) is type(problem)
+    return same_kind and digest(search.problem.identity()) == digest(problem.identity())

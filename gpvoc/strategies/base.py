@@ -1,7 +1,7 @@
 """What the search asks of a strategy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -60,6 +60,13 @@ class Verdict(NamedTuple):
     path: tuple[Action, ...]
 
 
+class Forecast(NamedTuple):
+    """`[lines, draws]` from the posterior: of expected returns, and of single results."""
+
+    values: Floats
+    outcomes: Floats
+
+
 class Outlook(ABC):
     """What a strategy believes now, for users to look at. Looking changes nothing."""
 
@@ -112,6 +119,9 @@ class Strategy(ABC):
     def release(self, start: Start) -> None:
         """The trial is no longer under way."""
 
+    def forget(self, start: Start) -> None:  # noqa: B027
+        """After `release`, if neither `record` nor `fail` will follow. The latest goes first."""
+
     @abstractmethod
     def record(self, start: Start, estimate: Estimate) -> Line:
         """Take in a result. Returns a line for the journal if one proves more than its return."""
@@ -130,6 +140,10 @@ class Strategy(ABC):
 
     @abstractmethod
     def outlook(self) -> Outlook: ...
+
+    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
+        """Of whole lines; None without a model of them."""
+        return None
 
     # For journals
 

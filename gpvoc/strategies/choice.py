@@ -5,10 +5,9 @@ from functools import partial
 
 from gpvoc.errors import ProblemError
 from gpvoc.policies import POLICIES
-from gpvoc.problem.dynamics import Dynamics, TooLargeError
+from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import Moves, hashable
 from gpvoc.strategies.base import Settings, Strategy
 from gpvoc.strategies.continuous.spanning import Spanning
@@ -22,12 +21,11 @@ from gpvoc.strategies.steps.learning import Learning
 from gpvoc.strategies.whole_tree import WholeTree
 
 
-def choose_strategy(
-    dynamics: Dynamics, root: State, settings: Settings, seed: int, earlier: Strategy | None
-) -> Strategy:
+def choose_strategy(moves: Moves, settings: Settings, earlier: Strategy | None) -> Strategy:
+    dynamics, root = moves.dynamics, moves.root
     if not (options := dynamics.options(hashable(root))):
         raise ProblemError(f"the root state {root!r} is terminal: it has no action to choose.")
-    moves, graph = Moves(dynamics, root, seed), partial(Graph, dynamics, root, seed)
+    graph = partial(Graph, dynamics, root, moves.seed)
     default = not (settings.policy or settings.depth or settings.prior)
     if settings.policy == "uct" and isinstance(options, Interval):
         return Widening(moves, settings.exploration)

@@ -212,9 +212,11 @@ class FixedDepth(Strategy, Outlook):
         return self.frontier.features[leaves], returns
 
     def model(self) -> "SingleTaskGP":
-        from gpvoc.gp.model import exact_gp  # BoTorch is slow to import
+        from gpvoc.gp.model import exact_gp, gp_of  # BoTorch is slow to import
 
         prior, (leaves, returns) = self.belief.prior, self._seen()
+        if not len(leaves):
+            return gp_of(prior)
         return exact_gp(
             prior.modules(),
             prior.inputs[leaves],

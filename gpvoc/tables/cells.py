@@ -24,6 +24,7 @@ MARKS = (
 WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
+FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
 Cell = str | float
@@ -58,7 +59,15 @@ def tidy_text(text: str) -> str:
     """Without stray or odd spaces, and with accents in one form."""
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(INVISIBLE))
-    return " ".join(text.split())
+    text = " ".join(text.split())
+    # The apostrophe with which `gpvoc suggest` keeps a spreadsheet from running a text.
+    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
+
+
+def same_text(text: str) -> str:
+    """Equal for texts that differ only in case, in full-width letters or in a final period."""
+    folded = text.translate(FULL_WIDTH).casefold()
+    return folded.removesuffix(".").removesuffix("。").rstrip() or folded
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:

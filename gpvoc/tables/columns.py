@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import Cell, as_text
+from gpvoc.tables.cells import Cell, as_text, same_text
 from gpvoc.tables.numbers import parse
 
 MAX_CATEGORIES = 200
@@ -35,7 +35,7 @@ class Column(NamedTuple):
     def numbers(self, mark: str | None, cure: str) -> list[float]:
         """The cells as numbers, with `mark` as the decimal mark if one is known."""
         values = []
-        percent = Counter(str(cell).endswith("%") for cell in self.cells).most_common(1)[0][0]
+        percent = 2 * sum(str(cell).endswith("%") for cell in self.cells) > len(self.cells)
         for index, cell in enumerate(self.cells):
             number = parse(cell)
             value = number.under(mark or ".")
@@ -55,13 +55,15 @@ class Column(NamedTuple):
         return values
 
     def categories(self, match_case: bool, notes: list[str]) -> list[str]:
-        """The cells as text, each in the commonest spelling of those that differ only in case."""
+        """The cells as text, each in the commonest spelling of those that are the same text."""
         texts = list(map(as_text, self.cells))
         usual: dict[str, str] = {}
         spelling = {}
         for text, _ in Counter(texts).most_common():
-            exact = match_case or RING.fullmatch(text)
-            spelling[text] = usual.setdefault(text if exact else text.casefold(), text)
+            exact = RING.fullmatch(text) and text
+            spelling[text] = usual.setdefault(
+                text if match_case else exact or same_text(text), text
+            )
             if len(usual) > MAX_CATEGORIES:
                 raise DataError(
                     f"{self.name!r} passes the limit of {MAX_CATEGORIES} different texts; "

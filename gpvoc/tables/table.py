@@ -1,10 +1,12 @@
-"""The one reader behind `gpvoc fit` and `ChoiceTree.from_table`."""
+"""The one reader behind `gpvoc fit`, `gpvoc suggest` and `ChoiceTree.from_table`."""
 
+import math
 import os
 import statistics
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import Any, NamedTuple
 
 from gpvoc.errors import DataError
 from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, as_text, readings, tidy_text
@@ -15,25 +17,43 @@ HEADER_WITHIN = 100  # filled rows from the top
 NO_OUTCOME = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 
 
+# What an outcome's cell may say in place of a number.
+STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
+STATUSES |= dict.fromkeys(("running", "pending"), "running")
+
+
+class Layout(NamedTuple):
+    """How the file has its rows: its delimiter or sheet, and positions and marks of columns."""
+
+    source: str
+    header: list[str]
+    rows: list[list[Cell]]
+    outcome: int
+    chosen: list[int]
+    marks: dict[int, str | None]
+
+
 @dataclass(frozen=True)
 class Table:
-    """The rows that have an outcome.
+    """The rows that have an outcome, or if asked for, all rows, with NaN for none.
 
     Attributes:
+        statuses: For each row, "measured", "open", "failed" or "running".
         skipped: The numbers of the rows that have none.
         notes: What the user should know about how the file was read.
     """
 
     names: list[str]
-    designs: list[tuple[Hashable, ...]]
+    designs: list[tuple[Any, ...]]
     outcomes: list[float]
     skipped: list[int]
     notes: list[str]
+    statuses: list[str]
+    layout: Layout
 
     def choices(self) -> dict[str, list[Hashable]]:
         """The distinct values of each column, in order."""
-        columns = zip(*self.designs, strict=True)
-        return {name: sorted(set(values)) for name, values in zip(self.names, columns, strict=True)}
+        return {name: sorted({d[i] for d in self.designs}) for i, name in enumerate(self.names)}
 
 
 @dataclass(frozen=True)
@@ -54,25 +74,34 @@ class Format:
 
 
 def read_table(
-    path: str | os.PathLike[str], target: str, columns: Sequence[str] | None, form: Format
+    path: str | os.PathLike[str],
+    target: str,
+    columns: Sequence[str] | None,
+    form: Format,
+    whole: bool = False,
 ) -> Table:
     """Read CSV, TSV or xlsx. Without `columns`, all but the target describe the design."""
     if form.decimal not in (None, ".", ","):
         raise DataError(f"decimal is {form.decimal!r}; expected '.' or ','.")
     try:
-        return _read(path, target, [columns] if isinstance(columns, str) else columns, form)
+        return _read(path, target, [columns] if isinstance(columns, str) else columns, form, whole)
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
 def _read(
-    path: str | os.PathLike[str], target: str, wanted: Sequence[str] | None, form: Format
+    path: str | os.PathLike[str],
+    target: str,
+    wanted: Sequence[str] | None,
+    form: Format,
+    whole: bool,
 ) -> Table:
     notes: list[str] = []
     source, header, body = _find_header(readings(path, form.encoding, notes), target, notes)
-    outcome = _position(header, target)
-    rows, skipped = _with_outcomes(header, body, outcome)
-    if not rows:
+    outcome = position(header, target)
+    rows, skipped = _with_outcomes(header, body, outcome, whole)
+    statuses = [STATUSES.get(_key(cells[outcome]), "measured") for _, cells in rows]
+    if not (rows or whole):
         raise DataError(f"no row has an outcome under {header[outcome]!r}.")
     if skipped:
         count = "1 row has" if len(skipped) == 1 else f"{len(skipped)} rows have"
@@ -83,9 +112,14 @@ def _read(
         Column(name or f"column {i + 1}", numbers, [cells[i] for _, cells in rows])
         for i, name in enumerate(header)
     ]
-    chosen = _choose(all_columns, outcome, wanted)
+    chosen = _choose(all_columns, outcome, wanted, header, notes)
+    measured = [i for i, status in enumerate(statuses) if status == "measured"]
+    name, _, cells = all_columns[outcome]
+    all_columns[outcome] = Column(
+        name, [numbers[i] for i in measured], [cells[i] for i in measured]
+    )
     categorical = {
-        _position([column.name for column in all_columns], name) for name in form.categorical
+        position([column.name for column in all_columns], name) for name in form.categorical
     }
     numeric = [i for i in chosen if i not in categorical and all_columns[i].mostly_numbers()]
     marks = _decimal_marks([all_columns[i] for i in (outcome, *numeric)], source, form.decimal)
@@ -95,7 +129,9 @@ def _read(
         column = all_columns[i]
         if "" in column.cells:
             raise column.fault(
-                column.cells.index(""), "but it has an outcome; fill it in, or leave the column out"
+                column.cells.index(""),
+                ("but a design needs every column" if whole else "but it has an outcome")
+                + "; fill it in, or leave the column out",
             )
         if i not in numeric:
             values.append(column.categories(form.match_case, notes))
@@ -114,7 +150,11 @@ def _read(
         marks[header[outcome]], "correct it, or leave the cell empty"
     )
     names = [all_columns[i].name for i in chosen]
-    return Table(names, list(zip(*values, strict=True)), outcomes, skipped, notes)
+    found_outcomes = iter(outcomes)
+    outcomes = [next(found_outcomes) if status == "measured" else math.nan for status in statuses]
+    by_column = {i: marks[all_columns[i].name] for i in numeric}
+    layout = Layout(source, header, [cells for _, cells in rows], outcome, chosen, by_column)
+    return Table(names, list(zip(*values, strict=True)), outcomes, skipped, notes, statuses, layout)
 
 
 def _find_header(
@@ -155,7 +195,7 @@ def _find_header(
 
 
 def _with_outcomes(
-    header: list[str], body: Iterable[Row], outcome: int
+    header: list[str], body: Iterable[Row], outcome: int, whole: bool
 ) -> tuple[list[Row], list[int]]:
     rows, skipped = [], []
     for number, cells in body:
@@ -165,20 +205,34 @@ def _with_outcomes(
                 "quote any text or number that holds the delimiter."
             )
         cells += [""] * (len(header) - len(cells))
-        if _key(cells[outcome]) in NO_OUTCOME:
+        if _key(cells[outcome]) in STATUSES and not whole:
             skipped.append(number)
         elif cells != header:  # as in files that were joined
             rows.append((number, cells))
     return rows, skipped
 
 
-def _choose(columns: list[Column], outcome: int, wanted: Sequence[str] | None) -> list[int]:
+def _choose(
+    columns: list[Column],
+    outcome: int,
+    wanted: Sequence[str] | None,
+    header: list[str],
+    notes: list[str],
+) -> list[int]:
     names = [column.name for column in columns]
     if wanted is None:
-        wanted = [
-            c.name for i, c in enumerate(columns) if i != outcome and any(x != "" for x in c.cells)
-        ]
-    chosen = list(dict.fromkeys(_position(names, name) for name in wanted))
+        wanted = []
+        for i, column in enumerate(columns):
+            if i != outcome and (
+                any(cell != "" for cell in column.cells) or (header[i] and not column.cells)
+            ):
+                wanted.append(column.name)
+            elif i != outcome and header[i]:
+                notes.append(
+                    f"{column.name!r} is empty and went unused; if it holds formulas, open and "
+                    "save the workbook, so that it has their values."
+                )
+    chosen = list(dict.fromkeys(position(names, name) for name in wanted))
     if outcome in chosen:
         raise DataError(f"{names[outcome]!r} is the target, so it cannot also describe the design.")
     if not chosen:
@@ -186,7 +240,7 @@ def _choose(columns: list[Column], outcome: int, wanted: Sequence[str] | None) -
     return chosen
 
 
-def _position(header: list[str], name: str) -> int:
+def position(header: list[str], name: str) -> int:
     """The column of that name; failing that, of that name in another letter case."""
     matches = [i for i, other in enumerate(header) if other == name]
     matches = matches or [i for i, other in enumerate(header) if _key(other) == _key(name)]

@@ -76,6 +76,10 @@ class Forest:
         self.table: Floats = self.statistics.numpy()
         self._size = 0
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.table = self.statistics.numpy()  # pickling parts a view from its tensor
+
     def node(self, state: int, depth: int) -> int:
         """The node for a state at a depth, added if it is new."""
         node = self.nodes.get((state, depth))

@@ -1,16 +1,22 @@
 """The exact knowledge gradient as a BoTorch acquisition function."""
 
+from collections.abc import Iterator
+
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
+from botorch.utils.sampling import draw_sobol_normal_samples
 from botorch.utils.transforms import t_batch_mode_transform
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpvoc.arrays import Numbers, finite_array
 from gpvoc.errors import DataError
 from gpvoc.voc.knowledge_gradient import ExpectedRise
 
+FANTASIES = 512
 CHUNK = 512  # candidates in one joint posterior
 
 
@@ -19,7 +25,7 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
 
     It is exact and differentiable (Frazier, Powell and Dayanik, 2009). Build a batch one point at a
     time, as `optimize_acqf_discrete` and `optimize_acqf(sequential=True)` do: pending points count
-    as observed, with their results unknown.
+    as observed, with their results unknown. The value of q > 1 points together is sampled.
 
     Args:
         model: A single-output GP. The members of an ensemble are averaged.
@@ -42,32 +48,59 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         self.noise = None if noise is None else float(noise)
         self.set_X_pending(None)
 
-    @t_batch_mode_transform(expected_q=1, assert_output_shape=False)  # type: ignore[arg-type]
+    @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """`batch_shape` values for `batch_shape x 1 x d` candidates."""
+        """`batch_shape` values for `batch_shape x q x d` candidates."""
+        if X.shape[-2] > 1:
+            batches = X.reshape(-1, *X.shape[-2:])
+            return torch.stack(list(map(self._joint_value, batches))).view(X.shape[:-2])
         chunks = X.reshape(-1, X.shape[-1]).split(CHUNK)
         return torch.cat([self._values(chunk) for chunk in chunks]).view(X.shape[:-2])
 
     def _values(self, candidates: Tensor) -> Tensor:
+        values = []
+        for mean, across, among in self._members(candidates):
+            values.append(ExpectedRise.apply(mean, across / among.diagonal().sqrt()[:, None]))
+        return torch.stack(values).mean(0)
+
+    def _joint_value(self, batch: Tensor) -> Tensor:
+        half = draw_sobol_normal_samples(len(batch), FANTASIES // 2, batch.device, batch.dtype, 0)
+        values = []
+        for mean, across, among in self._members(batch):
+            slopes = torch.linalg.solve_triangular(psd_safe_cholesky(among), across, upper=False)
+            values.append((mean + torch.cat([half, -half]) @ slopes).amax(-1).mean() - mean.max())
+        return torch.stack(values).mean(0)
+
+    def _members(self, candidates: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For each of an ensemble: the points' means, their covariance with the candidates'
+        results, and that among those results."""
         pending = candidates[:0] if self.X_pending is None else self.X_pending.to(candidates)
         m, p = len(self.points), len(pending)
         joint = torch.cat([self.points.to(candidates), pending, candidates])
-        posterior = self.model.posterior(joint).distribution  # type: ignore[attr-defined]
+        posterior = self._normal(joint)
         means = posterior.mean.reshape(-1, len(joint))
         covariances = posterior.covariance_matrix.reshape(-1, len(joint), len(joint))
         variances = covariances.diagonal(dim1=-2, dim2=-1)[:, m:]
         if self.noise is None:
-            noisy = self.model.posterior(joint[m:], observation_noise=True).distribution  # type: ignore[attr-defined]
+            noisy = self._normal(joint[m:], noisy=True)
             noises = noisy.lazy_covariance_matrix.diagonal().reshape(variances.shape) - variances
         else:
             noises = torch.full_like(variances, self.noise)
         noises = noises.maximum(1e-10 * variances.detach().amax() + torch.finfo(noises.dtype).tiny)
 
-        values = []
         for mean, covariance, noise in zip(means, covariances, noises, strict=True):
             for i in range(p):
                 row = covariance[m + i]
                 covariance = covariance - row.outer(row) / (row[m + i] + noise[i])
-            spread = (covariance.diagonal()[m + p :].clamp(min=0) + noise[p:]).sqrt()
-            values.append(ExpectedRise.apply(mean[:m], covariance[m + p :, :m] / spread[:, None]))
-        return torch.stack(values).mean(0)
+            among = covariance[m + p :, m + p :]
+            among = among + (noise[p:] - among.diagonal().clamp(max=0)).diag()
+            yield mean[:m], covariance[m + p :, :m], among
+
+    def _normal(self, points: Tensor, noisy: bool = False) -> MultivariateNormal:
+        found = getattr(self.model.posterior(points, observation_noise=noisy), "distribution", None)
+        if not isinstance(found, MultivariateNormal) or found.event_shape != points.shape[:1]:
+            raise UnsupportedError(
+                "the knowledge gradient needs a normal posterior with one value for each point, "
+                "which this model or one of its transforms does not give."
+            )
+        return found

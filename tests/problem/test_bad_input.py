@@ -97,3 +97,20 @@ def test_the_ross_rule_refuses_a_game():
     tree.player = lambda state: state[0] % 2
     with pytest.raises(gpvoc.ProblemError, match="use policy='psi'"):
         gpvoc.Planner(tree, "psi-ross", 2, gpvoc.Prior()).plan(tree.root, 2)
+
+
+@pytest.mark.parametrize("method", ["transitions", "step"])
+def test_a_state_that_is_changed_in_place_is_refused(method):
+    class Board:
+        moves = 0
+
+    def move(state, action, rng=None):
+        state[0].moves += 1
+        after = state[0], state[1] + 1
+        return (after, 0.0) if rng else [(1.0, after, 0.0)]
+
+    problem = Table(
+        {}, **{"transitions": None, method: move}, actions=lambda state: [0, 1], horizon=3
+    )
+    with pytest.raises(gpvoc.ProblemError, match="in place"):
+        gpvoc.Planner(problem).plan((Board(), 0), 5)

@@ -126,3 +126,13 @@ def test_limits_are_enforced(read, monkeypatch, tmp_path):
         bomb.writestr("sheet.xml", bytes(2**21))
     with pytest.raises(gpvoc.DataError, match="unpacks past the limit"):
         read((tmp_path / "bomb.xlsx").read_bytes())
+
+
+def test_no_column_vanishes_in_silence_and_spellings_of_one_text_are_one(tmp_path):
+    from gpvoc.tables.table import Format, read_table
+
+    (tmp_path / "t.csv").write_text("oven,kelvin,y\ngas,,1\ngas,,2\nｇａｓ,,3\nGas.,,4\n", "utf-8")
+    table = read_table(tmp_path / "t.csv", "y", None, Format())
+    assert table.choices() == {"oven": ["gas"]}
+    assert "'kelvin' is empty" in table.notes[0]
+    assert len(table.notes) == 3

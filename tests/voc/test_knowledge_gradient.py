@@ -89,3 +89,22 @@ def test_the_planner_and_the_acquisition_agree_on_a_deterministic_tree():
     search = after_rollouts(tree, tree.root, 9, policy="phi", depth=3, prior=gpvoc.Prior(noise=0.2))
     acquisition = gpvoc.DiscreteKnowledgeGradient(search.model, search.features)
     assert acquisition(search.features[:, None]).tolist() == pytest.approx(search.voc().tolist())
+
+
+def test_a_batch_is_worth_its_points_together_and_other_posteriors_are_refused():
+    from botorch.exceptions import UnsupportedError
+    from botorch.models import SingleTaskGP
+    from botorch.models.transforms.outcome import Log
+
+    x, y = (
+        torch.linspace(0, 1, 6).double()[:, None],
+        torch.tensor([[1.0, 3, 2, 3, 1, 2]]).double().T,
+    )
+    model = SingleTaskGP(x, y, torch.ones_like(y)).eval()
+    twice = gpvoc.DiscreteKnowledgeGradient(model, x, noise=1.0)(x[[1, 1]][None])
+    once = gpvoc.DiscreteKnowledgeGradient(model, x, noise=0.5)(x[[1]][None])
+    assert twice.item() == pytest.approx(once.item(), rel=0.03)
+    with pytest.raises(UnsupportedError), pytest.warns(Warning, match="standardized"):
+        gpvoc.DiscreteKnowledgeGradient(SingleTaskGP(x, y, outcome_transform=Log()).eval(), x)(
+            x[:, None]
+        )

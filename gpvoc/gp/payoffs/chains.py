@@ -72,6 +72,13 @@ class Chains:
         arrays = np.empty((4, len(scores)))
         return _shape(self._hyperprior, scores, variance, arrays)
 
+    def average(self, passed: Floats) -> Floats:
+        """Variances are averaged as they are, since chains may put one in different parts."""
+        scores, widths = passed.reshape(-1, passed.shape[-1]), self._hyperprior.widths[:WEIGHT]
+        average = scores.mean(axis=0)
+        average[:WEIGHT] = np.log(np.exp(widths * scores[:, :WEIGHT]).mean(axis=0)) / widths
+        return average
+
     def run(
         self,
         points: Floats,

@@ -22,7 +22,7 @@ def fit_design_kernel(x: Floats, y: Floats, groups: Floats) -> tuple[DesignKerne
         kept = np.argsort(lots + rng.random(len(keyed)))[:POINTS]
         points, labels = columns.points(keyed[kept, 1:]), keyed[kept, 0]
         passed = chains.run(points, evidence.at(kept), False, MOVES, rng, labels)
-        scores = passed[:, MOVES // 2 :].mean(axis=(0, 1))
+        scores = chains.average(passed[:, MOVES // 2 :])
     shape, noise = chains.shape(scores)
     if evidence.counts.max() == 1:  # without repeats, a design's own part looks just like noise
         shape, noise = shape._replace(own=0.0), noise + shape.own

@@ -87,7 +87,7 @@ class Learner:
             return first
         kept = _sample(len(points))
         points, evidence = points[kept], evidence.at(kept)
-        shape, noise = self._chains.shape(self._passed.mean(axis=(0, 1)))
+        shape, noise = self._chains.shape(self._chains.average(self._passed))
         diagonal = shape.own + noise * (not self._exact) / evidence.counts
         factor = noisy_cholesky(shape.between(points, points), diagonal)
         warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
@@ -101,7 +101,7 @@ class Learner:
 
     def central(self) -> Hypothesis:
         """One hypothesis to stand for all: that of the average hyperparameters."""
-        self._central = self._central or self._hypothesis(self._passed.mean(axis=(0, 1)))
+        self._central = self._central or self._hypothesis(self._chains.average(self._passed))
         return self._central
 
     def current(self) -> list[Hypothesis]:

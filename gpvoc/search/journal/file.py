@@ -27,7 +27,7 @@ class JournalFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).resolve()
-        self._lock = FileLock(f"{self.path}.lock", timeout=0, thread_local=False)
+        self._lock = _lock_of(self.path)
         self._file: FileIO | None = None
         self._unwritten = b""
         self._size = self._found = 0  # bytes of whole records, and bytes in the file
@@ -66,6 +66,14 @@ class JournalFile:
                 "intact, and the search still holds the rest: make room on the disk, and carry on."
             ) from error
         self._size, self._found, self._unwritten = self._size + written, self._size + written, b""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts closed, and takes the file over at its first `append`."""
+        left_at = os.fstat(self._file.fileno()).st_size if self._file else self._left_at
+        return vars(self) | {"_file": None, "_lock": None, "_left_at": left_at}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=_lock_of(state["path"]))
 
     def close(self) -> None:
         """Let another writer in. A later `append` takes the file back if no one has written."""
@@ -121,6 +129,8 @@ class JournalFile:
                     f"reads versions up to {VERSION}; upgrade gpvoc."
                 )
             if record and record.pop("check", None) == _checksum(record):
+                if not (self.records or "problem" in record):
+                    raise JournalError(f"the journal {self.path} has lost its first line.")
                 self.records.append(record)
                 self._size += len(line)
                 self._unwritten = b"" if line.endswith(b"\n") else b"\n"
@@ -131,10 +141,14 @@ class JournalFile:
                 )
 
 
+def _lock_of(path: Path) -> Any:
+    return FileLock(f"{path}.lock", timeout=0, thread_local=False)
+
+
 def _parse(line: bytes) -> Record | None:
     try:
         record = json.loads(line)
-    except ValueError:
+    except (ValueError, RecursionError):
         return None
     return record if isinstance(record, dict) else None
 

@@ -1,14 +1,16 @@
 """What a journal's records say. Each trial has its whole route, so no choice has to be replayed."""
 
 import os
-from typing import Any, NamedTuple
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
-from gpvoc.errors import JournalError
-from gpvoc.problem.digest import digest
+from gpvoc.errors import GpvocWarning, JournalError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.journal.file import JournalFile, Record
+from gpvoc.search.journal.header import Header
 from gpvoc.search.journal.spelling import OtherProblemError, Speller
 from gpvoc.strategies.base import Result
 
@@ -31,6 +33,9 @@ class Entry(NamedTuple):
     steps: int = 0
     failed: bool = False
     memo: Any = None
+    added: bool = False
+    withdrawn: bool = False
+    attempts: int = 0
 
     def result(self, discount: float) -> Result:
         """Its return still holds for the steps that were found again."""
@@ -40,34 +45,36 @@ class Entry(NamedTuple):
         return Result(self.line, value, self.steps, self.rest is None, self.seed, self.memo)
 
 
+# What each kind of record changes in its trial's entry.
+CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
+    "tell": lambda _, r: {"value": r["value"], "steps": r["steps"], "withdrawn": False},
+    "fail": lambda *_: {"failed": True},
+    "withdraw": lambda *_: {"withdrawn": True, "memo": None},
+    "attempt": lambda entry, _: {"attempts": entry.attempts + 1},
+    "spare": lambda *_: {"attempts": 0},
+}
+
+
 class Journal:
     """Translates between a search's lines and a file."""
 
     def __init__(self, path: str | os.PathLike[str], mdp: MDP, root: State, origin: str) -> None:
         dynamics = Dynamics(mdp)
         self._speller = Speller(dynamics, root)
-        actions = self._speller.actions_at(root)
-        problem = {
-            "identity": digest(mdp.identity()),
-            "root state": digest(root),
-            "set of root actions": digest(
-                frozenset(actions) if isinstance(actions, dict) else actions
-            ),
-            "kind of model": "transitions" if dynamics.exact else "step",
-            "discount": dynamics.discount,
-            "horizon": dynamics.horizon and int(dynamics.horizon),
-        }
+        self._header = Header(dynamics, root, self._speller.actions_at(root))
         self._file = JournalFile(path)
-        self.close = self._file.close
         try:
-            self.origin = self._adopt({"problem": problem, "origin": origin})
+            self.origin = self._adopt({"problem": self._header.fields, "origin": origin})
         except BaseException:
             self.close()
             raise
 
-    def asked(self, trial: int, seed: int, line: Line) -> None:
-        steps = self._speller.spell(line)
-        self._file.append({"ask": trial, "seed": seed, "route": steps}, sync=False)
+    def close(self) -> None:
+        self._file.close()
+
+    def asked(self, trial: int, seed: int, line: Line, added: bool = False) -> None:
+        record: Record = {"ask": trial, "seed": seed, "route": self._speller.spell(line)}
+        self._file.append(record | ({"added": True} if added else {}), sync=False)
 
     def told(self, trial: int, value: float, steps: int) -> None:
         self._file.append({"tell": trial, "value": value, "steps": steps}, sync=True)
@@ -75,8 +82,8 @@ class Journal:
     def noted(self, trial: int, memo: Any) -> None:
         self._file.append({"note": trial, "memo": memo}, sync=False)
 
-    def failed(self, trial: int) -> None:
-        self._file.append({"fail": trial}, sync=True)
+    def mark(self, event: Literal["fail", "withdraw", "attempt", "spare"], trial: int) -> None:
+        self._file.append({event: trial}, sync=True)
 
     def found(self, line: Line) -> None:
         """Keep a puzzle's best line, which proves more than its return says."""
@@ -85,22 +92,49 @@ class Journal:
     def flush(self) -> None:
         self._file.append(None, sync=True)
 
+    @property
+    def next_id(self) -> int:
+        return 1 + max((record.get("ask", -1) for record in self._file.records), default=-1)
+
     def entries(self) -> list[Entry]:
-        entries: dict[int, Entry] = {}
-        memos = {r["note"]: r["memo"] for r in self._file.records if "note" in r}
-        for record in self._file.records[1:]:
-            if "ask" in record:
-                memo = memos.get(record["ask"])
+        """Those that a space of designs no longer allows are reported, and stay in the file."""
+        records, entries, aside = self._file.records[1:], dict[int, Entry](), dict[int, str]()
+        memos = {record["note"]: record["memo"] for record in records if "note" in record}
+        for record in records:
+            if (trial := record.get("ask")) is not None:
+                memo = memos.get(trial)
                 # A memo that stands in for the route spares the calls that would find it again.
-                found = self._retrace(record["route"], not (memo and memo.get("rooted")))
-                entries[record["ask"]] = Entry(record["ask"], record["seed"], *found, memo=memo)
-            elif (trial := record.get("tell")) in entries:
-                entries[trial] = entries[trial]._replace(
-                    value=record["value"], steps=record["steps"]
-                )
-            elif (trial := record.get("fail")) in entries:
-                entries[trial] = entries[trial]._replace(failed=True)
+                pay = not (memo and memo.get("rooted"))
+                try:
+                    line, rest = self._speller.retrace(record["route"], pay)
+                    self._check_design(line)
+                except OtherProblemError as reason:
+                    if not self._header.space:
+                        raise self._other_problem(str(reason)) from None
+                    aside[trial] = str(reason)
+                else:
+                    entries[trial] = Entry(
+                        trial, record["seed"], line, rest, memo=memo, added="added" in record
+                    )
+            for event, change in CHANGES.items():
+                if (trial := record.get(event)) in entries:
+                    entries[trial] = entries[trial]._replace(**change(entries[trial], record))
+        if lost := [aside[r["tell"]] for r in records if r.get("tell") in aside]:
+            warnings.warn(
+                f"{len(lost)} of the results in {self._file.path} are for designs that the space "
+                f"has lost; they stay in the file, but do not count. Of the first, {lost[0]}.",
+                GpvocWarning,
+                stacklevel=2,
+            )
         return list(entries.values())
+
+    def _check_design(self, line: Line) -> None:
+        """Version 1 also has unfinished designs, from which a playout went on."""
+        space, end = self._header.space, line[-1].state
+        if space and not (
+            space.allows(end) if space.next_choice(end) is None else not space.conditional
+        ):
+            raise OtherProblemError(f"{space.design(end)} is forbidden or unfinished")
 
     def lines(self) -> list[Line]:
         return [self._retrace(r["line"])[0] for r in self._file.records if "line" in r]
@@ -111,16 +145,15 @@ class Journal:
             self._file.append(header, sync=True)
             return header["origin"]
         theirs = self._file.records[0]
-        for name, ours in header["problem"].items():
-            if theirs["problem"].get(name) != ours:
-                raise self._other_problem(f"its {name} differs")
+        try:
+            self._header.check(theirs["problem"], self._file.path)
+        except OtherProblemError as reason:
+            raise self._other_problem(str(reason)) from None
         return theirs["origin"]
 
-    def _retrace(
-        self, steps: list[list[object]], pay: bool = True
-    ) -> tuple[Line, list[float] | None]:
+    def _retrace(self, steps: list[list[object]]) -> tuple[Line, list[float] | None]:
         try:
-            return self._speller.retrace(steps, pay)
+            return self._speller.retrace(steps)
         except OtherProblemError as reason:
             raise self._other_problem(str(reason)) from None
 

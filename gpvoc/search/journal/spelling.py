@@ -22,9 +22,18 @@ class Speller:
 
     def __init__(self, dynamics: Dynamics, root: State) -> None:
         self._dynamics, self._root = dynamics, root
-        self._digest, self._outcomes = cache(digest), cache(self._find_outcomes)
+        self._digest, self._outcomes = cache(self._name), cache(self._find_outcomes)
         self._known: dict[tuple[State, str, str], State] = {}
         self.actions_at = cache(self._actions_at)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Speller, (self._dynamics, self._root)
+
+    def _name(self, state: State) -> str:
+        """Its digest, and that of its actions, which part states that print alike."""
+        options = self._dynamics.options(state)
+        offered = options if isinstance(options, Interval) else frozenset(options)
+        return f"{digest(state)}/{digest(offered)[:6]}"
 
     def spell(self, line: Line) -> list[list[Any]]:
         return [
@@ -46,10 +55,14 @@ class Speller:
                 line.append(Step(action, state, reward, seed))
                 continue
             found = self._outcomes(state, action, seed) if pay or seed is None else {state: reward}
-            matches = [after for after in found if self._digest(after) == reached]
-            if seed is None and not (
-                len(matches) == 1 and math.isclose(found[matches[0]], reward, abs_tol=1e-12)
-            ):
+            matches = [after for after in found if self._digest(after)[:16] == reached[:16]]
+            matches.sort(key=lambda a: (self._digest(a) != reached, abs(found[a] - reward)))
+            same = matches and _close(found[matches[0]], reward)
+            # A sampled reward may differ as noise, but then it would not come twice.
+            differs = seed is not None and pay and matches and not same
+            if differs and self._find_outcomes(state, action, seed) == found:
+                raise OtherProblemError(f"it has another reward for step({state!r}, {action!r})")
+            if seed is None and not same:
                 call = f"transitions({state!r}, {action!r})"
                 raise OtherProblemError(f"it has an outcome that {call} lacks")
             before, state = state, next(iter(matches or found))
@@ -93,3 +106,7 @@ def _numbers(action: Action) -> list[Any]:
     parts = action if type(action) is tuple else (action,)
     plain = all(type(part) in (int, float) and abs(part) < 1e300 for part in parts)
     return [action] if plain else []
+
+
+def _close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-12)

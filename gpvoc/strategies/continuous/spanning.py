@@ -45,7 +45,7 @@ class Spanning(AtRoot):
             self._memory.advance()
         self._start = qmc.Halton(self._ruler.size, seed=moves.seed)
         self._rounds: list[int] = []
-        self._round_of: dict[int, int] = {}
+        self._round_of: list[tuple[Line, int]] = []
         self._issued, self._revise_at = 0, 4 * (self._ruler.size + 2)
         self._plan: tuple[Floats, Belief] | None = None
         self._latest: tuple[int, list[Surface]] | None = None
@@ -82,12 +82,14 @@ class Spanning(AtRoot):
         round_, self._issued = 1 + self._issued // ROUND, self._issued + 1
         seed = (self.moves.seed + (self._memory.root << 32) + round_) * 3 % 2**53
         start = self.resume([self.moves.draw(self.moves.root, action, seed)])
-        self._round_of[id(start.route)] = round_
+        self._round_of.append((start.route, round_))
         luck = Luck(seed + 1, None if self._skilled else seed + 2, PERSISTENCE[round_ % 3])
         return start._replace(playout=partial(play_out_with_luck, luck))
 
     def release(self, start: Start) -> None:
-        self._round = self._round_of.pop(id(start.route), -1 - len(self.returns))
+        rounds = (round_ for line, round_ in self._round_of if line is start.route)
+        self._round = next(rounds, -1 - len(self.returns))
+        self._round_of = [entry for entry in self._round_of if entry[0] is not start.route]
 
     def _take(self, line: Line, estimate: Estimate, value: float) -> None:
         self._rounds.append(self._round)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.problem.mdp import Action
-from gpvoc.strategies.base import Verdict
+from gpvoc.strategies.base import Forecast, Verdict
 from gpvoc.strategies.payoffs.surrogate import Surrogate
 from gpvoc.strategies.payoffs.tally import COUNT, FAILURES, MEAN, Design, Tally
 from gpvoc.voc import psi
@@ -75,6 +75,23 @@ def verdict(
         dict(zip(actions, (sign * tops[:-1] + 0.0).tolist(), strict=True)),
         dict(zip(actions, (wins[:-1] / wins.sum()).tolist(), strict=True)),
         designs[best].path,
+    )
+
+
+def forecast(
+    designs: Sequence[Design], surrogate: Surrogate, tally: Tally, rng: np.random.Generator
+) -> Forecast:
+    numbers = np.array([tally.numbers.get(d.key, len(tally) + i) for i, d in enumerate(designs)])
+    points, everyone = np.array([design.point for design in designs]), np.arange(len(designs))
+    values, outcomes, processes = [], [], surrogate.sample(ROUNDS)
+    for process in processes:
+        posterior = surrogate.at(process, points, numbers)
+        covariance = posterior.block(everyone, everyone)
+        values.append(psi.draw_leaves(posterior.mean, covariance, rng, DRAWS // len(processes)))
+        outcomes.append(rng.normal(values[-1], process.hypothesis.noise**0.5))
+    offsets, weights = np.array([design[2:] for design in designs]).T[:, :, None]
+    return Forecast(
+        *(offsets + weights * surrogate.warp.undo(np.hstack(d)) for d in (values, outcomes))
     )
 
 

@@ -66,6 +66,9 @@ class Payoffs(Strategy):
         if start.terminal:
             self.tally.table[self._number(start.route), PENDING] -= 1
 
+    def forget(self, start: Start) -> None:
+        self.tally.discard(self._number(start.route))
+
     def record(self, start: Start, estimate: Estimate) -> Line:
         rest = () if start.terminal else estimate.notes or ()
         offset, weight = self.moves.worth(rest)

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Line
@@ -21,6 +22,7 @@ from gpvoc.strategies.payoffs.sources.grid import Grid, line_of
 from gpvoc.strategies.payoffs.sources.listed import LISTED, Listed, NotPlainError, list_lines
 from gpvoc.strategies.payoffs.sources.walks import Walks
 from gpvoc.strategies.payoffs.survey import Survey
+from gpvoc.strategies.payoffs.tally import Design, Tally
 from gpvoc.trees.forest import Forest
 from gpvoc.trees.growth import whole_frontier
 
@@ -62,7 +64,7 @@ def _designs(
             source = grid
         elif isinstance(space, ListedSpace):
             source = Listed(moves, coder, list(map(line_of, space.paths)))
-    stock = source.all if isinstance(source, Listed) else source.designs(survey.lines)
+    stock = source.all if isinstance(source, Listed) else _allowed_stock(source, survey)
     return Designs(
         source, stock, len(lines) if lines else max(survey.size, LISTED), settings, earlier
     )
@@ -81,3 +83,13 @@ def _whole_tree(moves: Moves, settings: Settings, earlier: Strategy | None) -> S
         return None
     coder = choose_coder(moves, settings, lines, False)
     return Chances(moves, coder, Cut(frontier, designs_of(moves, coder, lines)), settings, earlier)
+
+
+def _allowed_stock(source: Source, survey: Survey) -> list[Design]:
+    stock = source.designs(list(filter(source.moves.allows, survey.lines)))
+    if not stock:
+        pool = source.pool((), Tally(len(source.coder.columns)), 30, np.random.default_rng(0))
+        stock = list(filter(None, map(pool.design, range(len(pool.points)))))
+    if not stock:
+        raise ProblemError("no random design is allowed; forbid less, or narrow the choices.")
+    return stock

@@ -7,7 +7,9 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.problem.interval import Interval
-from gpvoc.strategies.base import Outlook, Settings, Strategy, Verdict
+from gpvoc.problem.line import Line
+from gpvoc.problem.space import space_of
+from gpvoc.strategies.base import Forecast, Outlook, Settings, Strategy, Verdict
 from gpvoc.strategies.payoffs import answer
 from gpvoc.strategies.payoffs.base import Payoffs, log_of
 from gpvoc.strategies.payoffs.contest import Contest, ranking
@@ -44,6 +46,8 @@ class Designs(Payoffs):
         tame = all(design[2:] == (0, 1) for design in stock)
         super().__init__(source.moves, source.coder, settings, tame, earlier)
         self._source, self._stock, self._count = source, stock, size
+        space = space_of(self.moves.dynamics.problem)
+        self._may_repeat = space is None or space.repeats
         self._hopefuls: list[Design] = []
         self._shown: tuple[object, Scene] | None = None
 
@@ -67,7 +71,7 @@ class Designs(Payoffs):
             chosen = self._by_policy(n, budget, rng) if by_policy else self._by_voc(n, effort, rng)
         elif len(chosen) < n and surrogate.informed:
             return chosen + self._with_pending(chosen, n - len(chosen), budget, rng)
-        return chosen + self._repeats(n - len(chosen), chosen)
+        return chosen + self._repeats((n - len(chosen)) * self._may_repeat, chosen)
 
     def _with_pending(
         self, chosen: list[Design], n: int, budget: int | None, rng: np.random.Generator
@@ -84,7 +88,9 @@ class Designs(Payoffs):
         pool = self._pool(effort, rng)
         for design in pool.shortcuts:
             self.tally.number(design, self.sign)
-        contest, chosen = self._contest(pool).count_in(), self._doubted()
+        contest, chosen = self._contest(pool).count_in(), self._doubted() * self._may_repeat
+        if not self._may_repeat:
+            contest.log_chance[: len(contest.known)] = -np.inf
         while len(chosen) < n:
             scores = contest.log_voc() + TIE * rng.random(len(contest.log_chance))
             if (winner := next(_allowed(contest, scores), None)) is None:
@@ -180,6 +186,14 @@ class Designs(Payoffs):
             tried = [tally.designs[number] for number in tally.measured] or designs
             actions = list(dict.fromkeys(design.line[0].action for design in tried))
         return answer.verdict(designs, actions, surrogate, tally, self.sign, rng)
+
+    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
+        informed = self.surrogate.informed
+        return (
+            answer.forecast(self._designs(lines), self.surrogate, self.tally, rng)
+            if informed
+            else None
+        )
 
     def outlook(self) -> Outlook:
         moment = self.surrogate, len(self.tally)

@@ -88,6 +88,11 @@ class Tally:
         self._rows[number, 6:8], self._rows[number, 8:] = design[2:], design.point
         return number
 
+    def discard(self, number: int) -> None:
+        """Make the newest design a candidate again, if nothing has come of it."""
+        if number == len(self) - 1 and not self.table[number].any():
+            del self.numbers[self.designs.pop().key]
+
     def record(self, number: int, payoff: float) -> None:
         row = self._note_retry(number, True)
         surprise = payoff - row[MEAN]

@@ -131,7 +131,9 @@ class Learning(Growing):
             return super()._choose(situation)
         tried = situation.rows[:, [COUNT, PENDING]].sum(axis=1)
         # One round is one draw of luck, which is too little to write any action off.
-        ready = self._appraisal and (len(tried) > FEW_ACTIONS or tried[situation.allowed].min() >= 2)
+        ready = self._appraisal and (
+            len(tried) > FEW_ACTIONS or tried[situation.allowed].min() >= 2
+        )
         leaf = self.policy.choose(situation) if ready else None
         return situation.best(-tried) if leaf is None else leaf
 
@@ -143,7 +145,7 @@ class Learning(Growing):
         starts, graph = [], self.graph
         for leaf in leaves:
             choice, route = self.frontier.sites[leaf][2] or 0, Route.at_root()
-            round_ = self._rounds[choice] = self._rounds[choice] + 1
+            round_ = self._next_round(choice)
             luck = (graph.seed + (self._memory.root << 32) + round_) * 3 % 2**53
             if graph.dynamics.exact:
                 outcome = graph.draw(0, choice, generator(luck))
@@ -153,10 +155,14 @@ class Learning(Growing):
             self.forest.extend(route, choice, outcome)
             route.round = round_
             # A critic learns more from playouts that act differently.
-            alike = self._appraisal is not None and self._appraisal.steady
+            alike = round_ > 2 and self._appraisal is not None and self._appraisal.steady
             playout = partial(play_out_with_luck, Luck(luck + 1, luck + 2 if alike else None))
             starts.append(self._open(route, self.frontier.leaf(leaf))._replace(playout=playout))
         return starts
+
+    def _next_round(self, choice: int) -> int:
+        self._rounds[choice] += 1
+        return self._rounds[choice]
 
     def _take(self, route: Route, estimate: Estimate) -> Line:
         super()._take(route, estimate)

@@ -52,10 +52,10 @@ def test_the_log_density_is_scipys(seed):
 def test_the_chains_sample_the_posterior_that_importance_weights_give():
     rng, columns = np.random.default_rng(0), Columns.plain(1)
     x = np.repeat(rng.random((4, 1)), 2, axis=0)
-    y = np.sin(5 * x[:, 0]) + 0.8 * rng.normal(size=8)
+    y = np.sin(5 * x[:, 0]) + 0.5 * rng.normal(size=8)
     sampler, (points, evidence, _) = chains.Chains(columns), pool(x, y)
     passed = sampler.run(points, evidence, False, 20_000, rng)
-    draws, logs = rng.normal(size=(3000, passed.shape[-1])), []
+    draws, logs = rng.normal(size=(20_000, passed.shape[-1])), []
     for scores in draws:
         shape, noise = sampler.shape(scores)
         covariance = shape.between(x, x) + shape.own * (x == x.T) + noise * np.eye(8)

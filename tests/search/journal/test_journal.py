@@ -12,7 +12,7 @@ import pytest
 
 import gpvoc
 from gpvoc.envs import BanditTree, PegSolitaire
-from gpvoc.search.journal.digest import digest
+from gpvoc.problem.digest import digest
 from tests.problems import Arms, Table, random_problem
 
 HERE = Path(__file__).parent

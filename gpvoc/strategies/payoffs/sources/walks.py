@@ -83,7 +83,7 @@ class Walks(Source):
                 wish = left[0] if left else random_action(options, rng)
             line.append(moves.likeliest(state, wish))
             state = line[-1].state
-        return line
+        return line if moves.allows(line) else None
 
 
 class _Change:

@@ -1,0 +1,114 @@
+"""An Optuna study's parameters as a space of designs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.trial import FrozenTrial, TrialState
+
+from gpvoc.envs.choice_tree import ChoiceTree, tree_of
+from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.space import Made, Space, When
+
+
+class StudySpace:
+    """A parameter that some trials lack is made conditional on an earlier one that explains it.
+
+    Categories become their numbers as text, and stepped numbers their counts of steps.
+    """
+
+    def __init__(
+        self, distributions: Mapping[str, BaseDistribution], trials: list[FrozenTrial]
+    ) -> None:
+        self._distributions: dict[str, Any] = dict(distributions)
+        self.choices: dict[str, Any] = {}
+        complete = [t.params for t in trials if t.state == TrialState.COMPLETE]
+        counts = {name: sum(name in params for params in complete) for name in distributions}
+        for name in sorted(distributions, key=lambda name: -counts[name]):
+            options = _options(self._distributions[name])
+            condition = self._condition(name, complete) if counts[name] < len(complete) else None
+            self.choices[name] = When(condition, options) if condition else options
+        # Counts change from trial to trial, and the order must not.
+        plain = {n: self.choices[n] for n in distributions if not isinstance(self.choices[n], When)}
+        self.choices = plain | self.choices
+        self._space = Space(self.choices)
+
+    def tree(self, minimise: bool) -> ChoiceTree:
+        return tree_of(self._space, minimise)
+
+    def path(self, params: Mapping[str, Any]) -> Made | None:
+        """None if the trial has none of the parameters, or one out of range. One that it lacks gets
+        a middle value."""
+        design = {}
+        for name, options in self._space.options.items():
+            if name in params:
+                design[name] = self._option(name, params[name])
+                if design[name] is None:
+                    return None
+            elif isinstance(options, Interval):
+                design[name] = ruler(options).at(np.full(1, 0.5))
+            else:
+                design[name] = options[0]
+        return self._space.path(design) if design.keys() & params.keys() else None
+
+    def params(self, path: Made) -> dict[str, Any]:
+        return {
+            name: _value(self._distributions[name], o)
+            for name, o in self._space.design(path).items()
+        }
+
+    def _option(self, name: str, value: Any) -> Any:
+        distribution = self._distributions[name]
+        try:
+            number = distribution.to_internal_repr(value)
+        except ValueError:
+            return None
+        if isinstance(distribution, CategoricalDistribution):
+            return str(int(number))
+        if not distribution.low <= number <= distribution.high:
+            return None
+        return (
+            round((number - distribution.low) / distribution.step)
+            if _stepped(distribution)
+            else number
+        )
+
+    def _condition(self, name: str, complete: list[dict[str, Any]]) -> dict[str, Any] | None:
+        for parent, options in self.choices.items():
+            options = options.options if isinstance(options, When) else options
+            if isinstance(options, Interval):
+                if not options.integer or options.high - options.low > 64:
+                    continue
+                options = range(options.low, options.high + 1)
+            seen = [
+                (self._option(parent, p[parent]) if parent in p else None, name in p)
+                for p in complete
+            ]
+            with_it, without = (
+                {option for option, has in seen if has == wanted} for wanted in (True, False)
+            )
+            if with_it and None not in with_it and not with_it & without:
+                return {parent: [option for option in options if option not in without]}
+        return None
+
+
+def _stepped(distribution: Any) -> bool:
+    return distribution.step not in ((1,) if isinstance(distribution, IntDistribution) else (None,))
+
+
+def _options(distribution: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return tuple(map(str, range(len(distribution.choices))))
+    low, high = distribution.low, distribution.high
+    if _stepped(distribution):
+        return Interval(0, round((high - low) / distribution.step), integer=True)
+    return Interval(low, high, distribution.log, isinstance(distribution, IntDistribution))
+
+
+def _value(distribution: Any, option: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return distribution.choices[int(option)]
+    if _stepped(distribution):
+        return min(distribution.low + option * distribution.step, distribution.high)
+    return option

@@ -1,0 +1,98 @@
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+import gpvoc
+from experiments.simulators import Blinded, Inventory, Sailing
+from gpvoc.strategies.steps import memory
+from tests.problems import Table, after_rollouts, strategy_of
+
+
+class Counted(Inventory):
+    calls = 0
+
+    def step(self, *move):
+        self.calls += 1
+        return super().step(*move)
+
+
+def test_values_are_those_of_best_play_although_playouts_are_random():
+    problem = Sailing()
+    truth, decision = problem.exact_values((1, 1, 2)), gpvoc.Planner(problem).plan((1, 1, 2), 300)
+    assert decision.values[decision.action] == pytest.approx(max(truth.values()), abs=2.5)
+    assert truth[decision.action] > max(truth.values()) - 0.3
+    assert decision.model_calls <= 300 * 16
+
+
+def test_shared_luck_shows_a_small_difference_under_much_noise():
+    """One action draws more numbers than the other, which must not put the later steps out of line."""
+
+    def step(state, action, rng):
+        luck = rng.normal(size=1 + action * (state == 0))[0]
+        return (len(state or ()) + 1) * (rng.random(),), 10 * luck + 0.1 * action * (state == 0)
+
+    problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=3)
+    problem.step = lambda s, a, rng: step(s or 0, a, rng)
+    for seed in range(5):
+        search = after_rollouts(problem, (), 20, seed=seed)
+        values = search.decision().values
+        assert values[1] - values[0] == pytest.approx(0.1, abs=0.1)
+        assert len({trial.seed for trial in search.ask(6)}) == 6
+
+
+def test_useless_features_earn_no_trust():
+    search = after_rollouts(Blinded(Sailing(), 100, True), ((1, 1, 2), 0), 80)
+    assert strategy_of(search)._appraisal.skill == 0
+
+
+def test_the_critic_survives_a_move():
+    problem = Sailing()
+    search = after_rollouts(problem, (1, 1, 2), 200)
+    search.advance((2, 2, 2))
+    decision, truth = search.decision(), problem.exact_values((2, 2, 2))
+    assert decision.rollouts == 0
+    assert truth[decision.action] > max(truth.values()) - 1
+
+
+def test_a_journal_resumes_without_a_step_and_with_the_same_values(tmp_path):
+    first = gpvoc.Planner(Counted()).plan(3, 60, journal=tmp_path / "journal")
+    problem = Counted()
+    again = gpvoc.Planner(problem).plan(3, 60, journal=tmp_path / "journal")
+    assert problem.calls == 0
+    assert again.values == pytest.approx(first.values, abs=0.3)
+    assert gpvoc.Planner(problem).plan(3, 70, journal=tmp_path / "journal").rollouts == 70
+    assert problem.calls == 10 * problem.horizon
+
+
+def test_workers_bring_their_steps_back():
+    planner = gpvoc.Planner(Inventory())
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert planner.plan(3, 30, executor=pool) == planner.plan(3, 30)
+
+
+def test_memory_stays_within_its_bound(monkeypatch):
+    monkeypatch.setattr(memory, "MAX_STATES", 300)
+    search = after_rollouts(Blinded(Inventory(), 2, True), (3, 0), 200)
+    assert 100 < len(strategy_of(search)._memory.places) <= 300
+    assert np.isfinite(list(search.decision().values.values())).all()
+
+
+def test_the_belief_can_be_looked_at_and_stops_a_costly_search():
+    planner = gpvoc.Planner(Inventory())
+    search = planner.search(3)
+    decision = planner.plan(search, 2000, cost=0.05)
+    assert decision.stopped == "cost"
+    assert search.model.posterior(search.features).mean[:, 0].tolist() == pytest.approx(
+        list(decision.values.values())
+    )
+    assert len(search.voc()) == len(search.leaves) == 9
+
+
+def test_a_caller_with_estimates_of_their_own_is_believed():
+    search = gpvoc.Planner(Inventory()).search(0)
+    for _ in range(150):
+        (trial,) = search.ask()
+        search.tell(trial, 100.0 * trial.state)
+    assert search.decision().action >= 16

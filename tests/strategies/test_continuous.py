@@ -1,0 +1,72 @@
+import math
+
+import numpy as np
+import pytest
+
+import gpvoc
+from experiments.control import LinearQuadratic
+from tests.problems import Table
+
+
+def bowl(**attributes):
+    problem = Table(
+        {}, actions=lambda s: gpvoc.Interval(-2, 2), transitions=None, horizon=1, **attributes
+    )
+    problem.step = lambda s, a, rng: (a, rng.normal() / 4 - (a - 0.7) ** 2)
+    return problem
+
+
+def test_the_riccati_regret_is_that_of_simulated_play():
+    problem, rng = LinearQuadratic(1), np.random.default_rng(0)
+    grid = np.linspace(-2, 2, 401)
+    gain = grid[np.argmin([problem.regret((1.0,), u) for u in grid])]
+
+    def cost(first):
+        x, total, noise = np.ones(20_000), 0.0, np.random.default_rng(1)
+        for step in range(problem.horizon):
+            u = gain * x if step else first
+            x = 0.9 * x + u + 0.3 * noise.standard_normal(len(x))
+            total += np.mean(x**2 + u**2 / 2)
+        return total
+
+    first = rng.uniform(0, 1)
+    assert cost(first) - cost(gain) == pytest.approx(problem.regret((1.0,), first), rel=0.03)
+
+
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_first_action_of_a_noisy_control_problem_is_near_the_best(size):
+    problem, state = LinearQuadratic(size), (1.0, -0.5, 0.8)[:size]
+    decision = gpvoc.Planner(problem).plan(state, 150)
+    assert problem.regret(state, decision.action) < 0.1 * size
+    assert type(decision.action) is (float if size == 1 else tuple)
+    assert decision.values.keys() == decision.prob_best.keys()
+    assert sum(decision.prob_best.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("policy", [None, "uct"])
+def test_an_interval_is_searched_in_batches_and_resumed(policy, tmp_path):
+    planner = gpvoc.Planner(bowl(), policy)
+    tried = set(planner.plan(0.0, 40, batch=4, journal=tmp_path / "journal").values)
+    decision = planner.plan(0.0, 200, journal=tmp_path / "journal")
+    assert decision.action == pytest.approx(0.7, abs=0.3)
+    assert tried <= set(decision.values)
+    assert -2 <= planner.plan(0.0, 0).action <= 2
+
+
+def test_uct_widens_with_the_root_of_its_visits():
+    assert len(gpvoc.Planner(bowl(), "uct").plan(0.0, 100).values) == 10
+
+
+def test_the_minimiser_and_a_users_estimate_are_served_and_failures_are_avoided():
+    problem = bowl(player=lambda state: 1)
+    problem.horizon = 2
+    planner = gpvoc.Planner(
+        problem, rollout=lambda s, rng: 3 * (s + 1) ** 2 if s > -1.5 else math.nan
+    )
+    assert -1.5 < planner.plan(0.0, 40, on_error="skip").action < -1.2
+
+
+@pytest.mark.parametrize("options", [{"policy": "halving"}, {"policy": "phi"}, {"depth": 2}])
+def test_a_policy_that_cannot_serve_an_interval_says_so(options):
+    with pytest.raises(gpvoc.ProblemError, match="cannot search"):
+        gpvoc.Planner(bowl(), **options).plan(0.0, 4)
