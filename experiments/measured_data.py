@@ -95,7 +95,7 @@ def contest(
 
 
 def large(study: Study, folder: str) -> None:
-    ablations: dict[str, Options] = {p: {"policy": p, "seeds": 12} for p in ("uniform", "thompson")}
+    ablations: dict[str, Options] = {p: {"policy": p, "seeds": 6} for p in ("uniform", "thompson")}
     entrants = PEERS | OURS | ablations
     table = contest(study, datasets.LARGE, {"folder": folder, "budget": 100}, entrants, SEEDS)
     logs = np.log(table["rank"]).groupby([table["method"], table["set"]], sort=False)

@@ -1,0 +1,158 @@
+"""Rewards along the way: the default against tuned UCT, and what each part of it adds."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest import mock
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+
+import gpvoc
+from experiments import methods
+from experiments.runner import Options, Rows, Study, compare, compare_by_budget
+from experiments.simulators import SIMULATORS, Blinded
+
+BUDGETS, STARTS, TUNING_STARTS = (50, 200), 200, 40
+# Features of noise: how many, and whether states never repeat either.
+BLINDINGS = {"noise for features": (4, False), "200 noisy features, no repeats": (200, True)}
+# The planner has no options for its parts, so an ablation replaces them from outside.
+ABLATIONS = {
+    "critic": ("gpvoc.strategies.steps.appraisal.split_returns", lambda *_: None),
+    "shared luck": (
+        "gpvoc.strategies.steps.learning.Learning._next_round",
+        lambda self, choice: 1 + self._rests.clock,
+    ),
+}
+EPISODE_BUDGET = 16
+
+
+@contextmanager
+def without(part: str | None) -> Iterator[None]:
+    with mock.patch(*ABLATIONS[part]) if part else mock.MagicMock():
+        yield
+
+
+def episode(options: Options, seed: int) -> Rows:
+    """One search from a random start, whose decision is read at each budget on the way."""
+    simulator = SIMULATORS[options["problem"]]
+    start = simulator.start(np.random.default_rng([seed, 1]))
+    values = simulator.exact_values(start)
+    problem = Blinded(simulator, *options["blind"]) if "blind" in options else simulator
+    root = (start, 0) if "blind" in options else start
+    began, rows = time.process_time(), []
+    with without(options.get("without")):
+        planner = methods.planner(problem, options, seed)
+        search = planner.search(root)
+        for budget in options.get("budgets", BUDGETS):
+            decision = planner.plan(search, budget)
+            regret = max(values.values()) - values[decision.action]
+            rows.append(
+                {
+                    "budget": budget,
+                    "regret": regret,
+                    "right": float(regret < 1e-9),
+                    "confidence": (decision.prob_best or {}).get(decision.action, np.nan),
+                    "calls": decision.model_calls,
+                    "seconds": time.process_time() - began,
+                }
+            )
+    return rows
+
+
+def _tuned_uct(study: Study, name: str) -> Options:
+    grids = {"uct": methods.exploration_grid("uct", SIMULATORS[name].spread, problem=name)}
+    return study.tune(name, episode, grids, TUNING_STARTS)["uct"]
+
+
+def decisions(study: Study) -> None:
+    for name in SIMULATORS:
+        ours: Options = {"problem": name}
+        entrants = {"uct": _tuned_uct(study, name), "default": ours}
+        entrants["random"] = ours | {"policy": "uct", "budgets": [1]}
+        table = study.run(name, episode, entrants, STARTS)
+        study.report(name, compare_by_budget(table.query("budget > 1"), "uct"))
+        study.report(
+            f"{name}-at-random", table.query("budget == 1")[["regret"]].agg(["mean", "sem"])
+        )
+
+
+def ablations(study: Study) -> None:
+    for name in SIMULATORS:
+        ours: Options = {"problem": name, "seeds": STARTS // 2}
+        entrants = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
+        entrants |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
+        entrants |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}
+        summary = compare_by_budget(study.run(name, episode, entrants, STARTS), "uct")
+        study.report(f"{name}-ablations", summary[["seeds", "regret", "ratio", "ratio se"]])
+
+
+def gym_episode(options: Options, seed: int) -> Rows:
+    """A whole episode. The search is carried from move to move."""
+    env = gym.make(options["env"])
+    observation, _ = env.reset(seed=seed)
+    problem = gpvoc.adapters.from_gymnasium(env, horizon=options["horizon"])
+    planner, total, calls = methods.planner(problem, options, seed), 0.0, 0
+    search = planner.search(observation)
+    for _ in range(options["moves"]):
+        decision = planner.plan(search, options["budget"])
+        observation, reward, terminated, truncated, _ = env.step(decision.action)
+        total, calls = total + float(reward), calls + decision.model_calls
+        if terminated or truncated:
+            break
+        search.advance(observation)
+    return [{"return": total, "calls": calls}]
+
+
+def spiel_episode(options: Options, seed: int) -> Rows:
+    """A whole game. A second player is our UCT, at the same budget."""
+    game: Any = gpvoc.adapters.from_openspiel(options["env"])
+    rng, side, total, calls = (
+        np.random.default_rng([seed, 1]),
+        seed % game.game.num_players(),
+        0.0,
+        0,
+    )
+    state = game.start(rng)
+    planners = [gpvoc.Planner(game, "uct", seed=seed)] * 2
+    planners[side] = methods.planner(game, options, seed)
+    searches = [planner.search(state) for planner in planners]
+    for _ in range(options["moves"]):
+        if not game.actions(state):
+            break
+        mover = game.player(state)
+        searches[mover].advance(state)
+        decision = planners[mover].plan(
+            searches[mover], options["budget" if mover == side else "rival"]
+        )
+        state, reward = game.step(state, decision.action, rng)
+        total, calls = total + (-1) ** side * reward, calls + decision.model_calls * (mover == side)
+    return [{"return": total, "calls": calls}]
+
+
+# Each world's kind of episode, its options, its seeds, and UCT's rollouts for as many calls.
+WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
+    "Acrobot-v1": (gym_episode, {"horizon": 40, "moves": 500}, 4, EPISODE_BUDGET),
+    "MountainCar-v0": (gym_episode, {"horizon": 100, "moves": 200}, 4, EPISODE_BUDGET),
+    "2048": (spiel_episode, {"moves": 10_000, "rival": 0}, 4, 2 * EPISODE_BUDGET),
+    "pig(winscore=30)": (spiel_episode, {"moves": 1000, "rival": 32}, 60, 2 * EPISODE_BUDGET),
+}
+
+
+def episodes(study: Study) -> None:
+    summaries = {}
+    for name, (play, options, seeds, uct_budget) in WORLDS.items():
+        common = options | {"env": name} | ({"moves": 3} if study.quick else {})
+        entrants = {
+            "uct": common | {"policy": "uct", "budget": uct_budget},
+            "default": common | {"budget": EPISODE_BUDGET},
+        }
+        summaries[name] = compare(study.run(name, play, entrants, seeds), "uct", "return")
+        study.report(name, summaries[name])
+    study.report("episodes", pd.concat(summaries)[["seeds", "return", "se", "calls"]])
+
+
+if __name__ == "__main__":
+    Study.run_parts(__doc__, {part.__name__: part for part in (decisions, ablations, episodes)})
