@@ -125,7 +125,7 @@ def whole_steps(study: Study) -> Iterator[Row]:
         ("φ step, 16 leaves", STEPS, _bandit_plan(STEPS, "phi", 4, shallow), "1"),
         ("φ step, 16 leaves, short search", 128, _bandit_plan(128, "phi", 4, shallow), ""),
         ("φ step, 128 leaves", STEPS, _bandit_plan(STEPS, "phi", 7, deep), "3"),
-        ("default step", 128, _bandit_plan(128), "8"),
+        ("default step", 128, _bandit_plan(128), "12"),
         ("ψ step, 16 leaves", STEPS, _bandit_plan(STEPS, "psi", 4, shallow), "3"),
         (
             "UCT step, tic-tac-toe",

@@ -11,26 +11,16 @@ AT_128: Options = {"budgets": [128]}
 
 
 def bandit_trees(study: Study) -> None:
-    ours: dict[str, Options] = {
-        "default": AT_128,
-        "phi, depth 4, learnt prior": AT_128 | {"policy": "phi", "depth": 4, "seeds": 4000},
-        **{
-            f"{p}, whole tree": AT_128 | {"policy": p, "seeds": 1000}
-            for p in ("phi", "uniform", "thompson")
-        },
-        "step only": AT_128 | {"sampled": True},
-        "step only, depth 1": AT_128 | {"sampled": True, "depth": 1},
-    }
-    published = bandit_tree.results(study, "correlated")
-    table = pd.concat(
-        [
-            published[published["budget"] == 128],
-            study.run("default-bandit", bandit_tree.episode, ours, 2000),
-        ]
-    )
+    spread = bandit_tree.SETTINGS["correlated"].spread
+    grids = {"uct": methods.exploration_grid("uct", spread, **AT_128)}
+    entrants = study.tune("default-bandit", bandit_tree.episode, grids, bandit_tree.TUNING_TREES)
+    entrants |= {"default": AT_128, "step only": AT_128 | {"sampled": True, "seeds": 80}}
+    entrants |= {p: AT_128 | {"policy": p, "seeds": 400} for p in ("uniform", "thompson")}
+    table = study.run("default-bandit", bandit_tree.episode, entrants, 1200)
     study.report("default-bandit", compare(table, "uct"))
-    study.report("default-bandit-against-phi", compare(table, "phi"))
 
+
+def uct_to_match(study: Study) -> None:
     # UCT is given the best of three constants at each budget, picked on the reported seeds.
     budgets = [2**power for power in range(7, 9 if study.quick else 14)]
     longer = {
@@ -93,6 +83,7 @@ PARTS: dict[str, Callable[[Study], None]] = {
     "tic-tac-toe": tic_tac_toe,
     "gymnasium": gymnasium,
     "bandit-trees": bandit_trees,
+    "uct-to-match": uct_to_match,
     "pegs": pegs,
 }
 

@@ -1,6 +1,7 @@
 """Design tasks, measured and made up, beside random search and Optuna's TPE and GP samplers."""
 
 import math
+import resource
 import time
 from collections.abc import Callable, Iterable
 
@@ -14,7 +15,7 @@ from experiments.runner import Options, Rows, Study, compare
 from experiments.tasks import Bench, Task
 
 SEEDS, GP_SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 12, 200, 100
-COVERAGE_SPLITS = 4
+COVERAGE_SPLITS, TIMED_STEPS = 4, 40
 PEERS: dict[str, Options] = {
     "random": {"peer": "random_search"},
     "TPE": {"peer": "tpe"},
@@ -144,6 +145,23 @@ def sequences(study: Study, folder: str) -> None:
     study.report("sequences", compare(table.drop(columns="set"), "gpvoc"))
 
 
+def growth(study: Study, folder: str) -> None:
+    """The processor time of steps early and late in one search, and the most memory used."""
+    sizes, seconds = (20, 40) if study.quick else (100, 1000), {}
+    tree = Bench(functions.sequences(0), np.random.default_rng(0)).tree()
+    planner = gpvoc.Planner(tree)
+    search = planner.search(tree.root)
+    for size in sizes:
+        planner.plan(search, size - TIMED_STEPS // 2, batch=16)
+        start = time.process_time()
+        for _ in range(TIMED_STEPS):
+            (trial,) = search.ask()
+            search.tell(trial, tree.payoff(trial.state, trial.rng()))
+        seconds[f"seconds a step at {size}"] = (time.process_time() - start) / TIMED_STEPS
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    study.report("growth", pd.DataFrame([seconds | {"GB": peak}]))
+
+
 def coverage(study: Study, folder: str) -> None:
     fits = {
         f"{name}, {size}": {"folder": folder, "set": name, "training": size}
@@ -154,7 +172,15 @@ def coverage(study: Study, folder: str) -> None:
     study.report("coverage", table.drop(columns="seed").groupby("method").mean())
 
 
-PARTS: list[Callable[[Study, str], None]] = [large, small, batches, continuous, sequences, coverage]
+PARTS: list[Callable[[Study, str], None]] = [
+    large,
+    small,
+    batches,
+    continuous,
+    sequences,
+    growth,
+    coverage,
+]
 
 
 def main() -> None:

@@ -92,7 +92,8 @@ def batches(study: Study) -> None:
 
 
 def calibration(study: Study) -> None:
-    table = _sequential(study).query("budget in (16, 32, 64, 128)")
+    options: Options = {"budgets": [16, 32, 64, 128]}
+    table = study.run("calibration", confident_episode, {"default": options}, TREES)
     table = table.assign(
         right=table["regret"] == 0, given=pd.cut(table["confidence"], [0, 0.7, 0.85, 0.95, 1])
     )

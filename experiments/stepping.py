@@ -15,7 +15,7 @@ from experiments import methods
 from experiments.runner import Options, Rows, Study, compare, compare_by_budget
 from experiments.simulators import SIMULATORS, Blinded
 
-BUDGETS, STARTS, TUNING_STARTS = (50, 200), 200, 40
+BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
 # Features of noise: how many, and whether states never repeat either.
 BLINDINGS = {"noise for features": (4, False), "200 noisy features, no repeats": (200, True)}
 # The planner has no options for its parts, so an ablation replaces them from outside.
@@ -81,7 +81,7 @@ def decisions(study: Study) -> None:
 
 def ablations(study: Study) -> None:
     for name in SIMULATORS:
-        ours: Options = {"problem": name, "seeds": STARTS // 2}
+        ours: Options = {"problem": name, "seeds": ABLATED_STARTS}
         entrants = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
         entrants |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
         entrants |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}

@@ -172,6 +172,8 @@ def _contents(state: State) -> bytes:
     try:
         return pickle.dumps(state)
     except Exception:
+        if isinstance(state, tuple):
+            return b"".join(map(_contents, state))
         return repr(getattr(state, "__dict__", None)).encode()
 
 

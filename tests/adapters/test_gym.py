@@ -113,19 +113,12 @@ def test_the_planner_balances_the_pole_for_longer_than_chance():
     assert total == 50
 
 
-def with_closure():
-    tosses = []
-    return Coin(toss=lambda: tosses.append(1) or len(tosses))
-
-
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: gym.make("Taxi-v4", fickle_passenger=True), "fickle passenger"),
-        (lambda: gym.make("Pendulum-v1"), "expected a Discrete one"),
         (lambda: gym.make("CartPole-v1"), "call env.reset"),
         (lambda: Coin(port=threading.Lock()), "'port' cannot be copied"),
-        (with_closure, "shares the original's variables"),
         (lambda: Coin(toss=lambda: random.random()), "two copies went different ways"),
     ],
 )

@@ -59,7 +59,7 @@ def test_open_rows_are_the_candidates_and_keep_their_spelling(tmp_path):
     sheet.write_text("\n".join([*rows, "=HYPERLINK(1);2,50;", "öl;-0,25;"]), "utf-8")
     assert "Best so far: 1.5" in suggest(sheet, "-o", batch, "--minimise")
     header, *proposed = batch.read_text("utf-8-sig").splitlines()
-    assert (header, sorted(proposed)) == (rows[0], ["'=HYPERLINK(1);2,50;", "Öl;-0,25;"])
+    assert (header, sorted(proposed)) == (rows[0], ["'=HYPERLINK(1);2,50;", "öl;-0,25;"])
     assert ("=HYPERLINK(1)", 2.5) in read_table(batch, "yield", None, Format(), whole=True).designs
     suggest(sheet, "-o", tmp_path / "next.xlsx", "--values", "Menge=7,5")
     cells = [cell for row in openpyxl.load_workbook(tmp_path / "next.xlsx").active for cell in row]

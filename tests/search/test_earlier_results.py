@@ -98,9 +98,9 @@ def test_a_journal_outlives_changes_of_the_space(tmp_path):
 
 
 def test_a_released_journal_outlives_an_added_option(tmp_path):
-    from tests.release.journals import CASES
+    from tests.release.journals import PROBLEMS
 
-    tree, root = CASES["designs"]()
+    tree, root = PROBLEMS["designs"]()
     shutil.copy(Path(__file__).parents[1] / "release" / "8034b9f-designs.jsonl", tmp_path / "old")
     name, options = next(iter(tree.choices.items()))
     wider = ChoiceTree(tree.choices | {name: [*options, options[0] * 2 + options[-1]]}, tree._score)

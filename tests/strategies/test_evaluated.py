@@ -73,9 +73,11 @@ def test_the_weight_of_a_guide_and_the_flaw_of_an_evaluator_are_learnt():
 
 def test_a_guide_makes_hundreds_of_actions_workable():
     graph = Layered(2000, 400, 3, 0.15, 1, 0)
-    decision = planner_of(graph, guide=graph.logits.__getitem__).plan((0, 0), 24)
-    assert decision.action in np.argsort(-graph.truth[0, 0])[:2]
-    assert len(decision.values) == 400
+    planner, truth = planner_of(graph, guide=graph.logits.__getitem__), graph.truth[0]
+    ours = [truth[r].max() - truth[r, planner.plan((0, r), 24).action] for r in range(12)]
+    assert sum(ours) < 0.7 * sum(
+        truth[r].max() - truth[r, graph.logits[0, r].argmax()] for r in range(12)
+    )
 
 
 def test_an_action_that_is_ruled_out_is_neither_tried_nor_taken():

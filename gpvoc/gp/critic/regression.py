@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from gpvoc.arrays import Floats, Ints, Mask
 
 CENTRES, OWN_CENTRES = 40, 24  # inducing states of the shared term, and of each action's
+QUADRATIC = 6  # the most features whose products are among the basis
 MOVE_RIDGE = 1.0
 LENGTHS = (1.0, 0.35)  # of two RBF kernels, as shares of the root of the number of features
 SHARED_RIDGE, OWN_RIDGE = 0.2, 2.0  # the noise, over the variance of each term
@@ -100,7 +101,7 @@ def _expected(x: Floats, state: Ints, action: Ints, after: Ints, actions: int) -
 
 
 def _basis(x: Floats, sample: Floats, count: int) -> Floats:
-    """`[len(x), size]`, whose inner products approximate a constant, a linear and an RBF kernel."""
+    """`[len(x), size]`, whose inner products approximate a polynomial plus an RBF kernel."""
     order = np.random.default_rng(0).permutation(len(sample))[: 4 * count]
     centres = _far_apart(sample[order], count)
 
@@ -109,9 +110,14 @@ def _basis(x: Floats, sample: Floats, count: int) -> Floats:
         return np.mean([np.exp(squared / (-2 * length**2)) for length in LENGTHS], axis=0)
 
     values, vectors = np.linalg.eigh(kernel(centres))
-    kept = values > 1e-3
+    kept, (i, j) = values > 1e-3, np.triu_indices(x.shape[1] * (x.shape[1] <= QUADRATIC))
     return np.column_stack(
-        [kernel(x) @ (vectors[:, kept] / values[kept] ** 0.5), x, np.ones(len(x))]
+        [
+            kernel(x) @ (vectors[:, kept] / values[kept] ** 0.5),
+            x,
+            x[:, i] * x[:, j],
+            np.ones(len(x)),
+        ]
     )
 
 

@@ -11,7 +11,8 @@ from gpvoc.gp.prior import noisy_cholesky
 
 LENGTHS = (0.08, 0.25, 0.7)  # as shares of the cube's diagonal
 ROUGHNESS = (0.02, 0.5)  # the variance of the RBF part, beside a quadratic one of about 1
-NOISES = (1e-4, 3e-3, 0.05, 0.5, 5.0, 50.0)
+NOISES = (1e-4, 3e-3, 0.05, 0.5, 5.0, 50.0, 1e5)
+OCCAM = 4.0  # the log likelihood that a doubted signal has to gain over none
 FIT_POINTS, MOST_POINTS = 96, 512
 
 
@@ -45,6 +46,7 @@ class Surface:
                     -len(some) / 2 * np.log(white @ white + 1e-300)
                     - np.log(factor.diagonal()).sum()
                 )
+                fit += OCCAM * (noise == NOISES[-1] and least_noise > 0)
                 if fit > best:
                     best, self._shape, chosen = fit, (length, roughness), noise
         covariance = _kernel(x, x, *self._shape) + (4 * chosen + 0.05) * together

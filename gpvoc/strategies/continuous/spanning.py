@@ -31,6 +31,7 @@ SPREAD, NEAR = 64, 32  # candidates all over, and near the best
 STRIDES = (0.2, 0.07, 0.02, 0.007)
 FAR_NOISE = 5.0  # what follows the critic's first step is believed only if it is plain to see
 PERSISTENCE = (0.0, 0.75, 0.9)  # the chance that a playout repeats its action, by turns
+LONG = 16  # steps, within which dithering gets far enough
 MOST_SHOWN, DRAWS = 512, 1024
 
 
@@ -83,7 +84,8 @@ class Spanning(AtRoot):
         seed = (self.moves.seed + (self._memory.root << 32) + round_) * 3 % 2**53
         start = self.resume([self.moves.draw(self.moves.root, action, seed)])
         self._round_of.append((start.route, round_))
-        luck = Luck(seed + 1, None if self._skilled else seed + 2, PERSISTENCE[round_ % 3])
+        persistence = PERSISTENCE[round_ % 3] * (self.dynamics.max_depth >= LONG)
+        luck = Luck(seed + 1, None if self._skilled else seed + 2, persistence)
         return start._replace(playout=partial(play_out_with_luck, luck))
 
     def release(self, start: Start) -> None:

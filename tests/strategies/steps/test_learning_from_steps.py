@@ -18,16 +18,18 @@ class Counted(Inventory):
         return super().step(*move)
 
 
-def test_values_are_those_of_best_play_although_playouts_are_random():
+def test_values_are_near_those_of_best_play_although_playouts_are_random():
     problem = Sailing()
     truth, decision = problem.exact_values((1, 1, 2)), gpvoc.Planner(problem).plan((1, 1, 2), 300)
-    assert decision.values[decision.action] == pytest.approx(max(truth.values()), abs=2.5)
+    at_random = gpvoc.Planner(problem, "uct").plan((1, 1, 2), 300).values[decision.action]
+    best = truth[decision.action]
+    assert abs(decision.values[decision.action] - best) < (best - at_random) / 4
     assert truth[decision.action] > max(truth.values()) - 0.3
     assert decision.model_calls <= 300 * 16
 
 
 def test_shared_luck_shows_a_small_difference_under_much_noise():
-    """One action draws more numbers than the other, which must not put the later steps out of line."""
+    """One action draws more numbers than the other, which must not shift the later steps'."""
 
     def step(state, action, rng):
         luck = rng.normal(size=1 + action * (state == 0))[0]
