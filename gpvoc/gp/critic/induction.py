@@ -92,6 +92,8 @@ def criticise(
             taken = values[fold, steps.action[rows], state]
             targets = steps.reward[rows] + discount * onward[fold, steps.after[rows]]
             slack[rows], errors[rows] = best[fold, state] - taken, targets - taken
+            # A fold's rollouts share much of their luck, which neither should be judged on.
+            errors[rows] -= _means(errors[rows], fold)
             surprises[rows] = targets - _means(targets, fold)
     surprises -= _means(surprises, steps.action)
     variance = float(surprises @ surprises)

@@ -23,7 +23,7 @@ WORK, STAGES = 20_000, (4, 256)  # multiplications for each step remembered; the
 LEAST_REPEATS = 0.1  # the share of steps from states met before that makes a table worth trying
 # The variance that is expected among actions, as a share of a result's: in plain returns, in the
 # critic's errors on the first step, and in its errors after that.
-RETURNS_SHARE, FIRST_SHARE, LATER_SHARE = 0.1, 0.04, 0.002
+RETURNS_SHARE, FIRST_SHARE, LATER_SHARE = 0.1, 0.01, 0.002
 BIAS_SHARE = 0.01  # likewise in what random play adds to the values of best play
 
 

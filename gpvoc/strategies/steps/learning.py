@@ -23,10 +23,10 @@ from gpvoc.trees.frontier import SplitRule
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-GROWTH, DOUBTFUL_GROWTH = 1.75, 2.5  # of the results between appraisals
+GROWTH, DOUBTFUL_GROWTH = 2.0, 2.5  # of the results between appraisals
 FEW_ACTIONS, MAX_ACTIONS = 16, 256  # at the root
 LUCKY_ROUNDS = 64  # after which shared luck alone gives way to the tree
-FIRST_ROLLOUTS = 8  # before an appraisal, and at least one more than there are actions
+FIRST_ROLLOUTS = 8  # before an appraisal, which also waits for a round or two
 
 
 class Learning(Growing):
@@ -41,7 +41,11 @@ class Learning(Growing):
         actions, dynamics = self.graph.actions[0], self.graph.dynamics
         self._learns = self.priors.given is None and not self.settings.estimator
         self._learns &= 1 < len(actions) <= MAX_ACTIONS
-        self._memory, self._appraise_at = Memory(), max(len(actions) + 1, FIRST_ROLLOUTS)
+        # One round is one draw of luck, which is too little to write any action off.
+        self._memory, self._appraise_at = (
+            Memory(),
+            max(len(actions) * (1 + (len(actions) <= FEW_ACTIONS)) + 1, FIRST_ROLLOUTS),
+        )
         self._rooted = self._learns and not dynamics.exact
         self._appraisal: Appraisal | None = None
         self._latest: tuple[int, Belief] | None = None
@@ -68,9 +72,6 @@ class Learning(Growing):
             self._revise_at = self._appraise_at
 
     def _suits(self, skill: float) -> bool:
-        early = self._recorded <= 2 * len(self._rounds) and not self.graph.dynamics.exact
-        if early and not (self._memory.root and not self._chance):
-            return True  # chance in a step shows only once it is taken again
         if self.graph.dynamics.exact or not self._chance:
             return skill >= TRUSTED_SKILL
         return bool(skill) or self._recorded < LUCKY_ROUNDS * len(self._rounds)
@@ -130,11 +131,7 @@ class Learning(Growing):
         if not self._rooted:
             return super()._choose(situation)
         tried = situation.rows[:, [COUNT, PENDING]].sum(axis=1)
-        # One round is one draw of luck, which is too little to write any action off.
-        ready = self._appraisal and (
-            len(tried) > FEW_ACTIONS or tried[situation.allowed].min() >= 2
-        )
-        leaf = self.policy.choose(situation) if ready else None
+        leaf = self.policy.choose(situation) if self._appraisal else None
         return situation.best(-tried) if leaf is None else leaf
 
     def _descend(
@@ -155,7 +152,7 @@ class Learning(Growing):
             self.forest.extend(route, choice, outcome)
             route.round = round_
             # A critic learns more from playouts that act differently.
-            alike = round_ > 2 and self._appraisal is not None and self._appraisal.steady
+            alike = self._appraisal is not None and self._appraisal.steady
             playout = partial(play_out_with_luck, Luck(luck + 1, luck + 2 if alike else None))
             starts.append(self._open(route, self.frontier.leaf(leaf))._replace(playout=playout))
         return starts
