@@ -104,8 +104,8 @@ def large(study: Study, folder: str) -> None:
     ranks["all"], errors["all"] = ranks.mean(axis=1), (errors**2).mean(axis=1) ** 0.5 / 5**0.5
     study.report("ranks", pd.concat({"rank": np.exp(ranks), "good to": np.exp(errors)}))
     study.report("seconds", table.pivot_table("seconds", "method", "set", "median"))
-    given = pd.cut(table["confidence"], [0, 0.5, 0.7, 0.85, 0.95, 1])
-    ours = table[table["method"] == "gpvoc"].groupby(given, observed=True)
+    ours = table[table["method"] == "gpvoc"].reset_index()
+    ours = ours.groupby(pd.cut(ours["confidence"], [0, 0.5, 0.7, 0.85, 0.95, 1]), observed=True)
     study.report("table-calibration", ours[["confidence", "right"]].agg(["size", "mean"]))
 
 

@@ -59,8 +59,12 @@ class Spanning(AtRoot):
         starts = []
         for _ in range(n):
             # Only an action that was tried can be the answer, so the last trial tries the best.
-            last = len(self.returns) + len(self._round_of) + 1 == budget and bool(self._plan)
-            if revised := len(self.returns) >= self._revise_at or last:
+            last = (
+                len(self.returns) + len(self._round_of) + 1 == budget and len(self.returns) > ROUND
+            )
+            # A critic that an earlier root has trained gains little from each early revision.
+            waits = self._skilled and bool(self._memory.root and budget)
+            if revised := (len(self.returns) >= self._revise_at and not waits) or last:
                 self._revise(rng)
             starts.append(self._begin(self._ruler.at(self._next_point(revised))))
         return starts

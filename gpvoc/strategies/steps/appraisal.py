@@ -20,7 +20,7 @@ LEAST_COVERED = 0.6  # unless it is a table that has met this share of the held-
 MAX_FEATURES = 48  # of more, those are used that go most with the rewards
 MAX_CELLS = 2**19  # pairs of a state and an action
 WORK, STAGES = 20_000, (4, 256)  # multiplications for each step remembered; the least and the most
-LEAST_REPEATS = 0.1  # the share of steps from states met before that makes a table worth trying
+LEAST_REPEATS = 0.1  # the share of steps met in other folds too that makes a table worth trying
 # The variance that is expected among actions, as a share of a result's: in plain returns, in the
 # critic's errors on the first step, and in its errors after that.
 RETURNS_SHARE, FIRST_SHARE, LATER_SHARE = 0.1, 0.01, 0.002
@@ -127,7 +127,7 @@ def _critiques(
 
     horizon = np.full(len(rollouts), dynamics.max_depth)
     timed, ends = _deadlines(memory, lengths, horizon)
-    if len(np.unique(steps.state)) < (1 - LEAST_REPEATS) * len(depths):
+    if _covered(steps) > LEAST_REPEATS:
         staged, critique = run(steps, regression.Tabular, 16, ends)
         if _covered(steps) >= LEAST_COVERED:  # where luck swamps all else, no one has much skill
             critique = critique._replace(skill=max(critique.skill, LEAST_SKILL))

@@ -14,6 +14,7 @@ from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import hashable
 
 MAX_STATES, MAX_STEPS, MAX_NUMBERS = 2**14, 2**18, 2**22  # past any, the older half is forgotten
+CARRIED_STATES = 2**12  # to the next root, where every fit would pay for them again
 LONGEST = 2**10  # steps kept of one rollout
 
 
@@ -121,6 +122,8 @@ class Memory:
         self._append(Rollout(states, actions, rewards, value, round_, self.root))
 
     def advance(self) -> None:
+        while len(self.places) > CARRIED_STATES and self.rollouts[1:]:
+            self._forget()
         self.root, self._written = self.root + 1, set()
 
     def written(self) -> dict[str, Any]:
