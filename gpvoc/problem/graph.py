@@ -50,6 +50,7 @@ class Graph:
         states: The user's state for each number.
         actions: The user's actions in each state.
         solitary: Whether no chance and no second player have been met.
+        chance: Whether `transitions` has given several outcomes for an action.
         fetched: Outcomes that `transitions` has given it, as a measure of the work done.
     """
 
@@ -61,7 +62,7 @@ class Graph:
         self.states: list[State] = []
         self.actions: list[tuple[Action, ...]] = []
         self.sign = array("q")
-        self.solitary = True
+        self.solitary, self.chance = True, False
         self.fetched = 0
         self._numbers: dict[State, int] = {}
         self._first_action = array("q", [0])
@@ -179,6 +180,7 @@ class Graph:
     def _store(self, action: int, outcomes: list[Outcome]) -> None:
         self._outcomes[action] = outcomes
         self.solitary &= len(outcomes) == 1
+        self.chance |= len(outcomes) > 1
         self._first_outcome[action] = len(self._successor)
         for probability, successor, reward, _ in outcomes:
             self._probability.append(probability)

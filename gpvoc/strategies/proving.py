@@ -10,6 +10,7 @@ from gpvoc.policies.default import log_improvements
 from gpvoc.problem.line import Line
 from gpvoc.problem.playout import Estimate
 from gpvoc.strategies.base import Past, Strategy, Verdict
+from gpvoc.strategies.steps.appraisal import Appraisal
 from gpvoc.strategies.steps.learning import Learning
 from gpvoc.trees.forest import COUNT, Route
 from gpvoc.trees.frontier import Frontier
@@ -39,8 +40,8 @@ class Proving(Learning):
         """Whether returns are being kept as proven lower bounds."""
         return self.graph.solitary and self._best_return > -math.inf
 
-    def _suits(self, skill: float) -> bool:
-        return not self._puzzle and super()._suits(skill)
+    def _suits(self, appraisal: Appraisal) -> bool:
+        return not self._puzzle and super()._suits(appraisal)
 
     def _choose(self, situation: Situation) -> int | None:
         if self._puzzle and self.settings.policy is None and self.priors.informed:

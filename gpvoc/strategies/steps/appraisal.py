@@ -32,11 +32,14 @@ class Appraisal(NamedTuple):
 
     Attributes:
         steady: Whether plain returns count, so that playouts had better act alike.
+        decisive: Whether the critic also accounts for most of how real returns differ. Skill alone
+            can be a critic's agreement with itself.
     """
 
     belief: Normal
     skill: float
     steady: bool = True
+    decisive: bool = False
 
 
 class Parts(NamedTuple):
@@ -47,6 +50,7 @@ class Parts(NamedTuple):
         far: The rest. It is much noisier, and shows how far the critic is wrong.
         values: `[folds, actions]` the critic's own at the root.
         covered: The share of steps whose state and action another fold has met too.
+        explained: The share of the returns' variance that acting best would have removed.
     """
 
     near: Floats
@@ -54,6 +58,7 @@ class Parts(NamedTuple):
     values: Floats
     skill: float
     covered: float
+    explained: float
 
 
 def split_returns(memory: Memory, dynamics: Dynamics, root: int = 0) -> Parts | None:
@@ -70,7 +75,15 @@ def split_returns(memory: Memory, dynamics: Dynamics, root: int = 0) -> Parts | 
     slack = np.add.reduceat(critique.slack * discount**depths * (depths > 0), starts)[own]
     arrivals = steps.reward[first] + discount * critique.onward[:, steps.after[first]]
     far = returns + slack - arrivals[steps.fold[first], np.arange(len(own))]
-    return Parts(arrivals.mean(axis=0), far, critique.values, critique.skill, _covered(steps))
+    explained = 1 - np.var(returns + slack) / (np.var(returns) + 1e-300) if len(own) > 1 else 1.0
+    return Parts(
+        arrivals.mean(axis=0),
+        far,
+        critique.values,
+        critique.skill,
+        _covered(steps),
+        float(explained),
+    )
 
 
 def appraise(memory: Memory, dynamics: Dynamics, root: int, actions: list[int]) -> Appraisal:
@@ -91,12 +104,16 @@ def appraise(memory: Memory, dynamics: Dynamics, root: int, actions: list[int]) 
     if len(own) < 2:
         spread = float(np.var([rollout.value for rollout in memory.rollouts])) + 1e-200
         return Appraisal(
-            Normal(mean, doubt + FIRST_SHARE * spread * np.eye(size), spread), parts.skill
+            Normal(mean, doubt + FIRST_SHARE * spread * np.eye(size), spread),
+            parts.skill,
+            False,
+            parts.skill >= TRUSTED_SKILL,
         )
     near = effects(parts.near, choices, rounds, mean, sure, FIRST_SHARE)
     belief = near.plus(effects(parts.far, choices, rounds, zeros, doubt, LATER_SHARE))
     if parts.skill >= TRUSTED_SKILL or parts.covered >= LEAST_COVERED:
-        return Appraisal(belief, parts.skill, steady=False)
+        decisive = min(parts.skill, parts.explained) >= TRUSTED_SKILL
+        return Appraisal(belief, parts.skill, False, decisive)
     # Plain returns are those of random play, but where they agree with the critic they steady it.
     centring = np.eye(size) - 1 / size
     contrasts = centring @ belief.covariance @ centring

@@ -15,7 +15,7 @@ from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
 from gpvoc.problem.seeds import generator
 from gpvoc.strategies.base import Past, Start, Strategy
 from gpvoc.strategies.growing import Growing
-from gpvoc.strategies.steps.appraisal import TRUSTED_SKILL, Appraisal, appraise
+from gpvoc.strategies.steps.appraisal import Appraisal, appraise
 from gpvoc.strategies.steps.memory import Memory
 from gpvoc.trees.forest import COUNT, PENDING, Route
 from gpvoc.trees.frontier import SplitRule
@@ -56,25 +56,28 @@ class Learning(Growing):
             self._memory, self._chance = earlier._memory, earlier._chance
             self._memory.advance()
             self._rooted &= earlier._rooted
-            if earlier._appraisal and earlier._appraisal.skill:
+            if earlier._rooted and earlier._appraisal and earlier._appraisal.skill:
                 self._appraise_at = 0
 
     # What is believed
 
     def _revise(self) -> None:
+        graph = self.graph
+        if graph.dynamics.exact and not (graph.solitary or graph.chance):
+            self._learns = self._rooted = False  # a board game is better served by its tree
         if self._learns and self._recorded >= self._appraise_at:
             self._appraisal = appraisal = self._appraise()
-            self._rooted = self._suits(appraisal.skill)
+            self._rooted = self._suits(appraisal)
             growth = GROWTH if self._rooted else DOUBTFUL_GROWTH
             self._appraise_at = max(math.ceil(self._recorded * growth), FIRST_ROLLOUTS)
         super()._revise()
         if self._rooted:
             self._revise_at = self._appraise_at
 
-    def _suits(self, skill: float) -> bool:
+    def _suits(self, appraisal: Appraisal) -> bool:
         if self.graph.dynamics.exact or not self._chance:
-            return skill >= TRUSTED_SKILL
-        return bool(skill) or self._recorded < LUCKY_ROUNDS * len(self._rounds)
+            return appraisal.decisive
+        return bool(appraisal.skill) or self._recorded < LUCKY_ROUNDS * len(self._rounds)
 
     def _split(self) -> SplitRule:
         return (lambda *_: None) if self._rooted else super()._split()

@@ -98,3 +98,10 @@ def test_a_caller_with_estimates_of_their_own_is_believed():
         (trial,) = search.ask()
         search.tell(trial, 100.0 * trial.state)
     assert search.decision().action >= 16
+
+
+@pytest.mark.parametrize("name", ["connect_four", "pig(winscore=20)"])
+def test_a_critic_that_only_agrees_with_itself_does_not_replace_the_tree(name):
+    game = gpvoc.adapters.from_openspiel(name)
+    search = after_rollouts(game, game.start(np.random.default_rng(0)), 40)
+    assert not strategy_of(search)._rooted
