@@ -1,7 +1,6 @@
 """A prior restricted to one set of leaves, which is all that a belief needs of it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import DataError
 from gpvoc.gp.kernels import ListedKernel, ListedMean, WhiteKernel
 from gpvoc.gp.prior import Prior
+from gpvoc.trees.frontier import Frontier
 
 
 class LeafPrior(ABC):
@@ -68,7 +68,11 @@ class GivenPrior(LeafPrior):
 
 
 class ListedPrior(LeafPrior):
-    """A mean and a covariance that were worked out elsewhere. Features are fetched if needed."""
+    """A mean and a covariance that were worked out elsewhere.
+
+    Args:
+        frontier: Has the features, which can cost calls to the model and are seldom wanted.
+    """
 
     learnt = True
 
@@ -77,14 +81,14 @@ class ListedPrior(LeafPrior):
         mean: Floats,
         covariance: Floats,
         noise: float | Floats,
-        features: Callable[[], Floats],
+        frontier: Frontier | None = None,
     ) -> None:
-        self.mean, self._covariance, self._features = mean, covariance, features
+        self.mean, self._covariance, self._frontier = mean, covariance, frontier
         self.variance, self.noise = covariance.diagonal().clip(min=0), noise + np.zeros(len(mean))
 
     @cached_property
     def features(self) -> Floats:  # type: ignore[override]
-        return self._features()
+        return self._frontier.features if self._frontier else np.zeros((len(self.mean), 0))
 
     def block(self, rows: Ints, columns: Ints) -> Floats:
         return self._covariance[np.ix_(rows, columns)]

@@ -83,7 +83,7 @@ class _Glance(Outlook):
         dynamics = Dynamics(moves.dynamics.problem, menus=True)  # looking is not counted
         graph = Graph(dynamics, moves.root, moves.seed, tuple(summary.actions))
         self.frontier = frontier = frontier_at(Forest(graph), 1)
-        prior = ListedPrior(*summary.belief, lambda: frontier.features)
+        prior = ListedPrior(*summary.belief, frontier)
         self._belief = posterior(prior, Evidence(*np.zeros((3, len(prior.mean)))))
         leaf_of = {action: leaf for leaf, action in enumerate(summary.actions)}
         self._leaves = np.array([leaf_of[a] for a, _ in returns if a in leaf_of], np.int64)

@@ -11,6 +11,7 @@ from gpvoc.tables.cells import Cell, as_text, same_text
 from gpvoc.tables.numbers import parse
 
 MAX_CATEGORIES = 200
+WITH_UNIT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(\D{0,8})")
 # A SMILES string with a ring, in which letter case tells an aromatic atom from an aliphatic one.
 RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+")
 
@@ -27,6 +28,11 @@ class Column(NamedTuple):
 
     def mostly_numbers(self) -> bool:
         return 2 * sum(parse(cell).valid for cell in self.cells) >= len(self.cells)
+
+    def has_units(self) -> bool:
+        """Whether all cells are numbers with one sign of currency before, or one unit after."""
+        found = [WITH_UNIT.fullmatch(as_text(cell)) for cell in set(self.cells)]
+        return len(found) > 2 and all(found) and len({m.groups() for m in found if m}) == 1
 
     def marks(self) -> set[str]:
         """The decimal marks that its cells leave no doubt about."""

@@ -17,6 +17,7 @@ HEADER_WITHIN = 100  # filled rows from the top
 NO_OUTCOME = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
 
 
+SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 # What an outcome's cell may say in place of a number.
 STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
 STATUSES |= dict.fromkeys(("running", "pending"), "running")
@@ -100,6 +101,8 @@ def _read(
     source, header, body = _find_header(readings(path, form.encoding, notes), target, notes)
     outcome = position(header, target)
     rows, skipped = _with_outcomes(header, body, outcome, whole)
+    if rows and (word := next((c for c in rows[-1][1] if _key(c).rstrip(":") in SUMMARIES), None)):
+        notes.append(f"row {rows[-1][0]} has {word!r}; if it sums up the others, delete it.")
     statuses = [STATUSES.get(_key(cells[outcome]), "measured") for _, cells in rows]
     if not (rows or whole):
         raise DataError(f"no row has an outcome under {header[outcome]!r}.")
@@ -134,6 +137,11 @@ def _read(
                 + "; fill it in, or leave the column out",
             )
         if i not in numeric:
+            if i not in categorical and column.has_units():
+                notes.append(
+                    f"{column.name!r} has numbers with a unit, and is taken as categories; "
+                    "move the unit to the header to have them in order."
+                )
             values.append(column.categories(form.match_case, notes))
             continue
         found = column.numbers(marks[column.name], "correct it, or name the column as categorical")

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import gpvoc
+from experiments.control import LinearQuadratic
+from experiments.simulators import Inventory
 from gpvoc.envs import BanditTree, ChoiceTree, PegSolitaire
 from tests.problems import Arms, after_rollouts
 
@@ -161,6 +163,13 @@ def test_a_pickled_search_goes_on_as_the_original_would(problem, policy):
     )
     copy = pickle.loads(pickle.dumps(search))
     assert planner.plan(copy, 20) == planner.plan(search, 20)
+
+
+@pytest.mark.parametrize(("problem", "root"), [(Inventory(), 3), (LinearQuadratic(1), (1.0,))])
+def test_so_does_one_with_a_critic(problem, root):
+    search, planner = after_rollouts(problem, root, 25), gpvoc.Planner(problem)
+    copy = pickle.loads(pickle.dumps(search))
+    assert planner.plan(copy, 30) == planner.plan(search, 30)
 
 
 def test_a_pickled_search_keeps_writing_its_journal(tmp_path):

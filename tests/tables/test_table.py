@@ -129,10 +129,15 @@ def test_limits_are_enforced(read, monkeypatch, tmp_path):
 
 
 def test_no_column_vanishes_in_silence_and_spellings_of_one_text_are_one(tmp_path):
-    from gpvoc.tables.table import Format, read_table
-
     (tmp_path / "t.csv").write_text("oven,kelvin,y\ngas,,1\ngas,,2\nｇａｓ,,3\nGas.,,4\n", "utf-8")
     table = read_table(tmp_path / "t.csv", "y", None, Format())
     assert table.choices() == {"oven": ["gas"]}
     assert "'kelvin' is empty" in table.notes[0]
     assert len(table.notes) == 3
+
+
+def test_units_in_cells_and_a_total_are_pointed_out(tmp_path):
+    (tmp_path / "t.csv").write_text("oven,time,y\ngas,5 min,1\ngas,10 min,2\nTotal,15 min,3\n")
+    total, units = read_table(tmp_path / "t.csv", "y", None, Format()).notes
+    assert "row 4 has 'Total'" in total
+    assert "'time' has numbers with a unit" in units

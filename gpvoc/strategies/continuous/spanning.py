@@ -123,7 +123,7 @@ class Spanning(AtRoot):
             points = np.vstack([best, best + stride * rng.standard_normal((4 * NEAR, size))])
         near = best + rng.choice(STRIDES[:3], (NEAR, 1)) * rng.standard_normal((NEAR, size))
         points = self._viable(np.vstack([best, near, spread]), tried)
-        prior = ListedPrior(*_normal(surfaces, points), lambda: points)
+        prior = ListedPrior(*_normal(surfaces, points))
         self._plan = points, posterior(prior, Evidence(*np.zeros((3, len(points)))))
 
     def _viable(self, points: Floats, tried: Floats) -> Floats:

@@ -42,10 +42,10 @@ class Learning(Growing):
         self._learns = self.priors.given is None and not self.settings.estimator
         self._learns &= 1 < len(actions) <= MAX_ACTIONS
         # One round is one draw of luck, which is too little to write any action off.
-        self._memory, self._appraise_at = (
-            Memory(),
-            max(len(actions) * (1 + (len(actions) <= FEW_ACTIONS)) + 1, FIRST_ROLLOUTS),
-        )
+        first_rounds = 2 if len(actions) <= FEW_ACTIONS else 1
+        self._appraise_at = max(first_rounds * len(actions) + 1, FIRST_ROLLOUTS)
+        self._memory = Memory()
+        self._restoring = self._remembered = False
         self._rooted = self._learns and not dynamics.exact
         self._appraisal: Appraisal | None = None
         self._latest: tuple[int, Belief] | None = None
@@ -110,9 +110,7 @@ class Learning(Growing):
     def _belief_from(self, appraisal: Appraisal) -> Belief:
         mean, covariance, noise = appraisal.belief
         leaves = [choice for _, _, choice in self.frontier.sites if choice is not None]
-        prior = ListedPrior(
-            mean[leaves], covariance[np.ix_(leaves, leaves)], noise, lambda: self.frontier.features
-        )
+        prior = ListedPrior(mean[leaves], covariance[np.ix_(leaves, leaves)], noise, self.frontier)
         return posterior(prior, Evidence(*np.zeros((3, len(leaves)))))
 
     @property
@@ -195,8 +193,6 @@ class Learning(Growing):
         return gp_of(self.belief.prior)
 
     # For journals
-
-    _restoring = _remembered = False
 
     def memo(self) -> Any:
         return self._memory.written() | {"rooted": self._rooted} if self._remembered else None
