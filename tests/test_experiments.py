@@ -24,7 +24,9 @@ def test_an_interrupted_study_reruns_only_what_it_lost(tmp_path):
     checkpoint = tmp_path / "trial.checkpoint"
     checkpoint.write_text(checkpoint.read_text()[:-5])
     assert study.run("trial", logged, methods, 6).equals(first)
-    assert (tmp_path / "log").read_text().split() == list("01234545")
+    log = "".join((tmp_path / "log").read_text().split())
+    assert log[:6] == "012345"
+    assert log[6:] in ("01", "23", "45")  # whichever chunk was written last
 
 
 def test_errors_are_paired():

@@ -75,10 +75,11 @@ def test_ctrl_c_keeps_what_finishes_and_a_second_one_leaves():
     def run(design):
         everyone.wait()
         if design["x"] == 0:
+            release.wait(0.5)  # for the last submit to return
             os.kill(os.getpid(), signal.SIGINT)
             told.wait(60)
             os.kill(os.getpid(), signal.SIGINT)
-        release.wait(1 if design["x"] == 1 else 60)
+        release.wait(1.5 if design["x"] == 1 else 60)
         return 0.0
 
     with ThreadPoolExecutor(3) as pool:

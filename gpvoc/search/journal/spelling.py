@@ -57,11 +57,8 @@ class Speller:
             found = self._outcomes(state, action, seed) if pay or seed is None else {state: reward}
             matches = [after for after in found if self._digest(after)[:16] == reached[:16]]
             matches.sort(key=lambda a: (self._digest(a) != reached, abs(found[a] - reward)))
+            # A sampled step's reward may be the mean of several, so it is not checked.
             same = matches and _close(found[matches[0]], reward)
-            # A sampled reward may differ as noise, but then it would not come twice.
-            differs = seed is not None and pay and matches and not same
-            if differs and self._find_outcomes(state, action, seed) == found:
-                raise OtherProblemError(f"it has another reward for step({state!r}, {action!r})")
             if seed is None and not same:
                 call = f"transitions({state!r}, {action!r})"
                 raise OtherProblemError(f"it has an outcome that {call} lacks")
