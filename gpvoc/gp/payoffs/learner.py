@@ -19,7 +19,8 @@ SAMPLE_POINTS = 256  # that the hyperparameters are fitted to
 MOVES, FULL_PACE = 10, 60  # of each chain for each result, falling off past this many results
 FIRST_MOVES, MOST_MOVES = 20, 250  # of each chain at one time
 THINNING = 10
-EASES = (16, 4, 1)  # of a warp's spread, from gentle to firm
+EASES = (16, 4, 1)  # of the spread of a warp about the median, from gentle to firm
+SHARES, LEAST_KEPT = (0.25, 0.12, 0.05), 4  # of the designs, that still firmer warps leave alone
 HANDICAP = 0.08  # the log density, for each result, that each firmer warp has to gain
 
 
@@ -82,15 +83,16 @@ class Learner:
 
     def warp(self, points: Floats, evidence: Evidence, sign: int) -> Warp:
         """The warp under which the results are likeliest. It has to earn its place."""
-        first = Warp.of(evidence, sign)
+        first = Warp.of(evidence, sign, 0.5)
         if not first.sign:
             return first
+        warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
+        warps += [Warp.of(evidence, sign, s) for s in SHARES if s * len(points) >= LEAST_KEPT]
         kept = _sample(len(points))
         points, evidence = points[kept], evidence.at(kept)
         shape, noise = self._chains.shape(self._chains.average(self._passed))
         diagonal = shape.own + noise * (not self._exact) / evidence.counts
         factor = noisy_cholesky(shape.between(points, points), diagonal)
-        warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
         means = np.array([warp(evidence).mean for warp in warps])
         white = solve_triangular(
             factor, (means.T - means.mean(axis=1)), lower=True, check_finite=False

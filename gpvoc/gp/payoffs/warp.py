@@ -25,9 +25,9 @@ class Warp(NamedTuple):
     spread: float = 1.0
 
     @classmethod
-    def of(cls, evidence: Evidence, sign: int) -> "Warp":
-        """About the median, on the scale of the better half."""
-        pivot = float(np.median(evidence.mean))
+    def of(cls, evidence: Evidence, sign: int, share: float) -> "Warp":
+        """Keeps the best `share` of the designs as they are, and takes its scale from them."""
+        pivot = sign * float(np.quantile(sign * evidence.mean, 1 - share))
         gains = sign * (evidence.mean - pivot)
         if not (gains < 0).any():
             return cls()

@@ -70,7 +70,7 @@ def test_a_warp_keeps_the_order_and_the_better_half_and_can_be_undone(seed):
     rng = np.random.default_rng(seed)
     losses = np.sort(np.r_[rng.lognormal(0, 2, 10), 1e10])
     evidence = Evidence(np.ones(11), losses, np.zeros(11))
-    warp = Warp.of(evidence, -1)
+    warp = Warp.of(evidence, -1, 0.5)
     warped = warp(evidence).mean
     assert (np.diff(warped) > 0).all()
     assert warped[:6].tolist() == losses[:6].tolist()
