@@ -10,9 +10,9 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Step
+from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable
-from gpvoc.problem.seeds import generator
 
 
 class Outcome(NamedTuple):
@@ -124,7 +124,7 @@ class Graph:
     def step(self, state: int, choice: int, seed: int) -> Outcome:
         """A sampled step, which a journal can find again by its seed."""
         move = self.states[state], self.actions[state][choice]
-        after, reward = self.dynamics.step(*move, generator(seed))
+        after, reward = self.dynamics.step(*move, step_generator(seed))
         return Outcome(1.0, self.number(after), reward, seed)
 
     def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, Outcome]]:

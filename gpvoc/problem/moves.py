@@ -8,6 +8,7 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
+from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.space import space_of
@@ -39,8 +40,8 @@ class Moves:
     def draw(self, state: State, action: Action, seed: int) -> Step:
         """One outcome, as a seed has it."""
         if self.dynamics.exact:
-            return draw_outcome(self.outcomes(state, action), generator(seed))[1]
-        return Step(action, *self.dynamics.step(state, action, generator(seed)), seed)
+            return draw_outcome(self.outcomes(state, action), step_generator(seed))[1]
+        return Step(action, *self.dynamics.step(state, action, step_generator(seed)), seed)
 
     def likeliest(self, state: State, action: Action) -> Step:
         outcomes = self.outcomes(state, action)

@@ -9,9 +9,10 @@ import numpy as np
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line, Step
+from gpvoc.problem.luck import streams
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import random_action
-from gpvoc.problem.seeds import generator, streams
+from gpvoc.problem.seeds import generator
 
 
 class Estimate(NamedTuple):
@@ -52,24 +53,25 @@ def play_out_keeping_steps(
 
 
 class Luck(NamedTuple):
-    """Seeds that several playouts share.
+    """What several playouts share.
 
     Attributes:
-        chance: Gives them the same numbers at each step, however many they drew before.
-        whims: If given, they also draw their actions alike.
+        chance: The seed of their round. It gives them the same numbers at each later step,
+            however many they drew before.
+        alike: Whether they also draw their actions alike.
         persistence: The probability of repeating an action, which gets further than dithering.
     """
 
     chance: int
-    whims: int | None
+    alike: bool
     persistence: float = 0.0
 
 
 def play_out_with_luck(
     luck: Luck, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
 ) -> Played:
-    rng = generator(luck.whims) if luck.whims else rng
-    return _play(dynamics, state, steps_left, rng, streams(luck.chance), [], luck.persistence)
+    rng = generator(-luck.chance) if luck.alike else rng
+    return _play(dynamics, state, steps_left, rng, streams(luck.chance, 1), [], luck.persistence)
 
 
 def _play(

@@ -1,15 +1,11 @@
 """A generator for each seed, several times sooner than `default_rng` makes one."""
 
-from collections.abc import Iterator
 from hashlib import shake_128
-from itertools import count
 from typing import Any
 
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 from numpy.typing import DTypeLike, NDArray
-
-STRETCH = 0x9E3779B97F4A7C15
 
 
 class _HashedSeed(ISpawnableSeedSequence):
@@ -28,14 +24,3 @@ class _HashedSeed(ISpawnableSeedSequence):
 def generator(seed: int) -> np.random.Generator:
     """Journals find sampled states again by their seeds, so this mapping must never change."""
     return np.random.Generator(np.random.PCG64(_HashedSeed(seed)))  # type: ignore[arg-type]
-
-
-def streams(seed: int) -> Iterator[np.random.Generator]:
-    """One generator again and again, each time at the start of another stretch of its numbers."""
-    rng = generator(seed)
-    bits: Any = rng.bit_generator
-    start = bits.state
-    for stretch in count():
-        bits.state = start
-        bits.advance(stretch * STRETCH)
-        yield rng

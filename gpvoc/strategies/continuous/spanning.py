@@ -16,6 +16,7 @@ from gpvoc.gp.leaves import ListedPrior
 from gpvoc.policies import stopping
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line
+from gpvoc.problem.luck import round_seed
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
 from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
@@ -85,11 +86,11 @@ class Spanning(AtRoot):
 
     def _begin(self, action: Action) -> Start:
         round_, self._issued = 1 + self._issued // ROUND, self._issued + 1
-        seed = (self.moves.seed + (self._memory.root << 32) + round_) * 3 % 2**53
+        seed = round_seed(self.moves.seed + (self._memory.root << 32), round_)
         start = self.resume([self.moves.draw(self.moves.root, action, seed)])
         self._round_of.append((start.route, round_))
         persistence = PERSISTENCE[round_ % 3] * (self.dynamics.max_depth >= LONG)
-        luck = Luck(seed + 1, None if self._skilled else seed + 2, persistence)
+        luck = Luck(seed, not self._skilled, persistence)
         return start._replace(playout=partial(play_out_with_luck, luck))
 
     def release(self, start: Start) -> None:

@@ -11,8 +11,8 @@ from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.leaves import ListedPrior
 from gpvoc.policies.base import Situation
 from gpvoc.problem.line import Line
+from gpvoc.problem.luck import round_seed, step_generator
 from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
-from gpvoc.problem.seeds import generator
 from gpvoc.strategies.base import Past, Start, Strategy
 from gpvoc.strategies.growing import Growing
 from gpvoc.strategies.steps.appraisal import Appraisal, appraise
@@ -23,7 +23,7 @@ from gpvoc.trees.frontier import SplitRule
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-GROWTH, DOUBTFUL_GROWTH = 2.0, 2.5  # of the results between appraisals
+LONGEST_PAUSE = 256  # results between appraisals that come to nothing, unless one root has more
 FEW_ACTIONS, MAX_ACTIONS = 16, 256  # at the root
 LUCKY_ROUNDS = 64  # after which shared luck alone gives way to the tree
 FIRST_ROLLOUTS = 8  # before an appraisal, which also waits for a round or two
@@ -48,16 +48,21 @@ class Learning(Growing):
         self._restoring = self._remembered = False
         self._rooted = self._learns and not dynamics.exact
         self._appraisal: Appraisal | None = None
-        self._latest: tuple[int, Belief] | None = None
+        self._latest: tuple[int, Appraisal] | None = None
         self._rounds = [0] * len(actions)
         self._arrivals: dict[int, Any] = {}
         self._chance = False
+        self._budget = 0
+        self._pause = 0  # between appraisals, while the critic only watches
         if isinstance(earlier, Learning):
             self._memory, self._chance = earlier._memory, earlier._chance
             self._memory.advance()
             self._rooted &= earlier._rooted
             if earlier._rooted and earlier._appraisal and earlier._appraisal.skill:
                 self._appraise_at = 0
+            elif not earlier._rooted and earlier._pause:  # a critic that failed is costly to ask
+                self._pause = earlier._pause
+                self._appraise_at = max(earlier._appraise_at - earlier._recorded, self._appraise_at)
 
     # What is believed
 
@@ -66,13 +71,24 @@ class Learning(Growing):
         if graph.dynamics.exact and not (graph.solitary or graph.chance):
             self._learns = self._rooted = False  # a board game is better served by its tree
         if self._learns and self._recorded >= self._appraise_at:
-            self._appraisal = appraisal = self._appraise()
-            self._rooted = self._suits(appraisal)
-            growth = GROWTH if self._rooted else DOUBTFUL_GROWTH
-            self._appraise_at = max(math.ceil(self._recorded * growth), FIRST_ROLLOUTS)
+            self._appraisal = self._appraise()
+            self._latest = self._recorded, self._appraisal
+            self._rooted = self._suits(self._appraisal)
+            self._schedule()
         super()._revise()
         if self._rooted:
             self._revise_at = self._appraise_at
+
+    def _schedule(self) -> None:
+        """The results double between appraisals, in step with the one that the decision needs."""
+        done = self._recorded
+        if self._rooted:
+            doublings = math.log2(self._budget / done) if self._budget > done > 0 else 1
+            self._pause, due = 0, round(done * 2 ** (doublings / max(round(doublings), 1)))
+        else:
+            self._pause = min(2 * max(done, self._pause), max(LONGEST_PAUSE, 2 * done))
+            due = done + self._pause
+        self._appraise_at = max(due, FIRST_ROLLOUTS)
 
     def _suits(self, appraisal: Appraisal) -> bool:
         if self.graph.dynamics.exact or not self._chance:
@@ -94,15 +110,14 @@ class Learning(Growing):
         if not self._rooted:
             return super().belief
         if self._latest is None or self._latest[0] != self._recorded:
-            self._latest = self._recorded, self._belief_from(self._appraise())
-        return self._latest[1]
+            self._latest = self._recorded, self._appraise()
+        return self._belief_from(self._latest[1])
 
     def _belief_for_policy(self, expectant: bool = False) -> Belief | None:
         if not self._rooted:
             return super()._belief_for_policy(expectant)
         if self._belief is None and self._appraisal:
             self._belief = self._belief_from(self._appraisal)
-            self._latest = None
         if self._belief is None or not expectant:
             return self._belief
         return self._counting_on_pending(self._belief)
@@ -128,6 +143,10 @@ class Learning(Growing):
 
     # The way of a rollout
 
+    def propose(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
+        self._budget = budget or 0
+        return super().propose(n, budget, rng)
+
     def _choose(self, situation: Situation) -> int | None:
         if not self._rooted:
             return super()._choose(situation)
@@ -144,9 +163,9 @@ class Learning(Growing):
         for leaf in leaves:
             choice, route = self.frontier.sites[leaf][2] or 0, Route.at_root()
             round_ = self._next_round(choice)
-            luck = (graph.seed + (self._memory.root << 32) + round_) * 3 % 2**53
+            luck = round_seed(graph.seed + (self._memory.root << 32), round_)
             if graph.dynamics.exact:
-                outcome = graph.draw(0, choice, generator(luck))
+                outcome = graph.draw(0, choice, step_generator(luck))
             else:
                 outcome = graph.step(0, choice, luck)
                 self.forest.successors[self.frontier.edges[leaf]] = outcome.state
@@ -154,7 +173,7 @@ class Learning(Growing):
             route.round = round_
             # A critic learns more from playouts that act differently.
             alike = self._appraisal is not None and self._appraisal.steady
-            playout = partial(play_out_with_luck, Luck(luck + 1, luck + 2 if alike else None))
+            playout = partial(play_out_with_luck, Luck(luck, alike))
             starts.append(self._open(route, self.frontier.leaf(leaf))._replace(playout=playout))
         return starts
 

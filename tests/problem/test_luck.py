@@ -1,0 +1,49 @@
+from itertools import islice
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpvoc.problem.luck import STRATA, round_seed, step_generator, streams
+from gpvoc.problem.seeds import generator
+
+DRAWS = {
+    "random": lambda rng: rng.random(3),
+    "integers": lambda rng: rng.integers(2**20, size=3) / 2**20,
+    "normal": lambda rng: stats.norm.cdf(rng.standard_normal(3)),
+}
+
+
+def numbers(draw, seed, number, steps):
+    return np.array([draw(rng) for rng in islice(streams(round_seed(seed, number)), steps)])
+
+
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+def test_one_rollout_gets_independent_uniform_numbers(draw):
+    rollouts = np.array([numbers(draw, seed, 6, 18)[[0, 1, 16]].ravel() for seed in range(1000)])
+    assert stats.kstest(rollouts, "uniform").pvalue.min() > 1e-3
+    assert np.abs(np.corrcoef(rollouts.T) - np.eye(9)).max() < 0.12
+
+
+@pytest.mark.parametrize("kind", ["random", "integers"])
+def test_each_block_of_rounds_has_the_first_two_numbers_in_every_stratum(kind):
+    rounds = np.array([numbers(DRAWS[kind], 7, 1 + n, 20)[:, :2] for n in range(3 * STRATA)])
+    strata = np.sort((STRATA * rounds).astype(int).reshape(3, STRATA, -1), axis=1)
+    assert (strata == np.arange(STRATA)[:, None]).all()
+
+
+def test_a_mean_over_rounds_is_far_closer_than_one_over_independent_numbers():
+    means = np.mean([numbers(DRAWS["random"], 3, 1 + n, 100) for n in range(16)], axis=0)
+    spread, independent = means[:, :2].std(), means[:, 2].std()
+    assert independent == pytest.approx((1 / 12 / 16) ** 0.5, rel=0.25)
+    assert spread < independent / 4
+
+
+def test_a_steps_numbers_do_not_depend_on_how_many_were_drawn_before():
+    greedy = numbers(lambda rng: rng.random(50), 1, 2, 4)
+    assert (greedy[:, :3] == numbers(DRAWS["random"], 1, 2, 4)).all()
+
+
+def test_seeds_that_journals_hold_keep_their_numbers():
+    assert step_generator(12345).random() == generator(12345).random()
+    assert step_generator(round_seed(5, 1)).random(2) == pytest.approx([0.40, 0.77], abs=0.005)
