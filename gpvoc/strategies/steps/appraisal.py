@@ -15,16 +15,18 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.strategies.steps.memory import Memory
 
 LEAST_SKILL = 0.08  # below which a critic is not used at all
-TRUSTED_SKILL = 0.5  # at which it needs no other evidence
 LEAST_COVERED = 0.6  # unless it is a table that has met this share of the held-out steps elsewhere
+TRUSTED_SKILL = 0.5  # at which it needs no other evidence
 MAX_FEATURES = 48  # of more, those are used that go most with the rewards
 MAX_CELLS = 2**19  # pairs of a state and an action
 WORK, STAGES = 20_000, (4, 256)  # multiplications for each step remembered; the least and the most
 LEAST_REPEATS = 0.1  # the share of steps met in other folds too that makes a table worth trying
 # The variance that is expected among actions, as a share of a result's: in plain returns, in the
 # critic's errors on the first step, and in its errors after that.
-RETURNS_SHARE, FIRST_SHARE, LATER_SHARE = 0.1, 0.01, 0.002
+RETURNS_SHARE, FIRST_SHARE, LATER_SHARE = 0.1, 0.01, 0.001
 BIAS_SHARE = 0.01  # likewise in what random play adds to the values of best play
+LEAST_NOVEL = 0.05  # the share of steps that is taken to be new to a critic, however many recur
+JACKKNIFE_SHARE = 0.4  # it overstates the error, since each fold has luck that the others lack
 
 
 class Appraisal(NamedTuple):
@@ -67,10 +69,15 @@ def split_returns(memory: Memory, dynamics: Dynamics, root: int = 0) -> Parts | 
     lengths = np.array([len(rollout.actions) for rollout in rollouts], np.int64)
     starts = np.cumsum(lengths) - lengths
     depths = np.arange(lengths.sum()) - np.repeat(starts, lengths)
-    found = max(_critiques(memory, dynamics, root, lengths, depths), key=_skill, default=None)
-    if found is None or found[1].skill < LEAST_SKILL:
+    if len(rollouts) < FOLDS or not 0 < _cells(memory) <= MAX_CELLS:
         return None
-    (steps, critique), own = found, np.flatnonzero([r.root == memory.root for r in rollouts])
+    steps = _steps(memory, lengths)
+    covered = _covered(steps)
+    critiques = _critiques(memory, dynamics, steps, covered, root, lengths, depths)
+    found = max(critiques, key=lambda critique: critique.skill, default=None)
+    if found is None or found.skill < LEAST_SKILL:
+        return None
+    critique, own = found, np.flatnonzero([r.root == memory.root for r in rollouts])
     first, returns = starts[own], np.array([rollouts[i].value for i in own])
     slack = np.add.reduceat(critique.slack * discount**depths * (depths > 0), starts)[own]
     arrivals = steps.reward[first] + discount * critique.onward[:, steps.after[first]]
@@ -81,7 +88,7 @@ def split_returns(memory: Memory, dynamics: Dynamics, root: int = 0) -> Parts | 
         far,
         critique.values,
         critique.skill,
-        _covered(steps),
+        covered,
         float(explained),
     )
 
@@ -110,7 +117,10 @@ def appraise(memory: Memory, dynamics: Dynamics, root: int, actions: list[int]) 
             parts.skill >= TRUSTED_SKILL,
         )
     near = effects(parts.near, choices, rounds, mean, sure, FIRST_SHARE)
-    belief = near.plus(effects(parts.far, choices, rounds, zeros, doubt, LATER_SHARE))
+    # Where steps recur, the critic has averaged their errors already, and `far` only adds noise.
+    novel = max(1 - parts.covered, LEAST_NOVEL)
+    belief = near.plus(effects(parts.far, choices, rounds, zeros, sure, LATER_SHARE * novel))
+    belief = belief._replace(covariance=belief.covariance + JACKKNIFE_SHARE * novel * doubt)
     if parts.skill >= TRUSTED_SKILL or parts.covered >= LEAST_COVERED:
         decisive = min(parts.skill, parts.explained) >= TRUSTED_SKILL
         return Appraisal(belief, parts.skill, False, decisive)
@@ -121,34 +131,36 @@ def appraise(memory: Memory, dynamics: Dynamics, root: int, actions: list[int]) 
     return Appraisal(belief._replace(mean=steadied.mean), parts.skill)
 
 
-def _skill(found: tuple[Steps, Critique]) -> float:
-    return found[1].skill
+def _cells(memory: Memory) -> int:
+    return len(memory.places) * len(memory.actions.values)
 
 
 def _critiques(
-    memory: Memory, dynamics: Dynamics, root: int, lengths: Ints, depths: Ints
-) -> Iterator[tuple[Steps, Critique]]:
-    rollouts, places = memory.rollouts, memory.places
-    cells = len(places) * len(memory.actions.values)
-    if len(rollouts) < FOLDS or not 0 < cells <= MAX_CELLS:
-        return
-    steps = _steps(memory, lengths)
+    memory: Memory,
+    dynamics: Dynamics,
+    steps: Steps,
+    covered: float,
+    root: int,
+    lengths: Ints,
+    depths: Ints,
+) -> Iterator[Critique]:
+    rollouts, places, cells = memory.rollouts, memory.places, _cells(memory)
 
     def run(
         steps: Steps, regress: Callable[[Floats], regression.Regression], width: int, ends: Ints
-    ) -> tuple[Steps, Critique]:
+    ) -> Critique:
         affordable = int(np.clip(WORK * len(depths) / (cells * width), *STAGES))
         stages = min(int(ends[-1]), affordable, max(4 * int(lengths.max()), 32))
         steps = steps._replace(stage=(np.repeat(ends, lengths) - depths).clip(1, stages))
-        return steps, criticise(steps, regress, dynamics.discount, root, stages)
+        return criticise(steps, regress, dynamics.discount, root, stages)
 
     horizon = np.full(len(rollouts), dynamics.max_depth)
     timed, ends = _deadlines(memory, lengths, horizon)
-    if _covered(steps) > LEAST_REPEATS:
-        staged, critique = run(steps, regression.Tabular, 16, ends)
-        if _covered(steps) >= LEAST_COVERED:  # where luck swamps all else, no one has much skill
+    if covered > LEAST_REPEATS:
+        critique = run(steps, regression.Tabular, 16, ends)
+        if covered >= LEAST_COVERED:  # where luck swamps all else, no one has much skill
             critique = critique._replace(skill=max(critique.skill, LEAST_SKILL))
-        yield staged, critique
+        yield critique
     if dynamics.has_features and all(place.features is not None for place in places if place.sign):
         bases = _bases(memory, steps)
         final = np.repeat(timed, lengths) & (depths == np.repeat(lengths, lengths) - 1)
