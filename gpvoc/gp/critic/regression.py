@@ -48,7 +48,7 @@ class Smooth:
         for action in range(actions):
             seen = np.flatnonzero(counts[:, action].any(axis=0))
             rows = np.hstack([bases.own[seen], bases.shared[action, seen]])
-            grams[:, action] = (rows.T * counts[:, action][:, None, seen]) @ rows
+            np.matmul(rows.T, counts[:, action, seen, None] * rows, out=grams[:, action])
         self._own = np.linalg.inv(grams[..., :own, :own] + OWN_RIDGE * np.eye(own))
         self._link = self._own @ grams[..., :own, own:]
         left = (grams[..., own:, own:] - grams[..., own:, :own] @ self._link).sum(axis=1)
@@ -58,8 +58,8 @@ class Smooth:
         (folds, actions, states), own = sums.shape, self._bases.own
         shared = self._bases.shared.reshape(actions * states, -1)
         moments = (sums.reshape(-1, states) @ own).reshape(folds, actions, 1, -1)
-        common = sums.reshape(folds, 1, -1) @ shared - (moments @ self._link).sum(axis=1)
-        common = (common @ self._shared)[:, 0]
+        common = sums.reshape(folds, -1) @ shared - (moments @ self._link).sum(axis=(1, 2))
+        common = (common[:, None] @ self._shared)[:, 0]
         weights = (moments @ self._own)[:, :, 0] - (self._link @ common[:, None, :, None])[..., 0]
         values = (weights.reshape(folds * actions, -1) @ own.T).reshape(sums.shape)
         return values + (common @ shared.T).reshape(sums.shape)
