@@ -3,7 +3,7 @@
 import copy
 import pickle
 import random
-from collections.abc import Iterator, Set
+from collections.abc import Hashable, Iterator, Set
 from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
@@ -26,9 +26,8 @@ ONLOOKERS = (
     wrappers.RecordVideo,
     wrappers.RenderCollection,
 )
-ATOMS = frozenset(
-    {type(None), bool, int, float, str, bytes, np.int64, np.float32, np.float64, np.str_, EnvSpec}
-)
+SCALARS = frozenset({type(None), bool, int, float, str, bytes})
+ATOMS = SCALARS | {np.int64, np.float32, np.float64, np.str_, EnvSpec}
 # Costly to copy and seldom changed. Copies share them if trial steps leave them as they were.
 LIKELY_CONSTANT = frozenset({"P", "metadata", "_metadata", "_saved_kwargs"})
 NOT_STATE = frozenset({"env", "_np_random", "_np_random_seed", "spec", "_cached_spec"})
@@ -114,19 +113,25 @@ def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
     )
 
 
-def contents(env: gym.Env, shared: Set[str]) -> bytes | None:
-    """Bytes that are equal only for copies in the same state, if the state can be pickled."""
+def contents(env: gym.Env, shared: Set[str]) -> Hashable:
+    """Equal only for copies in the same state; None if the state cannot be pickled."""
     try:
-        return b"".join(
-            pickle.dumps(value.item() if isinstance(value, np.generic) else value)
+        return tuple(
+            value if type(value) in SCALARS and value == value else _frozen(value)
             for layer in layers(env)
             for name, value in sorted(vars(layer).items())
-            if not (
-                name in NOT_STATE or name in shared or isinstance(value, (gym.Space, FunctionType))
-            )
+            if not (name in NOT_STATE or name in shared)
         )
     except (pickle.PicklingError, AttributeError, TypeError):
         return None
+
+
+def _frozen(value: Any) -> Hashable:
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.dtype, value.shape, value.tobytes()
+    if isinstance(value, np.generic):
+        return value.item()
+    return None if isinstance(value, (gym.Space, FunctionType)) else pickle.dumps(value)
 
 
 def taken_apart(env: gym.Env) -> list[tuple[type, dict[str, Any]]]:
