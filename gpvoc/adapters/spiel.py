@@ -10,7 +10,6 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import MDP, Transition, draw_outcome
 
 MAX_OUTCOMES = 10_000  # of the chance events that follow one move
-FRAGILE_CLONES = ("morpion_solitaire",)  # a crash is the only sign, so these are known by name
 
 
 class Position:
@@ -58,7 +57,6 @@ class SpielGame(MDP):
         self.game, kind = game, game.get_type()
         if reason := _unsupported(game):
             raise ProblemError(f"cannot plan in {kind.short_name}: {reason}.")
-        self._fragile = kind.short_name in FRAGILE_CLONES
         self._chancy = kind.chance_mode != pyspiel.GameType.ChanceMode.DETERMINISTIC
         if kind.reward_model == pyspiel.GameType.RewardModel.TERMINAL:
             self.return_bounds = game.min_utility(), game.max_utility()
@@ -78,12 +76,8 @@ class SpielGame(MDP):
             raise ProblemError(
                 "the state is a chance node; apply one of its chance_outcomes() first."
             )
-        if not self._fragile:
-            return Position(state.clone())
-        replayed = self.game.new_initial_state()
-        for action in state.history():
-            replayed.apply_action(action)
-        return Position(replayed)
+        replayed = _replayed(state)
+        return Position(state.clone(), state) if replayed is None else Position(replayed)
 
     def actions(self, state: Position) -> list[int]:
         return self.snapshot(state).actions
@@ -99,7 +93,7 @@ class SpielGame(MDP):
     ) -> tuple[Position, float]:
         state = self.snapshot(state)
         child = state.state.child(action)
-        after = Position(_roll(child, rng) if self._chancy else child, self._keep(state))
+        after = Position(_roll(child, rng) if self._chancy else child, state)
         return after, after.score - state.score
 
     def transitions(self, state: Position, action: int) -> list[Transition]:
@@ -107,7 +101,7 @@ class SpielGame(MDP):
         outcomes, unresolved = [], [(1.0, state.state.child(action))]
         for probability, child in unresolved:  # the list grows as the loop runs
             if not (self._chancy and child.is_chance_node()):
-                after = Position(child, self._keep(state))
+                after = Position(child, state)
                 outcomes.append((probability, after, after.score - state.score))
             elif len(unresolved) < MAX_OUTCOMES:
                 unresolved += [
@@ -119,11 +113,20 @@ class SpielGame(MDP):
                 )
         return outcomes
 
-    def _keep(self, parent: Position) -> Position | None:
-        return parent if self._fragile else None
-
     def identity(self) -> Any:
         return str(self.game)
+
+
+def _replayed(state: pyspiel.State) -> pyspiel.State | None:
+    """A copy that owes nothing to the original; None if that was not played from the start."""
+    copy = state.get_game().new_initial_state()
+    for action in state.history():
+        if action not in copy.legal_actions():
+            return None
+        copy.apply_action(action)
+    return (
+        copy if (str(copy), copy.legal_actions()) == (str(state), state.legal_actions()) else None
+    )
 
 
 def _roll(state: pyspiel.State, rng: np.random.Generator) -> pyspiel.State:

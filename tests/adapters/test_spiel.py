@@ -61,3 +61,21 @@ def test_intermediate_rewards_add_up_to_the_games_return():
 def test_other_games_are_refused_with_the_reason(name, message):
     with pytest.raises(gpvoc.ProblemError, match=message):
         from_openspiel(name)
+
+
+def test_a_snapshot_outlives_and_ignores_its_original():
+    game, state = from_openspiel("morpion_solitaire"), after("morpion_solitaire")
+    position, moves = game.snapshot(state), state.legal_actions()
+    state.apply_action(moves[0])
+    del state
+    for _ in range(6):  # each parent is let go
+        position, _ = game.step(position, game.actions(position)[-1], np.random.default_rng(0))
+    assert position.actions == after("morpion_solitaire", *position.state.history()).legal_actions()
+
+
+@pytest.mark.parametrize("moves", [0, 2])
+def test_a_position_that_was_set_up_is_not_taken_for_the_opening(moves):
+    state = pyspiel.load_game("chess").new_initial_state("7k/8/6K1/8/8/8/8/R7 w - - 0 1")
+    for _ in range(moves):
+        state.apply_action(state.legal_actions()[0])
+    assert str(from_openspiel("chess").snapshot(state)) == str(state)
