@@ -20,13 +20,17 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("command", [[], ["plan"], ["fit"]])
+@pytest.mark.parametrize("command", [[], ["plan"], ["fit"], ["suggest"]])
 def test_help_does_not_import_torch(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "gpvoc", *command, "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
     assert "Usage" in done.stdout
     assert "typer" in done.stderr
     assert "torch" not in done.stderr
+
+
+def test_the_version_is_the_packages(run):
+    assert run("--version")[:2] == (0, f"gpvoc {gpvoc.__version__}\n")
 
 
 def test_the_demo_clears_the_board_to_one_peg(run):
