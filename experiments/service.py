@@ -1,9 +1,11 @@
 """What users of expensive simulators rely on: batches, stopping, confidence, crashes, CartPole."""
 
+import math
 import multiprocessing
 import os
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -18,6 +20,7 @@ from experiments.runner import Options, Rows, Study, compare_by_budget
 TREES = 1000
 BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
 COSTS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5)
+KILLS, LIVES = 200, 4
 CARTPOLE_STEPS, CARTPOLE_BUDGET = 200, 64
 
 
@@ -44,26 +47,48 @@ def costly_episode(options: Options, seed: int) -> Rows:
     return [{"cost": options["cost"], "total": total, "rollouts": decision.rollouts}]
 
 
+def _space() -> gpvoc.envs.ChoiceTree:
+    choices = {"x": gpvoc.Interval(0, 1), "y": range(20), "z": list("abc")}
+    return gpvoc.envs.ChoiceTree(choices, lambda design: math.sin(5 * design["x"] + design["y"]))
+
+
+def _work_until_killed(path: Path, seed: int, receipts: int) -> None:
+    """Add results and tell batches, and write each value to a pipe once it has been accepted."""
+    tree, rng = _space(), np.random.default_rng(seed)
+    search = gpvoc.Planner(tree, seed=seed).search(tree.root, journal=path)
+    while True:
+        design = rng.random(), int(rng.integers(20)), "a"
+        search.add(design, value := tree.payoff(design, rng))
+        os.write(receipts, np.float64(value).tobytes())
+        for trial in reversed(search.ask(4)):
+            search.tell(trial, value := tree.payoff(trial.state, rng))
+            os.write(receipts, np.float64(value).tobytes())
+
+
 def killed_episode(options: Options, seed: int) -> Rows:
-    """Kill a journalled search at a random moment. Its pipe has a byte for each result told."""
-    tree = gpvoc.envs.BanditTree(seed=seed)
-    planner, (told, tell) = gpvoc.Planner(tree, seed=seed), os.pipe()
-    planner.plan(tree.root, 8)  # loads the compiled code before the fork
-    with tempfile.TemporaryDirectory() as folder, open(told, "rb") as pipe:
+    """Kill a search several times at random moments. It resumes from its journal each time."""
+    tree, rng, accepted, rows = _space(), np.random.default_rng(seed), Counter[float](), []
+    gpvoc.Planner(tree).plan(tree.root, 8)  # loads the compiled code before the fork
+    with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "journal.jsonl")
-        limits = {"seconds": 60, "journal": path, "progress": lambda _: os.write(tell, b".")}
-        victim = multiprocessing.get_context("fork").Process(
-            target=planner.plan, args=[tree.root], kwargs=limits
-        )
-        victim.start()
-        os.close(tell)
-        pipe.read(1)
-        time.sleep(np.random.default_rng(seed).uniform(0, 0.3))
-        victim.kill()
-        victim.join()
-        count = 1 + len(pipe.read())
-        resumed = planner.plan(tree.root, 0, journal=path).rollouts
-    return [{"told": count, "lost": max(count - resumed, 0)}]
+        for life in range(LIVES):
+            heard, receipts = os.pipe()
+            victim = multiprocessing.get_context("fork").Process(
+                target=_work_until_killed, args=(path, seed * LIVES + life, receipts)
+            )
+            victim.start()
+            os.close(receipts)
+            with open(heard, "rb") as pipe:
+                first = pipe.read(8)
+                time.sleep(rng.uniform(0, 0.15))
+                victim.kill()
+                victim.join()
+                values = np.frombuffer(first + pipe.read()).tolist()
+            accepted.update(values)
+            with gpvoc.Planner(tree).search(tree.root, journal=path) as resumed:
+                found = Counter(resumed.observations()[1].tolist())
+            rows.append({"accepted": len(values), "lost": (accepted - found).total()})
+    return rows
 
 
 def cartpole_episode(options: Options, seed: int) -> Rows:
@@ -125,8 +150,8 @@ def stopping(study: Study) -> None:
 
 
 def kills(study: Study) -> None:
-    table = study.run("kills", killed_episode, {"default": {}}, 20)
-    study.report("kills", table[["told", "lost"]].agg(["count", "min", "max", "sum"]))
+    table = study.run("kills", killed_episode, {"default": {}}, KILLS // LIVES)
+    study.report("kills", table[["accepted", "lost"]].agg(["count", "min", "max", "sum"]))
 
 
 def cartpole(study: Study) -> None:
