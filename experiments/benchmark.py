@@ -1,12 +1,16 @@
 """Time and memory beside each peer, as ratios within one run. Run it on an idle machine."""
 
 import itertools
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +20,7 @@ from gpytorch.kernels import RBFKernel
 import gpvoc
 from experiments import bandit_tree, methods, peers
 from experiments.runner import Study, use_one_thread
+from experiments.simulators import SIMULATORS, Simulator
 
 REPEATS, STEPS = 15, 1000
 UCT_EXPLORATION = 3.0  # about the best constant from 128 to 4,096 rollouts
@@ -157,35 +162,47 @@ def scale(study: Study) -> Iterator[Row]:
         eight, one = side_by_side(study, *works, repeats=1)
     yield Row("50 ms rollouts, 8 threads against 1", eight, one, "s", "1/6")
 
-    first, loading = map(float, _in_new_process(FIRST_DECISION))
-    yield Row("first decision, against importing BoTorch", first, loading, "s", "2 s")
-    peak, idle = map(float, _in_new_process(MANY_LEAVES % (5 if study.quick else 200)))
-    yield Row("50,176 leaves, against the imports alone", peak, idle, "GB", "2 GB")
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (_seconds(partial(_start_up, cache)) for _ in range(2))
+    yield Row("a first run against a later one, imports included", first, later, "s", "4")
 
 
-FIRST_DECISION = """
-import time
-start = time.perf_counter()
-import botorch
-loaded = time.perf_counter()
-import gpvoc
-gpvoc.Planner(gpvoc.envs.BanditTree()).plan((0, 0), 32)
-print(time.perf_counter() - loaded, loaded - start)
-"""
-MANY_LEAVES = """
-import gpvoc
-def peak():
-    status = dict(line.split(":") for line in open("/proc/self/status"))
-    return int(status["VmHWM"].split()[0]) / 1e6
-tree = gpvoc.envs.ChoiceTree({"x": range(224), "y": range(224)}, lambda d: (d["x"] * d["y"]) %% 997)
-planner, idle = gpvoc.Planner(tree), peak()
-planner.plan((), %d)
-print(peak(), idle)
-"""
+def _start_up(cache: str) -> None:
+    """The README's example, in a new process."""
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    program = readme.partition("```python")[2].partition("```")[0]
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run(
+        [sys.executable, "-c", program], env=environment, check=True, capture_output=True
+    )
 
 
-def _in_new_process(program: str) -> list[str]:
-    return subprocess.check_output([sys.executable, "-c", program], text=True).split()
+def simulators(study: Study) -> pd.DataFrame:
+    """Rewards along the way: time over UCT's, and the cost of a step that makes gpvoc sooner."""
+    rows = {}
+    for name, problem in SIMULATORS.items():
+        plans = [_planning(problem, policy, n) for n in (50, 200) for policy in (None, "uct")]
+        short, uct_short, long, uct_long = side_by_side(study, *plans)
+        longest, tenth = side_by_side(
+            study, *(_planning(problem, None, n) for n in (2000, 200)), repeats=3
+        )
+        calls = np.mean([_planning(problem, "uct", 150, seed)().model_calls for seed in range(5)])
+        rows[name] = {
+            "over UCT at 50": short / uct_short,
+            "over UCT at 200": long / uct_long,
+            "2,000 over 200": longest / tenth,
+            # UCT at 200 has more regret than gpvoc at 50, so at least 150 rollouts are saved.
+            "break-even µs a step": 1e6 * max(short - uct_long, 0) / calls,
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _planning(
+    problem: Simulator, policy: str | None, budget: int, seed: int = 0
+) -> Callable[[], gpvoc.Decision]:
+    """Plans from a new start each time."""
+    rng = np.random.default_rng(seed)
+    return lambda: gpvoc.Planner(problem, policy).plan(problem.start(rng), budget)
 
 
 def shortlist_loss(study: Study) -> pd.DataFrame:
@@ -247,5 +264,9 @@ def _reporting(part: Callable[[Study], pd.DataFrame]) -> Callable[[Study], None]
 if __name__ == "__main__":
     use_one_thread()
     Study.run_parts(
-        __doc__, {part.__name__: _reporting(part) for part in (ratios, shortlist_loss, break_even)}
+        __doc__,
+        {
+            part.__name__: _reporting(part)
+            for part in (ratios, simulators, shortlist_loss, break_even)
+        },
     )
