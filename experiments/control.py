@@ -10,8 +10,8 @@ from experiments import methods
 from experiments.runner import Options, Rows, Study, compare
 from experiments.stepping import gym_episode
 
-STARTS, BUDGET = 100, 200
-PENDULUM: Options = {"env": "Pendulum-v1", "horizon": 25, "moves": 200, "budget": 48}
+STARTS, BUDGET, EPISODES = 100, 200, 6
+PENDULUM: Options = {"env": "Pendulum-v1", "horizon": 25, "moves": 100, "budget": 48}
 ELITE = 0.2
 
 
@@ -92,8 +92,8 @@ def pendulum(study: Study) -> None:
     grid = methods.grid(common, spread=(0.7, 1.5), generations=(2, 4))
     best = study.tune("pendulum", cross_entropy_episode, {"cem": grid}, 2)
     tables = [
-        study.run("pendulum-cem", cross_entropy_episode, best, 6),
-        study.run("pendulum", gym_episode, {"default": common}, 6),
+        study.run("pendulum-cem", cross_entropy_episode, best, EPISODES),
+        study.run("pendulum", gym_episode, {"default": common}, EPISODES),
     ]
     study.report(
         "pendulum",

@@ -12,7 +12,7 @@ from experiments.layered import Layered, gumbel
 from experiments.runner import Options, Rows, Study
 
 GRAPHS = {"400×8×10": (400, 8, 10, 0.5), "300×14×6": (300, 14, 6, 0.35)}
-BUDGETS, INSTANCES, ROOTS, GAMES = (16, 32, 128), 6, 50, 200
+BUDGETS, INSTANCES, ROOTS, GAMES = (16, 32, 128), 6, 25, 200
 _graph = cache(Layered)
 
 

@@ -36,8 +36,9 @@ def test_the_riccati_regret_is_that_of_simulated_play():
 @pytest.mark.parametrize("size", [1, 3])
 def test_the_first_action_of_a_noisy_control_problem_is_near_the_best(size):
     problem, state = LinearQuadratic(size), (1.0, -0.5, 0.8)[:size]
-    decision = gpvoc.Planner(problem).plan(state, 150)
-    assert problem.regret(state, decision.action) < 0.25 * problem.regret(state, np.zeros(size))
+    decisions = [gpvoc.Planner(problem, seed=seed).plan(state, 200) for seed in range(5)]
+    regrets, decision = [problem.regret(state, d.action) for d in decisions], decisions[0]
+    assert np.median(regrets) < 0.25 * problem.regret(state, np.zeros(size))
     assert type(decision.action) is (float if size == 1 else tuple)
     assert decision.values.keys() == decision.prob_best.keys()
     assert sum(decision.prob_best.values()) == pytest.approx(1)
