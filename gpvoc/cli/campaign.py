@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from gpvoc.envs.choice_tree import ChoiceTree, tree_of
 from gpvoc.errors import DataError
 from gpvoc.planner import Planner
-from gpvoc.problem.line import Step
-from gpvoc.problem.space import ListedSpace, Made, Space, is_numeric
+from gpvoc.problem.space import ListedSpace, Made, Space, is_numeric, line_of
 from gpvoc.search.search import ledger_of
+from gpvoc.strategies.base import Forecast
 from gpvoc.tables.cells import same_text, tidy_text
 from gpvoc.tables.numbers import parse
 from gpvoc.tables.table import Table, position
@@ -55,6 +56,7 @@ class Campaign:
     def propose(self, n: int) -> list[Made]:
         return [trial.state for trial in self._search.ask(n)]
 
+    @cached_property
     def best(self) -> tuple[Made, float] | None:
         """The best design so far, and the mean of its outcomes."""
         table = self.table
@@ -74,13 +76,13 @@ class Campaign:
 
     def gain(self, designs: Sequence[Made]) -> float | None:
         """By how much the best of some designs is expected to beat the best so far."""
-        if not (best := self.best()) or (forecast := self._forecast([best[0], *designs])) is None:
+        if not (best := self.best) or (forecast := self._forecast([best[0], *designs])) is None:
             return None
         values = self.sign * forecast.values
         return float(np.mean(values.max(axis=0) - values[0]))
 
-    def _forecast(self, designs: Sequence[Made]) -> Any:
-        lines = [[Step(o, d[: i + 1], 0.0) for i, o in enumerate(d)] for d in designs]
+    def _forecast(self, designs: Sequence[Made]) -> Forecast | None:
+        lines = list(map(line_of, designs))
         rng = np.random.default_rng(self._seed)
         return ledger_of(self._search).strategy.forecast(lines, rng) if lines else None
 
@@ -89,14 +91,9 @@ def _widened(table: Table, ranges: Sequence[str], values: Sequence[str]) -> dict
     choices: dict[str, list[Any]] = table.choices()
     for option in values:
         name, text = _named(table, option, "--values", "name=a,b,c")
-        comma = ";" not in text and "," not in table.layout.marks.values()
-        texts = [
-            tidy_text(part)
-            for part in text.split(
-                "," if comma or (not is_numeric(choices[name]) and ";" not in text) else ";"
-            )
-            if part.strip()
-        ]
+        decimal_comma = is_numeric(choices[name]) and "," in table.layout.marks.values()
+        parts = text.split(";" if decimal_comma or ";" in text else ",")
+        texts = [tidy_text(part) for part in parts if part.strip()]
         if is_numeric(choices[name]) and (choices[name] or all(parse(t).valid for t in texts)):
             choices[name] = _united(choices[name], [_number(t, option) for t in texts])
         else:

@@ -35,7 +35,7 @@ def suggest(
     if len(designs) < n:
         print(f"warning: only {len(designs)} untried designs are left.", file=sys.stderr)
     rows, predictions = list(map(sheet.row, designs)), campaign.predict(designs)
-    best, gain = campaign.best(), campaign.gain(designs)
+    best, gain = campaign.best, campaign.gain(designs)
     if plot:
         _plot(campaign, plot)
     if output:
@@ -81,7 +81,7 @@ def _plot(campaign: Campaign, path: Path) -> None:
     """Progress, and the predicted outcome as each column alone is changed in the best design."""
     from matplotlib.figure import Figure
 
-    table, best = campaign.table, campaign.best()
+    table, best = campaign.table, campaign.best
     names = table.names[:PLOTTED_COLUMNS] if best and campaign.predict([best[0]]) else []
     width = min(len(names) + 1, 3)
     height = -(-(len(names) + 1) // width)

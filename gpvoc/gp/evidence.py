@@ -15,6 +15,10 @@ class Evidence(NamedTuple):
     mean: Floats
     squares: Floats
 
+    @classmethod
+    def none(cls, points: int) -> "Evidence":
+        return cls(*np.zeros((3, points)))
+
     def at(self, points: Ints) -> "Evidence":
         return Evidence(self.counts[points], self.mean[points], self.squares[points])
 

@@ -28,14 +28,15 @@ def rollouts_to_learn(scale: float | None, leaves: float, cost: float) -> float:
     return min(max(affordable, 4), 2 * leaves + 8)
 
 
+def log_of(cost: float) -> float:
+    return math.log(cost) if cost else -math.inf
+
+
 def worth(situation: Situation, cost: float) -> bool:
     """Whether, for some k, k more rollouts are expected to gain more than k times `cost`."""
-    log_cost = math.log(cost) if cost else -math.inf
     if situation.tree.deterministic:
         focus, repeats = situation.focus(), (2**i for i in range(MOST_ROLLOUTS.bit_length()))
-        return any(
-            phi.best_leaf(*focus[:3], focus.gains(k))[1] > log_cost + math.log(k) for k in repeats
-        )
+        return any(phi.best_leaf(*focus[:3], focus.gains(k))[1] > log_of(k * cost) for k in repeats)
 
     # Below a chance, no single leaf can change the decision, so the k rollouts are spread out.
     focus = situation.focus(SHORTLIST)

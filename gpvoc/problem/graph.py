@@ -12,7 +12,7 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Step
 from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State, draw_outcome
-from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable
+from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable, merged
 
 
 class Outcome(NamedTuple):
@@ -208,13 +208,8 @@ def _merged(outcomes: list[Outcome]) -> list[Outcome]:
     total = sum([outcome.probability for outcome in outcomes])
     if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):
         return outcomes
-    by_state: dict[int, Outcome] = {}
-    for probability, state, reward, seed in outcomes:
-        before = by_state.get(state) or Outcome(0.0, state, reward, seed)
-        weight = before.probability + probability / total
-        mean = before.reward + (reward - before.reward) * probability / total / weight
-        by_state[state] = Outcome(weight, state, mean, before.seed)
-    return list(by_state.values())
+    steps = merged([(o.probability / total, Step(None, *o[1:])) for o in outcomes])
+    return [Outcome(p, *step[1:]) for p, step in steps]
 
 
 def distinct_actions(state: State, actions: tuple[Action, ...]) -> tuple[Action, ...]:

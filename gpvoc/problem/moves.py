@@ -23,6 +23,7 @@ class Moves:
 
     def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
         self.dynamics, self.root, self.seed = dynamics, root, seed
+        self._space = space_of(dynamics.problem, "actions", "transitions")
 
     def outcomes(self, state: State, action: Action, samples: int = 1) -> Chances:
         """Each distinct successor with its probability and mean reward."""
@@ -49,8 +50,7 @@ class Moves:
 
     def allows(self, line: Line) -> bool:
         """`actions` cannot leave a forbidden value out of an interval, so its space is asked."""
-        space = space_of(self.dynamics.problem, "actions", "transitions")
-        return space is None or space.allows(line[-1].state)
+        return self._space is None or self._space.allows(line[-1].state)
 
     def worth(self, line: Line) -> tuple[float, float]:
         """A line's discounted rewards, and the weight of what comes after it."""

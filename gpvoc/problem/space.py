@@ -10,6 +10,7 @@ import numpy as np
 
 from gpvoc.errors import ProblemError
 from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import MDP
 
 Design = dict[str, Any]
@@ -204,6 +205,10 @@ def space_of(problem: MDP, *methods: str) -> Space | None:
         return None
     found = (getattr(problem, name) for name in methods or ("actions", "transitions", "features"))
     return space if all(getattr(f, "__module__", "").startswith("gpvoc.") for f in found) else None
+
+
+def line_of(path: Made) -> Line:
+    return [Step(option, path[: depth + 1], 0.0) for depth, option in enumerate(path)]
 
 
 def is_numeric(options: Sequence[Hashable]) -> bool:

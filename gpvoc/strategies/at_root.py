@@ -84,7 +84,7 @@ class _Glance(Outlook):
         graph = Graph(dynamics, moves.root, moves.seed, tuple(summary.actions))
         self.frontier = frontier = frontier_at(Forest(graph), 1)
         prior = ListedPrior(*summary.belief, frontier)
-        self._belief = posterior(prior, Evidence(*np.zeros((3, len(prior.mean)))))
+        self._belief = posterior(prior, Evidence.none(len(prior.mean)))
         leaf_of = {action: leaf for leaf, action in enumerate(summary.actions)}
         self._leaves = np.array([leaf_of[a] for a, _ in returns if a in leaf_of], np.int64)
         self._returns = np.array([value for action, value in returns if action in leaf_of])

@@ -59,6 +59,19 @@ class Verdict(NamedTuple):
     prob_best: dict[Action, float] | None
     path: tuple[Action, ...]
 
+    @classmethod
+    def of(
+        cls,
+        actions: Sequence[Action],
+        values: Floats,
+        chances: Floats | None,
+        path: tuple[Action, ...],
+    ) -> "Verdict":
+        def by_action(numbers: Floats) -> dict[Action, float]:
+            return dict(zip(actions, (numbers + 0.0).tolist(), strict=True))  # -0.0 prints badly
+
+        return cls(by_action(values), None if chances is None else by_action(chances), path)
+
 
 class Forecast(NamedTuple):
     """`[lines, draws]` from the posterior: of expected returns, and of single results."""

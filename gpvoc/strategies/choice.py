@@ -29,7 +29,7 @@ def choose_strategy(moves: Moves, settings: Settings, earlier: Strategy | None) 
     default = not (settings.policy or settings.depth or settings.prior)
     if settings.policy == "uct" and isinstance(options, Interval):
         return Widening(moves, settings.exploration)
-    dynamics.menus = default or settings.policy == "uct"
+    dynamics.menus = settings.policy == "uct"
     if not POLICIES[settings.policy].posterior:
         return RootBandit(graph(), settings, earlier)
     if settings.depth:
@@ -44,6 +44,7 @@ def choose_strategy(moves: Moves, settings: Settings, earlier: Strategy | None) 
         elif dynamics.exact:
             with suppress(TooLargeError):
                 return WholeTree(graph(), settings, earlier)
+    dynamics.menus = default
     if default and isinstance(options, Interval):
         return Spanning(moves, options, earlier)
     if default and (settings.estimator or settings.guide):

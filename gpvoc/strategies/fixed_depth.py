@@ -183,12 +183,8 @@ class FixedDepth(Strategy, Outlook):
         return self._verdict(values, psi.probability_best(draws), choice)
 
     def _verdict(self, values: Floats, prob_best: Floats | None, choice: int) -> Verdict:
-        actions = self.graph.actions[0]
-        return Verdict(
-            dict(zip(actions, (self.frontier.sign * values + 0.0).tolist(), strict=True)),
-            None if prob_best is None else dict(zip(actions, prob_best.tolist(), strict=True)),
-            best_line(self.frontier, self.estimates(), choice),
-        )
+        line = best_line(self.frontier, self.estimates(), choice)
+        return Verdict.of(self.graph.actions[0], self.frontier.sign * values, prob_best, line)
 
     # For looking at
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.policies.base import Situation
 from gpvoc.policies.default import log_improvements
+from gpvoc.policies.stopping import log_of
 from gpvoc.problem.line import Line
 from gpvoc.problem.playout import Estimate
 from gpvoc.strategies.base import Past, Strategy, Verdict
@@ -67,7 +68,7 @@ class Proving(Learning):
 
     def _pays(self, situation: Situation, cost: float) -> bool:
         if self._puzzle:
-            return bool(log_improvements(situation).max() > (math.log(cost) if cost else -math.inf))
+            return bool(log_improvements(situation).max() > log_of(cost))
         return super()._pays(situation, cost)
 
     def root_draws(self, rng: np.random.Generator) -> Floats:

@@ -125,7 +125,7 @@ class Spanning(AtRoot):
         near = best + rng.choice(STRIDES[:3], (NEAR, 1)) * rng.standard_normal((NEAR, size))
         points = self._viable(np.vstack([best, near, spread]), tried)
         prior = ListedPrior(*_normal(surfaces, points))
-        self._plan = points, posterior(prior, Evidence(*np.zeros((3, len(points)))))
+        self._plan = points, posterior(prior, Evidence.none(len(points)))
 
     def _viable(self, points: Floats, tried: Floats) -> Floats:
         """The nearest allowed points, less those nearer to a failure than to a result."""
@@ -178,8 +178,7 @@ class Spanning(AtRoot):
         best, chances = np.argsort(-self.sign * mean)[:MOST_SHOWN], np.zeros(len(mean))
         draws = psi.draw_leaves(self.sign * mean[best], covariance[np.ix_(best, best)], rng, DRAWS)
         chances[best] = psi.probability_best(draws)
-        values, prob_best = (dict(zip(actions, v.tolist(), strict=True)) for v in (mean, chances))
-        return Verdict(values, prob_best, (actions[best[0]],))
+        return Verdict.of(actions, mean, chances, (actions[best[0]],))
 
     # For journals
 

@@ -217,11 +217,8 @@ class Evaluated(AtRoot):
         )
         draws[~np.isfinite(root.logits)] = draws.min() - 1
         chances = psi.probability_best(mean[:, None] if self.solved else draws)
-        return Verdict(
-            dict(zip(root.actions, (self.sign * mean + 0.0).tolist(), strict=True)),
-            dict(zip(root.actions, chances.tolist(), strict=True)),
-            self._best_line(int(mean.argmax())),
-        )
+        line = self._best_line(int(mean.argmax()))
+        return Verdict.of(root.actions, self.sign * mean, chances, line)
 
     def _best_line(self, choice: int) -> tuple[Action, ...]:
         node, line = self._root, [self._root.actions[choice]]

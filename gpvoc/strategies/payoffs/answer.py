@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+from gpvoc.gp.payoffs.process import Process
 from gpvoc.problem.mdp import Action
 from gpvoc.strategies.base import Forecast, Verdict
 from gpvoc.strategies.payoffs.surrogate import Surrogate
@@ -26,10 +27,10 @@ def measured_order(surrogate: Surrogate, tally: Tally, sign: int, believed: Ints
     return believed[np.argsort(-values, kind="stable")]
 
 
-def best_by_all(surrogate: Surrogate, tally: Tally, sign: int) -> int:
+def best_by_all(surrogate: Surrogate, processes: list[Process], tally: Tally, sign: int) -> int:
     """The measured design of the best posterior mean, averaged over hypotheses."""
     offsets, weights = tally.terms[surrogate.numbers].T
-    means = np.mean([process.smoothed() for process in surrogate.sample(ROUNDS)], axis=0)
+    means = np.mean([process.smoothed() for process in processes], axis=0)
     return int(surrogate.numbers[np.argmax(sign * (offsets + weights * means))])
 
 
@@ -37,16 +38,17 @@ def verdict(
     designs: Sequence[Design],
     actions: Sequence[Action],
     surrogate: Surrogate,
+    processes: list[Process],
     tally: Tally,
     sign: int,
     rng: np.random.Generator,
 ) -> Verdict:
     """The first design is the answer if it has a result. An action is worth its best design."""
-    numbers = np.array([tally.numbers.get(d.key, len(tally) + i) for i, d in enumerate(designs)])
-    rows = np.vstack([tally.table, np.zeros(6)])[numbers.clip(max=len(tally))]
+    numbers = tally.find(designs)
+    rows = tally.rows(numbers)
     offsets, weights = sign * np.array([design[2:] for design in designs]).T
     points = np.array([design.point for design in designs])
-    posteriors = [surrogate.at(process, points, numbers) for process in surrogate.sample(ROUNDS)]
+    posteriors = [surrogate.at(process, points, numbers) for process in processes]
 
     payoffs = surrogate.warp.undo(np.mean([posterior.mean for posterior in posteriors], axis=0))
     if not surrogate.noisy:
@@ -71,17 +73,13 @@ def verdict(
         covariance = posterior.block(some, some)
         draws = psi.draw_leaves(posterior.mean[some], covariance, rng, DRAWS // len(posteriors))
         wins += _wins(offsets[some, None] + weights[some, None] * draws, firsts[some], len(wins))
-    return Verdict(
-        dict(zip(actions, (sign * tops[:-1] + 0.0).tolist(), strict=True)),
-        dict(zip(actions, (wins[:-1] / wins.sum()).tolist(), strict=True)),
-        designs[best].path,
-    )
+    return Verdict.of(actions, sign * tops[:-1], wins[:-1] / wins.sum(), designs[best].path)
 
 
 def forecast(
     designs: Sequence[Design], surrogate: Surrogate, tally: Tally, rng: np.random.Generator
 ) -> Forecast:
-    numbers = np.array([tally.numbers.get(d.key, len(tally) + i) for i, d in enumerate(designs)])
+    numbers = tally.find(designs)
     points, everyone = np.array([design.point for design in designs]), np.arange(len(designs))
     values, outcomes, processes = [], [], surrogate.sample(ROUNDS)
     for process in processes:

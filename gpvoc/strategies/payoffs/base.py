@@ -1,8 +1,7 @@
 """What the strategies for payoffs share: every result trains one model of finished lines."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -121,8 +120,12 @@ class Payoffs(Strategy):
         return Start(state, True, depth, Leaf(state, None, depth), design.line)
 
     def _number(self, line: Line) -> int:
-        number = self.tally.numbers.get((line[-1].state, self.moves.worth(line)[1]))
+        number = self.tally.numbers.get(self._key(line))
         return self.tally.number(self._designs([line])[0]) if number is None else number
+
+    def _key(self, line: Line) -> Hashable:
+        """That of its design, without working out its point."""
+        return Design(line, np.zeros(0), *self.moves.worth(line)).key
 
     def _designs(self, lines: Sequence[Line]) -> list[Design]:
         return designs_of(self.moves, self.coder, lines)
@@ -138,7 +141,3 @@ class Payoffs(Strategy):
             states = [earlier.moves.root, *(step.state for step in line)]
             if self.moves.root in states:
                 self.tally.record(self._number(line[states.index(self.moves.root) :]), payoff)
-
-
-def log_of(cost: float) -> float:
-    return math.log(cost) if cost else -math.inf

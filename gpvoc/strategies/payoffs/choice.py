@@ -10,7 +10,7 @@ from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import ListedSpace, space_of
+from gpvoc.problem.space import ListedSpace, line_of, space_of
 from gpvoc.strategies.base import Settings, Strategy
 from gpvoc.strategies.payoffs.chances import Chances
 from gpvoc.strategies.payoffs.coders import choose_coder
@@ -18,7 +18,7 @@ from gpvoc.strategies.payoffs.designs import Designs
 from gpvoc.strategies.payoffs.excerpt import lines_to_leaves
 from gpvoc.strategies.payoffs.scene import Cut
 from gpvoc.strategies.payoffs.sources.base import Source, designs_of
-from gpvoc.strategies.payoffs.sources.grid import Grid, line_of
+from gpvoc.strategies.payoffs.sources.grid import Grid
 from gpvoc.strategies.payoffs.sources.listed import LISTED, Listed, NotPlainError, list_lines
 from gpvoc.strategies.payoffs.sources.walks import Walks
 from gpvoc.strategies.payoffs.survey import Survey
@@ -71,14 +71,10 @@ def _designs(
 
 
 def _whole_tree(moves: Moves, settings: Settings, earlier: Strategy | None) -> Strategy | None:
-    dynamics = moves.dynamics
-    menus, dynamics.menus = dynamics.menus, False  # a tree with an interval cannot be listed
     try:
         frontier = whole_frontier(Forest(Graph(moves.dynamics, moves.root, moves.seed)))
     except TooLargeError:
         return None
-    finally:
-        dynamics.menus = menus
     if not (lines := lines_to_leaves(frontier)):
         return None
     coder = choose_coder(moves, settings, lines, False)

@@ -38,7 +38,7 @@ class Contest:
         numbers = np.concatenate([self.known, len(tally) + np.arange(len(pool.points))])
         points = np.vstack([tally.points[self.known], pool.points])
         self.offsets, self.weights = sign * np.vstack([tally.terms[self.known], pool.terms]).T
-        nothing = Evidence(*np.zeros((3, len(points))))
+        nothing = Evidence.none(len(points))
         self.beliefs = [LowRankBelief(surrogate.at(p, points, numbers), nothing) for p in processes]
         self.log_chance = surrogate.log_success(points, numbers)
         # Where runs fail, no result ever corrects a rosy guess, which would outweigh any odds.

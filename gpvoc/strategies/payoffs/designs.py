@@ -6,12 +6,13 @@ from itertools import islice
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+from gpvoc.policies.stopping import log_of
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line
 from gpvoc.problem.space import space_of
 from gpvoc.strategies.base import Forecast, Outlook, Settings, Strategy, Verdict
 from gpvoc.strategies.payoffs import answer
-from gpvoc.strategies.payoffs.base import Payoffs, log_of
+from gpvoc.strategies.payoffs.base import Payoffs
 from gpvoc.strategies.payoffs.contest import Contest, ranking
 from gpvoc.strategies.payoffs.excerpt import Excerpt, lines_to_leaves
 from gpvoc.strategies.payoffs.scene import Cut, Scene
@@ -178,14 +179,15 @@ class Designs(Payoffs):
     def decide(self, budget: int | None, rng: np.random.Generator) -> Verdict:
         surrogate, tally = self.surrogate, self.tally
         designs = self._shortlist(rng)
+        processes = surrogate.sample(answer.ROUNDS)
         if surrogate.noisy and len(surrogate.numbers):  # all hypotheses have a say in the answer
-            best = answer.best_by_all(surrogate, tally, self.sign)
+            best = answer.best_by_all(surrogate, processes, tally, self.sign)
             designs = _distinct([tally.designs[best], *designs])
         actions = self.moves.dynamics.options(self.moves.root)
         if isinstance(actions, Interval):
             tried = [tally.designs[number] for number in tally.measured] or designs
             actions = list(dict.fromkeys(design.line[0].action for design in tried))
-        return answer.verdict(designs, actions, surrogate, tally, self.sign, rng)
+        return answer.verdict(designs, actions, surrogate, processes, tally, self.sign, rng)
 
     def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
         informed = self.surrogate.informed

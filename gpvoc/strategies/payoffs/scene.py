@@ -51,7 +51,7 @@ class Scene(Outlook):
         self.cut, self.frontier, self._surrogate = cut, cut.frontier, surrogate
         self._tally, self._policy, self.numbers = tally, policy, cut.numbers(tally)
         self.belief = self._belief(surrogate.central)
-        self.rows = np.vstack([tally.table, np.zeros(6)])[self.numbers.clip(max=len(tally))]
+        self.rows = tally.rows(self.numbers)
         self.frontier.forest.table[self.frontier.edges, :PENDING] = self.rows[:, :PENDING]
 
     def observe(self, leaf: int, payoff: float) -> None:
@@ -135,4 +135,4 @@ class Scene(Outlook):
 
     def _belief(self, process: Process) -> Belief:
         prior = self._surrogate.at(process, self.cut.points, self.numbers)
-        return posterior(prior, Evidence(*np.zeros((3, len(self.numbers)))))
+        return posterior(prior, Evidence.none(len(self.numbers)))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,14 @@ class Tally:
 
     def evidence(self, numbers: Ints) -> Evidence:
         return Evidence(*self.table[numbers, :PENDING].T.copy())
+
+    def find(self, designs: Sequence[Design]) -> Ints:
+        """Their numbers. Those that the tally lacks get distinct ones past its end."""
+        return np.array([self.numbers.get(d.key, len(self) + i) for i, d in enumerate(designs)])
+
+    def rows(self, numbers: Ints) -> Floats:
+        """Of `table`, with zeros past its end."""
+        return np.vstack([self.table, np.zeros(6)])[numbers.clip(max=len(self))]
 
     def number(self, design: Design, sign: int = 0) -> int:
         """The design's number. Of two lines to it, the better for the player of `sign` is kept."""

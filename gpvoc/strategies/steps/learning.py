@@ -126,7 +126,7 @@ class Learning(Growing):
         mean, covariance, noise = appraisal.belief
         leaves = [choice for _, _, choice in self.frontier.sites if choice is not None]
         prior = ListedPrior(mean[leaves], covariance[np.ix_(leaves, leaves)], noise, self.frontier)
-        return posterior(prior, Evidence(*np.zeros((3, len(leaves)))))
+        return posterior(prior, Evidence.none(len(leaves)))
 
     @property
     def _scale(self) -> float | None:

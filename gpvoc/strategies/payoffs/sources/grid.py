@@ -8,9 +8,8 @@ import numpy as np
 from gpvoc.arrays import Floats, Mask
 from gpvoc.gp.payoffs.columns import NONE
 from gpvoc.problem.interval import Interval, ruler
-from gpvoc.problem.line import Line, Step
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import Made, Options, Space, in_feature_order, is_numeric
+from gpvoc.problem.space import Made, Options, Space, in_feature_order, is_numeric, line_of
 from gpvoc.strategies.payoffs.coders import Coder
 from gpvoc.strategies.payoffs.sources.base import Pool, Source, plain_terms
 from gpvoc.strategies.payoffs.tally import Design, Tally
@@ -134,7 +133,3 @@ class Grid(Source):
     def _design(self, point: Floats) -> Design | None:
         path = self._path(point)
         return Design(line_of(path), point.copy()) if self._space.allows(path) else None
-
-
-def line_of(path: Made) -> Line:
-    return [Step(option, path[: depth + 1], 0.0) for depth, option in enumerate(path)]
