@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from gpvoc.arrays import Floats
 from gpvoc.policies import stopping
 from gpvoc.policies.base import Situation
 from gpvoc.problem.moves import Moves
-from gpvoc.strategies.base import Outlook, Settings, Start, Strategy, Verdict
+from gpvoc.strategies.base import Settings, Start, Strategy, Verdict
 from gpvoc.strategies.payoffs.base import Payoffs
 from gpvoc.strategies.payoffs.coders import Coder
 from gpvoc.strategies.payoffs.contest import ranking
@@ -20,6 +21,7 @@ from gpvoc.trees.rests import Rests
 from gpvoc.voc import psi
 
 REVISION_GROWTH = 1.25  # between revisions, each result only updates the belief
+FEW_RESULTS = 16
 PLANS, ROOT_SAMPLES = 2, 256
 
 
@@ -80,7 +82,7 @@ class Chances(Payoffs):
 
     def fail(self, start: Start) -> None:
         super().fail(start)
-        key = start.state, self.moves.worth(start.route)[1]
+        key = self._key(start.route)
         if self._scene and key in self._scene.cut.leaf_of:
             self._rests.rest([self._scene.cut.leaf_of[key]])
 
@@ -89,22 +91,27 @@ class Chances(Payoffs):
         return situation.open and stopping.worth(situation, cost)
 
     def decide(self, budget: int | None, rng: np.random.Generator) -> Verdict:
-        scene = self._outlook()
+        scene = self.outlook()
         situation, draws = scene.situation(rng), scene.root_draws(rng)
-        values, actions = (
-            self.policy.values(situation, draws.mean(axis=1)),
-            scene.frontier.graph.actions[0],
+        values = self.policy.values(situation, draws.mean(axis=1))
+        line = best_line(
+            scene.frontier, scene.estimates(), self.policy.recommend(situation, values)
         )
-        return Verdict(
-            dict(zip(actions, (self.sign * values + 0.0).tolist(), strict=True)),
-            dict(zip(actions, psi.probability_best(draws).tolist(), strict=True)),
-            best_line(scene.frontier, scene.estimates(), self.policy.recommend(situation, values)),
+        actions = scene.frontier.graph.actions[0]
+        return Verdict.of(
+            actions, self.sign * values, psi.probability_best(self._widened(draws)), line
         )
 
-    def outlook(self) -> Outlook:
-        return self._outlook()
+    def _widened(self, draws: Floats) -> Floats:
+        """A few results can all miss the detail between them, and then seem surer than they are."""
+        unseen = 1 - len(self.tally.measured) / self._size
+        doubt = (
+            (self.surrogate.prior is None) * unseen * FEW_RESULTS / max(len(self.tally.results), 1)
+        )
+        means = draws.mean(axis=1, keepdims=True)
+        return means + math.hypot(1, doubt) * (draws - means)
 
-    def _outlook(self) -> Scene:
+    def outlook(self) -> Scene:
         if self._shown is None or self._shown[0] is not self.surrogate:
             self._shown = self.surrogate, self._look()
         return self._shown[1]
