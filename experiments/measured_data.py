@@ -4,6 +4,7 @@ import math
 import resource
 import time
 from collections.abc import Callable, Iterable
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from experiments.runner import Options, Rows, Study, compare
 from experiments.tasks import Bench, Task
 
 SEEDS, GP_SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 12, 200, 100
-COVERAGE_SPLITS, TIMED_STEPS = 4, 40
+COVERAGE_SPLITS, TIMED_STEPS, FITS, FITTED_DESIGNS = 4, 40, 4, 200
 PEERS: dict[str, Options] = {
     "random": {"peer": "random_search"},
     "TPE": {"peer": "tpe"},
@@ -50,7 +51,8 @@ def episode(options: Options, seed: int) -> Rows:
 
 
 def plan(bench: Bench, tree: gpvoc.envs.ChoiceTree, options: Options, seed: int) -> gpvoc.Decision:
-    planner, budget = methods.planner(tree, options, seed), options["budget"]
+    prior = _fitted(options["folder"], options["set"], seed % FITS) if "fitted" in options else None
+    planner, budget = methods.planner(tree, options, seed, prior), options["budget"]
     if options.get("policy") == "uct":
         return planner.plan(tree.root, budget)
     search = planner.search(tree.root)
@@ -59,6 +61,16 @@ def plan(bench: Bench, tree: gpvoc.envs.ChoiceTree, options: Options, seed: int)
             value = bench.evaluate(tree.design(trial.state))
             search.fail(trial) if math.isnan(value) else search.tell(trial, value)
     return search.decision()
+
+
+@cache
+def _fitted(folder: str, name: str, seed: int) -> gpvoc.Prior:
+    """To random designs. A search gets only the hyperparameters, not these results."""
+    bench = Bench(datasets.load(folder, name), np.random.default_rng([seed, 2]))
+    optimisers.random_search(bench, FITTED_DESIGNS, seed + 2**32)
+    tree = bench.tree()
+    features = [tree.features(tree.path(dict(design))) for design in bench.log]
+    return gpvoc.fit_prior(features, [values[0] for values in bench.log.values()])
 
 
 def held_out(options: Options, seed: int) -> Rows:
@@ -162,6 +174,13 @@ def growth(study: Study, folder: str) -> None:
     study.report("growth", pd.DataFrame([seconds | {"GB": peak}]))
 
 
+def fitted(study: Study, folder: str) -> None:
+    names, entrants = (*datasets.SMALL, "fcnet-naval"), OURS | {"fitted": {"fitted": True}}
+    table = contest(study, names, {"folder": folder, "budget": 50}, entrants, SEEDS)
+    logs = np.log(table["rank"]).groupby([table["set"], table["method"]], sort=False)
+    study.report("fitted", np.exp(logs.agg(["mean", "sem"])).set_axis(["rank", "good to"], axis=1))
+
+
 def coverage(study: Study, folder: str) -> None:
     fits = {
         f"{name}, {size}": {"folder": folder, "set": name, "training": size}
@@ -179,6 +198,7 @@ PARTS: list[Callable[[Study, str], None]] = [
     continuous,
     sequences,
     growth,
+    fitted,
     coverage,
 ]
 

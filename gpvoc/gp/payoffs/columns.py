@@ -61,6 +61,7 @@ class Columns:
     def __init__(self, columns: Sequence[Column]) -> None:
         self.columns = list(columns)
         self.categorical = np.array([column.categories > 0 for column in columns], np.bool_)
+        self.continuous = any(not (column.categories or column.levels) for column in columns)
         self.starts = np.cumsum([0, *(column.width for column in columns)]).tolist()
         self._knots = [np.log(c.knots) if c.log else np.array(c.knots) for c in columns]
 

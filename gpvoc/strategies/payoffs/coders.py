@@ -100,7 +100,7 @@ def choose_coder(moves: Moves, settings: Settings, sample: Sequence[Line], plain
         settings.prior.check_features(width, dynamics.problem.feature_names)
     if space := space_of(dynamics.problem, "features"):
         return ByFeatures(dynamics, columns_of(space))
-    if settings.prior is not None:
+    if settings.prior is not None and not settings.prior.report:
         return ByFeatures(dynamics, Columns.plain(width))
     features = np.array([dynamics.features(line[-1].state) for line in sample])
     return ByFeatures(dynamics, Columns.of(features))

@@ -17,7 +17,6 @@ from gpvoc.strategies.payoffs.tally import COUNT, FAILURES, MEAN, Tally
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
 AVERAGED_POINTS = 200  # past so many, the hypotheses agree enough for one to stand for all
-FENCE = 6  # spreads of a fitted prior, past which a bad outcome is tamed even under it
 FAILURE_POINTS, FAILURE_EFFORT = 512, 0.4
 
 
@@ -28,6 +27,7 @@ class Surrogate:
         sign: That of the player whose bad outcomes are tamed, or 0 to take all as they are.
 
     Attributes:
+        prior: The user's. A fitted one is set aside while outcomes need a warp, which it lacks.
         exact: Whether payoffs are known or shown to have no noise.
         noisy: Whether they are known or shown to have some. Neither may hold yet.
         numbers: The designs that the GP is conditioned on.
@@ -38,10 +38,11 @@ class Surrogate:
         self, columns: Columns, prior: Prior | None, noisy: bool | None, sign: int, seed: int
     ) -> None:
         self.columns, self.prior, self._noisy, self._sign = columns, prior, noisy, sign
+        self._given = prior
         self.learner, self._failures = Learner(columns, seed), Learner(columns, seed + 1)
         self.exact, self.warp = noisy is False, Warp()
         self.noisy = bool(prior and prior.noise) if noisy is None else noisy
-        self.numbers, self.evidence = np.zeros(0, np.int64), Evidence(*np.zeros((3, 0)))
+        self.numbers, self.evidence = np.zeros(0, np.int64), Evidence.none(0)
         self._points = np.zeros((0, len(columns)))
         self._failing: tuple[Ints, Process] | None = None
         self._last: Process | None = None
@@ -56,9 +57,12 @@ class Surrogate:
         new._last = vars(new).pop("central", None)
         vars(new).pop("processes", None)
         new.learner, new._failures = self.learner.fork(), self._failures.fork()
-        new._learn_payoffs(tally)
-        if tally.table[:, FAILURES].any():
-            new._learn_failures(tally)
+        new._learn_noise(tally)
+        echoes = new._echoes(tally)
+        new._learn_payoffs(tally, echoes)
+        new._failing = None
+        if (wasted := tally.table[:, FAILURES] + echoes).any():
+            new._learn_waste(tally, wasted)
         return new
 
     @cached_property
@@ -86,41 +90,55 @@ class Surrogate:
         return process.at(points, _positions(self.numbers, numbers))
 
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
-        """The log probability that an evaluation of each design gives a result."""
+        """The log probability that an evaluation of each design gives a result that is no echo."""
         if self._failing is None:
             return np.zeros(len(points))
         tried, process = self._failing
         rate = process.at(points, _positions(tried, numbers))
         return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
 
-    def _learn_payoffs(self, tally: Tally) -> None:
+    def _learn_noise(self, tally: Tally) -> None:
+        given = self._given
         if self._noisy is None:
-            self.noisy = tally.varied or bool(
-                self.prior and self.prior.noise and not self.prior.report
-            )
-            given_exact = self.prior is not None and not self.prior.noise
+            self.noisy = tally.varied or bool(given and given.noise and not given.report)
+            given_exact = given is not None and not given.noise
             self.exact = given_exact or (not self.noisy and tally.shows_no_noise())
-        measured = tally.measured
+
+    def _learn_payoffs(self, tally: Tally, echoes: Floats) -> None:
+        given, measured = self._given, tally.measured
         gains = (self._sign or 1) * tally.table[measured, MEAN]
         self.numbers = _affordable(measured, gains, MAX_POINTS)
         self._points, self.evidence = tally.points[self.numbers], tally.evidence(self.numbers)
-        if self.prior is None and len(measured):
-            self.warp = self.learner.warp(self._points, self.evidence, self._sign)
+        if len(measured) and (given is None or given.report):
+            # Ties would favour whichever warp stretches them most.
+            new = np.flatnonzero(echoes[self.numbers] < self.evidence.counts)
+            self.warp = self.learner.warp(self._points[new], self.evidence.at(new), self._sign)
             self.evidence = self.warp(self.evidence)
-            self.learner.learn(self._points, self.evidence, self.exact)
-        elif self.prior and self.prior.report and len(measured):
-            means, variances = self.prior.mean_at, self.prior.variance_at
-            first = self.columns.features(self._points[:1])
-            spread = float(variances(first)[0] + self.prior.noise) ** 0.5
-            self.warp = Warp(self._sign, means(first)[0] - self._sign * FENCE * spread, spread)
-            self.evidence = self.warp(self.evidence)
+            self.prior = None if self.warp.sign else given
+            if self.prior is None:
+                self.learner.learn(self._points, self.evidence, self.exact)
 
-    def _learn_failures(self, tally: Tally) -> None:
-        """A second GP, of results that are 1 for a failure and else 0."""
+    def _echoes(self, tally: Tally) -> Floats:
+        """For each of the better designs, its results that only gave an earlier value again.
+
+        Along a continuous choice that shows a plateau, which a smooth GP would never leave.
+        """
+        echoes, measured = np.zeros(len(tally)), tally.measured
+        if self._sign and self.columns.continuous and not self.noisy and len(measured):
+            gains = self._sign * tally.table[measured, MEAN]
+            better = (gains >= np.median(gains)) & (gains > gains.min())
+            designs, firsts = measured[better], np.unique(gains[better], return_index=True)[1]
+            if len(firsts) < len(designs):
+                echoes[designs] = tally.table[designs, COUNT]
+                echoes[designs[firsts]] -= 1
+        return echoes
+
+    def _learn_waste(self, tally: Tally, wasted: Floats) -> None:
+        """A second GP, of results that are 1 for a trial that failed or found a plateau."""
         trials = tally.table[:, COUNT] + tally.table[:, FAILURES]
         tried = np.flatnonzero(trials)
         tried = _affordable(tried, tried.astype(np.float64), FAILURE_POINTS)
-        rate = tally.table[tried, FAILURES] / trials[tried]
+        rate = wasted[tried] / trials[tried]
         evidence = Evidence(trials[tried], rate, trials[tried] * rate * (1 - rate))
         self._failures.learn(tally.points[tried], evidence, False, FAILURE_EFFORT)
         self._failing = tried, Process(self._failures.central(), tally.points[tried], evidence)

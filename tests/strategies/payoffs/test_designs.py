@@ -244,3 +244,31 @@ def test_a_whole_tree_with_chance_converges_to_its_true_values():
 def test_a_bad_space_is_named(make, message):
     with pytest.raises(gpvoc.ProblemError, match=message):
         make()
+
+
+def test_a_plateau_along_a_continuous_choice_is_left_for_a_narrow_peak():
+    def score(design):
+        if design["kind"] == "flat":
+            return 0.9 if design["x"] + design["y"] > 0.6 else 0.1
+        return 1 / (1 + 12 * ((design["x"] - 0.7) ** 2 + (design["y"] - 0.35) ** 2))
+
+    unit = gpvoc.Interval(0, 1)
+    tree = ChoiceTree({"kind": ["flat", "peak"], "x": unit, "y": unit}, score)
+    answers = [tree.design(gpvoc.Planner(tree, seed=seed).plan((), 40).path) for seed in range(4)]
+    assert min(map(score, answers)) > 0.95
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_losses_that_span_magnitudes_are_resolved_at_the_low_end(fitted):
+    def loss(design):
+        return 10 ** (sum(abs(level - 3) for level in design.values()) / 3 - 6)
+
+    tree = ChoiceTree(dict.fromkeys("abcde", range(8)), loss, minimise=True)
+    paths = list(map(tuple, np.random.default_rng(0).integers(8, size=(80, 5)).tolist()))
+    losses = [loss(tree.design(path)) for path in paths]
+    prior = gpvoc.fit_prior(list(map(tree.features, paths)), losses) if fitted else None
+    planner = gpvoc.Planner(tree, prior=prior)
+    search = planner.search(())
+    for path, value in zip(paths, losses, strict=True):
+        search.add(path, value)
+    assert planner.plan(search, 10).path == (3,) * 5
