@@ -152,7 +152,7 @@ def continuous(study: Study, folder: str) -> None:
 
 def sequences(study: Study, folder: str) -> None:
     entrants = {name: PEERS[name] for name in ("random", "TPE")}
-    entrants |= {"hill climbing": {"peer": "hill_climbing"}, "gpvoc": {}}
+    entrants |= {"hill climbing": {"peer": "hill_climbing"}, "gpvoc": {"seeds": 12}}
     table = contest(study, ["sequences"], {"budget": 500}, entrants, 30)
     study.report("sequences", compare(table.drop(columns="set"), "gpvoc"))
 
@@ -176,7 +176,7 @@ def growth(study: Study, folder: str) -> None:
 
 def fitted(study: Study, folder: str) -> None:
     names, entrants = (*datasets.SMALL, "fcnet-naval"), OURS | {"fitted": {"fitted": True}}
-    table = contest(study, names, {"folder": folder, "budget": 50}, entrants, SEEDS)
+    table = contest(study, names, {"folder": folder, "budget": 50}, entrants, 40)
     logs = np.log(table["rank"]).groupby([table["set"], table["method"]], sort=False)
     study.report("fitted", np.exp(logs.agg(["mean", "sem"])).set_axis(["rank", "good to"], axis=1))
 

@@ -17,7 +17,7 @@ import gpvoc
 from experiments import bandit_tree
 from experiments.runner import Options, Rows, Study, compare_by_budget
 
-TREES = 1000
+TREES, FEWER_TREES = 1000, 500
 BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
 COSTS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5)
 KILLS, LIVES = 200, 4
@@ -109,7 +109,7 @@ def _sequential(study: Study) -> pd.DataFrame:
 def batches(study: Study) -> None:
     options = {"batch": 8, "budgets": [32, 64, 128]}
     batched, sequential = (
-        study.run("batches", confident_episode, {"batches of 8": options}, TREES),
+        study.run("batches", confident_episode, {"batches of 8": options}, FEWER_TREES),
         _sequential(study),
     )
     table = pd.concat([sequential[sequential["budget"].isin(batched["budget"])], batched])
@@ -117,8 +117,7 @@ def batches(study: Study) -> None:
 
 
 def calibration(study: Study) -> None:
-    options: Options = {"budgets": [16, 32, 64, 128]}
-    table = study.run("calibration", confident_episode, {"default": options}, TREES)
+    table = _sequential(study).query("budget in (16, 32, 64, 128)")
     table = table.assign(
         right=table["regret"] == 0, given=pd.cut(table["confidence"], [0, 0.7, 0.85, 0.95, 1])
     )
@@ -133,9 +132,14 @@ def calibration(study: Study) -> None:
 
 def stopping(study: Study) -> None:
     table = study.run(
-        "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, TREES
+        "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, FEWER_TREES
     )
-    regrets, rows = _sequential(study).pivot(index="seed", columns="budget", values="regret"), {}
+    regrets, rows = (
+        _sequential(study)
+        .query("seed in @table.seed")
+        .pivot(index="seed", columns="budget", values="regret"),
+        {},
+    )
     for cost, runs in table.set_index("seed").groupby("cost"):
         fixed = regrets + cost * regrets.columns.to_numpy()
         best = fixed.mean().idxmin()
@@ -156,7 +160,7 @@ def kills(study: Study) -> None:
 
 def cartpole(study: Study) -> None:
     options = {"steps": 5 if study.quick else CARTPOLE_STEPS}
-    study.report("cartpole", study.run("cartpole", cartpole_episode, {"default": options}, 6))
+    study.report("cartpole", study.run("cartpole", cartpole_episode, {"default": options}, 3))
 
 
 PARTS: dict[str, Callable[[Study], None]] = {

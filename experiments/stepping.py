@@ -26,7 +26,6 @@ ABLATIONS = {
         lambda self, choice: 1 + self._rests.clock,
     ),
 }
-EPISODE_BUDGET = 16
 
 
 @contextmanager
@@ -134,10 +133,10 @@ def spiel_episode(options: Options, seed: int) -> Rows:
 
 # Each world's kind of episode, its options, its seeds, and UCT's rollouts for as many calls.
 WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
-    "Acrobot-v1": (gym_episode, {"horizon": 40, "moves": 500}, 4, EPISODE_BUDGET),
-    "MountainCar-v0": (gym_episode, {"horizon": 100, "moves": 200}, 4, EPISODE_BUDGET),
-    "2048": (spiel_episode, {"moves": 10_000, "rival": 0}, 4, 2 * EPISODE_BUDGET),
-    "pig(winscore=30)": (spiel_episode, {"moves": 1000, "rival": 32}, 60, 2 * EPISODE_BUDGET),
+    "pig(winscore=30)": (spiel_episode, {"budget": 16, "moves": 1000, "rival": 32}, 100, 24),
+    "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0}, 6, 10),
+    "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 40, "moves": 500}, 2, 8),
+    "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 100, "moves": 200}, 2, 8),
 }
 
 
@@ -147,7 +146,7 @@ def episodes(study: Study) -> None:
         common = options | {"env": name} | ({"moves": 3} if study.quick else {})
         entrants = {
             "uct": common | {"policy": "uct", "budget": uct_budget},
-            "default": common | {"budget": EPISODE_BUDGET},
+            "default": common,
         }
         summaries[name] = compare(study.run(name, play, entrants, seeds), "uct", "return")
         study.report(name, summaries[name])
