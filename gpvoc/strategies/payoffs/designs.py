@@ -18,13 +18,14 @@ from gpvoc.strategies.payoffs.excerpt import Excerpt, lines_to_leaves
 from gpvoc.strategies.payoffs.scene import Cut, Scene
 from gpvoc.strategies.payoffs.sources.base import Pool, Source
 from gpvoc.strategies.payoffs.sources.listed import Listed
-from gpvoc.strategies.payoffs.start import spread_out, start_size
+from gpvoc.strategies.payoffs.start import neglected, spread_out, start_size
 from gpvoc.strategies.payoffs.tally import COUNT, PENDING, STREAK, Design
 
 PARENTS, HOPEFULS = 8, 8  # measured designs that are varied, and candidates that scored well
 BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
 FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
 SHOWN = 256  # candidates in a frontier
+PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
 TIE = 1e-7  # log VOCs this close are taken for equal, and left to the seed
 
 
@@ -94,6 +95,10 @@ class Designs(Payoffs):
             contest.log_chance[: len(contest.known)] = -np.inf
         while len(chosen) < n:
             scores = contest.log_voc() + TIE * rng.random(len(contest.log_chance))
+            if self._source.forks:
+                tried = np.vstack([self.tally.points, *(design.point for design in chosen)])
+                due = neglected(pool.points, tried, self.coder.columns, self._source.forks)
+                scores[len(contest.known) :] += PRECEDENCE * due
             if (winner := next(_allowed(contest, scores), None)) is None:
                 break
             chosen.append(winner[1])

@@ -1,8 +1,10 @@
-"""The first designs, which are spread out by the seed before there is a model to ask."""
+"""Designs that are due whatever the model says: the first ones, and those of neglected branches."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Mask
 from gpvoc.gp.payoffs.columns import Columns
 from gpvoc.strategies.payoffs.sources.base import Pool
 from gpvoc.strategies.payoffs.tally import Design, Tally
@@ -35,3 +37,17 @@ def spread_out(
             chosen.append(design)
             crowding += overlap(design.point)
     return chosen
+
+
+def neglected(candidates: Floats, tried: Floats, columns: Columns, forks: Sequence[int]) -> Mask:
+    """The candidates in a branch that has had fewer than √n of n trials, or half its share.
+
+    Other choices mean other things in each branch, so a few bad results must not write one off.
+    """
+    found = np.zeros(len(candidates), np.bool_)
+    for fork in forks:
+        options, branches = columns.columns[fork].categories, tried[tried[:, fork] >= 0, fork]
+        counts = np.bincount(branches.astype(np.int64), minlength=options)
+        least = min(len(branches) ** 0.5, len(branches) / options / 2)
+        found |= np.isin(candidates[:, fork], np.flatnonzero(counts < least))
+    return found

@@ -272,3 +272,19 @@ def test_losses_that_span_magnitudes_are_resolved_at_the_low_end(fitted):
     for path, value in zip(paths, losses, strict=True):
         search.add(path, value)
     assert planner.plan(search, 10).path == (3,) * 5
+
+
+def test_a_branch_that_starts_badly_keeps_getting_trials():
+    tried = []
+
+    def score(design):
+        tried.append(design["model"])
+        return design["rate"] - (design["depth"] - 0.3) ** 2 if "depth" in design else -5.0
+
+    unit = gpvoc.Interval(0, 1)
+    depth = gpvoc.envs.When({"model": ["deep"]}, unit)
+    tree = ChoiceTree(
+        {"model": ["deep", "plain"], "rate": unit, "depth": depth}, score, noisy=False
+    )
+    gpvoc.Planner(tree).plan((), 40, batch=2)
+    assert 6 <= tried.count("plain") <= 9

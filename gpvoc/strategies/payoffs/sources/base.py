@@ -29,9 +29,15 @@ class Pool(NamedTuple):
 
 
 class Source(ABC):
-    """`complete` says that every pool holds all the designs that are left."""
+    """Where candidates come from.
+
+    Attributes:
+        complete: Whether every pool holds all the designs that are left.
+        forks: The columns of the categories that decide which other choices are made.
+    """
 
     complete = False
+    forks: Sequence[int] = ()
 
     def __init__(self, moves: Moves, coder: Coder) -> None:
         self.moves, self.coder = moves, coder

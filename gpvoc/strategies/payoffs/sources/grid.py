@@ -58,6 +58,10 @@ class Grid(Source):
         self._levels = np.array([len(axis.listed) for axis in of_column])
         self._steps = np.array([axis.step for axis in of_column])
         self._categorical = coder.columns.categorical
+        parents = {name for choice in space.choices for name in choice.conditions}
+        self.forks = [
+            a.columns.start for n, a in self._axes.items() if n in parents and a.categorical
+        ]
         self._marks = np.random.default_rng(0).integers(2**62, size=start) * 2 + 1
 
     def pool(
