@@ -69,6 +69,15 @@ def test_a_hung_rollout_is_given_up_on(threads):
     assert decision.failures >= 1
 
 
+@pytest.fixture
+def _interruptible():
+    """A shell's background jobs start with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_interruptible")
 def test_ctrl_c_keeps_what_finishes_and_a_second_one_leaves():
     everyone, release, told = threading.Barrier(3, timeout=60), threading.Event(), threading.Event()
 
