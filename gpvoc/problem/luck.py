@@ -34,7 +34,7 @@ def step_generator(seed: int) -> np.random.Generator:
 
 def streams(seed: int, first: int = 0) -> Iterator[np.random.Generator]:
     """One generator again and again, each time set to the numbers of a round's next step."""
-    rng = generator(0)
+    rng = generator(2 * seed + first)  # that seed is left only to `rng.spawn`
     for step in count(first):
         rng.bit_generator.state = _states(seed, step // STEPS)[step % STEPS]
         yield rng

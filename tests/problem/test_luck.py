@@ -47,3 +47,12 @@ def test_a_steps_numbers_do_not_depend_on_how_many_were_drawn_before():
 def test_seeds_that_journals_hold_keep_their_numbers():
     assert step_generator(12345).random() == generator(12345).random()
     assert step_generator(round_seed(5, 1)).random(2) == pytest.approx([0.40, 0.77], abs=0.005)
+
+
+def test_generators_that_a_step_spawns_differ_between_rounds_and_steps():
+    def spawned(number):
+        later = islice(streams(round_seed(1, number), 1), 2)
+        return [rng.spawn(1)[0].random() for rng in (step_generator(round_seed(1, number)), *later)]
+
+    assert spawned(1) == spawned(1)
+    assert len({*spawned(1), *spawned(2)}) == 6

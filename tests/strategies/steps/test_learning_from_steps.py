@@ -6,7 +6,7 @@ import pytest
 
 import gpvoc
 from experiments.simulators import Blinded, Inventory, Sailing
-from gpvoc.strategies.steps import memory
+from gpvoc.strategies.steps import learning, memory
 from tests.problems import Table, after_rollouts, strategy_of
 
 
@@ -105,3 +105,24 @@ def test_a_critic_that_only_agrees_with_itself_does_not_replace_the_tree(name):
     game = gpvoc.adapters.from_openspiel(name)
     search = after_rollouts(game, game.start(np.random.default_rng(0)), 40)
     assert not strategy_of(search)._rooted
+
+
+def test_a_critic_that_came_to_nothing_is_asked_ever_less_often(monkeypatch):
+    asked, appraise = [], learning.appraise
+    monkeypatch.setattr(learning, "appraise", lambda *a: asked.append(1) or appraise(*a))
+    game = gpvoc.adapters.from_openspiel("pig(winscore=20)")
+    planner, root = gpvoc.Planner(game), game.start(np.random.default_rng(0))
+    search = planner.search(root)
+    for _ in range(8):
+        planner.plan(search, 12)
+        search.advance(root)
+    assert 2 <= len(asked) <= 4
+
+
+def test_fifty_rollouts_find_an_order_near_the_best():
+    problem, regrets = Inventory(), []
+    for stock in range(10):
+        truth = problem.exact_values(stock)
+        action = gpvoc.Planner(problem, seed=stock).plan(stock, 50).action
+        regrets.append(max(truth.values()) - truth[action])
+    assert np.median(regrets) < 0.3
