@@ -84,6 +84,7 @@ def ablations(study: Study) -> None:
         entrants = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
         entrants |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
         entrants |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}
+        entrants["noise for features"]["seeds"] = STARTS
         summary = compare_by_budget(study.run(name, episode, entrants, STARTS), "uct")
         study.report(f"{name}-ablations", summary[["seeds", "regret", "ratio", "ratio se"]])
 
