@@ -191,7 +191,7 @@ def simulators(study: Study) -> pd.DataFrame:
             "over UCT at 50": short / uct_short,
             "over UCT at 200": long / uct_long,
             "2,000 over 200": longest / tenth,
-            # UCT at 200 has more regret than gpvoc at 50, so at least 150 rollouts are saved.
+            # gpvoc at 50 has about the regret of UCT at 200, or less, so 150 rollouts are saved.
             "break-even µs a step": 1e6 * max(short - uct_long, 0) / calls,
         }
     return pd.DataFrame.from_dict(rows, orient="index")
