@@ -69,15 +69,16 @@ def split_returns(memory: Memory, dynamics: Dynamics, root: int = 0) -> Parts | 
     lengths = np.array([len(rollout.actions) for rollout in rollouts], np.int64)
     starts = np.cumsum(lengths) - lengths
     depths = np.arange(lengths.sum()) - np.repeat(starts, lengths)
-    if len(rollouts) < FOLDS or not 0 < _cells(memory) <= MAX_CELLS:
+    cells = len(memory.places) * len(memory.actions.values)
+    if len(rollouts) < FOLDS or not 0 < cells <= MAX_CELLS:
         return None
     steps = _steps(memory, lengths)
     covered = _covered(steps)
     critiques = _critiques(memory, dynamics, steps, covered, root, lengths, depths)
-    found = max(critiques, key=lambda critique: critique.skill, default=None)
-    if found is None or found.skill < LEAST_SKILL:
+    critique = max(critiques, key=lambda found: found.skill, default=None)
+    if critique is None or critique.skill < LEAST_SKILL:
         return None
-    critique, own = found, np.flatnonzero([r.root == memory.root for r in rollouts])
+    own = np.flatnonzero([r.root == memory.root for r in rollouts])
     first, returns = starts[own], np.array([rollouts[i].value for i in own])
     slack = np.add.reduceat(critique.slack * discount**depths * (depths > 0), starts)[own]
     arrivals = steps.reward[first] + discount * critique.onward[:, steps.after[first]]
@@ -131,10 +132,6 @@ def appraise(memory: Memory, dynamics: Dynamics, root: int, actions: list[int]) 
     return Appraisal(belief._replace(mean=steadied.mean), parts.skill)
 
 
-def _cells(memory: Memory) -> int:
-    return len(memory.places) * len(memory.actions.values)
-
-
 def _critiques(
     memory: Memory,
     dynamics: Dynamics,
@@ -144,7 +141,7 @@ def _critiques(
     lengths: Ints,
     depths: Ints,
 ) -> Iterator[Critique]:
-    rollouts, places, cells = memory.rollouts, memory.places, _cells(memory)
+    rollouts, places, cells = memory.rollouts, memory.places, steps.open.size
 
     def run(
         steps: Steps, regress: Callable[[Floats], regression.Regression], width: int, ends: Ints
