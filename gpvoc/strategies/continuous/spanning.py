@@ -16,7 +16,6 @@ from gpvoc.gp.leaves import ListedPrior
 from gpvoc.policies import stopping
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line
-from gpvoc.problem.luck import round_seed
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
 from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
@@ -86,7 +85,7 @@ class Spanning(AtRoot):
 
     def _begin(self, action: Action) -> Start:
         round_, self._issued = 1 + self._issued // ROUND, self._issued + 1
-        seed = round_seed(self.moves.seed + (self._memory.root << 32), round_)
+        seed = self._memory.luck(self.moves.seed, round_)
         start = self.resume([self.moves.draw(self.moves.root, action, seed)])
         self._round_of.append((start.route, round_))
         persistence = PERSISTENCE[round_ % 3] * (self.dynamics.max_depth >= LONG)

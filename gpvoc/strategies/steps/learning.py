@@ -11,7 +11,7 @@ from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.leaves import ListedPrior
 from gpvoc.policies.base import Situation
 from gpvoc.problem.line import Line
-from gpvoc.problem.luck import round_seed, step_generator
+from gpvoc.problem.luck import step_generator
 from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
 from gpvoc.strategies.base import Past, Start, Strategy
 from gpvoc.strategies.growing import Growing
@@ -163,7 +163,7 @@ class Learning(Growing):
         for leaf in leaves:
             choice, route = self.frontier.sites[leaf][2] or 0, Route.at_root()
             round_ = self._next_round(choice)
-            luck = round_seed(graph.seed + (self._memory.root << 32), round_)
+            luck = self._memory.luck(graph.seed, round_)
             if graph.dynamics.exact:
                 outcome = graph.draw(0, choice, step_generator(luck))
             else:

@@ -10,6 +10,7 @@ import numpy as np
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
+from gpvoc.problem.luck import round_seed
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import hashable
 
@@ -120,6 +121,10 @@ class Memory:
         if dynamics.has_payoff and len(kept) == len(line) and weights[-1]:
             rewards[-1] += float((value - weights @ rewards) / weights[-1])
         self._append(Rollout(states, actions, rewards, value, round_, self.root))
+
+    def luck(self, seed: int, round_: int) -> int:
+        """The seed of a round. Each root has its own, so that old steps and new ones differ."""
+        return round_seed(seed + (self.root << 32), round_)
 
     def advance(self) -> None:
         while len(self.places) > CARRIED_STATES and self.rollouts[1:]:
