@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpvoc.adapters.gym_copy import layers
+from gpvoc.adapters.gym.copying import layers
 from gpvoc.errors import ProblemError
 from gpvoc.problem.interval import Interval
 

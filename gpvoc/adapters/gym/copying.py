@@ -14,7 +14,7 @@ import torch
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from gpvoc.adapters.likeness import GENERATORS, MOST_PARTS, difference, parts
+from gpvoc.adapters.gym.likeness import GENERATORS, MOST_PARTS, difference, parts
 from gpvoc.errors import ProblemError
 
 # Wrappers that only watch. Copies do without them.
