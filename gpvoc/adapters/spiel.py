@@ -70,23 +70,17 @@ class SpielGame(MDP):
     def snapshot(self, state: Position | pyspiel.State) -> Position:
         if isinstance(state, Position):
             return state
-        if not isinstance(state, pyspiel.State):
-            raise ProblemError(f"the state is {state!r}; expected a pyspiel.State.")
-        if state.is_chance_node():
-            raise ProblemError(
-                "the state is a chance node; apply one of its chance_outcomes() first."
-            )
-        replayed = _replayed(state)
+        replayed = _replayed(_native(state))
         return Position(state.clone(), state) if replayed is None else Position(replayed)
 
     def actions(self, state: Position) -> list[int]:
-        return self.snapshot(state).actions
+        return state.actions if isinstance(state, Position) else _native(state).legal_actions()
 
     def player(self, state: Position) -> int:
-        return max(self.snapshot(state).state.current_player(), 0)
+        return max(_native(state).current_player(), 0)
 
     def features(self, state: Position) -> list[float]:
-        return self.snapshot(state).state.observation_tensor(0)
+        return _native(state).observation_tensor(0)
 
     def step(
         self, state: Position, action: int, rng: np.random.Generator
@@ -115,6 +109,17 @@ class SpielGame(MDP):
 
     def identity(self) -> Any:
         return str(self.game)
+
+
+def _native(state: Position | pyspiel.State) -> pyspiel.State:
+    """To read from, not to keep."""
+    if isinstance(state, Position):
+        return state.state
+    if not isinstance(state, pyspiel.State):
+        raise ProblemError(f"the state is {state!r}; expected a pyspiel.State.")
+    if state.is_chance_node():
+        raise ProblemError("the state is a chance node; apply one of its chance_outcomes() first.")
+    return state
 
 
 def _replayed(state: pyspiel.State) -> pyspiel.State | None:
