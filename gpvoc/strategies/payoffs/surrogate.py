@@ -17,7 +17,7 @@ from gpvoc.strategies.payoffs.tally import COUNT, FAILURES, MEAN, Tally
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
 AVERAGED_POINTS = 200  # past so many, the hypotheses agree enough for one to stand for all
-FAILURE_POINTS, FAILURE_EFFORT = 512, 0.4
+WASTE_POINTS, WASTE_EFFORT = 512, 0.4
 
 
 class Surrogate:
@@ -39,12 +39,12 @@ class Surrogate:
     ) -> None:
         self.columns, self.prior, self._noisy, self._sign = columns, prior, noisy, sign
         self._given = prior
-        self.learner, self._failures = Learner(columns, seed), Learner(columns, seed + 1)
+        self.learner, self._waste_learner = Learner(columns, seed), Learner(columns, seed + 1)
         self.exact, self.warp = noisy is False, Warp()
         self.noisy = bool(prior and prior.noise) if noisy is None else noisy
         self.numbers, self.evidence = np.zeros(0, np.int64), Evidence.none(0)
         self._points = np.zeros((0, len(columns)))
-        self._failing: tuple[Ints, Process] | None = None
+        self._waste: tuple[Ints, Process] | None = None
         self._last: Process | None = None
 
     @property
@@ -56,11 +56,11 @@ class Surrogate:
         new = copy.copy(self)
         new._last = vars(new).pop("central", None)
         vars(new).pop("processes", None)
-        new.learner, new._failures = self.learner.fork(), self._failures.fork()
+        new.learner, new._waste_learner = self.learner.fork(), self._waste_learner.fork()
         new._learn_noise(tally)
         echoes = new._echoes(tally)
         new._learn_payoffs(tally, echoes)
-        new._failing = None
+        new._waste = None
         if (wasted := tally.table[:, FAILURES] + echoes).any():
             new._learn_waste(tally, wasted)
         return new
@@ -91,9 +91,9 @@ class Surrogate:
 
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
         """The log probability that an evaluation of each design gives a result that is no echo."""
-        if self._failing is None:
+        if self._waste is None:
             return np.zeros(len(points))
-        tried, process = self._failing
+        tried, process = self._waste
         rate = process.at(points, _positions(tried, numbers))
         return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
 
@@ -137,11 +137,11 @@ class Surrogate:
         """A second GP, of results that are 1 for a trial that failed or found a plateau."""
         trials = tally.table[:, COUNT] + tally.table[:, FAILURES]
         tried = np.flatnonzero(trials)
-        tried = _affordable(tried, tried.astype(np.float64), FAILURE_POINTS)
+        tried = _affordable(tried, tried.astype(np.float64), WASTE_POINTS)
         rate = wasted[tried] / trials[tried]
         evidence = Evidence(trials[tried], rate, trials[tried] * rate * (1 - rate))
-        self._failures.learn(tally.points[tried], evidence, False, FAILURE_EFFORT)
-        self._failing = tried, Process(self._failures.central(), tally.points[tried], evidence)
+        self._waste_learner.learn(tally.points[tried], evidence, False, WASTE_EFFORT)
+        self._waste = tried, Process(self._waste_learner.central(), tally.points[tried], evidence)
 
 
 def _affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
