@@ -134,12 +134,9 @@ def stopping(study: Study) -> None:
     table = study.run(
         "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, FEWER_TREES
     )
-    regrets, rows = (
-        _sequential(study)
-        .query("seed in @table.seed")
-        .pivot(index="seed", columns="budget", values="regret"),
-        {},
-    )
+    sequential = _sequential(study).query("seed in @table.seed")
+    regrets = sequential.pivot(index="seed", columns="budget", values="regret")
+    rows = {}
     for cost, runs in table.set_index("seed").groupby("cost"):
         fixed = regrets + cost * regrets.columns.to_numpy()
         best = fixed.mean().idxmin()

@@ -21,7 +21,7 @@ from gpvoc.trees.rests import Rests
 from gpvoc.voc import psi
 
 REVISION_GROWTH = 1.25  # between revisions, each result only updates the belief
-FEW_RESULTS = 16
+FEW_RESULTS = 16  # at which the doubt of unseen detail equals the posterior's own
 PLANS, ROOT_SAMPLES = 2, 256
 
 
