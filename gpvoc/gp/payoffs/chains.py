@@ -5,17 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Mask, in_place, inlined
+from gpvoc.arrays import Floats, Ints, Mask, in_place, inlined
 from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.payoffs.columns import Columns
 from gpvoc.gp.payoffs.kernel import Shape, fill, log_density
 
-# The hyperparameters, all as logarithms. After these, each column has a factor on WEIGHT.
+# The hyperparameters, all as logarithms. After these, each column has a factor on WEIGHT, and then
+# each stepped one has a jump.
 JOINT, ALONE, OWN, NOISE, WEIGHT, SHARPNESS, COLUMNS = range(7)
 # Normal hyperpriors, for results of unit variance.
 CENTRES = np.log([0.7, 0.3, 0.003, 0.003, 1.0, 0.5])
 WIDTHS = np.array([1.0, 1.2, 2.5, 2.5, 0.8, 1.0])
 COLUMN_WIDTH = 1.2
+# A number's jump is expected to be like two steps between its options, up to JUMP. Among fewer
+# than STEPPED options, neighbours lie that far apart already.
+JUMP, JUMP_WIDTH, STEPPED = 0.03, 2.0, 7
 LEVEL = 1.0
 RESOLVED = 128  # about the designs that a search can afford, which bounds the detail it can see
 DETAIL = (1.3, 0.4)  # how far the room for detail moves WEIGHT's hyperprior, and widens it
@@ -24,12 +28,17 @@ STRIDES = np.array([0.15, 0.35, 0.8])  # of a move, as a share of the hyperprior
 
 
 class _Hyperprior(NamedTuple):
-    """`unit` makes each column's mean distance between two random designs 1."""
+    """`unit` makes each column's mean distance between two random designs 1.
+
+    Attributes:
+        stepped: The columns that have a jump.
+    """
 
     centres: Floats
     widths: Floats
     unit: Floats
     categorical: Mask
+    stepped: Ints
 
 
 class _Data(NamedTuple):
@@ -55,8 +64,11 @@ class Chains:
         categorical, size = columns.categorical, len(columns)
         varying = np.array([column.levels != 1 for column in columns.columns])
         count = max(int(varying.sum()), 1)
-        centres = np.concatenate([CENTRES, np.where(varying, 0.0, -30.0)])
-        widths = np.concatenate([WIDTHS, np.full(size, COLUMN_WIDTH)])
+        options = np.array([column.levels for column in columns.columns], np.float64)
+        stepped = np.flatnonzero(options >= STEPPED)
+        jumps = np.log(np.minimum((2 / (options[stepped] - 1)) ** 2, JUMP))
+        centres = np.concatenate([CENTRES, np.where(varying, 0.0, -30.0), jumps])
+        widths = np.append(WIDTHS, np.repeat([COLUMN_WIDTH, JUMP_WIDTH], [size, len(stepped)]))
         unit = 1 / np.array([column.spread for column in columns.columns])
         # With few numbers of many values each, much shorter lengthscales are credible.
         levels = max((c.levels or RESOLVED for c in columns.columns if not c.categories), default=1)
@@ -64,12 +76,12 @@ class Chains:
         centres[WEIGHT] += DETAIL[0] * density - math.log(count)
         widths[WEIGHT] += DETAIL[1] * density
         centres[ALONE] += math.log(1.05 - 1 / count)  # one choice alone is all together
-        self._hyperprior = _Hyperprior(centres, widths, unit, categorical)
+        self._hyperprior = _Hyperprior(centres, widths, unit, categorical, stepped)
         self.scores = np.zeros((CHAINS, len(centres)))
 
     def shape(self, scores: Floats, variance: float = 1.0) -> tuple[Shape, float]:
         """The kernel and the noise, for results of some variance."""
-        arrays = np.empty((4, len(scores)))
+        arrays = np.empty((5, len(scores)))
         return _shape(self._hyperprior, scores, variance, arrays)
 
     def average(self, passed: Floats) -> Floats:
@@ -118,7 +130,7 @@ class Chains:
         strides = rng.choice(STRIDES, draws)[..., None] * (rng.random((*draws, size)) < chances)
         keeps, pushes = np.sqrt(1 - strides**2), strides * rng.standard_normal(strides.shape)
         bars, passed = np.log(rng.random(draws)), np.empty(strides.shape)
-        scratch = np.empty((4, size)), np.empty((count, count)), np.empty(count)
+        scratch = np.empty((5, size)), np.empty((count, count)), np.empty(count)
         for chain, scores in enumerate(self.scores):
             luck = keeps[chain], pushes[chain], bars[chain]
             _walk(self._hyperprior, data, scores, *luck, passed[chain], *scratch)
@@ -166,18 +178,22 @@ def _walk(
 def _shape(
     hyperprior: _Hyperprior, scores: Floats, variance: float, arrays: Floats
 ) -> tuple[Shape, float]:
-    centres, widths, unit, categorical = hyperprior
-    values, total, size = arrays[3], 0.0, len(unit)
+    centres, widths, unit, categorical, stepped = hyperprior
+    values, total, size = arrays[4], 0.0, len(unit)
     for i in range(len(scores)):
         values[i] = math.exp(centres[i] + widths[i] * scores[i])
-        total += values[i] if i >= COLUMNS else 0.0
+        total += values[i] if COLUMNS <= i < COLUMNS + size else 0.0
     weights, alone, sharpness = arrays[0][:size], arrays[1][:size], arrays[2][:size]
+    jumps = arrays[3][:size]
     for j in range(size):
         weights[j] = values[WEIGHT] * values[COLUMNS + j] * unit[j]
         alone[j] = values[ALONE] * variance * values[COLUMNS + j] / total
         sharpness[j] = values[SHARPNESS] * unit[j]
+        jumps[j] = 0.0
+    for i in range(len(stepped)):
+        jumps[stepped[i]] = values[COLUMNS + size + i]
     joint, own = values[JOINT] * variance, values[OWN] * variance
-    shape = Shape(LEVEL * variance, joint, own, weights, alone, sharpness, categorical)
+    shape = Shape(LEVEL * variance, joint, own, weights, alone, sharpness, jumps, categorical)
     return shape, values[NOISE] * variance
 
 

@@ -1,9 +1,10 @@
 """The covariance between designs, and the likelihood of results under it.
 
-In one choice, two designs lie 0 or 1 apart if it is a category, and else the square of their
-coordinates' difference. A payoff is the sum of a constant, a Matérn-5/2 function of all choices
-together, a function of each choice alone, and a part of its own. A search evaluates this thousands
-of times, so it is compiled; `module.py` has the same kernel for GPyTorch.
+In one choice, two designs lie 0 or 1 apart if it is a category. Else they lie the square of their
+coordinates' difference apart, plus a jump if they differ at all. A payoff is the sum of a constant,
+a Matérn-5/2 function of all choices together, a function of each choice alone, and a part of its
+own. A search evaluates this thousands of times, so it is compiled; `module.py` has the same kernel
+for GPyTorch.
 """
 
 import math
@@ -14,6 +15,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Mask, in_place, inlined
 
 LEAST_VARIANCE = 1e-9  # on the diagonal, as a share of the prior's, so that factoring succeeds
+ROUNDING = 1e-18  # a squared difference below this is none
 
 
 class Shape(NamedTuple):
@@ -24,6 +26,7 @@ class Shape(NamedTuple):
         joint: That of the Matérn part, in which `weights` multiply the distances.
         alone: That of each choice's own function, in which `sharpness` multiplies the distance.
         own: That of a design's own part.
+        jumps: What any difference adds to the distance, since a size of 128 may be unlike 112.
     """
 
     level: float
@@ -32,6 +35,7 @@ class Shape(NamedTuple):
     weights: Floats
     alone: Floats
     sharpness: Floats
+    jumps: Floats
     categorical: Mask
 
     @property
@@ -55,19 +59,14 @@ def fill(
     squared: Floats,
 ) -> None:
     """Covariances between the rows of `a` and the columns of `across`, or their lower triangle."""
-    level, joint, _, weights, alone, sharpness, categorical = shape
+    level, joint, _, weights, alone, sharpness, jumps, categorical = shape
     for i in range(len(a)):
         row, count = out[i], i + 1 if lower else len(squared)
         for k in range(count):
             row[k], squared[k] = level, 0.0
         for j in range(len(weights)):
-            here, there, weight, part, sharp = (
-                a[i, j],
-                across[j],
-                weights[j],
-                alone[j],
-                sharpness[j],
-            )
+            here, there = a[i, j], across[j]
+            weight, part, sharp, jump = weights[j], alone[j], sharpness[j], jumps[j]
             if categorical[j]:
                 for k in range(count):
                     apart = 0.0 if there[k] == here else 1.0
@@ -76,6 +75,7 @@ def fill(
             else:
                 for k in range(count):
                     apart = (there[k] - here) * (there[k] - here)
+                    apart += jump if apart > ROUNDING else 0.0
                     squared[k] += weight * apart
                     row[k] += part / ((1 + sharp * apart) * (1 + sharp * apart))
         for k in range(count):

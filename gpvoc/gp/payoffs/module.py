@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpvoc.gp.payoffs.columns import Column, Columns
-from gpvoc.gp.payoffs.kernel import Shape
+from gpvoc.gp.payoffs.kernel import ROUNDING, Shape
 
 
 class DesignKernel(Kernel):
@@ -19,7 +19,7 @@ class DesignKernel(Kernel):
     Args:
         columns: The fields of each `Column`.
         variances: A `Shape`'s `level`, `joint` and `own`.
-        factors: Its `weights`, `alone` and `sharpness`.
+        factors: Its `weights`, `alone`, `sharpness` and `jumps`.
     """
 
     def __init__(
@@ -35,8 +35,8 @@ class DesignKernel(Kernel):
         numbers = torch.tensor(
             [*self.variances, *(x for row in factors for x in row)], dtype=torch.float64
         )
-        if len(numbers) != 3 + 3 * len(columns) or not (numbers >= 0).all():
-            raise ValueError("expected 3 variances and 3 factors a column, none negative")
+        if len(numbers) != 3 + 4 * len(columns) or not (numbers >= 0).all():
+            raise ValueError("expected 3 variances and 4 factors a column, none negative")
         for column in self.columns:
             knots = torch.tensor(column.knots, dtype=torch.float64)
             knots = knots.log() if column.log else knots
@@ -45,7 +45,7 @@ class DesignKernel(Kernel):
 
     @classmethod
     def of(cls, columns: Columns, shape: Shape) -> "DesignKernel":
-        return cls(columns.columns, shape[:3], [array.tolist() for array in shape[3:6]])
+        return cls(columns.columns, shape[:3], [array.tolist() for array in shape[3:7]])
 
     @property
     def lengthscale(self) -> Tensor:
@@ -62,11 +62,12 @@ class DesignKernel(Kernel):
         total: Any = level
         squared: Any = 0.0
         start = 0
-        for column, weight, alone, sharpness in zip(self.columns, *self.factors, strict=True):
+        for column, weight, alone, sharpness, jump in zip(self.columns, *self.factors, strict=True):
             a, b = (_coordinates(column, x[..., start : start + column.width]) for x in (x1, x2))
             start += column.width
             if not column.categories:
                 apart = (a - b)[..., 0] ** 2 if diag else (a - b.mT) ** 2
+                apart = torch.where(apart > ROUNDING, apart + jump, apart)
                 total = total + alone / (1 + sharpness * apart) ** 2
             else:
                 lengths = [x.square().sum(-1, keepdim=not diag) / 2 for x in (a, b)]

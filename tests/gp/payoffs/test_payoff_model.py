@@ -13,11 +13,12 @@ from gpvoc.gp.payoffs.process import Learnt, Process
 from gpvoc.gp.payoffs.warp import Warp
 from tests.problems import seeds
 
-COLUMNS = Columns([Column(3), Column.ranking([1, 2, 50]), Column(0, (1e-3, 10), log=True)])
+SIZES = [1, 2, 3, 5, 8, 20, 50]
+COLUMNS = Columns([Column(3), Column.ranking(SIZES), Column(0, (1e-3, 10), log=True)])
 
 
 def points_and_hypothesis(rng, count):
-    points = np.c_[rng.integers(-1, 3, count), rng.integers(3, size=count) / 2, rng.random(count)]
+    points = np.c_[rng.integers(-1, 3, count), rng.integers(7, size=count) / 6, rng.random(count)]
     sampler = chains.Chains(COLUMNS)
     shape, noise = sampler.shape(rng.normal(size=sampler.scores.shape[1]) / 2)
     return points, Learnt(COLUMNS, 0.3, shape, noise)
@@ -63,6 +64,17 @@ def test_the_chains_sample_the_posterior_that_importance_weights_give():
     expected = np.average(draws, axis=0, weights=np.exp(logs))
     assert np.abs(expected).max() > 0.4
     assert passed.mean(axis=(0, 1)) == pytest.approx(expected, abs=0.15)
+
+
+def test_neighbouring_sizes_are_learnt_to_be_unlike_only_where_they_are():
+    rng, sizes = np.random.default_rng(0), Column.ranking(range(16))
+    x, quirks = rng.integers(16, size=(80, 2)), rng.normal(size=16)
+    y = quirks[x[:, 0]] * np.cos(x[:, 1] / 6) + x[:, 1] / 8
+    sampler = chains.Chains(Columns([sizes, sizes, Column()]))
+    points, evidence, _ = pool(np.c_[x / 15, np.zeros(80)], (y - y.mean()) / y.std())
+    passed = sampler.run(points, evidence, True, 2000, rng)
+    rough, smooth, continuous = sampler.shape(sampler.average(passed[:, 1000:]))[0].jumps
+    assert rough > 100 * smooth > continuous == 0
 
 
 @given(seeds)
