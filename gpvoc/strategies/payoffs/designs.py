@@ -94,11 +94,15 @@ class Designs(Payoffs):
         if not self._may_repeat:
             contest.log_chance[: len(contest.known)] = -np.inf
         while len(chosen) < n:
-            scores = contest.log_voc() + TIE * rng.random(len(contest.log_chance))
+            scores = contest.log_voc()
             if self._source.forks:
                 tried = np.vstack([self.tally.points, *(design.point for design in chosen)])
                 due = neglected(pool.points, tried, self.coder.columns, self._source.forks)
-                scores[len(contest.known) :] += PRECEDENCE * due
+                rows = len(contest.known) + np.flatnonzero(due)
+                # A log VOC has no floor of its own, so it could outweigh any precedence.
+                floor = contest.log_chance[rows] - PRECEDENCE / 2
+                scores[rows] = np.maximum(scores[rows], floor) + PRECEDENCE
+            scores += TIE * rng.random(len(scores))
             if (winner := next(_allowed(contest, scores), None)) is None:
                 break
             chosen.append(winner[1])

@@ -274,7 +274,8 @@ def test_losses_that_span_magnitudes_are_resolved_at_the_low_end(fitted):
     assert planner.plan(search, 10).path == (3,) * 5
 
 
-def test_a_branch_that_starts_badly_keeps_getting_trials():
+@pytest.mark.parametrize("seed", range(3))
+def test_a_branch_that_starts_badly_keeps_getting_trials(seed):
     tried = []
 
     def score(design):
@@ -286,5 +287,5 @@ def test_a_branch_that_starts_badly_keeps_getting_trials():
     tree = ChoiceTree(
         {"model": ["deep", "plain"], "rate": unit, "depth": depth}, score, noisy=False
     )
-    gpvoc.Planner(tree).plan((), 40, batch=2)
+    gpvoc.Planner(tree, seed=seed).plan((), 40, batch=2)
     assert 6 <= tried.count("plain") <= 9
