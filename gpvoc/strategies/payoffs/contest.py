@@ -68,10 +68,13 @@ class Contest:
         if self._exact or entrant >= len(self.leaders):  # a repeat waits for the first result
             self.log_chance[entrant] = -np.inf
 
-    def log_voc(self, repeats: int = 1) -> Floats:
+    def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
         """VOC-φ between each entrant and the best answer, averaged over the hypotheses.
 
         Without noise that is the expected improvement.
+
+        Args:
+            widening: A factor on how far a result is expected to move the belief.
         """
         total, everyone = np.full(len(self.offsets), -np.inf), np.arange(len(self.offsets))
         answers = np.array(self._answers, np.int64) if self._answers else everyone
@@ -85,7 +88,7 @@ class Contest:
                 shared[order[0]] = shared[order[-1]] * (len(order) > 1)
             spread = np.sqrt(belief.variances + belief.prior.noise / repeats + 1e-300)
             slopes = np.abs(self.weights * belief.variances - shared) / spread
-            total = np.logaddexp(total, log_rises_over(gaps, slopes))
+            total = np.logaddexp(total, log_rises_over(gaps, widening * slopes))
         return total + self.log_chance - np.log(len(self.beliefs))
 
     def _settle(self, entrant: int) -> None:

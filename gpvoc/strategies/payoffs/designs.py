@@ -27,6 +27,9 @@ FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
 SHOWN = 256  # candidates in a frontier
 PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
 TIE = 1e-7  # log VOCs this close are taken for equal, and left to the seed
+# Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
+# widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
+WIDENED_SHARE, PATIENCE, WIDEST = 0.6, 6, 5
 
 
 class Designs(Payoffs):
@@ -93,8 +96,9 @@ class Designs(Payoffs):
         contest, chosen = self._contest(pool).count_in(), self._doubted() * self._may_repeat
         if not self._may_repeat:
             contest.log_chance[: len(contest.known)] = -np.inf
+        widening = min(1 + self.tally.since_best(self.sign) / n / PATIENCE, WIDEST)
         while len(chosen) < n:
-            scores = contest.log_voc()
+            scores = contest.log_voc(widening=widening if rng.random() < WIDENED_SHARE else 1.0)
             if self._source.forks:
                 tried = np.vstack([self.tally.points, *(design.point for design in chosen)])
                 due = neglected(pool.points, tried, self.coder.columns, self._source.forks)

@@ -115,6 +115,14 @@ class Tally:
         self._note_retry(number, False)[FAILURES:] += 1
         self.streak += 1
 
+    def since_best(self, sign: int) -> int:
+        """How many results have followed the first that was best for the player of `sign`."""
+        if not self.results:
+            return 0
+        numbers, payoffs = map(np.array, zip(*self.results, strict=True))
+        offsets, weights = self.terms[numbers].T
+        return len(payoffs) - 1 - int(np.argmax(sign * (offsets + weights * payoffs)))
+
     def shows_no_noise(self) -> bool:
         """Whether repeats have agreed more often than noise explains.
 

@@ -75,9 +75,10 @@ def test_rewards_on_the_way_count_and_the_cheaper_line_to_a_design_is_taken():
     assert (decision.path, decision.values["cheap"], decision.rollouts) == (("cheap", 1), 1, 4)
 
 
-@given(seeds)
+@pytest.mark.parametrize("widening", [1, 3])
+@given(seed=seeds)
 @settings(max_examples=10)
-def test_without_noise_voc_is_the_expected_improvement(seed):
+def test_without_noise_voc_is_the_expected_improvement(widening, seed):
     rng = np.random.default_rng(seed)
     arms = Arms(rng.normal(size=12), 0)
     arms.features, arms.noisy = lambda arm: [arm / 2], False
@@ -87,9 +88,23 @@ def test_without_noise_voc_is_the_expected_improvement(seed):
     contest = Contest(strategy.surrogate, strategy.surrogate.processes, strategy.tally, pool, 1)
     x, y = search.observations()
     mean, variance = gpvoc.Prior(noise=0).predict(x, y, pool.points)
-    gain, std = (mean - y.max()).numpy(), variance.sqrt().numpy()
+    gain, std = (mean - y.max()).numpy(), widening * variance.sqrt().numpy()
     expected = gain * norm.cdf(gain / std) + std * norm.pdf(gain / std)
-    assert np.exp(contest.log_voc()) == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6)
+    voc = np.exp(contest.log_voc(widening=widening))
+    assert voc == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6 * widening)
+
+
+def test_a_search_that_has_stalled_looks_further_from_its_best():
+    def stride(best_comes_first, seed):
+        tree = ChoiceTree({"x": Interval(0, 5)}, lambda d: 0.0, noisy=False)
+        search = gpvoc.Planner(tree, prior=gpvoc.Prior(noise=0), seed=seed).search(())
+        results = [(0.0, 2.0)] + [(5.0, 0.0)] * 30
+        for x, value in results if best_comes_first else reversed(results):
+            search.add((x,), value)
+        return search.ask()[0].state[0]
+
+    stalled, climbing = (np.mean([stride(first, s) for s in range(8)]) for first in (True, False))
+    assert stalled > 1.3 * climbing
 
 
 @pytest.mark.parametrize("policy", [None, "thompson", "uniform", "phi"])
