@@ -21,7 +21,9 @@ FIRST_MOVES, MOST_MOVES = 20, 250  # of each chain at one time
 THINNING = 10
 EASES = (16, 4, 1)  # of the spread of a warp about the median, from gentle to firm
 SHARES, LEAST_KEPT = (0.25, 0.12, 0.05), 4  # of the designs, that still firmer warps leave alone
-HANDICAP = 0.08  # the log density, for each result, that each firmer warp has to gain
+# The log density that each firmer warp has to gain: so much a design, up to a total that more
+# designs can outweigh, as they would any prior.
+HANDICAP, MOST_HANDICAP = 0.08, 2.0
 
 
 class Learner:
@@ -99,7 +101,8 @@ class Learner:
         )
         stretch = np.array([np.log(warp.slope(evidence.mean)).mean() for warp in warps])
         gains = stretch - np.log((white**2).sum(axis=0) + 1e-300) / 2
-        return warps[int(np.argmax(gains - HANDICAP * np.arange(len(warps))))]
+        handicap = min(HANDICAP, MOST_HANDICAP / len(points))
+        return warps[int(np.argmax(gains - handicap * np.arange(len(warps))))]
 
     def central(self) -> Hypothesis:
         """One hypothesis to stand for all: that of the average hyperparameters."""

@@ -8,6 +8,7 @@ import gpvoc
 from gpvoc.gp.evidence import Evidence, pool
 from gpvoc.gp.payoffs import chains, kernel
 from gpvoc.gp.payoffs.columns import Column, Columns
+from gpvoc.gp.payoffs.learner import Learner
 from gpvoc.gp.payoffs.module import DesignKernel
 from gpvoc.gp.payoffs.process import Learnt, Process
 from gpvoc.gp.payoffs.warp import Warp
@@ -88,6 +89,15 @@ def test_a_warp_keeps_the_order_and_the_better_half_and_can_be_undone(seed):
     assert warped[:6].tolist() == losses[:6].tolist()
     assert warped[-1] - warped[5] < 10 * (warped[5] - warped[0])
     assert warp.undo(warped) == pytest.approx(losses, rel=1e-6)
+
+
+@pytest.mark.parametrize("skewed", [False, True])
+def test_many_results_earn_a_warp_for_a_mild_skew_and_none_without(skewed):
+    rng = np.random.default_rng(0)
+    x = rng.random((200, 3))
+    losses = np.sin(3 * x).sum(axis=1) + rng.normal(0, 0.1, 200)
+    evidence = Evidence(np.ones(200), np.exp(0.7 * losses) if skewed else losses, np.zeros(200))
+    assert Learner(Columns.plain(3), 0).warp(x, evidence, -1).sign == -skewed
 
 
 def test_one_hot_features_are_found_to_be_one_choice():
