@@ -15,7 +15,8 @@ from experiments import datasets, functions, methods, optimisers
 from experiments.runner import Options, Rows, Study, compare
 from experiments.tasks import Bench, Task
 
-SEEDS, GP_SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 12, 200, 100
+SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 200, 100
+GP_SEEDS, GP_RANK_SEEDS = 12, 30  # GPSampler is slow, but ranks are too noisy for the fewer
 COVERAGE_SPLITS, TIMED_STEPS, FITS, FITTED_DESIGNS = 4, 40, 4, 200
 PEERS: dict[str, Options] = {
     "random": {"peer": "random_search"},
@@ -110,6 +111,7 @@ def contest(
 def large(study: Study, folder: str) -> None:
     ablations: dict[str, Options] = {p: {"policy": p, "seeds": 6} for p in ("uniform", "thompson")}
     entrants = PEERS | OURS | ablations
+    entrants["GPSampler"] = PEERS["GPSampler"] | {"seeds": GP_RANK_SEEDS}
     table = contest(study, datasets.LARGE, {"folder": folder, "budget": 100}, entrants, SEEDS)
     logs = np.log(table["rank"]).groupby([table["method"], table["set"]], sort=False)
     ranks, errors = logs.mean().unstack(), logs.sem().unstack()
