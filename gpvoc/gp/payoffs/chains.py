@@ -56,16 +56,20 @@ class _Data(NamedTuple):
 class Chains:
     """Each chain's state is in standard scores of the hyperprior.
 
+    Args:
+        designs: How many distinct ones there are. The jump of an option that no other design
+            shares could not be told from noise.
+
     Attributes:
         scores: `[chains, hyperparameters]`.
     """
 
-    def __init__(self, columns: Columns) -> None:
+    def __init__(self, columns: Columns, designs: float = math.inf) -> None:
         categorical, size = columns.categorical, len(columns)
         varying = np.array([column.levels != 1 for column in columns.columns])
         count = max(int(varying.sum()), 1)
         options = np.array([column.levels for column in columns.columns], np.float64)
-        stepped = np.flatnonzero(options >= STEPPED)
+        stepped = np.flatnonzero((options >= STEPPED) & (2 * options <= designs))
         jumps = np.log(np.minimum((2 / (options[stepped] - 1)) ** 2, JUMP))
         centres = np.concatenate([CENTRES, np.where(varying, 0.0, -30.0), jumps])
         widths = np.append(WIDTHS, np.repeat([COLUMN_WIDTH, JUMP_WIDTH], [size, len(stepped)]))

@@ -14,7 +14,8 @@ POINTS, MOVES = 320, 500
 def fit_design_kernel(x: Floats, y: Floats, groups: Floats) -> tuple[DesignKernel, float]:
     """The kernel and the noise of the average hyperparameters, for standardised returns."""
     columns, rng = Columns.of(x), np.random.default_rng(0)
-    chains, (keyed, evidence, _) = Chains(columns), pool(np.column_stack([groups, x]), y)
+    chains = Chains(columns, len(np.unique(x, axis=0)))
+    keyed, evidence, _ = pool(np.column_stack([groups, x]), y)
     scores = chains.scores[0]
     if np.ptp(y):  # equal returns say nothing
         # Whole groups are kept, since points tell of the kernel only in company.
