@@ -132,7 +132,14 @@ class Prior:
             prior.num_features = fields["num_features"] and int(fields["num_features"])
             prior.feature_names = fields["feature_names"] and tuple(fields["feature_names"])
             prior.report = fields["report"] and FitReport(**fields["report"])
-        except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        except (
+            AttributeError,
+            KeyError,
+            OverflowError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise DataError(f"the prior in {path} is damaged ({error!r}); fit it again.") from error
         return prior
 

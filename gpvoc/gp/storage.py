@@ -70,6 +70,7 @@ def describe(module: Module) -> dict[str, Any]:
 
 def rebuild(description: dict[str, Any]) -> Module:
     kind = BY_NAME[description["type"]]
+    json.dumps(description["options"], allow_nan=False)  # refuses infinities at any depth
     with torch.random.fork_rng(devices=[]):  # some constructors draw their first values
         module = kind(*map(rebuild, description["parts"]), **description["options"]).double()
     for name in SAVED[kind][1]:

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +98,16 @@ def test_an_unusable_file_is_named(path, change, message):
     gpvoc.Prior().save(path)
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(gpvoc.DataError, match=message):
+        gpvoc.Prior.load(path)
+
+
+@pytest.mark.parametrize("number", ["9e999", "NaN", "9" * 400])
+def test_a_kernel_option_that_is_not_finite_is_refused(path, number):
+    gpvoc.fit_prior([0, 1, 2], [1, 3, 2]).save(path)
+    text, count = re.subn(r'("variances": \[\s*)[^,]+', rf"\g<1>{number}", path.read_text())
+    path.write_text(text)
+    assert count == 1
+    with pytest.raises(gpvoc.DataError, match="damaged"):
         gpvoc.Prior.load(path)
 
 
