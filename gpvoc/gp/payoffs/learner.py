@@ -46,7 +46,9 @@ class Learner:
     def inherit(self, earlier: "Learner") -> None:
         """Start from what another root's search has learnt."""
         self._location, self.scale = earlier._location, earlier.scale
-        if len(earlier._columns) == len(self._columns):
+        if len(earlier._columns) == len(self._columns) and (
+            earlier._chains.scores.shape == self._chains.scores.shape  # their jumps may differ
+        ):
             self._chains.scores, self._passed = earlier._chains.scores, earlier._passed
 
     def fork(self) -> "Learner":

@@ -100,6 +100,21 @@ def test_many_results_earn_a_warp_for_a_mild_skew_and_none_without(skewed):
     assert Learner(Columns.plain(3), 0).warp(x, evidence, -1).sign == -skewed
 
 
+@pytest.mark.parametrize(("before", "after"), [(3, 9), (9, 3)])
+def test_a_learner_inherits_no_chains_that_have_other_hyperparameters(before, after):
+    earlier, heir, fresh = (
+        Learner(Columns([Column.ranking(range(levels))]), 0) for levels in (before, after, after)
+    )
+    points, evidence, _ = pool(np.array([[0.0], [0.5], [1.0]]), np.array([0.0, 2.0, 1.0]))
+    earlier.learn(points, evidence, False)
+    heir.inherit(earlier)
+    for learner in (heir, fresh):
+        learner.learn(points, evidence, False)
+    assert heir.central().between(points, points) == pytest.approx(
+        fresh.central().between(points, points)
+    )
+
+
 def test_one_hot_features_are_found_to_be_one_choice():
     rng = np.random.default_rng(0)
     x = np.c_[np.eye(4)[rng.integers(4, size=60)], rng.random(60), np.eye(3)[np.arange(60) % 3]]
