@@ -1,11 +1,17 @@
-"""The searches behind the journal fixtures. Run it at a release to write that release's files."""
+"""The searches behind the stored fixtures. Run it at a release to write that release's files."""
 
+import json
 import sys
+from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import pyspiel
+from gpytorch.kernels import RQKernel
 
 import gpvoc
+from experiments.control import LinearQuadratic
+from experiments.simulators import Inventory
 
 
 def design_score(design):
@@ -28,8 +34,39 @@ def connect_four():
     return gpvoc.adapters.from_openspiel(game), game.new_initial_state().child(3)
 
 
-PROBLEMS = {make.__name__: make for make in (designs, cartpole, connect_four)}
+def inventory():
+    return Inventory(), 3
+
+
+def control():
+    return LinearQuadratic(1), (1.0,)
+
+
+def bandit_tree():
+    return gpvoc.envs.BanditTree(4), (0, 0)
+
+
+PROBLEMS = {
+    make.__name__: make
+    for make in (designs, cartpole, connect_four, inventory, control, bandit_tree)
+}
 TOLD, PENDING, FAILED = 24, 2, 1
+KERNELS = {"default": None, "rq": RQKernel(ard_num_dims=6)}
+
+
+def measurements():
+    """Categories, sizes with jumps, a rate on a log scale, and a plain number. Each comes twice."""
+    rng = np.random.default_rng(0)
+    sizes, rates = 2.0 ** rng.integers(8, size=90), 10 ** rng.uniform(-5, 0, 90)
+    x = np.c_[np.eye(3)[rng.integers(3, size=90)], sizes, rates, rng.random(90)].repeat(2, axis=0)
+    y = x[:, 0] + np.log2(x[:, 3]) % 3 + np.sin(np.log(x[:, 4])) * x[:, 5]
+    return x, y + rng.normal(0, 0.1, len(y))
+
+
+def predictions(prior):
+    x, y = measurements()
+    return np.array([part.tolist() for part in prior.predict(x[:160], y[:160], x[150::2])])
+
 
 if __name__ == "__main__":
     for name, make in PROBLEMS.items():
@@ -38,3 +75,7 @@ if __name__ == "__main__":
         with planner.search(root, journal=f"{sys.argv[1]}-{name}.jsonl") as search:
             planner.plan(search, TOLD)
             search.fail(search.ask(PENDING + FAILED)[0])
+    for name, kernel in KERNELS.items():
+        prior = gpvoc.fit_prior(*measurements(), kernel=kernel)
+        prior.save(f"{sys.argv[1]}-{name}.prior")
+        Path(f"{sys.argv[1]}-{name}.predicted").write_text(json.dumps(predictions(prior).tolist()))

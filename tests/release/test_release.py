@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gpvoc
@@ -34,3 +35,11 @@ def test_a_released_journal_opens_whole_and_goes_on(stored, policy, tmp_path):
         assert len(search.observations()[1]) > journals.TOLD / 2
         planner.plan(search, journals.TOLD + 5)
     assert planner.plan(root, 0, journal=path).rollouts == journals.TOLD + 5
+
+
+@pytest.mark.parametrize("stored", sorted(HERE.glob("*.prior")), ids=lambda path: path.stem)
+def test_a_released_prior_predicts_what_it_did_and_again_when_saved_anew(stored, tmp_path):
+    expected = np.array(json.loads(stored.with_suffix(".predicted").read_text()))
+    gpvoc.Prior.load(stored).save(tmp_path / "again")
+    for path in (stored, tmp_path / "again"):
+        assert journals.predictions(gpvoc.Prior.load(path)) == pytest.approx(expected, abs=1e-5)
