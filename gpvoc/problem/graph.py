@@ -8,9 +8,9 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
+from gpvoc.problem.crn import step_generator
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Step
-from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable, merged
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpvoc.errors import ProblemError
+from gpvoc.problem.crn import step_generator
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
-from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.space import space_of

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpvoc.problem.crn import streams
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line, Step
-from gpvoc.problem.luck import streams
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import random_action
 from gpvoc.problem.seeds import generator

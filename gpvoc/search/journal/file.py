@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from gpvoc.errors import JournalError
 
-FORMAT, VERSION = "gpvoc-journal", 2
+FORMAT, VERSION = "gpvoc-journal", 3
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
 Record = dict[str, Any]

@@ -9,8 +9,8 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line, Step
-from gpvoc.problem.luck import step_generator
 from gpvoc.problem.mdp import Action, State
+from gpvoc.search.journal.seeds import recorded_generator
 
 
 class OtherProblemError(Exception):
@@ -82,7 +82,7 @@ class Speller:
     def _find_outcomes(self, state: State, action: Action, seed: int | None) -> dict[State, float]:
         """Each successor's mean reward."""
         if seed is not None:
-            return dict([self._dynamics.step(state, action, step_generator(seed))])
+            return dict([self._dynamics.step(state, action, recorded_generator(seed))])
         sums: dict[State, tuple[float, float]] = {}
         for probability, after, reward in self._dynamics.transitions(state, action):
             mass, total = sums.get(after, (0.0, 0.0))

@@ -10,8 +10,8 @@ from gpvoc.gp.belief import Belief, posterior
 from gpvoc.gp.evidence import Evidence
 from gpvoc.gp.leaves import ListedPrior
 from gpvoc.policies.base import Situation
+from gpvoc.problem.crn import step_generator
 from gpvoc.problem.line import Line
-from gpvoc.problem.luck import step_generator
 from gpvoc.problem.playout import Estimate, Luck, play_out_with_luck
 from gpvoc.strategies.base import Past, Start, Strategy
 from gpvoc.strategies.growing import Growing

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpvoc.problem.crn import round_seed
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
-from gpvoc.problem.luck import round_seed
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import hashable
 

@@ -109,7 +109,7 @@ def test_a_journal_that_an_editor_saved_still_opens(path):
     ("change", "message"),
     [
         (lambda text: text.replace('"tell": 1,', '"tell": 2,'), "line 5 .* is damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 9'), "version 9.* upgrade"),
+        (lambda text: text.replace('"version": 3', '"version": 9'), "version 9.* upgrade"),
         (lambda text: "my notes", "not a gpvoc journal"),
     ],
 )

@@ -1,11 +1,14 @@
-from itertools import islice
+from itertools import combinations, islice
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from gpvoc.problem.luck import STRATA, round_seed, step_generator, streams
+import gpvoc
+from gpvoc.problem.crn import STRATA, round_seed, step_generator, streams
 from gpvoc.problem.seeds import generator
+from gpvoc.search.journal.seeds import recorded_generator
+from tests.problems import Table
 
 DRAWS = {
     "random": lambda rng: rng.random(3),
@@ -32,6 +35,27 @@ def test_each_block_of_rounds_has_the_first_two_numbers_in_every_stratum(kind):
     assert (strata == np.arange(STRATA)[:, None]).all()
 
 
+@pytest.mark.parametrize("draw", DRAWS.values(), ids=DRAWS)
+@pytest.mark.parametrize("seed", range(3))
+def test_joint_events_come_at_their_true_rates_under_every_seed(draw, seed):
+    """Pairs and triples of draws, within a step, across steps, and across stretches of steps."""
+    rounds = np.array([numbers(draw, seed, 1 + n, 17)[[0, 1, 16]].ravel() for n in range(2000)])
+    for size, bins in ((2, 16), (3, 6)):
+        for together in combinations((0, 1, 2, 3, 4, 6), size):
+            counts = np.histogramdd(rounds[:, together], bins, [(0, 1)] * size)[0]
+            assert stats.chisquare(counts.ravel()).pvalue > 1e-5, together
+
+
+def test_a_risk_that_takes_two_draws_together_is_seen():
+    def step(state, action, rng):
+        ours, theirs = rng.random(2)
+        return "end", ours + (action == "go") * (-1250 if abs(ours - theirs) < 0.01 else 1)
+
+    junction = Table({0: {"go": None, "wait": None}}, transitions=None, step=step)
+    actions = [gpvoc.Planner(junction, seed=seed).plan(0, 600).action for seed in range(6)]
+    assert actions.count("wait") >= 5
+
+
 def test_a_mean_over_rounds_is_far_closer_than_one_over_independent_numbers():
     means = np.mean([numbers(DRAWS["random"], 3, 1 + n, 100) for n in range(16)], axis=0)
     spread, independent = means[:, :2].std(), means[:, 2].std()
@@ -46,7 +70,8 @@ def test_a_steps_numbers_do_not_depend_on_how_many_were_drawn_before():
 
 def test_seeds_that_journals_hold_keep_their_numbers():
     assert step_generator(12345).random() == generator(12345).random()
-    assert step_generator(round_seed(5, 1)).random(2) == pytest.approx([0.40, 0.77], abs=0.005)
+    assert step_generator(round_seed(5, 1)).random(2) == pytest.approx([0.44, 0.93], abs=0.005)
+    assert recorded_generator(2**64 + 5).random(2) == pytest.approx([0.40, 0.77], abs=0.005)
 
 
 def test_generators_that_a_step_spawns_differ_between_rounds_and_steps():
