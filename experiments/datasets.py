@@ -13,6 +13,7 @@ from experiments.tasks import Design, Task
 
 SMALL = ("barrel", "arylation", "nas-macro")
 LARGE = ("fcnet-naval", "fcnet-protein", "gb1", "nas-201", "gpu-kernel")
+FURTHER = ("tfbind", "dedispersion", "storm", "nmt", "oer")
 # The file, its column of outcomes, whether they are to be minimised, and columns to leave out.
 FILES = {
     "barrel": ("crossed_barrel.csv", "toughness", False, []),
@@ -23,6 +24,11 @@ FILES = {
     "gb1": ("gb1.csv.gz", "fitness", False, []),
     "nas-201": ("nasbench201_cifar10.csv.gz", "accuracy", False, []),
     "gpu-kernel": ("kernel_convolution_a6000.csv", "time_ms", True, ["status"]),
+    "tfbind": ("tfbind8_six6.csv.gz", "score", False, []),
+    "dedispersion": ("gpu_dedispersion_a100.csv.gz", "time_ms", True, ["status"]),
+    "storm": ("sw_storm_wordcount.csv.gz", "throughput", False, ["latency"]),
+    "nmt": ("nmt_sw_en.csv.gz", "bleu", False, ["decode_time"]),
+    "oer": ("oer_plate_a.csv.gz", "overpotential", True, []),
 }
 
 
@@ -37,6 +43,7 @@ class Table(Task):
         self._sign = -1 if minimise else 1
         self.gains = {d: self._sign * sum(v) / len(v) for d, v in self.outcomes.items()}
         self._ordered = np.sort([gain for gain in self.gains.values() if not math.isnan(gain)])
+        self.best_firsts = {d[0] for d, gain in self.gains.items() if gain == self._ordered[-1]}
         choices = {name: sorted(set(rows[name].tolist())) for name in names}
         whole = len(self.outcomes) == math.prod(map(len, choices.values()))
         super().__init__(choices, self._replay, self._rank, minimise, None if whole else self._has)
@@ -68,7 +75,8 @@ def load(folder: str, name: str) -> Table:
     else:
         rows = pd.read_csv(path, keep_default_na=False).drop(columns=unused)
         rows[target] = pd.to_numeric(rows[target], errors="coerce")
-    if name == "gb1":
-        sites = {f"site {i}": rows["sequence"].str[i] for i in range(4)}
+    if "sequence" in rows:
+        letters = rows["sequence"].str
+        sites = {f"site {i}": letters[i] for i in range(letters.len().max())}
         rows = pd.DataFrame(sites | {target: rows[target]})
     return Table(rows, target, minimise)

@@ -1,4 +1,4 @@
-"""Regret curves."""
+"""Regret curves and reliability diagrams."""
 
 from pathlib import Path
 
@@ -45,6 +45,21 @@ def plot_curves(
     axes.set_xscale("log", base=2)
     axes.set_xticks(budgets, [str(budget) for budget in budgets])
     axes.set(title=title, xlabel="rollouts", ylabel=label)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def plot_reliability(table: pd.DataFrame, path: Path) -> None:
+    """How often decisions were right against the `prob_best` claimed, in fifths of each kind's."""
+    figure = Figure(figsize=(6.4, 4.6), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([0, 1], [0, 1], color="black", linestyle=":")
+    for kind, rows in table.groupby("kind", sort=False):
+        fifths = rows.groupby(pd.qcut(rows["confidence"].rank(method="first"), 5), observed=True)
+        claimed, right = fifths["confidence"].mean(), fifths["right"]
+        axes.errorbar(claimed, right.mean(), right.sem(), fmt="o-", label=kind, markersize=4)
+    axes.set(xlabel="prob_best of the chosen action", ylabel="share that were the best")
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)

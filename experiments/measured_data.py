@@ -44,9 +44,7 @@ def episode(options: Options, seed: int) -> Rows:
         # UCT's tree is too shallow to name a whole design.
         design = bench.best_seen() if decision.prob_best is None else tree.design(decision.path)
         if decision.prob_best and isinstance(task, datasets.Table):
-            gains = task.gains
-            top = max(gain for gain in gains.values() if not math.isnan(gain))
-            right = any(gain == top and d[0] == decision.action for d, gain in gains.items())
+            right = decision.action in task.best_firsts
             row = {"confidence": decision.prob_best[decision.action], "right": float(right)}
     return [{"seconds": time.process_time() - start, **task.judge(design), **row}]
 
