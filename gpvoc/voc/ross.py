@@ -57,38 +57,39 @@ def sensitivity(mean: float, std: float, c: float, noise: float, sample_mean: fl
 
 @compiled
 def mean_sensitivities(
-    tree: Tree, means: Floats, stds: Floats, noise: Floats, sample_means: Floats, luck: Floats
+    tree: Tree, means: Floats, stds: Floats, noise: Floats, sample_means: Floats, uniforms: Floats
 ) -> Floats:
-    """`[m]` sensitivity of the highest bound among root actions, averaged over sampled trees.
+    """`[m]` sensitivity of the root action whose bound is highest, on average over sampled trees.
+
+    The root does not know how chance will fall, so its action is the same in all of them.
 
     Args:
-        luck: `[trees, nodes]` uniform numbers, which fix one outcome at each chance node.
+        uniforms: `[trees, nodes]` numbers in [0, 1), which fix one outcome at each chance node.
     """
     m, root = tree.num_leaves, len(tree.kind) - 1
-    total = np.zeros(m)
     means_with_zero, stds_with_zero = np.append(means, 0.0), np.append(stds, 0.0)
-    for sample in range(len(luck)):
-        highest, change = -np.inf, np.zeros(m)
-        for edge in range(tree.first[root], tree.first[root + 1]):
-            reward, weight = _lines(tree, edge, luck[sample])
+    highest, best = -np.inf, np.zeros(m)
+    for edge in range(tree.first[root], tree.first[root + 1]):
+        bound, change = 0.0, np.zeros(m)
+        for sample in range(len(uniforms)):
+            reward, weight = _lines(tree, edge, uniforms[sample])
             ends = np.flatnonzero(reward > -np.inf)
             centres = reward[ends] + weight[ends] * means_with_zero[ends]
             spreads = np.abs(weight[ends]) * stds_with_zero[ends]
             c = tightest_threshold(centres, spreads)
-            bound = bound_at(centres, spreads, c)
-            if bound > highest:
-                highest, change[:] = bound, 0.0
-                for i, leaf in enumerate(ends):
-                    if spreads[i] > 0:
-                        seen = reward[leaf] + weight[leaf] * sample_means[leaf]
-                        scaled_noise = noise[leaf] * weight[leaf] ** 2
-                        change[leaf] = sensitivity(centres[i], spreads[i], c, scaled_noise, seen)
-        total += change
-    return total / len(luck)
+            bound += bound_at(centres, spreads, c)
+            for i, leaf in enumerate(ends):
+                if spreads[i] > 0:
+                    seen = reward[leaf] + weight[leaf] * sample_means[leaf]
+                    scaled_noise = noise[leaf] * weight[leaf] ** 2
+                    change[leaf] += sensitivity(centres[i], spreads[i], c, scaled_noise, seen)
+        if bound > highest:
+            highest, best = bound, change
+    return best / len(uniforms)
 
 
 @compiled
-def _lines(tree: Tree, root_edge: int, luck: Floats) -> tuple[Floats, Floats]:
+def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats]:
     """The best reward on the way to each leaf and to the constant node, and the discount there."""
     reward, weight = np.full(len(tree.kind), -np.inf), np.zeros(len(tree.kind))
     start = tree.child[root_edge]
@@ -96,7 +97,7 @@ def _lines(tree: Tree, root_edge: int, luck: Floats) -> tuple[Floats, Floats]:
     for node in range(start, tree.num_leaves, -1):
         first, last = tree.first[node], tree.first[node + 1]
         if tree.kind[node] == CHANCE:
-            remaining = luck[node] - tree.probability[first]
+            remaining = uniforms[node] - tree.probability[first]
             while remaining > 0 and first + 1 < last:
                 first += 1
                 remaining -= tree.probability[first]
