@@ -13,7 +13,7 @@ from experiments.tasks import Design, Task
 
 SMALL = ("barrel", "arylation", "nas-macro")
 LARGE = ("fcnet-naval", "fcnet-protein", "gb1", "nas-201", "gpu-kernel")
-FURTHER = ("tfbind", "dedispersion", "storm", "nmt", "oer")
+FURTHER = ("tfbind", "dedispersion", "storm", "nmt")
 # The file, its column of outcomes, whether they are to be minimised, and columns to leave out.
 FILES = {
     "barrel": ("crossed_barrel.csv", "toughness", False, []),
@@ -28,7 +28,6 @@ FILES = {
     "dedispersion": ("gpu_dedispersion_a100.csv.gz", "time_ms", True, ["status"]),
     "storm": ("sw_storm_wordcount.csv.gz", "throughput", False, ["latency"]),
     "nmt": ("nmt_sw_en.csv.gz", "bleu", False, ["decode_time"]),
-    "oer": ("oer_plate_a.csv.gz", "overpotential", True, []),
 }
 
 
