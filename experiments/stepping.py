@@ -20,10 +20,10 @@ BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
 BLINDINGS = {"noise for features": (4, False), "200 noisy features, no repeats": (200, True)}
 # The planner has no options for its parts, so an ablation replaces them from outside.
 ABLATIONS = {
-    "critic": ("gpvoc.strategies.steps.appraisal.split_returns", lambda *_: None),
-    "shared luck": (
-        "gpvoc.strategies.steps.learning.Learning._next_round",
-        lambda self, choice: 1 + self._rests.clock,
+    "critic": ("gpvoc.training.critic.fitted_q.FittedQ._inductions", lambda _: ()),
+    "common random numbers": (
+        "gpvoc.frontiers.tree.critic.RootCritic._next_round",
+        lambda self, choice: 1 + self._results,
     ),
 }
 

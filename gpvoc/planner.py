@@ -1,5 +1,6 @@
 """The entry point."""
 
+import copy
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -8,8 +9,12 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Literal
 
+from gpytorch.kernels import Kernel
+
 from gpvoc.arrays import Numbers
 from gpvoc.checks import amount, whole_number
+from gpvoc.errors import ProblemError
+from gpvoc.frontiers.base import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.gp.prior import Prior
 from gpvoc.policies import POLICIES
 from gpvoc.problem.dynamics import Dynamics
@@ -19,7 +24,7 @@ from gpvoc.search.evaluator import BatchRollout, Evaluator, Rollout
 from gpvoc.search.loop import Limits, Loop
 from gpvoc.search.search import Search, is_of, ledger_of
 from gpvoc.search.workers import Workers
-from gpvoc.strategies.base import Settings
+from gpvoc.training.priors import Priors
 
 DEFAULT_BUDGET = 128
 NETWORK_BATCH = 16
@@ -43,6 +48,8 @@ class Planner:
         exploration: UCT's constant, in units of return. None scales it to the returns seen.
         lookahead: Outcomes to explore for proofs, for each step that rollouts take. 0 is no proofs.
         guide: `guide(state)` gives a logit for each of the state's actions; -inf rules one out.
+        kernel: A GPyTorch kernel over the problem's `features`, in place of the default one. It is
+            copied, and its hyperparameters are learnt.
     """
 
     def __init__(
@@ -56,14 +63,16 @@ class Planner:
         *,
         batch_rollout: BatchRollout | None = None,
         exploration: float | None = None,
-        lookahead: float = 1.5,
+        lookahead: float = DEFAULT_LOOKAHEAD,
         guide: Callable[[State], Numbers] | None = None,
+        kernel: Kernel | None = None,
     ) -> None:
-        Dynamics(problem)
+        dynamics = Dynamics(problem)
         if not isinstance(policy, str | None) or policy not in POLICIES:
             raise ValueError(f"policy is {policy!r}; expected one of {list(POLICIES)}.")
         if not isinstance(prior, Prior | None):
             raise ValueError(f"prior is {prior!r}; expected None or a Prior, as from Prior.load.")
+        _check_kernel(kernel, prior, dynamics)
         for name, function in (
             ("rollout", rollout),
             ("batch_rollout", batch_rollout),
@@ -73,9 +82,10 @@ class Planner:
                 raise ValueError(f"{name} is {function!r}; expected a function.")
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
-        if guide is not None and (policy or depth or prior):
+        if guide is not None and (policy or depth or (prior and prior.targets != "evaluations")):
             raise ValueError(
-                "only the default search takes a guide; leave policy, depth and prior None."
+                "only the default search takes a guide; leave policy and depth None, and give no "
+                "prior but the search.prior of a search with an evaluator."
             )
         whole_number("depth", depth, 1, optional=True)
         whole_number("seed", seed, 0, optional=True)
@@ -84,7 +94,8 @@ class Planner:
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
-        self._settings = Settings(policy, depth, prior, exploration, lookahead, estimator, guide)
+        priors = Priors(prior, copy.deepcopy(kernel))
+        self._settings = Settings(policy, depth, priors, exploration, lookahead, estimator, guide)
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
@@ -134,7 +145,7 @@ class Planner:
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        playout, menus = ledger_of(search).strategy.playout, ledger_of(search).dynamics.menus
+        playout, menus = ledger_of(search).frontier.playout, ledger_of(search).dynamics.menus
         evaluator = Evaluator(
             Dynamics(self.problem, menus), self._rollout, self._batch_rollout, playout
         )
@@ -160,6 +171,18 @@ class Planner:
         return (
             replace(decision, stopped=limit) if limit and decision.stopped != "solved" else decision
         )
+
+
+def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics) -> None:
+    if kernel is None:
+        return
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
+    if prior is not None:
+        raise ValueError("got both kernel, to learn, and prior, to use as it is; pass one.")
+    if not dynamics.has_features:
+        name = type(dynamics.problem).__name__
+        raise ProblemError(f"a kernel compares features, but {name} has no features(state).")
 
 
 def _limits(budget: int | None, seconds: float | None, cost: float | None, on_error: str) -> Limits:

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpvoc.engine.confidence import root_draws
 from gpvoc.search.search import Search, ledger_of
+from gpvoc.trees.cut import Cut
 from gpvoc.trees.forest import COUNT
-from gpvoc.trees.frontier import Frontier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,10 +21,10 @@ def plot(search: Search) -> "Figure":
     """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib."""
     from matplotlib.figure import Figure
 
-    outlook = ledger_of(search).strategy.outlook()
-    frontier, actions = outlook.frontier, outlook.frontier.graph.actions[0]
-    draws = frontier.sign * outlook.root_draws(np.random.default_rng(0))
-    leading = np.argsort(-frontier.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
+    leaves = ledger_of(search).frontier.leaves()
+    cut, actions = leaves.cut, leaves.actions
+    draws = cut.sign * root_draws(leaves, np.random.default_rng(0))
+    leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     values, rollouts = figure.subplots(1, 2, width_ratios=(2, 3))
@@ -36,9 +37,9 @@ def plot(search: Search) -> "Figure":
     values.set(title="Root actions", xlabel="value: median, 50% and 90% intervals")
     values.set_ylim(len(colours) - 0.5, -0.5)
 
-    counts = frontier.forest.table[frontier.edges, COUNT]
+    counts = cut.forest.table[cut.edges, COUNT]
     visited = np.flatnonzero(counts).tolist()
-    firsts = _likeliest_first_choices(frontier)
+    firsts = _likeliest_first_choices(cut)
     paints = [colours.get(firsts[leaf], "grey") for leaf in visited]
     rollouts.vlines(
         visited, 0, counts[visited], paints, linewidths=np.clip(200 / (len(counts) + 1), 1, 12)
@@ -53,14 +54,12 @@ def plot(search: Search) -> "Figure":
 
 
 def to_dot(search: Search, max_states: int = 200) -> str:
-    """The tree down to the frontier, nearest states first. Leaves are boxes; points are chances."""
-    outlook = ledger_of(search).strategy.outlook()
-    frontier, graph = outlook.frontier, outlook.frontier.graph
-    places = sorted([*frontier.branches, *frontier.payoffs], key=lambda place: place[1])[
-        :max_states
-    ]
-    rows = frontier.forest.table[frontier.edges]
-    means = outlook.estimates()
+    """The tree down to the cut, nearest states first. Leaves are boxes; points are chances."""
+    leaves = ledger_of(search).frontier.leaves()
+    cut, graph = leaves.cut, leaves.cut.graph
+    places = sorted([*cut.branches, *cut.payoffs], key=lambda place: place[1])[:max_states]
+    rows = cut.forest.table[cut.edges]
+    means = leaves.estimates()
     lines, named = ["digraph search {", "  rankdir=LR;"], set()
 
     def estimate(leaf: int) -> str:
@@ -70,7 +69,7 @@ def to_dot(search: Search, max_states: int = 200) -> str:
         name = f"s{state}_{depth}"
         if name not in named:
             named.add(name)
-            label, leaf = _escaped(graph.states[state]), frontier.payoffs.get((state, depth))
+            label, leaf = _escaped(graph.states[state]), cut.payoffs.get((state, depth))
             look = (
                 f'label="{label}"'
                 if leaf is None
@@ -81,7 +80,7 @@ def to_dot(search: Search, max_states: int = 200) -> str:
 
     for state, depth in places:
         source = state_node(state, depth)
-        for choice, branch in enumerate(frontier.branches.get((state, depth), ())):
+        for choice, branch in enumerate(cut.branches.get((state, depth), ())):
             target = f"{source}_{choice}"
             if not isinstance(branch, list):
                 text = estimate(branch) if isinstance(branch, int) else f"{branch:.4g} (proven)"
@@ -101,10 +100,10 @@ def to_dot(search: Search, max_states: int = 200) -> str:
     return "\n".join([*lines, "}\n"])
 
 
-def _likeliest_first_choices(frontier: Frontier) -> dict[int, int]:
+def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
     """For each leaf, the root action on the likeliest way to it."""
     ways, firsts = {(0, 0): (1.0, 0)}, {}
-    for (state, depth), branches in frontier.branches.items():
+    for (state, depth), branches in cut.branches.items():
         for choice, branch in enumerate(branches):
             chance, first = ways[state, depth] if depth else (1.0, choice)
             if isinstance(branch, int):
@@ -112,7 +111,7 @@ def _likeliest_first_choices(frontier: Frontier) -> dict[int, int]:
             for outcome in branch if isinstance(branch, list) else ():
                 below, way = (outcome.state, depth + 1), (chance * outcome.probability, first)
                 ways[below] = max(way, ways.get(below, way))
-    return firsts | {leaf: ways[place][1] for place, leaf in frontier.payoffs.items()}
+    return firsts | {leaf: ways[place][1] for place, leaf in cut.payoffs.items()}
 
 
 def _short(value: Any) -> str:

@@ -2,7 +2,9 @@
 
 from functools import cache
 
+import gpytorch
 import numpy as np
+import torch
 from hypothesis import strategies as st
 
 import gpvoc
@@ -40,6 +42,20 @@ class Arms(gpvoc.MDP):
     def payoff(self, state, rng):
         self.pulls.append(state)
         return self.means[state] + self.noise * rng.standard_normal()
+
+
+class Reference(gpytorch.models.ExactGP):
+    """GPyTorch's own posterior under a prior."""
+
+    def __init__(self, prior, x, y):
+        floor = gpytorch.constraints.GreaterThan(0.0)
+        likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=floor).double()
+        likelihood.noise = torch.tensor(prior.noise, dtype=torch.float64)
+        super().__init__(x, y, likelihood)
+        self.mean_module, self.covar_module = prior.mean, prior.kernel
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 def random_problem(seed, *, stochastic=True, game=False, states=6, horizon=5):
@@ -101,9 +117,9 @@ def moments(search):
     return belief.mean.numpy(), belief.covariance.numpy(), belief.noise.numpy()
 
 
-def strategy_of(search):
-    return ledger_of(search).strategy
+def frontier_of(search):
+    return ledger_of(search).frontier
 
 
-def situation_of(search):
-    return strategy_of(search).outlook().situation(np.random.default_rng(0))
+def knowledge_of(search):
+    return frontier_of(search).knowledge(0, None, np.random.default_rng(0))

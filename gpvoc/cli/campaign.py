@@ -10,10 +10,10 @@ import numpy as np
 
 from gpvoc.envs.choice_tree import ChoiceTree, tree_of
 from gpvoc.errors import DataError
+from gpvoc.frontiers.base import Forecast
 from gpvoc.planner import Planner
 from gpvoc.problem.space import ListedSpace, Made, Space, is_numeric, line_of
 from gpvoc.search.search import ledger_of
-from gpvoc.strategies.base import Forecast
 from gpvoc.tables.cells import same_text, tidy_text
 from gpvoc.tables.numbers import parse
 from gpvoc.tables.table import Table, position
@@ -84,7 +84,7 @@ class Campaign:
     def _forecast(self, designs: Sequence[Made]) -> Forecast | None:
         lines = list(map(line_of, designs))
         rng = np.random.default_rng(self._seed)
-        return ledger_of(self._search).strategy.forecast(lines, rng) if lines else None
+        return ledger_of(self._search).frontier.forecast(lines, rng) if lines else None
 
 
 def _widened(table: Table, ranges: Sequence[str], values: Sequence[str]) -> dict[str, list[Any]]:

@@ -1,1 +1,1 @@
-"""Gaussian-process priors over leaf values, the belief that follows, and fitting."""
+"""One Gaussian process for every kind of problem: its modules, its learner and its posterior."""

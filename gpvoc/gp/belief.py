@@ -1,4 +1,4 @@
-"""The exact posterior over the leaves' values, updated one rollout at a time."""
+"""The posterior over the leaves' values, kept up to date by rank-one updates."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -6,32 +6,35 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.linalg import solve_triangular
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
-from gpvoc.gp.evidence import Evidence
-from gpvoc.gp.leaves import LeafPrior
-from gpvoc.gp.prior import JITTER, noisy_cholesky
+from gpvoc.gp.data import Inputs
+from gpvoc.gp.model import JITTER, cholesky, whiten
+from gpvoc.gp.process import Posterior, Process
 
 DENSE_LEAVES = 1024  # above this, no covariance matrix is kept
+EVERY = slice(None)
 
 
 class Belief(ABC):
     """A normal distribution over the values of `m` leaves.
 
     `mean`, `covariance` and `noise` are for users, and are copies. The search reads the NumPy
-    arrays `means` and `variances`, and `block`.
+    arrays `means`, `variances` and `noises`, and `block`.
+
+    Attributes:
+        learnt: Whether the prior comes from the search's own results.
     """
 
-    means: Floats
-    variances: Floats
-
-    def __init__(self, prior: LeafPrior) -> None:
-        self.prior = prior
-        self._least_noise = JITTER * prior.first_variance + 1e-300
-        self._noise = np.maximum(prior.noise, self._least_noise)
-        self.noiseless = not prior.noise.all()
-        self._settled = np.where(prior.noise > 0, 0, 2 * self._least_noise)
+    def __init__(
+        self, means: Floats, variances: Floats, noises: Floats, prior_variances: Floats
+    ) -> None:
+        self.means, self.variances, self.noises = means.copy(), variances.copy(), noises
+        self.prior_variances, self.learnt = prior_variances, True
+        self._least_noise = JITTER * prior_variances + 1e-300
+        self._noise = np.maximum(noises, self._least_noise)
+        self.noiseless = not noises.all()
+        self._settled = np.where(noises > 0, 0, 2 * self._least_noise)
 
     @property
     def mean(self) -> torch.Tensor:
@@ -41,130 +44,140 @@ class Belief(ABC):
     @property
     def covariance(self) -> torch.Tensor:
         """`[m, m]` posterior covariance."""
-        leaves = np.arange(len(self.means))
-        return torch.from_numpy(self.block(leaves, leaves))
+        return torch.from_numpy(self.whole().copy())
 
     @property
     def noise(self) -> torch.Tensor:
         """`[m]` variance of one rollout's return at each leaf."""
-        return torch.from_numpy(self.prior.noise.copy())
+        return torch.from_numpy(self.noises.copy())
+
+    def whole(self) -> Floats:
+        """The covariance of all leaves, which the caller must not change."""
+        return self.block(np.arange(len(self.means)))
 
     def uncertain(self) -> Mask:
         """Where a rollout can still teach something."""
         return self.variances > self._settled
 
-    def assuming(self, leaves: Ints) -> Self:
-        """A copy that is as sure as it will be once rollouts at `leaves` have come in."""
+    def with_fantasies(self, leaves: Ints) -> Self:
+        """A copy that has seen results at `leaves` equal to their means (kriging believer)."""
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         for leaf in leaves:
-            twin.observe(leaf, twin.means[leaf])
+            twin.fantasise(leaf)
         return twin
 
+    def fantasise(self, leaf: int) -> None:
+        self.observe(leaf, self.means[..., leaf])
+
     @abstractmethod
-    def observe(self, leaf: int, value: float) -> None:
+    def observe(self, leaf: int, value: float | Floats) -> None:
         """Condition on one more return."""
 
     @abstractmethod
-    def block(self, rows: Ints, columns: Ints) -> Floats:
+    def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
         """The posterior covariance between two sets of leaves."""
-
-    def _condition(self, count: Floats, mean: Floats) -> Floats:
-        """Set `means` from pooled returns. Returns W: the covariance is the prior's less WᵀW."""
-        seen, prior = np.flatnonzero(count), self.prior
-        if not len(seen):
-            self.means = prior.mean.copy()
-            return np.zeros((0, len(count)))
-        rows = prior.block(seen, np.arange(len(count)))
-        noise = np.maximum(prior.noise / count.clip(min=1), self._least_noise)
-        factor = noisy_cholesky(rows[:, seen], noise[seen])
-        whitened = solve_triangular(factor, rows, lower=True, check_finite=False)
-        surprise = solve_triangular(
-            factor, (mean - prior.mean)[seen], lower=True, check_finite=False
-        )
-        self.means = prior.mean + surprise @ whitened
-        return whitened
 
 
 class DenseBelief(Belief):
     """Keeps the covariance `matrix`: O(m²) a rollout, however many came before."""
 
-    def __init__(self, prior: LeafPrior, evidence: Evidence) -> None:
-        super().__init__(prior)
-        whitened, leaves = (
-            self._condition(evidence.counts, evidence.mean),
-            np.arange(len(prior.mean)),
-        )
-        matrix = prior.block(leaves, leaves) - whitened.T @ whitened
+    def __init__(self, posterior: Posterior) -> None:
+        matrix = posterior.block(EVERY)
         self.matrix = np.ascontiguousarray(matrix + matrix.T) / 2
-        self.variances = self.matrix.diagonal().clip(min=0)
+        variances = self.matrix.diagonal().clip(min=0)
+        super().__init__(posterior.mean, variances, posterior.noise, posterior.prior_variance)
 
-    def observe(self, leaf: int, value: float) -> None:
-        _rank_one_update(self.means, self.variances, self.matrix, leaf, value, self._noise[leaf])
+    def observe(self, leaf: int, value: float | Floats) -> None:
+        noise = self._noise[leaf]
+        _rank_one_update(self.means, self.variances, self.matrix, leaf, float(value), noise)
 
-    def block(self, rows: Ints, columns: Ints) -> Floats:
-        return self.matrix[np.ix_(rows, columns)]
+    def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
+        return np.ascontiguousarray(self.matrix[rows][:, columns])
+
+    def whole(self) -> Floats:
+        return self.matrix
 
 
 class IndependentBelief(Belief):
     """Many independent leaves: O(1) a rollout."""
 
-    def __init__(self, prior: LeafPrior, evidence: Evidence) -> None:
-        super().__init__(prior)
-        weight = prior.variance * evidence.counts
-        self.means = prior.mean + weight / (weight + self._noise) * (evidence.mean - prior.mean)
-        self.variances = prior.variance * (self._noise / (weight + self._noise))
-
-    def observe(self, leaf: int, value: float) -> None:
-        total = self.variances[leaf] + self._noise[leaf]
+    def observe(self, leaf: int, value: float | Floats, count: float = 1.0) -> None:
+        noise = self._noise[leaf] / count
+        total = self.variances[leaf] + noise
         self.means[leaf] += self.variances[leaf] / total * (value - self.means[leaf])
-        self.variances[leaf] *= self._noise[leaf] / total
+        self.variances[leaf] *= noise / total
 
-    def block(self, rows: Ints, columns: Ints) -> Floats:
+    def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
+        columns = np.arange(len(self.means))[columns]
         return (rows[:, None] == columns) * self.variances[columns]
 
 
 class LowRankBelief(Belief):
-    """Many correlated leaves: the prior less a factor with about a row for each leaf visited."""
+    """Many correlated leaves: a posterior, less a factor with about a row for each leaf visited.
 
-    def __init__(self, prior: LeafPrior, evidence: Evidence) -> None:
-        super().__init__(prior)
-        self._count, self._mean = evidence.counts.copy(), evidence.mean.copy()
-        self._pool_repeats()
+    It also serves for several chains at once.
+    """
 
-    def observe(self, leaf: int, value: float) -> None:
-        if self._rank == len(self._factor):
+    def __init__(self, posterior: Posterior) -> None:
+        moments = posterior.mean, posterior.variance
+        super().__init__(*moments, posterior.noise, posterior.prior_variance)
+        *chains, leaves = self.means.shape
+        self._posterior, self._counts = posterior, np.zeros(leaves)
+        self._factor, self._rank = np.zeros((*chains, 0, leaves)), 0
+
+    def observe(self, leaf: int, value: float | Floats) -> None:
+        if self._rank == self._factor.shape[-2]:
             self._pool_repeats()
-        factor = self._factor[: self._rank]
-        row = self.prior.block(np.array([leaf]), np.arange(len(self.means)))[0]
-        row -= factor[:, leaf] @ factor
-        spread = np.sqrt(max(row[leaf], 0) + self._noise[leaf])
-        self._factor[self._rank] = row = row / spread
+        row = self.block(np.array([leaf]))[..., 0, :]
+        spread = np.sqrt(row[..., leaf].clip(min=0) + self._noise[..., leaf])
+        self._factor[..., self._rank, :] = row = row / spread[..., None]
         self._rank += 1
-        self.means += row * ((value - self.means[leaf]) / spread)
+        self._counts[leaf] += 1
+        self.means += row * ((value - self.means[..., leaf]) / spread)[..., None]
         self.variances = (self.variances - row**2).clip(min=0)
-        self._count[leaf] += 1
-        self._mean[leaf] += (value - self._mean[leaf]) / self._count[leaf]
 
-    def block(self, rows: Ints, columns: Ints) -> Floats:
-        factor = self._factor[: self._rank]
-        return self.prior.block(rows, columns) - factor[:, rows].T @ factor[:, columns]
-
-    def _pool_repeats(self) -> None:
-        whitened = self._condition(self._count, self._mean)
-        self._rank = len(whitened)
-        self._factor = np.zeros((self._rank * 3 // 2 + 32, len(self.means)))
-        self._factor[: self._rank] = whitened
-        self.variances = (self.prior.variance - np.einsum("ij,ij->j", whitened, whitened)).clip(
-            min=0
+    def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
+        block, factor = self._posterior.block(rows, columns), self._factor[..., : self._rank, :]
+        return (
+            block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
+            if self._rank
+            else block
         )
 
+    def _pool_repeats(self) -> None:
+        """Make room, with one row for all the returns at a leaf."""
+        seen, (*chains, leaves) = np.flatnonzero(self._counts), self.means.shape
+        self._rank = len(seen)
+        self._factor = np.zeros((*chains, self._rank * 3 // 2 + 16, leaves))
+        if self._rank:
+            rows = torch.from_numpy(self._posterior.block(seen))
+            noise = np.maximum(self.noises / self._counts.clip(min=1), self._least_noise)
+            factor = cholesky(rows[..., seen], torch.from_numpy(noise[..., seen]))
+            self._factor[..., : self._rank, :] = whiten(factor, rows).numpy()
 
-def posterior(prior: LeafPrior, evidence: Evidence) -> Belief:
-    """The belief after pooled returns, in the form that suits its size."""
-    if len(prior.mean) <= DENSE_LEAVES:
-        return DenseBelief(prior, evidence)
-    return (IndependentBelief if prior.independent else LowRankBelief)(prior, evidence)
+
+def belief_of(process: Process, leaves: Inputs, noise: float | Floats | None = None) -> Belief:
+    """A process's posterior, in the form that suits its size.
+
+    Args:
+        noise: The variance of one more result at each leaf, if it is not the likelihood's.
+    """
+    data, dense = process.data, len(leaves.points) <= DENSE_LEAVES
+    belief: Belief
+    if process.model.independent and not dense:
+        prior = Process(process.model, process.values, process.units, data.at(slice(0))).at(leaves)
+        belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
+        for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
+            for leaf in np.flatnonzero(leaves.labels[:, 0] == label).tolist():
+                belief.observe(leaf, mean, count)
+    else:
+        posterior = process.at(leaves)
+        if noise is not None:
+            posterior.noise[:] = noise
+        belief = (DenseBelief if dense else LowRankBelief)(posterior)
+    belief.learnt = not process.model.given
+    return belief
 
 
 @compiled

@@ -1,42 +1,34 @@
-"""Fitting a prior to past returns by marginal likelihood."""
+"""Fitting a prior to past returns."""
 
-import copy
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.optim.closures import ForwardBackwardClosure
-from botorch.optim.core import scipy_minimize
-from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean
 from scipy.special import ndtri
-from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints, Numbers
 from gpvoc.errors import DataError
-from gpvoc.gp.evidence import as_observations, pool
-from gpvoc.gp.payoffs.fitting import fit_design_kernel
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, TrainingData, Units, as_observations, pool
+from gpvoc.gp.export import prior_of
+from gpvoc.gp.hyperpriors import learnable, register
+from gpvoc.gp.kernels import Effect
+from gpvoc.gp.learner import Learner
+from gpvoc.gp.likelihood import log_likelihood
+from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import FitReport, Prior
+from gpvoc.gp.process import Process
+from gpvoc.gp.warp import likeliest_warp
 
 BLOCK_POINTS = 1024  # a group with more distinct points is cut at random into independent blocks
-MAX_WORK = 2 * BLOCK_POINTS**3  # sum of the blocks' cubed sizes; blocks beyond it are only scored
-LEAST_NOISE = 1e-7  # as a share of the returns' variance
+MAX_WORK = 2 * BLOCK_POINTS**2  # entries of the covariances that are fitted to; the rest is scored
+MAX_BLOCKS, STEPS = 64, 60
 OUTLYING = 1000  # spreads of the middle returns
-HYPERPRIOR_WIDTH = 3.0  # on each logarithm: enough to settle what the data leave open
-START_LENGTHS = (2.0, 0.5, 0.1, 0.02)  # as multiples of each feature's spread
-
-
-class Blocks(NamedTuple):
-    """`b` independent sets of `n` distinct points, with their pooled, standardised returns."""
-
-    points: Tensor  # [b, n]
-    x: Tensor  # [b, n, d]
-    counts: Tensor  # [b, n]
-    mean: Tensor  # [b, n]
-    squares: Tensor  # [b, n]
+WIDTH = 3.0  # of the hyperpriors of a user's kernel: enough to settle what the data leave open
+START_LENGTHS = (2.5, 0.6, 0.12, 0.025)
 
 
 def fit_prior(
@@ -52,11 +44,12 @@ def fit_prior(
         features: `[n, d]`. Repeated rows are pooled, which leaves the likelihood unchanged.
         returns: `[n]`.
         kernel: Any GPyTorch kernel, which is left untouched. By default, the one that a search
-            learns for payoffs; gross outliers then count as merely extreme.
+            learns; gross outliers then count as merely extreme.
         groups: `[n]` labels of independent instances that share the hyperparameters.
 
     Returns:
-        A prior in the data's own units, with its cross-validation in `report`.
+        A prior in the data's own units, with its cross-validation in `report`. If the returns have
+        a long tail, it also carries a warp and a prior for the warped returns.
     """
     x, y = as_observations(features, returns)
     if not len(y):
@@ -64,149 +57,73 @@ def fit_prior(
     if not (kernel is None or isinstance(kernel, Kernel)):
         raise DataError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
     y = _fenced(y) if kernel is None else y
-    location = float(y.mean())
-    scale = float(y.std()) if np.ptp(y) else abs(location) or 1.0
-    standard = (y - location) / scale
-    labels = _group_numbers(groups, len(y))
-    blocks, point_of_row = _blocks(x, standard, labels)
+    keyed, targets, point_of_row = pool(np.column_stack([_group_numbers(groups, len(y)), x]), y)
+    columns = Columns.of(x) if kernel is None else Columns.plain(x.shape[1])
+    points = columns.points(np.ascontiguousarray(keyed[:, 1:]))
+    data = TrainingData(Inputs.of(points, np.arange(len(points))), targets)
+    blocks, repeats = _blocks(keyed[:, 0]), bool(targets.counts.max() > 1)
 
-    if kernel is None:
-        model = _Model.fixed(*fit_design_kernel(x, standard, labels), x)
-    else:
-        with torch.enable_grad():
-            model = _Model(kernel, x)
-            model.fit(_affordable(blocks), informative=bool(np.ptp(y)))
-    with torch.no_grad():
-        predicted, variance = model.leave_one_out(blocks)
-        errors = standard - predicted[point_of_row]
-        model.kernel.outputscale = model.kernel.outputscale * scale**2
-        mean, noise = location + scale * float(model.mean), scale**2 * float(model.noise)
-    prior = Prior(mean, model.kernel, noise)
-    prior.num_features = x.shape[1]
-    prior.report = FitReport(
-        returns=len(y),
-        points=len(predicted),
-        rmse=scale * math.sqrt(np.mean(errors**2)),
-        baseline_rmse=float(y.std()),
-        coverage=float(np.mean(np.abs(errors) <= ndtri(0.95) * np.sqrt(variance[point_of_row]))),
-    )
+    learner = _fit(columns, kernel, data, blocks)
+    prior = prior_of(learner, repeats)
+    prior.report = _report(prior, keyed[:, 1:], data, blocks, point_of_row, y)
+
+    largest = learner.central(data.at(blocks[0]))
+    for sign in (1, -1):
+        warp = likeliest_warp(largest.data.targets, sign, largest.whiten_array)
+        if warp.sign:
+            warped = data._replace(targets=warp(targets))
+            prior.warped = warp, prior_of(_fit(columns, kernel, warped, blocks), repeats)
+            break
     return prior
 
 
-class _Model(torch.nn.Module):
-    """A GP on standardised returns, with positive hyperparameters held as logarithms."""
+def _fit(
+    columns: Columns, kernel: Kernel | None, data: TrainingData, blocks: list[Ints]
+) -> Learner:
+    """Climb from the best of a few starts. Equal returns say nothing, and leave the first."""
+    location, scale = data.units()
+    units, points = Units(location, scale or abs(location) or 1.0), data.inputs.points
+    if kernel is None:
+        distinct = len(np.unique(points, axis=0))
+        models = [Model.learnable(columns, Hyperprior(), points=distinct)]
+    else:
+        models = [_with_kernel(columns, kernel, points, length) for length in START_LENGTHS]
+    if not scale:
+        return Learner(models[0], 0).in_units(units)
+    # The default kernel costs as much again for every few columns.
+    sample = _affordable(blocks, MAX_WORK / (max(2 * len(columns), 12) if kernel is None else 1))
+    likelihoods = [[log_likelihood(m, data.at(rows), units) for rows in sample] for m in models]
+    best = int(np.argmax([sum(float(part()) for part in parts) for parts in likelihoods]))
+    return Learner(models[best], 0).in_units(units).at_mode(likelihoods[best], STEPS)
 
-    def __init__(self, kernel: Kernel, x: Floats) -> None:
-        super().__init__()
-        kernel = copy.deepcopy(kernel)
-        self.kernel = (kernel if isinstance(kernel, ScaleKernel) else ScaleKernel(kernel)).double()
-        self.mean = torch.nn.Parameter(torch.zeros((), dtype=torch.float64))
-        self.log_noise = torch.nn.Parameter(torch.full((), math.log(0.1), dtype=torch.float64))
-        self._x = torch.from_numpy(x)
-        self._spread = torch.from_numpy(np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1.0))
-        for part in self.kernel.modules():
-            for name, parameter in part.named_parameters(recurse=False):
-                if type(getattr(part, f"{name}_constraint", None)) is Positive:
-                    value = getattr(part, f"{name}_constraint").transform(parameter.detach())
-                    logarithmic = Positive(torch.exp, torch.log)  # type: ignore[call-arg]
-                    part.register_constraint(name, logarithmic)
-                    parameter.data = value.log()
 
-    @classmethod
-    def fixed(cls, kernel: Kernel, noise: float, x: Floats) -> "_Model":
-        model = cls(kernel, x)
-        model.kernel.outputscale = torch.ones((), dtype=torch.float64)
-        model.log_noise.data.fill_(math.log(noise))
-        return model
+def _with_kernel(columns: Columns, kernel: Kernel, features: Floats, length: float) -> Model:
+    mean = ConstantMean()
+    register(mean, "raw_constant", 0.0, WIDTH)
+    hyperprior = Hyperprior(effects=[Effect(0.0)], noise=(0.1, WIDTH), level=0.0)
+    return Model(columns, learnable(kernel, features, WIDTH, length), hyperprior, mean)
 
-    @property
-    def noise(self) -> Tensor:
-        return LEAST_NOISE + self.log_noise.exp()
 
-    def fit(self, blocks: list[Blocks], informative: bool) -> None:
-        """Climb from the best of a few starts. Equal returns say nothing, and leave the first."""
-        free: dict[str, Tensor] = {
-            name: value for name, value in self.named_parameters() if value.requires_grad
-        }
-        self._start(START_LENGTHS[0])
-        if not informative:
-            return
-        centre = {name: value.detach().clone() for name, value in free.items()}
-        points = sum(block.counts.numel() for block in blocks)
-
-        def loss() -> Tensor:
-            distance = sum(((free[name] - centre[name]) ** 2).sum() for name in free)
-            misfit = torch.stack(list(map(self.negative_log_likelihood, blocks))).sum()
-            return (misfit + distance / (2 * HYPERPRIOR_WIDTH**2)) / points
-
-        with torch.no_grad():
-            losses = []
-            for length in START_LENGTHS:
-                self._start(length)
-                losses.append(float(loss()))
-            self._start(START_LENGTHS[int(np.argmin(losses))])
-        bounds: dict[str, Any] = {name: (value - 20, value + 20) for name, value in centre.items()}
-        options = {"maxiter": 100, "ftol": 1e-6}
-        scipy_minimize(ForwardBackwardClosure(loss, free), free, bounds, options=options)
-
-    def negative_log_likelihood(self, blocks: Blocks) -> Tensor:
-        """Of all the single returns, up to a constant, from their pooled statistics."""
-        covariance = self._covariance(blocks)
-        with torch.no_grad():
-            factor = _cholesky(covariance)
-            inverse = torch.cholesky_inverse(factor)
-        residual = (blocks.mean - self.mean).unsqueeze(-1)
-        alpha = (inverse @ residual).detach()
-        # Equal to the usual terms in value and gradient, without differentiating the Cholesky.
-        moved = covariance - covariance.detach()
-        between = (alpha * (2 * residual - residual.detach())).sum()
-        between += ((inverse - alpha @ alpha.mT) * moved).sum()
-        between += 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum()
-        within = (blocks.counts - 1).sum() * self.noise.log() + blocks.squares.sum() / self.noise
-        return (between + within) / 2
-
-    def leave_one_out(self, all_blocks: list[Blocks]) -> tuple[Floats, Floats]:
-        """Mean and variance of a return at each point, given only the block's other points."""
-        size = sum(blocks.counts.numel() for blocks in all_blocks)
-        mean, variance = torch.empty(2, size, dtype=torch.float64)
-        for blocks in all_blocks:
-            inverse = torch.cholesky_inverse(_cholesky(self._covariance(blocks)))
-            precision = inverse.diagonal(dim1=-2, dim2=-1)
-            alpha = (inverse @ (blocks.mean - self.mean).unsqueeze(-1)).squeeze(-1)
-            mean[blocks.points] = blocks.mean - alpha / precision
-            variance[blocks.points] = 1 / precision + self.noise * (1 - 1 / blocks.counts)
-        return mean.numpy(), variance.numpy()
-
-    def _covariance(self, blocks: Blocks) -> Tensor:
-        return self.kernel(blocks.x).to_dense() + torch.diag_embed(self.noise / blocks.counts)
-
-    @torch.no_grad()
-    def _start(self, length: float) -> None:
-        """Set every free lengthscale and slope from the data, and the prior variance to 1."""
-        for part in self.kernel.modules():
-            if getattr(part, "has_lengthscale", False) and part.raw_lengthscale.requires_grad:
-                spread = (
-                    self._spread if part.active_dims is None else self._spread[part.active_dims]
-                )
-                if part.lengthscale.numel() not in (1, len(spread)):
-                    raise DataError(
-                        f"the kernel has {part.lengthscale.numel()} lengthscales, "
-                        f"but got {len(spread)} features."
-                    )
-                spread = spread if part.lengthscale.numel() > 1 else spread.square().mean().sqrt()
-                limits = part.raw_lengthscale_constraint
-                wanted = length * spread * math.sqrt(len(self._spread))
-                part.lengthscale = wanted.clamp(
-                    limits.lower_bound * 1.01, limits.upper_bound * 0.99
-                )
-            if isinstance(part, LinearKernel) and part.raw_variance.requires_grad:
-                x = self._x if part.active_dims is None else self._x[:, part.active_dims]
-                part.variance = 1 / x.square().sum(1).mean().clamp(min=1e-300).expand_as(
-                    part.variance
-                )
-        variance = self.kernel(self._x[:BLOCK_POINTS], diag=True).mean()
-        if variance > 0:
-            self.kernel.outputscale = self.kernel.outputscale / variance
+@torch.no_grad()
+def _report(
+    prior: Prior, features: Floats, data: TrainingData, blocks: list[Ints], rows: Ints, y: Floats
+) -> FitReport:
+    model = Model.fixed(Columns.plain(features.shape[1]), prior.mean, prior.kernel, prior.noise)
+    data, (mean, variance) = (
+        data._replace(inputs=data.inputs._replace(points=features)),
+        np.empty((2, data.size)),
+    )
+    for block in blocks:
+        process = Process(model, model.centres, Units(), data.at(block))
+        mean[block], variance[block] = process.leave_one_out()
+    errors, spreads = y - mean[rows], np.sqrt(variance.clip(min=0) + prior.noise)[rows]
+    return FitReport(
+        returns=len(y),
+        points=data.size,
+        rmse=math.sqrt(np.mean(errors**2)),
+        baseline_rmse=float(y.std()),
+        coverage=float(np.mean(np.abs(errors) <= ndtri(0.95) * spreads)),
+    )
 
 
 def _fenced(y: Floats) -> Floats:
@@ -215,15 +132,6 @@ def _fenced(y: Floats) -> Floats:
     reach = OUTLYING * (high - low)
     inside = y[(low - reach <= y) & (y <= high + reach)]
     return y.clip(inside.min(), inside.max()) if reach else y
-
-
-def _cholesky(covariance: Tensor) -> Tensor:
-    for jitter in (0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
-        bump = torch.diag_embed(jitter * covariance.diagonal(dim1=-2, dim2=-1))
-        factor, failed = torch.linalg.cholesky_ex(covariance + bump)
-        if not failed.any():
-            return factor
-    raise DataError("the kernel is not positive definite on these features.")
 
 
 def _group_numbers(groups: Iterable[Hashable] | None, rows: int) -> Floats:
@@ -240,26 +148,19 @@ def _group_numbers(groups: Iterable[Hashable] | None, rows: int) -> Floats:
     return np.array([numbers[label] for label in labels], np.float64)
 
 
-def _blocks(x: Floats, y: Floats, groups: Floats) -> tuple[list[Blocks], Ints]:
-    """Blocks, batched by size, and the number of the distinct point that each row repeats."""
-    keyed, evidence, point_of_row = pool(np.column_stack([groups, x]), y)
-    rng = np.random.default_rng(0)
-    by_size = defaultdict(list)
-    for members in np.split(np.arange(len(keyed)), np.flatnonzero(np.diff(keyed[:, 0])) + 1):
-        for block in np.array_split(
-            rng.permutation(members), math.ceil(len(members) / BLOCK_POINTS)
-        ):
-            by_size[len(block)].append(block)
-    batches = []
-    for size, members_of in by_size.items():
-        together = max(BLOCK_POINTS**2 // size**2, 1)  # bounds the memory of a batch
-        for start in range(0, len(members_of), together):
-            index = np.array(members_of[start : start + together])
-            arrays = (index, keyed[index, 1:], *evidence.at(index))
-            batches.append(Blocks(*map(torch.from_numpy, arrays)))
-    return batches, point_of_row
+def _blocks(groups: Floats) -> list[Ints]:
+    """The rows of independent blocks, each in a random order, the largest block first."""
+    rng, blocks = np.random.default_rng(0), list[Ints]()
+    for members in np.split(np.arange(len(groups)), np.flatnonzero(np.diff(groups)) + 1):
+        blocks += np.array_split(rng.permutation(members), math.ceil(len(members) / BLOCK_POINTS))
+    return sorted(blocks, key=len, reverse=True)
 
 
-def _affordable(all_blocks: list[Blocks]) -> list[Blocks]:
-    work = np.cumsum([len(blocks.x) * blocks.x.shape[1] ** 3 for blocks in all_blocks])
-    return all_blocks[: np.searchsorted(work, MAX_WORK, side="right")]
+def _affordable(blocks: list[Ints], work: float) -> list[Ints]:
+    """Blocks whose covariances have so many entries in all; the last may be cut."""
+    kept = []
+    for block in blocks[:MAX_BLOCKS]:
+        if work >= 4:
+            kept.append(block[: int(work**0.5)])
+            work -= len(kept[-1]) ** 2
+    return kept

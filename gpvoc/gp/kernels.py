@@ -1,22 +1,35 @@
-"""GPyTorch modules for what is not a smooth function of the features."""
+"""GPyTorch modules beside the default kernel. Hyperparameters may lead with an axis of chains."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.gp.hyperpriors import FIXED, register
 
-MATCH_TOLERANCE = 1e-12
+Covariance = Callable[[], Tensor]
+ABSENT = -(2**63)  # the label of an input that has no part in an effect
 
 
 def constant_mean(value: float) -> Mean:
     mean = ConstantMean().double()
     mean.constant = torch.tensor(value, dtype=torch.float64)
     return mean
+
+
+class StagedKernel(Kernel):
+    """A kernel that works out once what no hyperparameter changes, which a learner relies on."""
+
+    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
+        """A function that gives the covariance under the hyperparameters of the moment."""
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        return self.between(x1, x2, diag)()
 
 
 class WhiteKernel(Kernel):
@@ -31,82 +44,58 @@ class WhiteKernel(Kernel):
         return same.all(-1).to(x1.dtype) * self.variance
 
 
-class LeafMean(Mean):
-    """A mean for each leaf, found by its features, and `elsewhere` at any other point."""
+class Effect(NamedTuple):
+    """A random effect, with the hyperprior of its variance.
 
-    def __init__(self, features: Floats, means: Floats, elsewhere: float) -> None:
+    Attributes:
+        width: That of the variance's logarithm.
+        shares: Of the variance, for each of the effect's columns of labels.
+    """
+
+    variance: float
+    width: float = FIXED
+    shares: Sequence[float] = (1.0,)
+
+
+class RandomEffects(StagedKernel):
+    """Inputs are labels, a column for each share of each effect in turn."""
+
+    def __init__(self, effects: Sequence[Effect]) -> None:
         super().__init__()
-        self.features, self.means = torch.from_numpy(features), torch.from_numpy(means)
-        self.elsewhere = elsewhere
+        variances, widths, shares = zip(*effects, strict=True)
+        register(self, "raw_variances", np.log(np.maximum(variances, 1e-300)), widths)
+        self._owner = torch.tensor([i for i, parts in enumerate(shares) for _ in parts])
+        self._shares = torch.tensor([s for parts in shares for s in parts], dtype=torch.float64)
 
-    def forward(self, x: Tensor) -> Tensor:
-        leaf, found = _match(x, self.features)
-        return self.means[leaf].where(found, self.elsewhere)
+    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
+        a, b = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
+        same = ((a == b) & (a != ABSENT) if len(self._owner) > 1 else a == b).double()
+
+        def covariance() -> Tensor:
+            variances = self.raw_variances.exp()[..., self._owner] * self._shares
+            if len(self._owner) > 1:
+                return torch.tensordot(variances, same, ([-1], [-1]))
+            return variances.view(*variances.shape[:-1], *[1] * (same.ndim - 1)) * same[..., 0]
+
+        return covariance
 
 
-class LeafKernel(Kernel):
-    """A covariance between leaves, found by their features. Other points are independent."""
+class QuadraticKernel(StagedKernel):
+    """A parabola over the unit cube, plus any `rough` kernel for what it misses."""
 
-    def __init__(
-        self, features: Floats, block: Callable[[Ints, Ints], Floats], elsewhere: float
-    ) -> None:
+    def __init__(self, rough: StagedKernel | None, variance: float, width: float) -> None:
         super().__init__()
-        self.features, self.block = torch.from_numpy(features), block
-        self.elsewhere = WhiteKernel(elsewhere)
+        self.rough = rough
+        register(self, "raw_variances", np.log([variance]), width)
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        (leaf1, found1), (leaf2, found2) = _match(x1, self.features), _match(x2, self.features)
-        (rows, row), (columns, column) = (
-            leaf.unique(return_inverse=True) for leaf in (leaf1, leaf2)
-        )
-        block = torch.from_numpy(self.block(rows.numpy(), columns.numpy()))
-        if not diag:
-            row, found1 = row.unsqueeze(-1), found1.unsqueeze(-1)
-            column, found2 = column.unsqueeze(-2), found2.unsqueeze(-2)
-        return block[row, column].where(found1 & found2, self.elsewhere.forward(x1, x2, diag))
+    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
+        a, b, rough = 2 * x1 - 1, 2 * x2 - 1, self.rough and self.rough.between(x1, x2, diag)
+        products = (a * b).sum(-1) if diag else a @ b.mT
+        parabola = (1 + products / x1.shape[-1]).square()
 
+        def covariance() -> Tensor:
+            variance = self.raw_variances.exp()
+            smooth = variance.view(*variance.shape[:-1], *[1] * parabola.ndim) * parabola
+            return smooth + rough() if rough else smooth
 
-class WarpedKernel(Kernel):
-    """A kernel on a fixed function of the features."""
-
-    def __init__(self, kernel: Kernel, warp: Callable[[Tensor], Tensor]) -> None:
-        super().__init__()
-        self.kernel, self.warp = kernel, warp
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return self.kernel(self.warp(x1), self.warp(x2), diag=diag).to_dense()
-
-
-def _match(x: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest leaf to each point, and whether the point is that leaf."""
-    size = features.abs().amax(0).clamp(min=1e-300)
-    distance = torch.cdist(x.detach().reshape(-1, len(size)) / size, features / size, p=torch.inf)
-    nearest, leaf = distance.min(-1)
-    return leaf.view(x.shape[:-1]), (nearest <= MATCH_TOLERANCE).view(x.shape[:-1])
-
-
-class ListedMean(Mean):
-    """Values given at some points. Any other point takes after the nearest."""
-
-    def __init__(self, points: Floats, values: Floats) -> None:
-        super().__init__()
-        self.points, self.values = torch.tensor(points), torch.tensor(values)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.values[_nearest(x, self.points)]
-
-
-class ListedKernel(Kernel):
-    """Likewise for covariances."""
-
-    def __init__(self, points: Floats, matrix: Floats) -> None:
-        super().__init__()
-        self.points, self.matrix = torch.tensor(points), torch.tensor(matrix)
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        rows, columns = _nearest(x1, self.points), _nearest(x2, self.points)
-        return self.matrix[(rows, columns) if diag else (rows[..., None], columns[..., None, :])]
-
-
-def _nearest(x: Tensor, points: Tensor) -> Tensor:
-    return torch.cdist(x.detach(), points, p=1).argmin(-1)
+        return covariance

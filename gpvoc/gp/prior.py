@@ -6,20 +6,24 @@ import os
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, RBFKernel
 from gpytorch.means import Mean
-from scipy.linalg import solve_triangular
 
 from gpvoc.arrays import Floats, Numbers
 from gpvoc.errors import DataError
 from gpvoc.gp import storage
-from gpvoc.gp.evidence import as_features, as_observations, pool
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, TrainingData, Units, as_features, as_observations, pool
 from gpvoc.gp.kernels import WhiteKernel, constant_mean
+from gpvoc.gp.model import Model
+from gpvoc.gp.process import Process
+from gpvoc.gp.warp import Warp
 
-JITTER = 1e-10  # the least noise, as a share of the prior variance, that keeps a solve stable
+TARGETS = (None, "returns", "steps", "evaluations")
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,10 @@ class Prior:
         num_features: How many features it expects, if it was fitted.
         feature_names: Their names, if it was fitted to a table.
         report: Its cross-validation, if it was fitted.
+        targets: What it was learnt from: `"returns"`, a critic's `"steps"`, or an evaluator's
+            `"evaluations"`. A search uses it for the same. None if it was made by hand.
+        warped: A warp that tames bad outcomes, and the prior over the outcomes so warped. A search
+            of designs uses these in its place.
     """
 
     def __init__(
@@ -71,6 +79,8 @@ class Prior:
         self.num_features: int | None = None
         self.feature_names: Sequence[str] | None = None
         self.report: FitReport | None = None
+        self.targets: str | None = None
+        self.warped: tuple[Warp, Prior] | None = None
 
     @classmethod
     def independent(
@@ -95,43 +105,25 @@ class Prior:
         x, y = as_observations(features, returns)
         new = as_features(new_features, "new_features")
         self.check_features(new.shape[1])
-        mean, variance = self.mean_at(new), self.variance_at(new)
-        if len(y):
-            if x.shape[1] != new.shape[1]:
-                raise DataError(f"features has {x.shape[1]} columns, new_features {new.shape[1]}.")
-            x, evidence, _ = pool(x, y)
-            factor = noisy_cholesky(self.covariance(x, x), self.noise / evidence.counts)
-            whitened = solve_triangular(factor, self.covariance(x, new), lower=True)
-            mean += whitened.T @ solve_triangular(
-                factor, evidence.mean - self.mean_at(x), lower=True
-            )
-            variance -= (whitened**2).sum(axis=0)
-        return torch.from_numpy(mean), torch.from_numpy(variance.clip(min=0) + self.noise)
+        if len(y) and x.shape[1] != new.shape[1]:
+            raise DataError(f"features has {x.shape[1]} columns, new_features {new.shape[1]}.")
+        x, targets, _ = pool(x if len(y) else new[:0], y)
+        labels = np.unique(np.vstack([x, new]) + 0.0, axis=0, return_inverse=True)[1]
+        model = Model.fixed(Columns.plain(new.shape[1]), self.mean, self.kernel, self.noise)
+        data = TrainingData(Inputs.of(x, labels[: len(x)]), targets)
+        found = Process(model, model.centres, Units(), data).at(Inputs.of(new, labels[len(x) :]))
+        return torch.from_numpy(found.mean), torch.from_numpy(found.variance + self.noise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write versioned JSON. The file is replaced whole or not at all."""
-        storage.write(
-            path,
-            {
-                "mean": storage.describe(self.mean),
-                "kernel": storage.describe(self.kernel),
-                "noise": self.noise,
-                "num_features": self.num_features,
-                "feature_names": self.feature_names and list(self.feature_names),
-                "report": self.report and asdict(self.report),
-            },
-        )
+        storage.write(path, self._fields())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Prior":
         """Read what `save` wrote."""
         fields = storage.read(path)
         try:
-            mean, kernel = storage.rebuild(fields["mean"]), storage.rebuild(fields["kernel"])
-            prior = cls(mean, kernel, fields["noise"])
-            prior.num_features = fields["num_features"] and int(fields["num_features"])
-            prior.feature_names = fields["feature_names"] and tuple(fields["feature_names"])
-            prior.report = fields["report"] and FitReport(**fields["report"])
+            return cls._from_fields(fields)
         except (
             AttributeError,
             KeyError,
@@ -141,7 +133,6 @@ class Prior:
             ValueError,
         ) as error:
             raise DataError(f"the prior in {path} is damaged ({error!r}); fit it again.") from error
-        return prior
 
     def check_features(self, count: int, names: Sequence[str] | None = None) -> None:
         """Raise if these are not the features that the prior was made for."""
@@ -157,26 +148,50 @@ class Prior:
 
     @torch.no_grad()
     def mean_at(self, x: Floats) -> Floats:
+        """`[n]` at features `[n, d]`."""
         return self.mean(torch.from_numpy(x)).numpy().copy()
 
     @torch.no_grad()
     def variance_at(self, x: Floats) -> Floats:
+        """`[n]` at features `[n, d]`, without the noise."""
         return self.kernel(torch.from_numpy(x), diag=True).numpy().copy()
 
     @torch.no_grad()
     def covariance(self, x1: Floats, x2: Floats) -> Floats:
+        """`[n, k]` between features `[n, d]` and `[k, d]`."""
         return self.kernel(torch.from_numpy(x1), torch.from_numpy(x2)).to_dense().numpy().copy()
 
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "mean": storage.describe(self.mean),
+            "kernel": storage.describe(self.kernel),
+            "noise": self.noise,
+            "num_features": self.num_features,
+            "feature_names": self.feature_names and list(self.feature_names),
+            "report": self.report and asdict(self.report),
+            "targets": self.targets,
+            "warped": self.warped
+            and {"warp": self.warped[0]._asdict(), **self.warped[1]._fields()},
+        }
 
-def noisy_cholesky(covariance: Floats, noise: Floats) -> Floats:
-    """The lower factor of `covariance + diag(noise)`, with as little jitter as it takes."""
-    scale = covariance.diagonal() + 1e-300
-    for jitter in (JITTER, 1e-8, 1e-6, 1e-4):
-        try:
-            return np.linalg.cholesky(covariance + np.diag(np.maximum(noise, jitter * scale)))
-        except np.linalg.LinAlgError:
-            continue
-    raise DataError("the kernel is not positive definite on these features.")
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any]) -> "Prior":
+        mean, kernel = storage.rebuild(fields["mean"]), storage.rebuild(fields["kernel"])
+        prior = cls(mean, kernel, fields["noise"])
+        prior.num_features = fields["num_features"] and int(fields["num_features"])
+        prior.feature_names = fields["feature_names"] and tuple(fields["feature_names"])
+        prior.report = fields["report"] and FitReport(**fields["report"])
+        prior.targets = fields["targets"]
+        if prior.targets not in TARGETS:
+            raise ValueError(f"targets is {prior.targets!r}")
+        if fields["warped"]:
+            warp = Warp(**fields["warped"]["warp"])
+            if not (
+                warp.sign in (1, -1) and math.isfinite(warp.pivot) and 0 < warp.spread < math.inf
+            ):
+                raise ValueError(f"its warp is {warp}")
+            prior.warped = warp, cls._from_fields(fields["warped"])
+        return prior
 
 
 def _folded(names: Sequence[str]) -> list[str]:

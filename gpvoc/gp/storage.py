@@ -9,10 +9,10 @@ from gpytorch import Module, kernels, means
 
 from gpvoc.errors import DataError
 from gpvoc.files import replace_file
+from gpvoc.gp.design_kernel import DesignKernel
 from gpvoc.gp.kernels import WhiteKernel
-from gpvoc.gp.payoffs.module import DesignKernel
 
-FORMAT, VERSION = "gpvoc-prior", 2
+FORMAT, VERSION = "gpvoc-prior", 3
 MAX_BYTES = 16 * 2**20
 
 # For each class: its constructor's options, and its hyperparameters as the user sees them.
@@ -104,4 +104,6 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {document.get('version')!r}, and this gpvoc reads "
             f"versions up to {VERSION}; upgrade gpvoc."
         )
+    if document["version"] < 3:
+        document |= {"targets": document.get("report") and "returns", "warped": None}
     return document

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.policies.base import Policy, Situation
+from gpvoc.policies.base import Policy
+from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.trees.forest import CLOSED, COUNT, MEAN, PENDING, select
 
 VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2
@@ -14,28 +15,26 @@ VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2
 class BanditRule(Policy):
     posterior = False
 
-    def values(self, situation: Situation, dynamic: Floats) -> Floats:
+    def values(self, state: KnowledgeState, dynamic: Floats) -> Floats:
         """Each action's average return; an untried one gets the average of all."""
-        count, mean = situation.rows[:, COUNT], situation.rows[:, MEAN]
-        return situation.sign * np.where(count > 0, mean, count @ mean / max(count.sum(), 1))
+        count, mean = state.rows[:, COUNT], state.rows[:, MEAN]
+        return state.cut.sign * np.where(count > 0, mean, count @ mean / max(count.sum(), 1))
 
-    def recommend(self, situation: Situation, values: Floats) -> int:
-        return int(np.where(situation.rows[:, COUNT] > 0, values, -np.inf).argmax())
+    def recommend(self, state: KnowledgeState, values: Floats) -> int:
+        return int(np.where(state.rows[:, COUNT] > 0, values, -np.inf).argmax())
 
-    def _averages(self, situation: Situation) -> Floats:
-        return self.values(situation, np.zeros(0))
+    def _averages(self, state: KnowledgeState) -> Floats:
+        return self.values(state, np.zeros(0))
 
 
 class Uct(BanditRule):
     """UCB1 at the root as well (Kocsis and Szepesvári, 2006)."""
 
-    def choose(self, situation: Situation) -> int | None:
-        rows = situation.rows
-        if situation.restricted:
-            rows[:, CLOSED] = ~situation.allowed
-        return select(
-            rows, 0, len(rows), situation.sign, situation.exploration, situation.rng.random()
-        )
+    def choose(self, state: KnowledgeState) -> int | None:
+        rows = state.rows
+        if state.restricted:
+            rows[:, CLOSED] = ~state.allowed
+        return select(rows, 0, len(rows), state.cut.sign, state.exploration, state.rng.random())
 
 
 class Voi(BanditRule):
@@ -44,16 +43,16 @@ class Voi(BanditRule):
     It wants returns in [0, 1], so they are scaled by the lowest and highest seen.
     """
 
-    def choose(self, situation: Situation) -> int | None:
-        tried = situation.rows[:, COUNT] + situation.rows[:, PENDING]
-        low, high = situation.span
+    def choose(self, state: KnowledgeState) -> int | None:
+        tried = state.rows[:, COUNT] + state.rows[:, PENDING]
+        low, high = state.cut.forest.returns.span(state.cut.sign)
         if not tried.all() or len(tried) == 1 or not low < high < math.inf:
-            return situation.best(-tried)
-        means = (self._averages(situation) - low) / (high - low)
+            return state.best(-tried)
+        means = (self._averages(state) - low) / (high - low)
         second, best = np.argsort(means)[-2:]
         stake, gap = np.full(len(means), 1 - means[best]), means[best] - means
         stake[best], gap[best] = means[second], gap[second]
-        return situation.best(np.log(stake.clip(min=1e-12) / tried) - VOI_RATE * gap**2 * tried)
+        return state.best(np.log(stake.clip(min=1e-12) / tried) - VOI_RATE * gap**2 * tried)
 
 
 class Halving(BanditRule):
@@ -64,24 +63,24 @@ class Halving(BanditRule):
         self._quota = 0  # rollouts that each survivor is to have had by the end of the round
         self._deadline = 0
 
-    def choose(self, situation: Situation) -> int | None:
-        tried = situation.rows[:, COUNT] + situation.rows[:, PENDING]
+    def choose(self, state: KnowledgeState) -> int | None:
+        tried = state.rows[:, COUNT] + state.rows[:, PENDING]
         spent = int(tried.sum())
         if spent >= self._deadline:
-            self._deadline = max(situation.budget or 0, spent)
+            self._deadline = max(state.budget or 0, spent)
             if self._deadline == spent:
                 self._deadline = max(2 * spent, 4 * len(tried))
             self._start_round(np.arange(len(tried)), tried)
         elif tried[self._survivors].min() >= self._quota:
-            order = np.argsort(-self._averages(situation)[self._survivors], kind="stable")
+            order = np.argsort(-self._averages(state)[self._survivors], kind="stable")
             self._start_round(self._survivors[order[: max((len(order) + 1) // 2, 2)]], tried)
         scores = np.full(len(tried), -np.inf)
         scores[self._survivors] = -tried[self._survivors]
-        return situation.best(scores)
+        return state.best(scores)
 
-    def recommend(self, situation: Situation, values: Floats) -> int:
+    def recommend(self, state: KnowledgeState, values: Floats) -> int:
         finalist = np.isin(np.arange(len(values)), self._survivors) | (not len(self._survivors))
-        return super().recommend(situation, np.where(finalist, values, -np.inf))
+        return super().recommend(state, np.where(finalist, values, -np.inf))
 
     def _start_round(self, survivors: Ints, tried: Floats) -> None:
         rounds_left = max(math.ceil(math.log2(len(survivors))), 1)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled
-from gpvoc.policies.base import Policy, Situation
+from gpvoc.policies.base import Policy
+from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.trees.backup import CHANCE, Tree, node_values
 from gpvoc.voc.clark import independent_back_up
 
@@ -15,23 +16,23 @@ ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to s
 class Uniform(Policy):
     """Leaves at random: what the tree and the belief achieve on their own."""
 
-    def choose(self, situation: Situation) -> int | None:
-        return situation.any_leaf()
+    def choose(self, state: KnowledgeState) -> int | None:
+        return state.any_leaf()
 
 
 class Thompson(Policy):
     """Draw each node's value from its posterior, and descend by the draws (Bai et al., 2013)."""
 
-    def choose(self, situation: Situation) -> int | None:
-        tree, belief, rng = situation.tree, situation.belief, situation.rng
+    def choose(self, state: KnowledgeState) -> int | None:
+        tree, belief, rng = state.tree, state.belief, state.rng
         nothing = np.zeros(len(tree.kind))
         for _ in range(ATTEMPTS):
             draw = belief.means + np.sqrt(belief.variances) * rng.standard_normal(tree.num_leaves)
             values = node_values(tree, draw)
             leaf = _descend(tree, values, nothing, nothing.copy(), rng.random(len(tree.kind)))
-            if leaf < tree.num_leaves and situation.allowed[leaf]:
+            if leaf < tree.num_leaves and state.allowed[leaf]:
                 return leaf
-        return situation.any_leaf()
+        return state.any_leaf()
 
 
 class BayesUct(Policy):
@@ -41,19 +42,19 @@ class BayesUct(Policy):
         self._tree: Tree | None = None
         self._visits = np.zeros(0)
 
-    def choose(self, situation: Situation) -> int | None:
-        tree, belief = situation.tree, situation.belief
+    def choose(self, state: KnowledgeState) -> int | None:
+        tree, belief = state.tree, state.belief
         if tree is not self._tree:
             self._tree, self._visits = tree, np.zeros(len(tree.kind))
         means, variances = independent_back_up(tree, belief.means, belief.variances)
         for _ in range(ATTEMPTS):
-            leaf = _descend(tree, means, variances, self._visits, situation.rng.random(len(means)))
-            if leaf < tree.num_leaves and situation.allowed[leaf]:
+            leaf = _descend(tree, means, variances, self._visits, state.rng.random(len(means)))
+            if leaf < tree.num_leaves and state.allowed[leaf]:
                 return leaf
-        return situation.any_leaf()
+        return state.any_leaf()
 
-    def values(self, situation: Situation, dynamic: Floats) -> Floats:
-        tree, belief = situation.tree, situation.belief
+    def values(self, state: KnowledgeState, dynamic: Floats) -> Floats:
+        tree, belief = state.tree, state.belief
         means = independent_back_up(tree, belief.means, belief.variances)[0]
         edges = slice(tree.first[-2], None)
         return tree.reward[edges] + tree.weight[edges] * means[tree.child[edges]]

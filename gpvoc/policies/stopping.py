@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask, compiled
-from gpvoc.gp.prior import JITTER
-from gpvoc.policies.base import SHORTLIST, Situation
-from gpvoc.voc import phi
+from gpvoc.gp.model import JITTER
+from gpvoc.policies.knowledge import SHORTLIST, KnowledgeState
 from gpvoc.voc.clark import linearise
 from gpvoc.voc.normal import loss
 
@@ -32,14 +31,14 @@ def log_of(cost: float) -> float:
     return math.log(cost) if cost else -math.inf
 
 
-def worth(situation: Situation, cost: float) -> bool:
+def worth(state: KnowledgeState, cost: float) -> bool:
     """Whether, for some k, k more rollouts are expected to gain more than k times `cost`."""
-    if situation.tree.deterministic:
-        focus, repeats = situation.focus(), (2**i for i in range(MOST_ROLLOUTS.bit_length()))
-        return any(phi.best_leaf(*focus[:3], focus.gains(k))[1] > log_of(k * cost) for k in repeats)
+    if state.deterministic:
+        doublings = MOST_ROLLOUTS.bit_length() if state.noisy else 1
+        return any(state.best_phi(2**i)[1] > log_of(2**i * cost) for i in range(doublings))
 
     # Below a chance, no single leaf can change the decision, so the k rollouts are spread out.
-    focus = situation.focus(SHORTLIST)
+    focus = state.focus(SHORTLIST)
     values, covariances = linearise(*focus[:3])
     best, *rivals = np.argsort(-values)[: RIVALS + 1]
     return any(

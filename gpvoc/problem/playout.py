@@ -20,13 +20,13 @@ class Estimate(NamedTuple):
 
     Attributes:
         choices: Those of a built-in playout, as positions in each state's actions.
-        notes: Its steps, if its strategy has a use for them.
+        steps: Its steps, if its frontier has a use for them.
         cut: Whether it was stopped only because it went on too long.
     """
 
     value: float
     choices: Sequence[int] | None = None
-    notes: Line | None = None
+    steps: Line | None = None
     cut: bool = False
 
 
@@ -52,26 +52,26 @@ def play_out_keeping_steps(
     return _play(dynamics, state, steps_left, rng, repeat(rng), [])
 
 
-class Luck(NamedTuple):
-    """What several playouts share.
+class Round(NamedTuple):
+    """What the playouts of one round have in common.
 
     Attributes:
-        chance: The seed of their round. It gives them the same numbers at each later step,
+        seed: It gives them the same numbers at each later step,
             however many they drew before.
         alike: Whether they also draw their actions alike.
         persistence: The probability of repeating an action, which gets further than dithering.
     """
 
-    chance: int
+    seed: int
     alike: bool
     persistence: float = 0.0
 
 
-def play_out_with_luck(
-    luck: Luck, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
+def play_out_in_round(
+    round_: Round, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
 ) -> Played:
-    rng = generator(-luck.chance) if luck.alike else rng
-    return _play(dynamics, state, steps_left, rng, streams(luck.chance, 1), [], luck.persistence)
+    rng = generator(-round_.seed) if round_.alike else rng
+    return _play(dynamics, state, steps_left, rng, streams(round_.seed, 1), [], round_.persistence)
 
 
 def _play(

@@ -3,11 +3,13 @@
 import os
 import uuid
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from gpvoc.engine.engine import Engine
 from gpvoc.errors import GpvocWarning
+from gpvoc.frontiers.base import Event, Frontier, Past, Result, Settings, Start
 from gpvoc.problem.dynamics import MAX_STEPS
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import Action
@@ -15,35 +17,33 @@ from gpvoc.problem.moves import Moves
 from gpvoc.problem.paths import whole_line
 from gpvoc.problem.playout import Estimate
 from gpvoc.search.evaluator import finite_result
-from gpvoc.search.journal.records import Journal
+from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.trial import Trial
-from gpvoc.strategies.base import Past, Result, Settings, Start, Strategy
-from gpvoc.strategies.choice import choose_strategy
+from gpvoc.training.critic.replay import Memo
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
 
 
 class Ledger:
-    """Issues trials, and passes each result on to the strategy exactly once.
+    """Issues trials, and passes each result on to the engine exactly once.
 
     Attributes:
         budget: That of the loop that is running, for policies that plan by it.
-        exhausted: Whether the strategy had nothing more to ask.
+        exhausted: Whether the engine had nothing more to ask.
         playout_steps: Calls to the model that the built-in playouts have made.
     """
 
     def __init__(
-        self, moves: Moves, settings: Settings, earlier: Strategy | None, seed: int, next_id: int
+        self, moves: Moves, settings: Settings, earlier: Frontier | None, seed: int, next_id: int
     ) -> None:
         self._moves, self._settings, self.dynamics = moves, settings, moves.dynamics
-        self.strategy, self._seed, self.next_id = (
-            choose_strategy(moves, settings, earlier),
-            seed,
-            next_id,
-        )
+        self._earlier, self._seed, self.next_id = earlier, seed, next_id
+        self.engine = Engine(moves, settings, earlier)
         self.added: dict[int, float] = {}
-        self._told: dict[int, Start | Result] = {}  # to build the strategy anew from
+        self._told: dict[int, tuple[Start, Result]] = {}
+        self._kept: list[Line] = []
+        self._written: set[str] = set()  # what the journal's memos have described
         self._withdrawn: dict[int, tuple[Line, bool]] = {}  # and whether each had been added
         self._resumed: set[int] = set()
         self.pending: dict[int, tuple[Trial, Start]] = {}
@@ -56,6 +56,10 @@ class Ledger:
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
 
+    @property
+    def frontier(self) -> Frontier:
+        return self.engine.frontier
+
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
         journal = Journal(path, self.dynamics.problem, self._moves.root, self._origin)
@@ -67,14 +71,14 @@ class Ledger:
         self._journal = journal
 
     def ask(self, n: int, rng: np.random.Generator) -> list[Trial]:
-        if n > len(self._unissued) and not self.strategy.solved:
-            starts = self.strategy.propose(n - len(self._unissued), self.budget, rng)
+        if n > len(self._unissued) and not self.frontier.solved:
+            starts = self.engine.propose(n - len(self._unissued), self.budget, rng)
             self.exhausted = not (starts or self.pending)
             # All are opened before any is written, so that a full disk loses none.
             opened = [self._open(self.next_id, self._next_seed(), start) for start in starts]
             if self._journal:
                 for trial, start in zip(opened, starts, strict=True):
-                    self._journal.asked(trial.id, trial.seed, self.strategy.line(start))
+                    self._journal.asked(trial.id, trial.seed, self.frontier.line(start))
         trials, self._unissued = self._unissued[:n], self._unissued[n:]
         return trials
 
@@ -90,7 +94,7 @@ class Ledger:
             raise ValueError(f"{trial!r} is not a trial of this search; expected one from ask().")
 
     def tell(self, trial: Trial, estimate: Estimate) -> None:
-        number, steps = trial.id, len(estimate.choices or ())
+        number, length = trial.id, len(estimate.choices or ())
         if (told := self.results.get(number, self.added.get(number))) is not None:
             if estimate.value != told:
                 raise ValueError(
@@ -101,21 +105,23 @@ class Ledger:
             return
         line, added = self._withdrawn.pop(number, (None, False))
         if line:
-            self.failed[number] = self.strategy.resume(line)
-            self.strategy.release(self.failed[number])
+            self.failed[number] = self.frontier.resume(line)
+            self.frontier.release(self.failed[number])
         try:
             if self._journal:
-                self._journal.told(number, estimate.value, steps)
+                self._journal.told(number, estimate.value, length)
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
             (self.added if added else self.results)[number] = estimate.value
-            self._told[number], self.exhausted = start, False
-            self.playout_steps += steps
-            found = self.strategy.record(start, estimate)
-        if self._journal and (memo := self.strategy.memo()):
+            result = Result(number, estimate, trial.seed, length, added)
+            self._told[number], self.exhausted = (start, _without_steps(result)), False
+            self.playout_steps += length
+            if kept := self.engine.record(start, result):
+                self._kept.append(kept)
+        if self._journal and (memo := self.frontier.memo(number, self._written)):
             self._journal.noted(number, memo)
-        if found and self._journal:
-            self._journal.found(found)
+        if kept and self._journal:
+            self._journal.found(kept)
         if estimate.cut and not self._warned:
             self._warned = True
             warnings.warn(
@@ -130,7 +136,7 @@ class Ledger:
             raise ValueError(f"trial {number} cannot fail: it has a result already.")
         if number in self.pending:
             self.failed[number] = start = self._settle(number)
-            self.strategy.fail(start)
+            self.frontier.fail(start)
             if self._journal:
                 self._journal.mark("fail", number)
 
@@ -149,37 +155,33 @@ class Ledger:
         return trial
 
     def withdraw(self, number: int) -> None:
-        """A strategy cannot unlearn, so a new one gets all the other results."""
+        """An engine cannot unlearn, so a new one replays all the other events."""
         if number in self._withdrawn:
             return
         if number not in self._told:
             raise ValueError(f"trial {number} has no result to withdraw.")
-        old, values = self.strategy, self.results | self.added
-        results = {
-            n: told if isinstance(told, Result) else Result(old.line(told), values[n])
-            for n, told in self._told.items()
-        }
-        self._withdrawn[number] = results.pop(number).line, number in self.added
-        self.results.pop(number, None)
-        self.added.pop(number, None)
-        self._told, self.exhausted = dict(results), False
-        self.strategy = choose_strategy(self._moves, self._settings, None)
-        self.strategy.restore(Past(list(results.values()), [], []))
-        for n, start in self.failed.items():
-            self.failed[n] = self._failed_again(old.line(start))
+        old, written, (start, result) = self.frontier, set[str](), self._told.pop(number)
+        self._withdrawn[number] = old.line(start), result.added
+        (self.added if result.added else self.results).pop(number)
+        events: dict[int, Event] = {n: (old.line(s), None) for n, s in self.failed.items()}
+        for n, (start, result) in self._told.items():
+            events[n] = old.line(start), result._replace(memo=old.memo(n, written))
+        self.engine, self.exhausted = Engine(self._moves, self._settings, self._earlier), False
+        self._replay(sorted(events.items()), self._kept)
         for n, (trial, start) in self.pending.items():
-            self.pending[n] = trial, self.strategy.resume(old.line(start))
+            resumed = self.frontier.resume(old.line(start))
+            self.pending[n] = trial, resumed._replace(round=start.round)
         if self._journal:
             self._journal.mark("withdraw", number)
 
     def hold(self, path: Iterable[Action]) -> Trial:
         """A pending trial for a whole line that someone else chose. No journal hears of it."""
-        start = self.strategy.resume(whole_line(self._moves, path))
+        start = self.frontier.resume(whole_line(self._moves, path))
         self._open(self.next_id, self._next_seed(), start)
         return self._unissued.pop()
 
     def drop(self, trial: Trial) -> None:
-        self.strategy.forget(self._settle(trial.id))
+        self.frontier.forget(self._settle(trial.id))
 
     def attempt(self, trials: list[Trial]) -> None:
         """Note which trials are run again after a restart, in case they were its cause."""
@@ -226,43 +228,59 @@ class Ledger:
         trial, start = self.pending.pop(number)
         if self._unissued:
             self._unissued = [other for other in self._unissued if other is not trial]
-        self.strategy.release(start)
+        self.frontier.release(start)
         return start
 
+    def _replay(
+        self, events: list[tuple[int, Event]], kept: list[Line], withdrawn: Sequence[Memo] = ()
+    ) -> None:
+        starts = self.engine.replay(Past([event for _, event in events], kept, withdrawn))
+        for (number, (_, result)), start in zip(events, starts, strict=True):
+            if result:
+                self._told[number] = start, result._replace(memo=None)
+            else:
+                self.failed[number] = start
+
     def _read(self, journal: Journal) -> None:
-        self._origin, entries = journal.origin, journal.entries()
+        self._origin, entries, self._kept = journal.origin, journal.entries(), journal.lines()
         self.next_id = max(self.next_id, journal.next_id)
-        past = Past([], [], journal.lines())
+        events: list[tuple[int, Event]] = []
+        unfinished: list[Entry] = []
         for entry in entries:
-            if entry.withdrawn:
+            if entry.withdrawn or (entry.added and entry.value is None):
                 self._withdrawn[entry.id] = entry.line, entry.added
             elif entry.value is not None:
                 (self.added if entry.added else self.results)[entry.id] = entry.value
-                past.results.append(entry.result(self.dynamics.discount))
-                self._told[entry.id] = past.results[-1]
+                events.append((entry.id, (entry.line, entry.result(self.dynamics.discount))))
+            elif entry.attempts >= FATAL_ATTEMPTS:  # as bad as failing again and again
+                events += [(entry.id, (entry.line, None))] * (FATAL_ATTEMPTS + 1)
+                _set_aside(journal, entry)
             elif entry.failed:
-                past.failures.append(entry.line)
-        self.strategy.restore(past)
-        for entry in (e for e in entries if e.value is None and not (e.withdrawn or e.added)):
-            if fatal := entry.attempts >= FATAL_ATTEMPTS:
-                for _ in range(FATAL_ATTEMPTS):  # as bad as failing again and again
-                    self._failed_again(entry.line)
-            if fatal and not entry.failed:
-                journal.mark("fail", entry.id)
-                warnings.warn(
-                    f"trial {entry.id}, from {entry.line[-1].state!r}, was under way each time "
-                    "that the process died; it now counts as failed.",
-                    GpvocWarning,
-                    stacklevel=2,
-                )
-            if entry.failed or fatal:
-                self.failed[entry.id] = self._failed_again(entry.line)
+                events.append((entry.id, (entry.line, None)))
             elif entry.rest is None:
-                self._open(entry.id, entry.seed, self.strategy.resume(entry.line))
-                self._resumed.add(entry.id)
+                unfinished.append(entry)
+        self._replay(events, self._kept, journal.withdrawn_memos())
+        for entry in unfinished:
+            self._open(entry.id, entry.seed, self.frontier.resume(entry.line))
+            self._resumed.add(entry.id)
 
-    def _failed_again(self, line: Line) -> Start:
-        start = self.strategy.resume(line)
-        self.strategy.release(start)
-        self.strategy.fail(start)
-        return start
+
+def _without_steps(result: Result) -> Result:
+    """They would fill the memory; a frontier keeps what it needs of them for its memo."""
+    estimate = result.estimate
+    return (
+        result
+        if estimate.steps is None
+        else result._replace(estimate=estimate._replace(steps=None))
+    )
+
+
+def _set_aside(journal: Journal, entry: Entry) -> None:
+    if not entry.failed:
+        journal.mark("fail", entry.id)
+        warnings.warn(
+            f"trial {entry.id}, from {entry.line[-1].state!r}, was under way each time that the "
+            "process died; it now counts as failed.",
+            GpvocWarning,
+            stacklevel=2,
+        )

@@ -1,6 +1,8 @@
 """A search in progress: it hands out trials, takes their results, and can say what to do."""
 
+import copy
 import os
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
@@ -8,7 +10,12 @@ import numpy as np
 import torch
 
 from gpvoc.checks import amount, whole_number
+from gpvoc.errors import GpvocWarning
+from gpvoc.frontiers.base import Frontier, Settings
+from gpvoc.frontiers.leaves import Leaves
 from gpvoc.gp.belief import Belief
+from gpvoc.gp.export import exact_gp
+from gpvoc.gp.prior import Prior
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, Action, State
@@ -18,12 +25,16 @@ from gpvoc.search.decision import Decision
 from gpvoc.search.evaluator import finite_result
 from gpvoc.search.ledger import Ledger
 from gpvoc.search.trial import Trial
-from gpvoc.strategies.base import Outlook, Settings, Strategy
-from gpvoc.trees.frontier import Leaf
+from gpvoc.trees.cut import Leaf
 from gpvoc.voc import definitions
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
+
+UNUSED = {
+    "exploration": "this search does not descend by UCT, as one with a depth or policy='uct' does",
+    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
+}
 
 
 class Search:
@@ -42,6 +53,10 @@ class Search:
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
         self._start(state, None, 0, journal)
+        for name in sorted(settings.chosen - self._ledger.frontier.options):
+            warnings.warn(
+                f"{name}= has no effect here: {UNUSED[name]}.", GpvocWarning, stacklevel=3
+            )
 
     # What the caller drives
 
@@ -75,16 +90,14 @@ class Search:
     def worth(self, cost: float) -> bool:
         """Whether some number of further rollouts would gain more than `cost` each."""
         amount("cost", cost)
-        strategy = self._ledger.strategy
-        return not strategy.solved and strategy.worth(
-            cost, self.rollouts + len(self._ledger.added), self._rng_for_looking()
-        )
+        results = self.rollouts + len(self._ledger.added)
+        return self._ledger.engine.worth(cost, results, self._rng_for_looking())
 
     def decision(self) -> Decision:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
-        ledger, strategy = self._ledger, self._ledger.strategy
-        values, prob_best, path = strategy.decide(ledger.budget, self._rng_for_looking())
-        stopped = "solved" if strategy.solved else "exhausted" if ledger.exhausted else "caller"
+        ledger, solved = self._ledger, self._ledger.frontier.solved
+        values, prob_best, path = ledger.engine.decide(ledger.budget, self._rng_for_looking())
+        stopped = "solved" if solved else "exhausted" if ledger.exhausted else "caller"
         calls = ledger.dynamics.calls + ledger.playout_steps
         return Decision(
             path[0], values, prob_best, path, self.rollouts, stopped, calls, len(ledger.failed)
@@ -98,7 +111,7 @@ class Search:
         if pending := list(self._ledger.pending):
             raise ValueError(f"trials {pending} are pending; tell or fail them first.")
         self.close()
-        self._start(state, self._ledger.strategy, self._ledger.next_id, journal)
+        self._start(state, self._ledger.frontier, self._ledger.next_id, journal)
 
     def close(self) -> None:
         """Release the journal to other writers."""
@@ -128,32 +141,38 @@ class Search:
     @property
     def leaves(self) -> list[Leaf]:
         """The frontier, in the order of every `[m]` array. With `depth=None` it changes."""
-        frontier = self._outlook.frontier
-        return [frontier.leaf(leaf) for leaf in range(len(frontier.sites))]
+        cut = self._leaves.cut
+        return [cut.leaf(leaf) for leaf in range(len(cut.sites))]
 
     @property
     def belief(self) -> Belief:
         """The posterior over the leaves, given the results told."""
-        return self._outlook.situation(self._rng_for_looking()).belief
+        return self._leaves.belief
 
     @property
     def features(self) -> torch.Tensor:
         """`[m, d]` the points at which `model` has the leaves."""
-        return torch.from_numpy(self.belief.prior.inputs.copy())
+        return torch.from_numpy(self._leaves.catalogue().leaves.copy())
 
     @property
     def model(self) -> "SingleTaskGP":
-        """The belief as a GPyTorch exact GP, built anew on each use."""
-        return self._outlook.model()
+        """The search's GP with its training data, as a copy. At `features` it gives `belief`."""
+        leaves = self._leaves
+        return exact_gp(leaves.surrogate.process, leaves.catalogue(), *leaves.training_rows())
+
+    @property
+    def prior(self) -> Prior:
+        """The hyperparameters learnt so far, to save or to give to a planner; or the given ones."""
+        return copy.deepcopy(self._settings.priors.given) or self._ledger.frontier.prior()
 
     def observations(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Features `[n, d]` and returns `[n]` of the rollouts so far, as `fit_prior` takes them."""
-        features, returns = self._outlook.observations()
+        features, returns = self._leaves.observations()
         return torch.from_numpy(features), torch.from_numpy(returns)
 
     def voc(self) -> torch.Tensor:
         """`[m]` value of one more rollout at each leaf: VOC-ψ under a ψ policy, else VOC-φ."""
-        return torch.from_numpy(self._outlook.voc(self._rng_for_looking()))
+        return torch.from_numpy(self._ledger.engine.voc(self._rng_for_looking()))
 
     def value_of(
         self,
@@ -172,13 +191,13 @@ class Search:
         return definitions.bayesian_simple_regret(state, value, rng)
 
     @property
-    def _outlook(self) -> Outlook:
-        return self._ledger.strategy.outlook()
+    def _leaves(self) -> Leaves:
+        return self._ledger.frontier.leaves()
 
     def _start(
         self,
         state: State,
-        earlier: Strategy | None,
+        earlier: Frontier | None,
         next_id: int,
         journal: str | os.PathLike[str] | None,
     ) -> None:
@@ -194,11 +213,9 @@ class Search:
     def _rng_for_looking(self) -> np.random.Generator:
         return np.random.default_rng(self._entropy[2:])
 
-    def _knowledge_state(self) -> definitions.KnowledgeState:
-        tree, belief = self._outlook.frontier.tree, self.belief
-        return definitions.KnowledgeState(
-            tree, belief.means, belief.covariance.numpy(), belief.prior.noise
-        )
+    def _knowledge_state(self) -> definitions.Normal:
+        tree, belief = self._leaves.tree, self.belief
+        return definitions.Normal(tree, belief.means, belief.covariance.numpy(), belief.noises)
 
 
 def ledger_of(search: Search) -> Ledger:

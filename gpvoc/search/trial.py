@@ -7,7 +7,7 @@ import numpy as np
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Playout
 from gpvoc.problem.seeds import generator
-from gpvoc.trees.frontier import Leaf
+from gpvoc.trees.cut import Leaf
 
 
 @dataclass(frozen=True, slots=True)

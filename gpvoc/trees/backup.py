@@ -75,6 +75,14 @@ class TreeBuilder:
         return Tree(self.zero, kind, first, children, rewards, weights, chances)
 
 
+def choice_among(count: int, sign: int) -> Tree:
+    """The tree in which each root action is a leaf."""
+    kind, first = np.full(count + 2, CHANCE), np.zeros(count + 3, np.int64)
+    kind[-1], first[-1] = MAX, count
+    ones = np.ones(count)
+    return Tree(count, kind, first, np.arange(count), np.zeros(count), sign * ones, ones)
+
+
 @in_place
 def sweep(tree: Tree, values: Floats) -> None:
     """Fill in the inner nodes of `values`, `[nodes, draws]`, from its leaves."""

@@ -9,6 +9,7 @@ import torch
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
 from gpvoc.problem.graph import Graph, Outcome
+from gpvoc.problem.line import Line
 from gpvoc.problem.playout import Estimate
 from gpvoc.trees.returns import Returns
 
@@ -31,7 +32,6 @@ class Route:
     choices: list[int]
     outcomes: list[Outcome]
     edges: list[int]
-    round: int = 0  # of shared luck, if any
     rows: Ints = field(init=False)  # the edges as an array, once the route is finished
 
     @classmethod
@@ -103,6 +103,12 @@ class Forest:
         route.outcomes.append(outcome)
         route.state = outcome.state
 
+    def route_of(self, line: Line) -> Route:
+        route = Route.at_root()
+        for step in line:
+            self.extend(route, *self.graph.locate(route.state, step))
+        return route
+
     def descend(
         self,
         routes: Sequence[Route],
@@ -126,9 +132,9 @@ class Forest:
         ]:
             routes = [route for route, _ in going]
             nodes, widths, signs = torch.tensor([place for _, place in going], device="cpu").T
-            luck = torch.from_numpy(rng.random(len(going)))
+            uniform = torch.from_numpy(rng.random(len(going)))
             choices = select_batch(
-                self.statistics, nodes, widths, signs, exploration, luck
+                self.statistics, nodes, widths, signs, exploration, uniform
             ).tolist()
 
     def finish(self, route: Route) -> None:
@@ -208,10 +214,12 @@ class Forest:
 
 
 @compiled
-def select(table: Floats, node: int, width: int, sign: int, exploration: float, luck: float) -> int:
+def select(
+    table: Floats, node: int, width: int, sign: int, exploration: float, uniform: float
+) -> int:
     """UCB1 among a node's open edges, counting pending visits.
 
-    Ties, which include all untried edges, go to the first one on from `luck * width`.
+    Ties, which include all untried edges, go to the first one on from `uniform * width`.
     """
     visits, total = 0.0, 0.0
     for edge in range(node, node + width):
@@ -220,7 +228,7 @@ def select(table: Floats, node: int, width: int, sign: int, exploration: float, 
     bonus = exploration * math.sqrt(2 * math.log(max(visits, 2.0)))
     best, best_score = 0, -np.inf
     for turn in range(width):
-        choice = (int(luck * width) + turn) % width
+        choice = (int(uniform * width) + turn) % width
         edge = node + choice
         if table[edge, CLOSED]:
             continue
@@ -240,7 +248,7 @@ def select_batch(
     widths: torch.Tensor,
     signs: torch.Tensor,
     exploration: float,
-    luck: torch.Tensor,
+    uniform: torch.Tensor,
 ) -> torch.Tensor:
     """`select` for `[b]` descents at once, each aware of those before it at the same node.
 
@@ -249,7 +257,7 @@ def select_batch(
     """
     same = nodes[:, None] == nodes
     rank = same.tril(-1).sum(1)
-    start = (luck[same.int().argmax(1)] * widths).long()
+    start = (uniform[same.int().argmax(1)] * widths).long()
     turns = torch.arange(int(widths.max()), device="cpu")
     choices = (start[:, None] + turns) % widths[:, None]
     padding = turns >= widths[:, None]

@@ -5,8 +5,8 @@ import numpy as np
 from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES
+from gpvoc.trees.cut import TREE_SAMPLES, Cut, SplitRule
 from gpvoc.trees.forest import COUNT, Forest
-from gpvoc.trees.frontier import TREE_SAMPLES, Frontier, SplitRule
 
 LEAST_SAMPLES, MOST_SAMPLES = 8, 1024  # in a growing tree; the most halves with each level
 WHOLE_TREE_ACTIONS = 100_000
@@ -15,12 +15,12 @@ MIN_ROLLOUTS_TO_SPLIT = 6
 MAX_GROWN_LEAVES = 256
 
 
-def whole_frontier(forest: Forest) -> Frontier:
+def whole_cut(forest: Forest) -> Cut:
     """A leaf for every payoff, if the problem is small enough to list them."""
     graph = forest.graph
     if _guess_size(graph) > 30 * WHOLE_TREE_ACTIONS:
         raise TooLargeError("there are too many payoffs to list.")
-    return Frontier(forest, lambda s, _, k: graph.outcomes(s, k), limit=WHOLE_TREE_ACTIONS)
+    return Cut(forest, lambda s, _, k: graph.outcomes(s, k), limit=WHOLE_TREE_ACTIONS)
 
 
 def split_where_earned(forest: Forest, noise_ratio: float) -> SplitRule:

@@ -14,7 +14,7 @@ ValueFunction = Literal["phi", "psi"]
 OUTER_DRAWS, INNER_DRAWS = 1024, 2048
 
 
-class KnowledgeState(NamedTuple):
+class Normal(NamedTuple):
     """A tree, and a normal belief about its leaves with the noise of a rollout at each."""
 
     tree: Tree
@@ -24,7 +24,7 @@ class KnowledgeState(NamedTuple):
 
 
 def values_after(
-    state: KnowledgeState, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
+    state: Normal, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
 ) -> Floats:
     """φ or ψ of each root action, `[num_actions, draws]`, after rollouts at `leaves`."""
     if f not in ("phi", "psi"):
@@ -47,7 +47,7 @@ def values_after(
 
 
 def value_of_computation(
-    state: KnowledgeState,
+    state: Normal,
     leaves: Sequence[int],
     f: ValueFunction,
     prime: bool,
@@ -61,9 +61,7 @@ def value_of_computation(
     return float((after.max(axis=0) - reference).mean())
 
 
-def bayesian_simple_regret(
-    state: KnowledgeState, f: ValueFunction, rng: np.random.Generator
-) -> float:
+def bayesian_simple_regret(state: Normal, f: ValueFunction, rng: np.random.Generator) -> float:
     """What knowing every leaf would add to the best root action's φ or ψ (Definition 4)."""
     truth = optimal_values(
         state.tree, draw_leaves(state.means, state.covariance, rng, INNER_DRAWS * 16)

@@ -31,6 +31,26 @@ def log_rises(gaps: Floats, weights: Floats, directions: Floats, gain: Floats) -
     return result
 
 
+@compiled
+def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
+    """log E[max(means + slopes * z) - now] `[k]`, for `[k, m]` lines of which one starts at `now`.
+
+    It is the knowledge gradient when each result also adds a line of its own to choose from.
+    """
+    size = means.shape[1]
+    result, gaps, ones = np.empty(len(now)), np.empty(size), np.ones(size)
+    scaled, scratch = np.empty(size), np.empty(size)
+    keys = scratch.view(np.int64)
+    for k in range(len(now)):
+        best = int(means[k].argmax())
+        for line in range(size):
+            gaps[line] = means[k, best] - means[k, line]
+        result[k] = _log_rise(gaps, ones, slopes[k], 1.0, best, scaled, scratch, keys)
+        if means[k, best] > now[k]:
+            result[k] = log_add(result[k], math.log(means[k, best] - now[k]))
+    return result
+
+
 @in_place
 def next_line(
     gaps: Floats, slopes: Floats, current: int, side: float, scratch: Floats, keys: Ints

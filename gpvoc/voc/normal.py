@@ -2,9 +2,7 @@
 
 import math
 
-import numpy as np
-
-from gpvoc.arrays import Floats, compiled
+from gpvoc.arrays import compiled
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -39,13 +37,3 @@ def log_loss(z: float) -> float:
 def log_add(a: float, b: float) -> float:
     high, low = max(a, b), min(a, b)
     return high if low == -math.inf else high + math.log1p(math.exp(low - high))
-
-
-@compiled
-def log_rises_over(gaps: Floats, slopes: Floats) -> Floats:
-    """log E[(slope * Z - gap)⁺] for each pair."""
-    logs = np.empty(len(gaps))
-    for i in range(len(gaps)):
-        slope = max(slopes[i], 1e-9 * abs(gaps[i]), 1e-300)
-        logs[i] = math.log(slope) + log_loss(gaps[i] / slope)
-    return logs

@@ -33,6 +33,13 @@ def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Flo
     return gain
 
 
+def voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
+    """VOC-φ, `[k]`. Without chance or an opponent, it is the knowledge gradient."""
+    if tree.deterministic:
+        return np.exp(log_rises(*lines_of(tree, means), directions, gain))
+    return signed_voc(tree, means, directions, gain)
+
+
 @compiled
 def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
     """VOC-φ itself, `[k]`, in any tree."""

@@ -8,18 +8,7 @@ from gpytorch.means import LinearMean
 import gpvoc
 from gpvoc.envs import BanditTree, PegSolitaire
 from gpvoc.gp import belief
-from tests.problems import Arms, Table, after_rollouts
-
-
-class Reference(gpytorch.models.ExactGP):
-    def __init__(self, prior, x, y):
-        likelihood = gpytorch.likelihoods.GaussianLikelihood().double()
-        likelihood.noise = torch.tensor(prior.noise, dtype=torch.float64)
-        super().__init__(x, y, likelihood)
-        self.mean_module, self.covar_module = prior.mean, prior.kernel
-
-    def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+from tests.problems import Arms, Reference, Table, after_rollouts
 
 
 def assert_same(distribution, search):

@@ -1,4 +1,3 @@
-import gpytorch
 import numpy as np
 import pytest
 import torch
@@ -6,7 +5,6 @@ from gpytorch import kernels
 
 import gpvoc
 from gpvoc.envs import BanditTree
-from gpvoc.gp import fit
 from tests.problems import after_rollouts
 
 
@@ -48,28 +46,6 @@ def test_groups_share_hyperparameters_but_not_values(kernel, error):
     )
     assert grouped.kernel.base_kernel.lengthscale[0].tolist() == pytest.approx([0.5, 2], rel=error)
     assert (grouped.noise, grouped.mean.constant.item()) == pytest.approx((0.25, 3), rel=0.2)
-
-
-def test_pooling_repeats_changes_neither_the_likelihood_nor_its_gradient():
-    rng = np.random.default_rng(2)
-    x, y = rng.integers(4, size=(60, 2)).astype(float), rng.normal(size=60)
-    model = fit._Model(kernels.MaternKernel(ard_num_dims=2), x)
-    (blocks,), _ = fit._blocks(x, y, np.zeros(60))
-    pooled = (
-        model.negative_log_likelihood(blocks)
-        + blocks.counts.log().sum() / 2
-        + 30 * np.log(2 * np.pi)
-    )
-    covariance = model.kernel(torch.tensor(x)).to_dense() + model.noise * torch.eye(60)
-    plain = -gpytorch.distributions.MultivariateNormal(model.mean.expand(60), covariance).log_prob(
-        torch.tensor(y)
-    )
-    assert pooled.item() == pytest.approx(plain.item())
-    for ours, theirs in zip(
-        *(torch.autograd.grad(loss, list(model.parameters())) for loss in (pooled, plain)),
-        strict=True,
-    ):
-        assert torch.allclose(ours, theirs)
 
 
 def test_the_reported_error_is_that_of_leaving_each_point_out():

@@ -5,7 +5,8 @@ import pytest
 from scipy.stats import norm
 
 import gpvoc
-from tests.problems import Arms, after_rollouts, moments, situation_of, strategy_of
+from gpvoc.policies.bayesian import Thompson
+from tests.problems import Arms, after_rollouts, knowledge_of, moments
 
 
 def test_halving_shares_each_round_evenly_among_the_better_half():
@@ -45,8 +46,8 @@ def test_thompson_tries_an_action_as_often_as_it_is_likely_to_be_best():
         Arms((0, 0.3)), "root", 4, policy="thompson", depth=1, prior=gpvoc.Prior.independent()
     )
     mean, covariance, _ = moments(search)
-    situation = situation_of(search)
-    picks = Counter(strategy_of(search).policy.choose(situation) for _ in range(3000))
+    state = knowledge_of(search)
+    picks = Counter(Thompson().choose(state) for _ in range(3000))
     assert picks[1] / 3000 == pytest.approx(
         norm.cdf((mean[1] - mean[0]) / covariance.trace() ** 0.5), abs=0.03
     )

@@ -4,7 +4,7 @@ from hypothesis import given
 
 import gpvoc
 from gpvoc.trees import forest
-from tests.problems import Table, after_rollouts, seeds, situation_of, strategy_of
+from tests.problems import Table, after_rollouts, frontier_of, knowledge_of, seeds
 
 
 def statistics(rng, edges):
@@ -46,7 +46,7 @@ def test_chance_outcomes_are_kept_apart():
     )
     search = after_rollouts(problem, 0, 500, policy="uct")
     assert search.decision().values["look"] > 0.9
-    assert isinstance(strategy_of(search).forest.statistics, torch.Tensor)
+    assert isinstance(frontier_of(search).forest.statistics, torch.Tensor)
 
 
 def test_equal_returns_are_visited_in_turn_at_any_offset():
@@ -54,4 +54,4 @@ def test_equal_returns_are_visited_in_turn_at_any_offset():
         problem = Table({0: {action: [(1, 1, offset)] for action in range(4)}})
         search = gpvoc.Planner(problem, "uct").search(0)
         gpvoc.Planner(problem, "uct").plan(search, 40)
-        assert situation_of(search).rows[:, 0].tolist() == [10] * 4
+        assert knowledge_of(search).rows[:, 0].tolist() == [10] * 4

@@ -10,11 +10,11 @@ from gpvoc.voc import phi
 from gpvoc.voc.shortlist import shortlist
 from tests.problems import (
     after_rollouts,
+    knowledge_of,
     moments,
     mover_values,
     random_problem,
     seeds,
-    situation_of,
 )
 
 Z = np.linspace(-9, 9, 36_001)
@@ -64,7 +64,7 @@ def test_ties_leave_no_false_kinks_in_the_log_voc():
     search = after_rollouts(
         tree, tree.root, 8, policy="phi", depth=7, prior=gpvoc.Prior(0.5, noise=0.3)
     )
-    focus = situation_of(search).focus()
+    focus = knowledge_of(search).focus()
     scores = [phi.best_leaf(*focus[:3], only)[1] for only in np.diag(focus.gains())]
     assert np.exp(scores) == pytest.approx(search.voc().numpy(), abs=1e-9)
 
@@ -75,6 +75,6 @@ def test_a_shortlist_is_the_tree_with_the_other_leaves_fixed(seed, game):
     search = after_rollouts(problem, 0, 5, policy="uniform", depth=3, prior=gpvoc.Prior())
     means = search.belief.means.copy()
     if len(means) > 2:
-        tree, kept = shortlist(situation_of(search).tree, means, np.ones(len(means)), 2, rng)
+        tree, kept = shortlist(knowledge_of(search).tree, means, np.ones(len(means)), 2, rng)
         means[kept] += rng.normal(size=2)
         assert phi.static_values(tree, means[kept]) == pytest.approx(mover_values(search, 0, means))

@@ -7,8 +7,8 @@ import gpvoc
 from gpvoc.envs import BanditTree
 from gpvoc.trees.backup import MAX, Edge, TreeBuilder
 from gpvoc.voc import definitions
-from gpvoc.voc.definitions import KnowledgeState
-from tests.problems import after_rollouts, moments, situation_of
+from gpvoc.voc.definitions import Normal
+from tests.problems import after_rollouts, knowledge_of, moments
 
 TREES = [0, 1, 2]
 
@@ -18,7 +18,7 @@ def search_and_state(seed, policy="phi"):
     search = after_rollouts(
         tree, tree.root, 2, policy=policy, depth=2, prior=gpvoc.Prior(noise=0.5)
     )
-    return search, KnowledgeState(situation_of(search).tree, *moments(search))
+    return search, Normal(knowledge_of(search).tree, *moments(search))
 
 
 def rng():
@@ -71,9 +71,7 @@ def test_4_voc_prime_stops_early_where_voc_does_not():
     left = builder.add(MAX, [Edge(0), Edge(1)])
     builder.add(MAX, [Edge(left), Edge(2)])
     # Either left leaf keeps the left action ahead of the certain one, whatever the other says.
-    state = KnowledgeState(
-        builder.finish(), np.array([1.0, 1, 0]), np.diag([4.0, 4, 0]), np.ones(3)
-    )
+    state = Normal(builder.finish(), np.array([1.0, 1, 0]), np.diag([4.0, 4, 0]), np.ones(3))
 
     def voc(leaves, prime):
         return definitions.value_of_computation(state, leaves, "phi", prime, rng())

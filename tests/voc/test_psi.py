@@ -10,11 +10,11 @@ from gpvoc.voc import clark, psi
 from tests.problems import (
     Arms,
     after_rollouts,
+    knowledge_of,
     moments,
     mover_values,
     random_problem,
     seeds,
-    situation_of,
 )
 
 PRIOR = gpvoc.Prior(noise=0.3)
@@ -83,7 +83,7 @@ def test_moment_matching_is_close_to_sampling(kind):
     search = after_rollouts(problem, root, 10, policy="uniform", depth=depth, prior=PRIOR)
     draws = sample(search)
     truth = mover_values(search, root, draws)
-    values, covariances = clark.linearise(*situation_of(search).focus()[:3])
+    values, covariances = clark.linearise(*knowledge_of(search).focus()[:3])
     assert values == pytest.approx(truth.mean(1), abs=0.02)
     assert covariances == pytest.approx(np.cov(draws, truth)[: len(draws), len(draws) :], abs=0.03)
 
@@ -94,6 +94,6 @@ def test_clark_gives_the_moments_of_one_maximum():
     )
     best = sample(search).max(0)
     means, variances = clark.independent_back_up(
-        situation_of(search).tree, search.belief.means, search.belief.variances
+        knowledge_of(search).tree, search.belief.means, search.belief.variances
     )
     assert (means[-1], variances[-1]) == pytest.approx((best.mean(), best.var()), abs=5e-3)

@@ -6,7 +6,7 @@ from scipy.optimize import minimize_scalar
 
 import gpvoc
 from gpvoc.voc import ross
-from tests.problems import Table, after_rollouts, seeds, situation_of
+from tests.problems import Table, after_rollouts, knowledge_of, seeds
 
 
 def test_the_corrected_bound_has_its_reference_value():
@@ -52,7 +52,7 @@ def test_the_sensitivity_agrees_with_autograd(seed):
 def test_sampled_trees_weigh_each_outcome_by_its_probability():
     arms = {action: [(1, "end", 0)] for action in "ab"}
     problem = Table({0: {"go": [(0.8, 1, 0), (0.2, 2, 0)]}, 1: arms, 2: arms})
-    tree = situation_of(after_rollouts(problem, 0, 0, policy="psi-ross", depth=2)).tree
+    tree = knowledge_of(after_rollouts(problem, 0, 0, policy="psi-ross", depth=2)).tree
     luck = np.random.default_rng(0).random((4000, len(tree.kind)))
     zeros, ones = np.zeros(4), np.ones(4)
     change = ross.mean_sensitivities(tree, zeros, ones, ones, zeros, luck)

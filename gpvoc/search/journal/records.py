@@ -6,13 +6,14 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 from gpvoc.errors import GpvocWarning, JournalError
+from gpvoc.frontiers.base import Result
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import MDP, State
+from gpvoc.problem.playout import Estimate
 from gpvoc.search.journal.file import JournalFile, Record
 from gpvoc.search.journal.header import Header
 from gpvoc.search.journal.spelling import OtherProblemError, Speller
-from gpvoc.strategies.base import Result
 
 
 class Entry(NamedTuple):
@@ -42,7 +43,8 @@ class Entry(NamedTuple):
         value = self.value or 0.0
         for reward in reversed(self.rest or ()):
             value = reward + discount * value
-        return Result(self.line, value, self.steps, self.rest is None, self.seed, self.memo)
+        facts = self.seed, self.steps, self.added, self.rest is None, self.memo
+        return Result(self.id, Estimate(value), *facts)
 
 
 # What each kind of record changes in its trial's entry.
@@ -50,6 +52,7 @@ CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
     "tell": lambda _, r: {"value": r["value"], "steps": r["steps"], "withdrawn": False},
     "fail": lambda *_: {"failed": True},
     "withdraw": lambda *_: {"withdrawn": True, "memo": None},
+    "note": lambda _, r: {"memo": r["memo"]},
     "attempt": lambda entry, _: {"attempts": entry.attempts + 1},
     "spare": lambda *_: {"attempts": 0},
 }
@@ -100,11 +103,12 @@ class Journal:
         """Those that a space of designs no longer allows are reported, and stay in the file."""
         records, entries, aside = self._file.records[1:], dict[int, Entry](), dict[int, str]()
         memos = {record["note"]: record["memo"] for record in records if "note" in record}
+        withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
         for record in records:
             if (trial := record.get("ask")) is not None:
                 memo = memos.get(trial)
                 # A memo that stands in for the route spares the calls that would find it again.
-                pay = not (memo and memo.get("rooted"))
+                pay = trial in withdrawn or not (memo and memo.get("rooted"))
                 try:
                     line, rest = self._speller.retrace(record["route"], pay)
                     self._check_design(line)
@@ -114,7 +118,7 @@ class Journal:
                     aside[trial] = str(reason)
                 else:
                     entries[trial] = Entry(
-                        trial, record["seed"], line, rest, memo=memo, added="added" in record
+                        trial, record["seed"], line, rest, added="added" in record
                     )
             for event, change in CHANGES.items():
                 if (trial := record.get(event)) in entries:
@@ -127,6 +131,11 @@ class Journal:
                 stacklevel=2,
             )
         return list(entries.values())
+
+    def withdrawn_memos(self) -> list[Any]:
+        records = self._file.records
+        withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
+        return [record["memo"] for record in records if record.get("note") in withdrawn]
 
     def _check_design(self, line: Line) -> None:
         """Version 1 also has unfinished designs, from which a playout went on."""

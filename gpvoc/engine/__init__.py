@@ -1,0 +1,1 @@
+"""The one algorithm: choose a leaf by its value of computation, learn, stop, and decide."""

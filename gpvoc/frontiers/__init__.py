@@ -1,0 +1,1 @@
+"""Which leaves there are now, and how their values back up."""

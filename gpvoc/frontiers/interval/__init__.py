@@ -1,0 +1,1 @@
+"""Leaves that are values of an `Interval` of root actions."""

@@ -1,0 +1,1 @@
+"""Leaves that are finished lines, for problems whose `payoff` ends a line."""

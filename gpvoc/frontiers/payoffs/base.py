@@ -1,0 +1,138 @@
+"""What the frontiers for payoffs share: every result trains one GP over finished lines."""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from gpvoc.frontiers.base import Frontier, Result, Settings, Start
+from gpvoc.frontiers.payoffs.sources.base import designs_of
+from gpvoc.gp.prior import Prior
+from gpvoc.problem.line import Line
+from gpvoc.problem.moves import Moves
+from gpvoc.problem.playout import play_out_keeping_steps
+from gpvoc.problem.seeds import generator
+from gpvoc.training.coders import Coder
+from gpvoc.training.observations import PENDING, Design, Observations
+from gpvoc.training.payoffs import Payoffs
+from gpvoc.trees.cut import Leaf
+
+
+class PayoffFrontier(Frontier):
+    """Only a journal's line can be unfinished; a playout ends those.
+
+    Args:
+        stock: Some designs like those that will be asked about.
+        size: About how many there are in all.
+        tame: Whether bad outcomes may be pulled in, which is right only if the best one counts.
+    """
+
+    playout = staticmethod(play_out_keeping_steps)
+    takes_unreached = False
+
+    def __init__(
+        self,
+        moves: Moves,
+        coder: Coder,
+        stock: Sequence[Design],
+        size: float,
+        tame: bool,
+        settings: Settings,
+        earlier: Frontier | None,
+    ) -> None:
+        super().__init__(moves)
+        self.coder, self.size, self.observations = coder, size, Observations(len(coder.columns))
+        noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
+        sample = np.array([design.point for design in stock])
+        self._revised = Payoffs(
+            coder.columns, sample, settings.priors, noisy, tame * self.sign, moves.seed
+        )
+        self._latest: Payoffs | None = None
+        if isinstance(earlier, PayoffFrontier):
+            self._inherit(earlier)
+
+    @property
+    def payoffs(self) -> Payoffs:
+        """The GP of all results so far. Only a revision keeps it, to learn on from."""
+        self._latest = self._latest or self._revised.updated(self.observations)
+        return self._latest
+
+    @property
+    def informed(self) -> bool:
+        return self._revised.informed
+
+    @property
+    def scale(self) -> float | None:
+        return self.payoffs.learner.scale
+
+    @property
+    def unknowns(self) -> float:
+        all_known = self.payoffs.exact and len(self.observations) >= self.size
+        return 0 if all_known or self.payoffs.given else self.size
+
+    def prior(self) -> Prior:
+        prior = self.payoffs.prior(self.observations)
+        if self.dynamics.has_features:
+            return prior
+        location, scale = self.payoffs.learner.units  # a code of the steps is of this root alone
+        return Prior.independent(location, scale**2, prior.noise)
+
+    def resume(self, line: Line) -> Start:
+        if self._finished(line):
+            return self.open(self.designs([line])[0])
+        return self.end_of(line)
+
+    def open(self, design: Design) -> Start:
+        number = self.observations.number(design, self.sign)
+        self.observations.table[number, PENDING] += 1
+        state, depth = design.line[-1].state, len(design.line)
+        return Start(state, True, depth, Leaf(state, None, depth), design.line)
+
+    def release(self, start: Start) -> None:
+        if start.terminal:
+            self.observations.table[self._number(start.route), PENDING] -= 1
+
+    def forget(self, start: Start) -> None:
+        self.observations.discard(self._number(start.route))
+
+    def record(self, start: Start, result: Result) -> Line:
+        rest = () if start.terminal else result.estimate.steps
+        if rest is None and result.length:  # its seed tells which design the playout went on to
+            left, rng = self.dynamics.max_depth - start.depth, generator(result.seed)
+            rest = self.playout(self.dynamics, start.state, left, rng).estimate.steps
+        (offset, weight), line = self.moves.worth(rest or ()), (*start.route, *(rest or ()))
+        if start.terminal or (weight and self._finished(line)):
+            self._take(self._number(line), (result.estimate.value - offset) / weight)
+        return ()
+
+    def fail(self, start: Start) -> None:
+        if start.terminal:
+            self.observations.fail(self._number(start.route))
+            self._latest = None
+
+    def designs(self, lines: Sequence[Line]) -> list[Design]:
+        return designs_of(self.moves, self.coder, lines)
+
+    def _take(self, number: int, payoff: float) -> None:
+        self.observations.record(number, payoff)
+        self._latest = None
+
+    def _number(self, line: Line) -> int:
+        number = self.observations.numbers.get(self._key(line))
+        return self.observations.number(self.designs([line])[0]) if number is None else number
+
+    def _key(self, line: Line) -> Hashable:
+        """That of its design, without working out its point."""
+        return Design(line, np.zeros(0), *self.moves.worth(line)).key
+
+    def _finished(self, line: Line) -> bool:
+        return bool(line) and not self.dynamics.options(line[-1].state)
+
+    def _inherit(self, earlier: "PayoffFrontier") -> None:
+        """Keep the results of the lines that pass through the new root."""
+        self._revised.inherit(earlier.payoffs)
+        for number, payoff in earlier.observations.results:
+            line = earlier.observations.designs[number].line
+            states = [earlier.moves.root, *(step.state for step in line)]
+            if self.moves.root in states:
+                rest = line[states.index(self.moves.root) :]
+                self.observations.record(self._number(rest), payoff)

@@ -1,0 +1,212 @@
+"""For one player without chance: a frontier of finished designs that moves with the GP."""
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.frontiers.base import Forecast, Frontier, Settings, Start
+from gpvoc.frontiers.payoffs.acquisition import Acquisition
+from gpvoc.frontiers.payoffs.base import PayoffFrontier
+from gpvoc.frontiers.payoffs.excerpt import Excerpt, lines_to_leaves
+from gpvoc.frontiers.payoffs.finalists import Finalists
+from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
+from gpvoc.frontiers.payoffs.sources.base import Pool, Source
+from gpvoc.frontiers.payoffs.sources.listed import Listed
+from gpvoc.frontiers.payoffs.start import neglected, spread_out, start_size
+from gpvoc.policies.knowledge import KnowledgeState
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.line import Line
+from gpvoc.problem.space import space_of
+from gpvoc.training.observations import COUNT, MEAN, PENDING, STREAK, Design
+
+PARENTS, RUNNERS_UP = 8, 8  # that are varied: measured designs, and candidates that scored well
+BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
+FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
+SHOWN = 256  # candidates in a cut
+PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
+# Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
+# widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
+WIDENED_SHARE, PATIENCE, WIDEST = 0.6, 6, 5
+
+
+class DesignFrontier(PayoffFrontier):
+    """Candidates are bred from the best designs, and the policy picks among them."""
+
+    def __init__(
+        self,
+        source: Source,
+        stock: Sequence[Design],
+        size: float,
+        settings: Settings,
+        earlier: Frontier | None,
+    ) -> None:
+        tame = all(design[2:] == (0, 1) for design in stock)
+        super().__init__(source.moves, source.coder, stock, size, tame, settings, earlier)
+        self._source, self._stock, self._named = source, stock, settings.policy is not None
+        space = space_of(self.dynamics.problem)
+        self._may_repeat = space is None or space.repeats
+        self._runners_up: list[Design] = []
+        self._offered: Sequence[Design] = ()
+        self._shown: tuple[object, PayoffLeaves] | None = None
+
+    # Choosing
+
+    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
+        self._revised = payoffs = self.payoffs
+        observations, columns, chosen = self.observations, self.coder.columns, list[Design]()
+        count = min(start_size(columns) - len(observations), n) if payoffs.informed else n
+        if count > 0 and not payoffs.given:
+            pool = self._source.pool((), observations, max(_effort(n) / 4, n / 50), rng)
+            chosen = spread_out(pool, observations, columns, count, rng)
+        return list(map(self.open, chosen or self._doubted()))
+
+    def _doubted(self) -> list[Design]:
+        """The best result, for a repeat, if only noise would explain the GP's doubt of it."""
+        payoffs, observations = self.payoffs, self.observations
+        early = len(observations) < 2 * start_size(self.coder.columns) or not payoffs.data.size
+        if payoffs.noisy or payoffs.exact or early or self._named or not self._may_repeat:
+            return []
+        seen, believed = self._answers()[0], payoffs.ranking(observations, self.sign)[0]
+        busy = observations.table[seen, PENDING] or observations.table[seen, STREAK]
+        return [] if seen == believed or busy else [observations.designs[seen]]
+
+    def knowledge(
+        self, n: int, budget: int | None, rng: np.random.Generator
+    ) -> KnowledgeState | None:
+        if not self.payoffs.informed:
+            return None
+        if self._named and n:
+            return self._unsorted(n, budget, rng)
+        share = min(FULL_EFFORT_POINTS / max(self.payoffs.data.size, 1), 1)
+        pool = self._pool(_effort(n) * share, rng)
+        for design in pool.shortcuts if n else ():
+            self.observations.number(design, self.sign)
+        state = Acquisition(self.payoffs, self.observations, pool, self.sign, rng).with_fantasies()
+        if not self._may_repeat:
+            state.log_chance[: len(state.known)] = -np.inf
+        if n:
+            stall = self.observations.since_best(self.sign) / n
+            state.scores = partial(self._scores, state, min(1 + stall / PATIENCE, WIDEST))
+        return state
+
+    def _scores(self, state: Acquisition, widening: float, repeats: int) -> Floats:
+        scores = state.log_voc(repeats, widening if state.rng.random() < WIDENED_SHARE else 1.0)
+        if forks := self._source.forks:
+            tried = np.vstack([self.observations.points, state.points[state.expected]])
+            rows = neglected(state.points, tried, self.coder.columns, forks)
+            rows[: len(state.known)] = False
+            # A log VOC has no floor of its own, so it could outweigh any precedence.
+            floor = state.log_chance[rows] - PRECEDENCE / 2
+            scores[rows] = np.maximum(scores[rows], floor) + PRECEDENCE
+        return scores
+
+    def _unsorted(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
+        """A named policy gets a cut of the same candidates, taken at random."""
+        observations, pool = self.observations, self._pool(max(n / SHOWN, 1), rng)
+        order = rng.permutation(len(pool.points)).tolist()
+        candidates = islice(filter(None, map(pool.design, order)), SHOWN + n)
+        pending = [observations.designs[i] for i in np.flatnonzero(observations.table[:, PENDING])]
+        leaves = self._leaves_of([*self._leaders(SHOWN // 4), *pending, *candidates])
+        self._offered, state = leaves.ends.designs, leaves.knowledge(n, budget, rng)
+        state.forbid(leaves.failed)
+        return state
+
+    def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
+        if not isinstance(state, Acquisition):
+            return [self.open(self._offered[leaf]) for leaf in leaves]
+        if not self._source.complete:
+            scores = state.ranked
+            scores[: len(state.known)] = scores[leaves[-1]] = -np.inf
+            self._runners_up = [d for _, d in islice(state.in_order(scores), RUNNERS_UP)]
+        return list(map(self.open, filter(None, map(state.design, leaves))))
+
+    def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """With no new design to turn to, those least tried, unless they can teach nothing."""
+        observations, payoffs, results = self.observations, self.payoffs, self.observations.results
+        settled = (payoffs.exact and results) or self.size < 2 <= len(results)
+        if settled or not self._may_repeat:
+            return []
+        tries = observations.table[:, [COUNT, PENDING, STREAK]].sum(axis=1)
+        order = np.argsort(tries, kind="stable")
+        if payoffs.exact:  # every one has failed, or is under way
+            order = order[observations.table[order, PENDING] == 0][:n]
+        elif payoffs.informed and self._named:
+            return []
+        else:
+            order = np.resize(order, n)
+        designs = observations.designs or self._stock
+        return [self.open(design) for design in [designs[i] for i in order.tolist()]]
+
+    def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
+        parents = [*self._leaders(PARENTS), *self._runners_up]
+        return self._source.pool(parents, self.observations, effort, rng)
+
+    def _answers(self) -> Ints:
+        """The measured designs, best first: by their results until there is a sign of noise."""
+        observations = self.observations
+        believed = self.payoffs.ranking(observations, self.sign)
+        if self.payoffs.noisy:
+            return believed
+        offsets, weights = observations.terms[believed].T
+        values = self.sign * (offsets + weights * observations.table[believed, MEAN])
+        return believed[np.argsort(-values, kind="stable")]
+
+    def _leaders(self, count: int) -> list[Design]:
+        return [self.observations.designs[number] for number in self._answers()[:count]]
+
+    # For deciding, and for looking at
+
+    def finalists(self, rng: np.random.Generator) -> Finalists:
+        return self._finalists(self._shortlist(rng))
+
+    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
+        return self._finalists(self.designs(lines)).forecast(rng) if self.payoffs.informed else None
+
+    def leaves(self) -> PayoffLeaves:
+        moment = self.payoffs, len(self.observations)
+        if self._shown is None or self._shown[0] != moment:
+            shortlist = self._shortlist(np.random.default_rng(self.moves.seed))
+            self._shown = moment, self._leaves_of(shortlist)
+        return self._shown[1]
+
+    def _finalists(self, designs: Sequence[Design]) -> Finalists:
+        observations, actions = self.observations, self.dynamics.options(self.moves.root)
+        if isinstance(actions, Interval):
+            tried = [observations.designs[number] for number in observations.measured] or designs
+            actions = list(dict.fromkeys(design.line[0].action for design in tried))
+        return Finalists(designs, actions, self.payoffs, observations, self.sign, self.leaves)
+
+    def _shortlist(self, rng: np.random.Generator) -> list[Design]:
+        """The measured designs, best first, and the most promising others."""
+        source, leaders = self._source, self._leaders(4 * SHOWN)
+        if isinstance(source, Listed) and source.complete:
+            return _distinct([*leaders, *source.all])
+        state = Acquisition(self.payoffs, self.observations, self._pool(1, rng), self.sign, rng)
+        state.best_phi()
+        found = [*leaders, *(d for _, d in islice(state.in_order(state.ranked), SHOWN))]
+        found = found or list(self._stock)
+        return _distinct([*found, *source.across_root(found[0], rng)])
+
+    def _leaves_of(self, designs: Sequence[Design]) -> PayoffLeaves:
+        source = self._source
+        if isinstance(source, Listed) and source.complete:
+            designs = source.all  # in the problem's own order, and the same each time
+        known = {design.line[-1].state: design for design in designs or self._stock}
+        cut = Excerpt(self.moves).keep_lines(d.line for d in designs or self._stock).cut()
+        lines = lines_to_leaves(cut)
+        ends = [known.get(line[-1].state) or self.designs([line])[0] for line in lines]
+        return PayoffLeaves(DesignCut(cut, ends), self.payoffs, self.observations)
+
+
+def _effort(batch: int) -> float:
+    return min(1 + max(batch - 1, 0) / BATCH_PER_EFFORT, MOST_EFFORT)
+
+
+def _distinct(designs: Iterable[Design]) -> list[Design]:
+    first: dict[object, Design] = {}
+    for design in designs:
+        first.setdefault(design.key, design)
+    return list(first.values())

@@ -1,0 +1,111 @@
+"""The designs that a decision is made among. A root action is worth its best one."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.frontiers.base import Forecast
+from gpvoc.frontiers.leaves import Leaves, Path
+from gpvoc.gp.belief import Belief
+from gpvoc.gp.surrogate import Surrogate
+from gpvoc.policies.base import Policy
+from gpvoc.policies.knowledge import KnowledgeState
+from gpvoc.problem.mdp import Action
+from gpvoc.training.observations import COUNT, FAILURES, MEAN, Design, Observations
+from gpvoc.training.payoffs import Payoffs
+from gpvoc.trees.backup import MAX, Edge, Tree, TreeBuilder
+from gpvoc.trees.cut import Cut
+from gpvoc.voc import psi
+
+FORECAST_DRAWS = 2048
+
+
+class Finalists(Leaves):
+    """The answer is a measured design, if there is one.
+
+    Args:
+        shown: Gives the leaves that users see, which spell out every step.
+    """
+
+    rounds, drawn = 3, 384
+
+    def __init__(
+        self,
+        designs: Sequence[Design],
+        actions: Sequence[Action],
+        payoffs: Payoffs,
+        observations: Observations,
+        sign: int,
+        shown: Callable[[], Leaves],
+    ) -> None:
+        self._designs, self._actions, self._payoffs = designs, actions, payoffs
+        self._sign, self._shown, numbers = sign, shown, observations.find(designs)
+        self._surrogate = payoffs.at(np.array([design.point for design in designs]), numbers)
+        self._rows, self._terms = observations.rows(numbers), np.array([d[2:] for d in designs]).T
+        place = {action: i for i, action in enumerate(actions)}
+        self._firsts = np.array([place.get(d.line[0].action, len(actions)) for d in designs])
+        self._viable = (self._rows[:, COUNT] > 0) | (self._rows[:, FAILURES] == 0)
+        self._viable |= not self._viable.any()
+
+    @property
+    def cut(self) -> Cut:
+        return self._shown().cut
+
+    def observations(self) -> tuple[Floats, Floats]:
+        return self._shown().observations()
+
+    @property
+    def surrogate(self) -> Surrogate:
+        return self._surrogate
+
+    @property
+    def actions(self) -> Sequence[Action]:
+        return self._actions
+
+    @property
+    def belief(self) -> Belief:
+        return self._beliefs[0]
+
+    def beliefs(self) -> list[Belief]:
+        return self._beliefs
+
+    @cached_property
+    def _beliefs(self) -> list[Belief]:
+        return self.surrogate.samples(self.rounds)
+
+    @cached_property
+    def tree(self) -> Tree:
+        builder, (offsets, weights) = TreeBuilder(len(self._designs)), self._sign * self._terms
+        edges: list[list[Edge]] = [[] for _ in range(len(self._actions) + 1)]
+        for leaf in np.flatnonzero(self._viable).tolist():
+            edges[self._firsts[leaf]].append(Edge(leaf, offsets[leaf], weights[leaf]))
+        spreads = np.sqrt(self.belief.prior_variances)
+        lowest = (offsets + weights * self.belief.means - 10 * np.abs(weights) * spreads).min()
+        hopeless = Edge(builder.zero, lowest)
+        builder.add(MAX, [Edge(builder.add(MAX, e)) if e else hopeless for e in edges[:-1]])
+        return builder.finish()
+
+    def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
+        """Results are taken at their word until there is a sign of noise."""
+        model, measured, firsts = self._payoffs, self._rows[:, COUNT] > 0, self._firsts
+        payoffs = model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
+        if not model.noisy:
+            payoffs = np.where(measured, self._rows[:, MEAN], payoffs)
+        values = self._sign * (self._terms[0] + self._terms[1] * payoffs)
+        best = int(np.where(measured if measured.any() else self._viable, values, -np.inf).argmax())
+        tops = np.full(len(self._actions) + 1, values.min())
+        np.maximum.at(tops, firsts[self._viable], values[self._viable])
+        tops = tops.clip(max=np.nextafter(values[best], -np.inf))  # no guess outranks the answer
+        tops[firsts[best]] = values[best]
+        return tops[:-1], self._designs[best].path
+
+    def forecast(self, rng: np.random.Generator) -> Forecast:
+        values, outcomes, everyone = [], [], np.arange(len(self._designs))
+        for belief in self._beliefs:
+            count = FORECAST_DRAWS // len(self._beliefs)
+            values.append(psi.draw_leaves(belief.means, belief.block(everyone), rng, count))
+            outcomes.append(rng.normal(values[-1], belief.noises[:, None] ** 0.5))
+        (offsets, weights), undo = self._terms[:, :, None], self._payoffs.warp.undo
+        return Forecast(*(offsets + weights * undo(np.hstack(d)) for d in (values, outcomes)))

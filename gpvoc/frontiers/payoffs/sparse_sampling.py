@@ -1,0 +1,92 @@
+"""Sparse sampling (Kearns et al., 2002): all of a tree's top, and a few lines on from there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpvoc.frontiers.payoffs.excerpt import Excerpt
+from gpvoc.frontiers.payoffs.survey import LONGEST_LINE
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.line import Line
+from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.moves import Chances, Moves, random_action
+from gpvoc.problem.seeds import generator
+
+WIDTH = 128  # states in the last full layer
+LEAVES = 256
+TRIED_IN_INTERVAL, LEAST_SAMPLES = 6, 16
+WHIM = 0.25  # the share of a plan's steps that a variation changes
+
+
+def sparse_sample(
+    moves: Moves, plans: Sequence[Line], samples: int, rng: np.random.Generator
+) -> tuple[Excerpt, bool]:
+    """The lines follow good `plans`, and have common random numbers so that they can be compared.
+
+    Args:
+        samples: Of each root action, if the problem can only be sampled; half as many each level.
+
+    Returns:
+        The excerpt, and whether it has every action, so that no plan or chance shaped it.
+    """
+    excerpt, layer, depth = Excerpt(moves), [moves.root], 0
+    drawn = False
+    while layer and depth < min(moves.dynamics.max_depth, LONGEST_LINE):
+        count = max(samples >> depth, LEAST_SAMPLES)
+        if (found := _expand(moves, layer, depth, plans, count, rng)) is None:
+            break
+        drawn |= any(isinstance(moves.dynamics.options(state), Interval) for state in layer)
+        for state, outcomes in found:
+            excerpt.keep(state, outcomes[0][1].action, outcomes, depth)
+        layer = list(dict.fromkeys(s.state for _, outcomes in found for _, s in outcomes))
+        layer, depth = [state for state in layer if moves.dynamics.options(state)], depth + 1
+    common = int(rng.integers(2**52))
+    for variation in range(max(LEAVES // max(len(layer), 1), 1) if layer else 0):
+        plan = [step.action for step in plans[variation % len(plans)]] if plans else []
+        whims = int(rng.integers(2**52)), WHIM * (variation >= len(plans))
+        for state in layer:
+            _finish(excerpt, moves, state, depth, plan, common, *whims)
+    return excerpt, not (layer or drawn)
+
+
+def _expand(
+    moves: Moves,
+    layer: list[State],
+    depth: int,
+    plans: Sequence[Line],
+    samples: int,
+    rng: np.random.Generator,
+) -> list[tuple[State, Chances]] | None:
+    """All outcomes of all actions of a layer; None if below the root they are too many."""
+    found: list[tuple[State, Chances]] = []
+    reached: set[State] = set()
+    for state in layer:
+        if isinstance(options := moves.dynamics.options(state), Interval):
+            planned = [p[depth].action for p in plans if p[depth:] and p[depth].action in options]
+            drawn = [random_action(options, rng) for _ in range(TRIED_IN_INTERVAL)]
+            options = list(dict.fromkeys(planned + drawn))
+        for action in options:
+            found.append((state, moves.outcomes(state, action, samples)))
+            reached.update(step.state for _, step in found[-1][1])
+            if depth and len(reached) > WIDTH:
+                return None
+    return found
+
+
+def _finish(
+    excerpt: Excerpt,
+    moves: Moves,
+    state: State,
+    depth: int,
+    plan: Sequence[Action],
+    common: int,
+    seed: int,
+    whim: float,
+) -> None:
+    dynamics, rng = moves.dynamics, generator(seed)
+    while depth < min(dynamics.max_depth, LONGEST_LINE) and (options := dynamics.options(state)):
+        planned = rng.random() >= whim and depth < len(plan) and plan[depth] in options
+        action = plan[depth] if planned else random_action(options, rng)
+        kept = excerpt.kept(state, action) or [(1.0, moves.draw(state, action, common + depth))]
+        excerpt.keep(state, action, kept, depth)
+        state, depth = kept[0][1].state, depth + 1

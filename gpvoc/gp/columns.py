@@ -1,0 +1,148 @@
+"""From features to points, which have one coordinate for each choice."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpvoc.arrays import Floats, Mask
+
+MAX_RANKED = 64  # distinct values of a feature that are compared by their ranks
+NONE = -1.0  # the coordinate of no category
+
+
+class Column(NamedTuple):
+    """`categories` 0/1 features of which at most one is set, or else one number.
+
+    Attributes:
+        knots: The numbers that lie evenly spaced from 0 to 1, with straight lines in between.
+        log: Whether those lines are straight in the logarithm.
+        levels: How many values it takes; 0 if too many to count.
+    """
+
+    categories: int = 0
+    knots: tuple[float, ...] = (0.0, 1.0)
+    log: bool = False
+    levels: int = 0
+
+    @classmethod
+    def ranking(cls, values: Sequence[float]) -> "Column":
+        """Distinct sorted values by their ranks."""
+        knots = tuple(map(float, values))
+        spare = knots[0] + max(abs(knots[0]), 1.0)
+        return cls(0, knots if knots[1:] else (knots[0], spare), levels=len(knots))
+
+    @classmethod
+    def of(cls, numbers: Floats) -> "Column":
+        """The scale that suits a sample of a number."""
+        values = np.unique(numbers)
+        if len(values) <= min(MAX_RANKED, max(len(numbers) // 2, 2)):  # settings that recur
+            return cls.ranking(values.tolist())
+        return cls(0, tuple(values[[0, -1]].tolist()), bool(_logarithmic(numbers)))
+
+    @property
+    def width(self) -> int:
+        return self.categories or 1
+
+    @property
+    def spread(self) -> float:
+        """The mean distance between two random designs, as `DesignKernel` measures it."""
+        if self.categories:
+            return 1 - 1 / max(self.categories, 2)
+        return (self.levels + 1) / (self.levels - 1) / 6 if self.levels > 1 else 1 / 6
+
+
+class Columns:
+    """A category's coordinate is its number, and a number's lies about between 0 and 1."""
+
+    def __init__(self, columns: Sequence[Column]) -> None:
+        self.columns = list(columns)
+        self.categorical = np.array([column.categories > 0 for column in columns], np.bool_)
+        self.continuous = any(not (column.categories or column.levels) for column in columns)
+        self.starts = np.cumsum([0, *(column.width for column in columns)]).tolist()
+        # Straight scales, often hundreds of them, are worked out together.
+        straight = [not (c.categories or c.log or c.knots[2:]) for c in columns]
+        self._others = [j for j, plain in enumerate(straight) if not plain]
+        ends = np.array([(c.knots[0], c.knots[-1]) for c in columns]).reshape(-1, 2)
+        self._low, self._high = ends.T.copy()
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @classmethod
+    def plain(cls, count: int) -> "Columns":
+        """Points that are the features themselves."""
+        return cls([Column()] * count)
+
+    @classmethod
+    def spanning(cls, features: Floats) -> "Columns":
+        """A number for each feature, from its least to its most in a sample `[n, d]`."""
+        ordered = np.sort(features, axis=0)
+        levels = 1 + (np.diff(ordered, axis=0) > 1e-12 * np.abs(ordered[1:])).sum(axis=0)
+        low = ordered[0]
+        high = np.where(levels > 1, ordered[-1], low + np.abs(low).clip(min=1))
+        fields = (part.tolist() for part in (low, high, _logarithmic(features), levels))
+        return cls([Column(0, (a, b), log, n) for a, b, log, n in zip(*fields, strict=True)])
+
+    @classmethod
+    def of(cls, features: Floats) -> "Columns":
+        """Find the one-hot groups and the numbers' scales in a sample `[n, d]`."""
+        binary = ((features == 0) | (features == 1)).all(axis=0)
+        columns, start = [], 0
+        while start < len(binary):
+            stop, ones = start, np.zeros(len(features))
+            while stop < len(binary) and binary[stop] and (ones + features[:, stop]).max() <= 1:
+                ones, stop = ones + features[:, stop], stop + 1
+            grouped = stop - start > 1 and ones.all()
+            columns.append(Column(stop - start) if grouped else Column.of(features[:, start]))
+            start += columns[-1].width
+        return cls(columns)
+
+    def points(self, features: Floats) -> Floats:
+        """`[n, columns]` from `[n, d]`."""
+        return self.transform(torch.from_numpy(features)).numpy()
+
+    def transform(self, features: Tensor) -> Tensor:
+        """`points` for tensors `[..., d]`, with gradients."""
+        low, span = torch.from_numpy(self._low), torch.from_numpy(self._high - self._low)
+        points = (features[..., self.starts[:-1]] - low) / span
+        for j in self._others:
+            block = features[..., self.starts[j] : self.starts[j + 1]]
+            if self.categorical[j]:
+                points[..., j] = block.argmax(-1).where(block.any(-1), int(NONE))
+            else:
+                points[..., j] = self.coordinates(j, block[..., 0])
+        return points
+
+    def coordinates(self, column: int, numbers: Tensor) -> Tensor:
+        """Interpolation between the knots, which carries straight on past the ends."""
+        knots = numbers.new_tensor(self.columns[column].knots)
+        if self.columns[column].log:
+            numbers, knots = numbers.clamp(min=1e-300).log(), knots.log()
+        left = torch.bucketize(numbers.detach().contiguous(), knots[1:-1], right=True)
+        return (left + (numbers - knots[left]) / knots.diff()[left]) / (len(knots) - 1)
+
+    def features(self, points: Floats) -> Floats:
+        """The inverse of `points`."""
+        features = np.empty((len(points), self.starts[-1]))
+        features[:, self.starts[:-1]] = (1 - points) * self._low + points * self._high
+        for j in self._others:
+            column, block = self.columns[j], features[:, self.starts[j] : self.starts[j + 1]]
+            if column.categories:
+                block[:] = points[:, j, None] == np.arange(column.categories)
+                continue
+            knots = np.log(column.knots) if column.log else np.array(column.knots)
+            place = points[:, j] * (len(knots) - 1)
+            place = np.where(np.abs(place - place.round()) < 1e-12, place.round(), place)
+            left = np.floor(place).clip(0, len(knots) - 2).astype(np.int64)
+            numbers = (left + 1 - place) * knots[left] + (place - left) * knots[left + 1]
+            block[:, 0] = np.exp(numbers) if column.log else numbers
+        return features
+
+
+def _logarithmic(numbers: Floats) -> Mask:
+    """Such as learning rates: many orders of magnitude, and most values at the low end."""
+    low, high = numbers.min(axis=0), numbers.max(axis=0)
+    return (low > 0) & (high >= 100 * low) & ((numbers < 0.15 * high).mean(axis=0) > 0.5)

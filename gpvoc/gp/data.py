@@ -1,0 +1,117 @@
+"""What the GP is asked about, and what it is trained on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Numbers, finite_array
+from gpvoc.errors import DataError
+
+
+class Inputs(NamedTuple):
+    """What the GP knows of `m` leaves or results.
+
+    Attributes:
+        points: `[m, columns]` coordinates for the kernel.
+        labels: `[m, g]` for the random effects, which equal labels share. The first is an identity.
+        offsets: `[m]` known additions to the prior mean.
+        loadings: `[m, r]` on independent standard normal terms: a covariance that is known.
+    """
+
+    points: Floats
+    labels: Ints
+    offsets: Floats
+    loadings: Floats
+
+    @classmethod
+    def of(
+        cls,
+        points: Floats,
+        labels: Ints,
+        offsets: Floats | None = None,
+        loadings: Floats | None = None,
+    ) -> "Inputs":
+        """A vector of labels is the identities alone."""
+        return cls(
+            points,
+            labels[:, None] if labels.ndim == 1 else labels,
+            np.zeros(len(points)) if offsets is None else offsets,
+            np.zeros((len(points), 0)) if loadings is None else loadings,
+        )
+
+    def at(self, rows: Ints | slice) -> "Inputs":
+        return Inputs(self.points[rows], self.labels[rows], self.offsets[rows], self.loadings[rows])
+
+
+class Pooled(NamedTuple):
+    """Repeats, without loss: how many at each point, their mean, and their squared deviations."""
+
+    counts: Floats
+    mean: Floats
+    squares: Floats
+
+    @classmethod
+    def single(cls, values: Floats) -> "Pooled":
+        return cls(np.ones(len(values)), values, np.zeros(len(values)))
+
+    def at(self, rows: Ints | slice) -> "Pooled":
+        return Pooled(self.counts[rows], self.mean[rows], self.squares[rows])
+
+
+class Units(NamedTuple):
+    """The model works on `(target - location) / scale`."""
+
+    location: float = 0.0
+    scale: float = 1.0
+
+
+class TrainingData(NamedTuple):
+    """`exact` targets have no noise."""
+
+    inputs: Inputs
+    targets: Pooled
+    exact: bool = False
+
+    def at(self, rows: Ints | slice) -> "TrainingData":
+        return TrainingData(self.inputs.at(rows), self.targets.at(rows), self.exact)
+
+    @property
+    def size(self) -> int:
+        return len(self.targets.counts)
+
+    def units(self) -> Units:
+        """The scale is 0 if the targets differ by rounding at most."""
+        counts, mean, squares = self.targets
+        residuals = mean - self.inputs.offsets
+        location = float(residuals.mean())
+        scale = math.sqrt(residuals.var() + squares.sum() / counts.sum())
+        return Units(location, scale * (scale > 1e-13 * abs(location)))
+
+
+def pool(features: Floats, returns: Floats) -> tuple[Floats, Pooled, Ints]:
+    """The distinct rows of `features`, the returns at each, and which of them each row is."""
+    points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # -0.0 is 0.0
+    count = np.bincount(which, minlength=len(points)).astype(np.float64)
+    mean = np.bincount(which, returns, len(points)) / count
+    squares = np.bincount(which, (returns - mean[which]) ** 2, len(points)).astype(np.float64)
+    return points, Pooled(count, mean, squares), which
+
+
+def as_features(features: Numbers, name: str = "features") -> Floats:
+    """`[n, d]`; a vector is taken as one feature."""
+    array = finite_array(features, name)
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or not array.shape[1]:
+        raise DataError(f"{name} has shape {array.shape}; expected [n, d].")
+    return array
+
+
+def as_observations(features: Numbers, returns: Numbers) -> tuple[Floats, Floats]:
+    """`[n, d]` and `[n]`."""
+    x, y = as_features(features), finite_array(returns, "returns")
+    if y.shape not in ((len(x),), (len(x), 1)):
+        raise DataError(
+            f"returns has shape {y.shape}; expected ({len(x)},), one a row of features."
+        )
+    return x, y.reshape(len(x))

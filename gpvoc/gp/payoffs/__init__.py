@@ -1,1 +1,0 @@
-"""The model of payoffs, which a search of designs and `fit_prior` share."""

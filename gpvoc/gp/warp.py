@@ -1,0 +1,80 @@
+"""Taming outcomes, so that a diverged run does not drown the differences among good ones."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.gp.data import Pooled
+
+EASES = (16, 4, 1)  # of the spread of a warp about the median, from gentle to firm
+SHARES, LEAST_KEPT = (0.25, 0.12, 0.05), 4  # of the designs, that still firmer warps leave alone
+# The log density that each firmer warp has to gain: so much a design, up to a total that more
+# designs can outweigh, as they would any prior.
+HANDICAP, MOST_HANDICAP = 0.08, 2.0
+BEND = 3.0  # spreads, past which even the logarithm is pulled in
+
+
+class Warp(NamedTuple):
+    """Outcomes better than `pivot` stay as they are. Worse ones are pulled in by logarithms.
+
+    It applies to a design's mean, not to single results, so that the best mean stays the best.
+
+    Attributes:
+        sign: +1 if higher is better, -1 if lower is, and 0 to change nothing.
+    """
+
+    sign: int = 0
+    pivot: float = 0.0
+    spread: float = 1.0
+
+    @classmethod
+    def of(cls, targets: Pooled, sign: int, share: float) -> "Warp":
+        """Keeps the best `share` of the designs as they are, and takes its scale from them."""
+        pivot = sign * float(np.quantile(sign * targets.mean, 1 - share))
+        gains = sign * (targets.mean - pivot)
+        if not (gains < 0).any():
+            return cls()
+        better = gains >= 0
+        noise = targets.squares[better].sum() / targets.counts[better].sum()
+        spread = math.sqrt(np.mean(gains[better] ** 2) + noise)
+        return cls(sign, pivot, spread or -float(gains[~better].max()))
+
+    def __call__(self, targets: Pooled) -> Pooled:
+        short, slope = self._shortfall(targets.mean), self.slope(targets.mean)
+        pulled = self.pivot - self.sign * self.spread * BEND * np.log1p(np.log1p(short) / BEND)
+        mean = np.where(short > 0, pulled, targets.mean)
+        return Pooled(targets.counts, mean, targets.squares * slope * slope)
+
+    def slope(self, values: Floats) -> Floats:
+        short = self._shortfall(values)
+        return 1 / (1 + short) / (1 + np.log1p(short) / BEND)
+
+    def undo(self, values: Floats) -> Floats:
+        short = self._shortfall(values).clip(max=4 * BEND)
+        stretched = self.pivot - self.sign * self.spread * np.expm1(BEND * np.expm1(short / BEND))
+        return np.where(short > 0, stretched, values)
+
+    def _shortfall(self, values: Floats) -> Floats:
+        return (self.sign * (self.pivot - values) / self.spread).clip(0, 1e100)
+
+
+def likeliest_warp(targets: Pooled, sign: int, whiten: Callable[[Floats], Floats]) -> Warp:
+    """The warp under which the targets are likeliest (Snelson et al., 2004), or none.
+
+    Args:
+        whiten: Divides `[n, k]` targets by the Cholesky factor of their covariance.
+    """
+    first, size = Warp.of(targets, sign, 0.5), len(targets.mean)
+    if not first.sign:
+        return first
+    warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
+    warps += [Warp.of(targets, sign, share) for share in SHARES if share * size >= LEAST_KEPT]
+    means = np.array([warp(targets).mean for warp in warps])
+    white = whiten(means.T - means.mean(axis=1))
+    stretch = np.array([np.log(warp.slope(targets.mean)).mean() for warp in warps])
+    gains = stretch - np.log((white**2).sum(axis=0) + 1e-300) / 2
+    handicap = min(HANDICAP, MOST_HANDICAP / size)
+    return warps[int(np.argmax(gains - handicap * np.arange(len(warps))))]

@@ -1,1 +1,0 @@
-"""One strategy for each kind of problem. `choice.py` picks it, and nothing above asks which."""

@@ -1,1 +1,0 @@
-"""For a root whose actions are an `Interval`."""

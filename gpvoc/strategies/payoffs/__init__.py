@@ -1,1 +1,0 @@
-"""Strategies for problems whose `payoff` ends a line."""

@@ -1,1 +1,0 @@
-"""Learning from every step of every rollout."""

@@ -1,0 +1,1 @@
+"""What the GP is trained on: returns, payoffs, Bellman targets, or evaluations."""

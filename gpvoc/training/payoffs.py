@@ -1,0 +1,199 @@
+"""What the results say of all finished lines: how much they pay, and whether they fail."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, Pooled, TrainingData
+from gpvoc.gp.export import prior_of
+from gpvoc.gp.learner import Learner, sample_rows
+from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.prior import Prior
+from gpvoc.gp.process import Process
+from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
+from gpvoc.gp.warp import Warp, likeliest_warp
+from gpvoc.training.observations import COUNT, FAILURES, MEAN, Observations
+from gpvoc.training.priors import Priors
+
+MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
+WASTE_POINTS, WASTE_EFFORT = 512, 0.4
+
+
+class Payoffs:
+    """The GP at one moment. `updated` makes the next, so that looking changes nothing.
+
+    Args:
+        sample: Points like those that will be asked about.
+        sign: That of the player whose bad outcomes are tamed, or 0 to take all as they are.
+
+    Attributes:
+        exact: Whether payoffs are known or shown to have no noise.
+        noisy: Whether they are known or shown to have some. Neither may hold yet.
+        numbers: The designs in `data`, whose results are warped.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        sample: Floats,
+        priors: Priors,
+        noisy: bool | None,
+        sign: int,
+        seed: int,
+    ) -> None:
+        self.columns, self._noisy, self._sign, self._seed = columns, noisy, sign, seed
+        self.given, self.warp = priors.given, Warp()
+        if self.given and self.given.warped and self.given.warped[0].sign == sign:
+            self.warp, self.given = self.given.warped
+        self.exact, self.noisy = noisy is False, bool(noisy)
+        self._learn_noise(Observations(0))
+        model = self._fixed() if self.given else priors.model(columns, Hyperprior(), sample, np.inf)
+        self.learner = Learner(model, seed)
+        self.numbers = np.zeros(0, np.int64)
+        inputs = Inputs.of(sample[:0], self.numbers)
+        self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
+        self._waste: tuple[Learner, Process] | None = None
+        self._last: Process | None = None
+
+    @property
+    def informed(self) -> bool:
+        """False while the payoffs have no scale yet."""
+        return self.learner.scale is not None
+
+    def inherit(self, earlier: "Payoffs") -> None:
+        self.learner = Learner(self.learner.model, self._seed, earlier.learner)
+
+    def updated(self, observations: Observations, effort: float = 1.0) -> "Payoffs":
+        new = copy.copy(self)
+        new._last = vars(new).pop("central", None)
+        for cached in ("ensemble", "_smoothed"):
+            vars(new).pop(cached, None)
+        new._learn_noise(observations)
+        if self.given and new.exact != self.exact:
+            new.learner = Learner(new._fixed(), self._seed)
+        echoes = new._echoes(observations)
+        new._learn_payoffs(observations, echoes, effort)
+        wasted = observations.table[:, FAILURES] + echoes
+        new._waste = new._learn_waste(observations, wasted) if wasted.any() else None
+        return new
+
+    @cached_property
+    def central(self) -> Process:
+        """One GP to stand for all that are credible."""
+        return self.learner.central(self.data, self._last)
+
+    @cached_property
+    def ensemble(self) -> Process:
+        """A few GPs, as likely as each other, or else `central`."""
+        if self.given or self.data.size > AVERAGED_POINTS:
+            return self.central
+        learner = self.learner
+        return Process(learner.model, learner.samples(self.data), learner.units, self.data)
+
+    def ranking(self, observations: Observations, sign: int, boldness: float = 0.0) -> Ints:
+        """The measured designs, best first, by posterior mean plus so many standard errors."""
+        offsets, weights = observations.terms[self.numbers].T
+        errors = np.sqrt(self.ensemble.noise.mean() / self.data.targets.counts)
+        values = sign * (offsets + weights * self._smoothed) + boldness * weights * errors
+        return self.numbers[np.argsort(-values, kind="stable")]
+
+    @cached_property
+    def _smoothed(self) -> Floats:
+        return np.atleast_2d(self.ensemble.smoothed()).mean(axis=0)
+
+    def at(self, points: Floats, numbers: Ints) -> Surrogate:
+        """For designs with their numbers among the observations, or distinct ones past those."""
+        earlier = vars(self).get("central", self._last)
+        return Surrogate(
+            self.learner, self.data, Inputs.of(points, numbers), None, self.warp, earlier
+        )
+
+    def log_success(self, points: Floats, numbers: Ints) -> Floats:
+        """The log probability that an evaluation of each design gives a result that is no echo."""
+        if self._waste is None:
+            return np.zeros(len(points))
+        rate = self._waste[1].at(Inputs.of(points, numbers))
+        return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
+
+    def prior(self, observations: Observations) -> Prior:
+        """What has been learnt. Under a warp, the plain prior is the same in the results' units."""
+        repeats = bool(self.data.size and self.data.targets.counts.max() > 1)
+        prior = prior_of(self.learner, repeats)
+        if self.warp.sign:
+            units = self.data._replace(targets=observations.pooled(self.numbers)).units()
+            prior, warped = prior_of(self.learner.in_units(units), repeats), prior
+            prior.warped = self.warp, warped
+        return prior
+
+    def _fixed(self) -> Model:
+        """What a fit took for noise is, among exact results, each design's own part."""
+        assert self.given
+        given = self.given
+        own = given.noise * (self.exact and bool(given.targets))
+        return Model.fixed(self.columns, given.mean, given.kernel, given.noise, own)
+
+    def _learn_noise(self, observations: Observations) -> None:
+        given = self.given
+        if self._noisy is None:
+            self.noisy = observations.varied or bool(given and given.noise and not given.targets)
+            given_exact = given is not None and not given.noise
+            self.exact = given_exact or (not self.noisy and observations.shows_no_noise())
+
+    def _learn_payoffs(self, observations: Observations, echoes: Floats, effort: float) -> None:
+        measured = observations.measured
+        gains = (self._sign or 1) * observations.table[measured, MEAN]
+        self.numbers = numbers = _affordable(measured, gains, MAX_POINTS)
+        inputs = Inputs.of(observations.points[numbers], numbers)
+        data = TrainingData(inputs, observations.pooled(numbers), self.exact)
+        if self._sign and data.size and not self.given:
+            # Ties would favour whichever warp stretches them most.
+            new = data.at(np.flatnonzero(echoes[numbers] < data.targets.counts))
+            new = new.at(sample_rows(new.size))
+            whiten = self.learner.central(new).whiten_array
+            self.warp = likeliest_warp(new.targets, self._sign, whiten)
+        self.data = data._replace(targets=self.warp(data.targets))
+        self.learner = self.learner.updated(self.data, effort)
+
+    def _echoes(self, observations: Observations) -> Floats:
+        """For each of the better designs, its results that only gave an earlier value again.
+
+        Along a continuous choice that shows a plateau, which a smooth GP would never leave.
+        """
+        echoes, measured = np.zeros(len(observations)), observations.measured
+        if self._sign and self.columns.continuous and not self.noisy and len(measured):
+            gains = self._sign * observations.table[measured, MEAN]
+            better = (gains >= np.median(gains)) & (gains > gains.min())
+            designs, firsts = measured[better], np.unique(gains[better], return_index=True)[1]
+            if len(firsts) < len(designs):
+                echoes[designs] = observations.table[designs, COUNT]
+                echoes[designs[firsts]] -= 1
+        return echoes
+
+    def _learn_waste(self, observations: Observations, wasted: Floats) -> tuple[Learner, Process]:
+        """A second GP, of results that are 1 for a trial that failed or found a plateau."""
+        trials = observations.table[:, COUNT] + observations.table[:, FAILURES]
+        tried = np.flatnonzero(trials)
+        tried = _affordable(tried, tried.astype(np.float64), WASTE_POINTS)
+        rate = wasted[tried] / trials[tried]
+        rates = Pooled(trials[tried], rate, trials[tried] * rate * (1 - rate))
+        data = TrainingData(Inputs.of(observations.points[tried], tried), rates)
+        if self._waste:
+            learner = self._waste[0]
+        else:
+            model = Model.learnable(self.columns, Hyperprior(), points=np.inf)
+            learner = Learner(model, self._seed + 1)
+        learner = learner.updated(data, WASTE_EFFORT)
+        return learner, learner.central(data)
+
+
+def _affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
+    """At most so many: half by merit, and the rest by a lot that each number draws only once."""
+    if len(numbers) <= most:
+        return numbers
+    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
+    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
+    return np.sort(numbers[np.argsort(lots)[:most]])

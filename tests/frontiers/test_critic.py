@@ -1,0 +1,129 @@
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import pytest
+
+import gpvoc
+from experiments.simulators import Blinded, Inventory, Sailing
+from gpvoc.frontiers.tree import critic
+from gpvoc.training.critic import replay
+from tests.problems import Table, after_rollouts, frontier_of
+
+
+class Counted(Inventory):
+    calls = 0
+
+    def step(self, *move):
+        self.calls += 1
+        return super().step(*move)
+
+
+def test_values_are_near_those_of_best_play_although_playouts_are_random():
+    problem = Sailing()
+    truth, decision = problem.exact_values((1, 1, 2)), gpvoc.Planner(problem).plan((1, 1, 2), 300)
+    at_random = gpvoc.Planner(problem, "uct").plan((1, 1, 2), 300).values[decision.action]
+    best = truth[decision.action]
+    assert abs(decision.values[decision.action] - best) < (best - at_random) / 4
+    assert truth[decision.action] > max(truth.values()) - 0.3
+    assert decision.model_calls <= 300 * 16
+
+
+def test_common_random_numbers_show_a_small_difference_under_much_noise():
+    """One action draws more numbers than the other, which must not shift the later steps'."""
+
+    def step(state, action, rng):
+        luck = rng.normal(size=1 + action * (state == 0))[0]
+        return (len(state or ()) + 1) * (rng.random(),), 10 * luck + 0.1 * action * (state == 0)
+
+    problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=3)
+    problem.step = lambda s, a, rng: step(s or 0, a, rng)
+    for seed in range(5):
+        search = after_rollouts(problem, (), 20, seed=seed)
+        values = search.decision().values
+        assert values[1] - values[0] == pytest.approx(0.1, abs=0.1)
+        assert len({trial.seed for trial in search.ask(6)}) == 6
+
+
+def test_useless_features_earn_no_trust():
+    search = after_rollouts(Blinded(Sailing(), 100, True), ((1, 1, 2), 0), 80)
+    assert frontier_of(search).critic.values.r2 == 0
+
+
+def test_the_critic_survives_a_move():
+    problem = Sailing()
+    search = after_rollouts(problem, (1, 1, 2), 200)
+    search.advance((2, 2, 2))
+    decision, truth = search.decision(), problem.exact_values((2, 2, 2))
+    assert decision.rollouts == 0
+    assert truth[decision.action] > max(truth.values()) - 1
+
+
+def test_a_journal_resumes_without_a_step_and_with_the_same_values(tmp_path):
+    first = gpvoc.Planner(Counted()).plan(3, 60, journal=tmp_path / "journal")
+    problem = Counted()
+    again = gpvoc.Planner(problem).plan(3, 60, journal=tmp_path / "journal")
+    assert problem.calls == 0
+    assert again.values == pytest.approx(first.values, abs=0.3)
+    assert gpvoc.Planner(problem).plan(3, 70, journal=tmp_path / "journal").rollouts == 70
+    assert problem.calls == 10 * problem.horizon
+
+
+def test_workers_bring_their_steps_back():
+    planner = gpvoc.Planner(Inventory())
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        assert planner.plan(3, 30, executor=pool) == planner.plan(3, 30)
+
+
+def test_memory_stays_within_its_bound(monkeypatch):
+    monkeypatch.setattr(replay, "MAX_STATES", 300)
+    search = after_rollouts(Blinded(Inventory(), 2, True), (3, 0), 200)
+    assert 100 < len(frontier_of(search).critic.buffer.places) <= 300
+    assert np.isfinite(list(search.decision().values.values())).all()
+
+
+def test_the_belief_can_be_looked_at_and_stops_a_costly_search():
+    planner = gpvoc.Planner(Inventory())
+    search = planner.search(3)
+    decision = planner.plan(search, 2000, cost=0.05)
+    assert decision.stopped == "cost"
+    assert search.model.posterior(search.features).mean[:, 0].tolist() == pytest.approx(
+        list(decision.values.values())
+    )
+    assert len(search.voc()) == len(search.leaves) == 9
+
+
+def test_a_caller_with_estimates_of_their_own_is_believed():
+    search = gpvoc.Planner(Inventory()).search(0)
+    for _ in range(150):
+        (trial,) = search.ask()
+        search.tell(trial, 100.0 * trial.state)
+    assert search.decision().action >= 16
+
+
+@pytest.mark.parametrize("name", ["connect_four", "pig(winscore=20)"])
+def test_a_critic_that_only_agrees_with_itself_does_not_replace_the_tree(name):
+    game = gpvoc.adapters.from_openspiel(name)
+    search = after_rollouts(game, game.start(np.random.default_rng(0)), 40)
+    assert not frontier_of(search).critic.leads
+
+
+def test_a_critic_that_came_to_nothing_is_asked_ever_less_often(monkeypatch):
+    asked, fit = [], critic.FittedQ
+    monkeypatch.setattr(critic, "FittedQ", lambda *a: asked.append(1) or fit(*a))
+    game = gpvoc.adapters.from_openspiel("pig(winscore=20)")
+    planner, root = gpvoc.Planner(game), game.start(np.random.default_rng(0))
+    search = planner.search(root)
+    for _ in range(8):
+        planner.plan(search, 12)
+        search.advance(root)
+    assert 2 <= len(asked) <= 4
+
+
+def test_fifty_rollouts_find_an_order_near_the_best():
+    problem, regrets = Inventory(), []
+    for stock in range(10):
+        truth = problem.exact_values(stock)
+        action = gpvoc.Planner(problem, seed=stock).plan(stock, 50).action
+        regrets.append(max(truth.values()) - truth[action])
+    assert np.median(regrets) < 0.3

@@ -1,0 +1,126 @@
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gpvoc
+from experiments.layered import Layered
+from gpvoc.frontiers.evaluator.backup import fold_max
+from tests.problems import Table, action_values, after_rollouts, frontier_of, random_problem, seeds
+
+
+def planner_of(graph, calls=None, **options):
+    def evaluate(state, rng):
+        (calls if calls is not None else []).append(state)
+        return graph.estimates[state]
+
+    return gpvoc.Planner(graph, rollout=evaluate, **options)
+
+
+def test_the_best_of_normals_has_the_moments_that_sampling_gives():
+    rng, mean, variance = (
+        np.random.default_rng(0),
+        np.array([0, 0.5, -1, 0.3]),
+        np.array([1, 0.2, 2, 0.5]),
+    )
+    draws, weights = rng.normal(mean, variance**0.5, (200_000, 4)), np.empty(4)
+    best = draws.max(axis=1)
+    assert fold_max(mean, variance, weights) == pytest.approx((best.mean(), best.var()), abs=0.04)
+    assert weights == pytest.approx(np.bincount(draws.argmax(axis=1)) / len(draws), abs=0.05)
+
+
+@given(seeds, st.booleans(), st.booleans())
+def test_however_wrong_the_evaluator_a_small_problem_ends_up_solved(seed, stochastic, game):
+    problem = random_problem(seed, stochastic=stochastic, game=game, horizon=4)
+    decision = gpvoc.Planner(problem, rollout=lambda s, rng: rng.normal()).plan(0, 100)
+    assert decision.stopped == "solved"
+    assert decision.values == pytest.approx(action_values(problem, 0))
+
+
+def test_no_state_is_evaluated_or_guided_twice_and_only_evaluated_ones_are_guided():
+    graph, evaluated, guided = Layered(30, 6, 8, 0.5, 2, 0), [], []
+    planner = planner_of(graph, evaluated, guide=lambda s: guided.append(s) or graph.logits[s])
+    search = planner.search((0, 0))
+    action = planner.plan(search, 60).action
+    search.advance(graph.transitions((0, 0), action)[0][1])
+    planner.plan(search, 20, batch=4)
+    assert max(Counter(evaluated).values()) == max(Counter(guided).values()) == 1
+    assert set(guided) <= {(0, 0), *evaluated}
+
+
+def test_looking_deeper_beats_evaluating_each_child_once():
+    graph = Layered(200, 8, 6, 0.5, 1, 0)
+    planner, truth = planner_of(graph), graph.truth[0]
+    ours = [truth[r].max() - truth[r, planner.plan((0, r), 24).action] for r in range(40)]
+    assert sum(ours) < 0.7 * sum(
+        truth[r].max() - truth[r, graph.one_ply((0, r))] for r in range(40)
+    )
+
+
+def test_the_weight_of_a_guide_and_the_flaw_of_an_evaluator_are_learnt():
+    def trust(flaw, kind):
+        graph = Layered(400, 8, 10, flaw, 1, 1)
+        search = planner_of(graph, guide=graph.hints(kind).__getitem__).search((0, 0))
+        planner_of(graph).plan(search, 200)
+        return frontier_of(search).backup.trust
+
+    assert trust(0.2, "noise").logit < 0.15 < 0.5 < trust(0.2, "network").logit
+    assert trust(0.05, "none").flaw < trust(1.0, "none").flaw / 5
+
+
+def test_a_guide_makes_hundreds_of_actions_workable():
+    graph = Layered(2000, 400, 3, 0.15, 1, 0)
+    planner, truth = planner_of(graph, guide=graph.logits.__getitem__), graph.truth[0]
+    ours = [truth[r].max() - truth[r, planner.plan((0, r), 24).action] for r in range(12)]
+    assert sum(ours) < 0.7 * sum(
+        truth[r].max() - truth[r, graph.logits[0, r].argmax()] for r in range(12)
+    )
+
+
+def test_an_action_that_is_ruled_out_is_neither_tried_nor_taken():
+    graph, calls = Layered(500, 3, 4, 0.1, 1, 0), []
+    best = int(graph.truth[0, 0].argmax())
+    decision = planner_of(
+        graph, calls, guide=lambda s: np.where(np.arange(3) == best, -np.inf, 0)
+    ).plan((0, 0), 30)
+    assert decision.action != best
+    assert decision.prob_best[best] == 0
+    assert graph.transitions((0, 0), best)[0][1] not in calls
+
+
+@pytest.mark.parametrize(
+    ("logits", "message"),
+    [
+        ([0, 0], "2 logits; expected 3"),
+        ([0, math.nan, 0], "NaN"),
+        ([-math.inf] * 3, "every action"),
+        ("abc", "numbers"),
+    ],
+)
+def test_a_bad_guide_is_named(logits, message):
+    with pytest.raises(gpvoc.ProblemError, match=message):
+        gpvoc.Planner(Layered(5, 3, 3, 0.1, 1, 0), guide=lambda state: logits).plan((0, 0), 4)
+
+
+def test_sampled_chance_is_averaged_and_a_journal_resumes(tmp_path):
+    def step(state, action, rng):
+        return (state[0] + 1, state[1] + (state[0] == 0) * (rng.normal() + action)), 0.0
+
+    problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=10_000)
+    planner = gpvoc.Planner(problem, rollout=lambda state, rng: state[1])
+    planner.plan((0, 0.0), 30, journal=tmp_path / "journal")
+    decision = planner.plan((0, 0.0), 60, journal=tmp_path / "journal")
+    assert (decision.rollouts, decision.action) == (60, 1)
+    assert decision.values[1] - decision.values[0] == pytest.approx(1, abs=0.5)
+
+
+def test_a_failing_evaluator_is_passed_over_and_the_search_can_be_looked_at():
+    graph = Layered(50, 4, 6, 0.3, 1, 0)
+    graph.estimates[:, ::5] = math.nan
+    assert planner_of(graph).plan((0, 1), 20, on_error="skip").failures > 0
+    search = after_rollouts(graph, (0, 1), 10, guide=graph.logits.__getitem__)
+    assert search.belief.mean.tolist() == pytest.approx(list(search.decision().values.values()))
+    assert "digraph" in gpvoc.view.to_dot(search)
