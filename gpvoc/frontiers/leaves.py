@@ -28,11 +28,11 @@ class Leaves(ABC):
     """Values `[actions]` are those of the root's player.
 
     Attributes:
-        rounds: Of hyperparameter samples that a decision averages over; 0 for the central ones.
+        samples: Of the hyperparameters, that a decision averages over; 0 for the central ones.
         drawn: The most leaves whose values are drawn; the others stay at their means.
     """
 
-    rounds, drawn = 0, DENSE_LEAVES
+    samples, drawn = 0, DENSE_LEAVES
 
     @property
     @abstractmethod
@@ -60,7 +60,7 @@ class Leaves(ABC):
 
     def beliefs(self) -> list[Belief]:
         """As likely as each other."""
-        return self.surrogate.samples(self.rounds)
+        return self.surrogate.samples(self.samples)
 
     def catalogue(self) -> Catalogue:
         return Catalogue(self.surrogate.process, self.surrogate.leaves)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
-from gpvoc.gp.data import Inputs
+from gpvoc.gp.data import TrainingData
 from gpvoc.gp.model import JITTER, cholesky, whiten
-from gpvoc.gp.process import Posterior, Process
+from gpvoc.gp.process import Posterior
 
 DENSE_LEAVES = 1024  # above this, no covariance matrix is kept
 EVERY = slice(None)
@@ -157,26 +157,26 @@ class LowRankBelief(Belief):
             self._factor[..., : self._rank, :] = whiten(factor, rows).numpy()
 
 
-def belief_of(process: Process, leaves: Inputs, noise: float | Floats | None = None) -> Belief:
-    """A process's posterior, in the form that suits its size.
+def belief_of(posterior: Posterior, noise: float | Floats | None = None) -> Belief:
+    """In the form that suits its size.
 
     Args:
         noise: The variance of one more result at each leaf, if it is not the likelihood's.
     """
-    data, dense = process.data, len(leaves.points) <= DENSE_LEAVES
-    belief: Belief
-    if process.model.independent and not dense:
-        prior = Process(process.model, process.values, process.units, data.at(slice(0))).at(leaves)
-        belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
-        for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
-            for leaf in np.flatnonzero(leaves.labels[:, 0] == label).tolist():
-                belief.observe(leaf, mean, count)
-    else:
-        posterior = process.at(leaves)
-        if noise is not None:
-            posterior.noise[:] = noise
-        belief = (DenseBelief if dense else LowRankBelief)(posterior)
-    belief.learnt = not process.model.given
+    if noise is not None:
+        posterior.noise[:] = noise
+    belief = (DenseBelief if len(posterior.mean) <= DENSE_LEAVES else LowRankBelief)(posterior)
+    belief.learnt = not posterior.process.model.given
+    return belief
+
+
+def independent_belief(prior: Posterior, data: TrainingData) -> Belief:
+    """For very many leaves under a given prior that has no kernel."""
+    belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
+    for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
+        for leaf in np.flatnonzero(prior.inputs.labels[:, 0] == label).tolist():
+            belief.observe(leaf, mean, count)
+    belief.learnt = False
     return belief
 
 

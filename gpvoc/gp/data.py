@@ -43,6 +43,15 @@ class Inputs(NamedTuple):
     def at(self, rows: Ints | slice) -> "Inputs":
         return Inputs(self.points[rows], self.labels[rows], self.offsets[rows], self.loadings[rows])
 
+    def among(self, others: "Inputs") -> Ints | None:
+        """Which row of `others` each of these is; None unless all are there."""
+        identities = others.labels[:, 0]
+        if len(identities) < max(len(self.labels), 1):
+            return None
+        order = identities.argsort()
+        rows = order[np.searchsorted(identities, self.labels[:, 0], sorter=order) % len(order)]
+        return rows if all(map(np.array_equal, self, others.at(rows))) else None
+
 
 class Pooled(NamedTuple):
     """Repeats, without loss: how many at each point, their mean, and their squared deviations."""

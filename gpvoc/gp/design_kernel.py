@@ -28,7 +28,9 @@ RESOLVED = 128  # about the points that a search can afford, which bounds the de
 DETAIL = (1.3, 0.4)  # how far the room for detail moves WEIGHT's hyperprior, and widens it
 ROUNDING = 1e-18  # a squared difference below this is none
 TINY, HUGE = 1e-100, 1e9
-CHUNK = 2**18  # entries of a table of distances
+ONE, THIRD, FLOOR = torch.tensor([1.0, 1 / 3, TINY], dtype=torch.float64)  # quicker than floats
+FEW_ENTRIES = 2**13  # differences, up to which each pair is worked out by itself
+CHUNK = 2**16  # entries of a table of distances
 
 
 class DesignKernel(StagedKernel):
@@ -51,8 +53,10 @@ class DesignKernel(StagedKernel):
         super().__init__(**options)
         self.columns = [Column(int(n), tuple(k), bool(log), int(m)) for n, k, log, m in columns]
         self._layout, self._level, self._own = Columns(self.columns), 0.0, 0.0
-        self._unit = torch.tensor([1 / c.spread for c in self.columns], dtype=torch.float64)
-        self._categorical = torch.from_numpy(self._layout.categorical)
+        # Per column, as `[columns, 1]`. The Matérn function wants five times the squared distance.
+        self._unit = torch.tensor([[5 / c.spread] for c in self.columns], dtype=torch.float64)
+        self._categorical = torch.from_numpy(self._layout.categorical[:, None])
+        self._reach = torch.from_numpy(np.where(self._layout.categorical, HUGE, 1 / 5)[:, None])
         self._jumping = True
         if variances is not None and factors is not None:
             self._set(np.array(variances, np.float64), np.array(factors, np.float64))
@@ -74,13 +78,16 @@ class DesignKernel(StagedKernel):
         detail = max(math.log(min(finest, RESOLVED ** (1 / count)) / RESOLVED**0.25), 0.0)
         weight = math.log(WEIGHT[0] / count) + DETAIL[0] * detail
         alone = ALONE[0] * (1.05 - 1 / count)  # one column alone is all together
+        relevance = RELEVANCE_WIDTH if count > 1 else FIXED
+        weight_width = math.hypot(WEIGHT[1] + DETAIL[1] * detail, RELEVANCE_WIDTH * (count == 1))
         jumps = np.where(stepped, np.minimum((2 / (levels - 1).clip(min=1)) ** 2, JUMP), TINY)
         for name, centre, width in (
-            ("variances", np.log([variance * JOINT[0], variance * alone]), (JOINT[1], ALONE[1])),
-            ("weight", [weight], WEIGHT[1] + DETAIL[1] * detail),
-            ("sharpness", [math.log(SHARPNESS[0])], SHARPNESS[1]),
-            ("relevances", -30.0 * ~varying, np.where(varying, RELEVANCE_WIDTH, FIXED)),
-            ("jumps", np.log(jumps), np.where(stepped, JUMP_WIDTH, FIXED)),
+            ("joint_variance", [[math.log(variance * JOINT[0])]], JOINT[1]),
+            ("alone_variance", [[math.log(variance * alone)]], ALONE[1]),
+            ("weight", [[weight]], weight_width),
+            ("sharpness", [[math.log(SHARPNESS[0])]], SHARPNESS[1]),
+            ("relevances", [-30.0 * ~varying], np.where(varying, relevance, FIXED)),
+            ("jumps", np.log(jumps)[:, None], np.where(stepped, JUMP_WIDTH, FIXED)[:, None]),
         ):
             register(kernel, f"raw_{name}", centre, width)
         kernel._jumping = bool(stepped.any())
@@ -88,11 +95,13 @@ class DesignKernel(StagedKernel):
 
     @property
     def variances(self) -> list[float]:
-        return [self._level, self.raw_variances[0].exp().item(), self._own]
+        return [self._level, self.raw_joint_variance.exp().item(), self._own]
 
     @property
     def factors(self) -> list[list[float]]:
-        factors = self._factors(self.raw_variances.exp())
+        weights, alone, sharpness, jumps = self._factors()
+        sharpness = self.raw_sharpness.exp() * self._unit / 5
+        factors = torch.cat([weights * self._unit.T / 5, alone, sharpness.T, jumps.T])
         return factors.where(factors > 10 * TINY, 0).tolist()
 
     @property
@@ -114,71 +123,71 @@ class DesignKernel(StagedKernel):
         return covariance
 
     def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
+        if diag and x1 is x2 and x1.ndim == 2 and len(x1) > 1:  # it is the same everywhere
+            first = self._pair_by_pair(x1[:1] - x1[:1])
+            return lambda: (variance := first()).expand(*variance.shape[:-1], len(x1))
+        if diag:
+            return self._pair_by_pair(x1 - x2)
+        plain = x1.ndim == x2.ndim == 2 and not (x1.requires_grad or x2.requires_grad)
+        if not plain or x1.numel() * len(x2) < FEW_ENTRIES:
+            return self._pair_by_pair(x1.unsqueeze(-2) - x2.unsqueeze(-3))
+        if len(x1) >= len(x2):
+            return self._value_by_value(x1, x2)
+        transposed = self._value_by_value(x2, x1)
+        return lambda: transposed().mT
+
+    def _pair_by_pair(self, differences: Tensor) -> Covariance:
+        shape, across = differences.shape[:-1], differences.reshape(-1, len(self.columns)).T
+        squares, differ = _distances(across.contiguous(), self._categorical, self._unit)
+
+        def covariance() -> Tensor:
+            weights, alone, sharpness, jumps = self._factors()
+            apart = torch.addcmul(squares, jumps, differ) if self._jumping else squares
+            total = self._total(weights @ apart, alone @ _decay(sharpness, apart))
+            return total.view(total.shape[:-2] + shape)
+
+        return covariance
+
+    def _value_by_value(self, many: Tensor, few: Tensor) -> Covariance:
         """Points share few values, so distances are worked out for each distinct one and summed."""
-        if diag or x1.ndim + x2.ndim > 4 or not (x1.numel() and x2.numel()) or x2.requires_grad:
-            return self._pair_by_pair(x1, x2, diag)
-        column, values, bags = _distinct(x2)
-        rows = x1.split(max(CHUNK // len(column), 16))
-        tables = [self._distances(values[:, None] - x.T[column], column) for x in rows[:1]]
+        column, values, bags = _distinct(many)
+        categorical, unit = self._categorical[column], self._unit[column]
 
         def covariance() -> Tensor:
-            variances = self.raw_variances.exp()
-            factors = self._spread_out(variances, column)
+            weights, alone, sharpness, jumps = self._factors()
+            factors = torch.cat([weights.mT, alone.mT, sharpness, jumps], dim=-1)
+            by_row = factors.view(-1, len(self.columns), 4, 1).transpose(0, 1)[column]
+            weights, alone, sharpness, jumps = by_row.unbind(-2)  # [rows, chains, 1]
             blocks = []
-            for x, table in zip(rows, tables + [None] * len(rows), strict=False):
-                table = table or self._distances(values[:, None] - x.T[column], column)
-                squared, alone = (
-                    embedding_bag(bags, term.flatten(1), mode="sum").view(len(x2), -1, len(x))
-                    for term in self._terms(factors, *table)
+            for x in few.split(max(CHUNK // len(column), 8)):
+                table = _distances(values[:, None] - x.T[column], categorical, unit)
+                squares, differ = (part.unsqueeze(1) for part in table)
+                apart = torch.addcmul(squares, jumps, differ) if self._jumping else squares
+                sums = (
+                    embedding_bag(bags, term.flatten(1), mode="sum").view(len(many), -1, len(x))
+                    for term in (weights * apart, alone * _decay(sharpness, apart))
                 )
-                blocks.append(_matern(squared, variances[..., :1], alone))
-            whole = (torch.cat(blocks, -1) if blocks[1:] else blocks[0]).permute(1, 2, 0)
-            return whole if variances.ndim > 1 else whole[0]
+                blocks.append(self._total(*(part.transpose(0, 1) for part in sums)))
+            whole = torch.cat(blocks, -1) if blocks[1:] else blocks[0].contiguous()
+            return whole if factors.ndim > 2 else whole[0]
 
         return covariance
 
-    def _pair_by_pair(self, x1: Tensor, x2: Tensor, diag: bool) -> Covariance:
-        differences = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
-        column, shape = torch.arange(len(self.columns)), differences.shape[:-1]
-        table = self._distances(differences.reshape(-1, len(column)).T, column)
+    def _factors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Two `[..., 1, columns]` and two `[..., columns, 1]`, in the order of `factors`.
 
-        def covariance() -> Tensor:
-            variances = self.raw_variances.exp()
-            squared, alone = self._terms(self._spread_out(variances, column), *table)
-            total = _matern(squared.sum(0), variances[..., :1], alone.sum(0))
-            return total.view(*variances.shape[:-1], *shape)
-
-        return covariance
-
-    def _distances(self, differences: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
-        """`[rows, 1, n]` distances without their jumps, and where those apply."""
-        squares = differences.square().unsqueeze(1)
-        differ = (squares > ROUNDING).to(squares)
-        if self._layout.categorical.any():
-            squares = differ.where(self._categorical[column, None, None], squares)
-        return squares, differ
-
-    def _factors(self, variances: Tensor) -> Tensor:
-        """`[4, ..., columns]`. A column's relevance scales its part in both kinds of function."""
+        A column's relevance scales its part in both kinds of function.
+        """
         relevances = self.raw_relevances.exp()
-        weights = self.raw_weight.exp() * relevances * self._unit
-        alone = relevances * (variances[..., 1:] / relevances.sum(-1, keepdim=True))
-        sharpness = self.raw_sharpness.exp() * self._unit
-        return torch.stack([weights, alone, sharpness, self.raw_jumps.exp()])
+        alone = relevances * (self.raw_alone_variance.exp() / relevances.sum(-1, keepdim=True))
+        sharpness = self.raw_sharpness.exp() * self._reach
+        return self.raw_weight.exp() * relevances, alone, sharpness, self.raw_jumps.exp()
 
-    def _spread_out(self, variances: Tensor, column: Tensor) -> Sequence[Tensor]:
-        """The factors as `[rows, chains, 1]`, for rows of the given columns."""
-        weights, alone, sharpness, jumps = self._factors(variances)
-        sharpness = sharpness.masked_fill(self._categorical, HUGE)  # categories share nothing
-        factors = torch.stack([5 * weights, alone, sharpness, jumps]).view(4, -1, len(self._unit))
-        return factors.mT.index_select(1, column).unsqueeze(-1).unbind()
-
-    def _terms(
-        self, factors: Sequence[Tensor], apart: Tensor, differ: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        weights, alone, sharpness, jumps = factors
-        apart = torch.addcmul(apart, jumps, differ) if self._jumping else apart
-        return weights * apart, alone / (sharpness * apart).add_(1).square_()
+    def _total(self, squared: Tensor, alone: Tensor) -> Tensor:
+        """The Matérn function of five times a squared distance, plus the columns' own."""
+        r = (squared + FLOOR).sqrt_()
+        polynomial = torch.addcmul(r, squared, THIRD).add_(ONE)
+        return torch.addcmul(alone, polynomial, (self.raw_joint_variance - r).exp_())
 
     def _set(self, variances: Any, factors: Any) -> None:
         shapes = variances.shape, factors.shape
@@ -190,21 +199,28 @@ class DesignKernel(StagedKernel):
             if column.categories < 0 or not rising or (column.log and knots[0] <= 0):
                 raise ValueError(f"{column} has no rising knots")
         self._level, joint, self._own = variances.tolist()
-        (weights, alone, sharpness, jumps), unit = factors.clip(min=TINY), self._unit.numpy()
+        (weights, alone, sharpness, jumps), unit = factors.clip(min=TINY), self._unit.numpy()[:, 0] / 5
         for name, values in (
-            ("variances", np.array([max(joint, TINY), alone.sum()])),
-            ("weight", weights / alone / unit),
-            ("sharpness", sharpness / unit),
-            ("relevances", alone),
-            ("jumps", jumps),
+            ("joint_variance", np.array([[max(joint, TINY)]])),
+            ("alone_variance", alone.sum().reshape(1, 1)),
+            ("weight", (weights / alone / unit)[None]),
+            ("sharpness", (sharpness / unit)[:, None]),
+            ("relevances", alone[None]),
+            ("jumps", jumps[:, None]),
         ):
             self.register_buffer(f"raw_{name}", torch.from_numpy(np.log(values)))
 
 
-def _matern(squared: Tensor, variance: Tensor, plus: Tensor) -> Tensor:
-    """From five times the squared distance."""
-    r = (squared + TINY).sqrt_()
-    return torch.addcmul(plus, torch.add(r, squared, alpha=1 / 3).add_(1), variance * (-r).exp_())
+def _distances(differences: Tensor, categorical: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+    """`[rows, n]` distances without their jumps, and the factor on those."""
+    squares = differences.square()
+    differ = (squares > ROUNDING) * unit
+    return differ.where(categorical, squares * unit), differ
+
+
+def _decay(sharpness: Tensor, apart: Tensor) -> Tensor:
+    """A rational quadratic function. Categories have so high a sharpness that they share nothing."""
+    return torch.addcmul(ONE, sharpness, apart).pow_(-2)
 
 
 def _distinct(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:

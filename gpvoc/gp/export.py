@@ -98,8 +98,8 @@ class SearchKernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         model, width = self.model, self._catalogue.width
-        (labels1, _, one), (labels2, _, two) = map(self._catalogue.find, (x1, x2))
-        standard: Tensor = model.effects.forward(labels1, labels2, diag) + model.level
+        (labels1, one), (labels2, two) = (self._catalogue.find(x)[::2] for x in (x1, x2))
+        standard = model.effects.forward(labels1, labels2, diag) + model.level
         if model.kernel is not None:
             standard = standard + model.smooth(x1[..., :width], x2[..., :width], diag)
         return self._units.scale**2 * standard + ((one * two).sum(-1) if diag else one @ two.mT)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ SUFFIX = "_hyperprior"
 TYPICAL_LENGTH = 0.8  # times the spread of the features
 
 
+@cache
 def logarithmic() -> Positive:
     return Positive(torch.exp, torch.log)
 

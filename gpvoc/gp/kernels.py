@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
+from scipy.linalg import block_diag
 from torch import Tensor
 
-from gpvoc.gp.hyperpriors import FIXED, register
+from gpvoc.gp.hyperpriors import FIXED, logarithmic, register
 
 Covariance = Callable[[], Tensor]
 ABSENT = -(2**63)  # the label of an input that has no part in an effect
@@ -24,8 +25,14 @@ def constant_mean(value: float) -> Mean:
 class StagedKernel(Kernel):
     """A kernel that works out once what no hyperparameter changes, which a learner relies on."""
 
+    def __init__(self, **options: Any) -> None:
+        super().__init__(lengthscale_constraint=logarithmic(), **options)  # a new one is slow
+
     def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
-        """A function that gives the covariance under the hyperparameters of the moment."""
+        """A function that gives the covariance under the hyperparameters of the moment.
+
+        With `diag`, it is that of each row of `x1` with the same row of `x2`.
+        """
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
@@ -64,18 +71,18 @@ class RandomEffects(StagedKernel):
         super().__init__()
         variances, widths, shares = zip(*effects, strict=True)
         register(self, "raw_variances", np.log(np.maximum(variances, 1e-300)), widths)
-        self._owner = torch.tensor([i for i, parts in enumerate(shares) for _ in parts])
-        self._shares = torch.tensor([s for parts in shares for s in parts], dtype=torch.float64)
+        self._shares = torch.from_numpy(block_diag(*shares).astype(np.float64))
 
     def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
         a, b = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
-        same = ((a == b) & (a != ABSENT) if len(self._owner) > 1 else a == b).double()
+        same = (a == b) & (a != ABSENT) if a.shape[-1] > 1 else a == b
+        shape, same = same.shape[:-1], same.view(-1, a.shape[-1]).T.double()
+        table = self._shares @ same if len(same) > 1 else same
 
         def covariance() -> Tensor:
-            variances = self.raw_variances.exp()[..., self._owner] * self._shares
-            if len(self._owner) > 1:
-                return torch.tensordot(variances, same, ([-1], [-1]))
-            return variances.view(*variances.shape[:-1], *[1] * (same.ndim - 1)) * same[..., 0]
+            variances = self.raw_variances.exp()
+            total = variances @ table if len(table) > 1 else variances * table[0]
+            return total.view(variances.shape[:-1] + shape)
 
         return covariance
 

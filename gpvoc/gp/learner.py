@@ -1,10 +1,12 @@
 """The posterior over any model's hyperparameters, kept in step with its training data.
 
-It is followed by Markov chains, in standard scores of the hyperprior. Where those would be slow to
-arrive, as when many results come at once, they start from a climb to the mode.
+It is followed by sequential Monte Carlo (Chopin, 2002), in standard scores of the hyperprior: new
+data reweight a few particles, and Metropolis moves spread them out again. Where those would be slow
+to arrive, as when many results come at once, they start from a climb to the mode.
 """
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -22,12 +24,14 @@ from gpvoc.gp.model import Model
 from gpvoc.gp.process import Process
 from gpvoc.problem.seeds import generator
 
-CHAINS = 3
 STRIDES = np.array([0.15, 0.35, 0.8])  # of a move, as a share of the hyperprior's width
 SAMPLE_POINTS = 256  # that the hyperparameters are fitted to
-MOVES, FULL_PACE = 10, 60  # of each chain for each result, falling off past this many results
-FIRST_MOVES, MOST_MOVES, THINNING = 20, 120, 10  # of each chain at one time
-GRID = np.linspace(-3, 4.5, 11)  # for a single hyperparameter, which needs no chain
+# A call to the likelihood costs about the same for many particles as for one, while data are few.
+PARTICLES, FEWEST_PARTICLES, ENTRIES = 16, 4, 2**15  # and the entries of all their covariances
+WORK, FULL_PACE = 32, 60  # moves of all particles for each result, falling off past so many results
+LEAST_MOVES, MOST_WORK = 2, 400  # at one time: of each particle, and of all
+FOREIGN_EFFORT = 0.4  # for a user's kernel, which takes one particle at a time
+GRID = np.linspace(-3, 4.5, 11)  # for a single hyperparameter, which needs no particles
 CLIMB_STEPS, MOST_SCORE = 25, 7.0
 
 
@@ -42,13 +46,15 @@ class Learner:
         self.model, self._seed, self._runs = model, seed, 0
         self._location = 0.0
         self.scale: float | None = 1.0 if model.given else None
-        self._scores = np.zeros((CHAINS, len(model.centres)))
-        self._results, self._owed, self._climbed = 0, float(FIRST_MOVES), 0
-        self._mean = self._scores[0]
+        self._mean, self._results, self._owed = np.zeros(len(model.centres)), 0, float(WORK)
+        self._particles: Floats | None = None  # drawn from the hyperprior when first needed
+        self._densities: Floats | None = None  # theirs, when they last moved
+        self._passed, self._climbed = self._mean[None], 0
         if earlier is not None and not model.given:
             self._location, self.scale = earlier._location, earlier.scale
-            if earlier._scores.shape == self._scores.shape:
-                self._scores, self._mean = earlier._scores, earlier._mean
+            if earlier._mean.shape == self._mean.shape:
+                self._particles, self._mean = earlier._particles, earlier._mean
+                self._passed = earlier._passed
         self.values = self._values(self._mean)
 
     @property
@@ -60,13 +66,13 @@ class Learner:
         if model is self.model:
             return self
         new = Learner(model, self._seed, self)
-        if new._scores is self._scores:
+        if new._mean is self._mean:
             new._runs, new._results, new._owed = self._runs, self._results, self._owed
-            new._climbed = self._climbed
+            new._climbed, new._densities = self._climbed, self._densities
         return new
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> "Learner":
-        """With the chains moved on, the further the more results are new."""
+        """With the particles moved on, the further the more results are new."""
         if self.model.given or not data.size:
             return self
         new = copy.copy(self)
@@ -75,10 +81,10 @@ class Learner:
             return new
         results = int(data.targets.counts.sum())
         pace = min((FULL_PACE / results) ** 1.5, 1.0)
-        new._owed += effort * MOVES * pace * max(results - self._results, 0)
+        new._owed += effort * WORK * pace * max(results - self._results, 0)
         new._results, new.scale = results, scale
-        if new._owed >= MOVES / 2 or self._free == 1:  # a run also pays for its start
-            new._learn(data, round(new._owed))
+        if new._owed >= LEAST_MOVES * self._population(data.size) or self._free == 1:
+            new._learn(data, new._owed)
         return new
 
     def in_units(self, units: Units) -> "Learner":
@@ -87,30 +93,26 @@ class Learner:
         new._location, new.scale = units
         return new
 
-    def learnt(self, data: TrainingData, moves: int = MOST_MOVES) -> "Learner":
+    def learnt(self, data: TrainingData, work: float = MOST_WORK) -> "Learner":
         """`updated`, with the units as they are."""
         new = copy.copy(self)
-        new._learn(data, moves)
+        new._learn(data, work)
         return new
 
     def at_mode(self, likelihoods: Sequence[Callable[[], Tensor]], steps: int) -> "Learner":
         """For data so plentiful that the mode will do, given as independent sets."""
         new = copy.copy(self)
         new._mean = climb(self.model, likelihoods, self._mean, steps)
-        new._scores, new.values = np.tile(new._mean, (CHAINS, 1)), self._values(new._mean)
+        new._passed, new.values = new._mean[None], self._values(new._mean)
         return new
 
     def central(self, data: TrainingData, earlier: Process | None = None) -> Process:
         """One GP to stand for all: that of the average hyperparameters."""
         return Process(self.model, self.values, self.units, data, earlier)
 
-    def samples(self, data: TrainingData, rounds: int = 1) -> Floats:
-        """`[k, P]` as likely as each other: where the chains are, and where they would go next."""
-        twin, scores = self, [self._scores]
-        for _ in range(rounds - 1 if self.scale and data.size else 0):
-            twin = twin.learnt(data, THINNING)
-            scores.append(twin._scores)
-        return self._values(np.vstack(scores))
+    def samples(self, count: int) -> Floats:
+        """`[k, P]` as likely as each other; fewer than `count` if there are no more."""
+        return self._values(self._passed[-count:])
 
     @property
     def _free(self) -> int:
@@ -119,68 +121,104 @@ class Learner:
     def _values(self, scores: Floats) -> Floats:
         return self.model.centres + self.model.widths * scores
 
-    def _learn(self, data: TrainingData, moves: int) -> None:
+    @property
+    def _foreign(self) -> bool:
+        return not isinstance(self.model.kernel, StagedKernel | None)
+
+    def _population(self, points: int) -> int:
+        most = FEWEST_PARTICLES if self._foreign else PARTICLES
+        affordable = 2 ** round(math.log2(ENTRIES / points**2))
+        return int(np.clip(affordable, FEWEST_PARTICLES, most))
+
+    def _learn(self, data: TrainingData, work: float) -> None:
         self._runs, self._owed = self._runs + 1, 0.0
         model, rng = self.model, generator(self._seed + (self._runs << 32))
         likelihood = log_likelihood(model, data.at(sample_rows(data.size)), self.units)
 
         def density(scores: Floats) -> Floats:
             model.select(self._values(scores))
-            return np.nan_to_num((likelihood() + model.log_own_priors()).numpy(), nan=-np.inf)
+            return likelihood().numpy() + np.asarray(model.log_own_priors())
 
-        weights = None
+        weights, count = None, self._population(data.size)
         if self._free == 1:
             passed = np.outer(GRID, model.chances > 0)
-            logs = density(passed) - GRID**2 / 2
-            weights = np.exp(logs - logs.max())
-            quantiles = (np.arange(CHAINS) + rng.random()) / CHAINS * weights.sum()
-            self._scores = passed[np.searchsorted(weights.cumsum(), quantiles)]
+            weights = _weights(density(passed) - GRID**2 / 2)
+            self._passed = passed[_resampled(weights, count, rng)]
         else:
-            foreign = not isinstance(model.kernel, StagedKernel | None)
-            if moves > 2 * MOST_MOVES or (foreign and data.size >= 2 * self._climbed + 6):
+            if work > 2 * MOST_WORK or (self._foreign and data.size >= 2 * self._climbed + 6):
                 self._climbed, starts = data.size, self._starts(rng)
                 start = starts[np.argmax(density(starts) - (starts**2).sum(axis=1) / 2)]
-                self._scores = np.tile(climb(model, [likelihood], start, CLIMB_STEPS), (CHAINS, 1))
-            moves = min(moves, MOST_MOVES // 4 if foreign else MOST_MOVES)
-            walk = metropolis(density, self._scores, model.chances, moves, rng)
-            self._scores, passed = walk[-1], walk[moves // 2 :].reshape(-1, walk.shape[-1])
-        # Variances are averaged as they are, since chains may put one in different parts.
+                self._particles = climb(model, [likelihood], start, CLIMB_STEPS)[None]
+                self._densities = None
+            work = min(work, MOST_WORK) * (FOREIGN_EFFORT if self._foreign else 1)
+            moves = max(round(work / count), LEAST_MOVES)
+            particles, current = self._reweighted(density, count, rng)
+            walk, self._densities = metropolis(density, particles, current, model.chances, moves, rng)
+            self._particles, passed = walk[-1], walk[moves // 2 :].reshape(-1, walk.shape[-1])
+            self._passed = passed[-PARTICLES:]
+        # Variances are averaged as they are, since particles may put one in different parts.
         self._mean, widths = np.average(passed, 0, weights), model.widths[model.additive]
         variances = np.average(np.exp(widths * passed[:, model.additive]), 0, weights)
         self._mean[model.additive] = np.log(variances) / widths
         self.values = self._values(self._mean)
 
+    def _reweighted(
+        self, density: Callable[[Floats], Floats], count: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """So many particles, drawn by how much the new data favour each; and their densities."""
+        particles, before = self._particles, self._densities
+        if particles is None:
+            free = self.model.chances > 0
+            particles, before = rng.standard_normal((PARTICLES, len(free))) * free, np.zeros(1)
+        now = density(particles)
+        gains = np.zeros(len(now)) if before is None else now - before.clip(min=-1e100)
+        kept = _resampled(_weights(gains), count, rng)
+        return particles[kept], now[kept]
+
     def _starts(self, rng: np.random.Generator) -> Floats:
         """A likelihood often has several modes, such as a period and its multiples."""
         free = self.model.chances > 0
         spread = ndtri(qmc.LatinHypercube(len(free), seed=rng).random(24)) * free
-        return np.vstack([self._scores, self._mean, np.zeros(len(free)), spread])
+        return np.vstack([self._passed[-FEWEST_PARTICLES:], self._mean, np.zeros(len(free)), spread])
 
 
 def metropolis(
     density: Callable[[Floats], Floats],
     scores: Floats,
+    current: Floats,
     chances: Floats,
     moves: int,
     rng: np.random.Generator,
-) -> Floats:
+) -> tuple[Floats, Floats]:
     """`[moves, chains, P]` by steps that keep a standard normal prior (Cotter et al., 2013).
 
     Args:
         density: The log likelihood of each of `[chains, P]` scores.
+        current: What it gives for `scores`. It is also returned for the last ones.
         chances: `[P]` that a move changes each score.
     """
     shape = (moves, *scores.shape)
     strides = rng.choice(STRIDES, (*shape[:2], 1)) * (rng.random(shape) < chances)
     keeps, pushes = np.sqrt(1 - strides**2), strides * rng.standard_normal(shape)
-    bars, walk, current = np.log(rng.random(shape[:2])), np.empty(shape), density(scores)
+    bars, walk = np.log(rng.random(shape[:2])), np.empty(shape)
     for move in range(moves):
         proposal = keeps[move] * scores + pushes[move]
         proposed = density(proposal)
         accepted = proposed >= current + bars[move]
         current = np.where(accepted, proposed, current)
         walk[move] = scores = np.where(accepted[:, None], proposal, scores)
-    return walk
+    return walk, current
+
+
+def _weights(logs: Floats) -> Floats:
+    logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
+    return np.exp(logs - logs.max())
+
+
+def _resampled(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Systematically, so that equal weights keep each once; in a random order."""
+    quantiles = (rng.permutation(count) + rng.random()) / count * weights.sum()
+    return np.searchsorted(weights.cumsum(), quantiles).clip(max=len(weights) - 1)
 
 
 def climb(

@@ -1,9 +1,8 @@
 """The GP prior: a GPyTorch mean, kernels and likelihood, over targets in standard units."""
 
-import copy
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gpytorch
 import numpy as np
@@ -66,7 +65,7 @@ class Model(gpytorch.Module):
         noise, width = hyperprior.noise
         register(self.likelihood.noise_covar, "raw_noise", [math.log(noise or 1e-300)], width)
         self.noiseless = not noise
-        self._staged = isinstance(kernel, StagedKernel) and not given
+        self.staged = isinstance(kernel, StagedKernel) and not given
         self._selected: Floats | None = None
         self._gather()
 
@@ -94,8 +93,7 @@ class Model(gpytorch.Module):
     def fixed(
         cls, columns: Columns, mean: Mean, kernel: Kernel, noise: float, own: float = 0.0
     ) -> "Model":
-        """A prior as it is, in the targets' own units."""
-        mean, kernel = copy.deepcopy((mean, kernel))
+        """A prior's own modules, which nothing changes, in the targets' own units."""
         independent = isinstance(kernel, WhiteKernel)
         effects = [Effect(own + kernel.variance if independent else own)]
         hyperprior = Hyperprior(1.0, effects, (noise, FIXED), 0.0)
@@ -119,19 +117,21 @@ class Model(gpytorch.Module):
         """`[m]`, without the inputs' offsets."""
         if self.mean_module is None or not len(inputs.points):
             return torch.zeros(len(inputs.points), dtype=torch.float64)
-        return _checked(self.mean_module(self._features(inputs.points)), len(inputs.points), "mean")
+        mean = _checked(self.mean_module(self._features(inputs.points)), len(inputs.points), "mean")
+        return mean.detach() if self.given else mean
 
     def between(self, a: Inputs, b: Inputs, scale: float, diag: bool = False) -> Covariance:
         """A function that gives `[..., len(a), len(b)]` covariances under what is selected."""
         effects = self.effects.between(torch.from_numpy(a.labels), torch.from_numpy(b.labels), diag)
-        known: Any = self.level
+        known = torch.tensor(self.level, dtype=torch.float64)
         if a.loadings.shape[1]:
             products = (a.loadings * b.loadings).sum(1) if diag else a.loadings @ b.loadings.T
             known = torch.from_numpy(products / scale**2 + self.level)
         if self.kernel is None or not (len(a.points) and len(b.points)):
             return lambda: effects().add_(known)
-        if self._staged:
-            smooth = self.kernel.between(*map(torch.from_numpy, (a.points, b.points)), diag)
+        if self.staged:
+            x = torch.from_numpy(a.points)
+            smooth = self.kernel.between(x, x if a is b else torch.from_numpy(b.points), diag)
         else:
             smooth = self._chain_by_chain(self._features(a.points), self._features(b.points), diag)
         return lambda: effects().add_(smooth()).add_(known)
@@ -139,7 +139,7 @@ class Model(gpytorch.Module):
     def smooth(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         """The part of `between` that is a function of features, for any batch of them."""
         assert self.kernel is not None
-        if self._staged:
+        if self.staged:
             return self.kernel.between(*map(self.columns.transform, (x1, x2)), diag)()
         return self.kernel(x1, x2, diag=diag).to_dense()
 
@@ -161,7 +161,8 @@ class Model(gpytorch.Module):
         """Not every kernel takes a batch of hyperparameters."""
 
         def covariance() -> Tensor:
-            values = self.smooth(x1, x2, diag)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not self.given):
+                values = self.smooth(x1, x2, diag)
             return _checked(values, len(x1), "kernel") if diag else values
 
         return lambda: self._for_each_chain(covariance)
@@ -190,12 +191,11 @@ class Model(gpytorch.Module):
                 self._slots.append((value(part), slice(start, start + size), prior.loc.shape))
                 centres += prior.loc.flatten().tolist()
                 widths += prior.scale.flatten().tolist()
-                additive += [any(w in name for w in ("variances", "noise", "outputscale"))] * size
+                additive += [any(w in name for w in ("variance", "noise", "outputscale"))] * size
                 chances += [min(1.6 / max(int((prior.scale > FIXED).sum()), 1), 0.3)] * size
-        self._batched_slots = self._slots if self._staged else self._slots[-2:]
+        self._batched_slots = self._slots if self.staged else self._slots[-2:]
         self.centres, self.widths = np.array(centres), np.array(widths)
         self.additive, self.chances = np.array(additive), np.array(chances) * (self.widths > FIXED)
-        self.requires_grad_(False)
 
     def hyperparameters(self) -> list[Tensor]:
         return [parameter for parameter, _, _ in self._slots]

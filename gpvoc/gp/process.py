@@ -16,6 +16,7 @@ class Process:
 
     Args:
         earlier: A process whose factor is extended, if only new rows set this one apart.
+        covariance: The prior's among the training rows, if it is at hand.
 
     Attributes:
         noise: `[..., 1]` the variance of one result.
@@ -28,6 +29,7 @@ class Process:
         units: Units,
         data: TrainingData,
         earlier: "Process | None" = None,
+        covariance: Tensor | None = None,
     ) -> None:
         self.model, self.values, self.units, self.data = model, values, units, data
         model.select(values)
@@ -35,7 +37,9 @@ class Process:
         self.noise: Floats = noise.numpy() * units.scale**2
         self._noises = noise / torch.from_numpy(data.targets.counts)
         self._factor: Tensor
-        if earlier is not None and self._extends(earlier):
+        if covariance is not None:
+            self._factor = cholesky(covariance, self._noises)
+        elif earlier is not None and self._extends(earlier):
             self._factor = self._extended(earlier._factor)
         else:
             self._factor = cholesky(self.covariance(data.inputs, data.inputs), self._noises)
@@ -43,9 +47,12 @@ class Process:
         self._surprise = self.whiten(torch.from_numpy(residuals)[:, None])
 
     def at(self, inputs: Inputs) -> "Posterior":
-        whitened = self.whiten(self.covariance(self.data.inputs, inputs))
-        shift = (self._surprise.mT @ whitened)[..., 0, :].numpy() * self.units.scale
-        return Posterior(self, inputs, self.prior_mean(inputs) + shift, whitened)
+        across = self.covariance(inputs, self.data.inputs).mT  # in LAPACK's order
+        return Posterior(self, inputs, across)
+
+    def shift(self, whitened: Tensor) -> Floats:
+        """What the data add to the prior mean, given their whitened covariance with some inputs."""
+        return (self._surprise.mT @ whitened)[..., 0, :].numpy() * self.units.scale
 
     def mean(self, inputs: Inputs) -> Floats:
         """The posterior mean alone, which is cheaper."""
@@ -109,20 +116,38 @@ class Process:
 class Posterior:
     """What a process says of `m` inputs: moments `[..., m]`, and covariances on request.
 
+    Args:
+        across: `[..., n, m]` their prior covariance with the training rows.
+        among: `[..., m, m]` that with each other, if it is at hand.
+
     Attributes:
         noise: The variance of one more result at each.
     """
 
-    def __init__(self, process: Process, inputs: Inputs, mean: Floats, whitened: Tensor) -> None:
-        self.process, self.inputs, self.mean, self._whitened = process, inputs, mean, whitened
-        prior, self._unit = process.covariance(inputs, inputs, diag=True), process.units.scale**2
-        self.prior_variance = self._unit * prior.numpy()
-        explained = torch.linalg.vector_norm(whitened, dim=-2).square_()
-        self.variance = self._unit * (prior - explained).clamp_(min=0).numpy()
-        self.noise = process.noise + np.zeros(mean.shape)
+    def __init__(
+        self, process: Process, inputs: Inputs, across: Tensor, among: Tensor | None = None
+    ) -> None:
+        self.process, self.inputs, self._across, self._among = process, inputs, across, among
+        self._whitened, self._unit = process.whiten(across), process.units.scale**2
+        self.mean = process.prior_mean(inputs) + process.shift(self._whitened)
+        if among is None:
+            self.prior_variance = self._unit * process.covariance(inputs, inputs, True).numpy()
+        else:
+            self.prior_variance = self._unit * among.numpy().diagonal(0, -2, -1)
+        whitened = self._whitened.numpy()
+        explained = self._unit * np.einsum("...nm,...nm->...m", whitened, whitened)
+        self.variance = (self.prior_variance - explained).clip(min=0)
+        self.noise = process.noise + np.zeros(self.mean.shape)
 
     def block(self, rows: Ints | slice, columns: Ints | slice = slice(None)) -> Floats:
         """The covariance between two sets of the inputs."""
-        prior = self.process.covariance(self.inputs.at(rows), self.inputs.at(columns))
         explained = self._whitened[..., rows].mT @ self._whitened[..., columns]
-        return np.ascontiguousarray((prior - explained).mul_(self._unit).numpy())
+        return self._unit * (self._prior(rows, columns) - explained).contiguous().numpy()
+
+    def _prior(self, rows: Ints | slice, columns: Ints | slice) -> Tensor:
+        if self._among is not None:
+            return self._among[..., rows, :][..., columns]
+        some = self.inputs.at(rows)
+        if (trained := some.among(self.process.data.inputs)) is not None:
+            return self._across[..., trained, :][..., columns]
+        return self.process.covariance(some, self.inputs.at(columns))

@@ -4,15 +4,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from scipy.linalg import lapack
 
-from gpvoc.arrays import Floats
-from gpvoc.gp.belief import Belief, LowRankBelief, belief_of
+from gpvoc.arrays import Floats, Ints
+from gpvoc.gp.belief import DENSE_LEAVES, Belief, LowRankBelief, belief_of, independent_belief
 from gpvoc.gp.data import Inputs, TrainingData
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.process import Process
+from gpvoc.gp.process import Posterior, Process
 from gpvoc.gp.warp import Warp
 
+FEW = 256  # leaves whose whole covariance is quickly had
 AVERAGED_POINTS = 200  # past so many, hyperparameters agree enough for one set to stand for all
 
 
@@ -39,17 +41,38 @@ class Surrogate:
 
     @cached_property
     def belief(self) -> Belief:
-        return belief_of(self.process, self.leaves, self.noise)
+        learner, leaves = self.learner, self.leaves
+        if learner.model.independent and len(leaves.points) > DENSE_LEAVES:
+            return independent_belief(learner.central(self.data.at(slice(0))).at(leaves), self.data)
+        if self._rows is None:
+            return belief_of(self.process.at(leaves), self.noise)
+        return belief_of(self._posterior(learner.values, self._rows), self.noise)
 
-    def samples(self, rounds: int) -> list[Belief]:
-        """Beliefs under hyperparameters that are as likely as each other."""
+    def samples(self, count: int) -> list[Belief]:
+        """Beliefs under up to so many hyperparameters that are as likely as each other."""
         learner = self.learner
-        if learner.model.given or self.data.size > AVERAGED_POINTS or not rounds:
+        if learner.model.given or self.data.size > AVERAGED_POINTS or not count:
             return [self.belief]
+        if self._rows is not None:
+            return [belief_of(self._posterior(v, self._rows)) for v in learner.samples(count)]
         return [
             LowRankBelief(Process(learner.model, values, learner.units, self.data).at(self.leaves))
-            for values in learner.samples(self.data, rounds)
+            for values in learner.samples(count)
         ]
+
+    @cached_property
+    def _rows(self) -> Ints | None:
+        """The leaf of each training row, if the leaves are few and each row is one."""
+        return self.data.inputs.among(self.leaves) if len(self.leaves.points) <= FEW else None
+
+    def _posterior(self, values: Floats, rows: Ints) -> Posterior:
+        """With one call to the kernel."""
+        model, units, trained = self.learner.model, self.learner.units, torch.from_numpy(rows)
+        model.select(values)
+        among = model.between(self.leaves, self.leaves, units.scale)()
+        across = among.index_select(0, trained)
+        process = Process(model, values, units, self.data, None, across.index_select(1, trained))
+        return Posterior(process, self.leaves, across, among)
 
     def plus(self, mean: Floats, covariance: Floats, noise: float = 0.0) -> "Surrogate":
         """With an independent normal term added to the leaves' values."""

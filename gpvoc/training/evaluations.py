@@ -16,7 +16,7 @@ from gpvoc.training.priors import Priors
 GUIDE_CORRELATION, GUIDE_DOUBT = 0.6, 0.3  # of logits with values, before any evaluation
 REWARD_DOUBT = 0.25
 VAGUE = 30.0  # scales, by which the level of a state is unknown
-MOVES = 20
+WORK = 80  # of the learner at each revision
 HYPERPRIOR = Hyperprior(0.0, [Effect(0.0)], (0.7, 0.6), 0.0)
 
 
@@ -73,7 +73,7 @@ class Trend:
             model = priors._replace(kernel=kernel).model(columns, HYPERPRIOR, rows.features)
             learner = Learner(model, 0)
         if not learner.model.given:
-            learner = learner.in_units(Units(0.0, scale)).learnt(data, MOVES)
+            learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
         self.learner, self._process, self._width = learner, learner.central(data), len(loadings.T)
         probes = self._mean(rows.features[[0, 0, 0]], np.eye(3, self._width, -1))
         self.slopes = centre + doubt * (probes[1:] - probes[0])

@@ -20,6 +20,7 @@ from gpvoc.training.observations import COUNT, FAILURES, MEAN, Observations
 from gpvoc.training.priors import Priors
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
+ENSEMBLE = 2  # samples of the hyperparameters behind each choice; each has other ones
 WASTE_POINTS, WASTE_EFFORT = 512, 0.4
 
 
@@ -92,7 +93,7 @@ class Payoffs:
         if self.given or self.data.size > AVERAGED_POINTS:
             return self.central
         learner = self.learner
-        return Process(learner.model, learner.samples(self.data), learner.units, self.data)
+        return Process(learner.model, learner.samples(ENSEMBLE), learner.units, self.data)
 
     def ranking(self, observations: Observations, sign: int, boldness: float = 0.0) -> Ints:
         """The measured designs, best first, by posterior mean plus so many standard errors."""

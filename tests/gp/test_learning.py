@@ -65,7 +65,7 @@ def test_the_chains_sample_the_posterior_that_importance_weights_give():
 
     draws = rng.normal(size=(40_000, len(free))) * free
     expected = np.average(draws, axis=0, weights=np.exp(density(draws)))
-    walk = metropolis(density, draws[:100], model.chances, 800, rng)
+    walk, _ = metropolis(density, draws[:100], density(draws[:100]), model.chances, 800, rng)
     assert np.abs(expected).max() > 0.4
     assert walk[200:].mean(axis=(0, 1)) == pytest.approx(expected, abs=0.15)
 

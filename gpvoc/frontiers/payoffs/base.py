@@ -28,6 +28,7 @@ class PayoffFrontier(Frontier):
 
     playout = staticmethod(play_out_keeping_steps)
     takes_unreached = False
+    effort = 1.0  # of the learner for each result
 
     def __init__(
         self,
@@ -53,7 +54,7 @@ class PayoffFrontier(Frontier):
     @property
     def payoffs(self) -> Payoffs:
         """The GP of all results so far. Only a revision keeps it, to learn on from."""
-        self._latest = self._latest or self._revised.updated(self.observations)
+        self._latest = self._latest or self._revised.updated(self.observations, self.effort)
         return self._latest
 
     @property

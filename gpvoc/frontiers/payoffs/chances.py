@@ -23,6 +23,8 @@ PLANS, ROOT_SAMPLES = 2, 256
 class ChanceFrontier(PayoffFrontier):
     """The cut is the `whole` tree, or else a sparse sample of it that each revision draws anew."""
 
+    effort = 0.5
+
     def __init__(
         self,
         moves: Moves,

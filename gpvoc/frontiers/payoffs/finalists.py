@@ -29,7 +29,7 @@ class Finalists(Leaves):
         shown: Gives the leaves that users see, which spell out every step.
     """
 
-    rounds, drawn = 3, 384
+    samples, drawn = 8, 256
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Finalists(Leaves):
 
     @cached_property
     def _beliefs(self) -> list[Belief]:
-        return self.surrogate.samples(self.rounds)
+        return self.surrogate.samples(self.samples)
 
     @cached_property
     def tree(self) -> Tree:

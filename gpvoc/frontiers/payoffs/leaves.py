@@ -39,7 +39,7 @@ class DesignCut:
 class PayoffLeaves(Leaves):
     """The belief is of warped payoffs."""
 
-    rounds = 2
+    samples = 6
 
     def __init__(self, ends: DesignCut, payoffs: Payoffs, observations: Observations) -> None:
         self.ends, self._payoffs, self._observations = ends, payoffs, observations
