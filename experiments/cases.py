@@ -96,7 +96,10 @@ def connect_four(options: Options, seed: int) -> Rows:
 
 
 def interval(options: Options, seed: int) -> Rows:
-    return regret_of(control.decision, options, seed)
+    """A claim is right if no action that was tried is better."""
+    problem, state, decision = control.decided(options, seed)
+    truth = {action: -problem.regret(state, action) for action in decision.values}
+    return [judged(decision, truth)[0] | {"loss": -truth[decision.action]}]
 
 
 def all_cases(folder: str | None) -> dict[str, Case]:

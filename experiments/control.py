@@ -1,5 +1,6 @@
 """Continuous actions: a noisy linear-quadratic problem, and swinging a pendulum up."""
 
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -38,20 +39,29 @@ class LinearQuadratic(gpvoc.MDP):
         return state
 
     def regret(self, state: Any, action: Any) -> float:
-        """By the Riccati recursion."""
+        gain, curvature = self._riccati
+        miss = np.atleast_1d(action) + gain @ state
+        return float(miss @ curvature @ miss)
+
+    @cached_property
+    def _riccati(self) -> tuple[Any, Any]:
         identity, cost = np.eye(self.size), np.zeros((self.size, self.size))
         for _ in range(self.horizon):
             curvature = identity * 1.5 + cost
             gain = np.linalg.solve(curvature, (identity + cost) @ self.drift)
             cost = self.drift.T @ (identity + cost) @ (self.drift - gain)
-        miss = np.atleast_1d(action) + gain @ state
-        return float(miss @ curvature @ miss)
+        return gain, curvature
 
 
-def decision(options: Options, seed: int) -> Rows:
+def decided(options: Options, seed: int) -> tuple[LinearQuadratic, Any, gpvoc.Decision]:
     problem, rng = LinearQuadratic(options["size"]), np.random.default_rng([seed, 1])
     state = tuple(rng.uniform(-1.5, 1.5, problem.size).tolist())
     found = methods.planner(problem, options, seed).plan(state, options.get("budget", BUDGET))
+    return problem, state, found
+
+
+def decision(options: Options, seed: int) -> Rows:
+    problem, state, found = decided(options, seed)
     return [{"regret": problem.regret(state, found.action), "calls": found.model_calls}]
 
 

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from functools import cache, partial
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,12 +28,14 @@ def logarithmic() -> Positive:
 
 
 def register(module: Module, name: str, centre: ArrayLike, width: ArrayLike) -> None:
-    """Set a raw parameter to `centre`, under a normal hyperprior about it."""
+    """Set a raw parameter to `centre`, under a normal hyperprior about it unless `width` is 0."""
     loc = np.array(centre, np.float64)
-    scale = torch.from_numpy(np.broadcast_to(np.array(width, np.float64), loc.shape).copy())
     setattr(module, name, torch.nn.Parameter(torch.from_numpy(loc.copy()), requires_grad=False))
+    if not np.any(width):
+        return
+    scale = torch.from_numpy(np.broadcast_to(np.array(width, np.float64), loc.shape).copy())
     prior = NormalPrior(torch.from_numpy(loc), scale, validate_args=False)
-    module.register_prior(name + SUFFIX, prior, partial(_raw, name))
+    module.register_prior(name + SUFFIX, prior, _Raw(name).of)
 
 
 def learnable(kernel: Kernel, features: Floats, width: float, length: float = 1.0) -> ScaleKernel:
@@ -100,5 +103,10 @@ def _suit(part: torch.nn.Module, x: Tensor, length: float) -> None:
         part.variance = 1 / x.square().sum(1).mean().clamp(min=1e-300).expand_as(part.variance)
 
 
-def _raw(name: str, module: Module) -> Tensor:
-    return getattr(module, name)
+class _Raw(NamedTuple):
+    """A closure that can be pickled."""
+
+    name: str
+
+    def of(self, module: Module) -> Tensor:
+        return getattr(module, self.name)

@@ -95,8 +95,8 @@ class Model(gpytorch.Module):
     ) -> "Model":
         """A prior's own modules, which nothing changes, in the targets' own units."""
         independent = isinstance(kernel, WhiteKernel)
-        effects = [Effect(own + kernel.variance if independent else own)]
-        hyperprior = Hyperprior(1.0, effects, (noise, FIXED), 0.0)
+        effects = [Effect(own + kernel.variance if independent else own, 0.0)]
+        hyperprior = Hyperprior(1.0, effects, (noise, 0.0), 0.0)
         return cls(columns, None if independent else kernel, hyperprior, mean, given=True)
 
     @property
@@ -181,8 +181,8 @@ class Model(gpytorch.Module):
         self._slots: list[tuple[Tensor, slice, tuple[int, ...]]] = []
         centres: list[float] = []
         self._own_priors, widths, additive, chances = [], [], [], []
-        modules = [self.mean_module, self.kernel] * (not self.given)
-        for module in filter(None, [*modules, self.effects, self.likelihood]):
+        modules = [self.mean_module, self.kernel, self.effects, self.likelihood]
+        for module in filter(None, modules * (not self.given)):
             for name, part, prior, value, _ in module.named_priors():
                 if not name.endswith(SUFFIX):
                     self._own_priors.append((part, prior, value))

@@ -37,6 +37,8 @@ class LeafReturns:
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
         self._layout: tuple[Cut, Model, Inputs] | None = None
+        self._revised: Cut | None = None
+        self._made: tuple[object, Model] | None = None
         self._offsets = np.zeros(0)
 
     @property
@@ -51,7 +53,7 @@ class LeafReturns:
         """Learn from the results so far. `offsets` are how leaves are expected to differ."""
         surrogate = self.surrogate(cut, offsets)
         if cut.sites:
-            self.learner, self._offsets = surrogate.learner, offsets
+            self.learner, self._offsets, self._revised = surrogate.learner, offsets, cut
             if self.scale:
                 level = self.learner.model.level * self.scale**2
                 variance = surrogate.belief.prior_variances.mean() - level
@@ -63,7 +65,7 @@ class LeafReturns:
         if self._layout is None or self._layout[0] is not cut:
             self._layout = cut, *self._lay_out(cut)
         _, model, leaves = self._layout
-        revised = offsets is None and self.learner is not None and self.learner.model is model
+        revised = offsets is None and self._revised is cut
         if revised or offsets is not None:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
         rows = cut.forest.table[cut.edges, :PENDING]
@@ -86,7 +88,7 @@ class LeafReturns:
         if priors.given:
             features = cut.features
             priors.given.check_features(features.shape[1], dynamics.problem.feature_names)
-            model = priors.model(Columns.plain(features.shape[1]), Hyperprior(), features)
+            model = self._model(priors, Columns.plain(features.shape[1]), Hyperprior(), features)
             return model, Inputs.of(features, np.arange(count))
         features = cut.features if dynamics.has_features else np.zeros((count, 0))
         columns = Columns.plain(features.shape[1]) if priors.kernel else Columns.spanning(features)
@@ -95,7 +97,16 @@ class LeafReturns:
         smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
         path = Effect(own, 1.5, [*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]])
         hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
-        return priors.model(columns, hyperprior, points), Inputs.of(points, labels)
+        return self._model(priors, columns, hyperprior, points), Inputs.of(points, labels)
+
+    def _model(
+        self, priors: Priors, columns: Columns, hyperprior: Hyperprior, sample: Floats
+    ) -> Model:
+        """Modules are slow to make, and most new cuts need the same ones."""
+        recipe = priors, columns.columns, hyperprior
+        if self._made is None or self._made[0] != recipe:
+            self._made = recipe, priors.model(columns, hyperprior, sample)
+        return self._made[1]
 
 
 def _path_labels(lineage: Ints) -> Ints:
