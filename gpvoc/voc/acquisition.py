@@ -31,11 +31,13 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         model: A single-output GP. The members of an ensemble are averaged.
         points: `m x d` alternatives, one of which will be chosen in the end.
         noise: An observation's variance; by default the model's own.
+        include_candidates: Whether a point that is observed may then be chosen too. With the best
+            measured design as `points`, this is how a search of designs values its candidates.
     """
 
     points: Tensor
 
-    def __init__(self, model: Model, points: Numbers, noise: float | Tensor | None = None) -> None:
+    def __init__(self, model: Model, points: Numbers, noise: float | Tensor | None = None, *, include_candidates: bool = False) -> None:
         super().__init__(model)
         if model.num_outputs != 1:
             raise UnsupportedError(f"expected a model with one output, got {model.num_outputs}.")
@@ -46,6 +48,7 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
             raise DataError(f"noise is {noise}; expected a variance, not negative.")
         self.register_buffer("points", torch.from_numpy(array))
         self.noise = None if noise is None else float(noise)
+        self.include_candidates = include_candidates
         self.set_X_pending(None)
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
@@ -59,8 +62,14 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
 
     def _values(self, candidates: Tensor) -> Tensor:
         values = []
+        m = len(self.points)
         for mean, across, among in self._members(candidates):
-            values.append(ExpectedRise.apply(mean, across / among.diagonal().sqrt()[:, None]))
+            means, slopes = mean[:m].expand(len(among), m), across[:, :m]
+            if self.include_candidates:
+                means = torch.cat([means, mean[m:, None]], dim=1)
+                slopes = torch.cat([slopes, across[:, m:].diagonal()[:, None]], dim=1)
+            rise = ExpectedRise.apply(means, slopes / among.diagonal().sqrt()[:, None])
+            values.append(rise + (means.amax(1) - mean[:m].amax()))
         return torch.stack(values).mean(0)
 
     def _joint_value(self, batch: Tensor) -> Tensor:
@@ -68,12 +77,14 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         values = []
         for mean, across, among in self._members(batch):
             slopes = torch.linalg.solve_triangular(psd_safe_cholesky(among), across, upper=False)
-            values.append((mean + torch.cat([half, -half]) @ slopes).amax(-1).mean() - mean.max())
+            after, m = mean + torch.cat([half, -half]) @ slopes, len(self.points)
+            chosen = after if self.include_candidates else after[:, :m]
+            values.append(chosen.amax(-1).mean() - mean[:m].max())
         return torch.stack(values).mean(0)
 
     def _members(self, candidates: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each of an ensemble: the points' means, their covariance with the candidates'
-        results, and that among those results."""
+        """For each of an ensemble: the means of the points and then of the candidates, their
+        covariance with the candidates' results, and that among those results."""
         pending = candidates[:0] if self.X_pending is None else self.X_pending.to(candidates)
         m, p = len(self.points), len(pending)
         joint = torch.cat([self.points.to(candidates), pending, candidates])
@@ -94,7 +105,8 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
                 covariance = covariance - row.outer(row) / (row[m + i] + noise[i])
             among = covariance[m + p :, m + p :]
             among = among + (noise[p:] - among.diagonal().clamp(max=0)).diag()
-            yield mean[:m], covariance[m + p :, :m], among
+            kept = [*range(m), *range(m + p, len(joint))]
+            yield mean[kept], covariance[m + p :, kept], among
 
     def _normal(self, points: Tensor, noisy: bool = False) -> MultivariateNormal:
         found = getattr(self.model.posterior(points, observation_noise=noisy), "distribution", None)

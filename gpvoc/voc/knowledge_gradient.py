@@ -9,7 +9,7 @@ from torch import Tensor
 from gpvoc.arrays import Floats, Numbers, compiled, finite_array
 from gpvoc.errors import DataError
 from gpvoc.voc import phi
-from gpvoc.voc.lines import flat_lines, log_rises, next_line
+from gpvoc.voc.lines import flat_lines, log_rises, log_rises_above, next_line
 from gpvoc.voc.normal import cdf, pdf
 
 
@@ -42,33 +42,34 @@ def knowledge_gradient(
 
 
 class ExpectedRise(torch.autograd.Function):
-    """E[max(means + slopes * z)] - max(means), for means `[m]` and slopes `[k, m]`."""
+    """E[max(means + slopes * z)] - max(means), `[k]` for means and slopes `[k, m]`."""
 
     @staticmethod
     def forward(context: Any, means: Tensor, slopes: Tensor) -> Tensor:
         context.save_for_backward(means, slopes)
         a, b = finite_array(means, "the posterior mean"), finite_array(slopes, "the covariance")
-        return torch.from_numpy(log_rises(*flat_lines(a), b, np.ones(len(b)))).exp().to(means)
+        return torch.from_numpy(log_rises_above(a.max(axis=1), a, b)).exp().to(means)
 
     @staticmethod
     def backward(context: Any, *upstream: Tensor) -> tuple[Tensor, Tensor]:
         a, b = (finite_array(saved, "") for saved in context.saved_tensors)
-        by_mean, by_slope = _gradients(a.max() - a, b)
+        by_mean, by_slope = _gradients(a.max(axis=1, keepdims=True) - a, b)
         weight = upstream[0][:, None]
-        return (weight * weight.new_tensor(by_mean)).sum(0), weight * weight.new_tensor(by_slope)
+        return weight * weight.new_tensor(by_mean), weight * weight.new_tensor(by_slope)
 
 
 @compiled
 def _gradients(gaps: Floats, slopes: Floats) -> tuple[Floats, Floats]:
     """A line's intercept counts by how often it is on top, and its slope by E[z] while it is."""
-    by_mean, by_slope, scratch = np.zeros(slopes.shape), np.zeros(slopes.shape), np.empty(len(gaps))
-    by_mean[:, gaps.argmin()] = -1
+    by_mean, by_slope = np.zeros(slopes.shape), np.zeros(slopes.shape)
+    scratch = np.empty(gaps.shape[1])
     for k in range(len(slopes)):
+        by_mean[k, gaps[k].argmin()] = -1
         for side in (1.0, -1.0):
-            line, start = int(gaps.argmin()), 0.0
+            line, start = int(gaps[k].argmin()), 0.0
             while line >= 0 and start < 40:
                 after, stop = next_line(
-                    gaps, slopes[k], line, side, scratch, scratch.view(np.int64)
+                    gaps[k], slopes[k], line, side, scratch, scratch.view(np.int64)
                 )
                 by_mean[k, line] += cdf(-start) - cdf(-stop)
                 by_slope[k, line] += side * (pdf(start) - pdf(stop))

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from scipy.stats import norm
 
@@ -89,6 +90,19 @@ def test_without_noise_voc_is_the_expected_improvement(widening, seed):
     expected = gain * norm.cdf(gain / std) + std * norm.pdf(gain / std)
     voc = np.exp(acquisition.log_voc(widening=widening))
     assert voc == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6 * widening)
+
+
+@given(seed=seeds)
+@settings(max_examples=10)
+def test_with_noise_voc_is_the_knowledge_gradient_beside_the_best_measured_design(seed):
+    arms = Arms(np.random.default_rng(seed).normal(size=12))
+    arms.features = lambda arm: [arm / 2]
+    search = after_rollouts(arms, "root", 5, prior=gpvoc.Prior(), seed=seed)
+    acquisition, best = knowledge_of(search), [arms.features(search.decision().action)]
+    gradient = gpvoc.DiscreteKnowledgeGradient(search.model, best, 1.0, include_candidates=True)
+    others = (acquisition.points != best)[:, 0]
+    theirs = gradient(torch.from_numpy(acquisition.points[others, None]))
+    assert np.exp(acquisition.log_voc())[others] == pytest.approx(theirs.numpy(), abs=1e-9)
 
 
 def test_a_search_that_has_stalled_looks_further_from_its_best():
