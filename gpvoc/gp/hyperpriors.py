@@ -19,6 +19,7 @@ from gpvoc.errors import DataError
 
 FIXED = 1e-9  # the width of the hyperprior of a hyperparameter that is not learnt
 SUFFIX = "_hyperprior"
+TRUSTED = 1 / 3  # of the usual width, about a value that the user has set
 TYPICAL_LENGTH = 0.8  # times the spread of the features
 
 
@@ -48,7 +49,7 @@ def learnable(kernel: Kernel, features: Floats, width: float, length: float = 1.
     """
     kernel = copy.deepcopy(kernel)
     scaled = (kernel if isinstance(kernel, ScaleKernel) else ScaleKernel(kernel)).double()
-    x = torch.from_numpy(features)
+    x, chosen = torch.from_numpy(features), [p for p in scaled.base_kernel.parameters() if p.any()]
     with torch.no_grad():
         for part in scaled.modules():
             _suit(part, x, length)
@@ -66,7 +67,8 @@ def learnable(kernel: Kernel, features: Floats, width: float, length: float = 1.
             if constraint is not None and type(constraint) is Positive:
                 value = constraint.transform(value).log()
                 part.register_constraint(name, logarithmic())
-            register(part, name, value.numpy(), width)
+            trusted = any(parameter is other for other in chosen)
+            register(part, name, value.numpy(), width * (TRUSTED if trusted else 1))
     return scaled.requires_grad_(False).eval()
 
 
