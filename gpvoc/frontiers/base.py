@@ -122,20 +122,22 @@ class Frontier(ABC):
     Attributes:
         playout: How a trial goes on from its start, if the user has no estimate. Workers run it.
         at_once: How many leaves may be chosen from one knowledge state.
-        options: Which of `exploration` and `lookahead` it has a use for.
         takes_unreached: Whether a result still counts if its line was not found again in full.
         solved: Whether the best action is proven.
     """
 
     playout: Playout = staticmethod(play_out)
     at_once: float = math.inf
-    options: frozenset[str] = frozenset()
     takes_unreached = True
     solved = False
 
     def __init__(self, moves: Moves) -> None:
         self.moves, self.dynamics = moves, moves.dynamics
         self.sign = moves.dynamics.sign(moves.root)
+
+    def uses(self, option: str) -> bool:
+        """Whether it has a use for `exploration` or `lookahead` just now."""
+        return False
 
     # Choosing
 

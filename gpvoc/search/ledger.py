@@ -1,5 +1,6 @@
 """The account of one root's trials: which are pending, told or failed, in memory and on disk."""
 
+import math
 import os
 import uuid
 import warnings
@@ -23,6 +24,10 @@ from gpvoc.training.critic.replay import Memo
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
+UNUSED = {
+    "exploration": "it does not descend by UCT, as one with a depth or policy='uct' does",
+    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
+}
 
 
 class Ledger:
@@ -55,6 +60,8 @@ class Ledger:
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
+        self._chosen = settings.chosen
+        self._warn_of_unused()
 
     @property
     def frontier(self) -> Frontier:
@@ -122,13 +129,13 @@ class Ledger:
             self._journal.noted(number, memo)
         if kept and self._journal:
             self._journal.found(kept)
+        if self._chosen:
+            self._warn_of_unused()
         if estimate.cut and not self._warned:
             self._warned = True
-            warnings.warn(
+            _warn(
                 f"a rollout from {trial.state!r} was cut after the limit of {MAX_STEPS:,} steps; "
-                "give the problem a horizon, or a discount below 1.",
-                GpvocWarning,
-                stacklevel=2,
+                "give the problem a horizon, or a discount below 1."
             )
 
     def fail(self, number: int) -> None:
@@ -145,6 +152,13 @@ class Ledger:
         offset, weight = self._moves.worth(line)
         trial = Trial(self.next_id, line[-1].state, self._next_seed(), True, 0, None, self._origin)
         rest = (finite_result(value, trial) - offset) / weight if weight else 0.0
+        cut_short = self.dynamics.options(line[-1].state)
+        known = cut_short or (self.dynamics.exact and not self.dynamics.has_payoff)
+        if known and not math.isclose(offset + weight * rest, offset, rel_tol=1e-6, abs_tol=1e-9):
+            _warn(
+                f"add got {value!r}, but no payoff ends that line, and its rewards come to "
+                f"{offset!r}; the search goes by the problem's own."
+            )
         self.next_id += 1
         self._withdrawn[trial.id] = line, True
         try:
@@ -198,6 +212,11 @@ class Ledger:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+    def _warn_of_unused(self) -> None:
+        for name in sorted(name for name in self._chosen if not self.frontier.uses(name)):
+            self._chosen.remove(name)
+            _warn(f"{name}= has no effect on this search: {UNUSED[name]}.")
 
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
@@ -278,9 +297,11 @@ def _without_steps(result: Result) -> Result:
 def _set_aside(journal: Journal, entry: Entry) -> None:
     if not entry.failed:
         journal.mark("fail", entry.id)
-        warnings.warn(
+        _warn(
             f"trial {entry.id}, from {entry.line[-1].state!r}, was under way each time that the "
-            "process died; it now counts as failed.",
-            GpvocWarning,
-            stacklevel=2,
+            "process died; it now counts as failed."
         )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, GpvocWarning, stacklevel=3)

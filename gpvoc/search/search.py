@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
@@ -10,7 +9,6 @@ import numpy as np
 import torch
 
 from gpvoc.checks import amount, whole_number
-from gpvoc.errors import GpvocWarning
 from gpvoc.frontiers.base import Frontier, Settings
 from gpvoc.frontiers.leaves import Leaves
 from gpvoc.gp.belief import Belief
@@ -31,11 +29,6 @@ from gpvoc.voc import definitions
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-UNUSED = {
-    "exploration": "this search does not descend by UCT, as one with a depth or policy='uct' does",
-    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
-}
-
 
 class Search:
     """Made by `Planner.search`. Use it from one thread; the trials may run anywhere."""
@@ -53,10 +46,6 @@ class Search:
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
         self._start(state, None, 0, journal)
-        for name in sorted(settings.chosen - self._ledger.frontier.options):
-            warnings.warn(
-                f"{name}= has no effect here: {UNUSED[name]}.", GpvocWarning, stacklevel=3
-            )
 
     # What the caller drives
 

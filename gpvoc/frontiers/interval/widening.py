@@ -32,8 +32,6 @@ class _Edge:
 class Widening(Frontier):
     """A baseline that chooses by itself. Only looking and stopping use a GP, over its returns."""
 
-    options = frozenset(["exploration"])
-
     def __init__(self, moves: Moves, interval: Interval, settings: Settings) -> None:
         super().__init__(moves)
         self._ruler, self._priors = ruler(interval), settings.priors
@@ -41,6 +39,9 @@ class Widening(Frontier):
         self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
         self._returns: list[tuple[Action, float]] = []
         self._fitted: tuple[int, ActionValues] | None = None
+
+    def uses(self, option: str) -> bool:
+        return option == "exploration"
 
     def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
         return [self.resume(self._descend(rng)) for _ in range(n)]

@@ -69,14 +69,17 @@ class TreeFrontier(Frontier):
         if fixed:
             self.cut = fixed(self.forest)
         self._revise()
-        descends = not self._led and len(self.cut.payoffs) < max(len(self.cut.sites), 1)
-        self.options = frozenset(["exploration"] * descends + ["lookahead"] * bool(self.prover))
 
     @classmethod
     def at_depth(
         cls, depth: int, moves: Moves, settings: Settings, earlier: Frontier | None
     ) -> "TreeFrontier":
         return cls(moves, settings, earlier, partial(cut_at, depth=depth))
+
+    def uses(self, option: str) -> bool:
+        if option == "lookahead":
+            return self.prover is not None
+        return not self._led and len(self.cut.payoffs) < max(len(self.cut.sites), 1)
 
     # Which leaves, and what is believed of them
 
