@@ -69,9 +69,9 @@ def linear_quadratic(study: Study) -> None:
     for size in (1, 3):
         name, ours = f"linear-quadratic-{size}", {"size": size}
         grids = {"uct": methods.exploration_grid("uct", 25.0 * size, **ours)}
-        entrants = study.tune(name, decision, grids, 30) | {"default": ours}
-        entrants["random"] = ours | {"policy": "uct", "budget": 1}
-        study.report(name, compare(study.run(name, decision, entrants, STARTS), "uct"))
+        rivals = study.tune(name, decision, grids, 30) | {"default": ours}
+        rivals["random"] = ours | {"policy": "uct", "budget": 1}
+        study.report(name, compare(study.run(name, decision, rivals, STARTS), "uct"))
 
 
 def cross_entropy_episode(options: Options, seed: int) -> Rows:

@@ -13,10 +13,10 @@ AT_128: Options = {"budgets": [128]}
 def bandit_trees(study: Study) -> None:
     spread = bandit_tree.SETTINGS["correlated"].spread
     grids = {"uct": methods.exploration_grid("uct", spread, **AT_128)}
-    entrants = study.tune("default-bandit", bandit_tree.episode, grids, bandit_tree.TUNING_TREES)
-    entrants |= {"default": AT_128, "step only": AT_128 | {"sampled": True, "seeds": 80}}
-    entrants |= {p: AT_128 | {"policy": p, "seeds": 400} for p in ("uniform", "thompson")}
-    table = study.run("default-bandit", bandit_tree.episode, entrants, 1200)
+    rivals = study.tune("default-bandit", bandit_tree.episode, grids, bandit_tree.TUNING_TREES)
+    rivals |= {"default": AT_128, "step only": AT_128 | {"sampled": True, "seeds": 80}}
+    rivals |= {p: AT_128 | {"policy": p, "seeds": 400} for p in ("uniform", "thompson")}
+    table = study.run("default-bandit", bandit_tree.episode, rivals, 1200)
     study.report("default-bandit", compare(table, "uct"))
 
 
@@ -64,7 +64,7 @@ def connect_four(study: Study) -> None:
         "default": bot,
         "with reuse": bot | fewer | {"reuse": True},
         "no proofs": bot | fewer | {"lookahead": 0},
-        "no proofs, no hindsight": bot | fewer | {"lookahead": 0, "own_playout": True},
+        "no proofs, no RAVE": bot | fewer | {"lookahead": 0, "own_playout": True},
         "uct": bot | fewer | {"policy": "uct"},
     }
     table = study.run("connect-four", games.against_bot, ours, 400).drop(columns="regret")

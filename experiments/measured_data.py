@@ -93,13 +93,13 @@ def held_out(options: Options, seed: int) -> Rows:
     return [{"coverage": covered.mean(), "rmse": np.sqrt(np.mean(errors**2)), "std": np.std(new_y)}]
 
 
-def contest(
-    study: Study, names: Iterable[str], common: Options, entrants: dict[str, Options], seeds: int
+def on_tasks(
+    study: Study, names: Iterable[str], common: Options, rivals: dict[str, Options], seeds: int
 ) -> pd.DataFrame:
     common = common | ({"budget": 12} if study.quick else {})
     tables = {
         name: study.run(
-            name, episode, {m: common | {"set": name} | o for m, o in entrants.items()}, seeds
+            name, episode, {m: common | {"set": name} | o for m, o in rivals.items()}, seeds
         )
         for name in names
     }
@@ -108,9 +108,9 @@ def contest(
 
 def large(study: Study, folder: str) -> None:
     ablations: dict[str, Options] = {p: {"policy": p, "seeds": 6} for p in ("uniform", "thompson")}
-    entrants = PEERS | OURS | ablations
-    entrants["GPSampler"] = PEERS["GPSampler"] | {"seeds": GP_RANK_SEEDS}
-    table = contest(study, datasets.LARGE, {"folder": folder, "budget": 100}, entrants, SEEDS)
+    rivals = PEERS | OURS | ablations
+    rivals["GPSampler"] = PEERS["GPSampler"] | {"seeds": GP_RANK_SEEDS}
+    table = on_tasks(study, datasets.LARGE, {"folder": folder, "budget": 100}, rivals, SEEDS)
     logs = np.log(table["rank"]).groupby([table["method"], table["set"]], sort=False)
     ranks, errors = logs.mean().unstack(), logs.sem().unstack()
     ranks["all"], errors["all"] = ranks.mean(axis=1), (errors**2).mean(axis=1) ** 0.5 / 5**0.5
@@ -127,9 +127,9 @@ def small(study: Study, folder: str) -> None:
         common = {"folder": folder, "set": name, "budget": 12 if study.quick else 50}
         spread = float(np.std(list(datasets.load(folder, name).gains.values())))
         grids = {"uct": methods.exploration_grid("uct", spread, **common)}
-        entrants = study.tune(name, episode, grids, TUNING_SEEDS) | PEERS | OURS
+        rivals = study.tune(name, episode, grids, TUNING_SEEDS) | PEERS | OURS
         summaries[name] = compare(
-            contest(study, [name], common, entrants, UCT_SEEDS).drop(columns="set"), "uct"
+            on_tasks(study, [name], common, rivals, UCT_SEEDS).drop(columns="set"), "uct"
         )
     summary = pd.concat(summaries, names=["set"])
     study.report("small", summary[["seeds", "regret", "se", "ratio", "ratio se", "seconds"]])
@@ -138,22 +138,22 @@ def small(study: Study, folder: str) -> None:
 
 def batches(study: Study, folder: str) -> None:
     """GB1 in five batches of 96. The peers see each result at once, which only helps them."""
-    entrants = {name: PEERS[name] for name in ("random", "TPE")} | {"gpvoc": {"batch": 96}}
-    table = contest(study, ["gb1"], {"folder": folder, "budget": 480}, entrants, 30)
+    rivals = {name: PEERS[name] for name in ("random", "TPE")} | {"gpvoc": {"batch": 96}}
+    table = on_tasks(study, ["gb1"], {"folder": folder, "budget": 480}, rivals, 30)
     study.report("gb1-batches", table.groupby("method")["share"].agg(["size", "mean", "sem"]))
 
 
 def continuous(study: Study, folder: str) -> None:
     names = ("branin", "hartmann", "digits")
-    table = contest(study, names, {"budget": 60}, PEERS | OURS, 30)
+    table = on_tasks(study, names, {"budget": 60}, PEERS | OURS, 30)
     summary = table.groupby(["set", "method"], sort=False)["regret"].agg(["median", "mean", "sem"])
     study.report("continuous", summary)
 
 
 def sequences(study: Study, folder: str) -> None:
-    entrants = {name: PEERS[name] for name in ("random", "TPE")}
-    entrants |= {"hill climbing": {"peer": "hill_climbing"}, "gpvoc": {"seeds": 12}}
-    table = contest(study, ["sequences"], {"budget": 500}, entrants, 30)
+    rivals = {name: PEERS[name] for name in ("random", "TPE")}
+    rivals |= {"hill climbing": {"peer": "hill_climbing"}, "gpvoc": {"seeds": 12}}
+    table = on_tasks(study, ["sequences"], {"budget": 500}, rivals, 30)
     study.report("sequences", compare(table.drop(columns="set"), "gpvoc"))
 
 
@@ -175,8 +175,8 @@ def growth(study: Study, folder: str) -> None:
 
 
 def fitted(study: Study, folder: str) -> None:
-    names, entrants = (*datasets.SMALL, "fcnet-naval"), OURS | {"fitted": {"fitted": True}}
-    table = contest(study, names, {"folder": folder, "budget": 50}, entrants, 40)
+    names, rivals = (*datasets.SMALL, "fcnet-naval"), OURS | {"fitted": {"fitted": True}}
+    table = on_tasks(study, names, {"folder": folder, "budget": 50}, rivals, 40)
     logs = np.log(table["rank"]).groupby([table["set"], table["method"]], sort=False)
     study.report("fitted", np.exp(logs.agg(["mean", "sem"])).set_axis(["rank", "good to"], axis=1))
 

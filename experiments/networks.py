@@ -47,8 +47,8 @@ def graphs(study: Study) -> None:
     for name in GRAPHS:
         for players in (1, 2):
             common = {"graph": name, "players": players, "roots": 2 if study.quick else ROOTS}
-            entrants = {f"{s}, {g}": common | {"search": s, "guide": g} for s, g in searches}
-            tables[name, players] = study.run("layered", episode, entrants, INSTANCES)
+            rivals = {f"{s}, {g}": common | {"search": s, "guide": g} for s, g in searches}
+            tables[name, players] = study.run("layered", episode, rivals, INSTANCES)
     table = pd.concat(tables, names=["graph", "players"]).reset_index()
     means = table.pivot_table("regret", ["graph", "players", "budget"], "method")
     study.report("layered", means)

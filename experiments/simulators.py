@@ -28,9 +28,9 @@ class Simulator(gpvoc.MDP):
         raise NotImplementedError
 
     def step(self, state: Any, action: Any, rng: np.random.Generator) -> tuple[Any, float]:
-        luck = rng.random()
+        draw = rng.random()
         for outcome in self.outcomes(state, action):
-            if (luck := luck - outcome[0]) < 0:
+            if (draw := draw - outcome[0]) < 0:
                 break
         return outcome[1:]
 

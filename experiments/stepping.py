@@ -69,9 +69,9 @@ def _tuned_uct(study: Study, name: str) -> Options:
 def decisions(study: Study) -> None:
     for name in SIMULATORS:
         ours: Options = {"problem": name}
-        entrants = {"uct": _tuned_uct(study, name), "default": ours}
-        entrants["random"] = ours | {"policy": "uct", "budgets": [1]}
-        table = study.run(name, episode, entrants, STARTS)
+        rivals = {"uct": _tuned_uct(study, name), "default": ours}
+        rivals["random"] = ours | {"policy": "uct", "budgets": [1]}
+        table = study.run(name, episode, rivals, STARTS)
         study.report(name, compare_by_budget(table.query("budget > 1"), "uct"))
         study.report(
             f"{name}-at-random", table.query("budget == 1")[["regret"]].agg(["mean", "sem"])
@@ -81,11 +81,11 @@ def decisions(study: Study) -> None:
 def ablations(study: Study) -> None:
     for name in SIMULATORS:
         ours: Options = {"problem": name, "seeds": ABLATED_STARTS}
-        entrants = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
-        entrants |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
-        entrants |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}
-        entrants["noise for features"]["seeds"] = STARTS
-        summary = compare_by_budget(study.run(name, episode, entrants, STARTS), "uct")
+        rivals = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
+        rivals |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
+        rivals |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}
+        rivals["noise for features"]["seeds"] = STARTS
+        summary = compare_by_budget(study.run(name, episode, rivals, STARTS), "uct")
         study.report(f"{name}-ablations", summary[["seeds", "regret", "ratio", "ratio se"]])
 
 
@@ -145,11 +145,11 @@ def episodes(study: Study) -> None:
     summaries = {}
     for name, (play, options, seeds, uct_budget) in WORLDS.items():
         common = options | {"env": name} | ({"moves": 3} if study.quick else {})
-        entrants = {
+        rivals = {
             "uct": common | {"policy": "uct", "budget": uct_budget},
             "default": common,
         }
-        summaries[name] = compare(study.run(name, play, entrants, seeds), "uct", "return")
+        summaries[name] = compare(study.run(name, play, rivals, seeds), "uct", "return")
         study.report(name, summaries[name])
     study.report("episodes", pd.concat(summaries)[["seeds", "return", "se", "calls"]])
 

@@ -199,7 +199,10 @@ class DesignKernel(StagedKernel):
             if column.categories < 0 or not rising or (column.log and knots[0] <= 0):
                 raise ValueError(f"{column} has no rising knots")
         self._level, joint, self._own = variances.tolist()
-        (weights, alone, sharpness, jumps), unit = factors.clip(min=TINY), self._unit.numpy()[:, 0] / 5
+        (weights, alone, sharpness, jumps), unit = (
+            factors.clip(min=TINY),
+            self._unit.numpy()[:, 0] / 5,
+        )
         for name, values in (
             ("joint_variance", np.array([[max(joint, TINY)]])),
             ("alone_variance", alone.sum().reshape(1, 1)),

@@ -153,7 +153,9 @@ class Learner:
             work = min(work, MOST_WORK) * (FOREIGN_EFFORT if self._foreign else 1)
             moves = max(round(work / count), LEAST_MOVES)
             particles, current = self._reweighted(density, count, rng)
-            walk, self._densities = metropolis(density, particles, current, model.chances, moves, rng)
+            walk, self._densities = metropolis(
+                density, particles, current, model.chances, moves, rng
+            )
             self._particles, passed = walk[-1], walk[moves // 2 :].reshape(-1, walk.shape[-1])
             self._passed = passed[-PARTICLES:]
         # Variances are averaged as they are, since particles may put one in different parts.
@@ -179,7 +181,9 @@ class Learner:
         """A likelihood often has several modes, such as a period and its multiples."""
         free = self.model.chances > 0
         spread = ndtri(qmc.LatinHypercube(len(free), seed=rng).random(24)) * free
-        return np.vstack([self._passed[-FEWEST_PARTICLES:], self._mean, np.zeros(len(free)), spread])
+        return np.vstack(
+            [self._passed[-FEWEST_PARTICLES:], self._mean, np.zeros(len(free)), spread]
+        )
 
 
 def metropolis(

@@ -32,7 +32,9 @@ def log_likelihood(model: Model, data: TrainingData, units: Units) -> Callable[[
     def evaluate() -> Tensor:
         matrix, noise = covariance(), noise_module.noise
         matrix.diagonal(0, -2, -1).mul_(INFLATION).addcmul_(noise, shares)
-        residuals = targets if model.mean_module is None else targets - model.mean(data.inputs)[:, None]
+        residuals = (
+            targets if model.mean_module is None else targets - model.mean(data.inputs)[:, None]
+        )
         if matrix.requires_grad:
             density = _LogDensity.apply(matrix, residuals)
         else:

@@ -61,22 +61,22 @@ class BayesUct(Policy):
 
 
 @compiled
-def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, luck: Floats) -> int:
-    """Follow upper bounds from the root. `luck` settles chance and ties at each node."""
+def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, uniforms: Floats) -> int:
+    """Follow upper bounds from the root. `uniforms` settle chance and ties at each node."""
     node = len(means) - 1
     while node > tree.num_leaves:
         visits[node] += 1
         first, width = tree.first[node], tree.first[node + 1] - tree.first[node]
         taken = first
         if tree.kind[node] == CHANCE:
-            remaining = luck[node] - tree.probability[first]
+            remaining = uniforms[node] - tree.probability[first]
             while remaining > 0 and taken + 1 < first + width:
                 taken += 1
                 remaining -= tree.probability[taken]
         else:
             best, boldness = -np.inf, 2 * math.log(max(visits[node], 2.0))
             for turn in range(width):
-                edge = first + (int(luck[node] * width) + turn) % width
+                edge = first + (int(uniforms[node] * width) + turn) % width
                 child, weight = tree.child[edge], tree.weight[edge]
                 score = tree.kind[node] * (tree.reward[edge] + weight * means[child])
                 score += abs(weight) * math.sqrt(boldness * variances[child])

@@ -73,7 +73,7 @@ class PsiRoss(Psi):
         # The rule wants an optimistic prior, whose optimism fades as rollouts come in.
         if belief.learnt:
             means = means + state.cut.sign * belief.variances / np.sqrt(belief.prior_variances)
-        luck = state.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
+        uniforms = state.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
         noise = belief.noises + JITTER * belief.prior_variances
-        change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, luck))
+        change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, uniforms))
         return state.best(change) if change[state.allowed].any() else Phi().choose(state)

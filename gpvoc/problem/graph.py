@@ -196,7 +196,7 @@ class Graph:
         seen = {outcome.state for outcome in drawn}
         while len(drawn) < samples and len(seen) < MAX_SAMPLED_OUTCOMES:
             # The k-th sample of every action shares a seed. Actions are then compared under the
-            # same luck, and the tree does not depend on the order in which it was built.
+            # same random numbers, and the tree does not depend on the order of its building.
             drawn.append(self.step(state, choice, self.seed + len(drawn)))
             seen.add(drawn[-1].state)
         self._outcomes[action] = _merged(drawn)

@@ -37,7 +37,14 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
 
     points: Tensor
 
-    def __init__(self, model: Model, points: Numbers, noise: float | Tensor | None = None, *, include_candidates: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        points: Numbers,
+        noise: float | Tensor | None = None,
+        *,
+        include_candidates: bool = False,
+    ) -> None:
         super().__init__(model)
         if model.num_outputs != 1:
             raise UnsupportedError(f"expected a model with one output, got {model.num_outputs}.")

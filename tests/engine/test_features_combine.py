@@ -182,7 +182,9 @@ def test_a_withdrawn_result_is_gone_and_all_else_stays(kind):
 def test_a_search_advances_and_withdrawing_keeps_what_it_brought(kind):
     planner, search = searched(kind)
     problem = planner.problem
-    search.advance(problem.step(problem.root, search.decision().action, np.random.default_rng(0))[0])
+    search.advance(
+        problem.step(problem.root, search.decision().action, np.random.default_rng(0))[0]
+    )
     brought, (trial,) = values_of(search), search.ask()
     search.tell(trial, 1000.0)
     search.withdraw(trial)

@@ -33,8 +33,8 @@ def test_common_random_numbers_show_a_small_difference_under_much_noise():
     """One action draws more numbers than the other, which must not shift the later steps'."""
 
     def step(state, action, rng):
-        luck = rng.normal(size=1 + action * (state == 0))[0]
-        return (len(state or ()) + 1) * (rng.random(),), 10 * luck + 0.1 * action * (state == 0)
+        draw = rng.normal(size=1 + action * (state == 0))[0]
+        return (len(state or ()) + 1) * (rng.random(),), 10 * draw + 0.1 * action * (state == 0)
 
     problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=3)
     problem.step = lambda s, a, rng: step(s or 0, a, rng)

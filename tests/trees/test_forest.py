@@ -30,11 +30,11 @@ def test_a_batch_selects_as_its_descents_would_one_after_another(seed):
     table = statistics(rng, 9)
     table[rng.integers(9), forest.CLOSED] = 1
     places = np.array([(0, 2, 1), (2, 4, -1), (6, 3, 1)])[rng.integers(3, size=12)]
-    luck = rng.random(9)[places[:, 0]]
+    uniforms = rng.random(9)[places[:, 0]]
     batch = forest.select_batch(
-        torch.from_numpy(table), *torch.from_numpy(places).T, 0.8, torch.from_numpy(luck)
+        torch.from_numpy(table), *torch.from_numpy(places).T, 0.8, torch.from_numpy(uniforms)
     )
-    for (node, width, sign), chance, choice in zip(places, luck, batch.tolist(), strict=True):
+    for (node, width, sign), chance, choice in zip(places, uniforms, batch.tolist(), strict=True):
         assert forest.select(table, node, width, sign, 0.8, chance) == choice
         table[node + choice, forest.PENDING] += 1
 

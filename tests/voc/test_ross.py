@@ -53,8 +53,8 @@ def test_sampled_trees_weigh_each_outcome_by_its_probability():
     arms = {action: [(1, "end", 0)] for action in "ab"}
     problem = Table({0: {"go": [(0.8, 1, 0), (0.2, 2, 0)]}, 1: arms, 2: arms})
     tree = knowledge_of(after_rollouts(problem, 0, 0, policy="psi-ross", depth=2)).tree
-    luck = np.random.default_rng(0).random((4000, len(tree.kind)))
+    uniforms = np.random.default_rng(0).random((4000, len(tree.kind)))
     zeros, ones = np.zeros(4), np.ones(4)
-    change = ross.mean_sensitivities(tree, zeros, ones, ones, zeros, luck)
+    change = ross.mean_sensitivities(tree, zeros, ones, ones, zeros, uniforms)
     alone = ross.sensitivity(0.0, 1.0, 0.0, 1.0, 0.0)
     assert change / alone == pytest.approx([0.8, 0.8, 0.2, 0.2], abs=0.02)

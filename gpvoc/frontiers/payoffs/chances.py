@@ -7,9 +7,9 @@ import numpy as np
 
 from gpvoc.frontiers.base import Frontier, Settings, Start, next_revision
 from gpvoc.frontiers.payoffs.base import PayoffFrontier
-from gpvoc.frontiers.payoffs.excerpt import lines_to_leaves
 from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
 from gpvoc.frontiers.payoffs.sparse_sampling import sparse_sample
+from gpvoc.frontiers.payoffs.subproblem import lines_to_leaves
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.moves import Moves
 from gpvoc.training.coders import Coder
@@ -95,8 +95,8 @@ class ChanceFrontier(PayoffFrontier):
         best = self.payoffs.ranking(observations, self.sign)[:PLANS]
         plans = [observations.designs[number].line for number in best]
         rng = np.random.default_rng([self.moves.seed, results])
-        excerpt, full = sparse_sample(self.moves, plans, samples, rng)
-        cut = excerpt.cut()
-        ends = DesignCut(cut, self.designs(list(map(excerpt.original, lines_to_leaves(cut)))))
+        subproblem, full = sparse_sample(self.moves, plans, samples, rng)
+        cut = subproblem.cut()
+        ends = DesignCut(cut, self.designs(list(map(subproblem.original, lines_to_leaves(cut)))))
         self._full = {samples: ends} if full else {}
         return ends

@@ -9,12 +9,12 @@ from gpvoc.errors import ProblemError
 from gpvoc.frontiers.base import Frontier, Settings
 from gpvoc.frontiers.payoffs.chances import ChanceFrontier
 from gpvoc.frontiers.payoffs.designs import DesignFrontier
-from gpvoc.frontiers.payoffs.excerpt import lines_to_leaves
 from gpvoc.frontiers.payoffs.leaves import DesignCut
 from gpvoc.frontiers.payoffs.sources.base import Source, designs_of
 from gpvoc.frontiers.payoffs.sources.grid import Grid
 from gpvoc.frontiers.payoffs.sources.listed import LISTED, Listed, NotPlainError, list_lines
 from gpvoc.frontiers.payoffs.sources.walks import Walks
+from gpvoc.frontiers.payoffs.subproblem import lines_to_leaves
 from gpvoc.frontiers.payoffs.survey import Survey
 from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph

@@ -10,12 +10,12 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.frontiers.base import Forecast, Frontier, Settings, Start
 from gpvoc.frontiers.payoffs.acquisition import Acquisition
 from gpvoc.frontiers.payoffs.base import PayoffFrontier
-from gpvoc.frontiers.payoffs.excerpt import Excerpt, lines_to_leaves
 from gpvoc.frontiers.payoffs.finalists import Finalists
 from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
 from gpvoc.frontiers.payoffs.sources.base import Pool, Source
 from gpvoc.frontiers.payoffs.sources.listed import Listed
 from gpvoc.frontiers.payoffs.start import neglected, spread_out, start_size
+from gpvoc.frontiers.payoffs.subproblem import Subproblem, lines_to_leaves
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line
@@ -195,7 +195,7 @@ class DesignFrontier(PayoffFrontier):
         if isinstance(source, Listed) and source.complete:
             designs = source.all  # in the problem's own order, and the same each time
         known = {design.line[-1].state: design for design in designs or self._stock}
-        cut = Excerpt(self.moves).keep_lines(d.line for d in designs or self._stock).cut()
+        cut = Subproblem(self.moves).keep_lines(d.line for d in designs or self._stock).cut()
         lines = lines_to_leaves(cut)
         ends = [known.get(line[-1].state) or self.designs([line])[0] for line in lines]
         return PayoffLeaves(DesignCut(cut, ends), self.payoffs, self.observations)

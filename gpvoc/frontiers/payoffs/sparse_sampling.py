@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpvoc.frontiers.payoffs.excerpt import Excerpt
+from gpvoc.frontiers.payoffs.subproblem import Subproblem
 from gpvoc.frontiers.payoffs.survey import LONGEST_LINE
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line
@@ -20,16 +20,16 @@ WHIM = 0.25  # the share of a plan's steps that a variation changes
 
 def sparse_sample(
     moves: Moves, plans: Sequence[Line], samples: int, rng: np.random.Generator
-) -> tuple[Excerpt, bool]:
+) -> tuple[Subproblem, bool]:
     """The lines follow good `plans`, and have common random numbers so that they can be compared.
 
     Args:
         samples: Of each root action, if the problem can only be sampled; half as many each level.
 
     Returns:
-        The excerpt, and whether it has every action, so that no plan or chance shaped it.
+        The subproblem, and whether it has every action, so that no plan or chance shaped it.
     """
-    excerpt, layer, depth = Excerpt(moves), [moves.root], 0
+    subproblem, layer, depth = Subproblem(moves), [moves.root], 0
     drawn = False
     while layer and depth < min(moves.dynamics.max_depth, LONGEST_LINE):
         count = max(samples >> depth, LEAST_SAMPLES)
@@ -37,7 +37,7 @@ def sparse_sample(
             break
         drawn |= any(isinstance(moves.dynamics.options(state), Interval) for state in layer)
         for state, outcomes in found:
-            excerpt.keep(state, outcomes[0][1].action, outcomes, depth)
+            subproblem.keep(state, outcomes[0][1].action, outcomes, depth)
         layer = list(dict.fromkeys(s.state for _, outcomes in found for _, s in outcomes))
         layer, depth = [state for state in layer if moves.dynamics.options(state)], depth + 1
     common = int(rng.integers(2**52))
@@ -45,8 +45,8 @@ def sparse_sample(
         plan = [step.action for step in plans[variation % len(plans)]] if plans else []
         whims = int(rng.integers(2**52)), WHIM * (variation >= len(plans))
         for state in layer:
-            _finish(excerpt, moves, state, depth, plan, common, *whims)
-    return excerpt, not (layer or drawn)
+            _finish(subproblem, moves, state, depth, plan, common, *whims)
+    return subproblem, not (layer or drawn)
 
 
 def _expand(
@@ -74,7 +74,7 @@ def _expand(
 
 
 def _finish(
-    excerpt: Excerpt,
+    subproblem: Subproblem,
     moves: Moves,
     state: State,
     depth: int,
@@ -87,6 +87,6 @@ def _finish(
     while depth < min(dynamics.max_depth, LONGEST_LINE) and (options := dynamics.options(state)):
         planned = rng.random() >= whim and depth < len(plan) and plan[depth] in options
         action = plan[depth] if planned else random_action(options, rng)
-        kept = excerpt.kept(state, action) or [(1.0, moves.draw(state, action, common + depth))]
-        excerpt.keep(state, action, kept, depth)
+        kept = subproblem.kept(state, action) or [(1.0, moves.draw(state, action, common + depth))]
+        subproblem.keep(state, action, kept, depth)
         state, depth = kept[0][1].state, depth + 1

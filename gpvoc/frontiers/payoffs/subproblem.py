@@ -13,7 +13,7 @@ from gpvoc.trees.cut import Cut
 from gpvoc.trees.forest import Forest
 
 
-class Excerpt(MDP):
+class Subproblem(MDP):
     """Only the actions and outcomes that it is given exist."""
 
     def __init__(self, moves: Moves) -> None:
@@ -28,7 +28,7 @@ class Excerpt(MDP):
     def kept(self, state: State, action: Action) -> Chances:
         return self._kept.get(state, {}).get(action, ())
 
-    def keep_lines(self, lines: Iterable[Line]) -> "Excerpt":
+    def keep_lines(self, lines: Iterable[Line]) -> "Subproblem":
         for line in lines:
             state = self._moves.root
             for depth, step in enumerate(line):
@@ -41,7 +41,7 @@ class Excerpt(MDP):
         return Cut(Forest(graph), lambda state, _, choice: graph.outcomes(state, choice))
 
     def original(self, line: Line) -> Line:
-        """A line of the excerpt, with the seeds that find it again in the problem."""
+        """A line of the subproblem, with the seeds that find it again in the problem."""
         state, steps = self._moves.root, list[Step]()
         for step in line:
             steps.append(
