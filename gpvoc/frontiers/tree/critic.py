@@ -84,13 +84,23 @@ class RootCritic:
         board_game = graph.dynamics.exact and not (graph.solitary or graph.chance)
         return board_game or 2 * len(self._told) > self._results
 
+    @property
+    def _gamble(self) -> bool:
+        """Whether chance is what hides the values, with no opponent whom proofs could see through."""
+        graph = self._graph
+        if graph.dynamics.exact:
+            return graph.chance and not graph.dynamics.has_player
+        return self._chance
+
     def revise(self, results: int, puzzle: bool) -> None:
         if self._useless:
             self.leads = False
-        elif results >= self.due_at:
+        elif results < self.due_at:
+            self.leads |= not (results or self._pause) and self._gamble
+        else:
             fitted, self.values = self._fit(results)
             self._kernel_learner = fitted.learner
-            if self._graph.dynamics.exact or not self._chance:
+            if not self._gamble:
                 self.leads = self.values.decisive and not puzzle
             else:
                 self.leads = bool(self.values.r2) or results < PLAIN_ROUNDS * len(self._rounds)
