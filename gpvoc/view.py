@@ -23,7 +23,7 @@ def plot(search: Search) -> "Figure":
 
     leaves = ledger_of(search).frontier.leaves()
     cut, actions = leaves.cut, leaves.actions
-    draws = cut.sign * root_draws(leaves, np.random.default_rng(0))
+    draws = cut.sign * root_draws(leaves, np.random.default_rng(0)).posterior
     leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
     figure = Figure(figsize=(10, 3.8), layout="constrained")

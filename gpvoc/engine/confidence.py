@@ -1,5 +1,7 @@
 """How sure a decision is: draws from the posterior, backed up to the root."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpvoc.arrays import Floats
@@ -8,20 +10,36 @@ from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.voc import psi
 
 MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**19
+DOUBTED = 3  # one draw in so many takes a learnt prior to be too sure of itself
 
 
-def root_draws(leaves: Leaves, rng: np.random.Generator) -> Floats:
-    """`[actions, draws]` of each root action's value, for its player."""
-    beliefs, tree, values = leaves.beliefs(), leaves.tree, []
+class RootDraws(NamedTuple):
+    """`[actions, draws]` of each root action's value, for its player.
+
+    Attributes:
+        posterior: From the GP as it is. Their means are the dynamic values ψ.
+        doubted: From a scale mixture of it, which has heavier tails.
+    """
+
+    posterior: Floats
+    doubted: Floats
+
+
+def root_draws(leaves: Leaves, rng: np.random.Generator) -> RootDraws:
+    beliefs, tree, doubt, parts = leaves.beliefs(), leaves.tree, leaves.doubt(), []
     for belief in beliefs:
         focus = KnowledgeState(tree, belief, rng).focus(leaves.drawn, leaves.drawn)
         count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
         draws = psi.draw_leaves(focus.means, focus.covariance, rng, count // len(beliefs))
-        values.append(psi.optimal_values(focus.tree, draws))
-    return leaves.as_returns(np.hstack(values))
+        values = np.stack([psi.optimal_values(focus.tree, draws)] * 2)
+        if belief.learnt:
+            means, factors = focus.means[:, None], doubt[np.array(focus.leaves, np.int64), None]
+            widened = means + factors * (draws[:, ::DOUBTED] - means)
+            values[1, :, ::DOUBTED] = psi.optimal_values(focus.tree, widened)
+        parts.append(values)
+    return RootDraws(*map(leaves.as_returns, np.concatenate(parts, axis=-1)))
 
 
-def prob_best(leaves: Leaves, draws: Floats) -> Floats:
-    """`[actions]`, from `root_draws`."""
-    guarantees = leaves.guarantees()
-    return psi.probability_best(draws if guarantees is None else guarantees[:, None])
+def prob_best(leaves: Leaves, draws: RootDraws, rng: np.random.Generator) -> Floats:
+    """`[actions]`."""
+    return psi.probability_best(leaves.under_proofs(draws.doubted, rng))

@@ -84,7 +84,7 @@ class Engine:
         leaves, chances = self.frontier.finalists(rng), None
         if self.policy.posterior:
             draws, state = root_draws(leaves, rng), KnowledgeState(leaves.tree, leaves.belief, rng)
-            dynamic, chances = draws.mean(axis=1), prob_best(leaves, draws)
+            dynamic, chances = draws.posterior.mean(axis=1), prob_best(leaves, draws, rng)
         else:
             dynamic, state = np.zeros(0), KnowledgeState(leaves.cut, None, rng, budget)
         values, path = leaves.answer(self.policy, state, dynamic)

@@ -21,6 +21,9 @@ from gpvoc.trees.best_line import best_line
 from gpvoc.trees.cut import Cut, cut_at
 from gpvoc.trees.forest import COUNT, MEAN, Forest
 
+DOUBT = 2.5  # returns are biased: no playout or evaluator plays best
+UNMEASURED_DOUBT = 4.0  # a payoff is not, but the GP may know much less of the others than it thinks
+
 Path = tuple[Action, ...]
 
 
@@ -78,9 +81,13 @@ class Leaves(ABC):
         """`[actions, k]` values that were backed up from the GP's targets, in the user's units."""
         return values
 
-    def guarantees(self) -> Floats | None:
-        """`[actions]` what each is sure to be worth, if that settles which is best."""
-        return None
+    def doubt(self) -> Floats:
+        """`[m]` how many times wider each leaf's posterior should be, if a learnt prior is wrong."""
+        return np.full(self.tree.num_leaves, DOUBT)
+
+    def under_proofs(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        """`[actions, k]` draws that rank the root's actions, given what is proven of them."""
+        return draws
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         """The root actions' values, given their dynamic values ψ; and the line to recommend."""

@@ -222,7 +222,7 @@ def _distances(differences: Tensor, categorical: Tensor, unit: Tensor) -> tuple[
 
 
 def _decay(sharpness: Tensor, apart: Tensor) -> Tensor:
-    """A rational quadratic function. Categories have so high a sharpness that they share nothing."""
+    """A rational quadratic function. Categories are so sharp that they share nothing."""
     return torch.addcmul(ONE, sharpness, apart).pow_(-2)
 
 

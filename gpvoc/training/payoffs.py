@@ -45,6 +45,7 @@ class Payoffs:
         noisy: bool | None,
         sign: int,
         seed: int,
+        hyperprior: Hyperprior,
     ) -> None:
         self.columns, self._noisy, self._sign, self._seed = columns, noisy, sign, seed
         self.given, self.warp = priors.given, Warp()
@@ -52,7 +53,7 @@ class Payoffs:
             self.warp, self.given = self.given.warped
         self.exact, self.noisy = noisy is False, bool(noisy)
         self._learn_noise(Observations(0))
-        model = self._fixed() if self.given else priors.model(columns, Hyperprior(), sample, np.inf)
+        model = self._fixed() if self.given else priors.model(columns, hyperprior, sample, np.inf)
         self.learner = Learner(model, seed)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)

@@ -82,8 +82,8 @@ class EvaluatorLeaves(RootLeaves):
         least = values[allowed].min(axis=0)
         return np.where(allowed[:, None], values, least - 1e-9 * np.abs(values).max() - 1e-300)
 
-    def guarantees(self) -> Floats | None:
-        return self._values() if self._root.exact else None
+    def under_proofs(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        return self._values()[:, None] if self._root.exact else draws
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         values = self._values()

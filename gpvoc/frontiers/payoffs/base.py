@@ -6,6 +6,7 @@ import numpy as np
 
 from gpvoc.frontiers.base import Frontier, Result, Settings, Start
 from gpvoc.frontiers.payoffs.sources.base import designs_of
+from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
@@ -29,6 +30,7 @@ class PayoffFrontier(Frontier):
     playout = staticmethod(play_out_keeping_steps)
     takes_unreached = False
     effort = 1.0  # of the learner for each result
+    hyperprior = Hyperprior()
 
     def __init__(
         self,
@@ -45,7 +47,7 @@ class PayoffFrontier(Frontier):
         noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
         sample = np.array([design.point for design in stock])
         self._revised = Payoffs(
-            coder.columns, sample, settings.priors, noisy, tame * self.sign, moves.seed
+            coder.columns, sample, settings.priors, noisy, tame * self.sign, moves.seed, self.hyperprior
         )
         self._latest: Payoffs | None = None
         if isinstance(earlier, PayoffFrontier):

@@ -10,6 +10,7 @@ from gpvoc.frontiers.payoffs.base import PayoffFrontier
 from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
 from gpvoc.frontiers.payoffs.sparse_sampling import sparse_sample
 from gpvoc.frontiers.payoffs.subproblem import lines_to_leaves
+from gpvoc.gp.model import Hyperprior
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.moves import Moves
 from gpvoc.training.coders import Coder
@@ -24,6 +25,7 @@ class ChanceFrontier(PayoffFrontier):
     """The cut is the `whole` tree, or else a sparse sample of it that each revision draws anew."""
 
     effort = 0.5
+    hyperprior = Hyperprior(noise=(0.1, 2.0))  # repeats are rare, and could alone show the noise
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.frontiers.base import Forecast
-from gpvoc.frontiers.leaves import Leaves, Path
+from gpvoc.frontiers.leaves import UNMEASURED_DOUBT, Leaves, Path
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.policies.base import Policy
@@ -86,6 +86,9 @@ class Finalists(Leaves):
         hopeless = Edge(builder.zero, lowest)
         builder.add(MAX, [Edge(builder.add(MAX, e)) if e else hopeless for e in edges[:-1]])
         return builder.finish()
+
+    def doubt(self) -> Floats:
+        return np.where(self._rows[:, COUNT] > 0, 1.0, UNMEASURED_DOUBT)
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         """Results are taken at their word until there is a sign of noise."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
-from gpvoc.frontiers.leaves import Leaves
+from gpvoc.frontiers.leaves import UNMEASURED_DOUBT, Leaves
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.training.observations import COUNT, FAILURES, MEAN, PENDING, Design, Observations
@@ -80,6 +80,9 @@ class PayoffLeaves(Leaves):
         if self._payoffs.exact:
             state.forbid(self._rows[:, COUNT] > 0)
         return state
+
+    def doubt(self) -> Floats:
+        return np.where(self._rows[:, COUNT] > 0, 1.0, UNMEASURED_DOUBT)
 
     def as_returns(self, values: Floats) -> Floats:
         sign = self.ends.cut.sign

@@ -14,7 +14,7 @@ from gpvoc.policies.base import Policy
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.trees.best_line import best_line
 from gpvoc.trees.cut import Cut, cut_at
-from gpvoc.trees.forest import MEAN
+from gpvoc.trees.forest import COUNT, MEAN
 from gpvoc.trees.proofs.bounds import STEPS, Proofs
 
 
@@ -73,11 +73,23 @@ class TreeLeaves(Leaves):
     def as_returns(self, values: Floats) -> Floats:
         return values if (bounds := self._bounds) is None else values.clip(*bounds.T[:, :, None])
 
-    def guarantees(self) -> Floats | None:
-        if not (self._proofs and self._proofs.solved) or (bounds := self._bounds) is None:
-            return None
-        surest = bounds[np.lexsort(bounds.T[::-1])[-1]]
-        return (bounds == surest).all(axis=1).astype(np.float64)
+    def doubt(self) -> Floats:
+        """A critic's belief has its held-out errors in it already."""
+        return super().doubt() if self._belief else np.ones(self.tree.num_leaves)
+
+    def under_proofs(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        if self._proofs is None or (bounds := self._bounds) is None:
+            return draws
+        surest, forest = np.lexsort(bounds.T[::-1])[-1], self.cut.forest
+        if self._proofs.solved:
+            return (bounds == bounds[surest]).all(axis=1, keepdims=True).astype(np.float64)
+        if not (forest.graph.solitary and forest.returns.count and np.isfinite(bounds[surest, 0])):
+            return draws
+        # A puzzle's best line lies far above its action's average, and so may the others' best.
+        rows = forest.rows(0, 0)
+        averages = self.cut.sign * np.where(rows[:, COUNT], rows[:, MEAN], forest.returns.mean)
+        hopes = bounds[surest, 0] + averages - averages[surest]
+        return self.as_returns(rng.normal(hopes[:, None], forest.returns.exploration(), draws.shape))
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         cut, choice = self.cut, None
