@@ -22,9 +22,9 @@ from gpvoc.gp.kernels import StagedKernel
 from gpvoc.gp.likelihood import log_likelihood
 from gpvoc.gp.model import Model
 from gpvoc.gp.process import Process
+from gpvoc.gp.sampling import metropolis, resampled, weights_of
 from gpvoc.problem.seeds import generator
 
-STRIDES = np.array([0.15, 0.35, 0.8])  # of a move, as a share of the hyperprior's width
 SAMPLE_POINTS = 256  # that the hyperparameters are fitted to
 # A call to the likelihood costs about the same for many particles as for one, while data are few.
 PARTICLES, FEWEST_PARTICLES, ENTRIES = 16, 4, 2**15  # and the entries of all their covariances
@@ -142,8 +142,8 @@ class Learner:
         weights, count = None, self._population(data.size)
         if self._free == 1:
             passed = np.outer(GRID, model.chances > 0)
-            weights = _weights(density(passed) - GRID**2 / 2)
-            self._passed = passed[_resampled(weights, count, rng)]
+            weights = weights_of(density(passed) - GRID**2 / 2)
+            self._passed = passed[resampled(weights, count, rng)]
         else:
             if work > 2 * MOST_WORK or (self._foreign and data.size >= 2 * self._climbed + 6):
                 self._climbed, starts = data.size, self._starts(rng)
@@ -174,7 +174,7 @@ class Learner:
             particles, before = rng.standard_normal((PARTICLES, len(free))) * free, np.zeros(1)
         now = density(particles)
         gains = np.zeros(len(now)) if before is None else now - before.clip(min=-1e100)
-        kept = _resampled(_weights(gains), count, rng)
+        kept = resampled(weights_of(gains), count, rng)
         return particles[kept], now[kept]
 
     def _starts(self, rng: np.random.Generator) -> Floats:
@@ -184,45 +184,6 @@ class Learner:
         return np.vstack(
             [self._passed[-FEWEST_PARTICLES:], self._mean, np.zeros(len(free)), spread]
         )
-
-
-def metropolis(
-    density: Callable[[Floats], Floats],
-    scores: Floats,
-    current: Floats,
-    chances: Floats,
-    moves: int,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """`[moves, chains, P]` by steps that keep a standard normal prior (Cotter et al., 2013).
-
-    Args:
-        density: The log likelihood of each of `[chains, P]` scores.
-        current: What it gives for `scores`. It is also returned for the last ones.
-        chances: `[P]` that a move changes each score.
-    """
-    shape = (moves, *scores.shape)
-    strides = rng.choice(STRIDES, (*shape[:2], 1)) * (rng.random(shape) < chances)
-    keeps, pushes = np.sqrt(1 - strides**2), strides * rng.standard_normal(shape)
-    bars, walk = np.log(rng.random(shape[:2])), np.empty(shape)
-    for move in range(moves):
-        proposal = keeps[move] * scores + pushes[move]
-        proposed = density(proposal)
-        accepted = proposed >= current + bars[move]
-        current = np.where(accepted, proposed, current)
-        walk[move] = scores = np.where(accepted[:, None], proposal, scores)
-    return walk, current
-
-
-def _weights(logs: Floats) -> Floats:
-    logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
-    return np.exp(logs - logs.max())
-
-
-def _resampled(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Systematically, so that equal weights keep each once; in a random order."""
-    quantiles = (rng.permutation(count) + rng.random()) / count * weights.sum()
-    return np.searchsorted(weights.cumsum(), quantiles).clip(max=len(weights) - 1)
 
 
 def climb(

@@ -11,9 +11,10 @@ from gpvoc.envs import BanditTree, ChoiceTree
 from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units, pool
 from gpvoc.gp.kernels import Effect
-from gpvoc.gp.learner import Learner, metropolis
+from gpvoc.gp.learner import Learner
 from gpvoc.gp.likelihood import log_likelihood
 from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.sampling import metropolis
 from tests.problems import Arms, after_rollouts, seeds
 
 
@@ -68,6 +69,25 @@ def test_the_chains_sample_the_posterior_that_importance_weights_give():
     walk, _ = metropolis(density, draws[:100], density(draws[:100]), model.chances, 800, rng)
     assert np.abs(expected).max() > 0.4
     assert walk[200:].mean(axis=(0, 1)) == pytest.approx(expected, abs=0.15)
+
+
+def test_particles_follow_the_posterior_as_results_come_one_by_one():
+    rng, model = np.random.default_rng(1), Model.learnable(Columns.plain(1), Hyperprior())
+    x = rng.random((14, 1))
+    y = np.sin(9 * x[:, 0]) + 0.1 * rng.normal(size=14)
+    found, data = [], data_of(x, y)
+    for seed in range(12):
+        learner = Learner(model, seed)
+        for count in range(2, 15):
+            learner = learner.updated(data_of(x[:count], y[:count]))
+        found.append(learner.samples(16))
+    draws = model.centres + model.widths * rng.normal(size=(40_000, len(model.centres)))
+    model.select(draws)
+    weights = log_likelihood(model, data, data.units())().exp().numpy()
+    expected, ours = np.average(draws, axis=0, weights=weights), np.vstack(found).mean(axis=0)
+    free = model.chances > 0
+    assert np.abs((expected - model.centres) / model.widths)[free].max() > 0.5
+    assert ((ours - expected) / model.widths)[free] == pytest.approx(0, abs=0.3)
 
 
 def test_a_single_hyperparameter_is_learnt_without_chains():
