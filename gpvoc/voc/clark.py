@@ -36,7 +36,7 @@ def independent_back_up(tree: Tree, means: Floats, variances: Floats) -> tuple[F
                 variance[node] += other_variance
             else:
                 apart = variance[node] + other_variance
-                mean[node], own, rest = _extreme(kind, mean[node], other, apart)
+                mean[node], own, rest = extreme(kind, mean[node], other, apart)
                 variance[node] = own**2 * variance[node] + (1 - own) ** 2 * other_variance + rest
     return mean, variance
 
@@ -108,7 +108,7 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
                 apart = _dot(own_loadings, own[low:]) + _dot(own_rest[:used], own_rest)
                 apart -= 2 * weight * (_dot(its_loadings, own[start:]) + _dot(its_rest, own_rest))
                 apart += weight**2 * (_dot(its_loadings, its[start:]) + _dot(its_rest, its_rest))
-                mean[node], keep, rest = _extreme(tree.kind[node], mean[node], other, apart)
+                mean[node], keep, rest = extreme(tree.kind[node], mean[node], other, apart)
                 own_rest[used] = math.sqrt(rest)
                 used += 1
                 weight *= 1 - keep
@@ -136,7 +136,7 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @compiled
-def _extreme(kind: int, one: float, two: float, apart: float) -> tuple[float, float, float]:
+def extreme(kind: int, one: float, two: float, apart: float) -> tuple[float, float, float]:
     """The maximum or minimum of two normal variables whose difference has variance `apart`.
 
     Returns:

@@ -12,7 +12,8 @@ import numpy as np
 
 from gpvoc.arrays import Floats, compiled
 from gpvoc.frontiers.evaluator.nodes import Node, Nodes, Outcome
-from gpvoc.voc.normal import cdf, pdf
+from gpvoc.trees.backup import MAX
+from gpvoc.voc.clark import extreme
 
 # For each action: its mean reward, the mean and variance of what is known of its value (infinite if
 # nothing), the reach of an evaluation below it, and whether it can be chosen for one.
@@ -220,14 +221,9 @@ def _larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[f
     """The mean and the variance of the larger of two, and the chance that it is the first."""
     if b == -np.inf or a == -np.inf:
         return (a, a_variance, 1.0) if b == -np.inf else (b, b_variance, 0.0)
-    spread = math.sqrt(a_variance + b_variance)
-    lead = (a - b) / spread
-    first, density = cdf(lead), pdf(lead)
-    rise = spread * (lead * first + density)
-    square = (
-        ((a - b) ** 2 + a_variance) * first + b_variance * (1 - first) + (a - b) * spread * density
-    )
-    return b + rise, max(square - rise * rise, 1e-12 * spread**2), first
+    mean, first, rest = extreme(MAX, a, b, a_variance + b_variance)
+    variance = first**2 * a_variance + (1 - first) ** 2 * b_variance + rest
+    return mean, max(variance, 1e-12 * (a_variance + b_variance)), first
 
 
 @compiled
