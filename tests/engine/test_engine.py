@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from gpytorch.kernels import PeriodicKernel, RBFKernel
 
 import gpvoc
@@ -16,6 +17,20 @@ def test_a_kernel_is_refused_beside_a_prior_and_without_features():
         gpvoc.Planner(tree, kernel=RBFKernel)
     with pytest.raises(gpvoc.ProblemError, match="no features"):
         gpvoc.Planner(Arms(), kernel=RBFKernel())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ard_num_dims": 3}, "3 lengthscales"),
+        ({"active_dims": [7]}, "cannot take 2 features"),
+        ({"batch_shape": torch.Size([2])}, "batch_shape"),
+    ],
+)
+def test_a_kernel_that_does_not_suit_the_features_is_named(options, message):
+    tree = ChoiceTree({"x": range(5), "y": range(5)}, len)
+    with pytest.raises(gpvoc.DataError, match=message):
+        gpvoc.Planner(tree, kernel=RBFKernel(**options)).search(())
 
 
 def test_a_period_is_learnt_in_a_search():
