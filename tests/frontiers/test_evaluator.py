@@ -3,7 +3,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import gpvoc
@@ -33,6 +33,7 @@ def test_the_best_of_normals_has_the_moments_that_sampling_gives():
 
 
 @given(seeds, st.booleans(), st.booleans())
+@example(381, True, False)  # a state that is evaluated at one depth, and met at another
 def test_however_wrong_the_evaluator_a_small_problem_ends_up_solved(seed, stochastic, game):
     problem = random_problem(seed, stochastic=stochastic, game=game, horizon=4)
     decision = gpvoc.Planner(problem, rollout=lambda s, rng: rng.normal()).plan(0, 100)

@@ -57,9 +57,9 @@ class Backup:
         self.hints: Callable[[Node], Floats] | None = None
         self._discount, self._bounds = nodes.dynamics.discount, nodes.dynamics.problem.return_bounds
 
-    def refresh(self, changed: Node) -> None:
-        """Bring a node up to date, and all above it."""
-        self.settle(changed, range(len(changed.actions)))
+    def refresh(self, changed: Node, choice: int | None = None) -> None:
+        """Bring a node up to date, or just one of its actions, and all above it."""
+        self.settle(changed, range(len(changed.actions)) if choice is None else [choice])
         layer = [changed]
         while layer:
             above: dict[Node, list[int]] = {}

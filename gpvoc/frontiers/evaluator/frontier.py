@@ -89,13 +89,16 @@ class EvaluatorFrontier(Frontier):
                 outcome = self._nodes.fetch(node, choice)
                 for child in (o.node for o in node.outcomes[choice] if o.node.variance == np.inf):
                     self.backup.settle(child, ())
-                self.backup.refresh(node)
+                self.backup.refresh(node, choice)
                 if outcome.node.variance < np.inf or outcome.node.pending:
                     return None
             node = outcome.node
             line.append(outcome.step)
             if not (node.evaluations and node.sign):
                 return line
+            if node.variance == np.inf:  # it was evaluated at another depth
+                self.backup.refresh(node)
+                return None
             choice = node.next_choice
         return None
 
