@@ -246,5 +246,5 @@ class Frontier(ABC):
         return None
 
 
-def next_revision(results: int, growth: float = REVISION_GROWTH) -> int:
-    return math.floor(results * growth) + 1
+def next_revision(results: int) -> int:
+    return math.floor(results * REVISION_GROWTH) + 1

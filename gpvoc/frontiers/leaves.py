@@ -21,8 +21,8 @@ from gpvoc.trees.best_line import best_line
 from gpvoc.trees.cut import Cut, cut_at
 from gpvoc.trees.forest import COUNT, MEAN, Forest
 
-DOUBT = 2.5  # returns are biased: no playout or evaluator plays best
-UNMEASURED_DOUBT = 4.0  # a payoff is not, but the GP may know much less of the others than it thinks
+DOUBT = 2.5  # returns are biased, since no playout or evaluator plays best
+UNMEASURED_DOUBT = 4.0  # payoffs are not, but the GP may know less of the others than it thinks
 
 Path = tuple[Action, ...]
 
@@ -82,7 +82,7 @@ class Leaves(ABC):
         return values
 
     def doubt(self) -> Floats:
-        """`[m]` how many times wider each leaf's posterior should be, if a learnt prior is wrong."""
+        """`[m]` how many times wider each leaf's posterior is, if a learnt prior is wrong."""
         return np.full(self.tree.num_leaves, DOUBT)
 
     def under_proofs(self, draws: Floats, rng: np.random.Generator) -> Floats:

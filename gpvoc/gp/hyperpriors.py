@@ -48,7 +48,9 @@ def learnable(kernel: Kernel, features: Floats, width: float, length: float = 1.
         length: A factor on the lengthscales that are so taken.
     """
     if kernel.batch_shape:
-        raise DataError(f"the kernel has a batch_shape of {list(kernel.batch_shape)}; expected none.")
+        raise DataError(
+            f"the kernel has a batch_shape of {list(kernel.batch_shape)}; expected none."
+        )
     kernel = copy.deepcopy(kernel)
     scaled = (kernel if isinstance(kernel, ScaleKernel) else ScaleKernel(kernel)).double()
     x, chosen = torch.from_numpy(features), [p for p in scaled.base_kernel.parameters() if p.any()]

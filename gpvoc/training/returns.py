@@ -20,7 +20,6 @@ PATH_DECAY = 0.7  # of the variance that a step adds, from one level to the next
 # The variance that is expected of the features, of a leaf's own part and its path's, and of noise.
 OF_PAYOFFS, OF_PLAYOUTS = (0.6, 0.05, 0.1), (0.12, 0.015, 0.5)
 EFFORT = 0.15
-SURPRISE = 8.0  # scales from the location
 
 
 class LeafReturns:
@@ -76,11 +75,9 @@ class LeafReturns:
             learner = learner.with_model(model).updated(data, EFFORT)
         return Surrogate(learner, data, leaves)
 
-    def surprised_by(self, value: float) -> bool:
-        """Whether a return calls for a revision at once."""
-        if self.learner is None or self.learner.model.given:
-            return False
-        return abs(value - self.learner.units.location) > SURPRISE * (self.scale or 0)
+    def first_to_differ(self, value: float) -> bool:
+        """Whether a return gives the scale that is still lacking."""
+        return bool(self.learner and not self.scale and value != self.learner.units.location)
 
     def _lay_out(self, cut: Cut) -> tuple[Model, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.sites)

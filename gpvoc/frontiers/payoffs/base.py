@@ -47,7 +47,13 @@ class PayoffFrontier(Frontier):
         noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
         sample = np.array([design.point for design in stock])
         self._revised = Payoffs(
-            coder.columns, sample, settings.priors, noisy, tame * self.sign, moves.seed, self.hyperprior
+            coder.columns,
+            sample,
+            settings.priors,
+            noisy,
+            tame * self.sign,
+            moves.seed,
+            self.hyperprior,
         )
         self._latest: Payoffs | None = None
         if isinstance(earlier, PayoffFrontier):

@@ -17,7 +17,6 @@ from gpvoc.training.coders import Coder
 from gpvoc.training.observations import Design
 from gpvoc.trees.rests import Rests
 
-REVISION_GROWTH = 1.25  # between revisions, each result only updates the belief
 PLANS, ROOT_SAMPLES = 2, 256
 
 
@@ -47,7 +46,7 @@ class ChanceFrontier(PayoffFrontier):
         results = len(self.observations.results)
         if n and (self._leaves is None or results >= self._revise_at):
             self._revised, self._leaves = self.payoffs, self._look()
-            self._revise_at = next_revision(results, REVISION_GROWTH)
+            self._revise_at = next_revision(results)
         leaves = self._leaves or self._look()
         state = leaves.knowledge(n, budget, rng)
         state.avoid(self._rests.resting(leaves.ends.firsts) if n else None)

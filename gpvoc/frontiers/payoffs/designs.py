@@ -61,17 +61,7 @@ class DesignFrontier(PayoffFrontier):
         if count > 0 and not payoffs.given:
             pool = self._source.pool((), observations, max(_effort(n) / 4, n / 50), rng)
             chosen = spread_out(pool, observations, columns, count, rng)
-        return list(map(self.open, chosen or self._doubted()))
-
-    def _doubted(self) -> list[Design]:
-        """The best result, for a repeat, if only noise would explain the GP's doubt of it."""
-        payoffs, observations = self.payoffs, self.observations
-        early = len(observations) < 2 * start_size(self.coder.columns) or not payoffs.data.size
-        if payoffs.noisy or payoffs.exact or early or self._named or not self._may_repeat:
-            return []
-        seen, believed = self._answers()[0], payoffs.ranking(observations, self.sign)[0]
-        busy = observations.table[seen, PENDING] or observations.table[seen, STREAK]
-        return [] if seen == believed or busy else [observations.designs[seen]]
+        return list(map(self.open, chosen))
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator

@@ -86,7 +86,7 @@ class RootCritic:
 
     @property
     def _gamble(self) -> bool:
-        """Whether chance is what hides the values, with no opponent whom proofs could see through."""
+        """Whether chance hides the values, and not an opponent whom proofs could see through."""
         graph = self._graph
         if graph.dynamics.exact:
             return graph.chance and not graph.dynamics.has_player

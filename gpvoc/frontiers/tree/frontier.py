@@ -210,7 +210,7 @@ class TreeFrontier(Frontier):
                 belief.fantasise(leaf_at[edge])
                 continue
             belief.observe(leaf_at[edge], value)
-            if self._returns.surprised_by(value):
+            if self._returns.first_to_differ(value):
                 self._revise_at = 0
 
     def fail(self, start: Start) -> None:

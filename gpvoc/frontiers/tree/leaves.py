@@ -89,7 +89,9 @@ class TreeLeaves(Leaves):
         rows = forest.rows(0, 0)
         averages = self.cut.sign * np.where(rows[:, COUNT], rows[:, MEAN], forest.returns.mean)
         hopes = bounds[surest, 0] + averages - averages[surest]
-        return self.as_returns(rng.normal(hopes[:, None], forest.returns.exploration(), draws.shape))
+        return self.as_returns(
+            rng.normal(hopes[:, None], forest.returns.exploration(), draws.shape)
+        )
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         cut, choice = self.cut, None
