@@ -58,6 +58,7 @@ class DesignKernel(StagedKernel):
         self._categorical = torch.from_numpy(self._layout.categorical[:, None])
         self._reach = torch.from_numpy(np.where(self._layout.categorical, HUGE, 1 / 5)[:, None])
         self._jumping = True
+        self._scattered = 2 * sum(not (c.categories or c.levels) for c in self.columns) > len(columns)
         if variances is not None and factors is not None:
             self._set(np.array(variances, np.float64), np.array(factors, np.float64))
 
@@ -131,6 +132,8 @@ class DesignKernel(StagedKernel):
         plain = x1.ndim == x2.ndim == 2 and not (x1.requires_grad or x2.requires_grad)
         if not plain or x1.numel() * len(x2) < FEW_ENTRIES:
             return self._pair_by_pair(x1.unsqueeze(-2) - x2.unsqueeze(-3))
+        if self._scattered:
+            return self._chunk_by_chunk(x1, x2)
         if len(x1) >= len(x2):
             return self._value_by_value(x1, x2)
         transposed = self._value_by_value(x2, x1)
@@ -138,7 +141,7 @@ class DesignKernel(StagedKernel):
 
     def _pair_by_pair(self, differences: Tensor) -> Covariance:
         shape, across = differences.shape[:-1], differences.reshape(-1, len(self.columns)).T
-        squares, differ = _distances(across.contiguous(), self._categorical, self._unit)
+        squares, differ = self._distances(across.contiguous(), self._categorical, self._unit)
 
         def covariance() -> Tensor:
             weights, alone, sharpness, jumps = self._factors()
@@ -148,8 +151,16 @@ class DesignKernel(StagedKernel):
 
         return covariance
 
+    def _chunk_by_chunk(self, x1: Tensor, x2: Tensor) -> Covariance:
+        """For points that share few values. Each chunk is laid out by column, and stays in cache."""
+        rows, across = max(CHUNK // 2 // x2.numel(), 1), x2.T.contiguous().unsqueeze(1)
+        chunks = x1.T.contiguous().unsqueeze(2).split(rows, dim=1)
+        return lambda: torch.cat(
+            [self._pair_by_pair((x - across).permute(1, 2, 0))() for x in chunks], dim=-2
+        )
+
     def _value_by_value(self, many: Tensor, few: Tensor) -> Covariance:
-        """Points share few values, so distances are worked out for each distinct one and summed."""
+        """Points share most values, so distances are worked out for each distinct one and summed."""
         column, values, bags = _distinct(many)
         categorical, unit = self._categorical[column], self._unit[column]
 
@@ -160,7 +171,7 @@ class DesignKernel(StagedKernel):
             weights, alone, sharpness, jumps = by_row.unbind(-2)  # [rows, chains, 1]
             blocks = []
             for x in few.split(max(CHUNK // len(column), 8)):
-                table = _distances(values[:, None] - x.T[column], categorical, unit)
+                table = self._distances(values[:, None] - x.T[column], categorical, unit)
                 squares, differ = (part.unsqueeze(1) for part in table)
                 apart = torch.addcmul(squares, jumps, differ) if self._jumping else squares
                 sums = (
@@ -172,6 +183,16 @@ class DesignKernel(StagedKernel):
             return whole if factors.ndim > 2 else whole[0]
 
         return covariance
+
+    def _distances(
+        self, differences: Tensor, categorical: Tensor, unit: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`[rows, n]` distances without their jumps, and the factor on those if there are any."""
+        squares = differences.square()
+        if not (self._jumping or self._layout.categorical.any()):
+            return squares * unit, unit
+        differ = (squares > ROUNDING) * unit
+        return differ.where(categorical, squares * unit), differ
 
     def _factors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Two `[..., 1, columns]` and two `[..., columns, 1]`, in the order of `factors`.
@@ -212,13 +233,6 @@ class DesignKernel(StagedKernel):
             ("jumps", jumps[:, None]),
         ):
             self.register_buffer(f"raw_{name}", torch.from_numpy(np.log(values)))
-
-
-def _distances(differences: Tensor, categorical: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
-    """`[rows, n]` distances without their jumps, and the factor on those."""
-    squares = differences.square()
-    differ = (squares > ROUNDING) * unit
-    return differ.where(categorical, squares * unit), differ
 
 
 def _decay(sharpness: Tensor, apart: Tensor) -> Tensor:

@@ -44,6 +44,17 @@ def test_the_kernel_is_its_formula_in_every_way_that_it_is_worked_out(seed):
     assert COLUMNS.points(features.numpy()) == pytest.approx(points)
 
 
+@pytest.mark.parametrize("columns", [COLUMNS, Columns.plain(3)], ids=["shared", "scattered"])
+@pytest.mark.parametrize("shape", [(700, 40), (40, 700)])
+def test_many_points_at_once_give_what_each_pair_does(columns, shape):
+    rng, model = np.random.default_rng(0), Model.learnable(columns, Hyperprior(), points=np.inf)
+    x1, x2 = (torch.from_numpy(points_and_model(rng, count)[0]) for count in shape)
+    model.select(model.centres + model.widths * rng.normal(size=(2, len(model.widths))))
+    rows, others = np.indices(shape).reshape(2, -1)
+    pairs = model.kernel.between(x1[rows], x2[others], diag=True)()
+    assert torch.allclose(model.kernel.between(x1, x2)(), pairs.view(2, *shape))
+
+
 @given(seeds)
 def test_a_process_extended_by_new_rows_is_gpytorchs_posterior(seed):
     rng = np.random.default_rng(seed)

@@ -29,7 +29,7 @@ class Finalists(Leaves):
         shown: Gives the leaves that users see, which spell out every step.
     """
 
-    samples, drawn = 8, 256
+    samples, drawn = 6, 256
 
     def __init__(
         self,
