@@ -58,7 +58,9 @@ class DesignKernel(StagedKernel):
         self._categorical = torch.from_numpy(self._layout.categorical[:, None])
         self._reach = torch.from_numpy(np.where(self._layout.categorical, HUGE, 1 / 5)[:, None])
         self._jumping = True
-        self._scattered = 2 * sum(not (c.categories or c.levels) for c in self.columns) > len(columns)
+        self._scattered = 2 * sum(not (c.categories or c.levels) for c in self.columns) > len(
+            columns
+        )
         if variances is not None and factors is not None:
             self._set(np.array(variances, np.float64), np.array(factors, np.float64))
 
@@ -142,11 +144,32 @@ class DesignKernel(StagedKernel):
     def _pair_by_pair(self, differences: Tensor) -> Covariance:
         shape, across = differences.shape[:-1], differences.reshape(-1, len(self.columns)).T
         squares, differ = self._distances(across.contiguous(), self._categorical, self._unit)
+        if differ.numel() > CHUNK and (binary := (squares == differ).all(1)).any():
+            return self._with_binary(squares, differ, binary, shape)
 
         def covariance() -> Tensor:
             weights, alone, sharpness, jumps = self._factors()
             apart = torch.addcmul(squares, jumps, differ) if self._jumping else squares
             total = self._total(weights @ apart, alone @ _decay(sharpness, apart))
+            return total.view(total.shape[:-2] + shape)
+
+        return covariance
+
+    def _with_binary(
+        self, squares: Tensor, differ: Tensor, binary: Tensor, shape: torch.Size
+    ) -> Covariance:
+        """In `binary` columns points are equal or a whole unit apart, so both sums are linear."""
+        rest = (~binary).nonzero()[:, 0]
+        table, squares, differ = differ[binary], squares[rest], differ[rest]
+
+        def covariance() -> Tensor:
+            weights, alone, sharpness, jumps = self._factors()
+            lost = (1 - _decay(sharpness, self._unit * (1 + jumps))) / self._unit
+            linear = torch.cat([weights * (1 + jumps.mT), alone * lost.mT], -2)[..., binary] @ table
+            apart = torch.addcmul(squares, jumps[..., rest, :], differ)
+            own = alone[..., rest] @ _decay(sharpness[..., rest, :], apart) - linear[..., 1:, :]
+            own = own + alone[..., binary].sum(-1, keepdim=True)
+            total = self._total(weights[..., rest] @ apart + linear[..., :1, :], own)
             return total.view(total.shape[:-2] + shape)
 
         return covariance
@@ -189,7 +212,7 @@ class DesignKernel(StagedKernel):
     ) -> tuple[Tensor, Tensor]:
         """`[rows, n]` distances without their jumps, and the factor on those if there are any."""
         squares = differences.square()
-        if not (self._jumping or self._layout.categorical.any()):
+        if self._scattered and not (self._jumping or self._layout.categorical.any()):
             return squares * unit, unit
         differ = (squares > ROUNDING) * unit
         return differ.where(categorical, squares * unit), differ

@@ -91,7 +91,8 @@ def _fit(
     if not scale:
         return Learner(models[0], 0).in_units(units)
     # The default kernel costs as much again for every few columns.
-    sample = _affordable(blocks, MAX_WORK / (max(2 * len(columns), 12) if kernel is None else 1))
+    share = np.clip(2 * len(columns), 12, 128) if kernel is None else 1
+    sample = _affordable(blocks, MAX_WORK / share)
     likelihoods = [[log_likelihood(m, data.at(rows), units) for rows in sample] for m in models]
     best = int(np.argmax([sum(float(part()) for part in parts) for parts in likelihoods]))
     return Learner(models[best], 0).in_units(units).at_mode(likelihoods[best], STEPS)

@@ -25,7 +25,7 @@ from gpvoc.gp.process import Process
 from gpvoc.gp.sampling import metropolis, resampled, weights_of
 from gpvoc.problem.seeds import generator
 
-SAMPLE_POINTS = 256  # that the hyperparameters are fitted to
+SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23  # to fit to; and their pairs, times the columns
 # A call to the likelihood costs about the same for many particles as for one, while data are few.
 PARTICLES, FEWEST_PARTICLES, ENTRIES = 16, 4, 2**15  # and the entries of all their covariances
 WORK, FULL_PACE = 32, 60  # moves of all particles for each result, falling off past so many results
@@ -133,7 +133,7 @@ class Learner:
     def _learn(self, data: TrainingData, work: float) -> None:
         self._runs, self._owed = self._runs + 1, 0.0
         model, rng = self.model, generator(self._seed + (self._runs << 32))
-        likelihood = log_likelihood(model, data.at(sample_rows(data.size)), self.units)
+        likelihood = log_likelihood(model, data.at(sample_rows(data)), self.units)
 
         def density(scores: Floats) -> Floats:
             model.select(self._values(scores))
@@ -213,8 +213,9 @@ def climb(
         model.requires_grad_(False)
 
 
-def sample_rows(count: int) -> Ints | slice:
+def sample_rows(data: TrainingData) -> Ints | slice:
     """The same rows each time, as far as new ones allow."""
-    if count <= SAMPLE_POINTS:
+    most = min(SAMPLE_POINTS, int((SAMPLE_ENTRIES / max(data.inputs.points.shape[1], 1)) ** 0.5))
+    if data.size <= most:
         return slice(None)
-    return np.argsort(np.random.default_rng(0).random(count))[:SAMPLE_POINTS]
+    return np.argsort(np.random.default_rng(0).random(data.size))[:most]

@@ -154,7 +154,7 @@ class Payoffs:
         if self._sign and data.size and not self.given:
             # Ties would favour whichever warp stretches them most.
             new = data.at(np.flatnonzero(echoes[numbers] < data.targets.counts))
-            new = new.at(sample_rows(new.size))
+            new = new.at(sample_rows(new))
             whiten = self.learner.central(new).whiten_array
             self.warp = likeliest_warp(new.targets, self._sign, whiten)
         self.data = data._replace(targets=self.warp(data.targets))
