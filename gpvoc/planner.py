@@ -174,13 +174,13 @@ class Planner:
 
 
 def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics) -> None:
-    if kernel is None:
-        return
-    if not isinstance(kernel, Kernel):
+    if not isinstance(kernel, Kernel | None):
         raise ValueError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
-    if prior is not None:
+    if kernel and prior:
         raise ValueError("got both kernel, to learn, and prior, to use as it is; pass one.")
-    if not dynamics.has_features:
+    # Only a prior over returns can make do with a code of the path.
+    over_states = prior is None or prior.targets in ("steps", "evaluations")
+    if over_states and Priors(prior, kernel).need_features and not dynamics.has_features:
         name = type(dynamics.problem).__name__
         raise ProblemError(f"a kernel compares features, but {name} has no features(state).")
 

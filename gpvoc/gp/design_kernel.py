@@ -175,7 +175,7 @@ class DesignKernel(StagedKernel):
         return covariance
 
     def _chunk_by_chunk(self, x1: Tensor, x2: Tensor) -> Covariance:
-        """For points that share few values. Each chunk is laid out by column, and stays in cache."""
+        """For points that share few values. A chunk is laid out by column, and stays in cache."""
         rows, across = max(CHUNK // 2 // x2.numel(), 1), x2.T.contiguous().unsqueeze(1)
         chunks = x1.T.contiguous().unsqueeze(2).split(rows, dim=1)
         return lambda: torch.cat(
@@ -183,7 +183,7 @@ class DesignKernel(StagedKernel):
         )
 
     def _value_by_value(self, many: Tensor, few: Tensor) -> Covariance:
-        """Points share most values, so distances are worked out for each distinct one and summed."""
+        """Points share most values, so distances are found for each distinct one, and summed."""
         column, values, bags = _distinct(many)
         categorical, unit = self._categorical[column], self._unit[column]
 

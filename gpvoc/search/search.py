@@ -152,7 +152,11 @@ class Search:
     @property
     def prior(self) -> Prior:
         """The hyperparameters learnt so far, to save or to give to a planner; or the given ones."""
-        return copy.deepcopy(self._settings.priors.given) or self._ledger.frontier.prior()
+        if given := self._settings.priors.given:
+            return copy.deepcopy(given)
+        prior = self._ledger.frontier.prior()
+        prior.feature_names = self.problem.feature_names if prior.num_features else None
+        return prior
 
     def observations(self) -> tuple[torch.Tensor, torch.Tensor]:
         """Features `[n, d]` and returns `[n]` of the rollouts so far, as `fit_prior` takes them."""

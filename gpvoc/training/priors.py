@@ -6,6 +6,7 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats
 from gpvoc.gp.columns import Columns
+from gpvoc.gp.kernels import WhiteKernel
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
 
@@ -13,6 +14,11 @@ from gpvoc.gp.prior import Prior
 class Priors(NamedTuple):
     given: Prior | None = None
     kernel: Kernel | None = None
+
+    @property
+    def need_features(self) -> bool:
+        """Whether the user's word is of how states are alike."""
+        return bool(self.kernel or (self.given and not isinstance(self.given.kernel, WhiteKernel)))
 
     def over(self, *targets: str | None) -> "Priors":
         """Without a prior that was learnt from other targets than these."""

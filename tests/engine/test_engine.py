@@ -33,6 +33,17 @@ def test_a_kernel_that_does_not_suit_the_features_is_named(options, message):
         gpvoc.Planner(tree, kernel=RBFKernel(**options)).search(())
 
 
+def test_a_learnt_prior_is_refused_for_other_features():
+    def tree(*names):
+        return ChoiceTree(dict.fromkeys(names, range(5)), lambda design: design["x"])
+
+    with pytest.raises(gpvoc.DataError, match="fitted to the features"):
+        gpvoc.Planner(tree("y", "x"), prior=after_rollouts(tree("x", "y"), (), 6).prior).search(())
+    steps = after_rollouts(Sailing(), (1, 1, 2), 40, kernel=RBFKernel()).prior
+    with pytest.raises(gpvoc.ProblemError, match="no features"):
+        gpvoc.Planner(Arms(), prior=steps)
+
+
 def test_a_period_is_learnt_in_a_search():
     arms = Arms(np.sin(np.arange(60) * 2 * np.pi / 7.3), noise=0.05)
     arms.features = lambda arm: [arm]

@@ -8,7 +8,6 @@ import numpy as np
 from gpvoc.arrays import Floats, Mask
 from gpvoc.frontiers.evaluator.backup import MEAN, REWARD, VARIANCE, Backup, Trust, fold_max
 from gpvoc.frontiers.evaluator.nodes import Node, Nodes
-from gpvoc.gp.kernels import WhiteKernel
 from gpvoc.gp.learner import Learner
 from gpvoc.training.evaluations import Evaluations, Trend
 from gpvoc.training.priors import Priors
@@ -35,11 +34,13 @@ def learn_trust(backup: Backup, priors: Priors, learner: Learner | None) -> Tren
     if not families or len(looks) < 2 or np.ptp(looks) <= 1e-12 * abs(looks[0]):
         return None
     logits = float(np.mean([np.mean(n.logits[np.isfinite(n.logits)] ** 2) for n, _ in families]))
-    table = _evaluations(nodes, families, uses_features(priors))
+    table = _evaluations(nodes, families, priors.need_features)
+    if priors.given and priors.need_features:
+        priors.given.check_features(table.features.shape[1], nodes.dynamics.problem.feature_names)
     trend = Trend(priors, learner, table, float(np.var(looks)), logits)
     logit, reward, variance = max(trend.slopes[0], 0.0), trend.slopes[1], trend.variance
     backup.trust = backup.trust._replace(logit=logit)
-    backup.hints = partial(_hints, nodes, trend) if uses_features(priors) else None
+    backup.hints = partial(_hints, nodes, trend) if priors.need_features else None
     for node, _ in families:
         node.expected = None
     chance = _chance(families, variance)
@@ -59,11 +60,6 @@ def learn_trust(backup: Backup, priors: Priors, learner: Learner | None) -> Tren
         candidates.append(trust._replace(drift=drift))
     backup.trust = Trust(*np.average(candidates, 0, np.exp(logs - logs.max())).tolist())
     return trend
-
-
-def uses_features(priors: Priors) -> bool:
-    given = priors.given
-    return bool(priors.kernel or (given and not isinstance(given.kernel, WhiteKernel)))
 
 
 def _one_ply(node: Node, discount: float) -> Floats:
