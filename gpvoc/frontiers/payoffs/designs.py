@@ -167,7 +167,9 @@ class DesignFrontier(PayoffFrontier):
         if isinstance(actions, Interval):
             tried = [observations.designs[number] for number in observations.measured] or designs
             actions = list(dict.fromkeys(design.line[0].action for design in tried))
-        return Finalists(designs, actions, self.payoffs, observations, self.sign, self.leaves)
+        return Finalists(
+            designs, actions, self.payoffs, observations, self.sign, self.size, self.leaves
+        )
 
     def _shortlist(self, rng: np.random.Generator) -> list[Design]:
         """The measured designs, best first, and the most promising others."""

@@ -26,6 +26,7 @@ class Finalists(Leaves):
     """The answer is a measured design, if there is one.
 
     Args:
+        size: About how many designs there are in all.
         shown: Gives the leaves that users see, which spell out every step.
     """
 
@@ -38,9 +39,11 @@ class Finalists(Leaves):
         payoffs: Payoffs,
         observations: Observations,
         sign: int,
+        size: float,
         shown: Callable[[], Leaves],
     ) -> None:
         self._designs, self._actions, self._payoffs = designs, actions, payoffs
+        self._size = size
         self._sign, self._shown, numbers = sign, shown, observations.find(designs)
         self._surrogate = payoffs.at(np.array([design.point for design in designs]), numbers)
         self._rows, self._terms = observations.rows(numbers), np.array([d[2:] for d in designs]).T
@@ -88,7 +91,9 @@ class Finalists(Leaves):
         return builder.finish()
 
     def doubt(self) -> Floats:
-        return np.where(self._rows[:, COUNT] > 0, 1.0, UNMEASURED_DOUBT)
+        """The more of the space is measured, the less room it has for surprises."""
+        factor = np.clip(self._size / 2 / max(self._payoffs.data.size, 1), 1, UNMEASURED_DOUBT)
+        return np.where(self._rows[:, COUNT] > 0, 1.0, factor)
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         """Results are taken at their word until there is a sign of noise."""
