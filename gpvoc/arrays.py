@@ -1,7 +1,8 @@
 """Array types, conversion from what users pass, and compilation."""
 
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, ValuesView
 from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
@@ -18,6 +19,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Numbers = ArrayLike | torch.Tensor
+SCALARS = (float, int, np.floating, np.integer)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -66,14 +68,36 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
+def one_number(value: Any) -> float | None:
+    """A finite number, given alone or as all of an array, a tensor or a list; else None."""
+    try:
+        if not isinstance(value, SCALARS):
+            value = None if isinstance(value, str | bytes) else plain_array(value, "it").item()
+        return float(value) if math.isfinite(value) else None
+    except (DataError, TypeError, ValueError, OverflowError):
+        return None
+
+
 def plain_array(values: Numbers, name: str) -> Floats:
     """A float64 copy of `values`."""
-    if isinstance(values, torch.Tensor):
-        values = values.detach().to("cpu", torch.float64).numpy()
     try:
-        return np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
+        return np.array(_without_tensors(values), dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def _without_tensors(values: Any) -> Any:
+    """NumPy refuses those that have gradients, a rare type or another device."""
+    if isinstance(values, torch.Tensor):
+        return values.detach().to_dense().to("cpu", torch.float64).numpy()
+    if isinstance(values, Iterator | ValuesView):
+        values = list(values)
+    if not isinstance(values, list | tuple) or set(map(type, values)) <= {float, int}:
+        return values
+    parts = [np.asarray(_without_tensors(part)) for part in values]
+    # Single numbers may come bare or boxed, side by side.
+    mixed = len({part.shape for part in parts}) > 1 and all(part.size == 1 for part in parts)
+    return [part.item() for part in parts] if mixed else parts
 
 
 def finite_array(values: Numbers, name: str) -> Floats:

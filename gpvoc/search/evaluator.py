@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
-from gpvoc.arrays import Numbers
+from gpvoc.arrays import Numbers, one_number, plain_array
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
@@ -62,10 +62,10 @@ class Evaluator:
     def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Failure]:
         try:
             with torch.no_grad():
-                scores = torch.as_tensor(score([t.state for t in trials]), dtype=torch.float64)
-            if scores.numel() != len(trials):
+                scores = plain_array(score([t.state for t in trials]), "batch_rollout's result")
+            if scores.size != len(trials):
                 raise RolloutError(
-                    f"batch_rollout returned shape {tuple(scores.shape)} for {len(trials)} states; "
+                    f"batch_rollout returned shape {scores.shape} for {len(trials)} states; "
                     "expected one number for each."
                 )
         except Exception as error:
@@ -80,14 +80,8 @@ class Evaluator:
 
 def finite_result(value: float, trial: Trial) -> float:
     """The value as a float. Tensors and arrays of one element will do."""
-    if isinstance(value, float) and abs(value) <= LARGEST:
-        return float(value)
-    try:
-        number = value.item() if isinstance(value, (np.ndarray, torch.Tensor)) else value
-        if not isinstance(number, (str, bytes)) and abs(float(number)) <= LARGEST:
-            return float(number)
-    except (TypeError, ValueError, OverflowError, RuntimeError):
-        pass
+    if (number := one_number(value)) is not None and abs(number) <= LARGEST:
+        return number
     raise _not_finite(value, trial)
 
 
