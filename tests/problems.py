@@ -90,7 +90,8 @@ def action_values(problem, root, leaf_values=None):
     @cache
     def v(state, depth):
         if not problem.actions(state) or depth == problem.horizon:
-            return leaf_values.get((state, None, depth), 0.0)
+            rest = problem.horizon_value(state) if problem.actions(state) else 0.0
+            return leaf_values.get((state, None, depth), rest)
         values = np.broadcast_arrays(*(q(state, a, depth) for a in problem.actions(state)))
         return np.min(values, axis=0) if problem.player(state) else np.max(values, axis=0)
 

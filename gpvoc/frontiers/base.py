@@ -201,10 +201,11 @@ class Frontier(ABC):
         return Start(state, not self.dynamics.options(state), len(line), leaf, line)
 
     def root_return(self, start: Start, result: Result) -> float:
-        """A result with the rewards on the way to its start. Nothing counts past the horizon."""
+        """A result with the rewards on the way to its start."""
         offset, weight = self.moves.worth(self.line(start))
         live = start.depth < self.dynamics.max_depth or start.terminal or not result.reached
-        return offset + live * weight * result.estimate.value
+        rest = result.estimate.value if live else self.dynamics.horizon_value(start.state)
+        return offset + weight * rest
 
     @abstractmethod
     def resume(self, line: Line) -> Start:

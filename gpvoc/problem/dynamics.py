@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpvoc.arrays import Floats, finite_array
+from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
@@ -34,6 +34,7 @@ class Dynamics:
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
         calls: Calls so far to `transitions` and `step`.
+        cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
 
     def __init__(self, problem: MDP, menus: bool = False) -> None:
@@ -44,9 +45,10 @@ class Dynamics:
         self.has_payoff = defines(problem, "payoff")
         self.has_features = defines(problem, "features")
         self.has_player = defines(problem, "player")
+        self.has_horizon_value = defines(problem, "horizon_value")
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
-        self.calls = 0
+        self.calls, self.cut_to_zero = 0, False
         self._guards = 0 if type(problem).__module__.startswith("gpvoc.") else GUARDED_CALLS
         self._num_features: int | None = None
 
@@ -96,12 +98,13 @@ class Dynamics:
         outcomes, total, fault = [], 0.0, ""
         try:
             for probability, after, reward in listed:
-                if not math.isfinite(reward):
-                    fault = f"has a reward of {reward}; expected a finite number"
-                elif probability > 0:
-                    outcomes.append((float(probability), after, float(reward)))
-                    total += outcomes[-1][0]
-                elif probability != 0:
+                chance, gain = one_number(probability), one_number(reward)
+                if gain is None:
+                    fault = f"has a reward of {reward!r}; expected a finite number"
+                elif chance and chance > 0:
+                    outcomes.append((chance, after, gain))
+                    total += chance
+                elif chance != 0:
                     fault = f"has a probability of {probability}; expected 0 to 1"
         except (TypeError, ValueError):
             fault = f"returned {listed!r}; expected [(probability, next_state, reward), ...]"
@@ -120,14 +123,29 @@ class Dynamics:
             result = self.problem.step(state, action, rng)
         try:
             after, reward = result
-            if math.isfinite(reward):
-                return after, float(reward)
+            if (gain := one_number(reward)) is not None:
+                return after, gain
         except (TypeError, ValueError):
             pass
         raise ProblemError(
             f"step({state!r}, {action!r}) returned {result!r}; "
             "expected (next_state, reward) with a finite reward."
         )
+
+    def horizon_value(self, state: State) -> float:
+        """Of a state at `max_depth`. A terminal one has only its payoff."""
+        if not self.has_horizon_value:
+            if self.horizon == self.max_depth and not self.cut_to_zero:
+                self.cut_to_zero = bool(self.options(state))
+            return 0.0
+        if not self.options(state):
+            return 0.0
+        given = self.problem.horizon_value(state)
+        if (value := one_number(given)) is None:
+            raise ProblemError(
+                f"horizon_value({state!r}) returned {given!r}; expected a finite number."
+            )
+        return value
 
     def _guarded(self, state: State, call: Callable[[], Any]) -> Any:
         """Refuse a call that changes its state. One that only fills a cache does so just once."""
@@ -155,6 +173,8 @@ class Dynamics:
             features = np.atleast_1d(finite_array(given, "it"))
         except DataError as error:
             raise ProblemError(f"features({state!r}) returned {given!r}: {error}") from None
+        if features.size == max(features.shape):  # a row or a column, as from a batch of one
+            features = features.ravel()
         if features.ndim != 1 or not features.size:
             raise ProblemError(
                 f"features({state!r}) has shape {features.shape}; expected a non-empty 1-D array."

@@ -69,6 +69,7 @@ class Graph:
         self._outcomes: dict[int, list[Outcome]] = {}
         self._samples: dict[int, list[Outcome]] = {}
         self._features: dict[int, Floats] = {}
+        self._horizon_values: dict[int, float] = {}
         self._first_outcome, self._last_outcome = array("q"), array("q")
         self._probability, self._successor, self._reward = array("d"), array("q"), array("d")
         self.number(root, first)
@@ -156,6 +157,11 @@ class Graph:
         if state not in self._features:
             self._features[state] = self.dynamics.features(self.states[state])
         return self._features[state]
+
+    def horizon_value(self, state: int) -> float:
+        if state not in self._horizon_values:
+            self._horizon_values[state] = self.dynamics.horizon_value(self.states[state])
+        return self._horizon_values[state]
 
     def flat(self) -> FlatGraph:
         columns = (

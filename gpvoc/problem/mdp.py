@@ -51,6 +51,10 @@ class MDP:
         """The noisy or costly value of a terminal state. It is called at most once a rollout."""
         return 0.0
 
+    def horizon_value(self, state: State) -> float:
+        """What a live state is worth to player 0 where the horizon cuts it."""
+        return 0.0
+
     def features(self, state: State) -> ArrayLike:
         """A 1-D array in which states of similar value lie close together."""
         raise NotImplementedError

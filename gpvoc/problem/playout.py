@@ -88,6 +88,7 @@ def _play(
     offered, whim = dynamics.actions if dynamics.menus else dynamics.options, 0.0
     while actions := offered(state):
         if len(choices) == steps_left:
+            total += weight * dynamics.horizon_value(state)
             return Played(Estimate(total, choices, steps, dynamics.endless))
         if isinstance(actions, Interval):
             choices.append(0)

@@ -55,7 +55,7 @@ class Ledger:
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float] = {}
         self.budget: int | None = None
-        self.exhausted = self._warned = False
+        self.exhausted = self._warned = self._said_overruled = False
         self.playout_steps = 0
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
@@ -66,6 +66,11 @@ class Ledger:
     @property
     def frontier(self) -> Frontier:
         return self.engine.frontier
+
+    @property
+    def overruled(self) -> bool:
+        """Whether the horizon has put 0 in the place of what the user's estimate would say."""
+        return self._settings.estimator and self.dynamics.cut_to_zero
 
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
@@ -131,6 +136,7 @@ class Ledger:
             self._journal.found(kept)
         if self._chosen:
             self._warn_of_unused()
+        self.warn_if_overruled()
         if estimate.cut and not self._warned:
             self._warned = True
             _warn(
@@ -153,11 +159,12 @@ class Ledger:
         trial = Trial(self.next_id, line[-1].state, self._next_seed(), True, 0, None, self._origin)
         rest = (finite_result(value, trial) - offset) / weight if weight else 0.0
         cut_short = self.dynamics.options(line[-1].state)
+        own = offset + weight * self.dynamics.horizon_value(line[-1].state)
         known = cut_short or (self.dynamics.exact and not self.dynamics.has_payoff)
-        if known and not math.isclose(offset + weight * rest, offset, rel_tol=1e-6, abs_tol=1e-9):
+        if known and not math.isclose(offset + weight * rest, own, rel_tol=1e-6, abs_tol=1e-9):
             _warn(
                 f"add got {value!r}, but no payoff ends that line, and its rewards come to "
-                f"{offset!r}; the search goes by the problem's own."
+                f"{own!r}; the search goes by the problem's own."
             )
         self.next_id += 1
         self._withdrawn[trial.id] = line, True
@@ -212,6 +219,15 @@ class Ledger:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
+
+    def warn_if_overruled(self) -> None:
+        if self.overruled and not self._said_overruled:
+            self._said_overruled = True
+            _warn(
+                f"the horizon of {self.dynamics.horizon} steps cuts states that could go on, and "
+                "they count as 0 whatever your rollout says of them; define "
+                "horizon_value(state) to give them a value, or to confirm the 0."
+            )
 
     def _warn_of_unused(self) -> None:
         for name in sorted(name for name in self._chosen if not self.frontier.uses(name)):

@@ -86,7 +86,9 @@ class Search:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
         ledger, solved = self._ledger, self._ledger.frontier.solved
         values, prob_best, path = ledger.engine.decide(ledger.budget, self._rng_for_looking())
-        stopped = "solved" if solved else "exhausted" if ledger.exhausted else "caller"
+        ledger.warn_if_overruled()
+        stopped = "exhausted" if solved or ledger.exhausted else "caller"
+        stopped = "solved" if solved and not ledger.overruled else stopped
         calls = ledger.dynamics.calls + ledger.playout_steps
         return Decision(
             path[0], values, prob_best, path, self.rollouts, stopped, calls, len(ledger.failed)

@@ -207,11 +207,14 @@ class Cut:
 
     def _outcome_edge(self, builder: TreeBuilder, outcome: Outcome, depth: int) -> Edge:
         place, weight = (outcome.state, depth), self.graph.dynamics.discount
+        reward = outcome.reward
+        if depth == self.graph.dynamics.max_depth:
+            reward += weight * self.graph.horizon_value(outcome.state)
         if place in self.payoffs:
             child, weight = self.payoffs[place], self.sign * weight
         else:
             child = self.nodes.get(place, builder.zero)
-        return Edge(child, self.sign * outcome.reward, weight, outcome.probability)
+        return Edge(child, self.sign * reward, weight, outcome.probability)
 
 
 def no_split(state: int, depth: int, choice: int) -> None:

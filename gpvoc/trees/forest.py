@@ -152,7 +152,8 @@ class Forest:
         """Credit a result to its route. Returns the return from each state on the way."""
         graph, depth = self.graph, len(route.choices)
         past_horizon = depth == graph.dynamics.max_depth == len(route.edges)
-        returns = route.returns(0.0 if past_horizon else estimate.value, graph.dynamics.discount)
+        last = graph.horizon_value(route.state) if past_horizon else estimate.value
+        returns = route.returns(last, graph.dynamics.discount)
         _record(self.table, route.rows, np.array(returns))
         self.history.append((route.edges, returns))
         self.returns.add(returns[0])

@@ -3,6 +3,8 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import torch
+from gpytorch.kernels import RBFKernel
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -36,6 +38,7 @@ def test_the_best_of_normals_has_the_moments_that_sampling_gives():
 @example(381, True, False)  # a state that is evaluated at one depth, and met at another
 def test_however_wrong_the_evaluator_a_small_problem_ends_up_solved(seed, stochastic, game):
     problem = random_problem(seed, stochastic=stochastic, game=game, horizon=4)
+    problem.horizon_value = math.sin
     decision = gpvoc.Planner(problem, rollout=lambda s, rng: rng.normal()).plan(0, 100)
     assert decision.stopped == "solved"
     assert decision.values == pytest.approx(action_values(problem, 0))
@@ -125,3 +128,81 @@ def test_a_failing_evaluator_is_passed_over_and_the_search_can_be_looked_at():
     search = after_rollouts(graph, (0, 1), 10, guide=graph.logits.__getitem__)
     assert search.belief.mean.tolist() == pytest.approx(list(search.decision().values.values()))
     assert "digraph" in gpvoc.view.to_dot(search)
+
+
+class Tunnels(gpvoc.MDP):
+    """A choice, a run of forced moves with a coin in each, and another choice."""
+
+    def __init__(self, length, chance=False):
+        self.length, self.coins = length, (0, 1)[: 1 + chance]
+
+    def actions(self, state):
+        return (0, 1) if state[1] in (0, self.length) else ("on",) * (state[1] < self.length)
+
+    def transitions(self, state, action):
+        tunnel, steps, _ = state
+        tunnel = tunnel if steps else action
+        reward = float(tunnel == action == 1 and steps > 0)
+        return [(1 / len(self.coins), (tunnel, steps + 1, coin), reward) for coin in self.coins]
+
+
+@pytest.mark.parametrize(("length", "chance"), [(3000, False), (12, True)])
+def test_forced_moves_are_passed_without_an_evaluation_each(length, chance):
+    planner = gpvoc.Planner(Tunnels(length, chance), rollout=lambda state, rng: state[0] / 2)
+    decision = planner.plan((0, 0, 0), 100, batch=1 + chance)
+    assert decision.stopped == "solved"
+    assert decision.values == pytest.approx({0: 0, 1: 1})
+    assert decision.path == (1, *["on"] * (length - 1), 1)
+    assert decision.rollouts < 40
+
+
+@given(seeds, st.booleans(), st.sampled_from([0.5, 0.9, 0.99]))
+def test_an_exact_evaluator_is_followed_through_cycles_chance_and_discounts(seed, chance, discount):
+    problem = random_problem(seed, stochastic=chance, horizon=None)
+    problem.discount, values = discount, np.zeros(6)
+
+    def worth(state):
+        rows = problem.table.get(state, {}).values()
+        return [sum(p * (r + discount * values[after]) for p, after, r in row) for row in rows]
+
+    for _ in range(1500):
+        values = np.array([max(worth(state), default=0) for state in range(6)])
+    decision = gpvoc.Planner(problem, rollout=lambda state, rng: values[state]).plan(0, 30)
+    assert worth(0)[decision.action] > values[0] - 0.2
+
+
+def test_a_long_line_of_evaluations_is_brought_along_to_the_next_root():
+    corridor = Table({}, actions=lambda s: (0, 1), transitions=lambda s, a: [(1.0, s + a, a)])
+    planner = gpvoc.Planner(corridor, rollout=lambda cell, rng: 0.0)
+    search = planner.search(0)
+    frontier_of(search)._nodes._evaluations.update({cell: [0.0] for cell in range(1200)})
+    search.advance(1)
+    assert search.decision().action == 1
+
+
+FORMS = {
+    "array": np.array,
+    "column": lambda row: np.array(row, np.float32)[:, None],
+    "batch of one": lambda row: torch.tensor([row], requires_grad=True),
+    "half precision": lambda row: torch.tensor(row, dtype=torch.bfloat16),
+    "tensors one by one": lambda row: list(torch.tensor(row, requires_grad=True)),
+    "boxed and bare": lambda row: [torch.tensor(row[:1], requires_grad=True), *row[1:]],
+    "generator": iter,
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_numbers_may_come_in_any_ordinary_form(form):
+    def decide(form, batch):
+        problem = Table({}, actions=lambda s: (0, 1, 2), horizon=3)
+        problem.transitions = lambda s, a: [(form([1.0]), (*s, a), form([a / 2]))]
+        problem.features = lambda s: form([float(sum(s)), 1.0])
+        problem.horizon_value = lambda s: form([float(s[0])])
+        options = {"rollout": lambda s, rng: form([float(s[0])])}
+        if batch:
+            options = {"batch_rollout": lambda states: form([float(s[0]) for s in states])}
+        options |= {"guide": lambda s: form([0.5, 0.0, -math.inf]), "kernel": RBFKernel()}
+        return gpvoc.Planner(problem, **options).plan((), 4)
+
+    assert decide(form, False) == decide(list, False)
+    assert decide(form, True) == decide(list, True)

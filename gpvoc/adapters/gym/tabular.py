@@ -26,6 +26,8 @@ class TabularGym(GymProblem):
     def __init__(self, env: gym.Env, horizon: int | None) -> None:
         super().__init__(env)
         self._most_steps, self._listed = horizon, tuple(self._actions.all)  # type: ignore[arg-type]
+        if horizon is None:
+            self.horizon_value = _time_is_up  # type: ignore[method-assign]
         table = getattr(env.unwrapped, "P")  # noqa: B009
         rows = {
             (state, action): [
@@ -89,6 +91,10 @@ class TabularGym(GymProblem):
             queue.extend(onward - seen)
             seen |= onward
         return seen
+
+
+def _time_is_up(state: int) -> float:
+    return 0.0
 
 
 def is_tabular(env: gym.Env) -> bool:

@@ -76,6 +76,28 @@ class Backup:
             self.settle(node, range(len(node.actions)))
 
     def settle(self, node: Node, choices: Iterable[int]) -> None:
+        """Bring one node up to date, after those below it that were evaluated elsewhere."""
+        due = [node]
+        for parent in due:  # the list grows as the loop runs, a layer at a time
+            if self._unopened(parent):
+                self.nodes.open(parent)
+                parent.rows = np.full((len(parent.actions), 5), np.nan)
+                children = (o.node for outcomes in parent.outcomes for o in outcomes)
+                due += [child for child in children if child.variance == np.inf]
+        for below in reversed(due[1:]):
+            self._settle(below, range(len(below.actions)))
+        fresh = len(node.rows) and math.isnan(node.rows[0, OPEN])
+        self._settle(node, range(len(node.actions)) if fresh else choices)
+
+    @staticmethod
+    def _unopened(node: Node) -> bool:
+        wanted = node.evaluations or not node.depth
+        return bool(wanted and node.sign and not (len(node.rows) or node.recurs or node.exact))
+
+    def _settle(self, node: Node, choices: Iterable[int]) -> None:
+        if node.passes and node.actions and not node.exact:
+            _, mean, node.variance, node.reach, free = self._row(node, 0)
+            node.mean, node.next_choice, node.blocked = node.sign * mean, 0, not free
         if node.exact or not (node.evaluations or not node.depth):
             return
         flaw = self.trust.flaw
@@ -87,13 +109,9 @@ class Backup:
             )
             node.reach = node.variance / math.sqrt(node.variance + flaw) / (1 + node.pending)
             return
-        if not len(node.logits):  # evaluated at another depth, or from an earlier root
-            self.nodes.open(node)
-        if not len(node.rows):
-            node.rows, choices = np.empty((len(node.actions), 5)), range(len(node.actions))
-            for child in [o.node for outcomes in node.outcomes for o in outcomes]:
-                if child.variance == np.inf:
-                    self.settle(child, range(len(child.actions)))
+        if node.recurs:  # all that lies below it also lies below its twin
+            node.mean, node.variance = float(np.mean(node.evaluations)), flaw
+            return
         for choice in choices:
             node.rows[choice] = self._row(node, choice)
         look = (
@@ -130,12 +148,7 @@ class Backup:
             if child.variance < np.inf:
                 reach = self._discount * child.reach * outcome.mass / seen
             else:
-                reach = (
-                    fresh
-                    * outcome.mass
-                    / (seen + outcome.mass)
-                    * (not (child.pending or child.failed))
-                )
+                reach = fresh * outcome.mass / (seen + outcome.mass) * (not child.busy)
             if reach > best:
                 best, way = reach, outcome
         return best, way
@@ -145,7 +158,7 @@ class Backup:
         if len(outcomes) == 1 and not self.nodes.chance:
             reward, child = outcomes[0].step.reward, outcomes[0].node
             mean, variance = reward + discount * child.mean, child.variance
-            free = child.reach > 0 if variance < np.inf else not (child.pending or child.failed)
+            free = child.reach > 0 if variance < np.inf else not child.busy
             variance *= discount**2 if variance < np.inf else 1
             return node.sign * reward, node.sign * mean, variance, discount * child.reach, free
         if not outcomes:

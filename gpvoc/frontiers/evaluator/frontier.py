@@ -89,11 +89,17 @@ class EvaluatorFrontier(Frontier):
                 outcome = self._nodes.fetch(node, choice)
                 for child in (o.node for o in node.outcomes[choice] if o.node.variance == np.inf):
                     self.backup.settle(child, ())
-                self.backup.refresh(node, choice)
-                if outcome.node.variance < np.inf or outcome.node.pending:
+                known = outcome.node.variance < np.inf or outcome.node.busy
+                if known or not node.passes:  # a run of forced moves is backed up at its end
+                    self.backup.refresh(node, choice)
+                if known:
                     return None
             node = outcome.node
             line.append(outcome.step)
+            if node.passes:
+                self._nodes.open(node, guided=False)
+                choice = 0
+                continue
             if not (node.evaluations and node.sign):
                 return line
             if node.variance == np.inf:  # it was evaluated at another depth
@@ -112,8 +118,7 @@ class EvaluatorFrontier(Frontier):
             if not outcomes:
                 self._nodes.fetch(node, choice)
             for child, step in ((outcome.node, outcome.step) for outcome in outcomes):
-                busy = child.evaluations or child.pending or child.failed
-                if child.variance == np.inf and not busy:
+                if child.variance == np.inf and not (child.evaluations or child.busy):
                     found.setdefault(child, (*line, step))
         return list(found.values())[:most]
 

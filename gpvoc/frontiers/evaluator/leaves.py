@@ -96,6 +96,10 @@ class EvaluatorLeaves(RootLeaves):
         node, line = self._root, [self._root.actions[choice]]
         while node.outcomes[choice]:
             node = max(node.outcomes[choice], key=lambda outcome: outcome.mass).node
+            if node.passes and node.actions:
+                choice = 0
+                line.append(node.actions[0])
+                continue
             if not len(node.rows):
                 break
             values = self._backup.values(node)

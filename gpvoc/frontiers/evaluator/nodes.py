@@ -8,6 +8,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Numbers, plain_array
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.graph import distinct_actions
+from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.moves import Moves, hashable
@@ -17,6 +18,7 @@ Guide = Callable[[State], Numbers]
 
 EAGER_ACTIONS = 32  # of a state, by their logits, whose outcomes are fetched before they are chosen
 CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
+UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
 LOGIT_RANGE = 20.0  # below the best; lower logits say no more
 
 
@@ -35,6 +37,8 @@ class Node:
 
     Attributes:
         sign: That of its player; 0 if nothing more is decided.
+        forced: Whether it has one action, and so may just pass on the value of what comes next.
+        recurs: Whether its state has a node far above it, as on a cycle.
         expected: What logits and features add to each action's value; None until worked out.
         outcomes: For each action, those known so far.
         mean: With `variance`, what its evaluations and all below it say of its value.
@@ -45,6 +49,8 @@ class Node:
     depth: int
     sign: int
     evaluations: list[float]
+    forced: bool = False
+    recurs: bool = False
     actions: tuple[Action, ...] = ()
     logits: Floats = field(default_factory=lambda: np.zeros(0))
     outcomes: list[list[Outcome]] = field(default_factory=list)
@@ -57,10 +63,20 @@ class Node:
     next_choice: int = -1
     pending: int = 0
     failed: bool = False
+    blocked: bool = False
 
     @property
     def exact(self) -> bool:
         return self.variance == 0
+
+    @property
+    def passes(self) -> bool:
+        return self.forced and not self.evaluations
+
+    @property
+    def busy(self) -> bool:
+        """Whether no first evaluation can be started at it, or where it passes on to."""
+        return bool(self.pending or self.failed or (self.passes and self.blocked))
 
 
 class Nodes:
@@ -73,6 +89,7 @@ class Nodes:
     def __init__(self, moves: Moves, guide: Guide | None, earlier: "Nodes | None") -> None:
         self._moves, self._guide, self.dynamics = moves, guide, moves.dynamics
         self.all: dict[tuple[State, int], Node] = {}
+        self._first_depth: dict[State, int] = {}
         self._logits: dict[State, Floats] = earlier._logits if earlier else {}
         known = earlier._evaluations.items() if earlier else ()
         self._evaluations: dict[State, list[float]] = {s: found[:] for s, found in known if found}
@@ -82,12 +99,18 @@ class Nodes:
     def node(self, state: State, depth: int) -> Node:
         if (node := self.all.get((hashable(state), depth))) is None:
             dynamics = self.dynamics
-            ended = not dynamics.options(state)
+            ended = not (options := dynamics.options(state))
             sign = 0 if ended or depth == dynamics.max_depth else dynamics.sign(state)
             known = not (sign or (ended and dynamics.has_payoff))
             evaluations = [] if known else self._evaluations.setdefault(state, [])
             node = self.all[state, depth] = Node(state, depth, sign, evaluations)
+            first = self._first_depth[state] = min(self._first_depth.get(state, depth), depth)
+            node.recurs = depth > first + UNROLLED
+            # A look at each doubling of the depth bounds the walk along an endless run.
+            single = sign and not isinstance(options, Interval) and len(options) == 1
+            node.forced = bool(single and depth.bit_count() > 1 and not node.recurs)
             node.variance = 0.0 if known else np.inf
+            node.mean = 0.0 if sign else dynamics.horizon_value(state)
         return node
 
     def open(self, node: Node, guided: bool = True) -> None:

@@ -51,7 +51,10 @@ class Proofs:
         if not unexplored and first[-1] > first[-2]:
             first, states, _ = _unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)
         lowest, highest = map(float, dynamics.problem.return_bounds)
-        bounds = np.empty((len(states), 3))
+        bounds = np.zeros((len(states), 3))
+        if len(first) - 2 == dynamics.max_depth:
+            cut = list(map(self._graph.horizon_value, states[first[-2] :].tolist()))
+            bounds[first[-2] :, LOW] = bounds[first[-2] :, HIGH] = cut
         self.layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
         _back_up(self.flat, self.layers, dynamics.max_depth)
         self._swept_at = self._graph.fetched
@@ -203,7 +206,6 @@ def _back_up(graph: FlatGraph, layers: Layers, max_depth: int) -> None:
         for pair in range(layers.first[depth], layers.first[depth + 1]):
             state, own = layers.states[pair], layers.bounds[pair]
             sign = graph.sign[state]
-            own[:] = 0.0
             if sign == 0 or depth == max_depth:
                 continue
             if depth == last or untouched(graph, state):
