@@ -3,48 +3,93 @@
 import inspect
 import itertools
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from gymnasium import spaces
+from gymnasium import spaces, wrappers
 
 from gpvoc.adapters.gym.copying import layers
 from gpvoc.errors import ProblemError
+from gpvoc.problem.dynamics import MAX_ACTIONS
 from gpvoc.problem.interval import Interval
 
 LISTED = 4096  # combinations; more are an interval of whole numbers
 MASK = "action_mask"
 
+Options = tuple[Any, ...] | Interval
+
+
+class Dial(NamedTuple):
+    """One number of an action."""
+
+    low: Any
+    high: Any
+    whole: bool
+
 
 class GymActions:
     """An action is an int in a `Discrete` space, and else a flat tuple."""
 
-    def __init__(self, space: gym.Space) -> None:
-        self._space, self.all = space, _all_of(space)
+    def __init__(self, env: gym.Env) -> None:
+        self._space = _bounded_space(env)
+        self._dials = list(_dials(self._space))
+        # pyRDDLGym's spaces show neither that it wants scalars, nor that only so many dials may
+        # leave their rest at once.
+        self._at_once = getattr(env.unwrapped, "max_allowed_actions", math.inf)
+        rest = getattr(env.unwrapped, "_noop_actions", None)
+        self._rest = [0] * len(self._dials) if rest is None else _flat(self._space, rest)
+        self._scalars = rest is not None and not getattr(env.unwrapped, "vectorized", True)
+        self.all = self._among([None] * len(self._dials))
 
     def native(self, action: Any) -> Any:
         if isinstance(self._space, spaces.Discrete):
             return action
-        return np.array(action, self._space.dtype).reshape(self._space.shape or ())
+        native = _native(self._space, iter(action))
+        return {k: np.asarray(v).item() for k, v in native.items()} if self._scalars else native
 
-    def allowed(self, mask: Any) -> tuple[Any, ...] | Interval:
-        """A `MultiDiscrete` mask has a part for each dial, in a tuple or end to end."""
-        if mask is None or isinstance(self.all, Interval):
+    def allowed(self, mask: Any) -> Options:
+        """A mask has a part for each dial: nested as the space is, or end to end."""
+        if mask is None or not all(dial.whole for dial in self._dials):
             return self.all
-        parts = mask if isinstance(mask, tuple) else [mask]
-        flat = np.concatenate([np.ravel(part) for part in parts])
-        if isinstance(self._space, spaces.Discrete) and len(flat) == len(self.all):
-            return tuple(itertools.compress(self.all, flat))
-        table = np.array(self.all).reshape(len(self.all), -1)
-        sizes = np.ptp(table, axis=0) + 1
-        if len(flat) == sizes.sum():
-            places = table - table.min(axis=0) + np.cumsum(sizes) - sizes
-            return tuple(itertools.compress(self.all, flat[places].all(axis=1)))
-        if isinstance(self._space, spaces.MultiBinary) and len(flat) == len(sizes):
-            return tuple(itertools.compress(self.all, ((table == flat) | (flat == 2)).all(axis=1)))
+        flat, dials = np.array(_flat(self._space, mask)), self._dials
+        ends = np.cumsum([dial.high - dial.low + 1 for dial in dials])
+        if len(flat) == ends[-1]:
+            parts = [np.flatnonzero(part) for part in np.split(flat, ends[:-1])]
+            return self._among([(p + d.low).tolist() for p, d in zip(parts, dials, strict=True)])
+        if isinstance(self._space, spaces.MultiBinary) and len(flat) == len(dials):
+            return self._among([[0, 1] if bit == 2 else [int(bit)] for bit in flat])
         raise ProblemError(f"an action mask of {len(flat)} entries does not fit {self._space}.")
+
+    def _among(self, masked: Sequence[Sequence[int] | None]) -> Options:
+        """The actions, given the values that each dial may take if not all."""
+        dials, limited = self._dials, self._at_once < len(self._dials)
+        if not all(dial.whole for dial in dials):
+            if limited:
+                raise self._too_many("a limit on simultaneous actions beside continuous ones")
+            return Interval([dial.low for dial in dials], [dial.high for dial in dials])
+        values = [
+            range(dial.low, dial.high + 1) if allowed is None else allowed
+            for dial, allowed in zip(dials, masked, strict=True)
+        ]
+        if isinstance(self._space, spaces.Discrete):
+            return tuple(values[0])
+        if limited:
+            found = _few_at_once(values, self._rest, int(self._at_once))
+        elif math.prod(map(len, values)) > LISTED and all(v[-1] - v[0] < len(v) for v in values):
+            return Interval([v[0] for v in values], [v[-1] for v in values], integer=True)
+        else:
+            found = itertools.product(*values)
+        if len(listed := tuple(itertools.islice(found, MAX_ACTIONS + 1))) > MAX_ACTIONS:
+            raise self._too_many(f"more than {MAX_ACTIONS:,} allowed actions")
+        return listed
+
+    def _too_many(self, reason: str) -> ProblemError:
+        return ProblemError(
+            f"the actions of {self._space} can be neither listed nor an interval: there is "
+            f"{reason}. Write the problem as a gpvoc.MDP that splits the choice into steps."
+        )
 
 
 def mask_of(env: gym.Env, *told: Any) -> Any:
@@ -63,22 +108,66 @@ def mask_of(env: gym.Env, *told: Any) -> Any:
     return None
 
 
-def _all_of(space: gym.Space) -> tuple[Any, ...] | Interval:
-    if isinstance(space, spaces.Discrete):
-        return tuple(range(int(space.start), int(space.start + space.n)))
-    if isinstance(space, spaces.MultiBinary):
-        space = spaces.MultiDiscrete(np.full(space.shape, 2))
-    if isinstance(space, spaces.MultiDiscrete):
-        low, high, whole = space.start.ravel(), (space.start + space.nvec - 1).ravel(), True
+def _bounded_space(env: gym.Env) -> gym.Space:
+    """`ClipAction` shows no bounds, but nothing is gained beyond those below it."""
+    for layer in layers(env):
+        if isinstance(layer, wrappers.ClipAction) and layer.action_space == env.action_space:
+            return _bounded_space(layer.env)
+    return env.action_space
+
+
+def _dials(space: gym.Space) -> Iterator[Dial]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for part in space.values() if isinstance(space, spaces.Dict) else space:
+            yield from _dials(part)
+    elif isinstance(space, spaces.Discrete):
+        yield Dial(int(space.start), int(space.start + space.n - 1), True)
+    elif isinstance(space, spaces.MultiBinary):
+        yield from [Dial(0, 1, True)] * math.prod(space.shape)
+    elif isinstance(space, spaces.MultiDiscrete):
+        ends = zip(space.start.flat, (space.start + space.nvec - 1).flat, strict=True)
+        yield from (Dial(int(low), int(high), True) for low, high in ends)
     elif isinstance(space, spaces.Box) and space.is_bounded():
-        low, high, whole = space.low.ravel(), space.high.ravel(), space.low.dtype.kind != "f"
+        kind = float if space.low.dtype.kind == "f" else int
+        ends = zip(space.low.flat, space.high.flat, strict=True)
+        yield from (Dial(kind(low), kind(high), kind is int) for low, high in ends)
     else:
         raise ProblemError(
-            f"the action space is {space}; expected Discrete, MultiDiscrete, MultiBinary, "
-            "or a Box with finite bounds."
+            f"the action space has {space}; expected Discrete, MultiDiscrete, MultiBinary, "
+            "a Box with finite bounds, or a Dict or Tuple of those."
         )
-    if whole and math.prod(int(b) - int(a) + 1 for a, b in zip(low, high, strict=True)) <= LISTED:
-        return tuple(
-            itertools.product(*(range(int(a), int(b) + 1) for a, b in zip(low, high, strict=True)))
-        )
-    return Interval(low, high, integer=whole)
+
+
+def _native(space: gym.Space, numbers: Iterator[Any]) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _native(part, numbers) for key, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(_native(part, numbers) for part in space)
+    if isinstance(space, spaces.Discrete):
+        return round(next(numbers))
+    shape = space.shape or ()
+    array = np.array(list(itertools.islice(numbers, math.prod(shape)))).reshape(shape)
+    rounds = array.dtype.kind == "f" and np.dtype(space.dtype).kind != "f"
+    return (array.round() if rounds else array).astype(space.dtype)
+
+
+def _flat(space: gym.Space, nested: Any) -> list[Any]:
+    """The numbers of an action or a mask, in the order of the dials."""
+    if isinstance(nested, Mapping) and isinstance(space, spaces.Dict):
+        return [x for key, part in space.items() for x in _flat(part, nested[key])]
+    if isinstance(nested, tuple | list):
+        alike = isinstance(space, spaces.Tuple) and len(space) == len(nested)
+        parts: Any = space if alike else [space] * len(nested)
+        return [x for part, inner in zip(parts, nested, strict=True) for x in _flat(part, inner)]
+    return np.ravel(nested).tolist()
+
+
+def _few_at_once(
+    values: Sequence[Sequence[int]], rest: Sequence[int], most: int
+) -> Iterator[tuple[int, ...]]:
+    others = [[v for v in among if v != idle] for among, idle in zip(values, rest, strict=True)]
+    for count in range(most + 1):
+        for turned in itertools.combinations(range(len(values)), count):
+            for settings in itertools.product(*(others[dial] for dial in turned)):
+                changed = dict(zip(turned, settings, strict=True))
+                yield tuple(changed.get(dial, int(idle)) for dial, idle in enumerate(rest))

@@ -10,7 +10,7 @@ from gpvoc.problem.mdp import MDP
 
 class GymProblem(MDP):
     def __init__(self, env: gym.Env) -> None:
-        self._live, self._actions = env, GymActions(env.action_space)
+        self._live, self._actions = env, GymActions(env)
         spec = env.unwrapped.spec
         self._name = spec.id if spec else type(env.unwrapped).__name__
         self.native_action = self._actions.native

@@ -4,15 +4,17 @@ from collections.abc import Hashable, Mapping, Set
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import blackjack
-from gymnasium.spaces import Discrete, flatten
 
 from gpvoc.adapters.gym import copying
 from gpvoc.adapters.gym.actions import MASK, mask_of
 from gpvoc.adapters.gym.base import GymProblem
 from gpvoc.adapters.gym.copying import clone, detach, layers
+from gpvoc.adapters.gym.features import has_numbers, numbers
+from gpvoc.adapters.gym.sameness import contents
 from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import Actions
 from gpvoc.problem.moves import random_action
@@ -33,14 +35,12 @@ class Snapshot:
         self.env, self.observation, self.actions, self._shared = env, observation, actions, shared
 
     def __reduce__(self) -> tuple[Any, ...]:
-        pieces = None if self.env is None else copying.taken_apart(self.env)
-        return _snapshot_of, (pieces, self.observation, self.actions, self._shared)
+        data = None if self.env is None else copying.packed(self.env)
+        return _snapshot_of, (data, self.observation, self.actions, self._shared)
 
     @cached_property
     def _key(self) -> Hashable:
-        return (
-            repr(self) if self.env is None else copying.contents(self.env, self._shared) or id(self)
-        )
+        return repr(self) if self.env is None else contents(self.env, self._shared) or id(self)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -49,16 +49,20 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._key == other._key
 
     def __repr__(self) -> str:
-        shown = (
-            self.observation.tolist()
-            if isinstance(self.observation, np.ndarray)
-            else self.observation
-        )
-        return f"Snapshot({shown!r}{', ended' if self.env is None else ''})"
+        return f"Snapshot({_shown(self.observation)}{', ended' if self.env is None else ''})"
 
 
-def _snapshot_of(pieces: Any, *rest: Any) -> Snapshot:
-    return Snapshot(pieces and copying.put_together(pieces), *rest)
+def _shown(observation: Any) -> str:
+    """Journals know a state by this, and `digest` distrusts braces."""
+    if isinstance(observation, Mapping):
+        return f"dict({', '.join(f'{k}={_shown(v)}' for k, v in sorted(observation.items()))})"
+    if isinstance(observation, tuple) and any(isinstance(part, Mapping) for part in observation):
+        return f"({', '.join(map(_shown, observation))})"
+    return repr(observation.tolist() if isinstance(observation, np.ndarray) else observation)
+
+
+def _snapshot_of(data: bytes | None, *rest: Any) -> Snapshot:
+    return Snapshot(None if data is None else copying.unpacked(data), *rest)
 
 
 class CopiedGym(GymProblem):
@@ -66,17 +70,21 @@ class CopiedGym(GymProblem):
         super().__init__(env)
         self.horizon, self._space = horizon, env.observation_space
         self._shared: frozenset[str] = frozenset()
-        self._closures, self._latest, self._checked = True, None, False
-        if not self._space.is_np_flattenable:
+        self._closures, self._checked, self._shares_models = True, False, True
+        self._latest: gym.Env | None = None
+        if not has_numbers(self._space):
             self.features = None  # type: ignore[assignment]
-        if self._is_reset():
-            self.snapshot(None)
+        if self._is_reset():  # no step is tried yet, since only an info may have the mask
+            self._latest = detach(env)
 
     def __getstate__(self) -> dict[str, Any]:
         if self._latest is not None:
             copying.check_sendable(self._latest)
             self._latest = None
-        return super().__getstate__()
+        return super().__getstate__() | {"_space": cloudpickle.dumps(self._space)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _space=cloudpickle.loads(state["_space"]))
 
     def snapshot(self, state: Any) -> Snapshot:
         """Anything but a snapshot stands for the live environment as it is now."""
@@ -94,9 +102,12 @@ class CopiedGym(GymProblem):
             state, info = state
         env: Any = _hidden(detach(self._live))
         self._latest, self._closures = env, copying.has_closures(env)
+        observation = None if isinstance(state, gym.Env) else state
         if not self._checked:
-            self._check(env)
-        return self._snapshot(env, None if isinstance(state, gym.Env) else state, info)
+            self._check(env, self._snapshot(env, observation, info))
+        if not self._shares_models:
+            copying.models_of(env).clear()
+        return self._snapshot(env, observation, info)
 
     def actions(self, state: Snapshot) -> Actions:
         return self.snapshot(state).actions
@@ -118,7 +129,7 @@ class CopiedGym(GymProblem):
     def features(self, state: Snapshot) -> Any:
         if state.observation is None:
             raise ProblemError("features need the latest observation; pass it in place of the env.")
-        return _numbers(self._space, state.observation)
+        return numbers(self._space, state.observation)
 
     def behaviour(self, root: Snapshot) -> Any:
         """For a journal, which takes few steps again and would not notice other rewards."""
@@ -128,9 +139,15 @@ class CopiedGym(GymProblem):
         actions = self._actions.allowed(mask_of(env, info, observation))
         return Snapshot(env, observation, actions, self._shared)
 
-    def _check(self, env: gym.Env) -> None:
-        root = self._snapshot(env, None, None)
-        first, second = self._probe(root), self._probe(root)
+    def _check(self, env: gym.Env, root: Snapshot) -> None:
+        models = cloudpickle.dumps(copying.models_of(env))
+        first = self._probe(root)
+        if cloudpickle.dumps(copying.models_of(env)) != models:
+            self._shares_models = False
+            vars(env.unwrapped).update(vars(_hidden(detach(self._live)).unwrapped))
+            copying.models_of(env).clear()
+            first = self._probe(root)
+        second = self._probe(root)
         if repr(first) != repr(second):
             raise ProblemError(
                 f"cannot plan in {self._name}: two copies went different ways under the same "
@@ -156,14 +173,3 @@ def _hidden(env: gym.Env) -> gym.Env:
     if isinstance(env.unwrapped, blackjack.BlackjackEnv):
         del env.unwrapped.dealer[1:]
     return env
-
-
-def _numbers(space: gym.Space, observation: Any) -> Any:
-    """Gymnasium's flattening, except that counts within a tuple stay counts."""
-    if isinstance(space, gym.spaces.Tuple) and all(isinstance(part, Discrete) for part in space):
-        return observation
-    return (
-        observation.ravel()
-        if type(observation) is np.ndarray and isinstance(space, gym.spaces.Box)
-        else flatten(space, observation)
-    )

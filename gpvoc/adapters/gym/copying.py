@@ -3,18 +3,19 @@
 import copy
 import pickle
 import random
-from collections.abc import Hashable, Iterator, Set
+from collections.abc import Iterator, Set
 from contextlib import suppress
 from types import CellType, FunctionType
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from gpvoc.adapters.gym.likeness import GENERATORS, MOST_PARTS, difference, parts
+from gpvoc.adapters.gym.likeness import GENERATORS, MOST_PARTS, differences, loss, parts
 from gpvoc.errors import ProblemError
 
 # Wrappers that only watch. Copies do without them.
@@ -30,7 +31,10 @@ SCALARS = frozenset({type(None), bool, int, float, str, bytes})
 ATOMS = SCALARS | {np.int64, np.float32, np.float64, np.str_, EnvSpec}
 # Costly to copy and seldom changed. Copies share them if trial steps leave them as they were.
 LIKELY_CONSTANT = frozenset({"P", "metadata", "_metadata", "_saved_kwargs"})
-NOT_STATE = frozenset({"env", "_np_random", "_np_random_seed", "spec", "_cached_spec"})
+# Likewise, wherever they are held: the compiled models of MuJoCo and pyRDDLGym.
+MODEL_KINDS = frozenset({"MjModel", "RDDLLiftedModel", "RDDLTracedObjects", "Expression"})
+MODELS = "_gpvoc_models"
+RENDERERS = frozenset({"mujoco_renderer", "_visualizer", "_movie_generator"})
 DRAWING_LIBRARIES = ("pygame", "pyglet", "matplotlib", "tkinter", "glfw")
 DRAWING_NAMES = ("window", "screen", "viewer", "render", "surf", "clock", "canvas")
 
@@ -53,12 +57,18 @@ def detach(env: gym.Env) -> gym.Env:
             pairs.append((layer, object.__new__(type(layer))))
         memo[id(layer)] = pairs[-1][1]
     known = set(memo)
+    draws = any(isinstance(layer, wrappers.AddRenderObservation) for layer, _ in pairs)
     for layer, twin in pairs:
         for name, value in vars(layer).items():
-            vars(twin)[name] = (
-                value if type(value) in ATOMS else _detached(layer, name, memo, known)
-            )
-    vars(pairs[0][1])["render_mode"] = None
+            if type(value) in ATOMS:
+                vars(twin)[name] = value
+            elif name in RENDERERS and not draws:
+                vars(twin)[name] = None
+            else:
+                vars(twin)[name] = _detached(layer, name, memo, known)
+    if not draws:
+        vars(pairs[0][1])["render_mode"] = None
+    models_of(pairs[0][1])[:] = [v for v in memo.values() if type(v).__name__ in MODEL_KINDS]
     _reseed(memo, np.random.default_rng(0))
     return pairs[-1][1]
 
@@ -74,6 +84,8 @@ def clone(env: gym.Env, rng: np.random.Generator, shared: Set[str], closures: bo
     memo: Memo = {id(layer): twin for layer, twin in pairs}
     if (own := vars(pairs[-1][0]).get("_np_random")) is not None:
         memo[id(own)] = rng
+    models = vars(pairs[-1][0]).get(MODELS, ())
+    memo |= {id(model): model for model in (models, *models)}
     known = len(memo)
     for layer, twin in pairs:
         fields = twin.__dict__ = vars(layer).copy()
@@ -105,7 +117,7 @@ def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
         for name in LIKELY_CONSTANT
         if all(
             isinstance(vars(a)[name], (dict, type(None)))
-            and difference(vars(a)[name], vars(b).get(name), set()) is None
+            and not any(differences(vars(a)[name], vars(b).get(name), set()))
             and len(vars(a)[name] or ()) == len(vars(b).get(name) or ())
             for a, b in pairs
             if name in vars(a)
@@ -113,41 +125,24 @@ def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
     )
 
 
-def contents(env: gym.Env, shared: Set[str]) -> Hashable:
-    """Equal only for copies in the same state; None if the state cannot be pickled."""
-    try:
-        return tuple(
-            value if type(value) in SCALARS and value == value else _frozen(value)
+def models_of(env: gym.Env) -> list[Any]:
+    """The list of what its copies share. Emptying it ends that."""
+    return vars(env.unwrapped).setdefault(MODELS, [])
+
+
+def packed(env: gym.Env) -> bytes:
+    """For workers. Many environments answer plain pickling by starting afresh, or not at all."""
+    return cloudpickle.dumps(
+        [
+            (type(layer), vars(layer) | ({} if layer is env.unwrapped else {"env": None}))
             for layer in layers(env)
-            for name, value in sorted(vars(layer).items())
-            if not (name in NOT_STATE or name in shared)
-        )
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return None
+        ]
+    )
 
 
-def _frozen(value: Any) -> Hashable:
-    if type(value) is np.ndarray and not value.dtype.hasobject:
-        return value.dtype, value.shape, value.tobytes()
-    if isinstance(value, np.generic):
-        return value.item()
-    return None if isinstance(value, (gym.Space, FunctionType)) else pickle.dumps(value)
-
-
-def taken_apart(env: gym.Env) -> list[tuple[type, dict[str, Any]]]:
-    """For pickling, which many environments answer by starting afresh."""
-    return [
-        (
-            type(layer),
-            {k: v for k, v in vars(layer).items() if k != "env" or layer is env.unwrapped},
-        )
-        for layer in layers(env)
-    ]
-
-
-def put_together(pieces: list[tuple[type, dict[str, Any]]]) -> gym.Env:
+def unpacked(data: bytes) -> gym.Env:
     env: Any = None
-    for kind, fields in reversed(pieces):
+    for kind, fields in reversed(pickle.loads(data)):
         inner, env = env, object.__new__(kind)
         vars(env).update(fields | ({} if inner is None else {"env": inner}))
     return env
@@ -155,16 +150,16 @@ def put_together(pieces: list[tuple[type, dict[str, Any]]]) -> gym.Env:
 
 def check_sendable(env: gym.Env) -> None:
     """Raise if a worker would get a copy that has lost state."""
-    pieces = taken_apart(env)
     try:
-        sent = pickle.loads(pickle.dumps(pieces))
+        data = packed(env)
     except (pickle.PicklingError, AttributeError, TypeError):
-        return  # the executor's own pickler may manage, or else will say so
-    for (kind, ours), (_, theirs) in zip(pieces, sent, strict=True):
-        for name, value in ours.items():
-            if (place := difference(value, theirs[name], set())) is not None:
+        return  # the executor will say so
+    for ours, *sent in zip(*map(layers, (env, unpacked(data), unpacked(data))), strict=True):
+        for name, value in vars(ours).items():
+            copies = (vars(layer)[name] for layer in sent)
+            if name != "env" and (place := loss(value, copies, set())) is not None:
                 raise ProblemError(
-                    f"cannot send {kind.__name__} to a worker: pickling loses {name}{place}. "
+                    f"cannot send {type(ours).__name__} to a worker: pickling loses {name}{place}. "
                     "Use threads, or write the problem as a gpvoc.MDP with step()."
                 )
 
@@ -176,7 +171,8 @@ def _detached(layer: gym.Env, name: str, memo: Memo, known: set[int]) -> Any:
         return None
     try:
         copied = _deep_copy(value, memo)
-        if (place := difference(value, copied, known)) is not None:
+        copies = (_deep_copy(value, {k: memo[k] for k in known}) if i else copied for i in (0, 1))
+        if (place := loss(value, copies, known)) is not None:
             raise TypeError(f"a copy of it loses {name}{place}")
         return copied
     except Exception as error:

@@ -35,6 +35,9 @@ VALUES = (
 )
 OPAQUE = (type, ModuleType, Enum, MethodType, *GENERATORS)
 MOST_PARTS = 200_000
+# The rest of MuJoCo's megabyte of data follows from these.
+MUJOCO_STATE = ("time", "qpos", "qvel", "act", "mocap_pos", "mocap_quat", "userdata")
+LABELS = ("signature",)  # MuJoCo's, of the text that a model was compiled from
 
 
 def parts(value: Any) -> Iterator[tuple[Any, Any]]:
@@ -49,10 +52,12 @@ def parts(value: Any) -> Iterator[tuple[Any, Any]]:
         yield from enumerate(value.values())
     elif isinstance(value, (list, tuple, deque)):
         yield from enumerate(value)
+    elif type(value).__name__ == "MjData":
+        yield from ((name, getattr(value, name)) for name in MUJOCO_STATE)
     elif getattr(value, "__dict__", None):
         yield from vars(value).items()
     else:
-        for name in (name for name in dir(value) if not name.startswith("__")):
+        for name in (name for name in dir(value) if not (name.startswith("__") or name in LABELS)):
             with suppress(Exception):
                 if isinstance(
                     part := getattr(value, name), (*VALUES, np.ndarray, list, tuple, dict)
@@ -60,15 +65,28 @@ def parts(value: Any) -> Iterator[tuple[Any, Any]]:
                     yield name, part
 
 
-def difference(original: Any, copy: Any, known: set[int]) -> str | None:
-    """The place of the first thing that the copy has lost. It passes over `known` ids."""
+def loss(original: Any, copies: Iterator[Any], known: set[int]) -> str | None:
+    """The place of the first thing that the first of two copies has lost.
+
+    A whole number in which the copies differ from each other too is an address.
+    """
+    first = next(copies)
+    if not (lost := list(differences(original, first, known))):
+        return None
+    own = {place for place, kind in differences(first, next(copies), known) if kind is int}
+    return next((place for place, _ in lost if place not in own), None)
+
+
+def differences(original: Any, copy: Any, known: set[int]) -> Iterator[tuple[str, type]]:
+    """The place and the type of each thing that the copy lacks. It passes over `known` ids."""
     queue, seen = deque([("", original, copy)]), dict[int, Any]()
     while queue and len(seen) < MOST_PARTS:
         place, ours, theirs = queue.popleft()
         if ours is theirs or id(ours) in known or id(ours) in seen:
             continue
         if type(ours) is not type(theirs) or not _equal(ours, theirs):
-            return place
+            yield place, type(ours)
+            continue
         seen[id(ours)], copied = ours, dict(parts(theirs))
         for name, part in parts(ours):
             if name in copied:
@@ -76,8 +94,7 @@ def difference(original: Any, copy: Any, known: set[int]) -> str | None:
             elif not (
                 callable(part) or (str(name).startswith("_") and not hasattr(type(ours), name))
             ):
-                return f"{place}.{name}"
-    return None
+                yield f"{place}.{name}", type(part)
 
 
 def _equal(ours: Any, theirs: Any) -> bool:

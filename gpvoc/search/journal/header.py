@@ -26,7 +26,7 @@ class Header:
         problem = dynamics.problem
         self.fields: dict[str, Any] = {
             "identity": digest(problem.identity()),
-            "root state": digest(root),
+            "root state" + _spelling(root): digest(root),
             "set of root actions": digest(
                 frozenset(actions) if isinstance(actions, dict) else actions
             ),
@@ -52,6 +52,11 @@ class Header:
                 _check_score(ours, theirs.get(name, ours), path)
             elif theirs.get(name, ours) != ours and not (loose and name in OPTIONS_COUNT):
                 raise OtherProblemError(f"its {name} differs")
+
+
+def _spelling(root: State) -> str:
+    """Versions 1 and 2 knew a Gymnasium state with a dictionary in it by another digest."""
+    return " by its parts" * (type(root).__name__ == "Snapshot" and "dict(" in repr(root))
 
 
 def _narrower(space: Space, identity: str) -> bool:
