@@ -20,10 +20,12 @@ BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
 BLINDINGS = {"noise for features": (4, False), "200 noisy features, no repeats": (200, True)}
 # The planner has no options for its parts, so an ablation replaces them from outside.
 ABLATIONS = {
-    "critic": ("gpvoc.training.critic.fitted_q.FittedQ._inductions", lambda _: ()),
-    "common random numbers": (
-        "gpvoc.frontiers.tree.critic.RootCritic._next_round",
-        lambda self, choice: 1 + self._results,
+    "replay": ("gpvoc.rollouts.walker.CALL_RATE", float("inf")),
+    "optimism": ("gpvoc.rollouts.walker.OPTIMISM", (1e-9, 1e-9)),
+    # Half of the visits to a sampled pair call the model, however well it is known.
+    "value in the calls": (
+        "gpvoc.rollouts.ground.Known.worth",
+        property(lambda _: 0.7),
     ),
 }
 

@@ -17,7 +17,7 @@ from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import Moves
 from gpvoc.problem.playout import Estimate, Playout, play_out
-from gpvoc.training.critic.replay import Memo
+from gpvoc.training.critic.memos import Memo
 from gpvoc.training.priors import Priors
 from gpvoc.trees.cut import Leaf
 

@@ -1,7 +1,7 @@
 """The GP over a frontier's leaves at one moment, which every belief comes from."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -9,13 +9,24 @@ from scipy.linalg import lapack
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, LowRankBelief, belief_of, independent_belief
-from gpvoc.gp.data import Inputs, TrainingData
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
+from gpvoc.gp.hyperpriors import FIXED
+from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
+from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.process import Posterior, Process
 from gpvoc.gp.warp import Warp
 
 FEW = 256  # leaves whose whole covariance is quickly had
 AVERAGED_POINTS = 200  # past so many, hyperparameters agree enough for one set to stand for all
+MOST_COUNT = 1e12  # of the results that an exact value stands for
+
+
+@cache
+def _standard() -> Learner:
+    """It has nothing to learn: leaves and noise have variance 1."""
+    return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, FIXED), 0.0)), 0)
 
 
 @dataclass
@@ -34,6 +45,17 @@ class Surrogate:
     noise: float | Floats | None = None
     warp: Warp = field(default_factory=Warp)
     earlier: Process | None = None
+
+    @classmethod
+    def independent(
+        cls, means: Floats, variance: float, targets: Floats, errors: Floats, noise: float | Floats
+    ) -> "Surrogate":
+        """Leaves that each have one target, whose error has a known variance: infinite if none."""
+        seen = np.flatnonzero(errors < np.inf)
+        leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
+        counts = variance / errors[seen].clip(min=variance / MOST_COUNT)
+        data = TrainingData(leaves.at(seen), Pooled(counts, targets[seen], 0 * counts))
+        return cls(_standard().in_units(Units(0.0, variance**0.5)), data, leaves, noise)
 
     @cached_property
     def process(self) -> Process:

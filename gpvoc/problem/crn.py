@@ -5,9 +5,8 @@ step form Latin hypercubes (McKay et al., 1979), of 4 rounds within one of 16. E
 own permutations and its own place within a stratum, so joint events keep their true rates.
 """
 
-from collections.abc import Iterator
 from functools import lru_cache
-from itertools import count
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,8 @@ FIRST_ROUND_SEED = WORD**2  # journals of version 2 have other rounds below it
 MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645  # of PCG64
 INVERSE = pow(MULTIPLIER, -1, WORD**2)
 
+Draw = tuple[int, int]  # a seed, plain or a round's, and a step: the random numbers of one call
+
 
 def round_seed(seed: int, number: int) -> int:
     """The seed of a round, counted from 1. It lies past all plain seeds."""
@@ -30,15 +31,21 @@ def round_seed(seed: int, number: int) -> int:
 
 def step_generator(seed: int) -> np.random.Generator:
     """For a plain seed, or for the first step of a round. Journals rely on this mapping."""
-    return generator(seed) if seed < FIRST_ROUND_SEED else next(streams(seed))
+    if seed < FIRST_ROUND_SEED:
+        return generator(seed)
+    set_to(rng := generator(2 * seed), (seed, 0))  # that seed is left only to `rng.spawn`
+    return rng
 
 
-def streams(seed: int, first: int = 0) -> Iterator[np.random.Generator]:
-    """One generator again and again, each time set to the numbers of a round's next step."""
-    rng = generator(2 * seed + first)  # that seed is left only to `rng.spawn`
-    for step in count(first):
-        rng.bit_generator.state = _states(seed, step // STEPS)[step % STEPS]
-        yield rng
+def set_to(rng: np.random.Generator, draw: Draw) -> dict[str, Any]:
+    """Make a generator give a draw's numbers next. Returns the state that it then has."""
+    seed, step = draw
+    if seed >= FIRST_ROUND_SEED:
+        state = _states(seed, step // STEPS)[step % STEPS]
+    else:
+        state = _pcg(int.from_bytes(blake2b(b"%d %d" % draw, digest_size=16).digest()), 1)
+    rng.bit_generator.state = state
+    return state
 
 
 def states_giving(halves: NDArray[np.float64], fillers: NDArray[np.uint64]) -> list[dict[str, Any]]:
@@ -77,8 +84,12 @@ def _state(words: list[int], fillers: list[int]) -> dict[str, Any]:
     if not (second - first * MULTIPLIER) % 2:  # increments are odd
         second = _giving(words[1], fillers[1] ^ 1)
     increment = (second - first * MULTIPLIER) % WORD**2
-    state = {"state": (first - increment) * INVERSE % WORD**2, "inc": increment}
-    return {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+    return _pcg((first - increment) * INVERSE % WORD**2, increment)
+
+
+def _pcg(state: int, increment: int) -> dict[str, Any]:
+    inner = {"state": state, "inc": increment}
+    return {"bit_generator": "PCG64", "state": inner, "has_uint32": 0, "uinteger": 0}
 
 
 def _giving(word: int, high: int) -> int:

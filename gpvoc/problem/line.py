@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
+from gpvoc.problem.crn import Draw
 from gpvoc.problem.mdp import Action, State
 
 
@@ -13,6 +14,18 @@ class Step(NamedTuple):
     state: State
     reward: float
     seed: int | None = None
+
+
+class Sample(NamedTuple):
+    """A step of a steered rollout, at a `depth`. One that is not `paid` is a replay."""
+
+    state: State
+    action: Action
+    after: State
+    reward: float
+    depth: int
+    draw: Draw
+    paid: bool = True
 
 
 Line: TypeAlias = Sequence[Step]

@@ -1,18 +1,31 @@
 """Playing on at random from where a trial starts."""
 
-from collections.abc import Callable, Iterator, Sequence
-from itertools import repeat
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpvoc.problem.crn import streams
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.line import Line, Step
+from gpvoc.problem.line import Line, Sample, Step
 from gpvoc.problem.mdp import State
 from gpvoc.problem.moves import random_action
-from gpvoc.problem.seeds import generator
+
+
+class Findings(NamedTuple):
+    """What a steered rollout brings back beside its return.
+
+    Attributes:
+        samples: Its line from the root, which is `length` long, and then its other calls.
+        drew: Whether a call may have drawn random numbers.
+        plan: A line that it found better than the plan that it was given.
+    """
+
+    samples: Sequence[Sample]
+    length: int
+    calls: int
+    drew: bool
+    plan: Any
 
 
 class Estimate(NamedTuple):
@@ -28,6 +41,12 @@ class Estimate(NamedTuple):
     choices: Sequence[int] | None = None
     steps: Line | None = None
     cut: bool = False
+    findings: Findings | None = None
+
+    @property
+    def calls(self) -> int:
+        """To the model, by a built-in playout."""
+        return self.findings.calls if self.findings else len(self.choices or ())
 
 
 class Played(NamedTuple):
@@ -43,35 +62,13 @@ Playout = Callable[[Dynamics, State, int, np.random.Generator], Played]
 
 def play_out(dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator) -> Played:
     """The paper's playout: uniformly random actions to the end."""
-    return _play(dynamics, state, steps_left, rng, repeat(rng), None)
+    return _play(dynamics, state, steps_left, rng, None)
 
 
 def play_out_keeping_steps(
     dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
 ) -> Played:
-    return _play(dynamics, state, steps_left, rng, repeat(rng), [])
-
-
-class Round(NamedTuple):
-    """What the playouts of one round have in common.
-
-    Attributes:
-        seed: It gives them the same numbers at each later step,
-            however many they drew before.
-        alike: Whether they also draw their actions alike.
-        persistence: The probability of repeating an action, which gets further than dithering.
-    """
-
-    seed: int
-    alike: bool
-    persistence: float = 0.0
-
-
-def play_out_in_round(
-    round_: Round, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
-) -> Played:
-    rng = generator(-round_.seed) if round_.alike else rng
-    return _play(dynamics, state, steps_left, rng, streams(round_.seed, 1), [], round_.persistence)
+    return _play(dynamics, state, steps_left, rng, [])
 
 
 def _play(
@@ -79,13 +76,11 @@ def _play(
     state: State,
     steps_left: int,
     rng: np.random.Generator,
-    chances: Iterator[np.random.Generator],
     steps: list[Step] | None,
-    persistence: float = 0.0,
 ) -> Played:
     total, weight = 0.0, 1.0
     choices: list[int] = []
-    offered, whim = dynamics.actions if dynamics.menus else dynamics.options, 0.0
+    offered = dynamics.actions if dynamics.menus else dynamics.options
     while actions := offered(state):
         if len(choices) == steps_left:
             total += weight * dynamics.horizon_value(state)
@@ -94,10 +89,9 @@ def _play(
             choices.append(0)
             action = random_action(actions, rng)
         else:
-            whim = whim if persistence and choices and rng.random() < persistence else rng.random()
-            choices.append(int(whim * len(actions)))
+            choices.append(int(rng.random() * len(actions)))
             action = actions[choices[-1]]
-        state, reward = dynamics.step(state, action, next(chances))
+        state, reward = dynamics.step(state, action, rng)
         if steps is not None:
             steps.append(Step(action, state, reward))
         total += weight * reward

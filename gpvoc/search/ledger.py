@@ -20,7 +20,7 @@ from gpvoc.problem.playout import Estimate
 from gpvoc.search.evaluator import finite_result
 from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.trial import Trial
-from gpvoc.training.critic.replay import Memo
+from gpvoc.training.critic.memos import Memo
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
@@ -106,7 +106,7 @@ class Ledger:
             raise ValueError(f"{trial!r} is not a trial of this search; expected one from ask().")
 
     def tell(self, trial: Trial, estimate: Estimate) -> None:
-        number, length = trial.id, len(estimate.choices or ())
+        number, length = trial.id, estimate.calls
         if (told := self.results.get(number, self.added.get(number))) is not None:
             if estimate.value != told:
                 raise ValueError(
@@ -303,11 +303,9 @@ class Ledger:
 def _without_steps(result: Result) -> Result:
     """They would fill the memory; a frontier keeps what it needs of them for its memo."""
     estimate = result.estimate
-    return (
-        result
-        if estimate.steps is None
-        else result._replace(estimate=estimate._replace(steps=None))
-    )
+    if estimate.steps is None and estimate.findings is None:
+        return result
+    return result._replace(estimate=estimate._replace(steps=None, findings=None))
 
 
 def _set_aside(journal: Journal, entry: Entry) -> None:

@@ -15,11 +15,17 @@ class Names:
         self._awaited: dict[str, int] = {}
         self._digests: dict[int, str] = {}
 
+    def find(self, value: Hashable) -> int | None:
+        if (number := self._numbers.get(value)) is None and self._awaited:
+            number = self._awaited.get(digest(value))
+            # Unequal values may have one digest, and the first to turn up keeps the number.
+            return number if number is not None and self.values[number] is None else None
+        return number
+
     def number(self, value: Hashable) -> int:
         if (number := self._numbers.get(value)) is None:
-            new = len(self.values)
-            number = self._awaited.get(digest(value), new) if self._awaited else new
-            self._numbers[value] = number
+            number = self.find(value) if self._awaited else None
+            number = self._numbers[value] = len(self.values) if number is None else number
             self.values[number : number + 1] = [value]
         return number
 
@@ -36,6 +42,11 @@ class Names:
         if number not in self._digests:
             self._digests[number] = digest(self.values[number])
         return self._digests[number]
+
+    def copy(self) -> "Names":
+        twin = Names()
+        vars(twin).update({name: part.copy() for name, part in vars(self).items()})
+        return twin
 
     def keeping(self, numbers: range | list[int]) -> "Names":
         """A copy with only these, numbered anew."""

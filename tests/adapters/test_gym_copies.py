@@ -256,7 +256,7 @@ def test_a_dictionary_with_a_space_of_its_own_is_journalled_and_sent(tmp_path):
 class Painted(gym.Env):
     """Pushing pays, and shows in a picture."""
 
-    metadata, render_mode = {"render_modes": ["rgb_array"], "render_fps": 1}, "rgb_array"  # noqa: RUF012
+    metadata, render_mode = {"render_modes": ["rgb_array"], "render_fps": 1}, "rgb_array"
     action_space = spaces.Box(-1, 1, (1,))
     observation_space = spaces.Box(0, 255, (2, 2, 3), np.uint8)
 

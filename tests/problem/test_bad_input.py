@@ -27,7 +27,7 @@ def problem(outcomes=((1, 1, 0),), **attributes):
         (problem([(1, [1], 0)]), "the state [1] is unhashable; use a tuple"),
         (problem(features=lambda state: [math.nan]), "features(1) returned [nan]"),
         (problem(features=lambda state: [0] * state), "features(2) has length 2"),
-        (problem(features=lambda state: [[0]]), "features(1) has shape (1, 1)"),
+        (problem(features=lambda state: [[0, 0]] * 2), "features(1) has shape (2, 2)"),
         (problem(player=lambda state: 2), "player((2, 3)) returned 2"),
         (problem(actions=lambda state: None), "actions((2, 3)) returned None"),
         (problem(actions=lambda state: [[1]]), "unhashable action"),

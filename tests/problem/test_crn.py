@@ -1,11 +1,11 @@
-from itertools import combinations, islice
+from itertools import combinations, count, islice
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import gpvoc
-from gpvoc.problem.crn import STRATA, round_seed, step_generator, streams
+from gpvoc.problem.crn import STRATA, round_seed, set_to, step_generator
 from gpvoc.problem.seeds import generator
 from gpvoc.search.journal.seeds import recorded_generator
 from tests.problems import Table
@@ -15,6 +15,13 @@ DRAWS = {
     "integers": lambda rng: rng.integers(2**20, size=3) / 2**20,
     "normal": lambda rng: stats.norm.cdf(rng.standard_normal(3)),
 }
+
+
+def streams(seed, first=0):
+    rng = np.random.default_rng()
+    for step in count(first):
+        set_to(rng, (seed, step))
+        yield rng
 
 
 def numbers(draw, seed, number, steps):

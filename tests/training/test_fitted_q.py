@@ -1,47 +1,67 @@
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel
 from hypothesis import given
+from hypothesis import strategies as st
 
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.line import Sample
 from gpvoc.training.critic import regression, rounds
-from gpvoc.training.critic.inducing import Bases, StateSpace
-from gpvoc.training.critic.induction import FOLDS, Steps, induce
+from gpvoc.training.critic.actions import traits
+from gpvoc.training.critic.fitted_q import FittedQ
+from gpvoc.training.critic.inducing import StateSpace
+from gpvoc.training.critic.pairs import Steps
+from gpvoc.training.critic.replay import ReplayBuffer
+from gpvoc.training.priors import Priors
 from tests.problems import action_values, random_problem, seeds
 
 
-@given(seeds)
-def test_eliminating_each_actions_weights_gives_plain_ridge_regression(seed):
+@given(seeds, st.integers(0, 3), st.sampled_from([4, 384]))
+def test_eliminating_each_actions_weights_gives_plain_ridge_regression(seed, k, room):
     rng = np.random.default_rng(seed)
-    bases = Bases(rng.normal(size=(6, 2)), rng.normal(size=(3, 6, 4)))
-    counts = rng.integers(3, size=(1, 3, 6)).astype(float)
-    sums = counts * rng.normal(size=counts.shape)
-    design = np.hstack([np.kron(np.eye(3), bases.own), bases.shared.reshape(18, 4)])
-    ridge = np.diag([0.4 / regression.OWN_SHARE] * 6 + [0.4] * 4)
-    weights = np.linalg.solve(design.T * counts.ravel() @ design + ridge, design.T @ sums.ravel())
-    assert regression.Smooth(counts, 0.4, bases)(sums).ravel() == pytest.approx(design @ weights)
+    basis, parts = rng.normal(size=(6, 4)), rng.normal(size=(3, k))
+    basis[:, 0], cells = 1, np.sort(rng.permutation(18)[:12])
+    (state, action), weights, targets = np.divmod(cells, 3), rng.random(12), rng.normal(size=12)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(regression, "TRAIT_WEIGHTS", room)
+        found = regression.Regression(basis, parts, state, action, weights, 0.4)(targets)
+    narrow = basis[:, : room // max(k, 1)]
+    kernel = np.kron(basis @ basis.T, 1 + regression.OWN_SHARE * np.eye(3))
+    kernel += np.kron(narrow @ narrow.T, regression.TRAIT_SHARE * parts @ parts.T)
+    mean, among = np.average(targets, weights=weights), kernel[np.ix_(cells, cells)]
+    solved = np.linalg.solve(among + np.diag(0.4 / weights), targets - mean)
+    assert (basis @ found.T).ravel() == pytest.approx(mean + kernel[:, cells] @ solved)
 
 
-@given(seeds)
-def test_with_every_step_seen_often_the_critic_is_value_iteration(seed):
-    problem = random_problem(seed, stochastic=False, game=True)
-    moves = [
-        (s, a, *rows[0][:0:-1]) for s, acts in problem.table.items() for a, rows in acts.items()
-    ]
-    state, action, reward, after = (np.repeat(column, 2000) for column in zip(*moves, strict=True))
-    signs = np.array(
-        [(1 - 2 * problem.player(s)) * bool(problem.actions(s)) for s in range(6)], float
-    )
-    open_ = np.array([[a in problem.actions(s) for s in range(6)] for a in range(3)])
-    folds = np.arange(len(state)) % FOLDS
-    steps = Steps(state, action, reward, after, folds, folds + 1, folds < 0, signs, open_)
-    critic = induce(
-        steps, partial(regression.Tabular, ridge=0.3), problem.discount, 0, problem.horizon
-    )
-    truth = action_values(problem, 0)
-    assert critic.values[0, list(truth)] == pytest.approx(list(truth.values()), abs=3e-3)
+@given(seeds, st.booleans())
+def test_with_every_step_seen_often_the_critic_is_value_iteration(seed, chance):
+    problem = random_problem(seed, stochastic=chance, game=True)
+    problem.horizon_value = np.sin
+    dynamics, buffer, trials = Dynamics(problem), ReplayBuffer(), iter(range(10**6))
+    for state, actions in problem.table.items():
+        for action, rows in actions.items():
+            outcomes = [row[1:] for row in rows for _ in range(round(1000**chance * row[0]))]
+            samples = [Sample(state, action, *o, 0, (next(trials), 0)) for o in outcomes]
+            buffer.add(next(trials), dynamics, samples, 1, 0.0, 1)
+    critic = FittedQ(buffer.advanced(), dynamics, Priors(), None, certain=not chance)
+    truth, sign = action_values(problem, 0), dynamics.sign(0)
+    found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
+    assert found == pytest.approx(list(truth.values()), abs=0.1 if chance else 1e-9)
+
+
+def test_actions_are_alike_by_their_parts_and_amounts():
+    def kernel(actions):
+        found = traits([(action, 1) for action in actions])
+        return found @ found.T
+
+    switches = kernel([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1)])
+    assert (switches[2, [0, 1, 3, 4]] > 0).tolist() == [False, True, True, False]
+    sets = kernel([frozenset("a"), frozenset("ab"), frozenset("c")])
+    assert sets[0, 1] > sets[0, 2]
+    amounts = kernel([0.0, 1.0, 5.0])
+    assert amounts[0, 1] > amounts[0, 2]
+    assert not kernel(["left", "right", "up"]).any()
 
 
 @given(seeds)
@@ -52,7 +72,7 @@ def test_common_random_numbers_give_the_posterior_of_the_full_covariance(seed):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rounds, "_variances", lambda *_: (0.7, 5.0))
         results = rounds.Results(values, actions, shared)
-        found = rounds.action_values(rounds.action_learner(), results, mean, 0.2, np.eye(3))
+        found = rounds.action_values(results, mean, 0.2, np.eye(3))
     residuals, among = values - mean[actions], np.exp(found.learner.values[0])
     prior = np.eye(3) + residuals.var() * (1 + 0.2 * among * np.eye(3))
     joint = prior[np.ix_(actions, actions)] + 5 * (shared[:, None] == shared) + 0.7 * np.eye(14)
@@ -65,12 +85,8 @@ def test_common_random_numbers_give_the_posterior_of_the_full_covariance(seed):
 @given(seeds)
 def test_with_every_state_an_inducing_point_the_basis_gives_the_kernel(seed):
     rng = np.random.default_rng(seed)
-    features, kernel = rng.normal(size=(12, 7)), MaternKernel().double()
-    state = np.arange(12)
-    zeros, live = np.zeros(12, np.int64), np.ones((1, 12), np.bool_)
-    steps = Steps(
-        state, zeros, rng.normal(size=12), state[::-1], zeros, zeros, zeros > 0, live[0], live
-    )
-    bases, variance = StateSpace(features, steps).bases(kernel)
-    smooth = bases.own[:, :12]
+    features, kernel, state = rng.normal(size=(12, 7)), MaternKernel().double(), np.arange(12)
+    steps = Steps(state, 0 * state, state[::-1], rng.normal(size=12), state, state < 0)
+    basis, variance = StateSpace(features, state >= 0, steps, 7).basis(kernel, 12)
+    smooth = basis[:, 8:]
     assert variance * smooth @ smooth.T == pytest.approx(kernel(torch.tensor(features)).numpy())

@@ -42,8 +42,12 @@ class Snapshot:
     def _key(self) -> Hashable:
         return repr(self) if self.env is None else contents(self.env, self._shared) or id(self)
 
-    def __hash__(self) -> int:
+    @cached_property
+    def _hash(self) -> int:
         return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._key == other._key

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpvoc.adapters.gym.copying import MODEL_KINDS, MODELS, SCALARS, layers
+from gpvoc.adapters.gym.copying import ATOMS, MODEL_KINDS, MODELS, SCALARS, layers
 from gpvoc.adapters.gym.likeness import GENERATORS, parts
 
 NOT_STATE = frozenset({"env", "_np_random", "_np_random_seed", "spec", "_cached_spec", MODELS})
@@ -46,6 +46,8 @@ def _frozen(value: Any) -> Hashable:
         return value.dtype, value.shape, value.tobytes()
     if isinstance(value, np.generic):
         return value.item()
+    if type(value) in (tuple, list) and all(type(part) in ATOMS for part in value):
+        return repr(value)
     if isinstance(value, (gym.Space, FunctionType)):
         return None
     _StatePickler(file := io.BytesIO()).dump(value)

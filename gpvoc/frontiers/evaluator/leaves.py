@@ -10,21 +10,12 @@ from gpvoc.frontiers.evaluator.backup import MEAN, VARIANCE, Backup
 from gpvoc.frontiers.evaluator.nodes import Node
 from gpvoc.frontiers.leaves import Path, RootLeaves, catalogue_by_label
 from gpvoc.gp.belief import Belief, IndependentBelief
-from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
 from gpvoc.gp.export import Catalogue
-from gpvoc.gp.hyperpriors import FIXED
-from gpvoc.gp.kernels import Effect
-from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.policies.base import Policy
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
-
-STANDARD = Hyperprior(0.0, [Effect(1.0)], (1.0, FIXED), 0.0)
-MOST_COUNT = 1e12  # of the results that an exact value stands for
 
 
 def root_belief(backup: Backup, root: Node, evaluations: float | Floats = 1.0) -> Belief:
@@ -61,13 +52,9 @@ class EvaluatorLeaves(RootLeaves):
         rows, spread, belief = self._root.rows, self._backup.trust.spread, self.belief
         variances = np.where(np.isfinite(self._root.logits), rows[:, VARIANCE], 0.0)
         targets = np.where(variances > 0, self.sign * rows[:, MEAN], belief.means)
-        seen, own = np.flatnonzero(variances < np.inf), spread / (spread + variances)
+        own = spread / (spread + variances)
         trend = targets + (belief.means - targets) / np.where(own < 1, 1 - own, 1)
-        leaves = Inputs.of(np.zeros((len(rows), 0)), np.arange(len(rows)), trend)
-        counts = spread / variances[seen].clip(min=spread / MOST_COUNT)
-        data = TrainingData(leaves.at(seen), Pooled(counts, targets[seen], 0 * counts))
-        learner = Learner(Model(Columns([]), None, STANDARD), 0).in_units(Units(0.0, spread**0.5))
-        return Surrogate(learner, data, leaves, belief.noises)
+        return Surrogate.independent(trend, spread, targets, variances, belief.noises)
 
     def catalogue(self) -> Catalogue:
         return catalogue_by_label(self.surrogate, self.cut.features)

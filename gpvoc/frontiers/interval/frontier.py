@@ -1,7 +1,7 @@
 """A GP spans the root's interval, and VOC decides between a new action and another look."""
 
 import math
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from scipy.stats import qmc
@@ -11,23 +11,19 @@ from gpvoc.frontiers.base import Frontier, Past, Result, Settings, Start
 from gpvoc.frontiers.interval.leaves import IntervalLeaves, units_of
 from gpvoc.frontiers.interval.values import ActionValues, Chart, Learners, Returns
 from gpvoc.gp.belief import Belief
-from gpvoc.gp.learner import Learner
 from gpvoc.gp.prior import Prior
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.interval import Interval, ruler
-from gpvoc.problem.line import Line
+from gpvoc.problem.line import Line, Sample
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.playout import Round, play_out_in_round
-from gpvoc.training.critic.fitted_q import FittedQ
-from gpvoc.training.critic.replay import Memo, ReplayBuffer
+from gpvoc.rollouts.pilot import Pilot
+from gpvoc.training.critic.memos import Memo
 from gpvoc.trees.backup import choice_among
 
 GROWTH, ROUND = 1.8, 4  # of the results between revisions; trials with common random numbers
 SPREAD, NEAR = 64, 32  # candidates all over, and near the best
 STRIDES = (0.2, 0.07, 0.02, 0.007)
-PERSISTENCE = (0.0, 0.75, 0.9)  # the chance that a playout repeats its action, by turns
-LONG = 16  # steps, within which dithering gets far enough
 REMEMBERED = 512  # results that a failure is compared with
 
 
@@ -42,9 +38,9 @@ class IntervalFrontier(Frontier):
         super().__init__(moves)
         before = earlier if isinstance(earlier, IntervalFrontier) else None
         self._ruler, self._priors = ruler(interval), settings.priors
-        self._buffer: ReplayBuffer = before._buffer.advanced() if before else ReplayBuffer()
-        self._split: bool = bool(before and before._split)  # whether a critic has had a part
-        self._kernel_learner: Learner | None = before._kernel_learner if before else None
+        pilot = before._pilot if before else None
+        self._pilot: Pilot = Pilot(self.dynamics, moves.root, self._priors, pilot)
+        self._buffer = self._pilot.buffer
         self._chart = Chart(moves, self._ruler, settings.priors)
         self._learners = Learners.of(moves, self._ruler, self._chart)
         self._halton = qmc.Halton(self._ruler.size, seed=moves.seed)
@@ -63,9 +59,7 @@ class IntervalFrontier(Frontier):
         if self._latest is None or self._latest[0] != results:
             points, values = self._tried(), np.array([value for _, value in self._returns])
             returns = Returns(list(self._rounds), points, values, list(self._rounds.values()))
-            critic = None
-            if 2 * len(self._played) > results:
-                critic = FittedQ(self._buffer, self.dynamics, self._priors, self._kernel_learner)
+            critic = self._pilot.critic() if 2 * len(self._played) > results else None
             own = list(self._buffer.own)
             self._latest = results, ActionValues(self._learners, self._chart, returns, critic, own)
         return self._latest[1]
@@ -77,8 +71,8 @@ class IntervalFrontier(Frontier):
         """The candidates are the best point, which comes first, some near it, and some all over."""
         self._revise_at = math.ceil(len(self._returns) * GROWTH)
         values, size, tried = self._values(), self._ruler.size, self._tried()[-REMEMBERED:]
-        self._learners, self._split = values.learners, values.split
-        self._kernel_learner = values.critic.learner if values.critic else self._kernel_learner
+        self._learners = values.learners
+        self._pilot.revise()
         spread = np.vstack([tried[-NEAR:], (rng.random((SPREAD, size)) * 1.2 - 0.1).clip(0, 1)])
         points = spread
         for stride in STRIDES:
@@ -107,7 +101,7 @@ class IntervalFrontier(Frontier):
         # Only an action that was tried can be the answer, so the last trial tries the best.
         last = results + self._pending + 1 == budget and results > ROUND
         # A critic that an earlier root has trained gains little from each early revision.
-        waits = self._split and bool(self._buffer.root and budget)
+        waits = bool(self._buffer.root and budget and self._pilot.ground.sketch)
         if last or (results >= self._revise_at and not waits):
             self._revise(rng)
             return self._at_candidate(0)
@@ -143,10 +137,10 @@ class IntervalFrontier(Frontier):
     def _begin(self, point: Floats) -> Start:
         round_, self._issued = 1 + self._issued // ROUND, self._issued + 1
         seed = self._buffer.seed_of(round_, self.moves.seed)
-        start = self.resume([self.moves.draw(self.moves.root, self._ruler.at(point), seed)])
-        persistence = PERSISTENCE[round_ % 3] * (self.dynamics.max_depth >= LONG)
-        playout = partial(play_out_in_round, Round(seed, not self._split, persistence))
-        return start._replace(playout=playout, round=round_)
+        step = self.moves.draw(self.moves.root, self._ruler.at(point), seed)
+        # The critic knows only the menus' actions, so this step does not train it.
+        playout = self._pilot.playout(Sample(self.moves.root, *step[:3], 0, (seed, 0), paid=False))
+        return self.resume([step])._replace(playout=replace(playout, usual=0), round=round_)
 
     # Taking in what happens
 
@@ -158,15 +152,17 @@ class IntervalFrontier(Frontier):
         self._pending -= 1
 
     def record(self, start: Start, result: Result) -> Line:
-        trial, line, steps, memo = result.trial, start.route, result.estimate.steps, result.memo
+        trial, line, memo = result.trial, start.route, result.memo
         value = self.root_return(start, result)
         self._returns.append((line[0].action, value))
         self._rounds[trial] = (memo or {}).get("round", start.round or -1 - trial)
         if memo and "rooted" in memo:
             self._played.add(trial)
-        elif steps is not None or result.added:
-            whole, root = [*line, *(steps or ())], self.moves.root
-            self._buffer.add(trial, self.dynamics, root, whole, value, self._rounds[trial])
+        elif findings := result.estimate.findings:
+            self._pilot.record(trial, findings, value, self._rounds[trial])
+            self._played.add(trial)
+        elif result.added:
+            self._pilot.record_line(trial, line, value)
             self._played.add(trial)
         return ()
 
@@ -177,11 +173,11 @@ class IntervalFrontier(Frontier):
     def memo(self, trial: int, written: set[str]) -> Memo | None:
         if trial not in self._played:
             return None
-        return {"round": self._rounds[trial], "rooted": True} | self._buffer.written(trial, written)
+        return {"round": self._rounds[trial], "rooted": True} | self._pilot.memo(trial, written)
 
     def recall(self, past: Past) -> None:
         memos = past.memos
-        self._buffer.read(memos, past.withdrawn, self.dynamics.has_features)
+        self._pilot.recall(memos, past.withdrawn)
         self._issued = ROUND * max([0, *(memo.get("round", 0) for memo in memos.values())])
         self._halton.fast_forward(len(past.events))
 

@@ -68,7 +68,6 @@ class ActionValues:
 
     Attributes:
         learners: To start the next fit with.
-        split: Whether the critic has a part in it.
     """
 
     def __init__(
@@ -81,7 +80,7 @@ class ActionValues:
     ) -> None:
         self._chart, self.critic, rounds = chart, critic, np.array(returns.rounds, np.int64)
         self._far: Surface | None = None
-        if critic and critic.split and own:
+        if critic and own:
             row_of = {trial: row for row, trial in enumerate(returns.trials)}
             rows = [row_of[trial] for trial in own]
             points, rounds = returns.points[rows], rounds[rows]
@@ -91,7 +90,6 @@ class ActionValues:
         else:
             self._near = Surface(learners.whole, chart(returns.points), returns.values, rounds)
             self.learners = learners._replace(whole=self._near.learner)
-        self.split = self._far is not None
 
     def mean(self, points: Floats) -> Floats:
         return self._near.mean(self._chart(points)) + (self._far.mean(points) if self._far else 0)
@@ -106,7 +104,7 @@ class ActionValues:
 
     def prior(self, priors: Priors) -> Prior:
         """Over the states' features, for the critic of a later search."""
-        if self.critic and (self.critic.split or self.critic.learner):
+        if self.critic:
             return self.critic.prior()
         learner = self._near.learner
         if priors.kernel:

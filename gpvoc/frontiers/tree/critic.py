@@ -1,61 +1,59 @@
-"""When a critic of the steps is fitted, and whether its belief leads the search or the tree's."""
+"""A critic's lead of the search: the leaves are the root's actions, and rollouts are steered."""
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from gpvoc.arrays import Ints
 from gpvoc.frontiers.base import Past, Result, Settings, Start
 from gpvoc.gp.belief import Belief
-from gpvoc.gp.learner import Learner
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.graph import Graph
-from gpvoc.problem.playout import Playout, Round, play_out_in_round
-from gpvoc.training.critic.fitted_q import FittedQ
-from gpvoc.training.critic.replay import Memo, ReplayBuffer
-from gpvoc.training.critic.root import RootValues, root_values
-from gpvoc.training.critic.rounds import action_learner
-from gpvoc.training.priors import Priors
+from gpvoc.problem.line import Sample
+from gpvoc.problem.mdp import Action
+from gpvoc.rollouts.pilot import Pilot
+from gpvoc.rollouts.plans import Plan
+from gpvoc.rollouts.steered import Steered
+from gpvoc.training.critic import root
+from gpvoc.training.critic.fitted_q import MAX_ACTIONS
+from gpvoc.training.critic.memos import Memo
+from gpvoc.training.critic.replay import ACTION
+from gpvoc.training.critic.rounds import Results
 from gpvoc.trees.cut import Cut
 from gpvoc.trees.forest import Forest, Route
 
-LONGEST_PAUSE = 256  # results between fits that come to nothing, unless one root has more
-FEW_ACTIONS, MAX_ACTIONS = 16, 256  # at the root
-PLAIN_ROUNDS = 64  # after which common random numbers alone give way to the tree
-FIRST_ROLLOUTS = 8  # before a fit, which also waits for a round or two
+PROBED, PROBE_ROUNDS = 0.15, 2**30  # the share of calls that step from the root; their first round
+FIRST_ROLLOUTS = 12  # before the first fit, unless the budget is small or large
 
 
 class RootCritic:
-    """While it `leads`, a trial takes one step, and plays on with the numbers of its round.
-
-    Otherwise the cut grows, and the critic only watches.
+    """It leads wherever a tree would not grow far, or has no proofs to offer. Otherwise it waits.
 
     Attributes:
-        values: Those of the latest fit that was due.
-        due_at: The number of results at which the next one is.
         budget: That of the search, or 0.
+        plan: The best line found, which is the answer if there is no chance and no opponent.
     """
 
-    def __init__(self, forest: Forest, priors: Priors, earlier: "RootCritic | None") -> None:
-        self._forest, self._graph, self._priors = forest, forest.graph, priors
-        width = len(self._graph.actions[0])
-        self.buffer: ReplayBuffer = earlier.buffer.advanced() if earlier else ReplayBuffer()
-        self.values: RootValues | None = None
-        self.leads, self.budget = not self._graph.dynamics.exact, 0
-        # One round is one draw of chance, which is too little to write any action off.
-        self.due_at = max((2 if width <= FEW_ACTIONS else 1) * width + 1, FIRST_ROLLOUTS)
-        self._rounds = [0] * width
-        self._told: dict[int, tuple[int, float]] = {}  # the choice and return of each without steps
-        self._arrivals: dict[object, object] = {}  # the first outcome of each root action
-        self._latest: tuple[int, FittedQ, RootValues] | None = None
-        self._results, self._pause, self._chance = 0, 0, False
-        self._kernel_learner: Learner | None = None
-        self._action_learner: Learner | None = None
-        if earlier:
-            self._inherit(earlier)
+    def __init__(self, forest: Forest, settings: Settings, earlier: "RootCritic | None") -> None:
+        self._forest, self._graph = forest, forest.graph
+        dynamics, state = forest.graph.dynamics, forest.graph.states[0]
+        self.pilot: Pilot = Pilot(
+            dynamics, state, settings.priors, earlier.pilot if earlier else None
+        )
+        self.plan: Plan = earlier.plan.after(state) if earlier else Plan()
+        self.leads, self.budget, self._steered = False, 0, settings.policy != "uniform"
+        self._rewards: set[float] = set(earlier._rewards) if earlier else set()
+        self.rounds = np.zeros(len(self._graph.actions[0]), np.int64)
+        self._probed = self.rounds.copy()
+        self._plain: dict[
+            int, tuple[int, float]
+        ] = {}  # the choice and return of each without steps
+        self._plans: dict[int, Plan] = {}  # by the trial that found each
+        self._results = self._told = self._revised_at = self._issued = 0
+        self._latest: tuple[int, Surrogate] | None = None
 
     @staticmethod
     def suits(graph: Graph, settings: Settings) -> bool:
@@ -63,149 +61,187 @@ class RootCritic:
         wanted = not settings.estimator and (given is None or given.targets == "steps")
         return wanted and 1 < len(graph.actions[0]) <= MAX_ACTIONS
 
-    def _inherit(self, earlier: "RootCritic") -> None:
-        self._chance, self.leads = earlier._chance, self.leads and earlier.leads
-        self._kernel_learner, self._action_learner = (
-            earlier._kernel_learner,
-            earlier._action_learner,
-        )
-        if earlier.leads and earlier.values and earlier.values.r2:
-            self.due_at = 0
-        elif not earlier.leads and earlier._pause:  # a critic that failed is costly to ask
-            self._pause = earlier._pause
-            self.due_at = max(earlier.due_at - earlier._results, self.due_at)
+    # When it leads, and when it is fitted
+
+    @property
+    def _wanted(self) -> bool:
+        graph, pilot = self._graph, self.pilot
+        if 2 * self._told > self._results:  # the caller has estimates of their own
+            return False
+        if graph.dynamics.exact:
+            return graph.chance
+        return pilot.chance or not pilot.opponent
+
+    @property
+    def due(self) -> bool:
+        """The results double between fits, in step with the one that the decision needs."""
+        done = self._revised_at
+        if self.leads != self._wanted:
+            return True
+        if not done:
+            half = self.budget // 2 or 2 * FIRST_ROLLOUTS
+            sooner = max(half // 4, min(half // 2, FIRST_ROLLOUTS), 1)
+            return self._results >= (half if self.pilot.ground.sketch else sooner)
+        doublings = math.log2(self.budget / done) if self.budget > done else 1
+        return self._results >= round(done * 2 ** (doublings / max(round(doublings), 1)))
+
+    def revise(self) -> None:
+        self.leads, self._revised_at = self._wanted, self._results
+        if self.leads:
+            self.pilot.revise()
 
     # What is believed
 
     @property
-    def _useless(self) -> bool:
-        """A board game is better served by its tree, as is a caller who has their own estimates."""
-        graph = self._graph
-        board_game = graph.dynamics.exact and not (graph.solitary or graph.chance)
-        return board_game or 2 * len(self._told) > self._results
+    def planning(self) -> bool:
+        return self._steered and not (
+            self.pilot.chance or self.pilot.opponent or self._graph.chance
+        )
 
     @property
-    def _gamble(self) -> bool:
-        """Whether chance hides the values, and not an opponent whom proofs could see through."""
-        graph = self._graph
-        if graph.dynamics.exact:
-            return graph.chance and not graph.dynamics.has_player
-        return self._chance
-
-    def revise(self, results: int, puzzle: bool) -> None:
-        if self._useless:
-            self.leads = False
-        elif results < self.due_at:
-            self.leads |= not (results or self._pause) and self._gamble
-        else:
-            fitted, self.values = self._fit(results)
-            self._kernel_learner = fitted.learner
-            if not self._gamble:
-                self.leads = self.values.decisive and not puzzle
-            else:
-                self.leads = bool(self.values.r2) or results < PLAIN_ROUNDS * len(self._rounds)
-            self._schedule(results)
+    def path(self) -> tuple[Action, ...]:
+        """The plan's actions, if it is the answer."""
+        if not (self.planning and self.plan.gain > -np.inf):
+            return ()
+        first = self._graph.actions[0][self.plan.choices[0]]
+        return tuple(step.action for step in self.plan.steps) or (first,)
 
     def belief(self, cut: Cut) -> Belief | None:
-        """For the policy. It is as of the latest fit that was due, and None before the first."""
-        return _at_leaves(self.values.surrogate, cut).belief if self.values else None
+        """For the policy. None until there is something to go by."""
+        return self.surrogate(cut).belief if self._results or self.pilot.critic() else None
 
-    def surrogate(self, cut: Cut, results: int) -> Surrogate:
+    def surrogate(self, cut: Cut) -> Surrogate:
         """With every result in it."""
-        return _at_leaves(self._fit(results)[1].surrogate, cut)
+        if self._latest is None or self._latest[0] != self._results:
+            self._latest = self._results, self._under_plan(self._values())
+        surrogate = self._latest[1]
+        choices = np.array([choice for _, _, choice in cut.sites], np.int64)
+        return replace(surrogate, leaves=surrogate.leaves.at(choices))
 
-    def prior(self, results: int) -> Prior | None:
-        """None if the steps have taught nothing."""
-        fitted = self._fit(results)[0]
-        return fitted.prior() if fitted.split or fitted.learner else None
+    def prior(self) -> Prior | None:
+        critic = self.pilot.critic()
+        return critic.prior() if critic else None
 
-    def _fit(self, results: int) -> tuple[FittedQ, RootValues]:
-        if self._latest is None or self._latest[0] != results:
-            buffer, graph = self.buffer, self._graph
-            root = buffer.state(graph.dynamics, graph.states[0])
-            actions = [buffer.actions.number((a, graph.sign[0])) for a in graph.actions[0]]
-            fitted = FittedQ(buffer, graph.dynamics, self._priors, self._kernel_learner, root)
-            self._action_learner = learner = self._action_learner or action_learner()
-            told = list(self._told.values())
-            self._latest = (
-                results,
-                fitted,
-                root_values(learner, buffer, fitted.split, actions, told),
-            )
-        return self._latest[1:]
+    def _values(self) -> Surrogate:
+        graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
+        state, names = graph.states[0], [(action, graph.sign[0]) for action in graph.actions[0]]
+        own, plain = pilot.buffer.own.values(), list(self._plain.values())
+        numbers = [(critic.actions if critic else pilot.buffer.actions).find(n) for n in names]
+        choices = [numbers.index(rollout.steps[0, ACTION]) for rollout in own]
+        returns = Results(
+            np.array([*(rollout.value for rollout in own), *(value for _, value in plain)]),
+            np.array([*choices, *(choice for choice, _ in plain)], np.int64),
+            np.array([*(rollout.round for rollout in own), *range(-(2**40), len(plain) - 2**40)]),
+        )
+        if critic is None or (plain and not own):
+            return root.of_returns(returns, len(names))
+        row = critic.states.find(state)
+        if row is not None and row < len(critic.last.values):
+            return root.of_critic(critic, row, np.array(numbers), returns if own else None)
+        sketch, stop = pilot.ground.sketch, pilot.ground.stop(graph.dynamics, state)
+        assert sketch
+        return root.of_guesses(stop.sign * stop.values * sketch.scale, sketch.scale**2)
 
-    def _schedule(self, done: int) -> None:
-        """The results double between fits, in step with the one that the decision needs."""
-        if self.leads:
-            doublings = math.log2(self.budget / done) if self.budget > done > 0 else 1
-            self._pause, due = 0, round(done * 2 ** (doublings / max(round(doublings), 1)))
-        else:
-            self._pause = min(2 * max(done, self._pause), max(LONGEST_PAUSE, 2 * done))
-            due = done + self._pause
-        self.due_at = max(due, FIRST_ROLLOUTS)
+    def _under_plan(self, surrogate: Surrogate) -> Surrogate:
+        """The plan's return is sure, and no other action is known to reach as much."""
+        if not self.path:
+            return surrogate
+        sign, best, choice = self._graph.sign[0], self.plan.gain, self.plan.choices[0]
+        gains = sign * surrogate.belief.means
+        capped = np.minimum(gains + min(best - gains[choice], 0), best - 1e-9 * abs(best) - 1e-200)
+        capped[choice] = best
+        return surrogate.plus(sign * (capped - gains), np.zeros((len(gains), len(gains))))
 
     # The way of a rollout
 
-    def first_step(self, choice: int) -> tuple[Route, Playout, int]:
+    @property
+    def planned(self) -> int | None:
+        """The plan's first choice, if the next trial is one of those that work on the plan."""
+        wanted = self._issued % 2 == 0 and self.planning and self.plan.choices
+        return self.plan.choices[0] % len(self.rounds) if wanted else None
+
+    @property
+    def probes(self) -> int:
+        """How many single steps from the root go with each trial, to compare the actions by."""
+        sketch = self.pilot.ground.sketch
+        if (self.planning and self.tries.min() > 0) or (sketch and sketch.distrust == 1):
+            return 0
+        return int(np.clip(PROBED * self.pilot.usual - 0.5, 1, len(self.rounds)))
+
+    def first_step(self, choice: int) -> tuple[Route, Steered, int]:
         """A root action in its next round; with the playout from there, and the round."""
         forest, graph, route = self._forest, self._graph, Route.at_root()
-        round_ = self._next_round(choice)
-        seed = self.buffer.seed_of(round_, graph.seed)
+        self.rounds[choice] += 1
+        seed, varies = self._seed(self.rounds[choice]), choice == self.planned
+        round_, self._issued = int(self.rounds[choice]), self._issued + 1
         if graph.dynamics.exact:
             outcome = graph.draw(0, choice, step_generator(seed))
         else:
             outcome = graph.step(0, choice, seed)
             forest.successors[forest.node(0, 0) + choice] = outcome.state
         forest.extend(route, choice, outcome)
-        # A critic learns more from playouts that act differently.
-        alike = self.values is not None and self.values.plain
-        return route, partial(play_out_in_round, Round(seed, alike)), round_
+        move = graph.states[0], graph.actions[0][choice], graph.states[outcome.state]
+        playout = replace(
+            self.pilot.playout(Sample(*move, outcome.reward, 0, (seed, 0))),
+            steered=self._steered,
+            plan=self.plan if self.planning else None,
+            varies=varies,
+            seeking=len(self._rewards) < 2 and graph.sign[0] * min(self._rewards, default=0) <= 0,
+        )
+        return route, playout, round_
 
-    def _next_round(self, choice: int) -> int:
-        self._rounds[choice] += 1
-        return self._rounds[choice]
+    def probe(self, choice: int) -> tuple[int, int]:
+        """Single steps have rounds of their own, so that whole lines stay paired."""
+        self._probed[choice] += 1
+        return choice, self._seed(PROBE_ROUNDS + self._probed[choice])
 
-    def record(self, start: Start, result: Result, value: float) -> bool:
-        """Take in a result with its return from the root. True if that ends the critic's lead."""
-        graph, route, steps = self._graph, start.route, result.estimate.steps
+    def _seed(self, round_: int) -> int:
+        return self.pilot.buffer.seed_of(int(round_), self._graph.seed)
+
+    @property
+    def tries(self) -> Ints:
+        """`[actions]` how often each has been started."""
+        return self.rounds + self._probed
+
+    def record(self, start: Start, result: Result, value: float) -> None:
+        """Take in a result with its return from the root."""
+        graph, route, estimate = self._graph, start.route, result.estimate
         self._results += 1
-        if result.reached:
-            self._note_arrival(route.choices[0], route.outcomes[0][1:3])
         if result.memo and "rooted" in result.memo:  # `recall` has its steps
-            return False
+            return
         ended = start.terminal or start.depth == graph.dynamics.max_depth
-        if steps is None and not (ended and result.reached):
-            self._told[result.trial] = route.choices[0], value
-        elif not (graph.dynamics.exact and self._useless):
-            line = [*graph.spell(zip(route.choices, route.outcomes, strict=True)), *(steps or ())]
-            round_ = start.round or -1 - result.trial  # with its own numbers, it is a round alone
-            self.buffer.add(result.trial, graph.dynamics, graph.states[0], line, value, round_)
-        return self.leads and self._useless
-
-    def _note_arrival(self, action: object, outcome: object) -> None:
-        self._chance |= self._arrivals.setdefault(action, outcome) != outcome
+        played = estimate.steps is not None or (ended and result.reached)
+        if findings := estimate.findings:
+            self.pilot.record(result.trial, findings, value, start.round)
+            if len(self._rewards) < 2:
+                self._rewards |= {sample.reward for sample in findings.samples}
+            if findings.plan and findings.plan.gain >= self.plan.gain:
+                self.plan = self._plans[result.trial] = findings.plan
+        elif played and self._wanted:
+            line = graph.spell(zip(route.choices, route.outcomes, strict=True))
+            self.pilot.record_line(result.trial, [*line, *(estimate.steps or ())], value)
+        else:
+            self._plain[result.trial] = route.choices[0], value
+            self._told += not (played or result.length)
 
     # For the record
 
     def memo(self, trial: int, written: set[str]) -> Memo:
         """`rooted` tells a journal that it need not take the route's steps again."""
-        if trial in self._told:
+        if trial in self._plain:
             return {}
-        memo = self.buffer.written(trial, written)
-        return memo | {"rooted": self.leads} if memo or not self._useless else {}
+        memo = self.pilot.memo(trial, written) | {"rooted": self.leads}
+        if plan := self._plans.get(trial):
+            memo["plan"] = [plan.choices, plan.gain]
+        return memo
 
     def recall(self, past: Past) -> None:
-        memos = past.memos
-        self.buffer.read(memos, past.withdrawn, self._graph.dynamics.has_features)
-        for memo in (memo for memo in memos.values() if "states" in memo):
-            self._note_arrival(memo["actions"][0], (memo["states"][1], memo["rewards"][0]))
-        rounds = (memo.get("round", 0) for memo in (*memos.values(), *past.withdrawn))
-        self._rounds = [max(0, max(rounds, default=0))] * len(self._rounds)
+        self.pilot.recall(found := past.memos, past.withdrawn)
+        for trial, memo in found.items():
+            self._rewards |= set(memo.get("rewards", ())) if len(self._rewards) < 2 else set()
+            if "plan" in memo and memo["plan"][1] >= self.plan.gain:
+                self.plan = self._plans[trial] = Plan(tuple(memo["plan"][0]), (), memo["plan"][1])
+        rounds = (memo.get("round", 0) for memo in (*found.values(), *past.withdrawn))
+        self.rounds[:] = max([0, *rounds])
+        self._probed[:] = (len(past.events) + len(past.withdrawn)) * len(self.rounds)
         self._latest = None
-
-
-def _at_leaves(surrogate: Surrogate, cut: Cut) -> Surrogate:
-    if len(cut.sites) == len(surrogate.leaves.points):
-        return replace(surrogate)  # a copy has a belief of its own
-    choices = np.array([choice for _, _, choice in cut.sites], np.int64)
-    return replace(surrogate, leaves=surrogate.leaves.at(choices))

@@ -1,6 +1,8 @@
 """The paper's frontier: leaves at a cut through a UCT forest, which is the record of results."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,11 +21,11 @@ from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
 from gpvoc.problem.playout import play_out, play_out_keeping_steps
-from gpvoc.training.critic.replay import Memo
+from gpvoc.training.critic.memos import Memo
 from gpvoc.training.rave import Rave
 from gpvoc.training.returns import LeafReturns
 from gpvoc.trees.cut import Cut, Leaf, cut_at, no_split
-from gpvoc.trees.forest import COUNT, PENDING, Forest, Route
+from gpvoc.trees.forest import PENDING, Forest, Route
 from gpvoc.trees.growth import split_where_earned
 from gpvoc.trees.rests import Rests
 
@@ -53,9 +55,7 @@ class TreeFrontier(Frontier):
         self.critic: RootCritic | None = None
         self.prover: Prover | None = None
         if self._grows and RootCritic.suits(self.graph, settings):
-            self.critic = RootCritic(
-                self.forest, settings.priors, before.critic if before else None
-            )
+            self.critic = RootCritic(self.forest, settings, before.critic if before else None)
         if self._grows and Prover.suits(self.dynamics, settings.lookahead):
             self.prover = Prover(self.forest, settings.lookahead)
         priors = settings.priors.over(None, "returns") if self.critic else settings.priors
@@ -89,13 +89,14 @@ class TreeFrontier(Frontier):
         return self.critic if self.critic and self.critic.leads else None
 
     def update(self) -> None:
-        if self._results >= self._revise_at:
+        if self._results >= self._revise_at or (self._led and self._led.due):
             self._revise()
 
     def _revise(self) -> None:
         if self.critic:
-            self.critic.revise(self._results, bool(self.prover and self.prover.puzzle))
-        self._revise_at = self._led.due_at if self._led else next_revision(self._results)
+            self.critic.revise()
+        self._revise_at: float = math.inf if self._led else next_revision(self._results)
+        self.at_once = 1 if self._led else math.inf
         if self._grows:
             split = split_where_earned(self.forest, self._returns.noise_ratio)
             split = no_split if self._led else split
@@ -117,7 +118,7 @@ class TreeFrontier(Frontier):
 
     def _surrogate(self) -> Surrogate:
         if self._led:
-            return self._led.surrogate(self.cut, self._results)
+            return self._led.surrogate(self.cut)
         self._tree_belief()
         return self._returns.surrogate(self.cut)
 
@@ -131,7 +132,7 @@ class TreeFrontier(Frontier):
         belief = self._belief if self._led or (n and not self._posterior) else self._tree_belief()
         if not (belief or n):
             return None
-        if belief and (n > 1 or self._pending):
+        if belief and (n > 1 or self._pending) and not self._led:
             pending = self.forest.table[self.cut.edges, PENDING].astype(np.int64)
             belief = belief.with_fantasies(np.repeat(np.arange(len(pending)), pending))
         puzzle = self.prover and self.prover.puzzle and not (n and self._settings.policy)
@@ -151,22 +152,37 @@ class TreeFrontier(Frontier):
 
     def fallback(self, state: KnowledgeState) -> int | None:
         if self._led:
-            return state.best(-state.rows[:, [COUNT, PENDING]].sum(axis=1))
+            return state.best(
+                -1.0 * self._led.tries[[choice or 0 for *_, choice in self.cut.sites]]
+            )
         # There is more to be found below a cut that grows, even if no leaf can change the decision.
         return state.least_known() if self._grows or not self.informed else None
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         cut = self.cut
-        choices = [cut.sites[leaf][2] for leaf in leaves]
         if critic := self._led:
-            steps = [critic.first_step(choice or 0) for choice in choices]
-            return [
-                self._open(route, cut.leaf(leaf))._replace(playout=playout, round=round_)
-                for leaf, (route, playout, round_) in zip(leaves, steps, strict=True)
-            ]
+            return [self._steer(critic, leaves[0], state)]
+        choices = [cut.sites[leaf][2] for leaf in leaves]
         routes = [cut.route_to(leaf) for leaf in leaves]
         self.forest.descend(routes, choices, state.exploration, state.rng)
         return list(map(self._open, routes, map(cut.leaf, leaves)))
+
+    def _steer(self, critic: RootCritic, leaf: int, state: KnowledgeState) -> Start:
+        """Results say little until the critic is fitted to their steps, so fantasies stand in."""
+        choices = [choice or 0 for _, _, choice in self.cut.sites]
+        if (planned := critic.planned) in choices and state.allowed[choices.index(planned)]:
+            leaf = choices.index(planned)
+        route, playout, round_ = critic.first_step(choices[leaf])
+        state.expect(leaf)
+        probes = []
+        for _ in range(critic.probes):
+            probe, score = state.best_phi() if self.informed else (0, -math.inf)
+            if score == -math.inf or not playout.steered:
+                probe = self.fallback(state) or 0
+            probes.append(critic.probe(choices[probe]))
+            state.expect(probe)
+        start = self._open(route, self.cut.leaf(leaf))
+        return start._replace(playout=replace(playout, probes=tuple(probes)), round=round_)
 
     def _open(self, route: Route, leaf: Leaf | None) -> Start:
         self.forest.finish(route)
@@ -188,14 +204,14 @@ class TreeFrontier(Frontier):
         returns = self.forest.record(route, estimate)
         self._results += 1
         self._rests.wake(route.edges)
-        if self._belief:
+        if self._belief and not self._led:
             self._observe(self._belief, route.edges, returns)
         if self._rave and estimate.steps is not None:
             self._rave.add(result.trial, route, estimate.steps, returns[0])
         elif self._rave and result.memo and "moves" in result.memo:
             self._rave.read(result.trial, result.memo["moves"], returns[0])
-        if self.critic and self.critic.record(start, result, returns[0]):
-            self._revise_at = 0
+        if self.critic:
+            self.critic.record(start, result, returns[0])
         kept = self.prover.record(route, result, returns[0]) if self.prover else ()
         if kept:
             self._revise_at = 0
@@ -205,9 +221,6 @@ class TreeFrontier(Frontier):
         leaf_at = self.cut.leaf_at
         for edge, value in zip(edges, returns, strict=False):
             if edge not in leaf_at:
-                continue
-            if self._led:  # a return says little until the critic is fitted to its steps
-                belief.fantasise(leaf_at[edge])
                 continue
             belief.observe(leaf_at[edge], value)
             if self._returns.first_to_differ(value):
@@ -255,9 +268,10 @@ class TreeFrontier(Frontier):
     def leaves(self) -> TreeLeaves:
         belief = None if self._led else self._tree_belief
         proofs, learnt = self.prover.proofs if self.prover else None, not self._returns.priors.given
-        return TreeLeaves(self.cut, self._surrogate, belief, proofs, learnt)
+        plan = self._led.path if self._led else ()
+        return TreeLeaves(self.cut, self._surrogate, belief, proofs, learnt, plan)
 
     def prior(self) -> Prior:
-        if self._led and (prior := self._led.prior(self._results)):
+        if self._led and (prior := self._led.prior()):
             return prior
         return prior_of(self._returns.surrogate(self.cut).learner)

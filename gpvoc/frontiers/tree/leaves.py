@@ -24,6 +24,7 @@ class TreeLeaves(Leaves):
     Args:
         belief: The surrogate's, as kept up to date by the results. None if a critic leads.
         learnt: Whether the prior is, so that it knows nothing of values beyond the returns seen.
+        plan: A line that is known to reach its first action's value.
     """
 
     def __init__(
@@ -33,9 +34,10 @@ class TreeLeaves(Leaves):
         belief: Callable[[], Belief] | None,
         proofs: Proofs | None,
         learnt: bool,
+        plan: Path = (),
     ) -> None:
         self._cut, self._surrogate, self._belief = cut, surrogate, belief
-        self._proofs, self._learnt = proofs, learnt
+        self._proofs, self._learnt, self._plan = proofs, learnt, plan
 
     @property
     def cut(self) -> Cut:
@@ -100,6 +102,8 @@ class TreeLeaves(Leaves):
             credible = cut.forest.returns.span(cut.sign) if self._learnt else (-np.inf, np.inf)
             choice = self._proofs.choose(0, 0, values, credible)
         choice = policy.recommend(state, values) if choice is None else choice
+        if self._plan[:1] == (self.actions[choice],):
+            return values, self._plan
         means = self.estimates() if policy.posterior else cut.forest.table[cut.edges, MEAN]
         return values, best_line(cut, means, choice)
 

@@ -1,109 +1,180 @@
 """Backward induction on sampled steps. The model does not change with time, so each step serves
-every stage."""
+every stage.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A pair's value is the GP's, plus a term of its state, plus one of its own. Those two take up what
+the GP misses, as far as the pair's samples can be trusted: in full if it has no chance in it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.training.critic.pairs import Pairs
+from gpvoc.training.critic.regression import Regression
 
-FOLDS = 4  # each critic is fitted without one of them
-
-# Given how often each cell was met: a map from sums of centred targets to values.
-Regress = Callable[[Floats], Callable[[Floats], Floats]]
-
-
-class Steps(NamedTuple):
-    """Transitions `[n]` between numbered states.
-
-    Attributes:
-        stage: The steps that were left when each was taken, at most as many as are worked out.
-        final: Whether it ended its line because time was up. Those train only the last stage.
-        signs: `[states]` +1 or -1 for the player to move, and 0 if terminal.
-        open: `[actions, states]` which actions each has.
-    """
-
-    state: Ints
-    action: Ints
-    reward: Floats
-    after: Ints
-    fold: Ints
-    stage: Ints
-    final: Mask
-    signs: Floats
-    open: Mask
+MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
+STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
+EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
 
 
-class Induction(NamedTuple):
-    """What the critics say. Of a step, only the one that has not seen it speaks.
+class Stage(NamedTuple):
+    """With so many steps to go. The next stage writes over `values`.
 
     Attributes:
-        values: `[folds, actions]` at the root.
-        onward: `[folds, states]` the states' values one stage on.
-        targets: `[n]` each step's Bellman target.
-        regrets: `[n]` how much the best action would have added to each step's return.
-        r2: The share of the Bellman targets' variance that the states explain.
+        values: `[states, actions]`, and `best` the mover's choice among them.
+        weights: `[actions, w]` of the GP alone.
+        onward: `[states]` the best values one step later, and `doubts` their variances.
+        targets: `[p]` each pair's mean Bellman target, and `expected` that before its own term.
+        noise: The variance of one sample's target, and `own` that of a pair's own term.
+        unexplained: About the share of new targets' variance that the GP would miss.
     """
 
     values: Floats
+    best: Floats
+    weights: Floats
     onward: Floats
+    doubts: Floats
     targets: Floats
-    regrets: Floats
-    r2: float
+    expected: Floats
+    noise: float
+    own: float
+    unexplained: float
 
 
-class _Backup:
-    def __init__(self, steps: Steps, used: Mask, regress: Regress) -> None:
-        actions, states = steps.open.shape
-        folds, rows = np.nonzero((steps.fold != np.arange(FOLDS)[:, None]) & used)
-        cells = (folds * actions + steps.action[rows]) * states + steps.state[rows]
-        shape, size = (FOLDS, actions, states), FOLDS * actions * states
-        self._counts = np.bincount(cells, minlength=size).reshape(shape).astype(np.float64)
-        self._totals = self._counts.sum(axis=(1, 2), keepdims=True).clip(min=1)
-        self._rewards = np.bincount(cells, steps.reward[rows], size).reshape(shape)
-        arrivals = np.ones(len(rows)), (cells, folds * states + steps.after[rows])
-        self._moves = csr_array(arrivals, shape=(size, FOLDS * states))
-        self._regression = regress(self._counts)
-        self._range = steps.reward.min(), steps.reward.max()
-
-    def __call__(self, onward: Floats) -> Floats:
-        sums = self._rewards + (self._moves @ onward.ravel()).reshape(self._counts.shape)
-        mean = sums.sum(axis=(1, 2), keepdims=True) / self._totals
-        values = self._regression(sums - mean * self._counts)
-        values += mean
-        # Extrapolation that feeds on itself would diverge.
-        return values.clip(self._range[0] + onward.min(), self._range[1] + onward.max(), out=values)
-
-
-def induce(steps: Steps, regress: Regress, discount: float, root: int, stages: int) -> Induction:
-    backup = _Backup(steps, ~steps.final, regress)
-    last = _Backup(steps, steps.final, regress) if steps.final.any() else backup
-    closed = np.where(steps.open | (steps.signs == 0), 0, -np.inf)
-    order = np.argsort(steps.stage, kind="stable")
-    bounds = np.searchsorted(steps.stage[order], np.arange(1, stages + 2))
-    bellman, regrets, errors, surprises = np.zeros((4, len(order)))
-    best = onward = np.zeros((FOLDS, len(steps.signs)))
+def induce(
+    pairs: Pairs, basis: Floats, regressions: list[Regression], discount: float, stages: int
+) -> Iterator[Stage]:
+    """The first of `regressions` serves the first stage, and the last all others."""
+    steps, states = pairs.steps, pairs.states
+    values = np.empty((len(basis), states.open.shape[1]))
+    best, doubts, fitted = states.worth, np.zeros(len(basis)), None
+    share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
     for stage in range(stages):
-        onward = best
-        values = (backup if stage else last)(discount * onward)
-        best = steps.signs * (steps.signs * values + closed).max(axis=1)
-        if len(rows := order[bounds[stage] : bounds[stage + 1]]):
-            fold, state = steps.fold[rows], steps.state[rows]
-            taken = values[fold, steps.action[rows], state]
-            targets = steps.reward[rows] + discount * onward[fold, steps.after[rows]]
-            bellman[rows] = targets
-            regrets[rows], errors[rows] = best[fold, state] - taken, targets - taken
-            # A fold's rollouts share much of their chance, which neither should be judged on.
-            errors[rows] -= _means(errors[rows], fold)
-            surprises[rows] = targets - _means(targets, fold)
-    surprises -= _means(surprises, steps.action)
-    variance = float(surprises @ surprises)
-    visible = variance > 1e-12 * float(steps.reward @ steps.reward)
-    r2 = 1 - float(errors @ errors) / variance if visible else 0.0
-    return Induction(values[:, :, root], onward, bellman, regrets, r2)
+        onward, regression = best, regressions[-bool(stage)]
+        samples = raw = steps.reward + discount * onward[steps.after]
+        if fitted is not None:
+            samples = raw - _common_chance(fitted, steps.draw) * pairs.chance[pairs.of_step]
+        targets = pairs.mean(samples)
+        weights = regression(targets)
+        np.matmul(basis, weights.T, out=values)
+        misses = (targets - values[pairs.state, pairs.action]) ** 2
+        total = misses.mean() * (1 + min(regression.freedom / len(misses), 1))
+        total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
+        noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
+        own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
+        expected, best, chosen = _settle(values, targets, ratios, 0.0, *_shape(pairs))
+        unexplained = min(total / (targets.var() + 1e-300), 1)
+        fitted = raw - values[pairs.state, pairs.action][pairs.of_step]
+        yield Stage(
+            values, best, weights, onward, doubts, targets, expected, noise, own, unexplained
+        )
+        kept = own / (own + noise * share)
+        carried = pairs.mean(doubts[steps.after]) / np.sqrt(1 + pairs.varies * (pairs.counts - 1))
+        variances = own * (1 - kept) + (discount * kept) ** 2 * carried
+        doubts = np.where(chosen >= 0, variances[chosen], misfit) * (states.signs != 0)
 
 
-def _means(values: Floats, labels: Ints) -> Floats:
-    return (np.bincount(labels, values) / np.bincount(labels).clip(min=1))[labels]
+def exploration_values(
+    pairs: Pairs, basis: Floats, regression: Regression
+) -> tuple[Floats, Floats]:
+    """How much is unknown at and after each `[states, actions]`, and the GP's weights for that.
+
+    An untried action counts 1. The weights leave that out.
+    """
+    steps, states = pairs.steps, pairs.states
+    leverages, visits = regression.leverages(), np.bincount(steps.state, minlength=len(basis))
+    novelty = np.sqrt(leverages / leverages[pairs.state].mean()).clip(max=4)
+    novelty *= (states.signs != 0) / np.sqrt(1 + visits / 8)
+    bonus = unknown(pairs.counts) * pairs.chance.clip(min=0.2)
+    ratios, shape = 0.5 * pairs.chance / pairs.counts, _shape(pairs, np.abs(states.signs))
+    values, best = np.empty((len(basis), states.open.shape[1])), np.zeros(len(basis))
+    for _ in range(EXPLORED_STEPS):
+        targets = FADING * pairs.mean((best + novelty)[steps.after])
+        np.matmul(basis, (weights := regression(targets)).T, out=values)
+        best = _settle(values, targets + bonus, ratios, 1.0, *shape)[1]
+    return values, weights
+
+
+def unknown(count: Any) -> Any:
+    """About the standard deviation that so many samples leave a pair, beside an untried one's."""
+    return (1.0 + 3 * count) ** -0.5
+
+
+def _components(pairs: Pairs, scatter: Floats, misses: Floats, total: float) -> tuple[float, float]:
+    """How much of the GP's `total` error is a sample's noise, and how much its own misfit.
+
+    Repeats show the first, and without any all is taken for noise.
+    """
+    share, often = pairs.chance / pairs.counts, pairs.counts >= 3
+    squares = scatter @ scatter + total / max(share.mean(), 0.5)
+    noise = squares / ((pairs.counts - 1) @ pairs.varies + 1)
+    misfit = total - noise * share.mean()
+    if often.sum() > 10:
+        misfit = (max(misfit, 0) + (misses - noise * share)[often].mean()) / 2
+    return float(noise), float(max(misfit, LEAST_MISFIT * total))
+
+
+def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+    states = pairs.states
+    return pairs.first, pairs.action, states.signs if signs is None else signs, *states[2:]
+
+
+def _common_chance(residuals: Floats, draws: Ints) -> Floats:
+    """The part of each step's residual that it shares with the others of its draw."""
+    centred = residuals - residuals.mean()
+    sizes, sums, squares = (np.bincount(draws, w) for w in (None, centred, centred**2))
+    if not (variance := float(squares[sizes > 1].sum() / (sizes[sizes > 1].sum() or 1))):
+        return np.zeros(len(draws))
+    covariance = (sums @ sums - squares.sum()) / (sizes @ (sizes - 1))
+    shared = min(max(covariance / variance, 0), MOST_SHARED)
+    return (sums * (sizes > 1) * shared / (1 - shared + shared * sizes))[draws]
+
+
+@compiled
+def _settle(
+    values: Floats,
+    targets: Floats,
+    ratios: Floats,
+    untried: float,
+    first: Ints,
+    action: Ints,
+    signs: Floats,
+    menu: Ints,
+    open_: Floats,
+) -> tuple[Floats, Floats, Ints]:
+    """Add the states' and the pairs' own terms to the GP's `values`, and `untried` to the rest.
+
+    Args:
+        ratios: The variance of each target's noise over that of the two terms together.
+
+    Returns:
+        Each pair's value before its own term, each state's best value, and the pair of that or -1.
+    """
+    expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
+    low, high, own = targets.min(), targets.max(), 1 - STATE_SHARE
+    for state in np.flatnonzero(signs):
+        row, total, precision = values[state], 0.0, 1 / STATE_SHARE
+        for pair in range(first[state], first[state + 1]):
+            total += (targets[pair] - row[action[pair]]) / (own + ratios[pair])
+            precision += 1 / (own + ratios[pair])
+        for a in range(len(row)):  # extrapolation that feeds on itself would diverge
+            row[a] = min(max(row[a] + total / precision, low), high) + untried
+        for pair in range(first[state], first[state + 1]):
+            expected[pair] = row[action[pair]] - untried
+            surprise = targets[pair] - expected[pair]
+            row[action[pair]] = expected[pair] + surprise * own / (own + ratios[pair])
+        best[state] = _best(row, signs[state], open_[menu[state]])
+        for pair in range(first[state], first[state + 1]):
+            if row[action[pair]] == best[state]:
+                chosen[state] = pair
+    return expected, best, chosen
+
+
+@in_place
+def _best(row: Floats, sign: float, open_: Floats) -> float:
+    best = -np.inf
+    for a in range(len(row)):
+        best = max(best, sign * row[a] + open_[a])
+    return sign * best

@@ -1,54 +1,77 @@
-"""The critic's posterior mean from sums of centred targets, for several folds at once.
+"""The posterior mean of a GP whose kernel is one on states times one on actions.
 
-Arrays are `[folds, actions, states]`. Only the targets change from stage to stage of a backward
-induction, so all that depends on the counts is worked out once. A ridge is the variance of the
-noise over that of the kernel.
+An action's weights on the states' basis are a term that all actions share, plus one for each of its
+traits, plus its own. Only the targets change from stage to stage of a backward induction, so all
+else is worked out once.
 """
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import csr_array
 
-from gpvoc.arrays import Floats
-from gpvoc.training.critic.inducing import Bases
+from gpvoc.arrays import Floats, Ints
 
-OWN_SHARE = 0.1  # the variance of each action's own term, beside that of the shared one
-
-
-class Tabular:
-    """Only equal states share what is known. An action leans on the others of its state."""
-
-    def __init__(self, counts: Floats, ridge: float) -> None:
-        self._own = 1 / (counts + ridge)
-        self._state = ridge / (counts.sum(axis=1, keepdims=True) + ridge)
-
-    def __call__(self, sums: Floats) -> Floats:
-        return (sums + self._state * sums.sum(axis=1, keepdims=True)) * self._own
+TRAIT_SHARE, OWN_SHARE = 0.3, 0.4  # their variances, beside that of the shared term
+TRAIT_WEIGHTS = 384  # in all; each trait has weights on as many of the first basis functions
 
 
-class Smooth:
-    """A sparse GP, with a term that the actions share and one for each.
+class Regression:
+    """On `[p]` pairs. Eliminating each action's own weights leaves one system for the rest.
 
-    Eliminating each action's own weights leaves one small system for the shared ones.
+    Args:
+        basis: `[states, w]`, of which the first is constant.
+        traits: `[actions, k]`.
+        weights: The precision of each pair's target, beside a usual one's.
+        ridge: The variance of that usual target's error over the kernel's.
     """
 
-    def __init__(self, counts: Floats, ridge: float, bases: Bases) -> None:
-        self._bases, (folds, actions, _) = bases, counts.shape
-        own, shared = bases.own.shape[1], bases.shared.shape[2]
-        grams = np.empty((folds, actions, own + shared, own + shared))
-        for action in range(actions):
-            seen = np.flatnonzero(counts[:, action].any(axis=0))
-            rows = np.hstack([bases.own[seen], bases.shared[action, seen]])
-            np.matmul(rows.T, counts[:, action, seen, None] * rows, out=grams[:, action])
-        self._own = np.linalg.inv(grams[..., :own, :own] + ridge / OWN_SHARE * np.eye(own))
-        self._link = self._own @ grams[..., :own, own:]
-        left = (grams[..., own:, own:] - grams[..., own:, :own] @ self._link).sum(axis=1)
-        self._shared = np.linalg.inv(left + ridge * np.eye(shared))
+    def __init__(
+        self,
+        basis: Floats,
+        traits: Floats,
+        state: Ints,
+        action: Ints,
+        weights: Floats,
+        ridge: float,
+    ) -> None:
+        (actions, k), width = traits.shape, basis.shape[1]
+        self._basis, self._traits, self._weights = basis, traits * TRAIT_SHARE**0.5, weights
+        self._narrow = narrow = int(np.clip(TRAIT_WEIGHTS // max(k, 1), 1, width))
+        self._order = order = np.argsort(action, kind="stable")
+        bounds = np.searchsorted(action[order], np.arange(actions + 1))
+        self._sums = csr_array((weights[order], state[order], bounds), shape=(actions, len(basis)))
+        rows = np.split(basis[state[order]] * weights[order, None] ** 0.5, bounds[1:-1])
+        grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
+        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / OWN_SHARE
+        self._own = np.linalg.inv(grams + self._own_ridge * identity)
+        left = self._own_ridge * (identity - self._own_ridge * self._own)
+        across = np.tensordot(self._traits, left[:, :narrow], (0, 0)).reshape(k * narrow, width)
+        scaled = self._traits[:, :, None] * left[:, None, :narrow, :narrow].reshape(actions, 1, -1)
+        blocks = np.tensordot(self._traits, scaled, (0, 0)).reshape(k, k, narrow, narrow)
+        among = blocks.transpose(0, 2, 1, 3).reshape(k * narrow, k * narrow)
+        system = np.block([[left.sum(axis=0), across.T], [across, among]])
+        self._factor = cho_factor(system + ridge * np.eye(len(system)), check_finite=False)
+        self.freedom = float(actions * width - self._own_ridge * np.einsum("aii", self._own).sum())
 
-    def __call__(self, sums: Floats) -> Floats:
-        (folds, actions, states), own = sums.shape, self._bases.own
-        shared = self._bases.shared.reshape(actions * states, -1)
-        moments = (sums.reshape(-1, states) @ own).reshape(folds, actions, 1, -1)
-        common = sums.reshape(folds, -1) @ shared - (moments @ self._link).sum(axis=(1, 2))
-        common = (common[:, None] @ self._shared)[:, 0]
-        weights = (moments @ self._own)[:, :, 0] - (self._link @ common[:, None, :, None])[..., 0]
-        values = (weights.reshape(folds * actions, -1) @ own.T).reshape(sums.shape)
-        return values + (common @ shared.T).reshape(sums.shape)
+    def __call__(self, targets: Floats) -> Floats:
+        """`[actions, w]` weights."""
+        width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
+        mean = self._weights @ targets / self._weights.sum()
+        self._sums.data = (self._weights * (targets - mean))[self._order]
+        moments = self._sums @ self._basis
+        left = self._own_ridge * (self._own @ moments[:, :, None])[:, :, 0]
+        right = np.r_[left.sum(axis=0), (traits.T @ left[:, :narrow]).ravel()]
+        shared = cho_solve(self._factor, right, check_finite=False)
+        moments += self._own_ridge * shared[:width]
+        moments[:, :narrow] += self._own_ridge * traits @ shared[width:].reshape(-1, narrow)
+        weights: Floats = (self._own @ moments[:, :, None])[:, :, 0]
+        weights[:, 0] += mean
+        return weights
+
+    def leverages(self) -> Floats:
+        """`[states]` the variance of the shared term, in units of a usual target's error."""
+        return np.einsum("sw,sw->s", self._basis @ np.linalg.inv(self._pooled), self._basis)
+
+    def own_variances(self, state: int) -> Floats:
+        """`[actions]` likewise, of each action's own term."""
+        return self._own @ self._basis[state] @ self._basis[state]

@@ -24,14 +24,14 @@ class Results(NamedTuple):
     rounds: Ints
 
 
-def action_learner() -> Learner:
+def _learner() -> Learner:
     """Its one hyperparameter is the variance among the actions."""
     hyperprior = Hyperprior(0.0, [Effect(1.0, 2.0)], (0.0, FIXED), 0.0)
     return Learner(Model(Columns([]), None, hyperprior), 0)
 
 
 def action_values(
-    learner: Learner, results: Results, mean: Floats, share: float, loadings: Floats | None = None
+    results: Results, mean: Floats, share: float, loadings: Floats | None = None
 ) -> Surrogate:
     """Each action's results become one target, whose errors have a known covariance.
 
@@ -46,13 +46,13 @@ def action_values(
     rounds = np.unique(results.rounds, return_inverse=True)[1]
     estimates, errors, own = least_squares(Results(residuals - level, actions, rounds), total)
 
-    common = np.full((size, 1), total**0.5)
-    shared = common if loadings is None else np.hstack([loadings, common])
+    shared = np.full((size, 1), total**0.5)
+    shared = shared if loadings is None else np.hstack([loadings, shared])
     leaves = Inputs.of(np.zeros((size, 0)), np.arange(size), mean)
     inputs = leaves.at(tried)._replace(loadings=np.hstack([shared[tried], errors]))
     leaves = leaves._replace(loadings=np.hstack([shared, np.zeros((size, len(tried)))]))
     data = TrainingData(inputs, Pooled.single(mean[tried] + level + estimates), exact=True)
-    learner = learner.in_units(Units(level, (share * total) ** 0.5)).learnt(data)
+    learner = _learner().in_units(Units(level, (share * total) ** 0.5)).learnt(data)
     return Surrogate(learner, data, leaves, own)
 
 
