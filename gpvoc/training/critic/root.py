@@ -73,5 +73,5 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
         among,
         doubt * (distrust * (1 - distrust)) ** 0.5,
     )
-    corrected = replace(corrected, noise=noise + distrust * corrected.belief.noises)
+    corrected = replace(corrected, noise=noise + distrust * float(corrected.belief.noises[0]))
     return corrected.plus(np.zeros(size), (1 - distrust) * belief.whole())
