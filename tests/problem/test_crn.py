@@ -18,7 +18,7 @@ DRAWS = {
 
 
 def streams(seed, first=0):
-    rng = np.random.default_rng()
+    rng = generator(2 * seed + first)
     for step in count(first):
         set_to(rng, (seed, step))
         yield rng
