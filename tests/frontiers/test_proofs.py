@@ -100,8 +100,8 @@ def test_playouts_reveal_a_good_move_that_few_of_them_started_with():
         {}, actions=lambda picked: sorted(set(range(30)) - picked) if len(picked) < 5 else []
     )
     problem.player = lambda picked: len(picked) % 2
-    problem.payoff = lambda picked, rng: (7 in picked) + rng.normal() / 2
-    problem.transitions, problem.step = None, lambda picked, item, rng: (picked | {item}, 0.0)
+    problem.transitions = None
+    problem.step = lambda picked, item, rng: (picked | {item}, float(item == 7))
     search = after_rollouts(problem, frozenset(), 150, policy="uniform")
     assert search.model.mean_module(search.features).argmax() == 7
 
