@@ -10,7 +10,6 @@ from gpvoc.problem.crn import Draw
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Sample
 from gpvoc.problem.mdp import Action, State
-from gpvoc.problem.moves import hashable
 from gpvoc.training.critic.fitted_q import FittedQ
 from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import unknown
@@ -120,7 +119,7 @@ class Ground:
         self._latest: tuple[Any, int, Any] = None, 0, None
 
     def stop(self, dynamics: Dynamics, state: State) -> Stop:
-        if (stop := self._stops.get(hashable(state))) is None:
+        if (stop := self._stops.get(state)) is None:
             stop = self._stops.setdefault(state, self._stop(dynamics, state))
         return stop
 

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpvoc.arrays import Floats, in_place
 from gpvoc.problem.crn import Draw, set_to
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Sample
 from gpvoc.problem.mdp import State
+from gpvoc.problem.moves import hashable
 from gpvoc.problem.seeds import generator
 from gpvoc.rollouts.ground import Ground, Stop
 
@@ -76,8 +78,7 @@ class Walker:
         return self.allowance - len(self.calls)
 
     def stop(self, state: State) -> Stop:
-        stop = self.ground.stop(self.dynamics, state)
-        return self._stops.get(state, stop) if self._stops else stop
+        return self._stops.get(hashable(state)) or self.ground.stop(self.dynamics, state)
 
     def walk(
         self, line: Sequence[Sample], state: State, end: int, seed: int, style: Style
@@ -95,10 +96,7 @@ class Walker:
             if held > 0:
                 choice = int(whim * len(stop.actions))
             else:
-                scores = optimism * stop.unknown + stop.values
-                choice = int(scores.argmax())
-                if len(tied := (scores == scores[choice]).nonzero()[0]) > 1:
-                    choice = int(tied[int(toss * 2**20) % len(tied)])
+                choice = _most_hopeful(stop.values, stop.unknown, optimism, toss * 2**20 % 1)
             if (sample := self._take(state, stop, choice, len(line), seed)) is None:
                 break
             line.append(sample)
@@ -131,6 +129,18 @@ class Walker:
             draw = next((other for other in stop.draws if other not in had), draw)
         self.learn(choice, sample := self.call(state, action, depth, draw))
         return sample
+
+
+@in_place
+def _most_hopeful(values: Floats, unknown: Floats, optimism: float, uniform: float) -> int:
+    """Ties go to the first one on from `uniform` of the way through."""
+    best, top = 0, -np.inf
+    for turn in range(len(values)):
+        choice = (int(uniform * len(values)) + turn) % len(values)
+        score = values[choice] + optimism * unknown[choice]
+        if score > top:
+            best, top = choice, score
+    return best
 
 
 def line_return(dynamics: Dynamics, line: Sequence[Sample]) -> float:
