@@ -10,7 +10,6 @@ from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.voc import psi
 
 MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**19
-DOUBTED = 3  # one draw in so many takes a learnt prior to be too sure of itself
 
 
 class RootDraws(NamedTuple):
@@ -34,8 +33,8 @@ def root_draws(leaves: Leaves, rng: np.random.Generator) -> RootDraws:
         values = np.stack([psi.optimal_values(focus.tree, draws)] * 2)
         if belief.learnt:
             means, factors = focus.means[:, None], doubt[np.array(focus.leaves, np.int64), None]
-            widened = means + factors * (draws[:, ::DOUBTED] - means)
-            values[1, :, ::DOUBTED] = psi.optimal_values(focus.tree, widened)
+            widened = means + factors * (draws[:, :: leaves.doubted] - means)
+            values[1, :, :: leaves.doubted] = psi.optimal_values(focus.tree, widened)
         parts.append(values)
     return RootDraws(*map(leaves.as_returns, np.concatenate(parts, axis=-1)))
 

@@ -33,9 +33,10 @@ class Leaves(ABC):
     Attributes:
         samples: Of the hyperparameters, that a decision averages over; 0 for the central ones.
         drawn: The most leaves whose values are drawn; the others stay at their means.
+        doubted: One draw in so many takes a learnt prior to be too sure of itself.
     """
 
-    samples, drawn = 0, DENSE_LEAVES
+    samples, drawn, doubted = 0, DENSE_LEAVES, 3
 
     @property
     @abstractmethod

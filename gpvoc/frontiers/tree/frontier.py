@@ -152,9 +152,8 @@ class TreeFrontier(Frontier):
 
     def fallback(self, state: KnowledgeState) -> int | None:
         if self._led:
-            return state.best(
-                -1.0 * self._led.tries[[choice or 0 for *_, choice in self.cut.sites]]
-            )
+            tries = self._led.tries[[choice or 0 for *_, choice in self.cut.sites]]
+            return state.best(-tries.astype(np.float64))
         # There is more to be found below a cut that grows, even if no leaf can change the decision.
         return state.least_known() if self._grows or not self.informed else None
 
