@@ -1,8 +1,8 @@
 """Rewards along the way: the default against tuned UCT, and what each part of it adds."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
 
@@ -28,11 +28,18 @@ ABLATIONS = {
         property(lambda _: 0.7),
     ),
 }
+ABLATED: dict[str, Options] = {
+    "no VOC": {"policy": "uniform", "without": ["optimism", "value in the calls"]},
+    "no VOC at the root": {"policy": "uniform"},
+    **{f"no {part}": {"without": [part]} for part in ABLATIONS},
+}
 
 
 @contextmanager
-def without(part: str | None) -> Iterator[None]:
-    with mock.patch(*ABLATIONS[part]) if part else mock.MagicMock():
+def without(parts: Iterable[str]) -> Iterator[None]:
+    with ExitStack() as patches:
+        for part in parts:
+            patches.enter_context(mock.patch(*ABLATIONS[part]))
         yield
 
 
@@ -44,7 +51,7 @@ def episode(options: Options, seed: int) -> Rows:
     problem = Blinded(simulator, *options["blind"]) if "blind" in options else simulator
     root = (start, 0) if "blind" in options else start
     began, rows = time.process_time(), []
-    with without(options.get("without")):
+    with without(options.get("without", ())):
         planner = methods.planner(problem, options, seed)
         search = planner.search(root)
         for budget in options.get("budgets", BUDGETS):
@@ -83,10 +90,9 @@ def decisions(study: Study) -> None:
 def ablations(study: Study) -> None:
     for name in SIMULATORS:
         ours: Options = {"problem": name, "seeds": ABLATED_STARTS}
-        rivals = {"uct": _tuned_uct(study, name), "no VOC": ours | {"policy": "uniform"}}
-        rivals |= {f"no {part}": ours | {"without": part} for part in ABLATIONS}
+        rivals = {"uct": _tuned_uct(study, name), "default": ours}
+        rivals |= {label: ours | options for label, options in ABLATED.items()}
         rivals |= {label: ours | {"blind": blind} for label, blind in BLINDINGS.items()}
-        rivals["noise for features"]["seeds"] = STARTS
         summary = compare_by_budget(study.run(name, episode, rivals, STARTS), "uct")
         study.report(f"{name}-ablations", summary[["seeds", "regret", "ratio", "ratio se"]])
 
@@ -96,27 +102,24 @@ def gym_episode(options: Options, seed: int) -> Rows:
     env = gym.make(options["env"])
     observation, _ = env.reset(seed=seed)
     problem = gpvoc.adapters.from_gymnasium(env, horizon=options["horizon"])
-    planner, total, calls = methods.planner(problem, options, seed), 0.0, 0
+    planner, total, calls = methods.planner(problem, options, seed), 0.0, []
     search = planner.search(observation)
     for _ in range(options["moves"]):
         decision = planner.plan(search, options["budget"])
         observation, reward, terminated, truncated, _ = env.step(decision.action)
-        total, calls = total + float(reward), calls + decision.model_calls
+        total += float(reward)
+        calls.append(decision.model_calls)
         if terminated or truncated:
             break
         search.advance(observation)
-    return [{"return": total, "calls": calls}]
+    return [{"return": total, "calls": np.mean(calls)}]
 
 
 def spiel_episode(options: Options, seed: int) -> Rows:
     """A whole game. A second player is our UCT, at the same budget."""
     game: Any = gpvoc.adapters.from_openspiel(options["env"])
-    rng, side, total, calls = (
-        np.random.default_rng([seed, 1]),
-        seed % game.game.num_players(),
-        0.0,
-        0,
-    )
+    rng, side = np.random.default_rng([seed, 1]), seed % game.game.num_players()
+    total, calls = 0.0, []
     state = game.start(rng)
     planners = [gpvoc.Planner(game, "uct", seed=seed)] * 2
     planners[side] = methods.planner(game, options, seed)
@@ -130,16 +133,17 @@ def spiel_episode(options: Options, seed: int) -> Rows:
             searches[mover], options["budget" if mover == side else "rival"]
         )
         state, reward = game.step(state, decision.action, rng)
-        total, calls = total + (-1) ** side * reward, calls + decision.model_calls * (mover == side)
-    return [{"return": total, "calls": calls}]
+        total += (-1) ** side * reward
+        calls += [decision.model_calls] * (mover == side)
+    return [{"return": total, "calls": np.mean(calls or 0)}]
 
 
 # Each world's kind of episode, its options, its seeds, and UCT's rollouts for as many calls.
 WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
     "pig(winscore=30)": (spiel_episode, {"budget": 16, "moves": 1000, "rival": 32}, 100, 24),
     "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0}, 6, 10),
-    "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 40, "moves": 500}, 2, 8),
-    "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 100, "moves": 200}, 2, 8),
+    "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 9),
+    "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 9),
 }
 
 
