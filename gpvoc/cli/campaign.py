@@ -12,7 +12,8 @@ from gpvoc.envs.choice_tree import ChoiceTree, tree_of
 from gpvoc.errors import DataError
 from gpvoc.frontiers.base import Forecast
 from gpvoc.planner import Planner
-from gpvoc.problem.space import ListedSpace, Made, Space, is_numeric, line_of
+from gpvoc.problem.options import is_numeric
+from gpvoc.problem.space import ListedSpace, Made, Space, line_of
 from gpvoc.search.search import ledger_of
 from gpvoc.tables.cells import same_text, tidy_text
 from gpvoc.tables.numbers import parse

@@ -11,7 +11,7 @@ from rich.console import Console
 from gpvoc.errors import DataError
 from gpvoc.gp.fit import fit_prior
 from gpvoc.problem.encoding import Encoding
-from gpvoc.problem.space import is_numeric
+from gpvoc.problem.options import is_numeric
 from gpvoc.tables.table import Table
 
 MAX_NUMBERS = 50_000_000

@@ -17,7 +17,8 @@ from rich.text import Text
 from gpvoc.cli.campaign import Campaign
 from gpvoc.errors import DataError
 from gpvoc.files import replace_file
-from gpvoc.problem.space import Made, is_numeric
+from gpvoc.problem.options import is_numeric
+from gpvoc.problem.space import Made
 from gpvoc.tables.cells import as_text
 from gpvoc.tables.sheet import Sheet
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.problem.interval import Interval, ruler
-from gpvoc.problem.space import in_feature_order, is_numeric
+from gpvoc.problem.options import in_feature_order, is_numeric
 
 
 class Encoding:

@@ -6,7 +6,8 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import own_option, space_of
+from gpvoc.problem.options import own_option
+from gpvoc.problem.space import space_of
 
 SAMPLES = 4  # of a step, to see whether there is chance in it
 

@@ -16,7 +16,8 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import Options, Space, is_numeric, space_of
+from gpvoc.problem.options import Options, is_numeric
+from gpvoc.problem.space import Space, space_of
 
 MAX_CATEGORIES = 256  # of a step's actions, or of the states that it reaches
 MAX_CODED_STEPS = 128

@@ -10,7 +10,8 @@ from gpvoc.frontiers.payoffs.sources.base import Pool, Source, plain_terms
 from gpvoc.gp.columns import NONE
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import Made, Options, Space, in_feature_order, is_numeric, line_of
+from gpvoc.problem.options import Options, in_feature_order, is_numeric
+from gpvoc.problem.space import Made, Space, line_of
 from gpvoc.training.coders import Coder
 from gpvoc.training.observations import Design, Observations
 
