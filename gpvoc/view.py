@@ -1,10 +1,14 @@
 """Seeing a search: a plot of its posterior and its rollouts, and its tree as Graphviz text."""
 
+from collections.abc import Sequence
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gpvoc.engine.confidence import root_draws
+from gpvoc.frontiers.leaves import Leaves
+from gpvoc.problem.goals import Goal
 from gpvoc.search.search import Search, ledger_of
 from gpvoc.trees.cut import Cut
 from gpvoc.trees.forest import COUNT
@@ -18,9 +22,14 @@ PLOTTED_ACTIONS, LABEL_LENGTH = 10, 60
 
 
 def plot(search: Search) -> "Figure":
-    """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib."""
+    """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib.
+
+    With several outcomes, it draws the front instead.
+    """
     from matplotlib.figure import Figure
 
+    if len(goals := ledger_of(search).dynamics.goals) > 1:
+        return _plot_front(ledger_of(search).frontier.finalists(np.random.default_rng(0)), goals)
     leaves = ledger_of(search).frontier.leaves()
     cut, actions = leaves.cut, leaves.actions
     draws = cut.sign * root_draws(leaves, np.random.default_rng(0)).posterior
@@ -50,6 +59,34 @@ def plot(search: Search) -> "Figure":
         axis.get_major_locator().set_params(integer=True)
     for axes in (values, rollouts):
         axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _plot_front(leaves: Leaves, goals: Sequence[Goal]) -> "Figure":
+    """Each pair of objectives, and the first objective against each other outcome."""
+    from matplotlib.figure import Figure
+
+    goals = sorted(goals, key=lambda goal: not goal.objective)
+    pairs = [(x, y) for x, y in combinations(goals, 2) if y.objective or x is goals[0]]
+    width, front = min(len(pairs), 3), list((leaves.front or {}).values())
+    height, measured = -(-len(pairs) // width), list((leaves.measured or {}).values())
+    figure = Figure(figsize=(1 + 4.2 * width, 3.8 * height), layout="constrained")
+    for place, (x, y) in enumerate(pairs, 1):
+        axes = figure.add_subplot(height, width, place)
+        for label, designs, size, colour, marker in (
+            ("measured", measured, 16, "silver", "o"),
+            ("front", front, 30, "C0", "o"),
+            ("compromise", front[:1], 150, "C1", "*"),
+        ):
+            across, up = ([design[goal.name] for design in designs] for goal in (x, y))
+            axes.scatter(across, up, size, color=colour, marker=marker, label=label)
+        for goal, axis, line in ((x, axes.xaxis, axes.axvline), (y, axes.yaxis, axes.axhline)):
+            axis.set_label_text(_short(goal.name), parse_math=False)
+            for mark in (goal.low, goal.high, goal.aim):
+                if mark is not None and np.isfinite(mark):
+                    line(mark, color="grey", linestyle=":" if mark is goal.aim else "--")
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(handles=figure.axes[0].collections, loc="outside upper center", ncols=3)
     return figure
 
 

@@ -85,7 +85,7 @@ class Campaign:
     def _forecast(self, designs: Sequence[Made]) -> Forecast | None:
         lines = list(map(line_of, designs))
         rng = np.random.default_rng(self._seed)
-        return ledger_of(self._search).frontier.forecast(lines, rng) if lines else None
+        return ledger_of(self._search).frontier.forecast(lines, rng)[0] if lines else None
 
 
 def _widened(table: Table, ranges: Sequence[str], values: Sequence[str]) -> dict[str, list[Any]]:

@@ -7,7 +7,7 @@ from gpvoc.frontiers.base import Frontier, Settings
 from gpvoc.frontiers.evaluator.frontier import EvaluatorFrontier
 from gpvoc.frontiers.interval.frontier import IntervalFrontier
 from gpvoc.frontiers.interval.widening import Widening
-from gpvoc.frontiers.payoffs.choice import payoff_frontier
+from gpvoc.frontiers.payoffs.choice import payoff_frontier, space_frontier
 from gpvoc.frontiers.tree.frontier import TreeFrontier
 from gpvoc.policies import POLICIES
 from gpvoc.problem.dynamics import TooLargeError
@@ -18,6 +18,8 @@ from gpvoc.trees.growth import whole_cut
 
 def assemble(moves: Moves, settings: Settings, earlier: Frontier | None) -> Frontier:
     dynamics, root, given = moves.dynamics, moves.root, settings.priors.given
+    if frontier := space_frontier(moves, settings, earlier):
+        return frontier
     if not (options := dynamics.options(hashable(root))):
         raise ProblemError(f"the root state {root!r} is terminal: it has no action to choose.")
     if settings.policy == "uct" and isinstance(options, Interval):

@@ -25,6 +25,8 @@ class RootDraws(NamedTuple):
 
 
 def root_draws(leaves: Leaves, rng: np.random.Generator) -> RootDraws:
+    if (own := leaves.own_draws(rng)) is not None:
+        return RootDraws(own, own)
     beliefs, tree, doubt, parts = leaves.beliefs(), leaves.tree, leaves.doubt(), []
     for belief in beliefs:
         focus = KnowledgeState(tree, belief, rng).focus(leaves.drawn, leaves.drawn)

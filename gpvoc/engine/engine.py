@@ -9,6 +9,7 @@ from gpvoc.arrays import Floats
 from gpvoc.engine.assembly import assemble
 from gpvoc.engine.confidence import prob_best, root_draws
 from gpvoc.frontiers.base import Frontier, Past, Result, Settings, Start
+from gpvoc.frontiers.leaves import Front
 from gpvoc.policies import POLICIES, stopping
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.line import Line
@@ -24,6 +25,7 @@ class Recommendation(NamedTuple):
     values: dict[Action, float]
     prob_best: dict[Action, float] | None
     path: tuple[Action, ...]
+    front: Front | None
 
 
 class Engine:
@@ -92,6 +94,7 @@ class Engine:
             _by_action(leaves.actions, self.frontier.sign * values),
             None if chances is None else _by_action(leaves.actions, chances),
             path,
+            leaves.front,
         )
 
     def voc(self, rng: np.random.Generator) -> Floats:

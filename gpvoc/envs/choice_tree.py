@@ -10,9 +10,10 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.problem.encoding import Encoding
+from gpvoc.problem.goals import goals_of
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
-from gpvoc.problem.space import Design, Forbidden, ListedSpace, Made, Space
+from gpvoc.problem.space import Design, Forbidden, ListedSpace, Made, Space, space_of
 from gpvoc.tables.table import Format, Table, read_table
 
 
@@ -23,11 +24,16 @@ class ChoiceTree(MDP):
 
     Args:
         choices: For each name: a list of numbers, a list of categories, an `Interval`, or a `When`.
-        score: The outcome of a design, given as `{name: option}`.
+        score: The outcome of a design, given as `{name: option}`. With `outcomes`, it returns
+            `{name: number}`, and may leave some out.
         forbidden: Partial designs that none may contain, or a function that is true of a
             forbidden whole design.
         minimise: Seek the lowest outcome.
         noisy: Whether a design's outcome varies from run to run. None finds out.
+        constraints: Texts such as `"a + 2 * b <= 100"`, `"count(a, b, c) <= 2"` or `"oven = gas"`,
+            which every proposal obeys. Added results that break them still teach.
+        outcomes: For each outcome's name, `"max"`, `"min"`, a bound such as `">=95"`, or a value to
+            aim at such as `"=7"`. `decision.front` then has the best trade-offs.
     """
 
     root: Made = ()
@@ -35,17 +41,23 @@ class ChoiceTree(MDP):
     def __init__(
         self,
         choices: Mapping[str, Any],
-        score: Callable[[Design], float],
+        score: Callable[[Design], Any],
         *,
         forbidden: Forbidden = (),
         minimise: bool = False,
         noisy: bool | None = None,
+        constraints: Iterable[str] = (),
+        outcomes: Mapping[str, str] | None = None,
     ) -> None:
         if not callable(score):
             raise ProblemError(f"score is {score!r}; expected a function of a design.")
-        self._set_space(Space(choices, forbidden), minimise, noisy)
+        if minimise and outcomes is not None:
+            raise ProblemError("got both minimise and outcomes; give that outcome the goal 'min'.")
+        space = Space(choices, forbidden, () if constraints is None else constraints)
+        space.goals = () if outcomes is None else goals_of(outcomes)
+        self._set_space(space, minimise, noisy)
         self._score = score
-        if not self.actions(self.root):
+        if space.is_empty() if space_of(self, "actions") else not self.actions(self.root):
             raise ProblemError("every design is forbidden.")
 
     @staticmethod

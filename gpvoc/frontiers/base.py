@@ -242,9 +242,9 @@ class Frontier(ABC):
     def prior(self) -> Prior:
         """The hyperparameters learnt so far."""
 
-    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
-        """Of whole lines; None without a model of them."""
-        return None
+    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> list[Forecast | None]:
+        """Of whole lines, for each outcome; None without a model of it."""
+        return [None]
 
 
 def next_revision(results: int) -> int:

@@ -13,6 +13,7 @@ from gpvoc.gp.surrogate import Surrogate
 from gpvoc.policies.base import Policy
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
@@ -25,6 +26,7 @@ DOUBT = 2.5  # returns are biased, since no playout or evaluator plays best
 UNMEASURED_DOUBT = 4.0  # payoffs are not, but the GP may know less of the others than it thinks
 
 Path = tuple[Action, ...]
+Front = dict[Path, Outcomes]
 
 
 class Leaves(ABC):
@@ -34,9 +36,13 @@ class Leaves(ABC):
         samples: Of the hyperparameters, that a decision averages over; 0 for the central ones.
         drawn: The most leaves whose values are drawn; the others stay at their means.
         doubted: One draw in so many takes a learnt prior to be too sure of itself.
+        front: The best trade-offs, if there are several outcomes.
+        measured: All designs that could be on it.
     """
 
     samples, drawn, doubted = 0, DENSE_LEAVES, 3
+    front: Front | None = None
+    measured: Front | None = None
 
     @property
     @abstractmethod
@@ -85,6 +91,10 @@ class Leaves(ABC):
     def doubt(self) -> Floats:
         """`[m]` how many times wider each leaf's posterior is, if a learnt prior is wrong."""
         return np.full(self.tree.num_leaves, DOUBT)
+
+    def own_draws(self, rng: np.random.Generator) -> Floats | None:
+        """`[actions, k]` of the root actions' values, if those are no back-up of one belief."""
+        return None
 
     def under_proofs(self, draws: Floats, rng: np.random.Generator) -> Floats:
         """`[actions, k]` draws that rank the root's actions, given what is proven of them."""

@@ -43,10 +43,13 @@ class Warp(NamedTuple):
         return cls(sign, pivot, spread or -float(gains[~better].max()))
 
     def __call__(self, targets: Pooled) -> Pooled:
-        short, slope = self._shortfall(targets.mean), self.slope(targets.mean)
+        slope = self.slope(targets.mean)
+        return Pooled(targets.counts, self.apply(targets.mean), targets.squares * slope * slope)
+
+    def apply(self, values: Floats) -> Floats:
+        short = self._shortfall(values)
         pulled = self.pivot - self.sign * self.spread * BEND * np.log1p(np.log1p(short) / BEND)
-        mean = np.where(short > 0, pulled, targets.mean)
-        return Pooled(targets.counts, mean, targets.squares * slope * slope)
+        return np.where(short > 0, pulled, values)
 
     def slope(self, values: Floats) -> Floats:
         short = self._shortfall(values)

@@ -12,6 +12,7 @@ from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
+from gpvoc.problem.space import Space, declared_space
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
 MAX_ACTIONS = 250_000  # in one tree, and so in one state
@@ -30,6 +31,9 @@ class Dynamics:
 
     Attributes:
         menus: Whether a few of an interval's values may stand for all.
+        unfiltered: A space all of whose options are offered, for a search that keeps to the
+            allowed designs by itself.
+        goals: One for each outcome, if a result is not one number.
         exact: Whether it lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
@@ -40,6 +44,8 @@ class Dynamics:
     def __init__(self, problem: MDP, menus: bool = False) -> None:
         _check_interface(problem)
         self.problem, self.menus = problem, menus
+        self.unfiltered: Space | None = None
+        self.goals = space.goals if (space := declared_space(problem)) else ()
         self.exact = defines(problem, "transitions")
         self.has_step = defines(problem, "step")
         self.has_payoff = defines(problem, "payoff")
@@ -69,7 +75,10 @@ class Dynamics:
 
     def options(self, state: State) -> Sequence[Action] | Interval:
         """The actions, or an interval that holds too many to list."""
-        actions = self.problem.actions(state)
+        if self.unfiltered:
+            actions: Any = choice.options if (choice := self.unfiltered.next_choice(state)) else ()
+        else:
+            actions = self.problem.actions(state)
         if isinstance(actions, (tuple, list)) and len(actions) <= MAX_ACTIONS:
             return actions
         if isinstance(actions, Interval):

@@ -52,6 +52,10 @@ class Moves:
         """`actions` cannot leave a forbidden value out of an interval, so its space is asked."""
         return self._space is None or self._space.allows(line[-1].state)
 
+    def obeys(self, line: Line, recorded: bool = False) -> bool:
+        """Whether it meets a space's constraints, if need be as `recorded` to a few digits."""
+        return self._space is None or self._space.obeys(line[-1].state, recorded)
+
     def worth(self, line: Line) -> tuple[float, float]:
         """A line's discounted rewards, and the weight of what comes after it."""
         total, weight = 0.0, 1.0

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line, Sample, Step
 from gpvoc.problem.mdp import State
@@ -35,6 +36,7 @@ class Estimate(NamedTuple):
         choices: Those of a built-in playout, as positions in each state's actions.
         steps: Its steps, if its frontier has a use for them.
         cut: Whether it was stopped only because it went on too long.
+        outcomes: Those that were measured, for a problem with goals. `value` is then 0.
     """
 
     value: float
@@ -42,6 +44,12 @@ class Estimate(NamedTuple):
     steps: Line | None = None
     cut: bool = False
     findings: Findings | None = None
+    outcomes: Outcomes | None = None
+
+    @property
+    def told(self) -> float | Outcomes:
+        """As the user gave it."""
+        return self.outcomes or self.value
 
     @property
     def calls(self) -> int:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.mdp import Action
 
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
+EMPTY_FRONT = "no design is measured on every outcome and meets the bounds; path is the nearest"
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Decision:
             `"exhausted"` (no rollout can change anything), or `"caller"` (none of these yet).
         model_calls: Calls to `transitions` and `step`, those of built-in playouts included.
         failures: Rollouts that gave no result. They are not among `rollouts`.
+        front: With `outcomes`, those of the measured designs that meet the bounds and that no other
+            beats, by path. `path` is then the one that falls least short on its worst objective.
     """
 
     action: Action
@@ -29,6 +33,7 @@ class Decision:
     stopped: str
     model_calls: int
     failures: int
+    front: dict[tuple[Action, ...], Outcomes] | None = None
 
     def __str__(self) -> str:
         shown = shown_actions(self)
@@ -44,7 +49,13 @@ class Decision:
         if len(self.values) > len(shown):
             lines.append(f"  and {len(self.values) - len(shown)} more")
         path = ", ".join(map(repr, self.path[:SHOWN_STEPS]))
-        return "\n".join([*lines, f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else "")])
+        lines.append(f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else ""))
+        if self.front:
+            outcomes = ", ".join(f"{name} {x:.5g}" for name, x in self.front[self.path].items())
+            lines.append(f"  outcomes: {outcomes} (designs on the front: {len(self.front)})")
+        elif self.front is not None:
+            lines.append(f"  {EMPTY_FRONT}")
+        return "\n".join(lines)
 
 
 def shown_actions(decision: Decision) -> list[Action]:

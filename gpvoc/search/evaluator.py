@@ -1,6 +1,8 @@
 """Carrying out trials: a payoff, the user's estimate, or a random playout."""
 
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ import torch
 from gpvoc.arrays import Numbers, one_number, plain_array
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.goals import Goal
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate, Playout
 from gpvoc.search.failures import Failure
@@ -55,6 +58,8 @@ class Evaluator:
         estimate, state, weight = playout(dynamics, trial.state, trial.steps_left, rng)
         if weight is None or not dynamics.has_payoff:
             return estimate
+        if dynamics.goals:
+            return checked_result(dynamics.problem.payoff(state, rng), trial, dynamics.goals)
         payoff = finite_result(dynamics.problem.payoff(state, rng), trial)
         return estimate._replace(value=estimate.value + weight * payoff)
 
@@ -78,6 +83,36 @@ class Evaluator:
         }
 
 
+def checked_result(value: Any, trial: Trial, goals: Sequence[Goal]) -> Estimate:
+    """A number, or with goals `{name: number}`. None and NaN stand for a lacking outcome."""
+    if not goals:
+        return Estimate(finite_result(value, trial))
+    names, start = [goal.name for goal in goals], f"the score of {trial.state!r} (trial {trial.id})"
+    if not hasattr(value, "items"):
+        raise RolloutError(f"{start} is {value!r}; expected {{name: number}} for {names}.")
+    outcomes = {}
+    for name, given in value.items():
+        if name not in names:
+            raise RolloutError(f"{start} has {name!r}, which is not among the outcomes {names}.")
+        if (number := one_number(given)) is not None and abs(number) <= LARGEST:
+            outcomes[name] = number
+        elif not _is_lacking(given):
+            raise RolloutError(
+                f"{start} has {given!r} for {name!r}; "
+                f"expected a finite number within ±{LARGEST:g}, or None."
+            )
+    if not outcomes:
+        raise RolloutError(f"{start} is {value!r}; expected a number for at least one of {names}.")
+    return Estimate(0.0, outcomes=outcomes)
+
+
+def _is_lacking(given: Any) -> bool:
+    try:
+        return given is None or math.isnan(given)
+    except (TypeError, ValueError, OverflowError):
+        return False
+
+
 def finite_result(value: float, trial: Trial) -> float:
     """The value as a float. Tensors and arrays of one element will do."""
     if (number := one_number(value)) is not None and abs(number) <= LARGEST:
@@ -87,7 +122,8 @@ def finite_result(value: float, trial: Trial) -> float:
 
 def _not_finite(value: object, trial: Trial) -> RolloutError:
     source = "payoff of" if trial.terminal else "rollout from"
+    hint = " For several outcomes, give ChoiceTree outcomes=." * isinstance(value, dict)
     return RolloutError(
         f"the {source} {trial.state!r} (trial {trial.id}) gave {value!r}; "
-        f"expected a finite number within ±{LARGEST:g}."
+        f"expected a finite number within ±{LARGEST:g}.{hint}"
     )

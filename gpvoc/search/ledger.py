@@ -4,7 +4,8 @@ import math
 import os
 import uuid
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from gpvoc.engine.engine import Engine
 from gpvoc.errors import GpvocWarning
 from gpvoc.frontiers.base import Event, Frontier, Past, Result, Settings, Start
 from gpvoc.problem.dynamics import MAX_STEPS
+from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.moves import Moves
 from gpvoc.problem.paths import whole_line
 from gpvoc.problem.playout import Estimate
-from gpvoc.search.evaluator import finite_result
+from gpvoc.search.evaluator import checked_result
 from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.trial import Trial
 from gpvoc.training.critic.memos import Memo
@@ -45,7 +47,7 @@ class Ledger:
         self._moves, self._settings, self.dynamics = moves, settings, moves.dynamics
         self._earlier, self._seed, self.next_id = earlier, seed, next_id
         self.engine = Engine(moves, settings, earlier)
-        self.added: dict[int, float] = {}
+        self.added: dict[int, float | Outcomes] = {}
         self._told: dict[int, tuple[Start, Result]] = {}
         self._kept: list[Line] = []
         self._written: set[str] = set()  # what the journal's memos have described
@@ -53,7 +55,7 @@ class Ledger:
         self._resumed: set[int] = set()
         self.pending: dict[int, tuple[Trial, Start]] = {}
         self.failed: dict[int, Start] = {}
-        self.results: dict[int, float] = {}
+        self.results: dict[int, float | Outcomes] = {}
         self.budget: int | None = None
         self.exhausted = self._warned = self._said_overruled = False
         self.playout_steps = 0
@@ -74,7 +76,7 @@ class Ledger:
 
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
-        journal = Journal(path, self.dynamics.problem, self._moves.root, self._origin)
+        journal = Journal(path, self.dynamics, self._moves.root, self._origin)
         try:
             self._read(journal)
         except BaseException:
@@ -108,10 +110,10 @@ class Ledger:
     def tell(self, trial: Trial, estimate: Estimate) -> None:
         number, length = trial.id, estimate.calls
         if (told := self.results.get(number, self.added.get(number))) is not None:
-            if estimate.value != told:
+            if estimate.told != told:
                 raise ValueError(
                     f"trial {number} was told {told!r}, and now a different "
-                    f"result, {estimate.value!r}; each trial has one, unless that is withdrawn."
+                    f"result, {estimate.told!r}; each trial has one, unless that is withdrawn."
                 )
             self._flush()
             return
@@ -121,10 +123,10 @@ class Ledger:
             self.frontier.release(self.failed[number])
         try:
             if self._journal:
-                self._journal.told(number, estimate.value, length)
+                self._journal.told(number, estimate.told, length)
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
-            (self.added if added else self.results)[number] = estimate.value
+            (self.added if added else self.results)[number] = estimate.told
             result = Result(number, estimate, trial.seed, length, added)
             self._told[number], self.exhausted = (start, _without_steps(result)), False
             self.playout_steps += length
@@ -153,11 +155,12 @@ class Ledger:
             if self._journal:
                 self._journal.mark("fail", number)
 
-    def add(self, path: Iterable[Action], value: float) -> Trial:
+    def add(self, path: Iterable[Action], value: float | Mapping[str, Any]) -> Trial:
         line = whole_line(self._moves, path)
         offset, weight = self._moves.worth(line)
         trial = Trial(self.next_id, line[-1].state, self._next_seed(), True, 0, None, self._origin)
-        rest = (finite_result(value, trial) - offset) / weight if weight else 0.0
+        estimate = checked_result(value, trial, self.dynamics.goals)
+        rest = (estimate.value - offset) / weight if weight else 0.0
         cut_short = self.dynamics.options(line[-1].state)
         own = offset + weight * self.dynamics.horizon_value(line[-1].state)
         known = cut_short or (self.dynamics.exact and not self.dynamics.has_payoff)
@@ -172,7 +175,7 @@ class Ledger:
             if self._journal:
                 self._journal.asked(trial.id, trial.seed, line, added=True)
         finally:
-            self.tell(trial, Estimate(rest))
+            self.tell(trial, estimate._replace(value=rest))
         return trial
 
     def withdraw(self, number: int) -> None:

@@ -2,13 +2,15 @@
 
 import copy
 import os
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Self
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 
 from gpvoc.checks import amount, whole_number
+from gpvoc.errors import GpvocWarning
 from gpvoc.frontiers.base import Frontier, Settings
 from gpvoc.frontiers.leaves import Leaves
 from gpvoc.gp.belief import Belief
@@ -18,9 +20,8 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.playout import Estimate
-from gpvoc.search.decision import Decision
-from gpvoc.search.evaluator import finite_result
+from gpvoc.search.decision import EMPTY_FRONT, Decision
+from gpvoc.search.evaluator import checked_result
 from gpvoc.search.ledger import Ledger
 from gpvoc.search.trial import Trial
 from gpvoc.trees.cut import Leaf
@@ -57,17 +58,20 @@ class Search:
         whole_number("n", n, 0)
         return self._ledger.ask(n, self._rng)
 
-    def tell(self, trial: Trial, value: float) -> None:
-        """Report the return from `trial.state`. Any order will do, and so will a repeat."""
+    def tell(self, trial: Trial, value: float | Mapping[str, Any]) -> None:
+        """Report the return from `trial.state`, or its outcomes by name.
+
+        Any order will do, and so will a repeat.
+        """
         self._ledger.check(trial)
-        self._ledger.tell(trial, Estimate(finite_result(value, trial)))
+        self._ledger.tell(trial, checked_result(value, trial, self._ledger.dynamics.goals))
 
     def fail(self, trial: Trial) -> None:
         """Report that a trial gave no result. Its leaf rests, the longer the more it fails."""
         self._ledger.check(trial)
         self._ledger.fail(trial.id)
 
-    def add(self, path: Iterable[Action], value: float) -> Trial:
+    def add(self, path: Iterable[Action], value: float | Mapping[str, Any]) -> Trial:
         """Take in the return of a whole line, measured elsewhere. It is not a rollout."""
         return self._ledger.add(path, value)
 
@@ -85,14 +89,17 @@ class Search:
     def decision(self) -> Decision:
         """What to do on present knowledge. Asking changes nothing that the search does next."""
         ledger, solved = self._ledger, self._ledger.frontier.solved
-        values, prob_best, path = ledger.engine.decide(ledger.budget, self._rng_for_looking())
+        values, prob_best, path, front = ledger.engine.decide(
+            ledger.budget, self._rng_for_looking()
+        )
         ledger.warn_if_overruled()
         stopped = "exhausted" if solved or ledger.exhausted else "caller"
         stopped = "solved" if solved and not ledger.overruled else stopped
         calls = ledger.dynamics.calls + ledger.playout_steps
-        return Decision(
-            path[0], values, prob_best, path, self.rollouts, stopped, calls, len(ledger.failed)
-        )
+        if front == {} and (ledger.results or ledger.added):
+            warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
+        facts = self.rollouts, stopped, calls, len(ledger.failed)
+        return Decision(path[0], values, prob_best, path, *facts, front)
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:
         """Move to the state that was really reached, keeping its subtree and the learnt prior.

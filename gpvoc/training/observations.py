@@ -2,12 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.data import Pooled
 from gpvoc.problem.line import Line
 
@@ -37,6 +37,9 @@ class Design(NamedTuple):
 class Observations:
     """Every design that was handed out or has a result, numbered.
 
+    Args:
+        admits: Whether a line may be the answer; by default all may.
+
     Attributes:
         results: The number and payoff of each, in the order told.
         varied: Whether any design has given two different payoffs.
@@ -44,7 +47,8 @@ class Observations:
         streak: The failures since the last result.
     """
 
-    def __init__(self, columns: int) -> None:
+    def __init__(self, columns: int, admits: Callable[[Line], bool] | None = None) -> None:
+        self._admits, self._admitted = admits, list[bool]()
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
         self.results: list[tuple[int, float]] = []
@@ -72,6 +76,11 @@ class Observations:
     def measured(self) -> Ints:
         return np.flatnonzero(self.table[:, COUNT])
 
+    @property
+    def admitted(self) -> Mask:
+        """`[n]` the designs that may be the answer. The others only teach."""
+        return np.array(self._admitted, np.bool_)
+
     def pooled(self, numbers: Ints) -> Pooled:
         return Pooled(*self.table[numbers, :PENDING].T.copy())
 
@@ -90,6 +99,7 @@ class Observations:
             self._rows = np.vstack([self._rows, np.zeros_like(self._rows)])
         if number == len(self):
             self.designs.append(design)
+            self._admitted.append(self._admits is None or self._admits(design.line))
         elif sign * (design.offset - self.designs[number].offset) <= 0:
             return number
         self.designs[number] = design
@@ -100,6 +110,7 @@ class Observations:
         """Make the newest design a candidate again, if nothing has come of it."""
         if number == len(self) - 1 and not self.table[number].any():
             del self.numbers[self.designs.pop().key]
+            self._admitted.pop()
 
     def record(self, number: int, payoff: float) -> None:
         row = self._note_retry(number, True)
@@ -121,7 +132,8 @@ class Observations:
             return 0
         numbers, payoffs = map(np.array, zip(*self.results, strict=True))
         offsets, weights = self.terms[numbers].T
-        return len(payoffs) - 1 - int(np.argmax(sign * (offsets + weights * payoffs)))
+        gains = (sign * (offsets + weights * payoffs))[self.admitted[numbers]]
+        return len(gains) - 1 - int(gains.argmax()) if len(gains) else 0
 
     def shows_no_noise(self) -> bool:
         """Whether repeats have agreed more often than noise explains.

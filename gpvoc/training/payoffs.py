@@ -69,10 +69,13 @@ class Payoffs:
     def inherit(self, earlier: "Payoffs") -> None:
         self.learner = Learner(self.learner.model, self._seed, earlier.learner)
 
-    def updated(self, observations: Observations, effort: float = 1.0) -> "Payoffs":
+    def updated(
+        self, observations: Observations, effort: float = 1.0, waste: bool = True
+    ) -> "Payoffs":
+        """`waste` is whether `log_success` will be asked for."""
         new = copy.copy(self)
         new._last = vars(new).pop("central", None)
-        for cached in ("ensemble", "_smoothed"):
+        for cached in ("ensemble", "smoothed"):
             vars(new).pop(cached, None)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
@@ -80,7 +83,7 @@ class Payoffs:
         echoes = new._echoes(observations)
         new._learn_payoffs(observations, echoes, effort)
         wasted = observations.table[:, FAILURES] + echoes
-        new._waste = new._learn_waste(observations, wasted) if wasted.any() else None
+        new._waste = new._learn_waste(observations, wasted) if waste and wasted.any() else None
         return new
 
     @cached_property
@@ -96,15 +99,23 @@ class Payoffs:
         learner = self.learner
         return Process(learner.model, learner.samples(ENSEMBLE), learner.units, self.data)
 
-    def ranking(self, observations: Observations, sign: int, boldness: float = 0.0) -> Ints:
-        """The measured designs, best first, by posterior mean plus so many standard errors."""
+    def ranking(
+        self, observations: Observations, sign: int, boldness: float = 0.0, admitted: bool = True
+    ) -> Ints:
+        """The measured designs, best first, by posterior mean plus so many standard errors.
+
+        Args:
+            admitted: Whether those that may be the answer, or the others.
+        """
         offsets, weights = observations.terms[self.numbers].T
         errors = np.sqrt(self.ensemble.noise.mean() / self.data.targets.counts)
-        values = sign * (offsets + weights * self._smoothed) + boldness * weights * errors
-        return self.numbers[np.argsort(-values, kind="stable")]
+        values = sign * (offsets + weights * self.smoothed) + boldness * weights * errors
+        ranked = self.numbers[np.argsort(-values, kind="stable")]
+        return ranked[observations.admitted[ranked] == admitted]
 
     @cached_property
-    def _smoothed(self) -> Floats:
+    def smoothed(self) -> Floats:
+        """The posterior means of `data`."""
         return np.atleast_2d(self.ensemble.smoothed()).mean(axis=0)
 
     def at(self, points: Floats, numbers: Ints) -> Surrogate:
@@ -148,6 +159,7 @@ class Payoffs:
     def _learn_payoffs(self, observations: Observations, echoes: Floats, effort: float) -> None:
         measured = observations.measured
         gains = (self._sign or 1) * observations.table[measured, MEAN]
+        gains[~observations.admitted[measured]] = -np.inf
         self.numbers = numbers = _affordable(measured, gains, MAX_POINTS)
         inputs = Inputs.of(observations.points[numbers], numbers)
         data = TrainingData(inputs, observations.pooled(numbers), self.exact)

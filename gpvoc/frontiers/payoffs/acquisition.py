@@ -1,10 +1,11 @@
 """The value of evaluating each candidate, when the answer has to be a design that was measured."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.frontiers.payoffs.sources.base import Pool
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.data import Inputs
@@ -22,15 +23,21 @@ RETRY_CHANCE = 0.01  # that a design which failed succeeds next time, until retr
 TIE = 1e-7  # log VOCs this close are taken for equal, and left to the seed
 
 
-class Acquisition(KnowledgeState):
+class Acquisition(KnowledgeState, ABC):
     """Its leaves are the observed designs that still matter, and then a pool's candidates.
 
+    Args:
+        payoffs: Has the chance that a design gives a result.
+        leaders: The numbers of the measured designs that may be the answer, or worth a repeat.
+        exact: Whether a repeat can teach nothing.
+
     Attributes:
-        known: The numbers of those observed designs, the measured ones first.
+        known: The numbers of those observed designs, the leaders first.
         log_chance: For each leaf, that it gives a result; minus infinity if it is barred.
         scores: Gives `[m]` log VOCs for a number of repeats. A frontier may put in its own.
         ranked: What it gave last.
         expected: The pool's candidates that have been chosen.
+        spacing: Candidates this close to a chosen one, in every coordinate, are barred.
     """
 
     def __init__(
@@ -38,22 +45,17 @@ class Acquisition(KnowledgeState):
         payoffs: Payoffs,
         observations: Observations,
         pool: Pool,
-        sign: int,
+        leaders: Ints,
+        exact: bool,
         rng: np.random.Generator,
     ) -> None:
         self._observations, self._pool, table = observations, pool, observations.table
-        bold, best = (payoffs.ranking(observations, sign, boldness) for boldness in (2.0, 0.0))
-        leaders = np.union1d(bold[:RIVALS], best[:4])
         failed = np.flatnonzero((table[:, STREAK] > 0) & (table[:, COUNT] == 0))[-RECENT_FAILURES:]
         others = np.setdiff1d(np.union1d(np.flatnonzero(table[:, PENDING]), failed), leaders)
         self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
-        numbers = np.concatenate([self.known, len(observations) + np.arange(len(pool.points))])
-        self.points = np.vstack([observations.points[self.known], pool.points])
-        self._terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
-        self._chains = LowRankBelief(payoffs.ensemble.at(Inputs.of(self.points, numbers)))
-        self._exact, self._noisy = payoffs.exact, payoffs.noisy
-        self._answers = list(range(len(leaders)))
-        self.log_chance = payoffs.log_success(self.points, numbers)
+        self._numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
+        self.points, self._exact = np.vstack([observations.points[self.known], pool.points]), exact
+        self.log_chance = payoffs.log_success(self.points, self._numbers)
         # Where runs fail, no result ever corrects a rosy guess, which would outweigh any odds.
         least = np.log(1 - DARING ** (1 + observations.streak))
         self.log_chance -= LAST_RESORT * (
@@ -63,11 +65,20 @@ class Acquisition(KnowledgeState):
         self.scores: Callable[[int], Floats] = self.log_voc
         self.ranked: Floats = np.zeros(0)
         self.expected: list[int] = []
-        super().__init__(choice_among(len(numbers), sign), None, rng)
+        self.spacing = 0.0
+        super().__init__(choice_among(len(self.points), 1), None, rng)
 
-    @property
-    def noisy(self) -> bool:
-        return self._noisy
+    @abstractmethod
+    def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
+        """`[m]` of so many results at each leaf, with its `log_chance`.
+
+        Args:
+            widening: A factor on how far a result is expected to move the belief.
+        """
+
+    @abstractmethod
+    def _fantasise(self, leaf: int, answers: bool) -> None:
+        """As if it had given its expected result, which may be the answer if it `answers`."""
 
     def design(self, leaf: int) -> Design | None:
         """None if it turns out to be forbidden."""
@@ -75,20 +86,21 @@ class Acquisition(KnowledgeState):
             return self._observations.designs[self.known[leaf]]
         return self._pool.design(leaf - len(self.known))
 
-    def with_fantasies(self) -> "Acquisition":
+    def expect_pending(self) -> None:
         """Count on the pending trials, and expect to learn nothing where designs have failed."""
         for leaf, row in enumerate(self._observations.table[self.known]):
             for _ in range(int(row[PENDING])):
                 self.expect(leaf)
             if row[STREAK] and not row[COUNT]:
-                self._chains.fantasise(leaf)
-        return self
+                self._fantasise(leaf, False)
 
     def expect(self, leaf: int) -> None:
-        self._chains.fantasise(leaf)
-        self.expected += [leaf] * (leaf >= len(self.known))
-        if leaf not in self._answers:
-            self._answers.append(leaf)
+        new = leaf >= len(self.known)
+        self._fantasise(leaf, new or self._observations.admitted[self.known[leaf]])
+        self.expected += [leaf] * new
+        if self.spacing:
+            twins = (np.abs(self.points - self.points[leaf]) <= self.spacing).all(axis=1)
+            self.log_chance[twins] = -np.inf
         if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
             self.log_chance[leaf] = -np.inf
 
@@ -106,19 +118,52 @@ class Acquisition(KnowledgeState):
             else:
                 yield leaf, design
 
+    def _weigh_history(self, rows: Floats) -> None:
+        tries, successes = self._observations.retries
+        chance = self.log_chance[: len(rows)]
+        chance += rows[:, STREAK] * np.log((successes + RETRY_CHANCE) / (tries + 1))
+        chance[(rows[:, STREAK] >= MOST_TRIES) | (self._exact & (rows[:, COUNT] > 0))] = -np.inf
+        chance[~self._observations.admitted[self.known]] = -np.inf
+
+
+class Improvement(Acquisition):
+    """For one outcome: the knowledge gradient between each leaf and the best other answer.
+
+    Without noise that is the expected improvement. It is averaged over the GP's chains.
+    """
+
+    def __init__(
+        self,
+        payoffs: Payoffs,
+        observations: Observations,
+        pool: Pool,
+        sign: int,
+        rng: np.random.Generator,
+    ) -> None:
+        bold, best = (payoffs.ranking(observations, sign, boldness) for boldness in (2.0, 0.0))
+        leaders = np.union1d(bold[:RIVALS], best[:4])
+        super().__init__(payoffs, observations, pool, leaders, payoffs.exact, rng)
+        self._terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
+        self._chains = LowRankBelief(payoffs.ensemble.at(Inputs.of(self.points, self._numbers)))
+        self._noisy, self._answers = payoffs.noisy, list(range(len(leaders)))
+
+    @property
+    def noisy(self) -> bool:
+        return self._noisy
+
+    def _fantasise(self, leaf: int, answers: bool) -> None:
+        self._chains.fantasise(leaf)
+        if answers and leaf not in self._answers:
+            self._answers.append(leaf)
+
     def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
-        """The knowledge gradient between each leaf and the best other answer, over the chains.
-
-        Without noise that is the expected improvement.
-
-        Args:
-            widening: A factor on how far a result is expected to move the belief.
-        """
         belief, (offsets, weights), count = self._chains, self._terms, len(self.points)
         if not count:
             return np.zeros(0)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
         values, chains = offsets + weights * means, np.arange(len(means))
+        if self._observations.results and not self._answers:  # any result will be the answer
+            return np.log(values.mean(axis=0) - values.min() + 1e-300) + self.log_chance
         answers = np.array(self._answers, np.int64) if self._answers else np.arange(count)
         order = answers[np.argsort(-values[:, answers], kind="stable")[:, :2]]
         first, second = order[:, 0], order[:, -1]
@@ -134,9 +179,3 @@ class Acquisition(KnowledgeState):
         lines = np.stack([values, rivals], axis=-1).reshape(-1, 2)
         logs = log_rises_above(now.ravel(), lines, slopes).reshape(values.shape).clip(min=-1e18)
         return np.logaddexp.reduce(logs) - np.log(len(means)) + self.log_chance
-
-    def _weigh_history(self, rows: Floats) -> None:
-        tries, successes = self._observations.retries
-        chance = self.log_chance[: len(rows)]
-        chance += rows[:, STREAK] * np.log((successes + RETRY_CHANCE) / (tries + 1))
-        chance[(rows[:, STREAK] >= MOST_TRIES) | (self._exact & (rows[:, COUNT] > 0))] = -np.inf

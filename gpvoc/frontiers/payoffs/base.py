@@ -1,6 +1,7 @@
 """What the frontiers for payoffs share: every result trains one GP over finished lines."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -43,21 +44,21 @@ class PayoffFrontier(Frontier):
         earlier: Frontier | None,
     ) -> None:
         super().__init__(moves)
-        self.coder, self.size, self.observations = coder, size, Observations(len(coder.columns))
-        noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
-        sample = np.array([design.point for design in stock])
-        self._revised = Payoffs(
-            coder.columns,
-            sample,
-            settings.priors,
-            noisy,
-            tame * self.sign,
-            moves.seed,
-            self.hyperprior,
-        )
+        self.coder, self.size, self._priors = coder, size, settings.priors
+        self._like = np.array([design.point for design in stock])
+        self.observations, self._revised = self._untrained(tame * self.sign)
         self._latest: Payoffs | None = None
         if isinstance(earlier, PayoffFrontier):
             self._inherit(earlier)
+
+    def _untrained(self, sign: int, offset: int = 0) -> tuple[Observations, Payoffs]:
+        """For results whose bad ones the player of `sign` tames. `offset` gives it its own seed."""
+        columns, seed = self.coder.columns, self.moves.seed + offset
+        noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
+        return (
+            Observations(len(columns), partial(self.moves.obeys, recorded=True)),
+            Payoffs(columns, self._like, self._priors, noisy, sign, seed, self.hyperprior),
+        )
 
     @property
     def payoffs(self) -> Payoffs:
@@ -74,15 +75,25 @@ class PayoffFrontier(Frontier):
         return self.payoffs.learner.scale
 
     @property
+    def _shown_model(self) -> tuple[Payoffs, Observations]:
+        """The one that users see."""
+        return self.payoffs, self.observations
+
+    @property
+    def _exact(self) -> bool:
+        return self.payoffs.exact
+
+    @property
     def unknowns(self) -> float:
-        all_known = self.payoffs.exact and len(self.observations) >= self.size
+        all_known = self._exact and self.observations.admitted.sum() >= self.size
         return 0 if all_known or self.payoffs.given else self.size
 
     def prior(self) -> Prior:
-        prior = self.payoffs.prior(self.observations)
+        payoffs, observations = self._shown_model
+        prior = payoffs.prior(observations)
         if self.dynamics.has_features:
             return prior
-        location, scale = self.payoffs.learner.units  # a code of the steps is of this root alone
+        location, scale = payoffs.learner.units  # a code of the steps is of this root alone
         return Prior.independent(location, scale**2, prior.noise)
 
     def resume(self, line: Line) -> Start:
@@ -140,8 +151,11 @@ class PayoffFrontier(Frontier):
         """Keep the results of the lines that pass through the new root."""
         self._revised.inherit(earlier.payoffs)
         for number, payoff in earlier.observations.results:
-            line = earlier.observations.designs[number].line
-            states = [earlier.moves.root, *(step.state for step in line)]
-            if self.moves.root in states:
-                rest = line[states.index(self.moves.root) :]
+            if rest := self._rest_of(earlier, number):
                 self.observations.record(self._number(rest), payoff)
+
+    def _rest_of(self, earlier: "PayoffFrontier", number: int) -> Line:
+        """What follows this root in an earlier design, if that passes through it."""
+        line = earlier.observations.designs[number].line
+        states = [earlier.moves.root, *(step.state for step in line)]
+        return line[states.index(self.moves.root) :] if self.moves.root in states else ()

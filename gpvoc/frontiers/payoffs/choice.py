@@ -10,23 +10,60 @@ from gpvoc.frontiers.base import Frontier, Settings
 from gpvoc.frontiers.payoffs.chances import ChanceFrontier
 from gpvoc.frontiers.payoffs.designs import DesignFrontier
 from gpvoc.frontiers.payoffs.leaves import DesignCut
+from gpvoc.frontiers.payoffs.outcomes.frontier import OutcomesFrontier
 from gpvoc.frontiers.payoffs.sources.base import Source, designs_of
+from gpvoc.frontiers.payoffs.sources.confined import Confined
 from gpvoc.frontiers.payoffs.sources.grid import Grid
 from gpvoc.frontiers.payoffs.sources.listed import LISTED, Listed, NotPlainError, list_lines
+from gpvoc.frontiers.payoffs.sources.region import Region
 from gpvoc.frontiers.payoffs.sources.walks import Walks
 from gpvoc.frontiers.payoffs.subproblem import lines_to_leaves
-from gpvoc.frontiers.payoffs.survey import Survey
+from gpvoc.frontiers.payoffs.survey import PROBES, Survey
+from gpvoc.policies import POLICIES
 from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import ListedSpace, line_of, space_of
+from gpvoc.problem.space import LEAST_ALLOWED, ListedSpace, Space, declared_space, line_of, space_of
 from gpvoc.training.coders import choose_coder
 from gpvoc.training.observations import Design, Observations
 from gpvoc.trees.forest import Forest
 from gpvoc.trees.growth import whole_cut
 
-LEAST_ALLOWED = 0.1  # the share of a grid's designs below which breeding them blindly is wasteful
+MOST_LISTED = 8192  # designs of a confined space
+
+
+def space_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) -> Frontier | None:
+    """For a `ChoiceTree` that is confined or has goals. None if any frontier can search it."""
+    dynamics, declared = moves.dynamics, declared_space(moves.dynamics.problem)
+    if not (declared and (declared.goals or declared.confined)):
+        return None
+    space, given = space_of(dynamics.problem, "actions", "transitions"), settings.priors.given
+    obstacles: dict[str, object] = {
+        f"policy={settings.policy!r}": not POLICIES[settings.policy].posterior,
+        "depth=": settings.depth,
+        "guide=": settings.guide,
+        "a prior over steps or evaluations": given and given.targets in ("steps", "evaluations"),
+        "a horizon or a discount": (dynamics.horizon, dynamics.discount) != (None, 1),
+        "a subclass's own actions or transitions": not space,
+    }
+    if declared.goals:
+        obstacles[f"policy={settings.policy!r}"] = settings.policy
+        obstacles["rollout="] = settings.estimator
+        obstacles["prior=, which is of one outcome"] = given and declared.goals[1:]
+    if obstacle := next((name for name, present in obstacles.items() if present), None):
+        if declared.goals or declared.constraints.reaches_intervals:
+            what = "outcomes" if declared.goals else "constraints on an Interval"
+            raise ProblemError(f"{what} need the default search of designs, but got {obstacle}.")
+        return None
+    assert space
+    if space.next_choice(moves.root) is None:
+        return None  # which is refused as any terminal root is
+    if space.confined:
+        return _confined(moves, space, settings, earlier)
+    survey = Survey.of(moves)
+    lines = list_lines(moves) if survey.size < math.inf else None
+    return _designs(moves, survey, lines, settings, earlier)
 
 
 def payoff_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) -> Frontier | None:
@@ -60,15 +97,28 @@ def _designs(
     space = space_of(moves.dynamics.problem) if moves.root == () else None
     source: Source = Listed(moves, coder, lines) if lines else Walks(moves, coder)
     if space and not lines:
-        grid = Grid(moves, coder, space)
-        if grid.share_allowed(np.random.default_rng(0)) >= LEAST_ALLOWED:
-            source = grid
+        if space.share_allowed >= LEAST_ALLOWED:
+            source = Grid(moves, coder, space)
         elif isinstance(space, ListedSpace):
             source = Listed(moves, coder, list(map(line_of, space.paths)))
     stock = source.all if isinstance(source, Listed) else _allowed_stock(source, survey)
-    return DesignFrontier(
-        source, stock, len(lines) if lines else max(survey.size, LISTED), settings, earlier
-    )
+    size = len(lines) if lines else max(survey.size, LISTED)
+    kind = OutcomesFrontier if moves.dynamics.goals else DesignFrontier
+    return kind(source, stock, size, settings, earlier)
+
+
+def _confined(moves: Moves, space: Space, settings: Settings, earlier: Frontier | None) -> Frontier:
+    moves.dynamics.unfiltered, depth = space, len(moves.root)
+    if (paths := space.listed(MOST_LISTED)) is None:
+        region = Region(moves, space)
+        lines = region.lines(region.known[:PROBES])
+    elif not (lines := [line_of(path)[depth:] for path in paths if path[:depth] == moves.root]):
+        raise ProblemError("every design is forbidden, or breaks a constraint.")
+    coder = choose_coder(moves, settings.priors.given, lines, True)
+    source = Confined(moves, coder, region) if paths is None else Listed(moves, coder, lines)
+    stock = source.all if isinstance(source, Listed) else source.designs(lines)
+    kind = OutcomesFrontier if space.goals else DesignFrontier
+    return kind(source, stock, math.inf if paths is None else len(lines), settings, earlier)
 
 
 def _whole_tree(moves: Moves, settings: Settings, earlier: Frontier | None) -> Frontier | None:

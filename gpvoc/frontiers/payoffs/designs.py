@@ -8,7 +8,8 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.frontiers.base import Forecast, Frontier, Settings, Start
-from gpvoc.frontiers.payoffs.acquisition import Acquisition
+from gpvoc.frontiers.leaves import Leaves
+from gpvoc.frontiers.payoffs.acquisition import Acquisition, Improvement
 from gpvoc.frontiers.payoffs.base import PayoffFrontier
 from gpvoc.frontiers.payoffs.finalists import Finalists
 from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
@@ -19,6 +20,7 @@ from gpvoc.frontiers.payoffs.subproblem import Subproblem, lines_to_leaves
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line
+from gpvoc.problem.mdp import Action
 from gpvoc.problem.space import space_of
 from gpvoc.training.observations import COUNT, MEAN, PENDING, STREAK, Design
 
@@ -48,6 +50,7 @@ class DesignFrontier(PayoffFrontier):
         self._source, self._stock, self._named = source, stock, settings.policy is not None
         space = space_of(self.dynamics.problem)
         self._may_repeat = space is None or space.repeats
+        self._spacing = space.spacing if space else 0.0
         self._runners_up: list[Design] = []
         self._offered: Sequence[Design] = ()
         self._shown: tuple[object, PayoffLeaves] | None = None
@@ -55,10 +58,10 @@ class DesignFrontier(PayoffFrontier):
     # Choosing
 
     def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        self._revised = payoffs = self.payoffs
+        self._revised = self.payoffs
         observations, columns, chosen = self.observations, self.coder.columns, list[Design]()
-        count = min(start_size(columns) - len(observations), n) if payoffs.informed else n
-        if count > 0 and not payoffs.given:
+        count = min(start_size(columns) - len(observations), n) if self._ready else n
+        if count > 0 and not self.payoffs.given:
             pool = self._source.pool((), observations, max(_effort(n) / 4, n / 50), rng)
             chosen = spread_out(pool, observations, columns, count, rng)
         return list(map(self.open, chosen))
@@ -66,7 +69,7 @@ class DesignFrontier(PayoffFrontier):
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        if not self.payoffs.informed:
+        if not self._ready:
             return None
         if self._named and n:
             return self._unsorted(n, budget, rng)
@@ -74,13 +77,26 @@ class DesignFrontier(PayoffFrontier):
         pool = self._pool(_effort(n) * share, rng)
         for design in pool.shortcuts if n else ():
             self.observations.number(design, self.sign)
-        state = Acquisition(self.payoffs, self.observations, pool, self.sign, rng).with_fantasies()
+        state = self._acquisition(pool, rng)
+        state.spacing = self._spacing
+        state.expect_pending()
         if not self._may_repeat:
             state.log_chance[: len(state.known)] = -np.inf
         if n:
-            stall = self.observations.since_best(self.sign) / n
+            stall = self._since_best() / n
             state.scores = partial(self._scores, state, min(1 + stall / PATIENCE, WIDEST))
         return state
+
+    @property
+    def _ready(self) -> bool:
+        """Whether the results so far can guide a choice."""
+        return self.payoffs.informed
+
+    def _acquisition(self, pool: Pool, rng: np.random.Generator) -> Acquisition:
+        return Improvement(self.payoffs, self.observations, pool, self.sign, rng)
+
+    def _since_best(self) -> int:
+        return self.observations.since_best(self.sign)
 
     def _scores(self, state: Acquisition, widening: float, repeats: int) -> Floats:
         scores = state.log_voc(repeats, widening if state.rng.random() < WIDENED_SHARE else 1.0)
@@ -102,6 +118,8 @@ class DesignFrontier(PayoffFrontier):
         leaves = self._leaves_of([*self._leaders(SHOWN // 4), *pending, *candidates])
         self._offered, state = leaves.ends.designs, leaves.knowledge(n, budget, rng)
         state.forbid(leaves.failed)
+        if self.dynamics.unfiltered:
+            state.forbid(~np.array([self.moves.obeys(design.line) for design in self._offered]))
         return state
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
@@ -115,24 +133,30 @@ class DesignFrontier(PayoffFrontier):
 
     def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
         """With no new design to turn to, those least tried, unless they can teach nothing."""
-        observations, payoffs, results = self.observations, self.payoffs, self.observations.results
-        settled = (payoffs.exact and results) or self.size < 2 <= len(results)
+        observations, results = self.observations, self.observations.results
+        settled = (self._exact and results) or self.size < 2 <= len(results)
         if settled or not self._may_repeat:
             return []
         tries = observations.table[:, [COUNT, PENDING, STREAK]].sum(axis=1)
         order = np.argsort(tries, kind="stable")
-        if payoffs.exact:  # every one has failed, or is under way
+        order = order[observations.admitted[order]]
+        if self._exact:  # every one has failed, or is under way
             order = order[observations.table[order, PENDING] == 0][:n]
-        elif payoffs.informed and self._named:
+        elif self._ready and self._named:
             return []
         else:
             order = np.resize(order, n)
-        designs = observations.designs or self._stock
+        designs = observations.designs if observations.admitted.any() else self._stock
         return [self.open(design) for design in [designs[i] for i in order.tolist()]]
 
     def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
-        parents = [*self._leaders(PARENTS), *self._runners_up]
+        parents = [*self._parents(rng), *self._runners_up]
         return self._source.pool(parents, self.observations, effort, rng)
+
+    def _parents(self, rng: np.random.Generator) -> list[Design]:
+        """A good design that breaks a constraint may have a good variation that does not."""
+        others = self.payoffs.ranking(self.observations, self.sign, admitted=False)[: PARENTS // 2]
+        return [*self._leaders(PARENTS), *(self.observations.designs[i] for i in others)]
 
     def _answers(self) -> Ints:
         """The measured designs, best first: by their results until there is a sign of noise."""
@@ -149,11 +173,11 @@ class DesignFrontier(PayoffFrontier):
 
     # For deciding, and for looking at
 
-    def finalists(self, rng: np.random.Generator) -> Finalists:
+    def finalists(self, rng: np.random.Generator) -> Leaves:
         return self._finalists(self._shortlist(rng))
 
-    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> Forecast | None:
-        return self._finalists(self.designs(lines)).forecast(rng) if self.payoffs.informed else None
+    def forecast(self, lines: Sequence[Line], rng: np.random.Generator) -> list[Forecast | None]:
+        return [self._finalists(self.designs(lines)).forecast(rng) if self._ready else None]
 
     def leaves(self) -> PayoffLeaves:
         moment = self.payoffs, len(self.observations)
@@ -163,41 +187,51 @@ class DesignFrontier(PayoffFrontier):
         return self._shown[1]
 
     def _finalists(self, designs: Sequence[Design]) -> Finalists:
-        observations, actions = self.observations, self.dynamics.options(self.moves.root)
-        if isinstance(actions, Interval):
-            tried = [observations.designs[number] for number in observations.measured] or designs
-            actions = list(dict.fromkeys(design.line[0].action for design in tried))
+        actions, observations = self._first_actions(designs), self.observations
         return Finalists(
             designs, actions, self.payoffs, observations, self.sign, self.size, self.leaves
         )
+
+    def _first_actions(self, designs: Sequence[Design]) -> Sequence[Action]:
+        """The root's; of an interval, or where some may lead nowhere, only those that are known."""
+        observations, actions = self.observations, self.dynamics.options(self.moves.root)
+        if isinstance(actions, Interval):
+            numbers = observations.measured[observations.admitted[observations.measured]]
+            tried = [observations.designs[number] for number in numbers] or designs
+            return list(dict.fromkeys(design.line[0].action for design in tried))
+        if self.dynamics.unfiltered:
+            firsts = {design.line[0].action for design in designs}
+            return [action for action in actions if action in firsts]
+        return actions
 
     def _shortlist(self, rng: np.random.Generator) -> list[Design]:
         """The measured designs, best first, and the most promising others."""
         source, leaders = self._source, self._leaders(4 * SHOWN)
         if isinstance(source, Listed) and source.complete:
-            return _distinct([*leaders, *source.all])
-        state = Acquisition(self.payoffs, self.observations, self._pool(1, rng), self.sign, rng)
+            return distinct([*leaders, *source.all])
+        state = self._acquisition(self._pool(1, rng), rng)
         state.best_phi()
         found = [*leaders, *(d for _, d in islice(state.in_order(state.ranked), SHOWN))]
         found = found or list(self._stock)
-        return _distinct([*found, *source.across_root(found[0], rng)])
+        return distinct([*found, *source.across_root(found[0], rng)])
 
     def _leaves_of(self, designs: Sequence[Design]) -> PayoffLeaves:
         source = self._source
         if isinstance(source, Listed) and source.complete:
-            designs = source.all  # in the problem's own order, and the same each time
+            # In the problem's own order, and the same each time.
+            designs = distinct([*source.all, *designs])
         known = {design.line[-1].state: design for design in designs or self._stock}
         cut = Subproblem(self.moves).keep_lines(d.line for d in designs or self._stock).cut()
         lines = lines_to_leaves(cut)
         ends = [known.get(line[-1].state) or self.designs([line])[0] for line in lines]
-        return PayoffLeaves(DesignCut(cut, ends), self.payoffs, self.observations)
+        return PayoffLeaves(DesignCut(cut, ends), *self._shown_model)
 
 
 def _effort(batch: int) -> float:
     return min(1 + max(batch - 1, 0) / BATCH_PER_EFFORT, MOST_EFFORT)
 
 
-def _distinct(designs: Iterable[Design]) -> list[Design]:
+def distinct(designs: Iterable[Design]) -> list[Design]:
     first: dict[object, Design] = {}
     for design in designs:
         first.setdefault(design.key, design)

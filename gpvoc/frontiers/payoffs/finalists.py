@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.frontiers.base import Forecast
 from gpvoc.frontiers.leaves import UNMEASURED_DOUBT, Leaves, Path
 from gpvoc.gp.belief import Belief
@@ -96,18 +96,30 @@ class Finalists(Leaves):
         return np.where(self._rows[:, COUNT] > 0, 1.0, factor)
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
-        """Results are taken at their word until there is a sign of noise."""
-        model, measured, firsts = self._payoffs, self._rows[:, COUNT] > 0, self._firsts
-        payoffs = model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
-        if not model.noisy:
-            payoffs = np.where(measured, self._rows[:, MEAN], payoffs)
-        values = self._sign * (self._terms[0] + self._terms[1] * payoffs)
+        measured, firsts = self._rows[:, COUNT] > 0, self._firsts
+        values = self._sign * (self._terms[0] + self._terms[1] * self.payoffs())
         best = int(np.where(measured if measured.any() else self._viable, values, -np.inf).argmax())
         tops = np.full(len(self._actions) + 1, values.min())
         np.maximum.at(tops, firsts[self._viable], values[self._viable])
         tops = tops.clip(max=np.nextafter(values[best], -np.inf))  # no guess outranks the answer
         tops[firsts[best]] = values[best]
         return tops[:-1], self._designs[best].path
+
+    def payoffs(self) -> Floats:
+        """`[m]` estimates. Results are taken at their word until there is a sign of noise."""
+        model, measured = self._payoffs, self._rows[:, COUNT] > 0
+        payoffs = model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
+        return payoffs if model.noisy else np.where(measured, self._rows[:, MEAN], payoffs)
+
+    def payoff_draws(self, leaves: Ints, rng: np.random.Generator, doubted: int) -> Floats:
+        """`[leaves, draws]`, of which one in `doubted` is widened by the doubt."""
+        draws = []
+        for belief in self._beliefs:
+            means, count = belief.means[leaves], FORECAST_DRAWS // 4 // len(self._beliefs)
+            errors = psi.draw_leaves(0 * means, belief.block(leaves, leaves), rng, count)
+            errors[:, ::doubted] *= self.doubt()[leaves, None]
+            draws.append(means[:, None] + errors)
+        return self._payoffs.warp.undo(np.hstack(draws))
 
     def forecast(self, rng: np.random.Generator) -> Forecast:
         values, outcomes, everyone = [], [], np.arange(len(self._designs))

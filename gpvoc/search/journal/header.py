@@ -45,7 +45,9 @@ class Header:
     def check(self, theirs: dict[str, Any], path: Path) -> None:
         """Fields that an earlier version did not write are taken on trust."""
         loose = self.space and (
-            "list of choices" in theirs or _narrower(self.space, theirs["identity"])
+            "list of choices" in theirs
+            or (self.space.confined and theirs["identity"] == self.fields["identity"])
+            or _narrower(self.space, theirs["identity"])
         )
         for name, ours in self.fields.items():
             if name == "score":

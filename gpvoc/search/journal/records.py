@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 from gpvoc.errors import GpvocWarning, JournalError
 from gpvoc.frontiers.base import Result
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.line import Line
-from gpvoc.problem.mdp import MDP, State
+from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate
 from gpvoc.search.journal.file import JournalFile, Record
 from gpvoc.search.journal.header import Header
@@ -30,7 +31,7 @@ class Entry(NamedTuple):
     seed: int
     line: Line
     rest: list[float] | None
-    value: float | None = None
+    value: float | Outcomes | None = None
     steps: int = 0
     failed: bool = False
     memo: Any = None
@@ -40,11 +41,13 @@ class Entry(NamedTuple):
 
     def result(self, discount: float) -> Result:
         """Its return still holds for the steps that were found again."""
-        value = self.value or 0.0
+        outcomes, value = (
+            (self.value, 0.0) if isinstance(self.value, dict) else (None, self.value or 0.0)
+        )
         for reward in reversed(self.rest or ()):
             value = reward + discount * value
         facts = self.seed, self.steps, self.added, self.rest is None, self.memo
-        return Result(self.id, Estimate(value), *facts)
+        return Result(self.id, Estimate(value, outcomes=outcomes), *facts)
 
 
 # What each kind of record changes in its trial's entry.
@@ -61,8 +64,11 @@ CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
 class Journal:
     """Translates between a search's lines and a file."""
 
-    def __init__(self, path: str | os.PathLike[str], mdp: MDP, root: State, origin: str) -> None:
-        dynamics = Dynamics(mdp)
+    def __init__(
+        self, path: str | os.PathLike[str], searched: Dynamics, root: State, origin: str
+    ) -> None:
+        dynamics = Dynamics(searched.problem)  # whose calls are not counted
+        dynamics.unfiltered, self._goals = searched.unfiltered, searched.goals
         self._speller = Speller(dynamics, root)
         self._header = Header(dynamics, root, self._speller.actions_at(root))
         self._file = JournalFile(path)
@@ -79,7 +85,7 @@ class Journal:
         record: Record = {"ask": trial, "seed": seed, "route": self._speller.spell(line)}
         self._file.append(record | ({"added": True} if added else {}), sync=False)
 
-    def told(self, trial: int, value: float, steps: int) -> None:
+    def told(self, trial: int, value: float | Outcomes, steps: int) -> None:
         self._file.append({"tell": trial, "value": value, "steps": steps}, sync=True)
 
     def noted(self, trial: int, memo: Any) -> None:
@@ -105,6 +111,8 @@ class Journal:
         memos = {record["note"]: record["memo"] for record in records if "note" in record}
         withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
         for record in records:
+            if "tell" in record:
+                self._check_result(record["value"])
             if (trial := record.get("ask")) is not None:
                 memo = memos.get(trial)
                 # A memo that stands in for the route spares the calls that would find it again.
@@ -136,6 +144,12 @@ class Journal:
         records = self._file.records
         withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
         return [record["memo"] for record in records if record.get("note") in withdrawn]
+
+    def _check_result(self, value: float | Outcomes) -> None:
+        """Outcomes may come and go, and goals change, but one number is not one of several."""
+        if isinstance(value, dict) != bool(self._goals):
+            held = f"the outcomes {list(value)}" if isinstance(value, dict) else "plain numbers"
+            raise self._other_problem(f"its results are {held}")
 
     def _check_design(self, line: Line) -> None:
         """Version 1 also has unfinished designs, from which a playout went on."""

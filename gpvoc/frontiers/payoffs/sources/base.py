@@ -12,6 +12,8 @@ from gpvoc.problem.moves import Moves
 from gpvoc.training.coders import Coder
 from gpvoc.training.observations import Design, Observations
 
+MOST_ROOT_ACTIONS = 2048  # that get a design of their own in a decision
+
 
 class Pool(NamedTuple):
     """Distinct candidates that have not been observed.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpvoc.frontiers.payoffs.sources.base import Pool, Source
-from gpvoc.frontiers.payoffs.sources.grid import MOST_ROOT_ACTIONS, STRIDES
+from gpvoc.frontiers.payoffs.sources.base import MOST_ROOT_ACTIONS, Pool, Source
+from gpvoc.frontiers.payoffs.sources.lattice import STRIDES
 from gpvoc.frontiers.payoffs.survey import LONGEST_LINE
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.line import Line

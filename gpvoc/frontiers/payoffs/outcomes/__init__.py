@@ -1,0 +1,1 @@
+"""Designs with several outcomes: a GP for each, and the gain in hypervolume."""

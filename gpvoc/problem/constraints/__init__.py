@@ -1,0 +1,1 @@
+"""Constraints on the settings of a design: reading them, checking them, and meeting them."""
