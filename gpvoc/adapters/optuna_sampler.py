@@ -1,54 +1,82 @@
 """gpvoc's search of designs, behind Optuna's interface for samplers."""
 
+import json
 import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, RandomSampler
-from optuna.study import Study, StudyDirection
+from optuna.samplers._base import _process_constraints_after_trial
+from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
+from gpvoc.adapters.optuna_results import StudyResults
 from gpvoc.adapters.optuna_space import StudySpace
 from gpvoc.checks import whole_number
+from gpvoc.envs.choice_tree import tree_of
 from gpvoc.planner import Planner
-from gpvoc.search.evaluator import LARGEST
+from gpvoc.problem.goals import MAX_OBJECTIVES
+from gpvoc.problem.space import Made
 from gpvoc.search.search import Search, ledger_of
+
+PROPOSAL, LONGEST_ATTRIBUTE = "gpvoc:proposal", 1000  # databases hold 2,048 characters, escaped
 
 
 class OptunaSampler(BaseSampler):
-    """Use it as `optuna.create_study(sampler=OptunaSampler())`, with one objective.
+    """Use it as `optuna.create_study(sampler=OptunaSampler())`.
 
-    All trials in the study count, whoever ran them. A parameter is drawn at random the first time.
+    All trials in the study count, whoever ran them. It takes up to four objectives, and the
+    constraints of `trial.set_constraint`. A parameter is drawn at random the first time.
+
+    Args:
+        seed: None draws fresh randomness.
+        constraints_func: Optuna's older way to constraints: it gives a finished trial's values,
+            each of which is met at 0 or below.
     """
 
-    def __init__(self, seed: int | None = None) -> None:
+    def __init__(
+        self,
+        seed: int | None = None,
+        *,
+        constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+    ) -> None:
         whole_number("seed", seed, 0, optional=True)
+        if not (constraints_func is None or callable(constraints_func)):
+            raise ValueError(f"constraints_func is {constraints_func!r}; expected a function.")
         self._rng, self._random = np.random.default_rng(seed), RandomSampler(seed)
+        self._constraints_func = constraints_func
         self._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_rng": self._rng, "_random": self._random}
+        return {name: getattr(self, name) for name in ("_rng", "_random", "_constraints_func")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_constraints_func": None} | state)
         self._forget()
 
     def reseed_rng(self) -> None:
+        self._rng = np.random.default_rng()
         self._random.reseed_rng()
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        if len(study.directions) > 1:
+        if len(study.directions) > MAX_OBJECTIVES:
             raise ValueError(
-                f"OptunaSampler cannot be used for multi-objective optimization: the study has "
-                f"{len(study.directions)} objectives; combine them into one."
+                f"the study has {len(study.directions)} objectives, past OptunaSampler's limit of "
+                f"{MAX_OBJECTIVES}; combine some, or make them constraints."
             )
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        if self._constraints_func:
+            _process_constraints_after_trial(self._constraints_func, study, trial, state)
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        trials = study.get_trials(deepcopy=False)
-        latest = {name: d for other in trials for name, d in other.distributions.items()}
+        latest = {name: d for other in _trials(study) for name, d in other.distributions.items()}
         return {
             name: distribution for name, distribution in latest.items() if not distribution.single()
         }
@@ -60,18 +88,19 @@ class OptunaSampler(BaseSampler):
         if not search_space:
             return {}
         with self._lock:
-            others = [t for t in study.get_trials(deepcopy=False) if t.number != trial.number]
+            others = [t for t in _trials(study) if t.number != trial.number]
             space = StudySpace(search_space, others)
-            search = self._search_of(study, space, others)
-            ledger = ledger_of(search)
-            running = [t for t in others if t.state == TrialState.RUNNING]
-            paths = [space.path(self._proposed.get(t.number, {}) | t.params) for t in running]
+            ledger = ledger_of(self._search_of(study, space, others))
+            paths = [_path(space, t) for t in others if t.state == TrialState.RUNNING]
             held = [ledger.hold(path) for path in paths if path is not None]
-            asked = search.ask()
+            # Workers that were given one seed still have different trials.
+            seed = int(self._rng.integers(2**32)), trial.number
+            asked = ledger.ask(1, np.random.default_rng(seed))
             for pending in (*held, *asked)[::-1]:
                 ledger.drop(pending)
-            self._proposed[trial.number] = space.params(asked[0].state) if asked else {}
-            return self._proposed[trial.number]
+            params = space.params(asked[0].state) if asked else {}
+            _announce(study, trial, params)
+            return params
 
     def sample_independent(
         self,
@@ -87,32 +116,50 @@ class OptunaSampler(BaseSampler):
         self._lock = threading.Lock()
         self._kept: tuple[object, Search] | None = None
         self._counted: set[int] = set()
-        self._proposed: dict[int, dict[str, Any]] = {}
 
     def _search_of(self, study: Study, space: StudySpace, trials: list[FrozenTrial]) -> Search:
-        """With every finished trial in it. It is kept for as long as the space stays the same."""
-        key = (
-            study.study_name,
-            [t.datetime_start for t in trials[:1]],
-            study.direction,
-            space.choices,
-        )
+        """With every finished trial in it. It is kept for as long as the study keeps its form."""
+        results = StudyResults(study, trials)
+        key = study.study_name, [t.datetime_start for t in trials[:1]], results.key, space.choices
         if self._kept is None or self._kept[0] != key:
-            tree = space.tree(study.direction == StudyDirection.MINIMIZE)
+            space.space.goals = results.goals
+            tree = tree_of(space.space, results.minimise)
             self._kept = key, Planner(tree, seed=int(self._rng.integers(2**32))).search(tree.root)
             self._counted = set()
         search = self._kept[1]
         for trial in trials:
             if trial.state.is_finished() and trial.number not in self._counted:
                 self._counted.add(trial.number)
-                if (
-                    path := space.path(self._proposed.pop(trial.number, {}) | trial.params)
-                ) is None:
+                if (path := _path(space, trial)) is None:
                     continue
-                # A pruned trial's last value is of an unfinished run, and only says that it lost.
-                value = trial.value if trial.state == TrialState.COMPLETE else None
-                if value is None or not abs(value) <= LARGEST:
+                if (result := results.of(trial)) is None:
                     search.fail(ledger_of(search).hold(path))
                 else:
-                    search.add(path, value)
+                    search.add(path, result)
         return search
+
+
+def _trials(study: Study) -> list[FrozenTrial]:
+    """Under Hyperband, the public `get_trials` shows a sampler only one bracket."""
+    return study._get_trials(deepcopy=False)
+
+
+def _announce(study: Study, trial: FrozenTrial, params: dict[str, Any]) -> None:
+    """Let other workers know the whole proposal before its trial has asked for each parameter."""
+    text = json.dumps(params, default=str)
+    for part, start in enumerate(range(0, len(text), LONGEST_ATTRIBUTE)):
+        piece = text[start : start + LONGEST_ATTRIBUTE]
+        study._storage.set_trial_system_attr(trial._trial_id, f"{PROPOSAL}:{part}", piece)
+
+
+def _path(space: StudySpace, trial: FrozenTrial) -> Made | None:
+    attributes, text, part = trial.system_attrs, "", 0
+    while piece := attributes.get(f"{PROPOSAL}:{part}"):
+        text, part = text + piece, part + 1
+    try:
+        proposed = json.loads(text)
+    except ValueError:  # there is none, or it is still being written
+        proposed = {}
+    known = attributes.get("fixed_params", {}) | trial.params
+    # A category of a type that JSON lacks comes back as text, which is no option.
+    return space.path(proposed | known) or space.path(known)

@@ -7,9 +7,10 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from gpvoc.envs.choice_tree import ChoiceTree, tree_of
-from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.interval import LARGEST_INTEGER, Interval, ruler
 from gpvoc.problem.space import Made, Space, When
+
+MOST_STEPS = 2**50  # a range with more is walked in longer strides
 
 
 class StudySpace:
@@ -32,16 +33,13 @@ class StudySpace:
         # Counts change from trial to trial, and the order must not.
         plain = {n: self.choices[n] for n in distributions if not isinstance(self.choices[n], When)}
         self.choices = plain | self.choices
-        self._space = Space(self.choices)
-
-    def tree(self, minimise: bool) -> ChoiceTree:
-        return tree_of(self._space, minimise)
+        self.space = Space(self.choices)
 
     def path(self, params: Mapping[str, Any]) -> Made | None:
         """None if the trial has none of the parameters, or one out of range. One that it lacks gets
         a middle value."""
         design = {}
-        for name, options in self._space.options.items():
+        for name, options in self.space.options.items():
             if name in params:
                 design[name] = self._option(name, params[name])
                 if design[name] is None:
@@ -50,12 +48,12 @@ class StudySpace:
                 design[name] = ruler(options).at(np.full(1, 0.5))
             else:
                 design[name] = options[0]
-        return self._space.path(design) if design.keys() & params.keys() else None
+        return self.space.path(design) if design.keys() & params.keys() else None
 
     def params(self, path: Made) -> dict[str, Any]:
         return {
             name: _value(self._distributions[name], o)
-            for name, o in self._space.design(path).items()
+            for name, o in self.space.design(path).items()
         }
 
     def _option(self, name: str, value: Any) -> Any:
@@ -66,13 +64,12 @@ class StudySpace:
             return None
         if isinstance(distribution, CategoricalDistribution):
             return str(int(number))
-        if not distribution.low <= number <= distribution.high:
+        options = _options(distribution)
+        if not float(distribution.low) <= number <= float(distribution.high):
             return None
-        return (
-            round((number - distribution.low) / distribution.step)
-            if _stepped(distribution)
-            else number
-        )
+        if stride := _stride(distribution):
+            number = round((value - distribution.low) / stride)
+        return min(max(number, options.low), options.high)
 
     def _condition(self, name: str, complete: list[dict[str, Any]]) -> dict[str, Any] | None:
         for parent, options in self.choices.items():
@@ -93,22 +90,29 @@ class StudySpace:
         return None
 
 
-def _stepped(distribution: Any) -> bool:
-    return distribution.step not in ((1,) if isinstance(distribution, IntDistribution) else (None,))
+def _stride(distribution: Any) -> Any:
+    """What one counted step is worth; None for a range that an `Interval` holds as it is."""
+    low, high, step = distribution.low, distribution.high, distribution.step
+    whole = isinstance(distribution, IntDistribution)
+    if step is None or distribution.log or (whole and step == 1 and max(-low, high) < MOST_STEPS):
+        return None
+    return step * (int((high - low) / step) // MOST_STEPS + 1)
 
 
 def _options(distribution: Any) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return tuple(map(str, range(len(distribution.choices))))
     low, high = distribution.low, distribution.high
-    if _stepped(distribution):
-        return Interval(0, round((high - low) / distribution.step), integer=True)
-    return Interval(low, high, distribution.log, isinstance(distribution, IntDistribution))
+    if stride := _stride(distribution):
+        steps = (high - low) // stride if isinstance(stride, int) else round((high - low) / stride)
+        return Interval(0, steps, integer=True)
+    whole = isinstance(distribution, IntDistribution) and high <= LARGEST_INTEGER
+    return Interval(float(low), float(high), distribution.log, whole)
 
 
 def _value(distribution: Any, option: Any) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return distribution.choices[int(option)]
-    if _stepped(distribution):
-        return min(distribution.low + option * distribution.step, distribution.high)
-    return option
+    value = distribution.low + option * stride if (stride := _stride(distribution)) else option
+    value = round(value) if isinstance(distribution, IntDistribution) else value
+    return min(max(value, distribution.low), distribution.high)

@@ -1,0 +1,71 @@
+"""An Optuna study's objectives and constraints as goals, and its finished trials as results."""
+
+import math
+
+import numpy as np
+from optuna.study import Study, StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from gpvoc.problem.goals import MAX_BOUNDS, Goal, Outcomes, goals_of
+from gpvoc.search.evaluator import LARGEST
+
+NEIGHBOURS = 5  # complete trials, whose curves a pruned one is taken to follow
+
+
+class StudyResults:
+    """Constraints past the most that can be bounded are merged into the last, by their maximum.
+
+    Attributes:
+        goals: None at all for one objective without constraints.
+        key: It changes when results that were given earlier should be worked out again.
+    """
+
+    def __init__(self, study: Study, trials: list[FrozenTrial]) -> None:
+        self._complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+        self._signs = [-1 if d == StudyDirection.MINIMIZE else 1 for d in study.directions]
+        names = sorted({name for trial in self._complete for name in trial.constraints})
+        self._bounds = {name: f"bound {min(i, MAX_BOUNDS - 1)}" for i, name in enumerate(names)}
+        wanted = {str(i): "max" if sign > 0 else "min" for i, sign in enumerate(self._signs)}
+        wanted |= dict.fromkeys(self._bounds.values(), "<=0")
+        self.goals: tuple[Goal, ...] = goals_of(wanted) if len(wanted) > 1 else ()
+        self.minimise = not self.goals and self._signs[0] < 0
+        pruned = any(trial.state == TrialState.PRUNED for trial in trials)
+        self.key = self._signs, names, pruned and len(self._complete).bit_length()
+
+    def of(self, trial: FrozenTrial) -> float | Outcomes | None:
+        """None if it counts as a failure."""
+        complete = trial.state == TrialState.COMPLETE
+        values = trial.values if complete else [self._foreseen(trial)]
+        outcomes = {str(i): value for i, value in enumerate(values)}
+        given = trial.constraints
+        for name, bound in self._bounds.items() if complete else ():
+            value = given.get(name, -math.inf)
+            value = self._usual_margin(name) if value < -LARGEST else value
+            outcomes[bound] = max(value, outcomes.get(bound, value))
+        if not all(abs(value) <= LARGEST for value in outcomes.values()):
+            return None
+        return outcomes if self.goals else values[0]
+
+    def _usual_margin(self, name: str) -> float:
+        """Optuna takes a constraint that a trial does not set as met."""
+        values = np.array([trial.constraints.get(name, np.nan) for trial in self._complete])
+        values = values[np.abs(values) <= LARGEST]
+        met = values[values <= 0] if (values <= 0).any() else -values
+        return float(np.median(met)) if len(met) else 0.0
+
+    def _foreseen(self, trial: FrozenTrial) -> float:
+        """Where a pruned trial would have ended, had it gone on as those nearest to it did.
+
+        NaN if there is no telling. It was pruned, so it is never taken for the best.
+        """
+        if trial.state != TrialState.PRUNED or (step := trial.last_step) is None:
+            return math.nan
+        pairs = [(t.intermediate_values.get(step, math.nan), t.values[0]) for t in self._complete]
+        pairs = [pair for pair in pairs if all(abs(value) <= LARGEST for value in pair)]
+        if not (pairs and abs(value := trial.intermediate_values[step]) <= LARGEST):
+            return math.nan
+        (then, ends), sign = np.array(pairs).T, self._signs[0]
+        slope = ends.std() / then.std() if len(pairs) > 2 and then.std() and ends.std() else 1.0
+        near = np.argsort(np.abs(then - value))[:NEIGHBOURS]
+        end = np.median(ends[near] + slope * (value - then[near]))
+        return float(sign * min(sign * end, np.quantile(sign * ends, 0.9)))
