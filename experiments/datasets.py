@@ -28,6 +28,7 @@ FILES = {
     "dedispersion": ("gpu_dedispersion_a100.csv.gz", "time_ms", True, ["status"]),
     "storm": ("sw_storm_wordcount.csv.gz", "throughput", False, ["latency"]),
     "nmt": ("nmt_sw_en.csv.gz", "bleu", False, ["decode_time"]),
+    "oer": ("oer_plate_a.csv.gz", "overpotential", True, []),
 }
 
 

@@ -59,7 +59,7 @@ def run_study(bench: Bench, budget: int, sampler: optuna.samplers.BaseSampler) -
     study, worst = optuna.create_study(sampler=sampler), -math.inf
     for _ in range(5 * budget):
         trial = study.ask()
-        design = _suggest(task, trial)
+        design = suggested(task, trial)
         exists = task.allowed is None or task.allowed(design)
         loss = sign * bench.evaluate(design) if exists else math.nan
         worst = max(worst, loss)
@@ -89,7 +89,7 @@ def random_design(task: Task, rng: np.random.Generator) -> Design:
             return design
 
 
-def _suggest(task: Task, trial: optuna.Trial) -> Design:
+def suggested(task: Task, trial: optuna.Trial) -> Design:
     """Numeric options are given as ordered integers, so that Optuna knows their order too."""
     design: Design = {}
     for name, given in task.choices.items():
