@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing files, and text that is safe to show."""
 
 import os
 import uuid
@@ -18,3 +18,8 @@ def replace_file(path: str | os.PathLike[str], content: bytes) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
         draft.unlink(missing_ok=True)
+
+
+def printable(value: object) -> str:
+    """Control characters could move a terminal's cursor or break a label."""
+    return "".join(c if c.isprintable() else "\ufffd" for c in str(value))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpvoc.engine.confidence import root_draws
+from gpvoc.files import printable
 from gpvoc.frontiers.leaves import Leaves
 from gpvoc.problem.goals import Goal
 from gpvoc.search.search import Search, ledger_of
@@ -152,8 +153,7 @@ def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
 
 
 def _short(value: Any) -> str:
-    text = " ".join(str(value).split())
-    text = "".join(character if character.isprintable() else "\ufffd" for character in text)
+    text = printable(" ".join(str(value).split()))
     return text if len(text) <= LABEL_LENGTH else text[: LABEL_LENGTH - 1] + "…"
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpvoc
 from gpvoc.envs import ChoiceTree
-from gpvoc.tables.table import Format, read_table
+from gpvoc.tables.table import Format, Request, read_table
 
 TREE = ChoiceTree({"x": range(6), "y": gpvoc.Interval(0, 1)}, lambda d: d["x"] + d["y"])
 damages = st.tuples(
@@ -68,7 +68,7 @@ def test_a_prior_that_loads_predicts_numbers(folder, damage):
 def test_a_table_keeps_the_rows_that_were_not_touched(folder, damage, whole):
     path = damaged(folder / "table", damage)
     with suppress(gpvoc.DataError), warnings.catch_warnings(action="ignore"):
-        table = read_table(path, "yield", None, Format(), whole)
+        table = read_table(path, Request([["yield"]]) if whole else "yield", None, Format())
         lines = path.read_bytes().splitlines()
         if b'"' not in damage[2] and lines[0] == b"kind,heat,yield":
             kept = {i for i in range(30) if b"k%d,%d.5,%d" % (i % 3, i, i) in lines}

@@ -21,7 +21,6 @@ app = typer.Typer(
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document, for scripts.")]
 
 File = Annotated[Path, Argument(help="A CSV, TSV or xlsx table with a header, up to 32 MiB.")]
-Target = Annotated[str, Option(help="The column of outcomes.")]
 Columns = Annotated[
     list[str] | None, Option("--column", "-c", help="A column to use; repeat it. By default, all.")
 ]
@@ -81,7 +80,7 @@ def plan(
 @app.command()
 def fit(
     file: File,
-    target: Target,
+    targets: Annotated[list[str], Option("--target", help="The column of outcomes.")],
     output: Annotated[Path, Option("--output", "-o", help="Where to save the prior.")] = Path(
         "prior.json"
     ),
@@ -96,8 +95,14 @@ def fit(
     from gpvoc.tables.table import Format, read_table
 
     _check_output(output, file, "prior")
+    if len(set(targets)) > 1:
+        print(
+            f"warning: a prior is of one outcome, so only the last --target, {targets[-1]!r}, is "
+            "fitted; choose the columns without the others.",
+            file=sys.stderr,
+        )
     table = read_table(
-        file, target, columns, Format(categorical or (), decimal, encoding, match_case)
+        file, targets[-1], columns, Format(categorical or (), decimal, encoding, match_case)
     )
 
     from gpvoc.cli.fitting import fit_table
@@ -108,7 +113,10 @@ def fit(
 @app.command()
 def suggest(
     file: File,
-    target: Target,
+    targets: Annotated[
+        list[str],
+        Option("--target", help="An outcome, such as yield, cost:min, 'purity:>=95'; repeat it."),
+    ],
     count: Annotated[
         int, Option("-n", "--count", min=1, max=1000, help="Experiments to propose.")
     ] = 8,
@@ -121,8 +129,12 @@ def suggest(
     values: Annotated[
         list[str] | None, Option("--values", help="Further ones, such as oven=gas,wood; repeat it.")
     ] = None,
+    constraints: Annotated[
+        list[str] | None,
+        Option("--constraint", help="Such as 'a + b <= 100' or 'oven = gas'; repeat it."),
+    ] = None,
     plot: Annotated[
-        Path | None, Option(help="Save a picture of progress and of each column's effect.")
+        Path | None, Option(help="Save a picture of progress and effects, or of the front.")
     ] = None,
     columns: Columns = None,
     categorical: Categorical = None,
@@ -132,6 +144,7 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """Propose the next experiments for a sheet. An outcome may be blank, 'failed' or 'running'."""
+    from gpvoc.cli.suggesting.flags import Flags
     from gpvoc.tables.table import Format, read_table
 
     for path, name in ((output, "batch"), (plot, "plot")):
@@ -140,13 +153,13 @@ def suggest(
     if output and plot and output.resolve() == plot.resolve():
         raise ValueError(f"--output and --plot are both {output}; choose two files.")
     form = Format(categorical or (), decimal, encoding, match_case)
-    table = read_table(file, target, columns, form, whole=True)
+    flags = Flags(targets, ranges or (), values or (), constraints or (), minimise)
+    table = read_table(file, flags.request, columns, form)
 
-    from gpvoc.cli import suggesting
-    from gpvoc.cli.campaign import Campaign
+    from gpvoc.cli.suggesting import report
+    from gpvoc.cli.suggesting.campaign import Campaign
 
-    campaign = Campaign(table, ranges or (), values or (), minimise, seed)
-    suggesting.suggest(campaign, count, output, plot, as_json)
+    report.suggest(Campaign(table, flags, seed), count, output, plot, as_json)
 
 
 def _check_output(output: Path, file: Path, name: str) -> None:

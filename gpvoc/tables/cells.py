@@ -1,29 +1,14 @@
-"""From a file to rows of cells: encodings, delimiters and workbooks."""
+"""Cells, and the forms of their text that count as the same."""
 
-import codecs
-import csv
-import io
-import os
+import re
 import unicodedata
-import warnings
-import zipfile
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from gpvoc.errors import DataError
 
-MAX_BYTES, MAX_UNPACKED_BYTES, MAX_CELLS = 32 * 2**20, 128 * 2**20, 2_000_000
+MAX_CELLS = 2_000_000
 DELIMITERS = ",;\t|"
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-# For bytes that are not UTF-8. Latin-1 fills the five gaps, so that different bytes stay different.
-WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
@@ -38,17 +23,32 @@ class Reading(NamedTuple):
     rows: Iterator[Row]
 
 
-def readings(path: str | os.PathLike[str], encoding: str | None, notes: list[str]) -> list[Reading]:
-    with open(path, "rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise DataError(f"the file is past the limit of {MAX_BYTES // 2**20} MiB.")
-    if content.startswith(b"PK\x03\x04"):
-        return _sheets(content)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("this is an old or encrypted Excel file; save it as .xlsx or CSV.")
-    text = _decode(content, encoding, notes)
-    return [Reading(mark, _tidy(_split(text, mark))) for mark in DELIMITERS]
+class Formatted(float):
+    """A workbook's number, with the format that it is shown in."""
+
+    number_format = "General"
+
+    @classmethod
+    def of(cls, value: float, number_format: str) -> "Formatted":
+        number = cls(value)
+        number.number_format = number_format
+        return number
+
+    @property
+    def percent(self) -> bool:
+        """Whether 0.2 is shown as 20%. A sign in quotes or after a backslash is only text."""
+        return "%" in re.sub(r'"[^"]*"|\\.', "", self.number_format)
+
+
+class Stored(str):
+    """The text of a workbook's date or truth value, with the value itself and its format."""
+
+    value: Any = None
+    number_format = "General"
+
+
+class Uncalculated(str):
+    """A workbook's formula that was saved without its value."""
 
 
 def as_text(cell: Cell) -> str:
@@ -70,89 +70,15 @@ def same_text(text: str) -> str:
     return folded.removesuffix(".").removesuffix("。").rstrip() or folded
 
 
-def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in MARKS if content.startswith(mark)), None)
-    start = content[:4096]
-    if encoding is None and start.count(0) > len(start) / 8:  # UTF-16 without its mark
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise DataError(f"there is no encoding {encoding!r}; try cp1252 or utf-8.") from None
-    except UnicodeDecodeError as error:
-        row = content.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise DataError(f"row {row} is not {encoding}; name the file's encoding.") from None
-        text = content.decode("utf-8", "surrogateescape").translate(WINDOWS_1252)
-        notes.append(
-            f"row {row} is not UTF-8, so such bytes were read as Windows-1252; "
-            "if names look wrong, name its encoding."
-        )
-    text = text.rstrip("\0").removeprefix("\ufeff")
-    if "\0" in text:
-        row = text.count("\n", 0, text.index("\0")) + 1
-        raise DataError(f"row {row} has a NUL byte, so this is not a text table or a workbook.")
-    return text
+def key_of(cell: Cell) -> str:
+    return tidy_text(as_text(cell)).casefold()
 
 
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, Iterable[Any]]]:
-    exhausted = False
-
-    def lines() -> Iterator[str]:
-        nonlocal exhausted
-        yield from io.StringIO(text, newline="")
-        exhausted = True
-
-    reader, number = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            if exhausted:
-                raise csv.Error("a quotation mark is never closed")
-            yield number, cells
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"row {number} cannot be read: {error}.") from None
-
-
-def _sheets(content: bytes) -> list[Reading]:
-    import openpyxl  # slow to import, and text tables do without it
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if unpacked > MAX_UNPACKED_BYTES:
-            raise DataError(
-                f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES // 2**20} MiB."
-            )
-        with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except DataError:
-        raise
-    except Exception as error:
-        raise DataError(f"this is not a readable .xlsx workbook ({error}).") from error
-    return [
-        Reading(f"sheet {sheet.title!r}", _tidy(_sheet_rows(sheet))) for sheet in book.worksheets
-    ]
-
-
-def _sheet_rows(sheet: Any) -> Iterator[tuple[int, Iterable[Any]]]:
-    sheet.reset_dimensions()  # some programs record a wrong size
-    try:
-        yield from enumerate(sheet.iter_rows(values_only=True), 1)
-    except Exception as error:
-        raise DataError(f"sheet {sheet.title!r} is damaged ({error}).") from error
-
-
-def _tidy(rows: Iterable[tuple[int, Iterable[Any]]]) -> Iterator[Row]:
+def tidy_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> Iterator[Row]:
+    """Without empty rows, or empty cells at a row's end."""
     count = 0
     for number, raw in rows:
-        cells: list[Cell] = [
-            float(cell)
-            if type(cell) in (int, float)
-            else ""
-            if cell is None
-            else tidy_text(str(cell))
-            for cell in raw
-        ]
+        cells: list[Cell] = [tidy_text(cell) if type(cell) is str else cell for cell in raw]
         count += len(cells) or 1
         if count > MAX_CELLS:
             raise DataError(f"the table passes the limit of {MAX_CELLS:,} cells at row {number}.")

@@ -4,13 +4,12 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-import numpy as np
-
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import Cell, as_text, same_text
+from gpvoc.tables.cells import Cell, Uncalculated, as_text, same_text
 from gpvoc.tables.numbers import parse
 
 MAX_CATEGORIES = 200
+RECALCULATE = "open the file in a spreadsheet program and save it"
 WITH_UNIT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(\D{0,8})")
 # A SMILES string with a ring, in which letter case tells an aromatic atom from an aliphatic one.
 RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+")
@@ -25,6 +24,14 @@ class Column(NamedTuple):
         return DataError(
             f"row {self.rows[index]} has {self.cells[index]!r} for {self.name!r}, {reason}."
         )
+
+    def check_calculated(self) -> None:
+        for index, cell in enumerate(self.cells):
+            if isinstance(cell, Uncalculated):
+                raise self.fault(index, f"a formula that was never calculated; {RECALCULATE}")
+
+    def at(self, places: list[int]) -> "Column":
+        return Column(self.name, [self.rows[i] for i in places], [self.cells[i] for i in places])
 
     def mostly_numbers(self) -> bool:
         return 2 * sum(parse(cell).valid for cell in self.cells) >= len(self.cells)
@@ -46,7 +53,9 @@ class Column(NamedTuple):
             number = parse(cell)
             value = number.under(mark or ".")
             if not number.valid:
-                raise self.fault(index, f"which is not a number; {cure}")
+                formula = f"a formula that was never calculated; {RECALCULATE}"
+                reason = formula if str(cell).startswith("=") else f"which is not a number; {cure}"
+                raise self.fault(index, reason)
             if value is None:
                 raise self.fault(
                     index, f"but the decimal mark is {mark!r}; use one mark throughout"
@@ -57,7 +66,7 @@ class Column(NamedTuple):
                 )
             if str(cell).endswith("%") != percent:
                 raise self.fault(index, "but percent signs must be on all of a column or none")
-            values.append(value)
+            values.append(float(value))
         return values
 
     def categories(self, match_case: bool, notes: list[str]) -> list[str]:
@@ -81,17 +90,4 @@ class Column(NamedTuple):
                     f"row {row} has {text!r} for {self.name!r}, taken as {spelling[text]!r}; "
                     "match case to keep them apart."
                 )
-        if len(usual) == len(texts) > 10:
-            notes.append(
-                f"{self.name!r} differs in every row, like a label; choose the columns without it."
-            )
         return [spelling[text] for text in texts]
-
-
-def looks_like_row_numbers(values: list[float]) -> bool:
-    """Whole numbers, all different, that fill most of their range."""
-    ordered = np.sort(values)
-    steps = np.diff(ordered)
-    return (
-        len(values) > 4 and not (ordered % 1).any() and steps.min() == 1 and np.median(steps) == 1
-    )

@@ -1,84 +1,140 @@
-"""Writing rows as a sheet has them, so that they can be pasted back."""
+"""Writing rows as a sheet has them, so that they read back the same once they are appended."""
 
 import csv
 import io
+import math
 import os
+import statistics
 from collections.abc import Hashable, Sequence
+from decimal import Decimal
 from pathlib import Path
 
 from gpvoc.files import replace_file
-from gpvoc.tables.cells import DELIMITERS, Cell, as_text
+from gpvoc.tables.cells import DELIMITERS, Cell, Formatted, Uncalculated, as_text
 from gpvoc.tables.numbers import parse
 from gpvoc.tables.table import Table
+from gpvoc.tables.workbook import workbook_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+SIGNIFICANT = 4  # the most digits of an estimate
 
 
 class Sheet:
     """A table's own spellings of its columns and values."""
 
     def __init__(self, table: Table) -> None:
-        self._table, self.header = table, table.layout.header
+        self._layout, self.header = table.layout, table.layout.header
         self._spellings: dict[tuple[int, Hashable], Cell] = {}
         self._open_rows: dict[tuple[Hashable, ...], list[Cell]] = {}
         for design, cells, status in zip(
             table.designs, table.layout.rows, table.statuses, strict=True
         ):
             for column, value in zip(table.layout.chosen, design, strict=True):
-                self._spellings.setdefault(
-                    (column, value), value if isinstance(value, str) else cells[column]
-                )
+                # A category's other spellings were merged into the commonest.
+                if not isinstance(value, str) or as_text(cells[column]) == value:
+                    self._spellings.setdefault((column, value), cells[column])
             if status == "open":
                 self._open_rows.setdefault(design, cells)
+        self._examples = {column: self._example(column) for column in table.layout.marks}
 
     def row(self, design: tuple[Hashable, ...]) -> list[Cell]:
         """A row that the sheet already has keeps its other cells too."""
-        layout = self._table.layout
+        layout = self._layout
         cells = list(self._open_rows.get(design) or [""] * len(self.header))
         if design not in self._open_rows:
             for column, value in zip(layout.chosen, design, strict=True):
-                cells[column] = self._spellings.get((column, value), self._spelt(column, value))
-        cells[layout.outcome] = ""
-        return cells
+                cells[column] = self.cell(column, value)
+        return [
+            "" if column in layout.targets or isinstance(cell, Uncalculated) else cell
+            for column, cell in enumerate(cells)
+        ]
+
+    def cell(self, column: int, value: Hashable) -> Cell:
+        if (column, value) in self._spellings:
+            return self._spellings[column, value]
+        if not isinstance(value, (int, float)):
+            return str(value)
+        example = self._examples.get(column, "")
+        if isinstance(example, Formatted):
+            return Formatted.of(value, example.number_format)
+        if self._layout.source not in DELIMITERS and not self.percent(column):
+            return float(value)
+        return self._written(column, value) + "%" * self.percent(column)
+
+    def percent(self, column: int) -> bool:
+        example = self._examples.get(column, "")
+        return example.percent if isinstance(example, Formatted) else str(example).endswith("%")
+
+    def percent_unit(self, column: int) -> float:
+        """What 1% is in a column's numbers: a workbook holds the 20% that it shows as 0.2."""
+        return 0.01 if self.percent(column) and isinstance(self._examples[column], float) else 1.0
+
+    def mark(self, column: int) -> str:
+        """The decimal mark. Where no number shows it, semicolons speak for a comma."""
+        return self._layout.marks.get(column) or ("," if self._layout.source == ";" else ".")
+
+    def shown(self, column: int, value: Hashable) -> str:
+        """A setting, for people."""
+        if isinstance(value, str):
+            return value
+        assert isinstance(value, (int, float))
+        return f"{value / self.percent_unit(column):.12g}" + "%" * self.percent(column)
+
+    def estimate(self, column: int, value: float, digits: int = SIGNIFICANT) -> str:
+        """An outcome, for people: with no more decimals than the column's own."""
+        value, sign = value / self.percent_unit(column), "%" * self.percent(column)
+        size = math.floor(math.log10(abs(value))) if value else 0
+        decimals = max(min(self._decimals(column), digits - 1 - size), 0)
+        if decimals > 9 or size > 12:
+            return f"{value:.3g}{sign}"
+        return f"{round(value, decimals) + 0.0:.{decimals}f}{sign}"
 
     def write(self, path: str | os.PathLike[str], rows: Sequence[list[Cell]]) -> None:
         """A workbook if the name ends in .xlsx, and else text."""
+        source, text = self._layout.source, io.StringIO()
         if Path(path).suffix.lower() == ".xlsx":
-            return replace_file(path, self._workbook([list(self.header), *rows]))
-        source, text = self._table.layout.source, io.StringIO()
+            typed = [[self._typed(*cell) for cell in enumerate(row)] for row in rows]
+            return replace_file(path, workbook_of([self.header, *typed]))
         writer = csv.writer(
             text, delimiter=source if source in DELIMITERS else ",", lineterminator="\n"
         )
-        writer.writerows([list(map(_inert, row)) for row in [list[Cell](self.header), *rows]])
+        writer.writerow(map(_inert, self.header))
+        writer.writerows([self._text(*cell) for cell in enumerate(row)] for row in rows)
         # Excel takes UTF-8 for what it is only if it has a mark.
         replace_file(
             path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
         )
 
-    def _spelt(self, column: int, value: Hashable) -> Cell:
-        layout = self._table.layout
-        if not isinstance(value, (int, float)):
-            return str(value)
-        if layout.source not in DELIMITERS:
-            return float(value)
-        percent = any(str(cells[column]).endswith("%") for cells in layout.rows[:1])
-        return f"{value:.15g}".replace(".", layout.marks.get(column) or ".") + "%" * percent
+    def _example(self, column: int) -> Cell:
+        """A number in the column's commonest form."""
+        cells = [row[column] for row in self._layout.rows if parse(row[column]).valid]
+        forms = [getattr(cell, "number_format", None) for cell in cells]
+        return cells[forms.index(statistics.mode(forms))] if cells else ""
 
-    def _workbook(self, rows: Sequence[list[Cell]]) -> bytes:
-        import openpyxl  # slow to import, and text tables do without it
-        from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    def _decimals(self, column: int) -> int:
+        found = (parse(row[column]).under(self.mark(column)) for row in self._layout.rows)
+        numbers = {Decimal(f"{x / self.percent_unit(column):.12g}") for x in found if x is not None}
+        return max((-int(number.as_tuple().exponent) for number in numbers), default=2)
 
-        book, content = openpyxl.Workbook(), io.BytesIO()
-        for row, cells in enumerate(rows, 1):
-            for column, value in enumerate(cells, 1):
-                if isinstance(value, float):
-                    book.active.cell(row, column, value)
-                elif value:
-                    book.active.cell(
-                        row, column, ILLEGAL_CHARACTERS_RE.sub("", value)
-                    ).data_type = "s"
-        book.save(content)
-        return content.getvalue()
+    def _written(self, column: int, value: float) -> str:
+        """Three decimals get a fourth, so that they are never taken for thousands."""
+        text = f"{value:.15g}".replace(".", self.mark(column))
+        number = parse(text)
+        unclear = None not in number and number.with_point != number.with_comma
+        return text + "0" * (unclear and ("," in text or self._layout.source == ";"))
+
+    def _text(self, column: int, cell: Cell) -> str:
+        if isinstance(cell, Formatted) and cell.percent:
+            return f"{cell * 100:.12g}%"
+        return _inert(cell)
+
+    def _typed(self, column: int, cell: Cell) -> Cell:
+        """The numbers of a text table become a workbook's numbers."""
+        if self._layout.source not in DELIMITERS or column not in self._examples:
+            return cell
+        if (value := parse(cell).under(self.mark(column))) is None:
+            return cell
+        return Formatted.of(value / 100, "0.0#%") if self.percent(column) else value
 
 
 def _inert(cell: Cell) -> str:

@@ -1,26 +1,20 @@
 """The one reader behind `gpvoc fit`, `gpvoc suggest` and `ChoiceTree.from_table`."""
 
-import math
 import os
 import statistics
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, as_text, readings, tidy_text
-from gpvoc.tables.columns import Column, looks_like_row_numbers
+from gpvoc.tables.cells import Cell, Row, Uncalculated, key_of
+from gpvoc.tables.columns import RECALCULATE, Column
+from gpvoc.tables.files import readings
+from gpvoc.tables.header import find_header, position
 from gpvoc.tables.numbers import parse
-
-HEADER_WITHIN = 100  # filled rows from the top
-NO_OUTCOME = {"", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none"}
-
-
-SUMMARIES = {"total", "totals", "sum", "mean", "average"}
-# What an outcome's cell may say in place of a number.
-STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
-STATUSES |= dict.fromkeys(("running", "pending"), "running")
+from gpvoc.tables.outcomes import outcomes_of, status_of, without_signs
+from gpvoc.tables.roles import bystanders
+from gpvoc.tables.rows import experiments
 
 
 class Layout(NamedTuple):
@@ -29,28 +23,35 @@ class Layout(NamedTuple):
     source: str
     header: list[str]
     rows: list[list[Cell]]
-    outcome: int
+    targets: list[int]
     chosen: list[int]
     marks: dict[int, str | None]
 
 
 @dataclass(frozen=True)
 class Table:
-    """The rows that have an outcome, or if asked for, all rows, with NaN for none.
+    """The rows that have an outcome, or for a whole sheet all rows, with NaN for none.
 
     Attributes:
+        results: For each target, every row's outcome.
         statuses: For each row, "measured", "open", "failed" or "running".
         skipped: The numbers of the rows that have none.
         notes: What the user should know about how the file was read.
+        left_out: What each column holds that was taken for no setting.
     """
 
     names: list[str]
     designs: list[tuple[Any, ...]]
-    outcomes: list[float]
+    results: list[list[float]]
     skipped: list[int]
     notes: list[str]
     statuses: list[str]
     layout: Layout
+    left_out: dict[str, str]
+
+    @property
+    def outcomes(self) -> list[float]:
+        return self.results[0]
 
     def choices(self) -> dict[str, list[Hashable]]:
         """The distinct values of each column, in order."""
@@ -74,155 +75,118 @@ class Format:
     match_case: bool = False
 
 
+class Request(NamedTuple):
+    """What is wanted of a whole sheet, with its rows that have no outcome.
+
+    Attributes:
+        targets: For each outcome, the names that its column may have.
+        mentions: Whether the user has spoken of a column as a setting.
+    """
+
+    targets: Sequence[Sequence[str]]
+    mentions: Callable[[str], bool] = lambda _: False
+
+
 def read_table(
-    path: str | os.PathLike[str],
-    target: str,
-    columns: Sequence[str] | None,
-    form: Format,
-    whole: bool = False,
+    path: str | os.PathLike[str], target: str | Request, columns: Sequence[str] | None, form: Format
 ) -> Table:
-    """Read CSV, TSV or xlsx. Without `columns`, all but the target describe the design."""
+    """Read CSV, TSV or xlsx. Without `columns`, all but the targets describe the design.
+
+    From a whole sheet, columns such as dates and notes are left out. Elsewhere they are only
+    pointed out, since a saved prior may depend on them.
+    """
     if form.decimal not in (None, ".", ","):
         raise DataError(f"decimal is {form.decimal!r}; expected '.' or ','.")
     try:
-        return _read(path, target, [columns] if isinstance(columns, str) else columns, form, whole)
+        return _read(path, target, [columns] if isinstance(columns, str) else columns, form)
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
 def _read(
-    path: str | os.PathLike[str],
-    target: str,
-    wanted: Sequence[str] | None,
-    form: Format,
-    whole: bool,
+    path: str | os.PathLike[str], target: str | Request, wanted: Sequence[str] | None, form: Format
 ) -> Table:
     notes: list[str] = []
-    source, header, body = _find_header(readings(path, form.encoding, notes), target, notes)
-    outcome = position(header, target)
-    rows, skipped = _with_outcomes(header, body, outcome, whole)
-    if rows and (word := next((c for c in rows[-1][1] if _key(c).rstrip(":") in SUMMARIES), None)):
-        notes.append(f"row {rows[-1][0]} has {word!r}; if it sums up the others, delete it.")
-    statuses = [STATUSES.get(_key(cells[outcome]), "measured") for _, cells in rows]
-    if not (rows or whole):
-        raise DataError(f"no row has an outcome under {header[outcome]!r}.")
+    whole = isinstance(target, Request)
+    request = target if isinstance(target, Request) else Request([[target]])
+    source, header, body = find_header(
+        readings(path, form.encoding, notes), request.targets[0], notes
+    )
+    targets = list(dict.fromkeys(_target(header, names) for names in request.targets))
+    rows, skipped = experiments(header, body, targets, notes), list[int]()
+    if not whole:
+        skipped = [number for number, cells in rows if status_of(cells, targets) != "measured"]
+        rows = [row for row in rows if status_of(row[1], targets) == "measured"]
+        if not rows:
+            raise DataError(f"no row has an outcome under {header[targets[0]]!r}.")
     if skipped:
         count = "1 row has" if len(skipped) == 1 else f"{len(skipped)} rows have"
         notes.append(f"{count} no outcome and went unused, starting with row {skipped[0]}.")
 
+    columns = _columns(header, rows)
+    names, left_out = [column.name for column in columns], dict[int, str]()
+    categorical = {position(names, name) for name in form.categorical}
+    chosen = _choose(columns, targets, wanted, header, notes)
+    if wanted is None:
+        measured = [status_of(cells, targets) == "measured" for _, cells in rows]
+        kept = categorical | {i for i in chosen if request.mentions(names[i])}
+        left_out = bystanders({i: columns[i] for i in chosen}, measured, kept)
+    if left_out:
+        listed = ", ".join(f"{names[i]!r} ({reason})" for i, reason in left_out.items())
+        notes.append(
+            f"left out as no settings: {listed}; to overrule that, name each setting with --column."
+            if whole
+            else f"taken as part of the design: {listed}; if wrongly, choose the columns without."
+        )
+    if whole:  # a row with only an id or a remark is no experiment
+        chosen = [i for i in chosen if i not in left_out]
+        rows = [row for row in rows if any(row[1][i] != "" for i in (*chosen, *targets))]
+        columns = _columns(header, rows)
+
+    numeric = [i for i in chosen if i not in categorical and columns[i].mostly_numbers()]
+    amounts = {i: columns[i] for i in numeric} | {i: without_signs(columns[i]) for i in targets}
+    by_name = _decimal_marks(list(amounts.values()), source, form.decimal)
+    marks = {i: by_name[column.name] for i, column in amounts.items()}
+    values: list[Sequence[Hashable]] = []
+    for i in chosen:
+        _check_filled(columns[i], whole)
+        if i in numeric:
+            values.append(_amounts(columns[i], marks[i]))
+            continue
+        if i not in categorical and columns[i].has_units():
+            notes.append(
+                f"{names[i]!r} has numbers with a unit, and is taken as categories; "
+                "move the unit to the header to have them in order."
+            )
+        values.append(columns[i].categories(form.match_case, notes))
+    return Table(
+        [names[i] for i in chosen],
+        list(zip(*values, strict=True)),
+        [outcomes_of(columns[i], marks[i], notes) for i in targets],
+        skipped,
+        notes,
+        [status_of(cells, targets) for _, cells in rows],
+        Layout(source, header, [cells for _, cells in rows], targets, chosen, marks),
+        {names[i]: reason for i, reason in left_out.items() if whole},
+    )
+
+
+def _target(header: list[str], spellings: Sequence[str]) -> int:
+    keys = set(map(key_of, header))
+    return position(header, next((s for s in spellings if key_of(s) in keys), spellings[-1]))
+
+
+def _columns(header: list[str], rows: list[Row]) -> list[Column]:
     numbers = [number for number, _ in rows]
-    all_columns = [
+    return [
         Column(name or f"column {i + 1}", numbers, [cells[i] for _, cells in rows])
         for i, name in enumerate(header)
     ]
-    chosen = _choose(all_columns, outcome, wanted, header, notes)
-    measured = [i for i, status in enumerate(statuses) if status == "measured"]
-    name, _, cells = all_columns[outcome]
-    all_columns[outcome] = Column(
-        name, [numbers[i] for i in measured], [cells[i] for i in measured]
-    )
-    categorical = {
-        position([column.name for column in all_columns], name) for name in form.categorical
-    }
-    numeric = [i for i in chosen if i not in categorical and all_columns[i].mostly_numbers()]
-    marks = _decimal_marks([all_columns[i] for i in (outcome, *numeric)], source, form.decimal)
-
-    values: list[Sequence[Hashable]] = []
-    for i in chosen:
-        column = all_columns[i]
-        if "" in column.cells:
-            raise column.fault(
-                column.cells.index(""),
-                ("but a design needs every column" if whole else "but it has an outcome")
-                + "; fill it in, or leave the column out",
-            )
-        if i not in numeric:
-            if i not in categorical and column.has_units():
-                notes.append(
-                    f"{column.name!r} has numbers with a unit, and is taken as categories; "
-                    "move the unit to the header to have them in order."
-                )
-            values.append(column.categories(form.match_case, notes))
-            continue
-        found = column.numbers(marks[column.name], "correct it, or name the column as categorical")
-        if wanted is None and looks_like_row_numbers(found):
-            notes.append(
-                f"{column.name!r} looks like a row number; if it is, choose the columns without it."
-            )
-        values.append(
-            [int(x) for x in found]
-            if all(x.is_integer() and abs(x) < 2**53 for x in found)
-            else found
-        )
-    outcomes = all_columns[outcome].numbers(
-        marks[header[outcome]], "correct it, or leave the cell empty"
-    )
-    names = [all_columns[i].name for i in chosen]
-    found_outcomes = iter(outcomes)
-    outcomes = [next(found_outcomes) if status == "measured" else math.nan for status in statuses]
-    by_column = {i: marks[all_columns[i].name] for i in numeric}
-    layout = Layout(source, header, [cells for _, cells in rows], outcome, chosen, by_column)
-    return Table(names, list(zip(*values, strict=True)), outcomes, skipped, notes, statuses, layout)
-
-
-def _find_header(
-    candidates: list[Reading], target: str, notes: list[str]
-) -> tuple[str, list[str], Iterable[Row]]:
-    """The reading in which a row names the target, that row, and the rows below it."""
-    found, tops, fault = [], list[list[Cell]](), None
-    for name, rows in candidates:
-        try:
-            top = list(islice(rows, HEADER_WITHIN))
-        except DataError as error:  # it may only be the wrong delimiter
-            fault = fault or error
-            continue
-        tops += [cells for _, cells in top[:10]]
-        naming = [
-            i
-            for i, (_, cells) in enumerate(top)
-            if len(cells) > 1 and _key(target) in map(_key, cells)
-        ]
-        if naming:  # a title may name the target too, but it is not as wide as the data
-            width = statistics.mode(len(cells) for _, cells in top[naming[0] + 1 :] or top)
-            at = next((i for i in naming if len(top[i][1]) >= width), naming[0])
-            found.append((name, [as_text(cell) for cell in top[at][1]], chain(top[at + 1 :], rows)))
-    if not found:
-        widest = max(tops, key=len, default=None)
-        if fault or not widest:
-            raise fault or DataError("the file is empty.")
-        raise DataError(
-            f"no header row has the column {target!r} and another; found {widest[:30]}."
-        )
-    if found[0][0] in DELIMITERS:
-        return max(found, key=lambda reading: len(reading[1]))
-    if found[1:]:
-        notes.append(
-            f"{len(found)} sheets have the column {target!r}; only {found[0][0]} was read."
-        )
-    return found[0]
-
-
-def _with_outcomes(
-    header: list[str], body: Iterable[Row], outcome: int, whole: bool
-) -> tuple[list[Row], list[int]]:
-    rows, skipped = [], []
-    for number, cells in body:
-        if len(cells) > len(header):
-            raise DataError(
-                f"row {number} has {len(cells)} cells, but the header has {len(header)}; "
-                "quote any text or number that holds the delimiter."
-            )
-        cells += [""] * (len(header) - len(cells))
-        if _key(cells[outcome]) in STATUSES and not whole:
-            skipped.append(number)
-        elif cells != header:  # as in files that were joined
-            rows.append((number, cells))
-    return rows, skipped
 
 
 def _choose(
     columns: list[Column],
-    outcome: int,
+    targets: list[int],
     wanted: Sequence[str] | None,
     header: list[str],
     notes: list[str],
@@ -230,35 +194,38 @@ def _choose(
     names = [column.name for column in columns]
     if wanted is None:
         wanted = []
-        for i, column in enumerate(columns):
-            if i != outcome and (
-                any(cell != "" for cell in column.cells) or (header[i] and not column.cells)
+        for i, (name, _, cells) in enumerate(columns):
+            if i in targets:
+                continue
+            if any(c != "" and not isinstance(c, Uncalculated) for c in cells) or (
+                header[i] and not cells
             ):
-                wanted.append(column.name)
-            elif i != outcome and header[i]:
+                wanted.append(name)
+            elif any(cells):
                 notes.append(
-                    f"{column.name!r} is empty and went unused; if it holds formulas, open and "
-                    "save the workbook, so that it has their values."
+                    f"{name!r} went unused, as its formulas were never calculated; {RECALCULATE}."
                 )
+            elif header[i]:
+                notes.append(f"{name!r} is empty and went unused.")
     chosen = list(dict.fromkeys(position(names, name) for name in wanted))
-    if outcome in chosen:
-        raise DataError(f"{names[outcome]!r} is the target, so it cannot also describe the design.")
+    if both := [names[i] for i in targets if i in chosen]:
+        raise DataError(f"{both[0]!r} is the target, so it cannot also describe the design.")
     if not chosen:
-        raise DataError(f"there is no column but {names[outcome]!r} to describe the design.")
+        raise DataError(f"there is no column but {names[targets[0]]!r} to describe the design.")
     return chosen
 
 
-def position(header: list[str], name: str) -> int:
-    """The column of that name; failing that, of that name in another letter case."""
-    matches = [i for i, other in enumerate(header) if other == name]
-    matches = matches or [i for i, other in enumerate(header) if _key(other) == _key(name)]
-    if len(matches) > 1:
-        raise DataError(
-            f"the header has {name!r} {len(matches)} times; give each column its own name."
-        )
-    if not matches:
-        raise DataError(f"there is no column {name!r}; the header has {header[:30]}.")
-    return matches[0]
+def _check_filled(column: Column, whole: bool) -> None:
+    column.check_calculated()
+    if "" in column.cells:
+        reason = "a design needs every column" if whole else "it has an outcome"
+        cure = "fill it in, or leave the column out"
+        raise column.fault(column.cells.index(""), f"but {reason}; {cure}")
+
+
+def _amounts(column: Column, mark: str | None) -> Sequence[float]:
+    found = column.numbers(mark, "correct it, or name the column as categorical")
+    return list(map(int, found)) if all(x.is_integer() and abs(x) < 2**53 for x in found) else found
 
 
 def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dict[str, str | None]:
@@ -274,7 +241,3 @@ def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dic
             statistics.mode(own) if own else fallback or ("." if points else None)
         )
     return marks
-
-
-def _key(cell: Cell) -> str:
-    return tidy_text(as_text(cell)).casefold()

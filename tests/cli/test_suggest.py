@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from gpvoc.cli import app
 from gpvoc.errors import DataError
-from gpvoc.tables.table import Format, read_table
+from gpvoc.tables.table import Format, Request, read_table
 
 
 def suggest(path, *options):
@@ -60,7 +60,7 @@ def test_open_rows_are_the_candidates_and_keep_their_spelling(tmp_path):
     assert "Best so far: 1.5" in suggest(sheet, "-o", batch, "--minimise")
     header, *proposed = batch.read_text("utf-8-sig").splitlines()
     assert (header, sorted(proposed)) == (rows[0], ["'=HYPERLINK(1);2,50;", "öl;-0,25;"])
-    assert ("=HYPERLINK(1)", 2.5) in read_table(batch, "yield", None, Format(), whole=True).designs
+    assert ("=HYPERLINK(1)", 2.5) in read_table(batch, Request([["yield"]]), None, Format()).designs
     suggest(sheet, "-o", tmp_path / "next.xlsx", "--values", "Menge=7,5")
     cells = [cell for row in openpyxl.load_workbook(tmp_path / "next.xlsx").active for cell in row]
     assert {cell.data_type for cell in cells if str(cell.value).startswith("=")} == {"s"}

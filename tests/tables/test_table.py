@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 import gpvoc
-from gpvoc.tables import cells
+from gpvoc.tables import cells, files, workbook
 from gpvoc.tables.table import Format, read_table
 
 CLEAN = "solvent,heat,yield\nwater,20,1.5\néther,20,1200.25\nwater,35,-3\néther,35,0.125\n"
@@ -79,7 +79,7 @@ def test_letter_case_is_merged_with_a_note_unless_it_matters(read):
 
 def test_a_row_number_is_noted_and_columns_can_be_chosen(read):
     text = "entry,heat,yield\n" + "".join(f"{i},{i % 3},1\n" for i in range(9))
-    assert "'entry' looks like a row number" in read(text).notes[0]
+    assert "'entry' (ids)" in read(text).notes[0]
     assert (read(text, ["HEAT"]).names, read(text, ["heat"]).notes) == (["heat"], [])
     assert read(text, ["heat"], categorical=["heat"]).choices() == {"heat": ["0", "1", "2"]}
 
@@ -117,11 +117,11 @@ def test_a_fault_is_named_with_its_row(read, content, message):
 
 def test_limits_are_enforced(read, monkeypatch, tmp_path):
     with pytest.raises(gpvoc.DataError, match="limit of 32 MiB"):
-        read(b"x" * (cells.MAX_BYTES + 1))
+        read(b"x" * (files.MAX_BYTES + 1))
     monkeypatch.setattr(cells, "MAX_CELLS", 1000)
     with pytest.raises(gpvoc.DataError, match="limit of 1,000 cells"):
         read("x,yield\n" + "1,2\n" * 600)
-    monkeypatch.setattr(cells, "MAX_UNPACKED_BYTES", 2**20)
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 2**20)
     with zipfile.ZipFile(tmp_path / "bomb.xlsx", "w", zipfile.ZIP_DEFLATED) as bomb:
         bomb.writestr("sheet.xml", bytes(2**21))
     with pytest.raises(gpvoc.DataError, match="unpacks past the limit"):
@@ -137,7 +137,8 @@ def test_no_column_vanishes_in_silence_and_spellings_of_one_text_are_one(tmp_pat
 
 
 def test_units_in_cells_and_a_total_are_pointed_out(tmp_path):
-    (tmp_path / "t.csv").write_text("oven,time,y\ngas,5 min,1\ngas,10 min,2\nTotal,15 min,3\n")
+    rows = "oven,time,y\ngas,5 min,1\ngas,10 min,2\ngas,20 min,4\nTotal,35 min,7\n"
+    (tmp_path / "t.csv").write_text(rows)
     total, units = read_table(tmp_path / "t.csv", "y", None, Format()).notes
-    assert "row 4 has 'Total'" in total
+    assert "row 5 sums up" in total
     assert "'time' has numbers with a unit" in units

@@ -1,0 +1,137 @@
+"""A sheet of experiments as a search: what to run next, and what to expect of it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.cli.suggesting.flags import Flags
+from gpvoc.cli.suggesting.settings import Settings
+from gpvoc.envs.choice_tree import tree_of
+from gpvoc.errors import GpvocWarning
+from gpvoc.frontiers.base import Forecast
+from gpvoc.planner import Planner
+from gpvoc.problem.goals import Outcomes, goals_of
+from gpvoc.problem.space import Made, line_of
+from gpvoc.search.decision import Decision
+from gpvoc.search.search import ledger_of
+from gpvoc.tables.sheet import Sheet
+from gpvoc.tables.table import Table
+
+QUANTILES = (0.05, 0.5, 0.95)
+
+
+class Prediction(NamedTuple):
+    """The median outcome, and its 90% interval."""
+
+    low: float
+    middle: float
+    high: float
+
+
+class Result(NamedTuple):
+    """A design, and the means of its outcomes."""
+
+    design: Made
+    outcomes: Outcomes
+
+
+class Campaign:
+    """Designs are in the order of the sheet's columns.
+
+    Attributes:
+        plain: Whether the one outcome is simply maximised or minimised.
+    """
+
+    def __init__(self, table: Table, flags: Flags, seed: int) -> None:
+        self.table, self.sheet, self._seed = table, Sheet(table), seed
+        self.goals = goals_of(flags.goals(self.sheet, table))
+        first, self.settings = self.goals[0], Settings(table, self.sheet, flags)
+        self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded
+        self.settings.space.goals = () if self.plain else self.goals
+        tree = tree_of(self.settings.space, self.plain and first.sign < 0)
+        self.search = search = Planner(tree, seed=seed).search(tree.root)
+        self._results: dict[Made, list[Outcomes]] = {}
+        for design, status, *values in zip(
+            table.designs, table.statuses, *table.results, strict=True
+        ):
+            path = self.settings.path(design)
+            if status == "measured":
+                pairs = zip(self.goals, values, strict=True)
+                outcomes = {goal.name: value for goal, value in pairs if not math.isnan(value)}
+                search.add(path, values[0] if self.plain else outcomes)
+                self._results.setdefault(path, []).append(outcomes)
+            elif status == "failed":
+                search.fail(ledger_of(search).hold(path))
+            elif status == "running":
+                ledger_of(search).hold(path)
+
+    def propose(self, n: int) -> list[Made]:
+        return [self.settings.design(trial.state) for trial in self.search.ask(n)]
+
+    @cached_property
+    def best(self) -> Result | None:
+        """Within the constraints and ranges if any row is; of several outcomes, the compromise."""
+        if self._results and self._decision.path in self._results:
+            return self._result(self._decision.path)
+        if not (self.plain and self._results):
+            return None
+        name, sign, *_ = self.goals[0]
+        return max(map(self._result, self._results), key=lambda r: sign * r.outcomes[name])
+
+    @property
+    def front(self) -> list[Result]:
+        return list(map(self._result, self._decision.front or ())) if self._results else []
+
+    @property
+    def confined(self) -> bool:
+        """Whether some measured rows lie outside the constraints and ranges, but not the best."""
+        obeying = {self.settings.space.obeys(path, recorded=True) for path in self._results}
+        return obeying == {True, False}
+
+    def predict(self, designs: Sequence[Made]) -> dict[str, list[Prediction]]:
+        """For each outcome of which two results have differed."""
+        return {
+            name: [
+                Prediction(*row) for row in np.quantile(f.outcomes, QUANTILES, axis=1).T.tolist()
+            ]
+            for name, f in self._forecasts(designs).items()
+        }
+
+    def chances(self, designs: Sequence[Made]) -> list[float] | None:
+        """That a result meets all bounds; None if there are none, or one cannot be predicted."""
+        forecasts, bounded = self._forecasts(designs), [g for g in self.goals if g.bounded]
+        if not bounded or any(goal.name not in forecasts for goal in bounded):
+            return None
+        within = [(goal.violation(forecasts[goal.name].outcomes) <= 0).mean(1) for goal in bounded]
+        return np.prod(within, axis=0).tolist()
+
+    def gain(self, designs: Sequence[Made]) -> float | None:
+        """By how much the best of some designs is expected to beat the best so far."""
+        if not (self.plain and self.best):
+            return None
+        for forecast in self._forecasts([self.best.design, *designs]).values():
+            values = self.goals[0].sign * forecast.values
+            return float(np.mean(values.max(axis=0) - values[0]))
+        return None
+
+    @cached_property
+    def _decision(self) -> Decision:
+        with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
+            return self.search.decision()
+
+    def _result(self, path: Made) -> Result:
+        rows = self._results[path]
+        told = {
+            goal.name: [row[goal.name] for row in rows if goal.name in row] for goal in self.goals
+        }
+        means = {name: float(np.mean(values)) for name, values in told.items() if values}
+        return Result(self.settings.design(path), means)
+
+    def _forecasts(self, designs: Sequence[Made]) -> dict[str, Forecast]:
+        lines = [line_of(self.settings.path(design)) for design in designs]
+        found = ledger_of(self.search).frontier.forecast(lines, np.random.default_rng(self._seed))
+        return {goal.name: f for goal, f in zip(self.goals, found, strict=True) if f}

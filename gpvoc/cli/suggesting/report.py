@@ -1,0 +1,178 @@
+"""What `gpvoc suggest` prints: for people, or as JSON."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gpvoc.cli.suggesting.campaign import Campaign, Result
+from gpvoc.cli.suggesting.settings import Setting
+from gpvoc.errors import DataError
+from gpvoc.files import printable
+from gpvoc.problem.goals import Goal
+from gpvoc.problem.options import is_numeric
+from gpvoc.problem.space import Made
+
+LISTED_OPTIONS, LISTED_FRONT, RESULT_DIGITS = 8, 20, 6
+
+
+def suggest(
+    campaign: Campaign, n: int, output: Path | None, plot: Path | None, as_json: bool
+) -> None:
+    notes, designs = campaign.table.notes, campaign.propose(n)
+    if 0 < len(designs) < n:
+        notes.append(f"only {len(designs)} untried designs are left.")
+    if not campaign.plain and "measured" in campaign.table.statuses and not campaign.front:
+        notes.append("no row so far has every outcome and meets the bounds.")
+    for note in notes:
+        print(f"warning: {printable(note)}", file=sys.stderr)
+    if not designs:
+        raise DataError("every design has been tried; add some with --values or --range.")
+    if plot:
+        from gpvoc.cli.suggesting.plots import save_plot  # Matplotlib is an extra
+
+        save_plot(campaign, plot)
+    if output:
+        campaign.sheet.write(output, list(map(campaign.sheet.row, designs)))
+    report = Report(campaign, designs)
+    if as_json:
+        return print(json.dumps(report.as_data()))
+    report.show()
+    if output:
+        print(f"Saved {output}")
+
+
+class Report:
+    def __init__(self, campaign: Campaign, designs: list[Made]) -> None:
+        self._campaign, self._designs, self._sheet = campaign, designs, campaign.sheet
+        self._table, layout = campaign.table, campaign.table.layout
+        self._column = dict(zip(self._table.names, layout.chosen, strict=True))
+        self._column |= {g.name: i for g, i in zip(campaign.goals, layout.targets, strict=True)}
+        self._predictions, self._chances = campaign.predict(designs), campaign.chances(designs)
+
+    def as_data(self) -> dict[str, Any]:
+        """With one target, an outcome is a number; with several, a number for each name."""
+        campaign, names = self._campaign, self._table.names
+
+        def each(values: dict[str, Any]) -> Any:
+            return values if campaign.goals[1:] else next(iter(values.values()), None)
+
+        def measured(result: Result) -> dict[str, Any]:
+            design = dict(zip(names, result.design, strict=True))
+            return {"design": design, "outcome": each(result.outcomes)}
+
+        proposals = [
+            {
+                "design": dict(zip(names, design, strict=True)),
+                "predicted": each({name: p[i].middle for name, p in self._predictions.items()}),
+                "interval": each({name: p[i][::2] for name, p in self._predictions.items()}),
+                "chance": self._chances and self._chances[i],
+            }
+            for i, design in enumerate(self._designs)
+        ]
+        return {
+            "proposals": proposals,
+            "best": campaign.best and measured(campaign.best),
+            "front": None if campaign.plain else list(map(measured, campaign.front)),
+            "expected_gain": campaign.gain(self._designs),
+            "columns": self._roles(),
+            "constraints": campaign.settings.constraints,
+            "warnings": self._table.notes,
+        }
+
+    def show(self) -> None:
+        campaign = self._campaign
+        _print_table(["column", "taken as"], self._roles().items())
+        for constraint in campaign.settings.constraints:
+            print(f"Constraint: {printable(constraint)}")
+        self._show_proposals()
+        if front := campaign.front:
+            print(f"The best trade-offs so far ({len(front)}), the compromise first:")
+            names = [goal.name for goal in campaign.goals]
+            rows = [[*self._cells(r.design), *self._outcomes(r)] for r in front[:LISTED_FRONT]]
+            _print_table([*self._table.names, *names], rows)
+        elif campaign.plain and (best := campaign.best):
+            pairs = zip(self._table.names, self._cells(best.design), strict=True)
+            design = ", ".join(f"{name} {value}" for name, value in pairs)
+            within = " within the limits" * campaign.confined
+            print(printable(f"Best so far{within}: {self._outcomes(best)[0]}, at {design}"))
+        if not self._predictions:
+            print("There are too few outcomes to predict from, so this batch is spread out.")
+        elif (gain := campaign.gain(self._designs)) is not None:
+            shown = self._sheet.estimate(self._column[campaign.goals[0].name], gain, 2)
+            amount = f"about {shown}" if shown.strip("0.%") else "less than the sheet's last digit"
+            print(f"This batch is expected to improve on that by {amount}.")
+
+    def _show_proposals(self) -> None:
+        header, rows = list(self._table.names), list(map(self._cells, self._designs))
+        for name, predictions in self._predictions.items():
+            header += [f"predicted {name}", "90% interval"]
+            for row, prediction in zip(rows, predictions, strict=True):
+                low, middle, high = (
+                    self._sheet.estimate(self._column[name], x) for x in prediction
+                )
+                row += [middle, f"{low} to {high}"]
+        if self._chances:
+            header.append("chance of meeting the bounds")
+            rows = [[*row, f"{p:.0%}"] for row, p in zip(rows, self._chances, strict=True)]
+        print("\nRun next:")
+        _print_table(header, rows)
+        print()
+
+    def _cells(self, design: Made) -> list[str]:
+        return list(map(self._sheet.shown, self._table.layout.chosen, design))
+
+    def _outcomes(self, result: Result) -> list[str]:
+        return [
+            self._sheet.estimate(self._column[name], value, RESULT_DIGITS)
+            for name, value in result.outcomes.items()
+        ]
+
+    def _roles(self) -> dict[str, str]:
+        """In the sheet's order."""
+        roles = dict.fromkeys(filter(None, self._sheet.header), "not used")
+        roles |= {name: f"left out: {reason}" for name, reason in self._table.left_out.items()}
+        roles |= {setting.name: self._setting(setting) for setting in self._campaign.settings.all}
+        return roles | {goal.name: self._goal(goal) for goal in self._campaign.goals}
+
+    def _setting(self, setting: Setting) -> str:
+        values = setting.offered
+        texts = [self._sheet.shown(self._column[setting.name], value) for value in values]
+        kind = "continuous setting" if setting.levels else "setting"
+        if len(values) <= LISTED_OPTIONS:
+            return f"{kind}: {', '.join(texts)}"
+        if not is_numeric(values):
+            return f"{kind}: {', '.join(texts[:3])} and {len(texts) - 3} more"
+        steps = np.diff(values)
+        if not np.allclose(steps, steps[0], atol=0):
+            return f"{kind}: {len(values)} values from {texts[0]} to {texts[-1]}"
+        step = self._sheet.shown(self._column[setting.name], float(f"{steps[0]:.9g}"))
+        return f"{kind}: {texts[0]} to {texts[-1]} in steps of {step}"
+
+    def _goal(self, goal: Goal) -> str:
+        wishes = [{1: "to maximise", -1: "to minimise"}[goal.sign]] if goal.sign else []
+        for words, value in (
+            ("close to", goal.aim),
+            ("at least", goal.low),
+            ("at most", goal.high),
+        ):
+            if value is not None and math.isfinite(value):
+                wishes.append(f"{words} {self._sheet.shown(self._column[goal.name], value)}")
+        return f"outcome: {', '.join(wishes)}"
+
+
+def _print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    for name in header:
+        shown.add_column(Text(printable(name)), overflow="fold")
+    for row in rows:
+        shown.add_row(*(Text(printable(cell)) for cell in row))
+    Console(highlight=False, width=None if sys.stdout.isatty() else 1000).print(shown)

@@ -1,0 +1,160 @@
+"""The space of designs that a sheet and its flags describe."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpvoc.cli.suggesting.flags import Flags
+from gpvoc.errors import DataError
+from gpvoc.problem.constraints.constraint import Constraint
+from gpvoc.problem.constraints.parser import parse, quoted
+from gpvoc.problem.constraints.variables import Variables
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.options import is_numeric
+from gpvoc.problem.space import Design, ListedSpace, Made, Space
+from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
+from gpvoc.tables.sheet import Sheet
+from gpvoc.tables.table import Table
+
+SPACING = 0.02  # of a range, within which two proposals would be near-twins
+
+
+class Setting(NamedTuple):
+    """One column.
+
+    Attributes:
+        seen: Its values in the rows.
+        offered: The values that a proposal may have.
+        levels: If its numbers are readings of a continuous setting, how they are rounded.
+        bounded: Whether rows outside what is offered only teach.
+    """
+
+    name: str
+    seen: list[Any]
+    offered: list[Any]
+    levels: Levels | None = None
+    bounded: bool = False
+
+    @property
+    def options(self) -> list[Any] | Interval:
+        values = _sorted([*self.seen, *self.offered])
+        if self.levels is None:
+            return values
+        return Interval(values[0], values[-1], self.levels.log and values[0] > 0)
+
+    def meant(self, value: Any) -> Any:
+        """The setting that a row's value is a reading of."""
+        if self.levels is None:
+            return value
+        nearest = self.offered[int(np.abs(np.array(self.offered) - value).argmin())]
+        return nearest if abs(nearest - value) <= self.levels.near else value
+
+
+class Settings:
+    """The space has them in the order of their names, so that the sheet's order changes nothing.
+
+    Attributes:
+        all: In the sheet's order.
+        constraints: The user's, and the sums that every row keeps.
+    """
+
+    def __init__(self, table: Table, sheet: Sheet, flags: Flags) -> None:
+        self._table, self.constraints = table, list(flags.constraints)
+        further, steps = flags.further(sheet, table), flags.steps(sheet, table)
+        self.listed = "open" in table.statuses and not (further or steps)
+        columns = {name: [d[i] for d in table.designs] for i, name in enumerate(table.names)}
+        given = {name: [*further.get(name, ()), *steps.get(name, ())] for name in columns}
+        known = {name: _sorted([*cells, *given[name]]) for name, cells in columns.items()}
+        if empty := [name for name, values in known.items() if not values]:
+            raise DataError(f"{empty[0]!r} has no values yet; give some with --values or --range.")
+        variables = Variables({name: tuple(values) for name, values in known.items()}, ())
+        asked = [c for text in flags.constraints for c in parse(text, variables.all)]
+        numeric = [name for name in sorted(known) if is_numeric(known[name]) and not self.listed]
+        levels = {name: levels_of(columns[name]) for name in numeric}
+        for group, total in self._sums(columns, numeric, asked) if table.designs else ():
+            parts = np.array([columns[name] for name in group], np.float64).T
+            if np.ptp(parts, axis=0).any():
+                levels |= zip(group, mixture_levels(parts, total), strict=True)
+        for pin in (c for c in asked if c.single and c.low == c.high and not c.negated):
+            place = int(np.flatnonzero(pin.weights)[0])
+            if (name := table.names[place]) in numeric:  # it need not have been tried yet
+                given[name].append(pin.low / pin.weights[place])
+        self.all = []
+        for name, cells in columns.items():
+            own = rounded.values if (rounded := levels.get(name)) else cells
+            offered = _sorted(given[name] if name in steps else [*own, *given[name]])
+            self.all.append(Setting(name, _sorted(cells), offered, rounded, name in steps))
+        self.space = self._space()
+        self.space.repeats, self.space.recording_error = False, SUM_ERROR
+        self.space.spacing = 0.0 if self.listed else SPACING
+
+    def path(self, design: Made) -> Made:
+        """From the sheet's order to the space's."""
+        named = dict(zip(self._table.names, design, strict=True))
+        return tuple(named[name] for name in sorted(named))
+
+    def design(self, path: Made) -> Made:
+        named = dict(zip(sorted(self._table.names), path, strict=True))
+        return tuple(_plain(named[setting.name], setting.offered) for setting in self.all)
+
+    def _sums(
+        self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]
+    ) -> list[tuple[list[str], float]]:
+        """Mixtures that a constraint names, and those that the rows show, which become ones."""
+        names, found = self._table.names, []
+        sums = [c for c in asked if not (c.single or c.counts)]
+        groups = [{names[j] for j in np.flatnonzero(c.weights)} for c in sums]
+        for constraint, group in zip(sums, groups, strict=True):
+            weights = set(constraint.weights[constraint.weights != 0].tolist())
+            if constraint.low == constraint.high and len(weights) == 1 and group <= set(numeric):
+                found.append((sorted(group), constraint.low / weights.pop()))
+        rows = np.array([columns[name] for name in numeric], np.float64).T
+        for places, total in mixtures(rows) if numeric else ():
+            parts = [numeric[j] for j in places]
+            if not any(
+                set(parts) <= group and len(set(c.weights[c.weights != 0])) == 1
+                for c, group in zip(sums, groups, strict=True)
+            ):
+                found.append((parts, total))
+                self.constraints.append(" + ".join(map(quoted, parts)) + f" = {total:.12g}")
+                self._table.notes.append(
+                    f"{self.constraints[-1]} in every row, so the proposals keep that sum; "
+                    "to change it, give a --constraint on the same sum."
+                )
+        return found
+
+    def _space(self) -> Space:
+        settings, designs = sorted(self.all), self._table.designs
+        choices = {setting.name: setting.options for setting in settings}
+        if self.listed:
+            return ListedSpace(choices, map(self.path, designs), self.constraints)
+        limits = [
+            f"{s.offered[0] - near!r} <= {quoted(s.name)} <= {s.offered[-1] + near!r}"
+            for s in settings
+            for near in [float(s.levels.near) if s.levels else 0]
+            if s.bounded and s.offered != s.options
+        ]
+        settable = {s.name: s.offered for s in settings if s.offered != s.options}
+        rows = set(map(self.path, designs))
+        twins = {tuple(map(Setting.meant, settings, row)) for row in rows} - rows
+        forbidden = partial(_is_among, twins) if twins else ()
+        return Space(choices, forbidden, [*self.constraints, *limits], settable)
+
+
+def _is_among(paths: set[Made], design: Design) -> bool:
+    return tuple(design.values()) in paths
+
+
+def _sorted(values: Iterable[Hashable]) -> list[Any]:
+    distinct: set[Any] = set(values)
+    if not is_numeric(list(distinct)):
+        return sorted(distinct)
+    whole = all(float(number).is_integer() and abs(number) < 2**53 for number in distinct)
+    return sorted(map(int if whole else float, distinct))
+
+
+def _plain(value: Any, offered: list[Any]) -> Any:
+    """A whole number is not shown as 80.0."""
+    return offered[offered.index(value)] if value in offered else value

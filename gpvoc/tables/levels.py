@@ -1,0 +1,148 @@
+"""The values that a person can set, for a column of numbers that were recorded as measured."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from gpvoc.arrays import Floats
+
+LEVELS = 20  # about the most in a column's range
+READING_ERROR = 0.05  # the most that readings of one setting differ: of it, and of the range
+NEAR = 0.01  # of the range, within which a reading stands for a level
+SCATTERED = 6  # distinct values, from which a column may be continuous
+LOGARITHMIC = 30  # the median's ratio to the least, if the most is as far above it
+SUM_ERROR = 0.015  # of a mixture's total, as in 33 + 33 + 33
+
+
+class Levels(NamedTuple):
+    """Round `values`. A reading within `near` of one is that setting."""
+
+    values: list[float]
+    near: float
+    log: bool = False
+
+
+def levels_of(column: Sequence[float]) -> Levels | None:
+    """None if the column's own values are settings that were chosen."""
+    seen = np.unique(np.array(column, np.float64))
+    if len(seen) < 3 or np.ptp(seen) / _grain(seen) <= 2 * len(seen):
+        return None
+    span, gaps = float(np.ptp(seen)), np.diff(seen)
+    linked = gaps <= READING_ERROR * np.minimum(np.abs(seen[1:]), span)
+    clusters = np.split(seen, np.flatnonzero(~linked) + 1)
+    width = max(map(np.ptp, clusters))
+    odd = any(len(part) > 1 and not all(_is_round(x, 1) or x % 5 == 0 for x in part) for part in clusters)
+    if odd and 4 * width <= gaps[~linked].min(initial=math.inf) < math.inf:
+        meant = [
+            _roundest(float(part.mean()), 0.75 * min(width, READING_ERROR * abs(part[0])))
+            for part in clusters
+        ]
+        step = _round_step(max(span / LEVELS, 2 * width), seen)
+        grid = [x for x in multiples(meant[0], meant[-1], step) if _apart(x, meant) > 0.7 * step]
+        return Levels(sorted({*meant, *grid}), max(float(width), NEAR * span))
+    uneven = sum(not _is_round(value, 2) for value in seen)
+    if len(seen) < SCATTERED or 3 * len(seen) < len(column) or 3 * uneven <= len(seen):
+        return None
+    if seen[0] > 0 and seen[-1] / seen[0] > LOGARITHMIC**2 and np.median(seen) < seen[-1] / 10:
+        powers = range(math.floor(math.log10(seen[0])), math.ceil(math.log10(seen[-1])))
+        values = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 3, 5, 7)]
+        return Levels([value for value in values if seen[0] <= value <= seen[-1]], 0.0, True)
+    step, near = _round_step(span / LEVELS, seen), NEAR * span
+    return Levels(multiples(seen[0] - near, seen[-1] + near, step), near)
+
+
+def mixture_levels(columns: Floats, total: float) -> list[Levels]:
+    """For `[rows, parts]`, on steps that divide each other and the total."""
+    spans, grain = np.ptp(columns, axis=0), _grain(np.append(columns, [0, total]))
+    if spans.max() / grain <= LEVELS:
+        steps = np.full(len(spans), grain)
+    else:
+        tenths = np.where(spans > 0, spans, spans.max()) / 10
+        steps = 10 ** np.floor(np.log10(tenths))
+        steps *= np.where(tenths >= 5 * steps, 5, 1)
+        steps[steps.argmin()] = _grain(np.array([0, steps.min(), total]))
+    return [
+        Levels(multiples(low - NEAR * span, low + (1 + NEAR) * span, step) or [low], NEAR * span)
+        for low, span, step in zip(columns.min(axis=0).tolist(), spans, steps, strict=True)
+    ]
+
+
+def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
+    """Groups of `[rows, columns]` that add up to the same in every row, and their totals."""
+    rows, found = np.unique(columns, axis=0), []
+    free = np.flatnonzero(np.ptp(rows, axis=0) > 0).tolist() if len(rows) else []
+    centred = rows - rows[:1]
+    for pivot in free[:]:
+        if pivot not in free or not (others := [j for j in free if j != pivot]):
+            continue
+        weights = nnls(centred[:, others], -centred[:, pivot], maxiter=100 * len(others))[0]
+        fitted = [pivot, *(j for j, weight in zip(others, weights, strict=True) if weight > 0.5)]
+        for group in (_without_riders(rows, fitted), _without_riders(rows, free)):
+            if (total := _total(rows[:, group])) is not None:
+                found.append((sorted(group), total))
+                free = [j for j in free if j not in group]
+                break
+    return found
+
+
+def multiples(low: float, high: float, step: float) -> list[float]:
+    first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+    return [float(f"{k * step:.12g}") for k in range(first, last + 1)]
+
+
+def _without_riders(rows: Floats, group: list[int]) -> list[int]:
+    """A column that is small beside a sum's rounding belongs only if it makes the sum steadier."""
+    sums = rows[:, group].sum(axis=1)
+    small = [j for j in group if np.ptp(rows[:, j]) < SUM_ERROR * np.median(sums)]
+    for riders in (small, *([j] for j in small)):
+        rest = [j for j in group if j not in riders]
+        if rest and rows[:, rest].sum(axis=1).std() <= 1.1 * rows[:, group].sum(axis=1).std() + 1e-9:
+            group = rest
+    return group
+
+
+def _total(parts: Floats) -> float | None:
+    """Few rows may add up alike by chance, so they must add up to a whole: 1 or 100."""
+    sums, (rows, size) = parts.sum(axis=1), parts.shape
+    middle = float(np.median(sums))
+    total = _roundest(middle, max(float(np.abs(sums - middle).max()), 1e-9 * abs(middle)))
+    error = min(SUM_ERROR * total, 0.1 * np.ptp(parts, axis=0).max())
+    enough = rows >= (3 if total in (1, 100) else size + 3)
+    return (
+        total
+        if size > 1 and enough and parts.min() >= 0 and (np.abs(sums - total) <= error).all()
+        else None
+    )
+
+
+def _grain(values: Floats) -> float:
+    """The largest step on whose multiples the values lie apart."""
+    unit = 10.0 ** (math.floor(math.log10(np.abs(values).max())) - 9)
+    counts = np.rint(values / unit).astype(np.int64)
+    return float(f"{max(np.gcd.reduce(counts - counts[0]), 1) * unit:.10g}")
+
+
+def _is_round(value: float, digits: int) -> bool:
+    """Whether it has so many digits, and perhaps a 5 after them; or is a power of two."""
+    figures = f"{abs(value):.9e}".partition("e")[0].replace(".", "").rstrip("0")
+    return len(figures.removesuffix("5")) <= digits or math.frexp(value)[0] == 0.5
+
+
+def _roundest(value: float, error: float) -> float:
+    for digits in range(12):
+        if abs((near := float(f"{value:.{digits}e}")) - value) <= error * (1 + 1e-9):
+            return near
+    return value
+
+
+def _round_step(least: float, seen: Floats) -> float:
+    power = 10.0 ** math.floor(math.log10(least))
+    step = next(digit * power for digit in (1, 2, 5, 10) if digit * power >= least * 0.999)
+    return step if (seen % 1).any() else max(step, 1.0)
+
+
+def _apart(value: float, others: Sequence[float]) -> float:
+    return min(abs(value - other) for other in others)

@@ -1,0 +1,70 @@
+"""What an outcome's cell may say: a number, a limit that it lay beyond, or why there is none."""
+
+import math
+import re
+from collections.abc import Sequence
+
+from gpvoc.tables.cells import Cell, as_text, key_of
+from gpvoc.tables.columns import Column
+from gpvoc.tables.numbers import parse
+
+NO_OUTCOME = ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none")
+STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
+STATUSES |= dict.fromkeys(("running", "pending"), "running")
+SIGNED = re.compile(r"(?P<sign>[<>＜＞]=?|[≤≥~≈]|ca\.|approx\.?) ?(?P<rest>.+)", re.IGNORECASE)
+LIMIT = r"(l?lo[dq]|ulo[dq]|[mr]?dl|[mq]?ql|rl|min|max|(detection)?limit|range)"
+# Without their spaces and periods.
+BELOW = re.compile(rf"(<=?|≤|below){LIMIT}|n/?d|bdl|bl[dq]|bql|notdetected|undetect\w+|traces?")
+ABOVE = re.compile(rf"(>=?|≥|above|over){LIMIT}|saturated|overflow|ovrflw|tntc|alq")
+BEYOND = 0.1  # of the outcomes' range: how far past a limit its result is put
+CURE = "correct it, or write 'failed' if the run gave no result"
+
+
+def status_of(cells: Sequence[Cell], targets: Sequence[int]) -> str:
+    """Of a row. One outcome is enough for it to be measured."""
+    found = {STATUSES.get(key_of(cells[i]), "measured") for i in targets}
+    return next(status for status in ("measured", "running", "failed", "open") if status in found)
+
+
+def is_result(cell: Cell) -> bool:
+    side, number = _split(cell)
+    return bool(side) or parse(number).valid
+
+
+def without_signs(column: Column) -> Column:
+    """The cells that hold a number, or should."""
+    numbers = column._replace(cells=[_split(cell)[1] for cell in column.cells])
+    return numbers.at([i for i, cell in enumerate(numbers.cells) if key_of(cell) not in STATUSES])
+
+
+def outcomes_of(column: Column, mark: str | None, notes: list[str]) -> list[float]:
+    """NaN where there is none. A result below a limit counts as half of it, as is usual."""
+    column.check_calculated()
+    plain = without_signs(column)
+    by_row = dict(zip(plain.rows, plain.numbers(mark, CURE), strict=True))
+    low, high = min(by_row.values(), default=0.0), max(by_row.values(), default=0.0)
+    margin, values, guessed = BEYOND * (high - low or abs(high) or 1), [], {}
+    for row, cell in zip(column.rows, column.cells, strict=True):
+        value = by_row.get(row, math.nan)
+        if side := _split(cell)[0]:
+            limit = by_row.get(row, low if side < 0 else high)
+            value = limit / 2 if side < 0 < limit and low >= 0 else limit + side * margin
+            guessed[as_text(cell)] = value
+        values.append(value)
+    if guessed:
+        listed = ", ".join(f"{text!r} as {value:.3g}" for text, value in list(guessed.items())[:4])
+        notes.append(f"in {column.name!r}, results beyond a limit count as low or high: {listed}.")
+    return values
+
+
+def _split(cell: Cell) -> tuple[int, Cell]:
+    """The side of a limit that it lies on, or 0; and its number, which is empty for a mere word."""
+    if isinstance(cell, float):
+        return 0, cell
+    word = re.sub(r"[ .]", "", cell.casefold())
+    if BELOW.fullmatch(word) or ABOVE.fullmatch(word):
+        return -1 if BELOW.fullmatch(word) else 1, ""
+    if (match := SIGNED.fullmatch(cell)) and parse(match["rest"]).valid:
+        sign = match["sign"][0]
+        return (sign in ">＞≥") - (sign in "<＜≤"), match["rest"]
+    return 0, cell

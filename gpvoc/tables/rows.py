@@ -1,0 +1,87 @@
+"""Which rows below the header are experiments."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+
+from gpvoc.errors import DataError
+from gpvoc.tables.cells import Cell, Row, Uncalculated, as_text, key_of
+from gpvoc.tables.numbers import parse
+from gpvoc.tables.outcomes import STATUSES, is_result
+
+TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "合计", "合計"}
+MEANS = {"mean", "average", "avg", "mittelwert", "moyenne"}
+SUMMARIES = TOTALS | MEANS | {"median", "min", "max", "count", "sd", "std", "stdev", "std dev"}
+LONGEST_UNIT = 24
+LOOKED_AT = 200  # rows, to tell what a column holds
+
+
+def experiments(
+    header: list[str], body: Iterable[Row], targets: Sequence[int], notes: list[str]
+) -> list[Row]:
+    """As wide as the header. Rows of units, totals and the header again are passed over."""
+    rows = []
+    for number, cells in body:
+        if len(cells) > len(header):
+            raise DataError(
+                f"row {number} has {len(cells)} cells, but the header has {len(header)}; "
+                "quote any text or number that holds the delimiter."
+            )
+        cells += [""] * (len(header) - len(cells))
+        if list(map(as_text, cells)) != header:  # as in files that were joined
+            rows.append((number, cells))
+    top = [cells for _, cells in rows[1:LOOKED_AT]]
+    filled = [[cells[i] for cells in top if cells[i] != ""] for i in range(len(header))]
+    numeric = [2 * sum(map(is_result, column)) > len(column) for column in filled]
+    if rows and _holds_units(rows[0][1], filled, numeric, targets):
+        notes.append(f"row {rows[0][0]} holds units, and was passed over.")
+        rows = [row for row in rows if row[1] != rows[0][1]]
+    usual = [2 * len(column) > len(top) and i not in targets for i, column in enumerate(filled)]
+    kept: list[Row] = []
+    for number, cells in rows:
+        if _sums_up(cells, kept, targets[0], numeric, usual):
+            notes.append(f"row {number} sums up the others, and was passed over.")
+        else:
+            kept.append((number, cells))
+    return kept
+
+
+def _holds_units(
+    cells: list[Cell], below: list[list[Cell]], numeric: list[bool], targets: Sequence[int]
+) -> bool:
+    """Short texts above numbers, and nothing that a row below has too."""
+    if any(
+        isinstance(c, Uncalculated) or is_result(c) or len(as_text(c)) > LONGEST_UNIT for c in cells
+    ):
+        return False
+    texts = [i for i, cell in enumerate(cells) if key_of(cell) not in STATUSES]
+    if any(not numeric[i] and cells[i] in below[i] for i in texts):
+        return False
+    return any(numeric[i] or (i in targets and not below[i]) for i in texts)
+
+
+def _sums_up(
+    cells: list[Cell], above: list[Row], target: int, numeric: list[bool], usual: list[bool]
+) -> bool:
+    """A word such as "mean" may also be an option, in a row that is otherwise like the rest."""
+    words = {
+        i: word
+        for i, cell in enumerate(cells)
+        if isinstance(cell, str) and (word := cell.casefold().rstrip(":.")) in SUMMARIES
+        if not any(row[i] == cell for _, row in reversed(above))
+    }
+    gaps = [cells[i] == "" for i, expected in enumerate(usual) if expected]
+    if words and above and (any(numeric[i] for i in words) or any(gaps)):
+        return True
+    if not (words or (gaps and all(gaps))) or (own := _number(cells[target])) is None:
+        return False
+    values = [value for _, row in above if (value := _number(row[target])) is not None]
+    return len(set(values)) > 1 and any(
+        (not words or kind & set(words.values())) and math.isclose(own, of(values), rel_tol=2e-3)
+        for kind, of in ((TOTALS, math.fsum), (MEANS, statistics.fmean))
+    )
+
+
+def _number(cell: Cell) -> float | None:
+    number = parse(cell)
+    return number.with_comma if number.with_point is None else number.with_point

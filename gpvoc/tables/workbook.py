@@ -1,0 +1,97 @@
+"""Reading and writing .xlsx workbooks. openpyxl is slow to import, so it waits until needed."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from itertools import repeat
+from typing import Any
+
+from gpvoc.errors import DataError
+from gpvoc.tables.cells import Cell, Formatted, Reading, Stored, Uncalculated, tidy_rows
+
+MAX_UNPACKED_BYTES = 128 * 2**20
+FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+
+
+def sheets(content: bytes) -> list[Reading]:
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise DataError(
+                f"the workbook unpacks past the limit of {MAX_UNPACKED_BYTES // 2**20} MiB."
+            )
+        parts = [name for name in archive.namelist() if "worksheets/" in name]
+        computes = any(FORMULA.search(archive.read(name)) for name in parts)
+        values, formulas = _load(content, True), _load(content, False) if computes else repeat(None)
+    except DataError:
+        raise
+    except Exception as error:
+        raise DataError(f"this is not a readable .xlsx workbook ({error}).") from error
+    return [
+        Reading(f"sheet {sheet.title!r}", tidy_rows(_rows(sheet, twin)))
+        for sheet, twin in zip(values, formulas, strict=False)
+    ]
+
+
+def workbook_of(rows: Sequence[Sequence[Cell]]) -> bytes:
+    """Text stays text, even if it starts like a formula."""
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book, content = openpyxl.Workbook(), io.BytesIO()
+    for row, cells in enumerate(rows, 1):
+        for column, cell in enumerate(cells, 1):
+            written = book.active.cell(row, column)
+            if isinstance(cell, Stored | float):
+                written.value = cell.value if isinstance(cell, Stored) else float(cell)
+            elif cell:
+                written.value = ILLEGAL_CHARACTERS_RE.sub("", cell)
+                written.data_type = "s"
+            if isinstance(cell, Stored | Formatted):
+                written.number_format = cell.number_format
+    book.save(content)
+    return content.getvalue()
+
+
+def _load(content: bytes, values: bool) -> list[Any]:
+    import openpyxl
+
+    with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=values)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some programs record a wrong size
+    return book.worksheets
+
+
+def _rows(sheet: Any, twin: Any) -> Iterator[tuple[int, list[Cell]]]:
+    """`twin` is the sheet with its formulas in place of their values."""
+    try:
+        missing = _uncalculated(sheet, twin) if twin is not None else {}
+        for row, cells in enumerate(sheet.iter_rows(), 1):
+            yield row, [missing.get((row, i)) or _cell(cell) for i, cell in enumerate(cells)]
+    except Exception as error:
+        raise DataError(f"sheet {sheet.title!r} is damaged ({error}).") from error
+
+
+def _uncalculated(sheet: Any, twin: Any) -> dict[tuple[int, int], Uncalculated]:
+    """Programs that cannot calculate save a formula with no value, or every one with 0."""
+    found = {}
+    for row, pair in enumerate(zip(sheet.iter_rows(), twin.iter_rows(), strict=False), 1):
+        for i, (cell, formula) in enumerate(zip(*pair, strict=False)):
+            if formula.data_type == "f":
+                text = Uncalculated(getattr(formula.value, "text", formula.value))
+                found[row, i] = text, cell.value if cell.data_type == "n" else ""
+    zeros = len(found) > 1 and all(value == 0 for _, value in found.values())
+    return {place: text for place, (text, value) in found.items() if zeros or value is None}
+
+
+def _cell(cell: Any) -> Cell:
+    if cell.value is None or type(cell.value) is str:
+        return cell.value or ""
+    if type(cell.value) in (int, float):
+        return Formatted.of(cell.value, cell.number_format)
+    stored = Stored(cell.value)
+    stored.value, stored.number_format = cell.value, cell.number_format
+    return stored

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from gpvoc.tables.levels import levels_of, mixture_levels, mixtures
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        [60, 80, 100, 80],
+        [0.057, 0.1, 0.153],
+        [1e-5, 3e-5, 1e-4, 1e-3, 0.01, 0.1, 1],
+        [16, 32, 64, 128, 256, 512, 1024, 2048],
+        [100, 105, 200, 400],
+        list(range(101, 120)),
+    ],
+)
+def test_settings_that_were_chosen_stay_as_they_are(column):
+    assert levels_of(column) is None
+
+
+def test_readings_keep_the_settings_that_were_meant():
+    values = levels_of([24.9, 25.2, 37.1, 36.8, 50.3, 49.9]).values
+    assert {25, 37, 50} <= set(values)
+    assert np.diff(values).min() >= 2
+
+
+def test_scattered_values_get_round_ones_within_their_range():
+    rng = np.random.default_rng(0)
+    assert levels_of([20.3, 79.6, *rng.uniform(21, 79, 9)]).values == list(range(20, 81, 5))
+    levels = levels_of([1.3e-5, 0.087, *10 ** rng.uniform(-4.8, -1.1, 20)])
+    assert (levels.log, levels.values[0], levels.values[-1]) == (True, 2e-5, 0.07)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_two_rounded_mixtures_are_found_among_other_columns(seed):
+    rng = np.random.default_rng(seed)
+    shares, fractions = (100 * rng.dirichlet([1] * 4, 20)).round(1), rng.dirichlet([1] * 3, 20)
+    others = rng.choice([10, 20, 30, 60], (20, 3))
+    found = mixtures(np.hstack([others[:, :1], shares, fractions.round(3), others[:, 1:]]))
+    assert found == [([1, 2, 3, 4], 100), ([5, 6, 7], 1)]
+    assert mixtures(others.astype(float)) == []
+
+
+def test_a_mixture_on_a_grid_stays_on_it():
+    parts = np.array([[0.1, 0.9], [0.5, 0.5], [0.2, 0.8]])
+    assert mixture_levels(parts, 1)[0].values == [0.1, 0.2, 0.3, 0.4, 0.5]
