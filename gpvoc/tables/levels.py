@@ -34,7 +34,9 @@ def levels_of(column: Sequence[float]) -> Levels | None:
     linked = gaps <= READING_ERROR * np.minimum(np.abs(seen[1:]), span)
     clusters = np.split(seen, np.flatnonzero(~linked) + 1)
     width = max(map(np.ptp, clusters))
-    odd = any(len(part) > 1 and not all(_is_round(x, 1) or x % 5 == 0 for x in part) for part in clusters)
+    odd = any(
+        len(part) > 1 and not all(_is_round(x, 1) or x % 5 == 0 for x in part) for part in clusters
+    )
     if odd and 4 * width <= gaps[~linked].min(initial=math.inf) < math.inf:
         meant = [
             _roundest(float(part.mean()), 0.75 * min(width, READING_ERROR * abs(part[0])))
@@ -99,7 +101,10 @@ def _without_riders(rows: Floats, group: list[int]) -> list[int]:
     small = [j for j in group if np.ptp(rows[:, j]) < SUM_ERROR * np.median(sums)]
     for riders in (small, *([j] for j in small)):
         rest = [j for j in group if j not in riders]
-        if rest and rows[:, rest].sum(axis=1).std() <= 1.1 * rows[:, group].sum(axis=1).std() + 1e-9:
+        if (
+            rest
+            and rows[:, rest].sum(axis=1).std() <= 1.1 * rows[:, group].sum(axis=1).std() + 1e-9
+        ):
             group = rest
     return group
 

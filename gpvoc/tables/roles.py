@@ -88,9 +88,13 @@ def _by_cells(column: Column) -> str | None:
     distinct = len(set(cells)) == len(cells)
     if 2 * sum(parse(cell).valid for cell in cells) < len(cells):
         words = np.mean([len(as_text(cell).split()) for cell in cells])
-        if 2 * len(cells) <= len(column.cells) or (words >= PROSE and 2 * len(set(cells)) > len(cells)):
+        if 2 * len(cells) <= len(column.cells) or (
+            words >= PROSE and 2 * len(set(cells)) > len(cells)
+        ):
             return "notes"
-        return "labels" if distinct and len(cells) >= SHUFFLED else None
+        # A screen may try each of a dozen solvents once, but those have no serial numbers.
+        numbered = all(re.search(r"\d\W*$|^\d", as_text(cell)) for cell in cells)
+        return "labels" if distinct and len(cells) >= SHUFFLED * (1 if numbered else 4) else None
     if (numbers := _whole_numbers(cells)) is None or not distinct or len(cells) < IN_ORDER:
         return None
     in_order = (np.diff(numbers) == 1).all()

@@ -293,3 +293,9 @@ def test_another_outcome_is_told_by_the_rows_that_await_it(read):
     assert table.left_out == {"purity": "measured with the outcome"}
     with pytest.raises(DataError, match="row 10 has '' for 'heat'"):
         read([HEADER, *ROWS, ["gas", "", "", ""]])
+
+
+def test_a_listed_candidate_is_shown_with_its_id(run):
+    rows = [*with_column("id", range(8)), ["Z-9", "gas", 60, 30, ""]]
+    assert run(rows, "-n", 1)["proposals"][0]["records"] == {"id": "Z-9"}
+    assert re.search("Z-9 +gas", run(rows, "-n", 1, text=True))

@@ -20,6 +20,7 @@ from gpvoc.files import printable
 from gpvoc.problem.goals import Goal
 from gpvoc.problem.options import is_numeric
 from gpvoc.problem.space import Made
+from gpvoc.tables.cells import as_text
 
 LISTED_OPTIONS, LISTED_FRONT, RESULT_DIGITS = 8, 20, 6
 
@@ -56,6 +57,13 @@ class Report:
         self._table, layout = campaign.table, campaign.table.layout
         self._column = dict(zip(self._table.names, layout.chosen, strict=True))
         self._column |= {g.name: i for g, i in zip(campaign.goals, layout.targets, strict=True)}
+        # A row that the sheet lists is known by its id, though that is no setting.
+        columns = zip(layout.header, *map(self._sheet.row, designs), strict=True)
+        self._records = {
+            name: list(map(as_text, cells))
+            for name, *cells in columns
+            if name in self._table.left_out and any(cell != "" for cell in cells)
+        }
         self._predictions, self._chances = campaign.predict(designs), campaign.chances(designs)
 
     def as_data(self) -> dict[str, Any]:
@@ -75,6 +83,7 @@ class Report:
                 "predicted": each({name: p[i].middle for name, p in self._predictions.items()}),
                 "interval": each({name: p[i][::2] for name, p in self._predictions.items()}),
                 "chance": self._chances and self._chances[i],
+                "records": {name: cells[i] for name, cells in self._records.items()},
             }
             for i, design in enumerate(self._designs)
         ]
@@ -113,6 +122,8 @@ class Report:
 
     def _show_proposals(self) -> None:
         header, rows = list(self._table.names), list(map(self._cells, self._designs))
+        for name, cells in reversed(self._records.items()):
+            header, rows = [name, *header], [[c, *row] for c, row in zip(cells, rows, strict=True)]
         for name, predictions in self._predictions.items():
             header += [f"predicted {name}", "90% interval"]
             for row, prediction in zip(rows, predictions, strict=True):
