@@ -33,7 +33,6 @@ class Row(NamedTuple):
     ours: float
     peer: float
     unit: str
-    target: str
 
 
 class SlowBanditTree(gpvoc.envs.BanditTree):
@@ -87,7 +86,7 @@ def best_of_1024(study: Study) -> Iterator[Row]:
             raise AssertionError("gpvoc and Frazier's algorithm chose different leaves.")
         planner.plan(search, search.rollouts + 1)
     medians = (1e3 * statistics.median(times[1:]) for times in (ours, theirs))
-    yield Row("best of 1,024 leaves, against Frazier", next(medians), next(medians), "ms", "1/15")
+    yield Row("best of 1,024 leaves, against Frazier", next(medians), next(medians), "ms")
 
 
 def all_of_128(study: Study) -> Iterator[Row]:
@@ -97,16 +96,14 @@ def all_of_128(study: Study) -> Iterator[Row]:
     belief, model, points = search.belief, search.model, search.features
     arrays = belief.mean, belief.covariance, belief.noise
     # Calls this short are timed in runs, or each would pay for the cache that the other emptied.
-    rivals: list[tuple[str, Work, int, str]] = [
-        ("torch sampling", lambda: peers.sampled_voc(*arrays), 50, "1/10"),
-        ("fantasize", lambda: peers.fantasised_voc(model, points), 1, "1/1000"),
+    rivals: list[tuple[str, Work, int]] = [
+        ("torch sampling", lambda: peers.sampled_voc(*arrays), 50),
+        ("fantasize", lambda: peers.fantasised_voc(model, points), 1),
     ]
-    for name, work, calls, target in rivals:
+    for name, work, calls in rivals:
         works = (_repeated(w, calls) for w in (lambda: gpvoc.knowledge_gradient(*arrays), work))
         ours, peer = side_by_side(study, *works, repeats=REPEATS if calls > 1 else 3)
-        yield Row(
-            f"all 128 VOCs, against {name}", 1e3 * ours / calls, 1e3 * peer / calls, "ms", target
-        )
+        yield Row(f"all 128 VOCs, against {name}", 1e3 * ours / calls, 1e3 * peer / calls, "ms")
 
 
 def _repeated(work: Work, calls: int) -> Work:
@@ -127,23 +124,22 @@ def whole_steps(study: Study) -> Iterator[Row]:
     game = gpvoc.adapters.from_openspiel("tic_tac_toe")
     start = game.game.new_initial_state()  # type: ignore[attr-defined]
     cases = [
-        ("φ step, 16 leaves", STEPS, _bandit_plan(STEPS, "phi", 4, shallow), "1"),
-        ("φ step, 16 leaves, short search", 128, _bandit_plan(128, "phi", 4, shallow), ""),
-        ("φ step, 128 leaves", STEPS, _bandit_plan(STEPS, "phi", 7, deep), "3"),
-        ("default step", 128, _bandit_plan(128), "12"),
-        ("ψ step, 16 leaves", STEPS, _bandit_plan(STEPS, "psi", 4, shallow), "3"),
+        ("φ step, 16 leaves", STEPS, _bandit_plan(STEPS, "phi", 4, shallow)),
+        ("φ step, 16 leaves, short search", 128, _bandit_plan(128, "phi", 4, shallow)),
+        ("φ step, 128 leaves", STEPS, _bandit_plan(STEPS, "phi", 7, deep)),
+        ("default step", 128, _bandit_plan(128)),
+        ("ψ step, 16 leaves", STEPS, _bandit_plan(STEPS, "psi", 4, shallow)),
         (
             "UCT step, tic-tac-toe",
             STEPS,
             lambda: gpvoc.Planner(game, "uct").plan(start, STEPS),
-            "1",
         ),
     ]
     if gumbel := peers.gumbel_search(128):
-        cases.append(("mctx's Gumbel step", 128, gumbel, ""))
-    for name, steps, work, target in cases:
+        cases.append(("mctx's Gumbel step", 128, gumbel))
+    for name, steps, work in cases:
         ours, peer = side_by_side(study, work, peers.python_mcts(steps))
-        yield Row(f"{name}, against MCTSBot", 1e6 * ours / steps, 1e6 * peer / steps, "µs", target)
+        yield Row(f"{name}, against MCTSBot", 1e6 * ours / steps, 1e6 * peer / steps, "µs")
 
 
 def scale(study: Study) -> Iterator[Row]:
@@ -151,7 +147,7 @@ def scale(study: Study) -> Iterator[Row]:
         long, short = side_by_side(
             study, *(_bandit_plan(n, "phi", 4, prior) for n in (5000, 500)), repeats=5
         )
-        yield Row(f"5,000 rollouts against 500, {name} prior", 1e3 * long, 1e3 * short, "ms", "12")
+        yield Row(f"5,000 rollouts against 500, {name} prior", 1e3 * long, 1e3 * short, "ms")
 
     planner, budget = gpvoc.Planner(SlowBanditTree()), 8 if study.quick else 128
     with ThreadPoolExecutor(8) as pool:
@@ -160,11 +156,11 @@ def scale(study: Study) -> Iterator[Row]:
             lambda: planner.plan((0, 0), budget),
         )
         eight, one = side_by_side(study, *works, repeats=1)
-    yield Row("50 ms rollouts, 8 threads against 1", eight, one, "s", "1/6")
+    yield Row("50 ms rollouts, 8 threads against 1", eight, one, "s")
 
     with tempfile.TemporaryDirectory() as cache:
         first, later = (_seconds(partial(_start_up, cache)) for _ in range(2))
-    yield Row("a first run against a later one, imports included", first, later, "s", "4")
+    yield Row("a first run against a later one, imports included", first, later, "s")
 
 
 def _start_up(cache: str) -> None:

@@ -26,7 +26,7 @@ from experiments.runner import Options, Rows, Study, compare
 from experiments.tasks import Bench, Design
 from experiments.trade_offs import TradeOff
 
-BUDGET, SEEDS, GP_SEEDS, BOTORCH_SEEDS = 50, 40, 16, 6
+BUDGET, SEEDS, GP_SEEDS, BOTORCH_SEEDS = 50, 40, 14, 4
 BOTORCH_START, RESTARTS, RAW_SAMPLES = 10, 8, 256
 SHORT_WALK = {"n_burnin": 500, "n_thinning": 6}  # to its raw samples; the default takes seconds
 OER_BUDGET, ELEMENTS = 60, ("ni", "fe", "co", "mn", "ce", "la")
