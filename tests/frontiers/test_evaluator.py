@@ -171,6 +171,18 @@ def test_an_exact_evaluator_is_followed_through_cycles_chance_and_discounts(seed
     assert worth(0)[decision.action] > values[0] - 0.2
 
 
+@pytest.mark.parametrize("length", [5, 8, 40])
+def test_an_action_that_is_all_but_proven_still_counts(length):
+    corridor = Table(
+        {},
+        actions=lambda cell: (-1, 1) if cell < length else (),
+        transitions=lambda cell, move: [(1.0, max(cell + move, 0), -1.0)],
+    )
+    decision = gpvoc.Planner(corridor, rollout=lambda cell, rng: cell - length).plan(1, 60)
+    assert decision.action == 1
+    assert decision.values[1] == pytest.approx(1 - length, rel=0.2)
+
+
 def test_a_long_line_of_evaluations_is_brought_along_to_the_next_root():
     corridor = Table({}, actions=lambda s: (0, 1), transitions=lambda s, a: [(1.0, s + a, a)])
     planner = gpvoc.Planner(corridor, rollout=lambda cell, rng: 0.0)

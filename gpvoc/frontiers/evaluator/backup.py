@@ -18,6 +18,7 @@ from gpvoc.voc.clark import extreme
 # For each action: its mean reward, the mean and variance of what is known of its value (infinite if
 # nothing), the reach of an evaluation below it, and whether it can be chosen for one.
 REWARD, MEAN, VARIANCE, REACH, OPEN = range(5)
+LEAST_DOUBT = 1e-30  # of the flaw: a variance never dwindles to 0, which stands for a proof
 
 
 class Trust(NamedTuple):
@@ -208,7 +209,9 @@ def _shrink(
     for a in range(size):
         if expected[a] > -np.inf:
             own = spread / (spread + rows[a, VARIANCE])
-            leaning[a], variance[a] = 1 - own, (1 - own) * spread
+            # As 1 - own, a tiny share would round to 0, and the action would pass for an exact one.
+            leaning[a] = own * rows[a, VARIANCE] / spread if own else 1.0
+            variance[a] = leaning[a] * spread
             mean[a] = own * rows[a, MEAN] + (1 - own) * (mean[a] + total / max(weight, 1e-300))
             reach[a] = own * rows[a, REACH] if own else spread / math.sqrt(spread + flaw)
             reach[a] *= rows[a, OPEN]
@@ -281,4 +284,4 @@ def _combine(
             / math.sqrt(level_variance + flaw + variance[choice]),
         )
     below, doubt, kept = _larger(below, doubt, sure, 0.0)
-    return min(below, top), doubt, best * max(kept, 1e-6), choice
+    return min(below, top), max(doubt, LEAST_DOUBT * flaw), best * max(kept, 1e-6), choice
