@@ -54,7 +54,8 @@ def _holds_units(
         isinstance(c, Uncalculated) or is_result(c) or len(as_text(c)) > LONGEST_UNIT for c in cells
     ):
         return False
-    texts = [i for i, cell in enumerate(cells) if key_of(cell) not in STATUSES]
+    # A dash is no unit under a setting, but no result under a target.
+    texts = [i for i, c in enumerate(cells) if (key_of(c) not in STATUSES if i in targets else c)]
     if any(not numeric[i] and cells[i] in below[i] for i in texts):
         return False
     return any(numeric[i] or (i in targets and not below[i]) for i in texts)

@@ -114,7 +114,7 @@ def test_ordinary_layouts_change_nothing(run):
     clean, total = run([HEADER, *ROWS], "-n", 3), round(sum(row[3] for row in ROWS), 1)
     for rows in (
         [HEADER, ["", "°C", "min", "%"], *ROWS, ["Total", "", "", total], ["", "Mean", "", 48]],
-        [HEADER, *ROWS[:4], ["", "", "", sum(row[3] for row in ROWS[:4])], *ROWS[4:]],
+        [HEADER, ["-"] * 4, *ROWS[:4], ["", "", "", sum(row[3] for row in ROWS[:4])], *ROWS[4:]],
         [row[::-1] for row in [*with_column("id", range(8)), [9, "", "", "", ""]]],
     ):
         answer = run(rows, "-n", 3)
