@@ -17,7 +17,7 @@ import gpvoc
 from experiments import bandit_tree
 from experiments.runner import Options, Rows, Study, compare_by_budget
 
-TREES, FEWER_TREES = 1000, 500
+TREES = 500
 BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)
 COSTS = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5)
 KILLS, LIVES = 200, 4
@@ -109,7 +109,7 @@ def _sequential(study: Study) -> pd.DataFrame:
 def batches(study: Study) -> None:
     options = {"batch": 8, "budgets": [32, 64, 128]}
     batched, sequential = (
-        study.run("batches", confident_episode, {"batches of 8": options}, FEWER_TREES),
+        study.run("batches", confident_episode, {"batches of 8": options}, TREES),
         _sequential(study),
     )
     table = pd.concat([sequential[sequential["budget"].isin(batched["budget"])], batched])
@@ -132,7 +132,7 @@ def calibration(study: Study) -> None:
 
 def stopping(study: Study) -> None:
     table = study.run(
-        "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, FEWER_TREES
+        "stopping", costly_episode, {str(cost): {"cost": cost} for cost in COSTS}, TREES
     )
     sequential = _sequential(study).query("seed in @table.seed")
     regrets = sequential.pivot(index="seed", columns="budget", values="regret")
