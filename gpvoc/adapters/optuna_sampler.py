@@ -17,8 +17,8 @@ from gpvoc.adapters.optuna_space import StudySpace
 from gpvoc.checks import whole_number
 from gpvoc.envs.choice_tree import tree_of
 from gpvoc.planner import Planner
+from gpvoc.problem.choices import Made
 from gpvoc.problem.goals import MAX_OBJECTIVES
-from gpvoc.problem.space import Made
 from gpvoc.search.search import Search, ledger_of
 
 PROPOSAL, LONGEST_ATTRIBUTE = "gpvoc:proposal", 1000  # databases hold 2,048 characters, escaped

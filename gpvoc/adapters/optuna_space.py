@@ -7,8 +7,9 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from gpvoc.problem.choices import Made, When
 from gpvoc.problem.interval import LARGEST_INTEGER, Interval, ruler
-from gpvoc.problem.space import Made, Space, When
+from gpvoc.problem.space import Space
 
 MOST_STEPS = 2**50  # a range with more is walked in longer strides
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
+from gpvoc.problem.choices import Design, Made
 from gpvoc.problem.encoding import Encoding
 from gpvoc.problem.goals import goals_of
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
-from gpvoc.problem.space import Design, Forbidden, ListedSpace, Made, Space, space_of
+from gpvoc.problem.space import Forbidden, ListedSpace, Space, space_of
 from gpvoc.tables.table import Format, Table, read_table
 
 

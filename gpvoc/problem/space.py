@@ -1,25 +1,21 @@
-"""A space of designs: named choices, some conditional on others, less what is forbidden."""
+"""A space of designs: named choices, less what is forbidden or breaks a constraint."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
+from gpvoc.problem.choices import Choice, Choices, Design, Made
 from gpvoc.problem.constraints.system import System
 from gpvoc.problem.constraints.variables import Variables
 from gpvoc.problem.goals import Goal
-from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.interval import Interval
 from gpvoc.problem.line import Line, Step
 from gpvoc.problem.mdp import MDP
-from gpvoc.problem.options import Options, checked_options, own_option
+from gpvoc.problem.options import Options
 
-Design = dict[str, Any]
-Made = tuple[Hashable, ...]  # the options taken so far
 Forbidden = Iterable[Design] | Callable[[Design], bool]
 
 MAX_DEAD_ENDS = 200_000  # partial designs to look through for an allowed completion
@@ -29,29 +25,8 @@ PROBES, MOST_PROBES, EXAMPLES = 128, 2**17, 16  # random designs, to find so man
 MOST_SIFTED = 2**18  # designs that `forbidden` is asked about, to list the others
 
 
-@dataclass(frozen=True)
-class When:
-    """A choice that is made only if earlier ones took certain options.
-
-    Attributes:
-        conditions: For each earlier choice, the options or the `Interval` that it must be among.
-    """
-
-    conditions: Mapping[str, Any]
-    options: Any
-
-
-class Choice(NamedTuple):
-    name: str
-    options: Options
-    conditions: dict[str, Options]
-
-    def applies(self, design: Design) -> bool:
-        return all(name in design and design[name] in on for name, on in self.conditions.items())
-
-
-class Space:
-    """Checks what users pass, and answers which options are open after which.
+class Space(Choices):
+    """It answers which designs there are, and which options are open after which.
 
     A forbidden design does not exist. One that breaks a constraint is never proposed or
     recommended, but its result teaches.
@@ -76,19 +51,7 @@ class Space:
         constraints: Iterable[str] = (),
         settable: Mapping[str, Sequence[float]] | None = None,
     ) -> None:
-        if not isinstance(choices, Mapping) or not choices:
-            found = "empty" if isinstance(choices, Mapping) else repr(choices)
-            raise ProblemError(f"choices is {found}; expected {{name: options}}.")
-        self.choices: list[Choice] = []
-        self.options: dict[str, Options] = {}
-        for name, given in choices.items():
-            conditions: dict[str, Options] = {}
-            while isinstance(given, When):
-                conditions |= self._conditions(name, given.conditions, choices)
-                given = given.options
-            self.options[name] = checked_options(name, given)
-            self.choices.append(Choice(name, self.options[name], conditions))
-        self.conditional = any(choice.conditions for choice in self.choices)
+        super().__init__(choices)
         self._rejects = forbidden if callable(forbidden) else None
         self._patterns = [] if callable(forbidden) else [self._pattern(p) for p in forbidden]
         self.forbids = bool(self._rejects or self._patterns)
@@ -106,7 +69,7 @@ class Space:
     @cached_property
     def share_allowed(self) -> float:
         """About what share of the designs is not forbidden."""
-        return sum(map(self.allows, self._drawn(PROBES, 0))) / PROBES if self.forbids else 1.0
+        return sum(map(self.allows, self.drawn(PROBES, 0))) / PROBES if self.forbids else 1.0
 
     @property
     def confined(self) -> bool:
@@ -116,11 +79,15 @@ class Space:
     @cached_property
     def examples(self) -> list[Made]:
         """A few designs that are not forbidden, if those are rare."""
+        if self.share_allowed >= LEAST_ALLOWED:
+            return []
         found: list[Made] = []
-        for seed in range(MOST_PROBES // 1024 * (self.share_allowed < LEAST_ALLOWED)):
-            found += filter(self.allows, self._drawn(1024, seed))
+        for seed in range(MOST_PROBES // 1024):
+            found += filter(self.allows, self.drawn(1024, seed))
             if len(found) >= EXAMPLES:
                 break
+        if not (found or self.constrained) and self._can_finish(()):  # a corner, such as one part
+            found = [made for made, ok in self._viable.items() if ok and not self.next_choice(made)]
         return found
 
     def listed(self, most: int) -> list[Made] | None:
@@ -135,41 +102,9 @@ class Space:
         """Constraints that conflict were refused already."""
         if self.constrained:
             return False
-        return (
-            not (self.examples or self._can_finish(()))
-            if self.confined
-            else not self.open_options(())
-        )
-
-    def design(self, path: Iterable[Hashable]) -> Design:
-        """The options of a whole or partial path by name."""
-        if not self.conditional:
-            return dict(zip(self.options, path, strict=False))
-        design: Design = {}
-        left = list(path)[::-1]
-        for choice in self.choices:
-            if left and choice.applies(design):
-                design[choice.name] = left.pop()
-        return design
-
-    def path(self, design: Mapping[str, Any]) -> Made:
-        """A whole design's options in order, in the space's own types."""
-        if unknown := [name for name in design if name not in self.options]:
-            raise ProblemError(f"{unknown[0]!r} is not among the choices {list(self.options)}.")
-        made: Design = {}
-        for choice in self.choices:
-            if not choice.applies(made):
-                continue
-            if choice.name not in design:
-                raise ProblemError(f"the design {dict(design)} has no {choice.name!r}.")
-            made[choice.name] = own_option(choice.options, design[choice.name], choice.name)
-        return tuple(made.values())
-
-    def next_choice(self, made: Made) -> Choice | None:
-        if not self.conditional:
-            return self.choices[len(made)] if len(made) < len(self.choices) else None
-        design = self.design(made)
-        return next((c for c in self.choices if c.name not in design and c.applies(design)), None)
+        if self.confined:
+            return not (self.examples or self._can_finish(()))
+        return not self.open_options(())
 
     def open_options(self, made: Made) -> Sequence[Hashable] | Interval:
         """Only options that leave a way to finish, as far as an `Interval` lets that be seen."""
@@ -200,51 +135,14 @@ class Space:
             self.options, [choice.name for choice in self.choices if choice.conditions]
         )
 
-    def _drawn(self, count: int, seed: int) -> Iterator[Made]:
-        rng, columns = np.random.default_rng(seed), list[Iterable[Any]]()
-        for options in self.options.values():
-            if isinstance(options, Interval):
-                scale = ruler(options)
-                columns.append(map(scale.value, scale.numbers(rng.random((count, scale.size)))))
-            else:
-                columns.append(map(options.__getitem__, rng.integers(len(options), size=count)))
-        for path in zip(*columns, strict=True):
-            yield (
-                self.path(dict(zip(self.options, path, strict=True))) if self.conditional else path
-            )
-
     def _matches(self, design: Design) -> bool:
         return any(
             all(name in design and design[name] in among for name, among in pattern.items())
             for pattern in self._patterns
         )
 
-    def _conditions(self, name: str, given: Any, names: Mapping[str, Any]) -> dict[str, Options]:
-        if not isinstance(given, Mapping):
-            raise ProblemError(f"the choice {name!r} has When({given!r}, ...); expected a dict.")
-        conditions = {}
-        for other, wanted in given.items():
-            if other not in self.options:
-                fault = "must come before it" if other in names else "is not among the choices"
-                raise ProblemError(f"the choice {name!r} depends on {other!r}, which {fault}.")
-            several = isinstance(wanted, (list, tuple, Set, range, np.ndarray))
-            single = not several or (isinstance(wanted, tuple) and wanted in self.options[other])
-            conditions[other] = self._among(other, wanted, single, f"the condition of {name!r}")
-        return conditions
-
     def _pattern(self, pattern: Design) -> dict[str, Options]:
         return {name: self._among(name, v, True, "forbidden") for name, v in dict(pattern).items()}
-
-    def _among(self, name: str, wanted: Any, single: bool, owner: str) -> Options:
-        if isinstance(wanted, Interval) and name in self.options:
-            return wanted
-        listed = (wanted,) if single else tuple(wanted)
-        for option in listed or [wanted]:
-            if option not in self.options.get(name, ()):
-                raise ProblemError(
-                    f"{owner} has {name}={option!r}, which is not among the choices."
-                )
-        return listed
 
     def _in_reach(self, made: Made, choice: Choice) -> Sequence[Hashable]:
         """The listed options after which every constraint may still be met."""

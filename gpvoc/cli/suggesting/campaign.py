@@ -14,8 +14,9 @@ from gpvoc.envs.choice_tree import tree_of
 from gpvoc.errors import GpvocWarning
 from gpvoc.frontiers.base import Forecast
 from gpvoc.planner import Planner
+from gpvoc.problem.choices import Made
 from gpvoc.problem.goals import Outcomes, goals_of
-from gpvoc.problem.space import Made, line_of
+from gpvoc.problem.space import line_of
 from gpvoc.search.decision import Decision
 from gpvoc.search.search import ledger_of
 from gpvoc.tables.sheet import Sheet

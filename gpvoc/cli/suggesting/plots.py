@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from gpvoc import view
 from gpvoc.cli.suggesting.campaign import Campaign
 from gpvoc.files import printable, replace_file
+from gpvoc.problem.choices import Made
 from gpvoc.problem.options import is_numeric
-from gpvoc.problem.space import Made
 
 PLOTTED_COLUMNS, PLOTTED_OPTIONS = 11, 24
 

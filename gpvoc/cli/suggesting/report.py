@@ -17,9 +17,9 @@ from gpvoc.cli.suggesting.campaign import Campaign, Result
 from gpvoc.cli.suggesting.settings import Setting
 from gpvoc.errors import DataError
 from gpvoc.files import printable
+from gpvoc.problem.choices import Made
 from gpvoc.problem.goals import Goal
 from gpvoc.problem.options import is_numeric
-from gpvoc.problem.space import Made
 from gpvoc.tables.cells import as_text
 
 LISTED_OPTIONS, LISTED_FRONT, RESULT_DIGITS = 8, 20, 6

@@ -8,12 +8,13 @@ import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.errors import DataError
+from gpvoc.problem.choices import Design, Made
 from gpvoc.problem.constraints.constraint import Constraint
 from gpvoc.problem.constraints.parser import parse, quoted
 from gpvoc.problem.constraints.variables import Variables
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
-from gpvoc.problem.space import Design, ListedSpace, Made, Space
+from gpvoc.problem.space import ListedSpace, Space
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
 from gpvoc.tables.sheet import Sheet
 from gpvoc.tables.table import Table

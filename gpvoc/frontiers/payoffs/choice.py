@@ -43,13 +43,13 @@ def space_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) -
         f"policy={settings.policy!r}": not POLICIES[settings.policy].posterior,
         "depth=": settings.depth,
         "guide=": settings.guide,
+        "rollout=": settings.estimator and (declared.goals or not declared.listed(LISTED)),
         "a prior over steps or evaluations": given and given.targets in ("steps", "evaluations"),
         "a horizon or a discount": (dynamics.horizon, dynamics.discount) != (None, 1),
         "a subclass's own actions or transitions": not space,
     }
     if declared.goals:
         obstacles[f"policy={settings.policy!r}"] = settings.policy
-        obstacles["rollout="] = settings.estimator
         obstacles["prior=, which is of one outcome"] = given and declared.goals[1:]
     if obstacle := next((name for name, present in obstacles.items() if present), None):
         if declared.goals or declared.constraints.reaches_intervals:

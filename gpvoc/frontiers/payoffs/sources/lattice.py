@@ -6,9 +6,10 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.columns import NONE
+from gpvoc.problem.choices import Made
 from gpvoc.problem.interval import Interval, ruler
 from gpvoc.problem.options import Options, in_feature_order, is_numeric
-from gpvoc.problem.space import Made, Space
+from gpvoc.problem.space import Space
 
 MUTANTS, CROSSES, STRANGERS = 900, 200, 250
 STRIDES = (0.004, 0.4)  # the least and most that a number moves, as a share of its range

@@ -11,11 +11,12 @@ from botorch.utils.sampling import HitAndRunPolytopeSampler
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
 from gpvoc.frontiers.payoffs.sources.lattice import Lattice
+from gpvoc.problem.choices import Made
 from gpvoc.problem.constraints.repair import repaired
 from gpvoc.problem.constraints.system import System
 from gpvoc.problem.line import Line
 from gpvoc.problem.moves import Moves
-from gpvoc.problem.space import Made, Space, line_of, space_of
+from gpvoc.problem.space import Space, line_of, space_of
 
 KNOWN, GENERATIONS = 512, 12  # allowed designs that are found at the start, and rounds to find them
 EXCHANGES, INTERIOR = 500, 128
