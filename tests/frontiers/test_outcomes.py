@@ -106,6 +106,12 @@ def test_results_that_lack_outcomes_teach_the_others_but_are_not_on_the_front():
     assert best["yield"] > 5.5  # as for 5 of the 121 designs
 
 
+def test_an_outcome_that_never_comes_does_not_stop_the_others():
+    planner, search = started(lambda design: {"yield": react(design)["yield"]})
+    with pytest.warns(gpvoc.GpvocWarning, match="every outcome"):
+        assert planner.plan(search, 20).path == (10, 3)
+
+
 def test_it_says_when_nothing_meets_the_bounds_and_names_the_nearest():
     planner, search = started(outcomes=GOALS | {"purity": ">=200"})
     with pytest.warns(gpvoc.GpvocWarning, match="meets the bounds"):

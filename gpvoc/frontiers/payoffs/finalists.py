@@ -19,7 +19,7 @@ from gpvoc.trees.backup import MAX, Edge, Tree, TreeBuilder
 from gpvoc.trees.cut import Cut
 from gpvoc.voc import psi
 
-FORECAST_DRAWS = 2048
+FORECAST_DRAWS, PAYOFF_DRAWS = 2048, 480  # the second is shared evenly by up to six beliefs
 
 
 class Finalists(Leaves):
@@ -115,7 +115,7 @@ class Finalists(Leaves):
         """`[leaves, draws]`, of which one in `doubted` is widened by the doubt."""
         draws = []
         for belief in self._beliefs:
-            means, count = belief.means[leaves], FORECAST_DRAWS // 4 // len(self._beliefs)
+            means, count = belief.means[leaves], PAYOFF_DRAWS // len(self._beliefs)
             errors = psi.draw_leaves(0 * means, belief.block(leaves, leaves), rng, count)
             errors[:, ::doubted] *= self.doubt()[leaves, None]
             draws.append(means[:, None] + errors)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.frontiers.payoffs.acquisition import RIVALS, Acquisition
+from gpvoc.frontiers.payoffs.acquisition import MOST_TRIES, RIVALS, Acquisition
 from gpvoc.frontiers.payoffs.outcomes.models import Outcome, Standings
 from gpvoc.frontiers.payoffs.sources.base import Pool
 from gpvoc.gp.belief import LowRankBelief
@@ -78,7 +78,8 @@ class HypervolumeGain(Acquisition):
         pool: Pool,
         rng: np.random.Generator,
     ) -> None:
-        lacking = ~standings.whole & (observations.table[:, COUNT] > 0)
+        counts = observations.table[:, COUNT]
+        lacking = ~standings.whole & (counts > 0) & observations.admitted
         leaders = np.append(standings.ranking()[:RIVALS], np.flatnonzero(lacking)[-RIVALS:])
         exact = all(outcome.payoffs.exact for outcome in outcomes)
         super().__init__(payoffs, observations, pool, leaders, exact, rng)
@@ -103,8 +104,16 @@ class HypervolumeGain(Acquisition):
             merits[:, column] = marginals.warped(merits[:, column])
         self._reference, self._front, self._members = merits[0], merits[1:], standings.front
         self._boxes: dict[int | None, Boxes] = {}
-        if not self.noisy:  # a result that is taken at its word has nothing more to give
-            self.log_chance[: len(self.known)][standings.whole[self.known]] = -np.inf
+        if not self.noisy:  # results are taken at their word, until a repeat on the front differs
+            behind = standings.whole[self.known] & ~np.isin(self.known, standings.front)
+            self.log_chance[: len(self.known)][behind] = -np.inf
+        # A design that lacks an outcome is run again for it, unless that mostly proves futile.
+        futile = (lacking & (counts > 1)).sum() > (standings.whole & (counts > 1)).sum()
+        for leaf in np.flatnonzero(
+            (lacking & (futile | (counts >= MOST_TRIES)))[self.known]
+        ).tolist():
+            self.log_chance[leaf] = -np.inf
+            self._fantasise(leaf, True)
 
     @property
     def noisy(self) -> bool:

@@ -88,11 +88,12 @@ class Standings:
         merits, violation = self.merits(values), self.violation(values)
         if not self._objectives:
             return -np.tanh(violation)
-        best = self.merits(self.values[self.front]).max(axis=0) if len(self.front) else merits
+        known = self.merits(self.values[self.front] if len(self.front) else self.values)
+        best = np.nan_to_num(np.fmax.reduce(known, axis=0, initial=np.nan))
         shortfalls = (best - merits) / self._extent
         worst = (1 - TIE_BREAK) * shortfalls.max(axis=-1) + TIE_BREAK * shortfalls.mean(axis=-1)
         tamed = np.where(worst > 1, 2 - 1 / worst.clip(min=1), worst)  # from here on, below 2
-        return np.where(violation > 0, -1 - violation, 1 - tamed)
+        return np.where(violation > 0, -2 - violation - TIE_BREAK * tamed, 1 - tamed)
 
     def ranking(self) -> Ints:
         """The whole designs: the front first, and each part by utility."""
