@@ -122,7 +122,7 @@ class HypervolumeGain(Acquisition):
     def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
         if not len(self.points):
             return np.zeros(0)
-        steps = {m: m.steps(repeats, widening) for m in self._marginals}
+        steps = {m: m.steps(repeats, widening**m.goal.objective) for m in self._marginals}
         within = sum(
             (m.log_within(steps[m]) for m in self._marginals if m.goal.bounded),
             np.zeros(len(self.points)),

@@ -22,6 +22,8 @@ from gpvoc.problem.line import Line
 from gpvoc.training.observations import MEAN, Design, Observations
 from gpvoc.training.payoffs import Payoffs
 
+FILLING = 3  # results that only fill in the front count as one without progress
+
 
 class OutcomesFrontier(DesignFrontier):
     """Its own `observations` count the trials, and its own `payoffs` learn which of them fail."""
@@ -88,9 +90,8 @@ class OutcomesFrontier(DesignFrontier):
         return HypervolumeGain(self.outcomes, standings, self.payoffs, self.observations, pool, rng)
 
     def _since_best(self) -> int:
-        numbers = [number for number, _ in self._results]
-        firsts = [numbers.index(number) for number in self.standings().front]
-        return len(numbers) - 1 - max(firsts) if firsts else 0
+        told = np.array([number for number, _ in self._results], np.int64)
+        return self.standings().stall(told) // FILLING
 
     def _answers(self) -> Ints:
         return self.standings().ranking()
