@@ -16,7 +16,7 @@ demo: $(READY)
 	$(BIN)/gpvoc plan peg --seed 3
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 # Every lower bound in pyproject.toml becomes a pin.
 test-oldest:
@@ -24,7 +24,7 @@ test-oldest:
 	sed '1,/^dependencies/d' pyproject.toml | grep -oE '[a-z-]+(\[[a-z]+\])?>=[0-9.]+' \
 		| sed -E 's/(\[.*\])?>=/==/' > $(OLDEST)/pins.txt
 	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/pins.txt --editable ".[dev]"
-	NUMBA_CACHE_DIR=$(OLDEST)/numba OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest --quiet --numprocesses 2
+	NUMBA_CACHE_DIR=$(OLDEST)/numba OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest --quiet --numprocesses 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
