@@ -46,7 +46,8 @@ def test_the_sheet_in_the_manual_is_taken_as_it_says(tmp_path, monkeypatch):
     blocks = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "sheets.md").read_text(), re.DOTALL)
     sheet, command, shown = blocks[:3]
     Path("runs.csv").write_text(sheet)
-    printed = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False).output
+    run = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
+    printed = run.stderr + run.stdout
     assert printed.partition("Run next")[0].split() == shown.partition("Run next")[0].split()
 
 
