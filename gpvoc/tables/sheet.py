@@ -36,6 +36,7 @@ class Sheet:
             if status == "open":
                 self._open_rows.setdefault(design, cells)
         self._examples = {column: self._example(column) for column in table.layout.marks}
+        self._decimals = {column: self._most_decimals(column) for column in table.layout.targets}
 
     def row(self, design: tuple[Hashable, ...]) -> list[Cell]:
         """A row that the sheet already has keeps its other cells too."""
@@ -84,7 +85,7 @@ class Sheet:
         """An outcome, for people: with no more decimals than the column's own."""
         value, sign = value / self.percent_unit(column), "%" * self.percent(column)
         size = math.floor(math.log10(abs(value))) if value else 0
-        decimals = max(min(self._decimals(column), digits - 1 - size), 0)
+        decimals = max(min(self._decimals[column], digits - 1 - size), 0)
         if decimals > 9 or size > 12:
             return f"{value:.3g}{sign}"
         return f"{round(value, decimals) + 0.0:.{decimals}f}{sign}"
@@ -111,7 +112,7 @@ class Sheet:
         forms = [getattr(cell, "number_format", None) for cell in cells]
         return cells[forms.index(statistics.mode(forms))] if cells else ""
 
-    def _decimals(self, column: int) -> int:
+    def _most_decimals(self, column: int) -> int:
         found = (parse(row[column]).under(self.mark(column)) for row in self._layout.rows)
         numbers = {Decimal(f"{x / self.percent_unit(column):.12g}") for x in found if x is not None}
         return max((-int(number.as_tuple().exponent) for number in numbers), default=2)

@@ -104,8 +104,10 @@ class Campaign:
 
     def chances(self, designs: Sequence[Made]) -> list[float] | None:
         """That a result meets all bounds; None if there are none, or one cannot be predicted."""
-        forecasts, bounded = self._forecasts(designs), [g for g in self.goals if g.bounded]
-        if not bounded or any(goal.name not in forecasts for goal in bounded):
+        if not (bounded := [goal for goal in self.goals if goal.bounded]):
+            return None
+        forecasts = self._forecasts(designs)
+        if any(goal.name not in forecasts for goal in bounded):
             return None
         within = [(goal.violation(forecasts[goal.name].outcomes) <= 0).mean(1) for goal in bounded]
         return np.prod(within, axis=0).tolist()
