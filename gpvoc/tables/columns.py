@@ -10,6 +10,7 @@ from gpvoc.tables.numbers import parse
 
 MAX_CATEGORIES = 200
 RECALCULATE = "open the file in a spreadsheet program and save it"
+UNCALCULATED = f"a formula that was never calculated; {RECALCULATE}"
 WITH_UNIT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(\D{0,8})")
 # A SMILES string with a ring, in which letter case tells an aromatic atom from an aliphatic one.
 RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+")
@@ -28,7 +29,7 @@ class Column(NamedTuple):
     def check_calculated(self) -> None:
         for index, cell in enumerate(self.cells):
             if isinstance(cell, Uncalculated):
-                raise self.fault(index, f"a formula that was never calculated; {RECALCULATE}")
+                raise self.fault(index, UNCALCULATED)
 
     def at(self, places: list[int]) -> "Column":
         return Column(self.name, [self.rows[i] for i in places], [self.cells[i] for i in places])
@@ -53,9 +54,8 @@ class Column(NamedTuple):
             number = parse(cell)
             value = number.under(mark or ".")
             if not number.valid:
-                formula = f"a formula that was never calculated; {RECALCULATE}"
-                reason = formula if str(cell).startswith("=") else f"which is not a number; {cure}"
-                raise self.fault(index, reason)
+                reason = f"which is not a number; {cure}"
+                raise self.fault(index, UNCALCULATED if str(cell).startswith("=") else reason)
             if value is None:
                 raise self.fault(
                     index, f"but the decimal mark is {mark!r}; use one mark throughout"
