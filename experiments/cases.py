@@ -116,16 +116,16 @@ def all_cases(folder: str | None) -> dict[str, Case]:
         "uncorrelated": Case("bandit tree", bandit, {"setting": "uncorrelated", "budget": 64}, 200),
         "uncorrelated-quiet": Case("bandit tree", bandit, quiet | {"budget": 64}, 200),
         "step-only": Case("bandit tree", bandit, {"sampled": True, "budget": 32}, 40),
-        "branin": Case("designs", designs, {"set": "branin", "budget": 40}, 30),
-        "hartmann": Case("designs", designs, {"set": "hartmann", "budget": 60}, 30),
-        "sequences": Case("designs", sequences, {"set": "sequences", "budget": 150}, 8),
+        "branin": Case("designs", designs, {"set": "branin", "budget": 40}, 60),
+        "hartmann": Case("designs", designs, {"set": "hartmann", "budget": 60}, 60),
+        "sequences": Case("designs", sequences, {"set": "sequences", "budget": 150}, 16),
         "connect-four": Case("game", connect_four, {"bot_c": 1.4}, 100),
         "layered-game": Case("game", layered, {"layers": 10, "players": 2, "budget": 64}, 300),
         "pegs": Case("exact", pegs, {"budgets": [8]}, 400),
         "layered-puzzle": Case("exact", layered, {"layers": 10, "players": 1, "budget": 64}, 200),
     }
     for name in (*datasets.SMALL, *datasets.LARGE, *datasets.FURTHER) if folder else ():
-        cases[name] = Case("designs", designs, {"folder": folder, "set": name, "budget": 60}, 30)
+        cases[name] = Case("designs", designs, {"folder": folder, "set": name, "budget": 60}, 60)
     for name in SIMULATORS:
         for budget in (50, 200):
             options: Options = {"problem": name, "budget": budget}
