@@ -4,7 +4,6 @@ import copy
 from functools import cached_property
 
 import numpy as np
-from scipy.special import log_ndtr
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.columns import Columns
@@ -16,12 +15,12 @@ from gpvoc.gp.prior import Prior
 from gpvoc.gp.process import Process
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
 from gpvoc.gp.warp import Warp, likeliest_warp
-from gpvoc.training.observations import COUNT, FAILURES, MEAN, Observations
+from gpvoc.training.observations import COUNT, MEAN, Observations, affordable
 from gpvoc.training.priors import Priors
+from gpvoc.training.waste import Waste
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
 ENSEMBLE = 2  # samples of the hyperparameters behind each choice; each has other ones
-WASTE_POINTS, WASTE_EFFORT = 512, 0.4
 
 
 class Payoffs:
@@ -35,6 +34,7 @@ class Payoffs:
         exact: Whether payoffs are known or shown to have no noise.
         noisy: Whether they are known or shown to have some. Neither may hold yet.
         numbers: The designs in `data`, whose results are warped.
+        waste: Learns where trials are wasted, unless it is set to None.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Payoffs:
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
-        self._waste: tuple[Learner, Process] | None = None
+        self.waste: Waste | None = Waste(columns, seed + 1)
         self._last: Process | None = None
 
     @property
@@ -69,10 +69,7 @@ class Payoffs:
     def inherit(self, earlier: "Payoffs") -> None:
         self.learner = Learner(self.learner.model, self._seed, earlier.learner)
 
-    def updated(
-        self, observations: Observations, effort: float = 1.0, waste: bool = True
-    ) -> "Payoffs":
-        """`waste` is whether `log_success` will be asked for."""
+    def updated(self, observations: Observations, effort: float = 1.0) -> "Payoffs":
         new = copy.copy(self)
         new._last = vars(new).pop("central", None)
         for cached in ("ensemble", "smoothed"):
@@ -82,8 +79,7 @@ class Payoffs:
             new.learner = Learner(new._fixed(), self._seed)
         echoes = new._echoes(observations)
         new._learn_payoffs(observations, echoes, effort)
-        wasted = observations.table[:, FAILURES] + echoes
-        new._waste = new._learn_waste(observations, wasted) if waste and wasted.any() else None
+        new.waste = self.waste and self.waste.updated(observations, echoes)
         return new
 
     @cached_property
@@ -126,11 +122,8 @@ class Payoffs:
         )
 
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
-        """The log probability that an evaluation of each design gives a result that is no echo."""
-        if self._waste is None:
-            return np.zeros(len(points))
-        rate = self._waste[1].at(Inputs.of(points, numbers))
-        return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
+        """The log probability that an evaluation of each design is not wasted."""
+        return self.waste.log_success(points, numbers) if self.waste else np.zeros(len(points))
 
     def prior(self, observations: Observations) -> Prior:
         """What has been learnt. Under a warp, the plain prior is the same in the results' units."""
@@ -160,7 +153,7 @@ class Payoffs:
         measured = observations.measured
         gains = (self._sign or 1) * observations.table[measured, MEAN]
         gains[~observations.admitted[measured]] = -np.inf
-        self.numbers = numbers = _affordable(measured, gains, MAX_POINTS)
+        self.numbers = numbers = affordable(measured, gains, MAX_POINTS)
         inputs = Inputs.of(observations.points[numbers], numbers)
         data = TrainingData(inputs, observations.pooled(numbers), self.exact)
         if self._sign and data.size and not self.given:
@@ -186,28 +179,3 @@ class Payoffs:
                 echoes[designs] = observations.table[designs, COUNT]
                 echoes[designs[firsts]] -= 1
         return echoes
-
-    def _learn_waste(self, observations: Observations, wasted: Floats) -> tuple[Learner, Process]:
-        """A second GP, of results that are 1 for a trial that failed or found a plateau."""
-        trials = observations.table[:, COUNT] + observations.table[:, FAILURES]
-        tried = np.flatnonzero(trials)
-        tried = _affordable(tried, tried.astype(np.float64), WASTE_POINTS)
-        rate = wasted[tried] / trials[tried]
-        rates = Pooled(trials[tried], rate, trials[tried] * rate * (1 - rate))
-        data = TrainingData(Inputs.of(observations.points[tried], tried), rates)
-        if self._waste:
-            learner = self._waste[0]
-        else:
-            model = Model.learnable(self.columns, Hyperprior(), points=np.inf)
-            learner = Learner(model, self._seed + 1)
-        learner = learner.updated(data, WASTE_EFFORT)
-        return learner, learner.central(data)
-
-
-def _affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
-    """At most so many: half by merit, and the rest by a lot that each number draws only once."""
-    if len(numbers) <= most:
-        return numbers
-    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
-    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
-    return np.sort(numbers[np.argsort(lots)[:most]])

@@ -41,6 +41,8 @@ class OutcomesFrontier(DesignFrontier):
             Outcome(goal, *self._untrained(goal.better, 2 * i + 2))
             for i, goal in enumerate(self.dynamics.goals)
         ]
+        for outcome in self._kept:
+            outcome.payoffs.waste = None
         self._now: list[Outcome] | None = None
         self._results: list[tuple[int, Outcomes]] = []
         if isinstance(earlier, OutcomesFrontier):
@@ -50,8 +52,7 @@ class OutcomesFrontier(DesignFrontier):
     def outcomes(self) -> list[Outcome]:
         """With the GPs of all results so far."""
         self._now = self._now or [
-            o._replace(payoffs=o.payoffs.updated(o.observations, self.effort, waste=False))
-            for o in self._kept
+            o._replace(payoffs=o.payoffs.updated(o.observations, self.effort)) for o in self._kept
         ]
         return self._now
 
