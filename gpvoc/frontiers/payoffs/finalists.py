@@ -28,6 +28,9 @@ class Finalists(Leaves):
     Args:
         size: About how many designs there are in all.
         shown: Gives the leaves that users see, which spell out every step.
+
+    Attributes:
+        firsts: For each design, the place of its first action; one past the last if it has none.
     """
 
     samples, drawn = 6, 256
@@ -47,8 +50,7 @@ class Finalists(Leaves):
         self._sign, self._shown, numbers = sign, shown, observations.find(designs)
         self._surrogate = payoffs.at(np.array([design.point for design in designs]), numbers)
         self._rows, self._terms = observations.rows(numbers), np.array([d[2:] for d in designs]).T
-        place = {action: i for i, action in enumerate(actions)}
-        self._firsts = np.array([place.get(d.line[0].action, len(actions)) for d in designs])
+        self.firsts = _places(designs, actions)
         self._viable = (self._rows[:, COUNT] > 0) | (self._rows[:, FAILURES] == 0)
         self._viable |= not self._viable.any()
 
@@ -83,7 +85,7 @@ class Finalists(Leaves):
         builder, (offsets, weights) = TreeBuilder(len(self._designs)), self._sign * self._terms
         edges: list[list[Edge]] = [[] for _ in range(len(self._actions) + 1)]
         for leaf in np.flatnonzero(self._viable).tolist():
-            edges[self._firsts[leaf]].append(Edge(leaf, offsets[leaf], weights[leaf]))
+            edges[self.firsts[leaf]].append(Edge(leaf, offsets[leaf], weights[leaf]))
         spreads = np.sqrt(self.belief.prior_variances)
         lowest = (offsets + weights * self.belief.means - 10 * np.abs(weights) * spreads).min()
         hopeless = Edge(builder.zero, lowest)
@@ -96,14 +98,12 @@ class Finalists(Leaves):
         return np.where(self._rows[:, COUNT] > 0, 1.0, factor)
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
-        measured, firsts = self._rows[:, COUNT] > 0, self._firsts
+        measured = self._rows[:, COUNT] > 0
         values = self._sign * (self._terms[0] + self._terms[1] * self.payoffs())
         best = int(np.where(measured if measured.any() else self._viable, values, -np.inf).argmax())
-        tops = np.full(len(self._actions) + 1, values.min())
-        np.maximum.at(tops, firsts[self._viable], values[self._viable])
-        tops = tops.clip(max=np.nextafter(values[best], -np.inf))  # no guess outranks the answer
-        tops[firsts[best]] = values[best]
-        return tops[:-1], self._designs[best].path
+        values = np.where(self._viable, values, values.min())
+        tops = action_values(values, self.firsts, len(self._actions), values.min(), best)
+        return tops, self._designs[best].path
 
     def payoffs(self) -> Floats:
         """`[m]` estimates. Results are taken at their word until there is a sign of noise."""
@@ -129,3 +129,20 @@ class Finalists(Leaves):
             outcomes.append(rng.normal(values[-1], belief.noises[:, None] ** 0.5))
         (offsets, weights), undo = self._terms[:, :, None], self._payoffs.warp.undo
         return Forecast(*(offsets + weights * undo(np.hstack(d)) for d in (values, outcomes)))
+
+
+def action_values(
+    values: Floats, firsts: Ints, actions: int, floor: float, answer: int | None = None
+) -> Floats:
+    """`[actions, ...]` the best of each one's designs. No guess outranks the design `answer`."""
+    tops = np.full((actions + 1, *values.shape[1:]), floor)
+    np.maximum.at(tops, firsts, values)
+    if answer is not None:
+        tops = tops.clip(max=np.nextafter(values[answer], -np.inf))
+        tops[firsts[answer]] = values[answer]
+    return tops[:-1]
+
+
+def _places(designs: Sequence[Design], actions: Sequence[Action]) -> Ints:
+    place = {action: i for i, action in enumerate(actions)}
+    return np.array([place.get(design.line[0].action, len(actions)) for design in designs])

@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats
 from gpvoc.frontiers.leaves import Leaves, Path
-from gpvoc.frontiers.payoffs.finalists import Finalists
+from gpvoc.frontiers.payoffs.finalists import Finalists, action_values
 from gpvoc.frontiers.payoffs.outcomes.models import Standings
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.policies.base import Policy
@@ -40,8 +40,6 @@ class Compromise(Leaves):
         numbers = observations.find(designs).clip(max=len(observations))
         self._whole = np.append(standings.whole, False)[numbers]
         self._measured = np.append(observations.table[:, COUNT] > 0, False)[numbers]
-        place = {action: i for i, action in enumerate(self.actions)}
-        self._firsts = np.array([place.get(d.line[0].action, len(place)) for d in designs])
         names, ranked = [goal.name for goal in standings.goals], standings.ranking()
         self.measured = {
             observations.designs[i].path: dict(zip(names, values, strict=True))
@@ -71,22 +69,17 @@ class Compromise(Leaves):
     def own_draws(self, rng: np.random.Generator) -> Floats:
         rows = np.sort(np.argsort(-self._utilities, kind="stable")[:WEIGHED])
         draws = np.stack([each.payoff_draws(rows, rng, self.doubted) for each in self._each], -1)
-        return self._by_action(self._standings.utility(draws), self._firsts[rows])
+        utilities, firsts = self._standings.utility(draws), self._each[0].firsts[rows]
+        return action_values(utilities, firsts, len(self.actions), utilities.min() - 1)
 
     def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
         utilities = self._utilities
         among = next(mask for mask in (self._whole, self._measured, ~self._whole) if mask.any())
         best = 0 if self._whole[0] else int(np.where(among, utilities, -np.inf).argmax())
-        tops = self._by_action(utilities, self._firsts)
-        tops = tops.clip(max=np.nextafter(utilities[best], -np.inf))  # no guess outranks the answer
-        tops[self._firsts[best]] = utilities[best]
+        firsts = self._each[0].firsts
+        tops = action_values(utilities, firsts, len(self.actions), utilities.min() - 1, best)
         return tops, self._designs[best].path
 
     @cached_property
     def _utilities(self) -> Floats:
         return self._standings.utility(np.column_stack([each.payoffs() for each in self._each]))
-
-    def _by_action(self, utilities: Floats, firsts: Ints) -> Floats:
-        tops = np.full((len(self.actions) + 1, *utilities.shape[1:]), utilities.min() - 1)
-        np.maximum.at(tops, firsts, utilities)
-        return tops[:-1]
