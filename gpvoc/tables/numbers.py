@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -52,3 +53,9 @@ def _under(text: str, mark: str, separator: str) -> float | None:
         return None
     value = float(re.sub(f"[{separator} ']", "", text).replace(mark, "."))
     return value if math.isfinite(value) else None
+
+
+def whole_if_all_are(numbers: Collection[float]) -> list[float]:
+    """So that a column of counts is shown and written as 80, not as 80.0."""
+    whole = all(float(number).is_integer() and abs(number) < 2**53 for number in numbers)
+    return list(map(int if whole else float, numbers))

@@ -11,7 +11,7 @@ from gpvoc.tables.cells import Cell, Row, Uncalculated, key_of
 from gpvoc.tables.columns import RECALCULATE, Column
 from gpvoc.tables.files import readings
 from gpvoc.tables.header import find_header, position
-from gpvoc.tables.numbers import parse
+from gpvoc.tables.numbers import parse, whole_if_all_are
 from gpvoc.tables.outcomes import outcomes_of, status_of, without_signs
 from gpvoc.tables.roles import bystanders
 from gpvoc.tables.rows import experiments
@@ -224,8 +224,7 @@ def _check_filled(column: Column, whole: bool) -> None:
 
 
 def _amounts(column: Column, mark: str | None) -> Sequence[float]:
-    found = column.numbers(mark, "correct it, or name the column as categorical")
-    return list(map(int, found)) if all(x.is_integer() and abs(x) < 2**53 for x in found) else found
+    return whole_if_all_are(column.numbers(mark, "correct it, or name the column as categorical"))
 
 
 def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dict[str, str | None]:

@@ -16,6 +16,7 @@ from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
 from gpvoc.problem.space import ListedSpace, Space
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
+from gpvoc.tables.numbers import whole_if_all_are
 from gpvoc.tables.sheet import Sheet
 from gpvoc.tables.table import Table
 
@@ -150,10 +151,7 @@ def _is_among(paths: set[Made], design: Design) -> bool:
 
 def _sorted(values: Iterable[Hashable]) -> list[Any]:
     distinct: set[Any] = set(values)
-    if not is_numeric(list(distinct)):
-        return sorted(distinct)
-    whole = all(float(number).is_integer() and abs(number) < 2**53 for number in distinct)
-    return sorted(map(int if whole else float, distinct))
+    return sorted(whole_if_all_are(distinct) if is_numeric(list(distinct)) else distinct)
 
 
 def _plain(value: Any, offered: list[Any]) -> Any:
