@@ -13,7 +13,7 @@ LEVELS = 20  # about the most in a column's range
 READING_ERROR = 0.05  # the most that readings of one setting differ: of it, and of the range
 NEAR = 0.01  # of the range, within which a reading stands for a level
 SCATTERED = 6  # distinct values, from which a column may be continuous
-LOGARITHMIC = 30  # the median's ratio to the least, if the most is as far above it
+LOGARITHMIC = 900  # the ratio of a column's ends, from which its scale may be logarithmic
 SUM_ERROR = 0.015  # of a mixture's total, as in 33 + 33 + 33
 
 
@@ -48,7 +48,7 @@ def levels_of(column: Sequence[float]) -> Levels | None:
     uneven = sum(not _is_round(value, 2) for value in seen)
     if len(seen) < SCATTERED or 3 * len(seen) < len(column) or 3 * uneven <= len(seen):
         return None
-    if seen[0] > 0 and seen[-1] / seen[0] > LOGARITHMIC**2 and np.median(seen) < seen[-1] / 10:
+    if seen[0] > 0 and seen[-1] / seen[0] > LOGARITHMIC and np.median(seen) < seen[-1] / 10:
         powers = range(math.floor(math.log10(seen[0])), math.ceil(math.log10(seen[-1])))
         values = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 3, 5, 7)]
         return Levels([value for value in values if seen[0] <= value <= seen[-1]], 0.0, True)
