@@ -3,6 +3,7 @@
 import copy
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
@@ -13,7 +14,7 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Numbers
 from gpvoc.checks import amount, whole_number
-from gpvoc.errors import ProblemError
+from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.frontiers.base import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.gp.prior import Prior
 from gpvoc.policies import POLICIES
@@ -91,6 +92,7 @@ class Planner:
         whole_number("seed", seed, 0, optional=True)
         amount("exploration", exploration, optional=True)
         amount("lookahead", lookahead)
+        _warn_of_unused(policy, depth=depth, prior=prior, kernel=kernel)
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
@@ -183,6 +185,17 @@ def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics
     if over_states and Priors(prior, kernel).need_features and not dynamics.has_features:
         name = type(dynamics.problem).__name__
         raise ProblemError(f"a kernel compares features, but {name} has no features(state).")
+
+
+def _warn_of_unused(policy: str | None, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None and not POLICIES[policy].posterior:
+            warnings.warn(
+                f"{name}= has no effect on the decisions of policy={policy!r}, which goes by the "
+                "root actions' average returns.",
+                GpvocWarning,
+                stacklevel=3,
+            )
 
 
 def _limits(budget: int | None, seconds: float | None, cost: float | None, on_error: str) -> Limits:

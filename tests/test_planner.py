@@ -24,6 +24,7 @@ class Loop(gpvoc.MDP):
         return state, float(action == "b")
 
 
+@pytest.mark.filterwarnings("ignore:depth= has no effect")
 @pytest.mark.parametrize("depth", [None, 2])
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_large_budget_finds_value_iterations_action(policy, depth):
@@ -59,6 +60,7 @@ def test_a_decision_is_whole_at_any_budget(policy, budget):
     assert f"Take {decision.action}" in str(decision)
 
 
+@pytest.mark.filterwarnings("ignore:depth= has no effect")
 @pytest.mark.parametrize("depth", [None, 1, 5])
 @pytest.mark.parametrize("policy", POLICIES)
 def test_one_action_dead_ends_and_none_as_a_state_are_no_errors(policy, depth):

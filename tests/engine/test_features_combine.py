@@ -261,3 +261,12 @@ def test_no_option_is_ignored_in_silence(kind, option):
         warnings.simplefilter("always")
         low, high = (searched(kind, 30, **{option: x})[1].decision() for x in (0.01, 10))
     assert (low == high) == any(option in str(warning.message) for warning in said)
+
+
+@pytest.mark.parametrize(
+    "option", [{"depth": 2}, {"prior": gpvoc.Prior(0.0)}, {"kernel": RQKernel()}], ids=min
+)
+def test_a_bandit_rule_says_which_options_it_has_no_use_for(kind, option):
+    with pytest.warns(gpvoc.GpvocWarning, match=f"{min(option)}= has no effect.*'uct'"):
+        given = searched(kind, 12, policy="uct", **option)[1].decision()
+    assert given.values == searched(kind, 12, policy="uct")[1].decision().values

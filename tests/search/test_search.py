@@ -11,6 +11,7 @@ from tests.problems import Arms, after_rollouts
 PRIOR = gpvoc.Prior.independent(noise=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:prior= has no effect")
 @pytest.mark.parametrize("policy", [None, "phi", "psi", "uct", "voi", "halving"])
 def test_pending_trials_keep_a_batch_from_piling_up(policy):
     search = gpvoc.Planner(Arms(np.zeros(8)), policy, prior=PRIOR).search("root")
