@@ -200,7 +200,7 @@ def climb(
         if not total.isfinite():
             return 1e15, scores
         parts = torch.autograd.grad(total, parameters, materialize_grads=True)
-        gradient = torch.cat([part.flatten() for part in parts]).nan_to_num_().numpy()
+        gradient = torch.cat([part.flatten() for part in parts]).detach().nan_to_num_().numpy()
         return float(scores @ scores / 2 - total.detach()), scores - model.widths * gradient
 
     bounds, options = [(-MOST_SCORE, MOST_SCORE)] * len(start), {"maxiter": steps, "ftol": 1e-6}

@@ -50,7 +50,7 @@ def test_the_pooled_likelihood_and_its_gradient_are_those_of_the_single_returns(
     constant = np.log(data.targets.counts).sum() / 2 + 15 * np.log(2 * np.pi)
     assert density.item() - constant == pytest.approx(value)
     parts = torch.autograd.grad(density, model.hyperparameters(), materialize_grads=True)
-    ours = model.widths * torch.cat([part.flatten() for part in parts]).numpy()
+    ours = model.widths * torch.cat([part.flatten() for part in parts]).detach().numpy()
     assert ours == pytest.approx(gradient, rel=1e-3, abs=1e-3)
 
 
