@@ -22,6 +22,9 @@ from gpvoc.gp.kernels import Covariance, Effect, RandomEffects, StagedKernel, Wh
 
 JITTER = 1e-10  # the least noise, as a share of the prior variance, that keeps a solve stable
 KERNEL_WIDTH = 1.2  # of the hyperpriors of a user's kernel in a search, where data are few
+# How many of a tensor's hyperparameters a Metropolis move changes, and the most chance for any one.
+# Particles get few moves for each result, so timid ones would leave them all alike.
+MOVED, MOST_CHANCE = 3.2, 0.6
 
 
 class Hyperprior(NamedTuple):
@@ -192,7 +195,9 @@ class Model(gpytorch.Module):
                 centres += prior.loc.flatten().tolist()
                 widths += prior.scale.flatten().tolist()
                 additive += [any(w in name for w in ("variance", "noise", "outputscale"))] * size
-                chances += [min(1.6 / max(int((prior.scale > FIXED).sum()), 1), 0.3)] * size
+                chances += [
+                    min(MOVED / max(int((prior.scale > FIXED).sum()), 1), MOST_CHANCE)
+                ] * size
         self._batched_slots = self._slots if self.staged else self._slots[-2:]
         self.centres, self.widths = np.array(centres), np.array(widths)
         self.additive, self.chances = np.array(additive), np.array(chances) * (self.widths > FIXED)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 
-STRIDES = np.array([0.15, 0.35, 0.8])  # of a move, as a share of the prior's width
+STRIDES = np.array([0.3, 0.6, 0.95])  # of a move, as a share of the prior's width
 
 
 def metropolis(
