@@ -20,7 +20,7 @@ from gpvoc.training.priors import Priors
 from gpvoc.training.waste import Waste
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
-ENSEMBLE = 2  # samples of the hyperparameters behind each choice; each has other ones
+ENSEMBLE = 3  # samples of the hyperparameters behind each choice; each has other ones
 
 
 class Payoffs:
