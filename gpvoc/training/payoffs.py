@@ -20,7 +20,7 @@ from gpvoc.training.priors import Priors
 from gpvoc.training.waste import Waste
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
-ENSEMBLE = 3  # samples of the hyperparameters behind each choice; each has other ones
+ENSEMBLE = 3  # samples of the hyperparameters behind each choice
 
 
 class Payoffs:
@@ -29,6 +29,7 @@ class Payoffs:
     Args:
         sample: Points like those that will be asked about.
         sign: That of the player whose bad outcomes are tamed, or 0 to take all as they are.
+        chains: The learner's.
 
     Attributes:
         exact: Whether payoffs are known or shown to have no noise.
@@ -46,6 +47,7 @@ class Payoffs:
         sign: int,
         seed: int,
         hyperprior: Hyperprior,
+        chains: int | None = None,
     ) -> None:
         self.columns, self._noisy, self._sign, self._seed = columns, noisy, sign, seed
         self.given, self.warp = priors.given, Warp()
@@ -54,7 +56,7 @@ class Payoffs:
         self.exact, self.noisy = noisy is False, bool(noisy)
         self._learn_noise(Observations(0))
         model = self._fixed() if self.given else priors.model(columns, hyperprior, sample, np.inf)
-        self.learner = Learner(model, seed)
+        self.learner, self._chains = Learner(model, seed, chains=chains), chains
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
@@ -67,7 +69,7 @@ class Payoffs:
         return self.learner.scale is not None
 
     def inherit(self, earlier: "Payoffs") -> None:
-        self.learner = Learner(self.learner.model, self._seed, earlier.learner)
+        self.learner = Learner(self.learner.model, self._seed, earlier.learner, self._chains)
 
     def updated(self, observations: Observations, effort: float = 1.0) -> "Payoffs":
         new = copy.copy(self)

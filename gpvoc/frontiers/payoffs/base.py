@@ -30,7 +30,8 @@ class PayoffFrontier(Frontier):
 
     playout = staticmethod(play_out_keeping_steps)
     takes_unreached = False
-    effort = 1.0  # of the learner for each result
+    effort: float  # of the learner for each result
+    chains: int | None = None  # the learner's
     hyperprior = Hyperprior()
 
     def __init__(
@@ -57,7 +58,9 @@ class PayoffFrontier(Frontier):
         noisy = None if (given := self.dynamics.problem.noisy) is None else bool(given)
         return (
             Observations(len(columns), partial(self.moves.obeys, recorded=True)),
-            Payoffs(columns, self._like, self._priors, noisy, sign, seed, self.hyperprior),
+            Payoffs(
+                columns, self._like, self._priors, noisy, sign, seed, self.hyperprior, self.chains
+            ),
         )
 
     @property

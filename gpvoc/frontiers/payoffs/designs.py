@@ -23,6 +23,7 @@ from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.space import space_of
 from gpvoc.training.observations import COUNT, MEAN, PENDING, STREAK, Design
+from gpvoc.training.payoffs import ENSEMBLE
 
 PARENTS, RUNNERS_UP = 8, 8  # that are varied: measured designs, and candidates that scored well
 BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
@@ -33,6 +34,9 @@ PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failu
 
 class DesignFrontier(PayoffFrontier):
     """Candidates are bred from the best designs, and the policy picks among them."""
+
+    # Samples that disagree about which choices matter are much of what makes the search explore.
+    chains, effort = ENSEMBLE, 0.75
 
     def __init__(
         self,
