@@ -21,9 +21,6 @@ DARING = 0.65  # the most risk of failing that is taken; each failure in a row l
 LAST_RESORT = 1e6
 RETRY_CHANCE = 0.01  # that a design which failed succeeds next time, until retries have shown more
 TIE = 1e-7  # log VOCs this close are taken for equal, and left to the seed
-# Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
-# widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
-WIDENED_SHARE, PATIENCE, WIDEST = 0.6, 6, 5
 
 
 class Acquisition(KnowledgeState, ABC):
@@ -72,12 +69,12 @@ class Acquisition(KnowledgeState, ABC):
         super().__init__(choice_among(len(self.points), 1), None, rng)
 
     @abstractmethod
-    def log_voc(self, repeats: int = 1) -> Floats:
-        """`[m]` of so many results at each leaf, with its `log_chance`."""
+    def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
+        """`[m]` of so many results at each leaf, with its `log_chance`.
 
-    def log_priority(self, repeats: int, batch: int) -> Floats:
-        """`[m]` what one choice of a `batch` goes by."""
-        return self.log_voc(repeats)
+        Args:
+            widening: A factor on how far a result is expected to move the belief.
+        """
 
     @abstractmethod
     def _fantasise(self, leaf: int, answers: bool) -> None:
@@ -149,7 +146,6 @@ class Improvement(Acquisition):
         self._terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
         self._chains = LowRankBelief(payoffs.ensemble.at(Inputs.of(self.points, self._numbers)))
         self._noisy, self._answers = payoffs.noisy, list(range(len(leaders)))
-        self._since_best = observations.since_best(sign)
 
     @property
     def noisy(self) -> bool:
@@ -160,12 +156,7 @@ class Improvement(Acquisition):
         if answers and leaf not in self._answers:
             self._answers.append(leaf)
 
-    def log_priority(self, repeats: int, batch: int) -> Floats:
-        widening = min(1 + self._since_best / batch / PATIENCE, WIDEST)
-        return self.log_voc(repeats, widening if self.rng.random() < WIDENED_SHARE else 1.0)
-
     def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
-        """`widening` is a factor on how far a result is expected to move the belief."""
         belief, (offsets, weights), count = self._chains, self._terms, len(self.points)
         if not count:
             return np.zeros(0)

@@ -30,6 +30,9 @@ BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
 FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
 SHOWN = 256  # candidates in a cut
 PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
+# Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
+# widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
+WIDENED_SHARE, PATIENCE, WIDEST = 0.6, 6, 5
 
 
 class DesignFrontier(PayoffFrontier):
@@ -84,7 +87,8 @@ class DesignFrontier(PayoffFrontier):
         if not self._may_repeat:
             state.log_chance[: len(state.known)] = -np.inf
         if n:
-            state.scores = partial(self._scores, state, n)
+            stall = self._since_best() / n
+            state.scores = partial(self._scores, state, min(1 + stall / PATIENCE, WIDEST))
         return state
 
     @property
@@ -95,8 +99,11 @@ class DesignFrontier(PayoffFrontier):
     def _acquisition(self, pool: Pool, rng: np.random.Generator) -> Acquisition:
         return Improvement(self.payoffs, self.observations, pool, self.sign, rng)
 
-    def _scores(self, state: Acquisition, batch: int, repeats: int) -> Floats:
-        scores = state.log_priority(repeats, batch)
+    def _since_best(self) -> int:
+        return self.observations.since_best(self.sign)
+
+    def _scores(self, state: Acquisition, widening: float, repeats: int) -> Floats:
+        scores = state.log_voc(repeats, widening if state.rng.random() < WIDENED_SHARE else 1.0)
         if forks := self._source.forks:
             tried = np.vstack([self.observations.points, state.points[state.expected]])
             rows = neglected(state.points, tried, self.coder.columns, forks)

@@ -41,10 +41,10 @@ class Marginals:
         sign = self.goal.sign
         return sign * self.warp.apply(sign * merits) if sign else merits
 
-    def steps(self, repeats: int) -> Floats:
+    def steps(self, repeats: int, widening: float) -> Floats:
         """`[chains, m]` the spread of the posterior mean after so many results."""
         variances, noises = np.atleast_2d(self.chains.variances, self.chains.noises)
-        return variances / np.sqrt(variances + noises / repeats + 1e-300) + 1e-100
+        return widening * variances / np.sqrt(variances + noises / repeats + 1e-300) + 1e-100
 
     def log_within(self, steps: Floats) -> Floats:
         """`[m]` the log chance that it will be found within its bounds."""
@@ -119,10 +119,10 @@ class HypervolumeGain(Acquisition):
     def noisy(self) -> bool:
         return any(marginals.noisy for marginals in self._marginals)
 
-    def log_voc(self, repeats: int = 1) -> Floats:
+    def log_voc(self, repeats: int = 1, widening: float = 1.0) -> Floats:
         if not len(self.points):
             return np.zeros(0)
-        steps = {m: m.steps(repeats) for m in self._marginals}
+        steps = {m: m.steps(repeats, widening**m.goal.objective) for m in self._marginals}
         within = sum(
             (m.log_within(steps[m]) for m in self._marginals if m.goal.bounded),
             np.zeros(len(self.points)),

@@ -22,6 +22,8 @@ from gpvoc.problem.line import Line
 from gpvoc.training.observations import MEAN, Design, Observations
 from gpvoc.training.payoffs import Payoffs
 
+FILLING = 3  # results that only fill in the front count as one without progress
+
 
 class OutcomesFrontier(DesignFrontier):
     """Its own `observations` count the trials, and its own `payoffs` learn which of them fail."""
@@ -87,6 +89,10 @@ class OutcomesFrontier(DesignFrontier):
     def _acquisition(self, pool: Pool, rng: np.random.Generator) -> HypervolumeGain:
         standings = self.standings()
         return HypervolumeGain(self.outcomes, standings, self.payoffs, self.observations, pool, rng)
+
+    def _since_best(self) -> int:
+        told = np.array([number for number, _ in self._results], np.int64)
+        return self.standings().stall(told) // FILLING
 
     def _answers(self) -> Ints:
         return self.standings().ranking()

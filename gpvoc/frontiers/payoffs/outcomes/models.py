@@ -14,6 +14,7 @@ from gpvoc.voc.hypervolume import undominated
 
 WHOLE_FRONT = 0.25  # the chance that the reference point lies below all of the front
 REFERENCE_MARGIN = 0.1  # of the front's extent, by which it then does
+NEARLY = 0.1  # of the front's extent
 TIE_BREAK = 0.01  # the weight of a design's other objectives beside its worst
 
 
@@ -94,6 +95,17 @@ class Standings:
         worst = (1 - TIE_BREAK) * shortfalls.max(axis=-1) + TIE_BREAK * shortfalls.mean(axis=-1)
         tamed = np.where(worst > 1, 2 - 1 / worst.clip(min=1), worst)  # from here on, below 2
         return np.where(violation > 0, -2 - violation - TIE_BREAK * tamed, 1 - tamed)
+
+    def stall(self, told: Ints) -> int:
+        """How many of the results, given by their designs, came after the front was nearly as good.
+
+        A continuous front can be filled in for ever, so a new point on it is not always progress.
+        """
+        if not len(self.front):
+            return 0
+        merits = self.merits(self.values) / self._extent
+        covers = (merits[told, None] >= merits[self.front] - NEARLY).all(axis=-1)
+        return len(told) - 1 - int((covers & self.feasible[told, None]).argmax(axis=0).max())
 
     def ranking(self) -> Ints:
         """The whole designs: the front first, and each part by utility."""
