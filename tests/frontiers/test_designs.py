@@ -1,3 +1,4 @@
+import gc
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ from scipy.stats import norm
 import gpvoc
 from gpvoc import Interval
 from gpvoc.envs import BanditTree, ChoiceTree, When
+from gpvoc.frontiers.payoffs.acquisition import Improvement
 from tests.problems import Arms, Table, after_rollouts, knowledge_of, seeds
 
 MODEL = {
@@ -315,3 +317,14 @@ def test_a_branch_that_starts_badly_keeps_getting_trials(seed):
     )
     gpvoc.Planner(tree, seed=seed).plan((), 40, batch=2)
     assert 6 <= tried.count("plain") <= 9
+
+
+def test_a_steps_posterior_is_freed_without_the_garbage_collector():
+    tree = ChoiceTree(dict.fromkeys("abc", range(30)), lambda design: sum(design.values()))
+    gc.collect()
+    gc.disable()
+    try:
+        gpvoc.Planner(tree).plan((), 12)
+        assert not [each for each in gc.get_objects() if type(each) is Improvement]
+    finally:
+        gc.enable()

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Acquisition(KnowledgeState, ABC):
     Attributes:
         known: The numbers of those observed designs, the leaders first.
         log_chance: For each leaf, that it gives a result; minus infinity if it is barred.
-        scores: Gives `[m]` log VOCs for a number of repeats. A frontier may put in its own.
+        scores: Gives `[m]` log VOCs, from this and a number of repeats. A frontier may replace it.
         ranked: What it gave last.
         expected: The pool's candidates that have been chosen.
         spacing: Candidates this close to a chosen one, in every coordinate, are barred.
@@ -62,7 +63,8 @@ class Acquisition(KnowledgeState, ABC):
             self.log_chance < least + self.log_chance.max(initial=-np.inf)
         )
         self._weigh_history(table[self.known])
-        self.scores: Callable[[int], Floats] = self.log_voc
+        # No bound method: a cycle would keep the whole posterior until the collector came.
+        self.scores: Callable[[Any, int], Floats] = type(self).log_voc
         self.ranked: Floats = np.zeros(0)
         self.expected: list[int] = []
         self.spacing = 0.0
@@ -105,7 +107,7 @@ class Acquisition(KnowledgeState, ABC):
             self.log_chance[leaf] = -np.inf
 
     def best_phi(self, repeats: int = 1) -> tuple[int, float]:
-        self.ranked = scores = self.scores(repeats) + TIE * self.rng.random(len(self.points))
+        self.ranked = scores = self.scores(self, repeats) + TIE * self.rng.random(len(self.points))
         return next(((leaf, scores[leaf]) for leaf, _ in self.in_order(scores)), (0, -np.inf))
 
     def in_order(self, scores: Floats) -> Iterator[tuple[int, Design]]:

@@ -88,7 +88,7 @@ class DesignFrontier(PayoffFrontier):
             state.log_chance[: len(state.known)] = -np.inf
         if n:
             stall = self._since_best() / n
-            state.scores = partial(self._scores, state, min(1 + stall / PATIENCE, WIDEST))
+            state.scores = partial(self._scores, min(1 + stall / PATIENCE, WIDEST))
         return state
 
     @property
@@ -102,7 +102,7 @@ class DesignFrontier(PayoffFrontier):
     def _since_best(self) -> int:
         return self.observations.since_best(self.sign)
 
-    def _scores(self, state: Acquisition, widening: float, repeats: int) -> Floats:
+    def _scores(self, widening: float, state: Acquisition, repeats: int) -> Floats:
         scores = state.log_voc(repeats, widening if state.rng.random() < WIDENED_SHARE else 1.0)
         if forks := self._source.forks:
             tried = np.vstack([self.observations.points, state.points[state.expected]])
