@@ -49,7 +49,7 @@ class Learner:
     def __init__(
         self, model: Model, seed: int, earlier: "Learner | None" = None, chains: int | None = None
     ) -> None:
-        self.model, self._seed, self._runs, self._chains = model, seed, 0, chains
+        self.model, self._seed, self._runs, self.chains = model, seed, 0, chains
         self._location = 0.0
         self.scale: float | None = 1.0 if model.given else None
         self._mean, self._results, self._owed = np.zeros(len(model.centres)), 0, float(WORK)
@@ -71,7 +71,7 @@ class Learner:
         """What has been learnt, for a model of the same kind over other leaves."""
         if model is self.model:
             return self
-        new = Learner(model, self._seed, self, self._chains)
+        new = Learner(model, self._seed, self, self.chains)
         if new._mean is self._mean:
             new._runs, new._results, new._owed = self._runs, self._results, self._owed
             new._climbed, new._densities = self._climbed, self._densities
@@ -134,7 +134,7 @@ class Learner:
     def _population(self, points: int) -> int:
         most = FEWEST_PARTICLES if self._foreign else PARTICLES
         affordable = 2 ** round(math.log2(ENTRIES / points**2))
-        return self._chains or int(np.clip(affordable, FEWEST_PARTICLES, most))
+        return self.chains or int(np.clip(affordable, FEWEST_PARTICLES, most))
 
     def _learn(self, data: TrainingData, work: float) -> None:
         self._runs, self._owed = self._runs + 1, 0.0
@@ -180,7 +180,7 @@ class Learner:
             particles, before = rng.standard_normal((PARTICLES, len(free))) * free, np.zeros(1)
         now = density(particles)
         gains = (
-            np.zeros(len(now)) if before is None or self._chains else now - before.clip(min=-1e100)
+            np.zeros(len(now)) if before is None or self.chains else now - before.clip(min=-1e100)
         )
         kept = resampled(weights_of(gains), count, rng)
         return particles[kept], now[kept]

@@ -56,7 +56,7 @@ class Payoffs:
         self.exact, self.noisy = noisy is False, bool(noisy)
         self._learn_noise(Observations(0))
         model = self._fixed() if self.given else priors.model(columns, hyperprior, sample, np.inf)
-        self.learner, self._chains = Learner(model, seed, chains=chains), chains
+        self.learner = Learner(model, seed, chains=chains)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
@@ -69,7 +69,8 @@ class Payoffs:
         return self.learner.scale is not None
 
     def inherit(self, earlier: "Payoffs") -> None:
-        self.learner = Learner(self.learner.model, self._seed, earlier.learner, self._chains)
+        own = self.learner
+        self.learner = Learner(own.model, self._seed, earlier.learner, own.chains)
 
     def updated(self, observations: Observations, effort: float = 1.0) -> "Payoffs":
         new = copy.copy(self)
