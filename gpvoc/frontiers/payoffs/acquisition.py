@@ -1,13 +1,13 @@
 """The value of evaluating each candidate, when the answer has to be a design that was measured."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.frontiers.payoffs.sources.base import Pool
+from gpvoc.frontiers.payoffs.start import neglected
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.data import Inputs
 from gpvoc.policies.knowledge import KnowledgeState
@@ -21,6 +21,8 @@ RECENT_FAILURES, MOST_TRIES = 64, 3
 DARING = 0.65  # the most risk of failing that is taken; each failure in a row lowers it
 LAST_RESORT = 1e6
 RETRY_CHANCE = 0.01  # that a design which failed succeeds next time, until retries have shown more
+PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
+WIDENED_SHARE = 0.6  # of the choices
 TIE = 1e-7  # log VOCs this close are taken for equal, and left to the seed
 
 
@@ -35,8 +37,9 @@ class Acquisition(KnowledgeState, ABC):
     Attributes:
         known: The numbers of those observed designs, the leaders first.
         log_chance: For each leaf, that it gives a result; minus infinity if it is barred.
-        scores: Gives `[m]` log VOCs, from this and a number of repeats. A frontier may replace it.
-        ranked: What it gave last.
+        widening: That of `log_voc`, for a share of the choices.
+        forks: Choices that decide which others there are. Their neglected options come first.
+        ranked: `[m]` the scores behind the last choice.
         expected: The pool's candidates that have been chosen.
         spacing: Candidates this close to a chosen one, in every coordinate, are barred.
     """
@@ -63,8 +66,8 @@ class Acquisition(KnowledgeState, ABC):
             self.log_chance < least + self.log_chance.max(initial=-np.inf)
         )
         self._weigh_history(table[self.known])
-        # No bound method: a cycle would keep the whole posterior until the collector came.
-        self.scores: Callable[[Any, int], Floats] = type(self).log_voc
+        self._columns, self.widening = payoffs.columns, 1.0
+        self.forks: Sequence[int] = ()
         self.ranked: Floats = np.zeros(0)
         self.expected: list[int] = []
         self.spacing = 0.0
@@ -107,7 +110,10 @@ class Acquisition(KnowledgeState, ABC):
             self.log_chance[leaf] = -np.inf
 
     def best_phi(self, repeats: int = 1) -> tuple[int, float]:
-        self.ranked = scores = self.scores(self, repeats) + TIE * self.rng.random(len(self.points))
+        scores = self.log_voc(repeats, self.widening if self.rng.random() < WIDENED_SHARE else 1.0)
+        if self.forks:
+            self._favour_neglected(scores)
+        self.ranked = scores = scores + TIE * self.rng.random(len(self.points))
         return next(((leaf, scores[leaf]) for leaf, _ in self.in_order(scores)), (0, -np.inf))
 
     def in_order(self, scores: Floats) -> Iterator[tuple[int, Design]]:
@@ -119,6 +125,14 @@ class Acquisition(KnowledgeState, ABC):
                 self.log_chance[leaf] = -np.inf
             else:
                 yield leaf, design
+
+    def _favour_neglected(self, scores: Floats) -> None:
+        tried = np.vstack([self._observations.points, self.points[self.expected]])
+        rows = neglected(self.points, tried, self._columns, self.forks)
+        rows[: len(self.known)] = False
+        # A log VOC has no floor of its own, so it could outweigh any precedence.
+        floor = self.log_chance[rows] - PRECEDENCE / 2
+        scores[rows] = np.maximum(scores[rows], floor) + PRECEDENCE
 
     def _weigh_history(self, rows: Floats) -> None:
         tries, successes = self._observations.retries

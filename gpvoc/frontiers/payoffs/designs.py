@@ -1,12 +1,11 @@
 """For one player without chance: a frontier of finished designs that moves with the GP."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Ints
 from gpvoc.frontiers.base import Forecast, Frontier, Settings, Start
 from gpvoc.frontiers.leaves import Leaves
 from gpvoc.frontiers.payoffs.acquisition import Acquisition, Improvement
@@ -15,7 +14,7 @@ from gpvoc.frontiers.payoffs.finalists import Finalists
 from gpvoc.frontiers.payoffs.leaves import DesignCut, PayoffLeaves
 from gpvoc.frontiers.payoffs.sources.base import Pool, Source
 from gpvoc.frontiers.payoffs.sources.listed import Listed
-from gpvoc.frontiers.payoffs.start import neglected, spread_out, start_size
+from gpvoc.frontiers.payoffs.start import spread_out, start_size
 from gpvoc.frontiers.payoffs.subproblem import Subproblem, lines_to_leaves
 from gpvoc.policies.knowledge import KnowledgeState
 from gpvoc.problem.interval import Interval
@@ -29,10 +28,9 @@ PARENTS, RUNNERS_UP = 8, 8  # that are varied: measured designs, and candidates 
 BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
 FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
 SHOWN = 256  # candidates in a cut
-PRECEDENCE = 1e4  # in log VOC: more than any lead, but less than a likely failure costs
 # Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
 # widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
-WIDENED_SHARE, PATIENCE, WIDEST = 0.6, 6, 5
+PATIENCE, WIDEST = 6, 5
 
 
 class DesignFrontier(PayoffFrontier):
@@ -87,8 +85,8 @@ class DesignFrontier(PayoffFrontier):
         if not self._may_repeat:
             state.log_chance[: len(state.known)] = -np.inf
         if n:
-            stall = self._since_best() / n
-            state.scores = partial(self._scores, min(1 + stall / PATIENCE, WIDEST))
+            state.widening = min(1 + self._since_best() / n / PATIENCE, WIDEST)
+            state.forks = self._source.forks
         return state
 
     @property
@@ -101,17 +99,6 @@ class DesignFrontier(PayoffFrontier):
 
     def _since_best(self) -> int:
         return self.observations.since_best(self.sign)
-
-    def _scores(self, widening: float, state: Acquisition, repeats: int) -> Floats:
-        scores = state.log_voc(repeats, widening if state.rng.random() < WIDENED_SHARE else 1.0)
-        if forks := self._source.forks:
-            tried = np.vstack([self.observations.points, state.points[state.expected]])
-            rows = neglected(state.points, tried, self.coder.columns, forks)
-            rows[: len(state.known)] = False
-            # A log VOC has no floor of its own, so it could outweigh any precedence.
-            floor = state.log_chance[rows] - PRECEDENCE / 2
-            scores[rows] = np.maximum(scores[rows], floor) + PRECEDENCE
-        return scores
 
     def _unsorted(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
         """A named policy gets a cut of the same candidates, taken at random."""
