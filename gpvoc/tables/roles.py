@@ -32,6 +32,7 @@ COUNTERS = re.compile(
     rf"(run|entry|exp|expt|experiment|trial|sample|test|batch|lot|round|well|plate|vial|std){NUMBERED}"
     r"|no|nr|#|number|index|row|order|serial|notebook"
 )
+SERIALS = re.compile(r"entry|experiment|serial|notebook|(\w+ ?)?#|\w+ (no|nr)")  # never amounts
 IN_ORDER, SHUFFLED = 6, 11  # rows, from which distinct values are taken for numbers or labels
 PROSE = 4  # words
 
@@ -76,7 +77,9 @@ def _by_name(column: Column) -> str | None:
             return role
     if PEOPLE.fullmatch(name):
         return "operators"
-    if amounts and (numbers is None or _gaps(numbers) > 1):
+    # An excerpt's serial numbers have gaps, as amounts do, but they do not come back.
+    serial = SERIALS.fullmatch(name) or len(set(cells)) == len(cells) >= SHUFFLED
+    if amounts and (numbers is None or (_gaps(numbers) > 1 and not serial)):
         return None
     if REPLICATES.fullmatch(name):
         return "replicate numbers"

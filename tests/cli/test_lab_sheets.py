@@ -74,6 +74,8 @@ RECORDS = {
     "Run #": [3, 1, 2, 4, 5, 6, 8, 7],
     "SampleID": [f"A-{i}" for i in range(8)],
     "n": range(11, 19),
+    "entry": range(58, 500, 60),
+    "Run no.": [4, 4, 17, 17, 30, 30, 52, 52],
     "Rep.": [1, 2] * 4,
     "Operator": ["AB", "CD"] * 4,
     "Comments": ["ok"] * 8,
@@ -82,6 +84,7 @@ RECORDS = {
 SETTINGS = {
     "batch": [16, 32] * 4,
     "batch size": [1, 2] * 4,
+    "NO": range(50, 450, 50),
     "run time": [1, 2, 3, 4] * 2,
     "index": [1.33, 1.5] * 4,
     "tube ID": [0.5, 1.5] * 4,
@@ -99,6 +102,11 @@ def test_records_are_left_out_and_settings_that_resemble_them_are_not(read, name
     assert [repr(name) in note and "--column" in note for note in table.notes] == [True] * (
         name in RECORDS
     )
+
+
+def test_the_numbers_of_an_excerpt_are_ids_despite_their_gaps(read):
+    rows = [["run", *HEADER], *([7 * i + i % 3, *row] for i, row in enumerate(ROWS * 2))]
+    assert read(rows).names == HEADER[:3]
 
 
 def test_a_column_is_a_setting_if_the_user_says_so(run):
