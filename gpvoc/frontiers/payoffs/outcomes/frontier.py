@@ -91,6 +91,9 @@ class OutcomesFrontier(DesignFrontier):
         return HypervolumeGain(self.outcomes, standings, self.payoffs, self.observations, pool, rng)
 
     def _since_best(self) -> int:
+        """Only a continuous front holds a search for ever; the gaps in a listed one run out."""
+        if not self.coder.columns.continuous:
+            return 0
         told = np.array([number for number, _ in self._results], np.int64)
         return self.standings().stall(told) // FILLING
 
