@@ -62,8 +62,7 @@ def space_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) -
     if space.confined:
         return _confined(moves, space, settings, earlier)
     survey = Survey.of(moves)
-    lines = list_lines(moves) if survey.size < math.inf else None
-    return _designs(moves, survey, lines, settings, earlier)
+    return _designs(moves, survey, _all_lines(moves, survey), settings, earlier)
 
 
 def payoff_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) -> Frontier | None:
@@ -71,7 +70,7 @@ def payoff_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) 
     survey = Survey.of(moves, while_plain=True)
     if survey.plain:
         with suppress(NotPlainError):
-            lines = list_lines(moves) if survey.size < math.inf else None
+            lines = _all_lines(moves, survey)
             if lines or not settings.estimator:
                 return _designs(moves, survey, lines, settings, earlier)
     if moves.dynamics.exact and (whole := _whole_tree(moves, settings, earlier)):
@@ -84,6 +83,12 @@ def payoff_frontier(moves: Moves, settings: Settings, earlier: Frontier | None) 
     coder = choose_coder(moves, settings.priors.given, survey.lines, False)
     stock = designs_of(moves, coder, survey.lines)
     return ChanceFrontier(moves, coder, stock, None, settings, earlier)
+
+
+def _all_lines(moves: Moves, survey: Survey) -> list[Line] | None:
+    """None if there are too many. Lines may merge into few states, but a space's never do."""
+    space = space_of(moves.dynamics.problem, "actions", "transitions")
+    return list_lines(moves) if survey.size < (2 * LISTED if space else math.inf) else None
 
 
 def _designs(
