@@ -30,16 +30,9 @@ def draw_leaves(means: Floats, covariance: Floats, rng: np.random.Generator, cou
     if not len(means):
         return np.zeros((0, count))
     factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
-    return _coloured(means, factor, pivots, antithetic_normals(rng, rank, count))
-
-
-@compiled
-def _coloured(means: Floats, factor: Floats, pivots: Ints, white: Floats) -> Floats:
-    lower = np.zeros((len(means), len(white)))
-    for row in range(len(means)):
-        for column in range(min(row + 1, len(white))):
-            lower[pivots[row] - 1, column] = factor[row, column]
-    return lower @ white + means.reshape(-1, 1)
+    lower = np.empty((len(means), rank))
+    lower[pivots - 1] = np.tril(factor[:, :rank])
+    return lower @ antithetic_normals(rng, rank, count) + means[:, None]
 
 
 def optimal_values(tree: Tree, draws: Floats) -> Floats:
