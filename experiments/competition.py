@@ -11,8 +11,8 @@ from typing import Any
 import pandas as pd
 
 from experiments import methods
+from experiments.ablations import ABLATED, without
 from experiments.runner import Options, Rows, Study
-from experiments.stepping import ABLATED, without
 
 ROLLOUTS, AHEAD, MOVES, EPISODES = 32, 15, 40, 12
 METHODS: dict[str, Options] = {

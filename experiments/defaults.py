@@ -64,7 +64,7 @@ def connect_four(study: Study) -> None:
         "default": bot,
         "with reuse": bot | fewer | {"reuse": True},
         "no proofs": bot | fewer | {"lookahead": 0},
-        "no proofs, no RAVE": bot | fewer | {"lookahead": 0, "own_playout": True},
+        "no proofs, no RAVE": bot | fewer | {"lookahead": 0, "without": ["RAVE"]},
         "uct": bot | fewer | {"policy": "uct"},
     }
     table = study.run("connect-four", games.against_bot, ours, 400).drop(columns="regret")

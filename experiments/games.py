@@ -7,6 +7,7 @@ import pyspiel
 
 import gpvoc
 from experiments import methods
+from experiments.ablations import without
 from experiments.runner import Options, Rows
 
 BOT_ROLLOUTS = 100
@@ -31,7 +32,8 @@ def against_bot(options: Options, seed: int) -> Rows:
                 search.advance(state)
             else:
                 search = planner.search(state)
-            decisions.append(planner.plan(search, BOT_ROLLOUTS))
+            with without(options.get("without", ())):
+                decisions.append(planner.plan(search, BOT_ROLLOUTS))
             action = decisions[-1].action
             if seed % CALLS_SAMPLED_EVERY == 0:
                 calls += decisions[-1].model_calls

@@ -1,6 +1,5 @@
 """From a method's options, which are plain data, to a planner."""
 
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -22,17 +21,7 @@ def planner(
     problem: gpvoc.MDP, options: Options, seed: int, prior: gpvoc.Prior | None = None
 ) -> gpvoc.Planner:
     chosen = {name: options[name] for name in PLANNER_OPTIONS if name in options}
-    rollout = partial(_play_out, problem) if options.get("own_playout") else None
-    return gpvoc.Planner(problem, prior=prior, rollout=rollout, seed=seed, **chosen)
-
-
-def _play_out(problem: gpvoc.MDP, state: Any, rng: np.random.Generator) -> float:
-    """The built-in playout again, except that the planner cannot see its moves."""
-    total = 0.0
-    while actions := problem.actions(state):
-        state, reward = problem.step(state, actions[int(rng.random() * len(actions))], rng)
-        total += reward
-    return total
+    return gpvoc.Planner(problem, prior=prior, seed=seed, **chosen)
 
 
 def normal_prior(

@@ -1,10 +1,8 @@
 """Rewards along the way: the default against tuned UCT, and what each part of it adds."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import gymnasium as gym
 import numpy as np
@@ -12,35 +10,13 @@ import pandas as pd
 
 import gpvoc
 from experiments import methods
+from experiments.ablations import ABLATED, without
 from experiments.runner import Options, Rows, Study, compare, compare_by_budget
 from experiments.simulators import SIMULATORS, Blinded
 
 BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
 # Features of noise: how many, and whether states never repeat either.
 BLINDINGS = {"noise for features": (4, False), "200 noisy features, no repeats": (200, True)}
-# The planner has no options for its parts, so an ablation replaces them from outside.
-ABLATIONS = {
-    "replay": ("gpvoc.rollouts.walker.CALL_RATE", float("inf")),
-    "optimism": ("gpvoc.rollouts.walker.OPTIMISM", (1e-9, 1e-9)),
-    # Half of the visits to a sampled pair call the model, however well it is known.
-    "value in the calls": (
-        "gpvoc.rollouts.ground.Known.worth",
-        property(lambda _: 0.7),
-    ),
-}
-ABLATED: dict[str, Options] = {
-    "no VOC": {"policy": "uniform", "without": ["optimism", "value in the calls"]},
-    "no VOC at the root": {"policy": "uniform"},
-    **{f"no {part}": {"without": [part]} for part in ABLATIONS},
-}
-
-
-@contextmanager
-def without(parts: Iterable[str]) -> Iterator[None]:
-    with ExitStack() as patches:
-        for part in parts:
-            patches.enter_context(mock.patch(*ABLATIONS[part]))
-        yield
 
 
 def episode(options: Options, seed: int) -> Rows:

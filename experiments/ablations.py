@@ -1,0 +1,30 @@
+"""The planner has no options for its parts, so an ablation replaces them from outside."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+from experiments.runner import Options
+
+REPLACEMENTS: dict[str, tuple[str, object]] = {
+    "RAVE": ("gpvoc.training.rave.SHRINKAGE", math.inf),
+    "replay": ("gpvoc.rollouts.walker.CALL_RATE", math.inf),
+    "optimism": ("gpvoc.rollouts.walker.OPTIMISM", (1e-9, 1e-9)),
+    # Half of the visits to a sampled pair call the model, however well it is known.
+    "value in the calls": ("gpvoc.rollouts.ground.Known.worth", property(lambda _: 0.7)),
+}
+# Methods for problems with rewards along the way.
+ABLATED: dict[str, Options] = {
+    "no VOC": {"policy": "uniform", "without": ["optimism", "value in the calls"]},
+    "no VOC at the root": {"policy": "uniform"},
+    **{f"no {part}": {"without": [part]} for part in ("replay", "optimism", "value in the calls")},
+}
+
+
+@contextmanager
+def without(parts: Iterable[str]) -> Iterator[None]:
+    with ExitStack() as patches:
+        for part in parts:
+            patches.enter_context(mock.patch(*REPLACEMENTS[part]))
+        yield
