@@ -21,13 +21,14 @@ from gpvoc.gp.likelihood import log_likelihood
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import FitReport, Prior
 from gpvoc.gp.process import Process
-from gpvoc.gp.warp import likeliest_warp
+from gpvoc.gp.warp import LEAST_KEPT, Warp, likeliest_warp
 
 BLOCK_POINTS = 1024  # a group with more distinct points is cut at random into independent blocks
 MAX_WORK = 2 * BLOCK_POINTS**2  # entries of the covariances that are fitted to; the rest is scored
 MAX_BLOCKS, STEPS = 64, 60
 OUTLYING = 1000  # spreads of the middle returns
 WIDTH = 3.0  # of the hyperpriors of a user's kernel: enough to settle what the data leave open
+FIRMEST_SHARE = 0.02  # of the points, that a warp leaves as they are
 START_LENGTHS = (2.5, 0.6, 0.12, 0.025)
 
 
@@ -67,14 +68,34 @@ def fit_prior(
     prior = prior_of(learner, repeats)
     prior.report = _report(prior, keyed[:, 1:], data, blocks, point_of_row, y)
 
-    largest = learner.central(data.at(blocks[0]))
-    for sign in (1, -1):
-        warp = likeliest_warp(largest.data.targets, sign, largest.whiten_array)
-        if warp.sign:
-            warped = data._replace(targets=warp(targets))
-            prior.warped = warp, prior_of(_fit(columns, kernel, warped, blocks), repeats)
-            break
+    if (warp := _warp(learner, data, blocks[0])).sign:
+        warped = data._replace(targets=warp(targets))
+        rival, rows = _fit(columns, kernel, warped, blocks), blocks[0]
+        stretch = targets.counts[rows] @ np.log(warp.slope(targets.mean[rows]))
+        if _evidence(rival, warped.at(rows)) + stretch > _evidence(learner, data.at(rows)):
+            prior.warped = warp, prior_of(rival, repeats)
     return prior
+
+
+def _warp(learner: Learner, data: TrainingData, rows: Ints) -> Warp:
+    """None, unless the returns have a long tail; and then the firmest that they can place.
+
+    A search soon gets past the best of these returns, and has to tell apart what it finds there.
+    """
+    # Hyperparameters that were fitted to the tail would explain it away.
+    unfitted = Learner(learner.model, 0).in_units(learner.units).central(data.at(rows))
+    for sign in (1, -1):
+        if likeliest_warp(unfitted.data.targets, sign, unfitted.whiten_array).sign:
+            share = np.clip(LEAST_KEPT / data.size, FIRMEST_SHARE, 0.5)
+            return Warp.of(data.targets, sign, share)
+    return Warp()
+
+
+def _evidence(learner: Learner, data: TrainingData) -> float:
+    """The log likelihood of the returns in their own units, up to a constant."""
+    learner.model.select(learner.values)
+    standard = float(log_likelihood(learner.model, data, learner.units)())
+    return standard - data.targets.counts.sum() * math.log(learner.units.scale)
 
 
 def _fit(

@@ -128,3 +128,19 @@ def test_a_finished_search_teaches_the_next():
     prior = gpvoc.fit_prior(*search.observations())
     assert prior.noise == pytest.approx(0.1, rel=0.3)
     assert gpvoc.Planner(BanditTree(4, seed=1), prior=prior).plan((0, 0), 5).rollouts == 5
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_long_tail_gets_a_warp_that_tells_the_very_best_apart(sign):
+    x = np.random.default_rng(0).random((200, 3))
+    losses = 10 ** (5 * x[:, 0] + np.sin(6 * x[:, 1]))
+    warp, _ = gpvoc.fit_prior(x, -sign * losses).warped
+    best, tenth, worst = warp.apply(-sign * np.sort(losses)[[0, 20, -1]])
+    assert warp.sign == sign
+    assert (best - tenth) / (best - worst) > 0.3  # as they are, under a ten-thousandth
+
+
+def test_results_crowded_at_a_smooth_optimum_get_no_warp():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(60, 2)) * np.geomspace(1, 0.001, 60)[:, None]
+    assert gpvoc.fit_prior(x, -((x**2).sum(axis=1))).warped is None
