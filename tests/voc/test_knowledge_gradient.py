@@ -5,6 +5,7 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
+from botorch.utils.sampling import manual_seed
 
 import gpvoc
 from gpvoc.envs import BanditTree
@@ -80,7 +81,8 @@ def test_botorch_optimises_the_acquisition(model):
     batch, gains = optimize_acqf_discrete(acquisition, 3, GRID, max_batch_size=4, unique=False)
     assert batch[0] == GRID[values.argmax()]
     assert gains[1] < gains[0]
-    _, best = optimize_acqf(acquisition, GRID[[0, -1]], q=1, num_restarts=3, raw_samples=32)
+    with manual_seed(0):  # its restarts are drawn from torch's global generator
+        _, best = optimize_acqf(acquisition, GRID[[0, -1]], q=1, num_restarts=8, raw_samples=32)
     assert best >= values.max() - 1e-6
 
 
