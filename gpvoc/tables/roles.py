@@ -78,8 +78,9 @@ def _by_name(column: Column) -> str | None:
     if PEOPLE.fullmatch(name):
         return "operators"
     # An excerpt's serial numbers have gaps, as amounts do, but they do not come back.
-    serial = SERIALS.fullmatch(name) or len(set(cells)) == len(cells) >= SHUFFLED
-    if amounts and (numbers is None or (_gaps(numbers) > 1 and not serial)):
+    once_each = len(set(cells)) == len(cells) >= SHUFFLED
+    spaced = amounts and (numbers is None or (_gaps(numbers) > 1 and not once_each))
+    if spaced and not SERIALS.fullmatch(name):
         return None
     if REPLICATES.fullmatch(name):
         return "replicate numbers"

@@ -75,6 +75,7 @@ RECORDS = {
     "SampleID": [f"A-{i}" for i in range(8)],
     "n": range(11, 19),
     "entry": range(58, 500, 60),
+    "Experiment": [1.1, 1.2, 2.1, 2.2, 2.3, 3.1, 3.2, 4.1],
     "Run no.": [4, 4, 17, 17, 30, 30, 52, 52],
     "Rep.": [1, 2] * 4,
     "Operator": ["AB", "CD"] * 4,
