@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gpvoc
-from experiments import bandit_tree, control, datasets, games, measured_data, peg_solitaire
+from experiments import bandit_tree, control, datasets, games, measured_data, methods, peg_solitaire
 from experiments.layered import Layered
 from experiments.runner import Episode, Options, Rows
 from experiments.simulators import SIMULATORS, Blinded, Simulator
 
-GIVEN: Options = {"depth": 4, "optimism": 0.5, "signal": 0.25, "lengthscale": 4, "budget": 128}
+TREE_PRIOR: Options = {"depth": 4, "optimism": 0.5, "signal": 0.25}
+PEG_PRIOR: Options = {"depth": 2, "left": 2.5, "signal": 0.3}
 GRAPHS = 6
 _graph = cache(Layered)
 
@@ -102,14 +103,25 @@ def interval(options: Options, seed: int) -> Rows:
     return [judged(decision, truth)[0] | {"loss": -truth[decision.action]}]
 
 
+def paper_cases() -> dict[str, Case]:
+    """Each of the paper's policies, on both of its problems."""
+    cases = {}
+    for policy in (*methods.VOC_AND_UNIFORM, *methods.INDEPENDENT, *methods.ROOT_BANDITS):
+        on_trees: Options = {"policy": policy, "budget": 128}
+        on_pegs: Options = {"policy": policy, "budgets": [32]}
+        if policy not in methods.ROOT_BANDITS:
+            correlated = policy not in methods.INDEPENDENT
+            on_trees |= TREE_PRIOR | ({"lengthscale": 4} if correlated else {})
+            on_pegs |= PEG_PRIOR | ({"lengthscale": 2} if correlated else {})
+        cases[policy] = Case("given prior", bandit, on_trees, 100)
+        cases[f"{policy}-pegs"] = Case("given prior", pegs, on_pegs, 50)
+    return cases
+
+
 def all_cases(folder: str | None) -> dict[str, Case]:
     """The tables are among them if their `folder` is given."""
-    quiet, peg_prior = {"setting": "uncorrelated-quiet"}, {"left": 2.5, "signal": 0.3, "depth": 2}
-    cases = {
-        "phi": Case("given prior", bandit, GIVEN | {"policy": "phi"}, 200),
-        "psi": Case("given prior", bandit, GIVEN | {"policy": "psi"}, 100),
-        "uct": Case("given prior", bandit, {"policy": "uct", "budget": 128}, 200),
-        "phi-pegs": Case("given prior", pegs, peg_prior | {"policy": "phi", "budgets": [32]}, 100),
+    quiet = {"setting": "uncorrelated-quiet"}
+    cases = paper_cases() | {
         "depth-4": Case("bandit tree", bandit, {"depth": 4, "budget": 64}, 300),
         "correlated-32": Case("bandit tree", bandit, {"budget": 32}, 400),
         "correlated-128": Case("bandit tree", bandit, {"budget": 128}, 100),
