@@ -130,6 +130,13 @@ class Ground:
             stop = stop.knowing(stop.actions.index(sample.action), sample)
             self._stops[sample.state] = self._sampled[sample.state] = stop
 
+    def restore(self, dynamics: Dynamics, sample: Sample) -> None:
+        """Take in a call that it has been fitted to."""
+        stop = self.stop(dynamics, sample.state)
+        choice = stop.actions.index(sample.action)
+        known = stop.known | {choice: stop.known.get(choice, UNTRIED).adding(sample)}
+        self._stops[sample.state] = self._sampled[sample.state] = stop._replace(known=known)
+
     def excerpt(self, dynamics: Dynamics, root: State) -> "Ground":
         """With the states nearest to the root alone."""
         part, queue = Ground(None, {}), [root]

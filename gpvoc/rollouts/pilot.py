@@ -9,6 +9,7 @@ from gpvoc.problem.line import Line, Sample
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Findings
 from gpvoc.rollouts.ground import Ground, Stop
+from gpvoc.rollouts.recalled import Recalled
 from gpvoc.rollouts.steered import Steered
 from gpvoc.training.critic import memos
 from gpvoc.training.critic.fitted_q import FittedQ
@@ -45,6 +46,7 @@ class Pilot:
         self._ground: Ground | None = None
         self._revised = self._fitted
         self._sampled: dict[State, Stop] = self._remembered(earlier._sampled) if earlier else {}
+        self._recalled: Recalled = Recalled(earlier._recalled if earlier else None)
 
     @property
     def ground(self) -> Ground:
@@ -90,6 +92,8 @@ class Pilot:
         for sample in findings.samples[:LONGEST]:
             if sample.paid:
                 self.ground.note(self._dynamics, sample)
+        for sample in self._recalled.ready(self.buffer, self._dynamics):
+            self.ground.restore(self._dynamics, sample)
 
     def record_line(self, trial: int, line: Line, value: float) -> None:
         """One that was played at random, or measured elsewhere. It is a round alone."""
@@ -105,6 +109,7 @@ class Pilot:
 
     def recall(self, found: Mapping[int, Memo], withdrawn: Iterable[Memo]) -> None:
         memos.read(self.buffer, found, withdrawn, self._dynamics.has_features)
+        self._recalled.expect(self.buffer)
         self.chance |= any(memo.get("chance", "rooted" in memo) for memo in found.values())
         for rollout in self.buffer.own.values():
             self._notice(rollout, rollout.length)

@@ -57,6 +57,26 @@ def test_a_goal_that_random_play_never_reaches_is_found_with_few_calls():
     assert max(gpvoc.Planner(lock, "uniform").plan(0, 200).values.values()) < -15.5
 
 
+@pytest.mark.parametrize("event", ["resume", "resume and advance", "withdraw"])
+def test_known_ground_is_not_paid_for_again_after_a_search_is_rebuilt(event, tmp_path):
+    def calls(search):
+        before = lock.calls
+        planner.plan(search, search.decision().rollouts + 20)
+        return lock.calls - before
+
+    lock = Lock(12, 4, back=True)
+    planner, whole = gpvoc.Planner(lock), after_rollouts(lock, 0, 100)
+    planner.plan(0, 100, journal=tmp_path / "journal")
+    with planner.search(0, journal=tmp_path / "journal") as search:
+        if event == "withdraw":
+            (trial,) = search.ask()
+            search.tell(trial, 0.0)
+            search.withdraw(trial)
+        elif event == "resume and advance":
+            search.advance(1), whole.advance(1)
+        assert calls(search) < 2 * calls(whole)
+
+
 def test_hundreds_of_actions_that_mostly_do_nothing_are_sorted_out():
     lock = Lock(2, 300, back=False)
     lock.horizon = 15
