@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpvoc
+from gpvoc.training.critic import root
+from gpvoc.training.critic.rounds import Results
 from tests.problems import Table, action_values, after_rollouts, random_problem, seeds
 
 
@@ -133,6 +135,14 @@ def test_a_far_goal_is_reached_and_its_plan_is_kept_and_journalled(tmp_path):
     assert again.values[again.action] >= decision.values[decision.action]
     search.advance(Swing().step((0.0, 0.0), decision.action, None)[0])
     assert len(planner.plan(search, 1).path) < len(decision.path)
+
+
+def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
+    overrated = root.of_guesses(np.array([300.0, 20.0, 30.0, 400.0]), 1.0)
+    lines = Results(np.array([170.0, 3.0, 9.0]), np.array([0, 1, 1]), np.arange(3))
+    values = root.under_plan(overrated, lines, 1, 0, 170.0).belief.means
+    assert values == pytest.approx([170, 9, 3, 170])
+    assert values.argmax() == 0
 
 
 def test_a_lucky_line_is_no_plan():

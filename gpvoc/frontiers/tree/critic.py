@@ -113,7 +113,11 @@ class RootCritic:
     def surrogate(self, cut: Cut) -> Surrogate:
         """With every result in it."""
         if self._latest is None or self._latest[0] != self._results:
-            self._latest = self._results, self._under_plan(self._values())
+            values = self._values(returns := self._returns())
+            if self.path:
+                sign, plan = self._graph.sign[0], self.plan
+                values = root.under_plan(values, returns, sign, plan.choices[0], plan.gain)
+            self._latest = self._results, values
         surrogate = self._latest[1]
         choices = np.array([choice for _, _, choice in cut.sites], np.int64)
         return replace(surrogate, leaves=surrogate.leaves.at(choices))
@@ -122,35 +126,33 @@ class RootCritic:
         critic = self.pilot.critic()
         return critic.prior() if critic else None
 
-    def _values(self) -> Surrogate:
-        graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
-        state, names = graph.states[0], [(action, graph.sign[0]) for action in graph.actions[0]]
-        own, plain = pilot.buffer.own.values(), list(self._plain.values())
-        numbers = [(critic.actions if critic else pilot.buffer.actions).find(n) for n in names]
+    def _numbers(self) -> list[int | None]:
+        """Those that the critic has for the root's actions."""
+        graph, known = self._graph, self.pilot.critic() or self.pilot.buffer
+        return [known.actions.find((action, graph.sign[0])) for action in graph.actions[0]]
+
+    def _returns(self) -> Results:
+        """Of the lines from this root, and then those told without steps."""
+        own, plain = self.pilot.buffer.own.values(), list(self._plain.values())
+        numbers = self._numbers()
         choices = [numbers.index(rollout.steps[0, ACTION]) for rollout in own]
-        returns = Results(
+        return Results(
             np.array([*(rollout.value for rollout in own), *(value for _, value in plain)]),
             np.array([*choices, *(choice for choice, _ in plain)], np.int64),
             np.array([*(rollout.round for rollout in own), *range(-(2**40), len(plain) - 2**40)]),
         )
-        if critic is None or (plain and not own):
-            return root.of_returns(returns, len(names))
+
+    def _values(self, returns: Results) -> Surrogate:
+        graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
+        state, own = graph.states[0], pilot.buffer.own
+        if critic is None or (self._plain and not own):
+            return root.of_returns(returns, len(self.rounds))
         row = critic.states.find(state)
         if row is not None and row < len(critic.last.values):
-            return root.of_critic(critic, row, np.array(numbers), returns if own else None)
+            return root.of_critic(critic, row, np.array(self._numbers()), returns if own else None)
         sketch, stop = pilot.ground.sketch, pilot.ground.stop(graph.dynamics, state)
         assert sketch
         return root.of_guesses(stop.sign * stop.values * sketch.scale, sketch.scale**2)
-
-    def _under_plan(self, surrogate: Surrogate) -> Surrogate:
-        """The plan's return is sure, and no other action is known to reach as much."""
-        if not self.path:
-            return surrogate
-        sign, best, choice = self._graph.sign[0], self.plan.gain, self.plan.choices[0]
-        gains = sign * surrogate.belief.means
-        capped = np.minimum(gains + min(best - gains[choice], 0), best - 1e-9 * abs(best) - 1e-200)
-        capped[choice] = best
-        return surrogate.plus(sign * (capped - gains), np.zeros((len(gains), len(gains))))
 
     # The way of a rollout
 

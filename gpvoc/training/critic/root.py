@@ -75,3 +75,19 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
     )
     corrected = replace(corrected, noise=noise + distrust * float(corrected.belief.noises[0]))
     return corrected.plus(np.zeros(size), (1 - distrust) * belief.whole())
+
+
+def under_plan(
+    surrogate: Surrogate, returns: Results, sign: int, choice: int, gain: float
+) -> Surrogate:
+    """A plan that starts with `choice` is sure of its `gain`, and no other action of as much.
+
+    The others lose what the critic overrates the plan by, but keep what their best lines got.
+    """
+    gains, lines = sign * surrogate.belief.means, sign * returns.values
+    floors = np.minimum(gains, lines.min(initial=gain))
+    np.maximum.at(floors, returns.actions, lines)
+    hopes = np.maximum(gains + min(gain - gains[choice], 0), floors)
+    hopes = np.minimum(hopes, gain - 1e-9 * abs(gain) - 1e-200)
+    hopes[choice] = gain
+    return surrogate.plus(sign * (hopes - gains), np.zeros((len(gains), len(gains))))
