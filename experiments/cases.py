@@ -76,7 +76,7 @@ def layered(options: Options, seed: int) -> Rows:
     graph = _graph(400, 8, options["layers"], 0.5, options["players"], seed % GRAPHS)
     root, network = (0, seed // GRAPHS % 400), options.get("network")
     planner = gpvoc.Planner(
-        graph,
+        bandit_tree.StepsOnly(graph) if "sampled" in options else graph,
         rollout=(lambda state, _: float(graph.estimates[state])) if network else None,
         seed=seed,
         guide=graph.logits.__getitem__ if network == "both" else None,
@@ -146,6 +146,8 @@ def all_cases(folder: str | None) -> dict[str, Case]:
         options = {"problem": name, "budget": 100}
         cases[f"{name}-blind"] = Case("sampled", simulated, options | {"blind": (20, True)}, 100)
         cases[f"{name}-exact"] = Case("exact", simulated, options | {"budget": 32, "exact": 1}, 150)
+    options = {"layers": 10, "players": 1, "budget": 64, "sampled": True}
+    cases["layered-steps"] = Case("sampled", layered, options, 200)
     for size in (1, 3):
         cases[f"control-{size}"] = Case("interval", interval, {"size": size}, 100)
     for players, network, budget in ((1, "both", 16), (2, "both", 64), (2, "value", 32)):

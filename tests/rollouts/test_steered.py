@@ -137,6 +137,18 @@ def test_a_far_goal_is_reached_and_its_plan_is_kept_and_journalled(tmp_path):
     assert len(planner.plan(search, 1).path) < len(decision.path)
 
 
+@pytest.mark.parametrize(
+    ("reward", "planned"),
+    [(lambda x: -1.0, True), (lambda x: 0.0, True), (lambda x: 1.0, False), (lambda x: -x, False)],
+)
+def test_the_best_line_is_the_answer_only_if_nothing_shows_on_the_way(reward, planned, tmp_path):
+    problem = Table({}, actions=lambda x: (1, 2) * (x < 9), transitions=None)
+    problem.step = lambda x, a, rng: (x + a, reward(x) if x + a < 9 else 5.0)
+    for budget in (8, 12):
+        decision = gpvoc.Planner(problem).plan(0, budget, journal=tmp_path / "journal")
+        assert (sum(decision.path) >= 9) == planned
+
+
 def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
     overrated = root.of_guesses(np.array([300.0, 20.0, 30.0, 400.0]), 1.0)
     lines = Results(np.array([170.0, 3.0, 9.0]), np.array([0, 1, 1]), np.arange(3))

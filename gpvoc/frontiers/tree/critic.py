@@ -14,8 +14,8 @@ from gpvoc.problem.crn import step_generator
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Sample
 from gpvoc.problem.mdp import Action
+from gpvoc.rollouts.incumbent import Incumbent
 from gpvoc.rollouts.pilot import Pilot
-from gpvoc.rollouts.plans import Plan
 from gpvoc.rollouts.steered import Steered
 from gpvoc.training.critic import root
 from gpvoc.training.critic.fitted_q import MAX_ACTIONS
@@ -34,7 +34,6 @@ class RootCritic:
 
     Attributes:
         budget: That of the search, or 0.
-        plan: The best line found, which is the answer if there is no chance and no opponent.
     """
 
     def __init__(self, forest: Forest, settings: Settings, earlier: "RootCritic | None") -> None:
@@ -43,15 +42,13 @@ class RootCritic:
         self.pilot: Pilot = Pilot(
             dynamics, state, settings.priors, earlier.pilot if earlier else None
         )
-        self.plan: Plan = earlier.plan.after(state) if earlier else Plan()
+        self._incumbent: Incumbent = Incumbent(
+            state, forest.graph.sign[0], earlier._incumbent if earlier else None
+        )
         self.leads, self.budget, self._steered = False, 0, settings.policy != "uniform"
-        self._rewards: set[float] = set(earlier._rewards) if earlier else set()
         self.rounds = np.zeros(len(self._graph.actions[0]), np.int64)
         self._probed = self.rounds.copy()
-        self._plain: dict[
-            int, tuple[int, float]
-        ] = {}  # the choice and return of each without steps
-        self._plans: dict[int, Plan] = {}  # by the trial that found each
+        self._plain = dict[int, tuple[int, float]]()  # the choice and return of each without steps
         self._results = self._told = self._revised_at = self._issued = 0
         self._latest: tuple[int, Surrogate] | None = None
 
@@ -94,17 +91,19 @@ class RootCritic:
 
     @property
     def planning(self) -> bool:
-        return self._steered and not (
-            self.pilot.chance or self.pilot.opponent or self._graph.chance
-        )
+        """Whether the best line is the answer."""
+        pilot = self.pilot
+        certain = not (pilot.chance or pilot.opponent or self._graph.chance)
+        return self._steered and certain and self._incumbent.far is not False
 
     @property
     def path(self) -> tuple[Action, ...]:
         """The plan's actions, if it is the answer."""
-        if not (self.planning and self.plan.gain > -np.inf):
+        plan = self._incumbent.plan
+        if not (self.planning and plan.gain > -np.inf):
             return ()
-        first = self._graph.actions[0][self.plan.choices[0]]
-        return tuple(step.action for step in self.plan.steps) or (first,)
+        first = self._graph.actions[0][plan.choices[0]]
+        return tuple(step.action for step in plan.steps) or (first,)
 
     def belief(self, cut: Cut) -> Belief | None:
         """For the policy. None until there is something to go by."""
@@ -115,7 +114,7 @@ class RootCritic:
         if self._latest is None or self._latest[0] != self._results:
             values = self._values(returns := self._returns())
             if self.path:
-                sign, plan = self._graph.sign[0], self.plan
+                sign, plan = self._graph.sign[0], self._incumbent.plan
                 values = root.under_plan(values, returns, sign, plan.choices[0], plan.gain)
             self._latest = self._results, values
         surrogate = self._latest[1]
@@ -159,8 +158,9 @@ class RootCritic:
     @property
     def planned(self) -> int | None:
         """The plan's first choice, if the next trial is one of those that work on the plan."""
-        wanted = self._issued % 2 == 0 and self.planning and self.plan.choices
-        return self.plan.choices[0] % len(self.rounds) if wanted else None
+        choices = self._incumbent.plan.choices
+        wanted = self._issued % 2 == 0 and self.planning and choices
+        return choices[0] % len(self.rounds) if wanted else None
 
     @property
     def probes(self) -> int:
@@ -186,9 +186,9 @@ class RootCritic:
         playout = replace(
             self.pilot.playout(Sample(*move, outcome.reward, 0, (seed, 0))),
             steered=self._steered,
-            plan=self.plan if self.planning else None,
+            plan=self._incumbent.plan if self.planning else None,
             varies=varies,
-            seeking=len(self._rewards) < 2 and graph.sign[0] * min(self._rewards, default=0) <= 0,
+            seeking=self._incumbent.seeking,
         )
         return route, playout, round_
 
@@ -215,10 +215,7 @@ class RootCritic:
         played = estimate.steps is not None or (ended and result.reached)
         if findings := estimate.findings:
             self.pilot.record(result.trial, findings, value, start.round)
-            if len(self._rewards) < 2:
-                self._rewards |= {sample.reward for sample in findings.samples}
-            if findings.plan and findings.plan.gain >= self.plan.gain:
-                self.plan = self._plans[result.trial] = findings.plan
+            self._incumbent.record(result.trial, findings)
         elif played and self._wanted:
             line = graph.spell(zip(route.choices, route.outcomes, strict=True))
             self.pilot.record_line(result.trial, [*line, *(estimate.steps or ())], value)
@@ -232,17 +229,13 @@ class RootCritic:
         """`rooted` tells a journal that it need not take the route's steps again."""
         if trial in self._plain:
             return {}
-        memo = self.pilot.memo(trial, written) | {"rooted": self.leads}
-        if plan := self._plans.get(trial):
-            memo["plan"] = [plan.choices, plan.gain]
-        return memo
+        return (
+            self.pilot.memo(trial, written) | {"rooted": self.leads} | self._incumbent.memo(trial)
+        )
 
     def recall(self, past: Past) -> None:
         self.pilot.recall(found := past.memos, past.withdrawn)
-        for trial, memo in found.items():
-            self._rewards |= set(memo.get("rewards", ())) if len(self._rewards) < 2 else set()
-            if "plan" in memo and memo["plan"][1] >= self.plan.gain:
-                self.plan = self._plans[trial] = Plan(tuple(memo["plan"][0]), (), memo["plan"][1])
+        self._incumbent.recall(found)
         rounds = (memo.get("round", 0) for memo in (*found.values(), *past.withdrawn))
         self.rounds[:] = max([0, *rounds])
         self._probed[:] = (len(past.events) + len(past.withdrawn)) * len(self.rounds)
