@@ -3,6 +3,9 @@ every stage.
 
 A pair's value is the GP's, plus a term of its state, plus one of its own. Those two take up what
 the GP misses, as far as the pair's samples can be trusted: in full if it has no chance in it.
+
+On ground that is little known, the best of a state's values is mostly the luckiest. So the back-up
+mixes it with their mean (Coulom, 2006), the less so the more has been explored.
 """
 
 from collections.abc import Iterator
@@ -16,6 +19,7 @@ from gpvoc.training.critic.regression import Regression
 
 MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
 STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
+MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
 EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
 
 
@@ -25,7 +29,8 @@ class Stage(NamedTuple):
     Attributes:
         values: `[states, actions]`, and `best` the mover's choice among them.
         weights: `[actions, w]` of the GP alone.
-        onward: `[states]` the best values one step later, and `doubts` their variances.
+        onward: `[states]` the values backed up one step later, and `doubts` their variances.
+        forgone: `[states]` about how much mixing in later stages has taken from `best`.
         targets: `[p]` each pair's mean Bellman target, and `expected` that before its own term.
         noise: The variance of one sample's target, and `own` that of a pair's own term.
         unexplained: About the share of new targets' variance that the GP would miss.
@@ -36,6 +41,7 @@ class Stage(NamedTuple):
     weights: Floats
     onward: Floats
     doubts: Floats
+    forgone: Floats
     targets: Floats
     expected: Floats
     noise: float
@@ -49,10 +55,11 @@ def induce(
     """The first of `regressions` serves the first stage, and the last all others."""
     steps, states = pairs.steps, pairs.states
     values = np.empty((len(basis), states.open.shape[1]))
-    best, doubts, fitted = states.worth, np.zeros(len(basis)), None
+    onward, (doubts, lost), fitted = states.worth, np.zeros((2, len(basis))), None
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
+    mixing = MIXING * pairs.unexplored
     for stage in range(stages):
-        onward, regression = best, regressions[-bool(stage)]
+        regression = regressions[-bool(stage)]
         samples = raw = steps.reward + discount * onward[steps.after]
         if fitted is not None:
             samples = raw - _common_chance(fitted, steps.draw) * pairs.chance[pairs.of_step]
@@ -64,12 +71,15 @@ def induce(
         total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
         noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
         own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
-        expected, best, chosen = _settle(values, targets, ratios, 0.0, *_shape(pairs))
+        expected, best, means, chosen = _settle(values, targets, ratios, 0.0, *_shape(pairs))
         unexplained = min(total / (targets.var() + 1e-300), 1)
         fitted = raw - values[pairs.state, pairs.action][pairs.of_step]
-        yield Stage(
-            values, best, weights, onward, doubts, targets, expected, noise, own, unexplained
-        )
+        behind = discount * pairs.mean(lost[steps.after])
+        forgone = np.where(chosen >= 0, behind[chosen], behind.mean()) * (states.signs != 0)
+        of_states = values, best, weights, onward, doubts, forgone
+        yield Stage(*of_states, targets, expected, noise, own, unexplained)
+        onward = best + mixing * (means - best)
+        lost = forgone + best - onward
         kept = own / (own + noise * share)
         carried = pairs.mean(doubts[steps.after]) / np.sqrt(1 + pairs.varies * (pairs.counts - 1))
         variances = own * (1 - kept) + (discount * kept) ** 2 * carried
@@ -143,17 +153,17 @@ def _settle(
     signs: Floats,
     menu: Ints,
     open_: Floats,
-) -> tuple[Floats, Floats, Ints]:
+) -> tuple[Floats, Floats, Floats, Ints]:
     """Add the states' and the pairs' own terms to the GP's `values`, and `untried` to the rest.
 
     Args:
         ratios: The variance of each target's noise over that of the two terms together.
 
     Returns:
-        Each pair's value before its own term, each state's best value, and the pair of that or -1.
+        Each pair's value before its own term; each state's best and mean value, and best pair or -1.
     """
     expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
-    low, high, own = targets.min(), targets.max(), 1 - STATE_SHARE
+    low, high, own, means = targets.min(), targets.max(), 1 - STATE_SHARE, best.copy()
     for state in np.flatnonzero(signs):
         row, total, precision = values[state], 0.0, 1 / STATE_SHARE
         for pair in range(first[state], first[state + 1]):
@@ -165,16 +175,17 @@ def _settle(
             expected[pair] = row[action[pair]] - untried
             surprise = targets[pair] - expected[pair]
             row[action[pair]] = expected[pair] + surprise * own / (own + ratios[pair])
-        best[state] = _best(row, signs[state], open_[menu[state]])
+        best[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]])
         for pair in range(first[state], first[state + 1]):
             if row[action[pair]] == best[state]:
                 chosen[state] = pair
-    return expected, best, chosen
+    return expected, best, means, chosen
 
 
 @in_place
-def _best(row: Floats, sign: float, open_: Floats) -> float:
-    best = -np.inf
+def _best_and_mean(row: Floats, sign: float, open_: Floats) -> tuple[float, float]:
+    top, total, count = -np.inf, 0.0, 0
     for a in range(len(row)):
-        best = max(best, sign * row[a] + open_[a])
-    return sign * best
+        if not open_[a]:
+            top, total, count = max(top, sign * row[a]), total + row[a], count + 1
+    return sign * top, total / count

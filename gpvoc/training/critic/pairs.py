@@ -63,6 +63,12 @@ class Pairs:
         odds = odds * REPEATS ** (self.counts - 1) * (not certain)
         self.chance: Floats = np.where(self.varies, 1.0, odds / (1 + odds))
 
+    @property
+    def unexplored(self) -> float:
+        """The share of known states' actions that is untried, times that of pairs tried but once."""
+        offered = np.count_nonzero(self.states.open == 0, axis=1)[self.states.menu].sum()
+        return float(max(1 - len(self.state) / offered, 0) * np.mean(self.counts == 1))
+
     def mean(self, values: Floats | Mask) -> Floats:
         """Of `[n]` values of the steps."""
         return np.bincount(self.of_step, values) / self.counts

@@ -54,7 +54,7 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
     )
     unsure = critic.regression.own_variances(root)[actions] * (last.own + noise) * (1 - kept) ** 2
     covariance = ONWARD_DOUBT * (arrivals @ arrivals.T).toarray() + np.diag(unsure)
-    surrogate = surrogate.plus(np.zeros(size), covariance)
+    surrogate = surrogate.plus(np.full(size, last.forgone[root]), covariance)
     if returns is None or len(returns.values) < 2:
         return surrogate
     told = returns.values[len(critic.split.far) :]
