@@ -49,6 +49,29 @@ def test_useless_features_earn_no_trust():
     assert frontier_of(search).critic.pilot.critic().distrust == 1
 
 
+def test_a_few_long_lines_do_not_drown_what_the_first_step_shows():
+    def step(state, action, rng):
+        after = (*state[-1:], action, int(rng.integers(2**31)))
+        return after, 3 * np.random.default_rng([*state, *after]).normal() if state else 2 * action
+
+    problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=100)
+    assert sum(gpvoc.Planner(problem, seed=seed).plan((), 8).action for seed in range(10)) >= 9
+
+
+def test_of_two_safe_steps_the_one_away_from_the_edge_is_chosen():
+    """Best play never falls after either, but the search has not seen enough to play best."""
+
+    def step(state, push, rng):
+        speed = state[1] + 0.02 * (15 * state[0] - 14 * push)
+        return (state[0] + 0.02 * state[1], speed), 1.0
+
+    def actions(state):
+        return (-1, 1) * (abs(state[0]) < 0.21)
+
+    pole = Table({}, actions=actions, step=step, features=list, transitions=None, horizon=100)
+    assert sum(gpvoc.Planner(pole, seed=s).plan((0.05, 0.2), 48).action == 1 for s in range(8)) >= 7
+
+
 def test_the_critic_survives_a_move():
     problem = Sailing()
     search = after_rollouts(problem, (1, 1, 2), 200)

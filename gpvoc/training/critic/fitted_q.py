@@ -52,6 +52,7 @@ class FittedQ:
 
     Attributes:
         last: The stage of the root.
+        length: That of a line, on average.
         distrust: From 0 to 1, which means that steps never recur and the GP explains nothing.
         learner: Of the user's kernel, to start the next fit with.
     """
@@ -68,6 +69,7 @@ class FittedQ:
         self.states, self.actions = buffer.states, buffer.actions
         self._own = list(buffer.own.values())
         self._longest = max(rollout.length for rollout in buffer.rollouts.values())
+        self.length = float(np.mean([rollout.length for rollout in buffer.rollouts.values()]))
         steps, deadline = steps_of(buffer)
         self.pairs = Pairs(steps, states_of(buffer), certain)
         self._timed, self._traits = deadline is not None, traits(buffer.actions.values)

@@ -12,6 +12,7 @@ from gpvoc.training.critic.rounds import Results, action_values
 
 RETURNS_SHARE = 0.1  # the variance that is expected among actions, as a share of a return's
 LEAST_DISTRUST, CHECKING_ROUNDS = 0.01, 32  # so many rounds of returns can show any critic wrong
+STEPS_A_ROUND = 5  # long lines need many rounds to be less noisy than even a distrusted critic
 ONWARD_DOUBT = 2.0  # errors along a line are counted as independent, and are not
 
 
@@ -61,7 +62,8 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
     whole = returns._replace(values=np.r_[critic.split.near + critic.split.far, told])
     # The critic has seen these steps already, so the returns count only as far as it is distrusted.
     distrust = max(critic.distrust, len(told) / len(whole.values))
-    if not distrust and len(whole.values) < CHECKING_ROUNDS * size:
+    rounds = min(critic.length / STEPS_A_ROUND, CHECKING_ROUNDS) if distrust else CHECKING_ROUNDS
+    if not len(told) and len(whole.values) < rounds * size:
         return surrogate
     belief = surrogate.belief
     spectrum, vectors = np.linalg.eigh(belief.whole())
