@@ -160,7 +160,7 @@ def _settle(
         ratios: The variance of each target's noise over that of the two terms together.
 
     Returns:
-        Each pair's value before its own term; each state's best and mean value, and best pair or -1.
+        Each pair's value before its own term; each state's best and mean; its best pair or -1.
     """
     expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
     low, high, own, means = targets.min(), targets.max(), 1 - STATE_SHARE, best.copy()

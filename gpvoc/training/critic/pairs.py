@@ -65,7 +65,7 @@ class Pairs:
 
     @property
     def unexplored(self) -> float:
-        """The share of known states' actions that is untried, times that of pairs tried but once."""
+        """The share of known states' actions that is untried, times that of pairs tried once."""
         offered = np.count_nonzero(self.states.open == 0, axis=1)[self.states.menu].sum()
         return float(max(1 - len(self.state) / offered, 0) * np.mean(self.counts == 1))
 
