@@ -35,8 +35,9 @@ def root_draws(leaves: Leaves, rng: np.random.Generator) -> RootDraws:
         values = np.stack([psi.optimal_values(focus.tree, draws)] * 2)
         if belief.learnt:
             means, factors = focus.means[:, None], doubt[np.array(focus.leaves, np.int64), None]
-            widened = means + factors * (draws[:, :: leaves.doubted] - means)
-            values[1, :, :: leaves.doubted] = psi.optimal_values(focus.tree, widened)
+            doubted = leaves.doubted(draws.shape[1])
+            widened = means + factors * (draws.compress(doubted, axis=1) - means)
+            values[1][:, doubted] = psi.optimal_values(focus.tree, widened)
         parts.append(values)
     return RootDraws(*map(leaves.as_returns, np.concatenate(parts, axis=-1)))
 

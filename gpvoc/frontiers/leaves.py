@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
 from gpvoc.gp.export import Catalogue
 from gpvoc.gp.surrogate import Surrogate
@@ -35,12 +35,11 @@ class Leaves(ABC):
     Attributes:
         samples: Of the hyperparameters, that a decision averages over; 0 for the central ones.
         drawn: The most leaves whose values are drawn; the others stay at their means.
-        doubted: One draw in so many takes a learnt prior to be too sure of itself.
         front: The best trade-offs, if there are several outcomes.
         measured: All designs that could be on it.
     """
 
-    samples, drawn, doubted = 0, DENSE_LEAVES, 3
+    samples, drawn = 0, DENSE_LEAVES
     front: Front | None = None
     measured: Front | None = None
 
@@ -91,6 +90,15 @@ class Leaves(ABC):
     def doubt(self) -> Floats:
         """`[m]` how many times wider each leaf's posterior is, if a learnt prior is wrong."""
         return np.full(self.tree.num_leaves, DOUBT)
+
+    @property
+    def doubted_share(self) -> float:
+        """Of the draws, that take a learnt prior to be wrong."""
+        return 1 / 3
+
+    def doubted(self, draws: int) -> Mask:
+        """`[draws]` which ones those are, evenly spread."""
+        return np.diff(np.ceil(np.arange(draws + 1) * self.doubted_share)) > 0
 
     def own_draws(self, rng: np.random.Generator) -> Floats | None:
         """`[actions, k]` of the root actions' values, if those are no back-up of one belief."""

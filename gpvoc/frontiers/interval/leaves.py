@@ -25,7 +25,7 @@ class IntervalLeaves(RootLeaves):
         caution: Taken off the value of an action with one result, when it comes to choosing.
     """
 
-    drawn, doubted = 512, 1  # the surface knows nothing of the critic's own errors
+    drawn, doubted_share = 512, 1.0  # the surface knows nothing of the critic's own errors
 
     def __init__(
         self,

@@ -33,7 +33,7 @@ class Finalists(Leaves):
         firsts: For each design, the place of its first action; one past the last if it has none.
     """
 
-    samples, drawn = 6, 256
+    samples, drawn, doubted_share = 6, 256, 0.4
 
     def __init__(
         self,
@@ -111,13 +111,13 @@ class Finalists(Leaves):
         payoffs = model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
         return payoffs if model.noisy else np.where(measured, self._rows[:, MEAN], payoffs)
 
-    def payoff_draws(self, leaves: Ints, rng: np.random.Generator, doubted: int) -> Floats:
-        """`[leaves, draws]`, of which one in `doubted` is widened by the doubt."""
+    def payoff_draws(self, leaves: Ints, rng: np.random.Generator) -> Floats:
+        """`[leaves, draws]`, of which some are widened by the doubt."""
         draws = []
         for belief in self._beliefs:
             means, count = belief.means[leaves], PAYOFF_DRAWS // len(self._beliefs)
             errors = psi.draw_leaves(0 * means, belief.block(leaves, leaves), rng, count)
-            errors[:, ::doubted] *= self.doubt()[leaves, None]
+            errors[:, self.doubted(count)] *= self.doubt()[leaves, None]
             draws.append(means[:, None] + errors)
         return self._payoffs.warp.undo(np.hstack(draws))
 

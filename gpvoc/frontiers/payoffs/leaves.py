@@ -13,6 +13,8 @@ from gpvoc.training.observations import COUNT, FAILURES, MEAN, PENDING, Design, 
 from gpvoc.training.payoffs import Payoffs
 from gpvoc.trees.cut import Cut
 
+LEAST_DOUBTED = 0.25
+
 
 class DesignCut:
     """A cut, and the design at each of its leaves.
@@ -83,6 +85,12 @@ class PayoffLeaves(Leaves):
 
     def doubt(self) -> Floats:
         return np.where(self._rows[:, COUNT] > 0, 1.0, UNMEASURED_DOUBT)
+
+    @property
+    def doubted_share(self) -> float:
+        """The more of the results is noise, the likelier that a learnt pattern is chance."""
+        process = self._payoffs.central
+        return float(np.clip(process.noise[0] / process.units.scale**2, LEAST_DOUBTED, 1))
 
     def as_returns(self, values: Floats) -> Floats:
         sign = self.ends.cut.sign

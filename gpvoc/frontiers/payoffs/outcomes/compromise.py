@@ -68,7 +68,7 @@ class Compromise(Leaves):
 
     def own_draws(self, rng: np.random.Generator) -> Floats:
         rows = np.sort(np.argsort(-self._utilities, kind="stable")[:WEIGHED])
-        draws = np.stack([each.payoff_draws(rows, rng, self.doubted) for each in self._each], -1)
+        draws = np.stack([each.payoff_draws(rows, rng) for each in self._each], -1)
         utilities, firsts = self._standings.utility(draws), self._each[0].firsts[rows]
         return action_values(utilities, firsts, len(self.actions), utilities.min() - 1)
 
