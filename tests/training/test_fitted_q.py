@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Sample
-from gpvoc.training.critic import regression, rounds
+from gpvoc.training.critic import induction, regression, rounds
 from gpvoc.training.critic.actions import traits
 from gpvoc.training.critic.fitted_q import FittedQ
 from gpvoc.training.critic.inducing import StateSpace
@@ -90,3 +90,12 @@ def test_with_every_state_an_inducing_point_the_basis_gives_the_kernel(seed):
     basis, variance = StateSpace(features, state >= 0, steps, 7).basis(kernel, 12)
     smooth = basis[:, 8:]
     assert variance * smooth @ smooth.T == pytest.approx(kernel(torch.tensor(features)).numpy())
+
+
+@given(seeds, st.sampled_from([1.0, -1.0]))
+def test_closed_actions_do_not_count_in_the_mean_and_hopeless_ones_count_little(seed, sign):
+    rng = np.random.default_rng(seed)
+    row, open_ = 3 * rng.normal(size=6), np.r_[0, np.where(rng.random(5) < 0.3, -np.inf, 0)]
+    gains = sign * row[open_ == 0]
+    expected = sign * gains.max(), sign * gains.clip(min=gains.max() - 2).mean()
+    assert induction._best_and_mean(row, sign, open_, 2.0) == pytest.approx(expected)

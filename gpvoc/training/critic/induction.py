@@ -20,6 +20,7 @@ from gpvoc.training.critic.regression import Regression
 MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
 STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
 MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
+REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
 EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
 
 
@@ -71,7 +72,8 @@ def induce(
         total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
         noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
         own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
-        expected, best, means, chosen = _settle(values, targets, ratios, 0.0, *_shape(pairs))
+        reach = REACH * total**0.5
+        expected, best, means, chosen = _settle(values, targets, ratios, 0.0, reach, *_shape(pairs))
         unexplained = min(total / (targets.var() + 1e-300), 1)
         fitted = raw - values[pairs.state, pairs.action][pairs.of_step]
         behind = discount * pairs.mean(lost[steps.after])
@@ -103,7 +105,7 @@ def exploration_values(
     for _ in range(EXPLORED_STEPS):
         targets = FADING * pairs.mean((best + novelty)[steps.after])
         np.matmul(basis, (weights := regression(targets)).T, out=values)
-        best = _settle(values, targets + bonus, ratios, 1.0, *shape)[1]
+        best = _settle(values, targets + bonus, ratios, 1.0, 0.0, *shape)[1]
     return values, weights
 
 
@@ -148,6 +150,7 @@ def _settle(
     targets: Floats,
     ratios: Floats,
     untried: float,
+    reach: float,
     first: Ints,
     action: Ints,
     signs: Floats,
@@ -158,6 +161,7 @@ def _settle(
 
     Args:
         ratios: The variance of each target's noise over that of the two terms together.
+        reach: In the mean, no action counts as further than this below the best.
 
     Returns:
         Each pair's value before its own term; each state's best and mean; its best pair or -1.
@@ -175,7 +179,7 @@ def _settle(
             expected[pair] = row[action[pair]] - untried
             surprise = targets[pair] - expected[pair]
             row[action[pair]] = expected[pair] + surprise * own / (own + ratios[pair])
-        best[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]])
+        best[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]], reach)
         for pair in range(first[state], first[state + 1]):
             if row[action[pair]] == best[state]:
                 chosen[state] = pair
@@ -183,9 +187,11 @@ def _settle(
 
 
 @in_place
-def _best_and_mean(row: Floats, sign: float, open_: Floats) -> tuple[float, float]:
-    top, total, count = -np.inf, 0.0, 0
+def _best_and_mean(row: Floats, sign: float, open_: Floats, reach: float) -> tuple[float, float]:
+    top, gaps, count = -np.inf, 0.0, 0
+    for a in range(len(row)):
+        top = max(top, sign * row[a] + open_[a])
     for a in range(len(row)):
         if not open_[a]:
-            top, total, count = max(top, sign * row[a]), total + row[a], count + 1
-    return sign * top, total / count
+            gaps, count = gaps + min(top - sign * row[a], reach), count + 1
+    return sign * top, sign * (top - gaps / count)
