@@ -33,6 +33,7 @@ COUNTERS = re.compile(
     r"|no|nr|#|number|index|row|order|serial|notebook"
 )
 SERIALS = re.compile(r"entry|experiment|serial|notebook|(\w+ ?)?#|\w+ (no|nr)")  # never amounts
+OFTEN_AMOUNTS = "batch", "order"  # unless they rise down the sheet
 IN_ORDER, SHUFFLED = 6, 11  # rows, from which distinct values are taken for numbers or labels
 PROSE = 4  # words
 
@@ -79,6 +80,8 @@ def _by_name(column: Column) -> str | None:
         return "operators"
     # An excerpt's serial numbers have gaps, as amounts do, but they do not come back.
     once_each = len(set(cells)) == len(cells) >= SHUFFLED
+    if once_each and numbers is not None and name in OFTEN_AMOUNTS:
+        once_each = bool((np.diff(numbers) > 0).all())
     spaced = amounts and (numbers is None or (_gaps(numbers) > 1 and not once_each))
     if spaced and not SERIALS.fullmatch(name):
         return None

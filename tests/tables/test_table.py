@@ -84,6 +84,12 @@ def test_a_row_number_is_noted_and_columns_can_be_chosen(read):
     assert read(text, ["heat"], categorical=["heat"]).choices() == {"heat": ["0", "1", "2"]}
 
 
+@pytest.mark.parametrize(("stride", "counts"), [(1, True), (5, False)])
+def test_distinct_batches_are_serial_numbers_only_if_they_rise(read, stride, counts):
+    rows = "".join(f"{16 + 7 * (i * stride % 12)},{i % 3},1\n" for i in range(12))
+    assert ("'batch' (ids)" in "".join(read("batch,heat,yield\n" + rows).notes)) == counts
+
+
 def test_options_settle_what_is_ambiguous(read):
     assert read("x;yield\n1;1.234\n", decimal=",").outcomes == [1234]
     assert read("x,yield\nвода,1\n".encode("cp1251"), encoding="cp1251").designs == [("вода",)]
