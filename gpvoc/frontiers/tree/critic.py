@@ -112,7 +112,8 @@ class RootCritic:
     def surrogate(self, cut: Cut) -> Surrogate:
         """With every result in it."""
         if self._latest is None or self._latest[0] != self._results:
-            values = self._values(returns := self._returns())
+            numbers = self._numbers()
+            values = self._values(numbers, returns := self._returns(numbers))
             if self.path:
                 sign, plan = self._graph.sign[0], self._incumbent.plan
                 values = root.under_plan(values, returns, sign, plan.choices[0], plan.gain)
@@ -130,10 +131,9 @@ class RootCritic:
         graph, known = self._graph, self.pilot.critic() or self.pilot.buffer
         return [known.actions.find((action, graph.sign[0])) for action in graph.actions[0]]
 
-    def _returns(self) -> Results:
+    def _returns(self, numbers: list[int | None]) -> Results:
         """Of the lines from this root, and then those told without steps."""
         own, plain = self.pilot.buffer.own.values(), list(self._plain.values())
-        numbers = self._numbers()
         choices = [numbers.index(rollout.steps[0, ACTION]) for rollout in own]
         return Results(
             np.array([*(rollout.value for rollout in own), *(value for _, value in plain)]),
@@ -141,14 +141,14 @@ class RootCritic:
             np.array([*(rollout.round for rollout in own), *range(-(2**40), len(plain) - 2**40)]),
         )
 
-    def _values(self, returns: Results) -> Surrogate:
+    def _values(self, numbers: list[int | None], returns: Results) -> Surrogate:
         graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
         state, own = graph.states[0], pilot.buffer.own
         if critic is None or (self._plain and not own):
             return root.of_returns(returns, len(self.rounds))
         row = critic.states.find(state)
         if row is not None and row < len(critic.last.values):
-            return root.of_critic(critic, row, np.array(self._numbers()), returns if own else None)
+            return root.of_critic(critic, row, np.array(numbers), returns if own else None)
         sketch, stop = pilot.ground.sketch, pilot.ground.stop(graph.dynamics, state)
         assert sketch
         return root.of_guesses(stop.sign * stop.values * sketch.scale, sketch.scale**2)
