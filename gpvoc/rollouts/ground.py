@@ -63,9 +63,11 @@ class Stop(NamedTuple):
         others = () if choice in self.known else self.known.items()
         return next((k for k, other in others if other.samples.get(sample.draw) == outcome), None)
 
+    def known_with(self, choice: int, sample: Sample) -> dict[int, Known]:
+        return self.known | {choice: self.known.get(choice, UNTRIED).adding(sample)}
+
     def knowing(self, choice: int, sample: Sample) -> "Stop":
-        earlier = self.known.get(choice, UNTRIED)
-        known, count = self.known | {choice: earlier.adding(sample)}, len(earlier.samples)
+        known, count = self.known_with(choice, sample), len(self.known.get(choice, UNTRIED).samples)
         values, left = self.values, self.unknown.copy()
         if (twin := self.twin(choice, sample)) is not None:
             values = values.copy()
@@ -123,19 +125,17 @@ class Ground:
             stop = self._stops.setdefault(state, self._stop(dynamics, state))
         return stop
 
-    def note(self, dynamics: Dynamics, sample: Sample) -> None:
-        """Take in a call that the critic has not been fitted to."""
+    def note(self, dynamics: Dynamics, sample: Sample, fitted: bool = False) -> None:
+        """Take in a call. If the critic has been `fitted` to it, it is only kept for replays."""
         stop = self.stop(dynamics, sample.state)
-        if sample.action in stop.actions:
-            stop = stop.knowing(stop.actions.index(sample.action), sample)
-            self._stops[sample.state] = self._sampled[sample.state] = stop
-
-    def restore(self, dynamics: Dynamics, sample: Sample) -> None:
-        """Take in a call that it has been fitted to."""
-        stop = self.stop(dynamics, sample.state)
+        if sample.action not in stop.actions:
+            return
         choice = stop.actions.index(sample.action)
-        known = stop.known | {choice: stop.known.get(choice, UNTRIED).adding(sample)}
-        self._stops[sample.state] = self._sampled[sample.state] = stop._replace(known=known)
+        if fitted:
+            stop = stop._replace(known=stop.known_with(choice, sample))
+        else:
+            stop = stop.knowing(choice, sample)
+        self._stops[sample.state] = self._sampled[sample.state] = stop
 
     def excerpt(self, dynamics: Dynamics, root: State) -> "Ground":
         """With the states nearest to the root alone."""

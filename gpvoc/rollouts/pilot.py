@@ -93,7 +93,7 @@ class Pilot:
             if sample.paid:
                 self.ground.note(self._dynamics, sample)
         for sample in self._recalled.ready(self.buffer, self._dynamics):
-            self.ground.restore(self._dynamics, sample)
+            self.ground.note(self._dynamics, sample, fitted=True)
 
     def record_line(self, trial: int, line: Line, value: float) -> None:
         """One that was played at random, or measured elsewhere. It is a round alone."""
