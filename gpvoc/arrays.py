@@ -92,7 +92,9 @@ def _without_tensors(values: Any) -> Any:
         return values.detach().to_dense().to("cpu", torch.float64).numpy()
     if isinstance(values, Iterator | ValuesView):
         values = list(values)
-    if not isinstance(values, list | tuple) or set(map(type, values)) <= {float, int}:
+    if not isinstance(values, list | tuple):
+        return values
+    if all(issubclass(kind, SCALARS) for kind in set(map(type, values))):
         return values
     parts = [np.asarray(_without_tensors(part)) for part in values]
     # Single numbers may come bare or boxed, side by side.
