@@ -6,10 +6,10 @@ else is worked out once.
 """
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import csr_array
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrsv
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, in_place
 
 TRAIT_SHARE, OWN_SHARE = 0.3, 0.4  # their variances, beside that of the shared term
 TRAIT_WEIGHTS = 384  # in all; each trait has weights on as many of the first basis functions
@@ -37,10 +37,9 @@ class Regression:
         (actions, k), width = traits.shape, basis.shape[1]
         self._basis, self._traits, self._weights = basis, traits * TRAIT_SHARE**0.5, weights
         self._narrow = narrow = int(np.clip(TRAIT_WEIGHTS // max(k, 1), 1, width))
-        self._order = order = np.argsort(action, kind="stable")
-        bounds = np.searchsorted(action[order], np.arange(actions + 1))
-        self._sums = csr_array((weights[order], state[order], bounds), shape=(actions, len(basis)))
-        rows = np.split(basis[state[order]] * weights[order, None] ** 0.5, bounds[1:-1])
+        self._state, self._action, order = state, action, np.argsort(action, kind="stable")
+        groups = np.split(order, np.searchsorted(action[order], np.arange(1, actions)))
+        rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
         grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
         self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / OWN_SHARE
         self._own = np.linalg.inv(grams + self._own_ridge * identity)
@@ -50,18 +49,18 @@ class Regression:
         blocks = np.tensordot(self._traits, scaled, (0, 0)).reshape(k, k, narrow, narrow)
         among = blocks.transpose(0, 2, 1, 3).reshape(k * narrow, k * narrow)
         system = np.block([[left.sum(axis=0), across.T], [across, among]])
-        self._factor = cho_factor(system + ridge * np.eye(len(system)), check_finite=False)
+        self._factor = cholesky(system + ridge * np.eye(len(system)), check_finite=False)
         self.freedom = float(actions * width - self._own_ridge * np.einsum("aii", self._own).sum())
 
     def __call__(self, targets: Floats) -> Floats:
         """`[actions, w]` weights."""
         width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
         mean = self._weights @ targets / self._weights.sum()
-        self._sums.data = (self._weights * (targets - mean))[self._order]
-        moments = self._sums @ self._basis
+        moments, weighted = np.zeros((len(traits), width)), self._weights * (targets - mean)
+        _add_moments(moments, self._basis, self._state, self._action, weighted)
         left = self._own_ridge * (self._own @ moments[:, :, None])[:, :, 0]
-        right = np.r_[left.sum(axis=0), (traits.T @ left[:, :narrow]).ravel()]
-        shared = cho_solve(self._factor, right, check_finite=False)
+        right = np.append(left.sum(axis=0), traits.T @ left[:, :narrow])
+        shared = dtrsv(self._factor, dtrsv(self._factor, right, trans=1))  # `cho_solve` is slower
         moments += self._own_ridge * shared[:width]
         moments[:, :narrow] += self._own_ridge * traits @ shared[width:].reshape(-1, narrow)
         weights: Floats = (self._own @ moments[:, :, None])[:, :, 0]
@@ -75,3 +74,13 @@ class Regression:
     def own_variances(self, state: int) -> Floats:
         """`[actions]` likewise, of each action's own term."""
         return self._own @ self._basis[state] @ self._basis[state]
+
+
+@in_place
+def _add_moments(
+    moments: Floats, basis: Floats, state: Ints, action: Ints, targets: Floats
+) -> None:
+    for pair in range(len(targets)):
+        total, row, target = moments[action[pair]], basis[state[pair]], targets[pair]
+        for i in range(len(row)):
+            total[i] += target * row[i]
