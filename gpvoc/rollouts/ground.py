@@ -99,9 +99,11 @@ class Sketch(NamedTuple):
         linear = basis[:, : 1 + critic.space.size]
         gram = linear.T @ linear + 1e-3 * np.eye(linear.shape[1])
         projection = np.linalg.solve(gram, linear.T @ basis).T
+        prior = np.linalg.solve(gram, linear.T @ last.prior).T
         scale = max((2 * last.own + last.noise) ** 0.5, float(critic.pairs.steps.reward.std()))
         scale = max(scale, 1e-6 * float(np.abs(last.targets).max()))
         weights = np.stack([last.weights / scale, critic.exploration[1]]) @ projection
+        weights[0] += prior / scale
         weights[1, :, 0] += 1
         weights = np.concatenate([weights, weights.mean(axis=1, keepdims=True)], axis=1)
         return cls(critic.space.without_states(), critic.actions, weights, scale, critic.distrust)

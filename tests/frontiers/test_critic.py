@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import gpvoc
-from experiments.simulators import Blinded, Inventory, Sailing
+from experiments.ablations import without
+from experiments.simulators import Blinded, Inventory, Machines, Sailing
 from gpvoc.training.critic import replay
 from tests.problems import Table, after_rollouts, frontier_of
 
@@ -139,3 +140,15 @@ def test_fifty_rollouts_find_an_order_near_the_best():
         action = gpvoc.Planner(problem, seed=stock).plan(stock, 50).action
         regrets.append(max(truth.values()) - truth[action])
     assert np.median(regrets) < 0.3
+
+
+def test_the_factored_model_sharpens_the_differences_between_actions():
+    def error(seed):
+        state = problem.start(np.random.default_rng(seed))
+        values = gpvoc.Planner(problem, "uniform", seed=seed).plan(state, 100).values
+        return np.std([values[a] - value for a, value in problem.exact_values(state).items()])
+
+    problem = Machines()
+    with without(["factored model"]):
+        plain = sum(map(error, range(8)))
+    assert sum(map(error, range(8))) < 0.85 * plain

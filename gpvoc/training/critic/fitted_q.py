@@ -16,6 +16,7 @@ from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.training.critic.actions import traits
+from gpvoc.training.critic.factored import FactoredModel
 from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import exploration_values, induce
 from gpvoc.training.critic.pairs import Pairs, states_of, steps_of
@@ -79,6 +80,9 @@ class FittedQ:
         self.space = StateSpace(
             self._features(buffer), self.pairs.states.signs != 0, steps, self._width
         )
+        # Without chance there is no luck to take off, and one call settles a pair.
+        modelled = self.space.positions[:, : 0 if certain else self.space.size]
+        self._model = FactoredModel(self.pairs, modelled, self._traits)
         if (given := priors.given) and priors.need_features:
             given.check_features(self.space.features.shape[1], dynamics.problem.feature_names)
             self._fit(given.kernel, given.noise)
@@ -149,7 +153,7 @@ class FittedQ:
         stages = min(self._end, int(affordable), max(4 * self._longest, 32))
         left = (self._end - lines[:, DEPTH]).clip(1, stages)
         regrets, rests = np.zeros((2, len(lines)))
-        found = induce(self.pairs, self.basis, regressions, self.discount, stages)
+        found = induce(self.pairs, self._model, self.basis, regressions, self.discount, stages)
         for count, self.last in enumerate(found, 1):
             state, action, after = lines[left == count][:, [STATE, ACTION, AFTER]].T
             regrets[left == count] = self.last.best[state] - self.last.values[state, action]

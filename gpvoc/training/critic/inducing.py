@@ -35,6 +35,11 @@ class StateSpace:
     def size(self) -> int:
         return len(self._columns)
 
+    @property
+    def positions(self) -> Floats:
+        """`[states, columns]` the scaled features, and 0 for a state that is not live."""
+        return self.scaled(self.features) * self._live[:, None]
+
     def without_states(self) -> "StateSpace":
         """A light copy, which can still scale features."""
         light = copy.copy(self)
@@ -65,7 +70,7 @@ class StateSpace:
         A row has 1, the scaled features, perhaps their products, and then numbers whose inner
         products approximate the kernel at variance 1.
         """
-        x = self.scaled(self.features) * self._live[:, None]
+        x = self.positions
         i, j = np.triu_indices(x.shape[1] * (x.shape[1] <= QUADRATIC))
         mean = np.column_stack([np.ones(len(x)), x, x[:, i] * x[:, j]])
         if kernel is None:

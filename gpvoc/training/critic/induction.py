@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.training.critic.factored import FactoredModel
 from gpvoc.training.critic.pairs import Pairs
 from gpvoc.training.critic.regression import Regression
 
@@ -29,16 +30,18 @@ class Stage(NamedTuple):
 
     Attributes:
         values: `[states, actions]`, and `best` the mover's choice among them.
-        weights: `[actions, w]` of the GP alone.
+        prior: `[states, actions]` the GP's prior mean, and `weights` `[actions, w]` what it adds.
         onward: `[states]` the values backed up one step later, and `doubts` their variances.
         forgone: `[states]` about how much mixing in later stages has taken from `best`.
         targets: `[p]` each pair's mean Bellman target, and `expected` that before its own term.
         noise: The variance of one sample's target, and `own` that of a pair's own term.
-        unexplained: About the share of new targets' variance that the GP would miss.
+        lucky: The variance of the luck that has been taken off the samples.
+        unexplained: About the share of new targets' variance that the GP would miss, luck and all.
     """
 
     values: Floats
     best: Floats
+    prior: Floats
     weights: Floats
     onward: Floats
     doubts: Floats
@@ -47,11 +50,17 @@ class Stage(NamedTuple):
     expected: Floats
     noise: float
     own: float
+    lucky: float
     unexplained: float
 
 
 def induce(
-    pairs: Pairs, basis: Floats, regressions: list[Regression], discount: float, stages: int
+    pairs: Pairs,
+    model: FactoredModel,
+    basis: Floats,
+    regressions: list[Regression],
+    discount: float,
+    stages: int,
 ) -> Iterator[Stage]:
     """The first of `regressions` serves the first stage, and the last all others."""
     steps, states = pairs.steps, pairs.states
@@ -61,25 +70,28 @@ def induce(
     mixing = MIXING * pairs.unexplored
     for stage in range(stages):
         regression = regressions[-bool(stage)]
-        samples = raw = steps.reward + discount * onward[steps.after]
+        prior, luck = model(discount * onward)
+        samples = raw = steps.reward + discount * onward[steps.after] - luck
         if fitted is not None:
             samples = raw - _common_chance(fitted, steps.draw) * pairs.chance[pairs.of_step]
         targets = pairs.mean(samples)
-        weights = regression(targets)
+        weights = regression(targets - prior.take(pairs.cell))
         np.matmul(basis, weights.T, out=values)
-        misses = (targets - values[pairs.state, pairs.action]) ** 2
+        values += prior
+        misses = (targets - values.take(pairs.cell)) ** 2
         total = misses.mean() * (1 + min(regression.freedom / len(misses), 1))
         total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
         noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
         own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
         reach = REACH * total**0.5
         expected, best, means, chosen = _settle(values, targets, ratios, 0.0, reach, *_shape(pairs))
-        unexplained = min(total / (targets.var() + 1e-300), 1)
-        fitted = raw - values[pairs.state, pairs.action][pairs.of_step]
+        lucky = float(luck @ luck) / len(luck)
+        unexplained = min((total + lucky) / (targets.var() + lucky + 1e-300), 1)
+        fitted = raw - values.take(pairs.cell)[pairs.of_step]
         behind = discount * pairs.mean(lost[steps.after])
         forgone = np.where(chosen >= 0, behind[chosen], behind.mean()) * (states.signs != 0)
-        of_states = values, best, weights, onward, doubts, forgone
-        yield Stage(*of_states, targets, expected, noise, own, unexplained)
+        of_states = values, best, prior, weights, onward, doubts, forgone
+        yield Stage(*of_states, targets, expected, noise, own, lucky, unexplained)
         onward = best + mixing * (means - best)
         lost = forgone + best - onward
         kept = own / (own + noise * share)

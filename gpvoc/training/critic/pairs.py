@@ -44,6 +44,7 @@ class Pairs:
 
     Attributes:
         of_step: `[n]` the pair of each step.
+        cell: Its place in a flat array of `[states, actions]`.
         first: The pairs of state `s` are those from `first[s]` up to `first[s + 1]`.
         chance: The probability that its outcomes vary.
     """
@@ -53,6 +54,7 @@ class Pairs:
         new = np.r_[True, (np.diff(steps.state) != 0) | (np.diff(steps.action) != 0)]
         self.of_step, starts = np.cumsum(new) - 1, np.flatnonzero(new)
         self.state, self.action = steps.state[starts], steps.action[starts]
+        self.cell = self.state * states.open.shape[1] + self.action
         self.final = steps.final[starts]
         self.counts = np.bincount(self.of_step).astype(np.float64)
         self.first = np.searchsorted(self.state, np.arange(len(states.signs) + 1))

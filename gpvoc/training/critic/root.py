@@ -14,6 +14,7 @@ RETURNS_SHARE = 0.1  # the variance that is expected among actions, as a share o
 LEAST_DISTRUST, CHECKING_ROUNDS = 0.01, 32  # so many rounds of returns can show any critic wrong
 STEPS_A_ROUND = 5  # long lines need many rounds to be less noisy than even a distrusted critic
 ONWARD_DOUBT = 2.0  # errors along a line are counted as independent, and are not
+FORECAST_DOUBT = 4.0  # the forecast for an action rests on about one in so many of its steps
 
 
 def of_returns(returns: Results, size: int) -> Surrogate:
@@ -54,6 +55,8 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
         (weights * last.doubts[after] ** 0.5, (rows, after)), (size, len(last.best))
     )
     unsure = critic.regression.own_variances(root)[actions] * (last.own + noise) * (1 - kept) ** 2
+    taken = np.bincount(pairs.steps.action, minlength=len(choice_of))[actions]
+    unsure += FORECAST_DOUBT * last.lucky / (1 + taken)
     covariance = ONWARD_DOUBT * (arrivals @ arrivals.T).toarray() + np.diag(unsure)
     surrogate = surrogate.plus(np.full(size, last.forgone[root]), covariance)
     if returns is None or len(returns.values) < 2:
