@@ -15,6 +15,7 @@ from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import unknown
 from gpvoc.training.names import Names
 
+CURIOSITY = 100.0  # the factor of optimism while idling looks best
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the known ground, to a worker in another process
 
 Outcome = tuple[State, float]
@@ -85,6 +86,7 @@ class Sketch(NamedTuple):
     Attributes:
         weights: `[2, actions + 1, 1 + d]` of the values and of what is unknown. The last row is for
             an action that the critic has not met.
+        curiosity: A factor of every walk's optimism.
     """
 
     space: StateSpace
@@ -92,6 +94,7 @@ class Sketch(NamedTuple):
     weights: Floats
     scale: float
     distrust: float
+    curiosity: float
 
     @classmethod
     def of(cls, critic: FittedQ) -> "Sketch":
@@ -106,7 +109,8 @@ class Sketch(NamedTuple):
         weights[0] += prior / scale
         weights[1, :, 0] += 1
         weights = np.concatenate([weights, weights.mean(axis=1, keepdims=True)], axis=1)
-        return cls(critic.space.without_states(), critic.actions, weights, scale, critic.distrust)
+        space, curiosity = critic.space.without_states(), CURIOSITY if critic.pairs.idle else 1.0
+        return cls(space, critic.actions, weights, scale, critic.distrust, curiosity)
 
     def position(self, dynamics: Dynamics, state: State) -> Floats:
         return self.space.scaled(dynamics.features(state)) if self.space.size else np.zeros(0)

@@ -88,6 +88,7 @@ class Walker:
         Now and then it holds a random action for a while (εz-greedy; Dabney et al., 2021).
         """
         whims, optimism, blind = style
+        optimism *= self.ground.sketch.curiosity if self.ground.sketch else 1
         line, held, whim = list(line), 0, 0.0
         while len(line) < end and (stop := self.stop(state)).actions:
             held -= 1

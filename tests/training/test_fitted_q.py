@@ -11,7 +11,7 @@ from gpvoc.training.critic import induction, regression, rounds
 from gpvoc.training.critic.actions import traits
 from gpvoc.training.critic.fitted_q import FittedQ
 from gpvoc.training.critic.inducing import StateSpace
-from gpvoc.training.critic.pairs import Steps
+from gpvoc.training.critic.pairs import Pairs, States, Steps
 from gpvoc.training.critic.replay import ReplayBuffer
 from gpvoc.training.priors import Priors
 from tests.problems import action_values, random_problem, seeds
@@ -99,3 +99,18 @@ def test_closed_actions_do_not_count_in_the_mean_and_hopeless_ones_count_little(
     gains = sign * row[open_ == 0]
     expected = sign * gains.max(), sign * gains.clip(min=gains.max() - 2).mean()
     assert induction._best_and_mean(row, sign, open_, 2.0) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "idle"),
+    [(None, True), ("goal", False), ("ending", False), ("time limit", True), ("worth", False)],
+)
+def test_idling_looks_best_until_something_shows_that_states_matter(change, idle):
+    """In a row of states, action 0 stays for nothing, and action 1 moves on at a cost."""
+    state, action = np.divmod(np.arange(20), 2)
+    last = np.arange(20) == 19
+    rewards = -1.0 * action + 5 * last * (change == "goal")
+    signs, worth = np.ones(11), np.zeros(11)
+    signs[10], worth[10] = change not in ("ending", "time limit"), change == "worth"
+    steps = Steps(state, action, state + action, rewards, state, last & (change == "time limit"))
+    assert Pairs(steps, States(signs, worth, np.zeros(11, int), np.zeros((1, 2)))).idle == idle

@@ -8,6 +8,7 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, DRAW, STATE, ReplayBuffer
 
 REPEATS = 0.6  # the chance that a pair with chance in it gives the same outcome once more
+LEAST_STATES = 8  # in which an action must have paid best, to pass for idling
 LEAST_ENDINGS = 3  # at the greatest depth, that show a time limit
 
 
@@ -70,6 +71,18 @@ class Pairs:
         """The share of known states' actions that is untried, times that of pairs tried once."""
         offered = np.count_nonzero(self.states.open == 0, axis=1)[self.states.menu].sum()
         return float(max(1 - len(self.state) / offered, 0) * np.mean(self.counts == 1))
+
+    @property
+    def idle(self) -> bool:
+        """Whether one action has always paid best, and no state has been seen to matter.
+
+        The values then say nothing but to spare the other actions' costs.
+        """
+        steps, states = self.steps, self.states
+        less = steps.reward < steps.reward.max()
+        best = (np.bincount(steps.action, less) == 0) & (np.bincount(self.action) >= LEAST_STATES)
+        ended = (states.signs[steps.after] == 0) & ~steps.final
+        return bool(best.any() and less.any() and not (ended.any() or states.worth.any()))
 
     def mean(self, values: Floats | Mask) -> Floats:
         """Of `[n]` values of the steps."""
