@@ -5,7 +5,7 @@ import pytest
 
 import gpvoc
 from experiments.control import LinearQuadratic
-from tests.problems import Table
+from tests.problems import Table, after_rollouts, frontier_of
 
 
 def bowl(**attributes):
@@ -71,3 +71,8 @@ def test_the_minimiser_and_a_users_estimate_are_served_and_failures_are_avoided(
 def test_a_policy_that_cannot_serve_an_interval_says_so(options):
     with pytest.raises(gpvoc.ProblemError, match="cannot search"):
         gpvoc.Planner(bowl(), **options).plan(0.0, 4)
+
+
+def test_what_different_first_actions_do_is_not_taken_for_luck():
+    search = after_rollouts(LinearQuadratic(1), (1.0,), 40)
+    assert frontier_of(search)._pilot.critic().last.lucky == 0

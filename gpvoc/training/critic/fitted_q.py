@@ -21,7 +21,7 @@ from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import exploration_values, induce
 from gpvoc.training.critic.pairs import Pairs, states_of, steps_of
 from gpvoc.training.critic.regression import Regression
-from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, STATE, ReplayBuffer
+from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
 from gpvoc.training.priors import Priors
 
 MAX_ACTIONS = 4096  # in all states together
@@ -80,8 +80,9 @@ class FittedQ:
         self.space = StateSpace(
             self._features(buffer), self.pairs.states.signs != 0, steps, self._width
         )
-        # Without chance there is no luck to take off, and one call settles a pair.
-        modelled = self.space.positions[:, : 0 if certain else self.space.size]
+        # There is no luck without chance, and first steps from an interval would pass for repeats.
+        unmodelled = certain or buffer.actions.find(FREE) is not None
+        modelled = self.space.positions[:, : 0 if unmodelled else self.space.size]
         self._model = FactoredModel(self.pairs, modelled, self._traits)
         if (given := priors.given) and priors.need_features:
             given.check_features(self.space.features.shape[1], dynamics.problem.feature_names)
