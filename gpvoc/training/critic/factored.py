@@ -20,16 +20,14 @@ class FactoredModel:
     """With no feature, its prior mean and its luck are 0.
 
     Args:
-        x: `[states, d]` scaled features, the most telling first, and 0 in terminal states.
+        x: `[states, d]` centred features, the most telling first, and 0 in terminal states.
         traits: `[actions, k]`.
     """
 
     def __init__(self, pairs: Pairs, x: Floats, traits: Floats) -> None:
-        live = pairs.states.signs != 0
         self._forecasts, self._rows = _forecasts(pairs, x, _of_actions(traits))
         x = x[:, : len(self._rows)]
-        centred = (x - x[live].mean(axis=0)) * live[:, None]
-        self._slopes = np.linalg.inv(centred.T @ centred + RIDGE * np.eye(x.shape[1])) @ centred.T
+        self._slopes = np.linalg.inv(x.T @ x + RIDGE * np.eye(x.shape[1])) @ x.T
         self._noisy, self._rewards = _noisy(pairs, x), np.zeros(x.shape[1])
         self._luck = self._surprises(pairs, x)
         if len(self._noisy):
