@@ -11,8 +11,8 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Sample
 from gpvoc.problem.mdp import Action, State
 from gpvoc.training.critic.fitted_q import FittedQ
-from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import unknown
+from gpvoc.training.critic.state_space import StateSpace
 from gpvoc.training.names import Names
 
 CURIOSITY = 100.0  # the factor of optimism while idling looks best

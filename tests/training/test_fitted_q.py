@@ -1,37 +1,17 @@
 import numpy as np
 import pytest
-import torch
-from gpytorch.kernels import MaternKernel
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.line import Sample
-from gpvoc.training.critic import induction, regression, rounds
+from gpvoc.training.critic import induction, rounds
 from gpvoc.training.critic.actions import traits
 from gpvoc.training.critic.fitted_q import FittedQ
-from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.pairs import Pairs, States, Steps
 from gpvoc.training.critic.replay import ReplayBuffer
 from gpvoc.training.priors import Priors
 from tests.problems import action_values, random_problem, seeds
-
-
-@given(seeds, st.integers(0, 3), st.sampled_from([4, 384]))
-def test_eliminating_each_actions_weights_gives_plain_ridge_regression(seed, k, room):
-    rng = np.random.default_rng(seed)
-    basis, parts = rng.normal(size=(6, 4)), rng.normal(size=(3, k))
-    basis[:, 0], cells = 1, np.sort(rng.permutation(18)[:12])
-    (state, action), weights, targets = np.divmod(cells, 3), rng.random(12), rng.normal(size=12)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regression, "TRAIT_WEIGHTS", room)
-        found = regression.Regression(basis, parts, state, action, weights, 0.4)(targets)
-    narrow = basis[:, : room // max(k, 1)]
-    kernel = np.kron(basis @ basis.T, 1 + regression.OWN_SHARE * np.eye(3))
-    kernel += np.kron(narrow @ narrow.T, regression.TRAIT_SHARE * parts @ parts.T)
-    mean, among = np.average(targets, weights=weights), kernel[np.ix_(cells, cells)]
-    solved = np.linalg.solve(among + np.diag(0.4 / weights), targets - mean)
-    assert (basis @ found.T).ravel() == pytest.approx(mean + kernel[:, cells] @ solved)
 
 
 @given(seeds, st.booleans())
@@ -80,16 +60,6 @@ def test_common_random_numbers_give_the_posterior_of_the_full_covariance(seed):
     expected = mean + residuals.mean() + gain @ (residuals - residuals.mean())
     assert found.belief.means == pytest.approx(expected, abs=1e-6)
     assert found.belief.whole() == pytest.approx(prior - gain @ prior[actions], abs=1e-6)
-
-
-@given(seeds)
-def test_with_every_state_an_inducing_point_the_basis_gives_the_kernel(seed):
-    rng = np.random.default_rng(seed)
-    features, kernel, state = rng.normal(size=(12, 7)), MaternKernel().double(), np.arange(12)
-    steps = Steps(state, 0 * state, state[::-1], rng.normal(size=12), state, state < 0)
-    basis, variance = StateSpace(features, state >= 0, steps, 7).basis(kernel, 12)
-    smooth = basis[:, 8:]
-    assert variance * smooth @ smooth.T == pytest.approx(kernel(torch.tensor(features)).numpy())
 
 
 @given(seeds, st.sampled_from([1.0, -1.0]))

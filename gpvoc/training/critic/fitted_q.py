@@ -4,7 +4,9 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.means import ZeroMean
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.columns import Columns
@@ -12,16 +14,17 @@ from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.export import prior_of, scaled
 from gpvoc.gp.kernels import Effect, WhiteKernel
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Hyperprior
+from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.training.critic.actions import traits
 from gpvoc.training.critic.factored import FactoredModel
-from gpvoc.training.critic.inducing import StateSpace
 from gpvoc.training.critic.induction import exploration_values, induce
+from gpvoc.training.critic.kernel import StateKernel, StepKernel
 from gpvoc.training.critic.pairs import Pairs, states_of, steps_of
 from gpvoc.training.critic.regression import Regression
 from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
+from gpvoc.training.critic.state_space import StateSpace
 from gpvoc.training.priors import Priors
 
 MAX_ACTIONS = 4096  # in all states together
@@ -52,6 +55,7 @@ class FittedQ:
         certain: Whether the model is known to have no chance in it.
 
     Attributes:
+        model: The GP's, on Bellman targets less the factored model's forecasts.
         last: The stage of the root.
         length: That of a line, on average.
         distrust: From 0 to 1, which means that steps never recur and the GP explains nothing.
@@ -83,7 +87,7 @@ class FittedQ:
         # There is no luck without chance, and first steps from an interval would pass for repeats.
         unmodelled = certain or buffer.actions.find(FREE) is not None
         modelled = self.space.positions[:, : 0 if unmodelled else self.space.size]
-        self._model = FactoredModel(self.pairs, modelled, self._traits)
+        self._factored = FactoredModel(self.pairs, modelled, self._traits)
         if (given := priors.given) and priors.need_features:
             given.check_features(self.space.features.shape[1], dynamics.problem.feature_names)
             self._fit(given.kernel, given.noise)
@@ -137,14 +141,17 @@ class FittedQ:
 
     def _fit(self, kernel: Kernel | None, noise: float) -> None:
         pairs, self._kernel = self.pairs, kernel
-        self.basis, variance = self.space.basis(kernel, min(INDUCING_POINTS, self._width // 2))
+        states = StateKernel(self.space, kernel, min(INDUCING_POINTS, self._width // 2))
+        self.basis = states.basis(torch.from_numpy(self.space.features)).numpy()
+        ridge = float(np.clip(noise / states.variance, *RIDGES))
+        columns = Columns.plain(self.space.features.shape[1] + 1)
+        self.model = Model.fixed(columns, ZeroMean(), StepKernel(states, self._traits), ridge)
         weights = (1 + pairs.chance.mean()) / (1 + pairs.chance / pairs.counts)
-        ridge = float(np.clip(noise / variance, *RIDGES))
-        regress = partial(Regression, self.basis, self._traits, pairs.state, pairs.action)
+        regress = partial(Regression, self.model, self.basis, pairs.state, pairs.action)
         # Steps that a time limit has ended teach the last step alone.
         parts = [pairs.final] * self._timed + [~pairs.final]
-        regressions = [regress(weights * part, ridge) for part in parts if part.any()]
-        self.regression = regressions[-1] if regressions else regress(weights, ridge)
+        regressions = [regress(weights * part) for part in parts if part.any()]
+        self.regression = regressions[-1] if regressions else regress(weights)
         self._induce(regressions or [self.regression])
 
     def _induce(self, regressions: list[Regression]) -> None:
@@ -154,7 +161,7 @@ class FittedQ:
         stages = min(self._end, int(affordable), max(4 * self._longest, 32))
         left = (self._end - lines[:, DEPTH]).clip(1, stages)
         regrets, rests = np.zeros((2, len(lines)))
-        found = induce(self.pairs, self._model, self.basis, regressions, self.discount, stages)
+        found = induce(self.pairs, self._factored, self.basis, regressions, self.discount, stages)
         for count, self.last in enumerate(found, 1):
             state, action, after = lines[left == count][:, [STATE, ACTION, AFTER]].T
             regrets[left == count] = self.last.best[state] - self.last.values[state, action]

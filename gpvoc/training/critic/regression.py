@@ -1,8 +1,6 @@
-"""The posterior mean of a GP whose kernel is one on states times one on actions.
+"""The posterior of a model with a `StepKernel`, in weight space, where thousands of rows are cheap.
 
-An action's weights on the states' basis are a term that all actions share, plus one for each of its
-traits, plus its own. Only the targets change from stage to stage of a backward induction, so all
-else is worked out once.
+Only the targets change from stage to stage of a backward induction, so all else is worked out once.
 """
 
 import numpy as np
@@ -10,38 +8,31 @@ from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
 from gpvoc.arrays import Floats, Ints, in_place
-
-TRAIT_SHARE, OWN_SHARE = 0.3, 0.4  # their variances, beside that of the shared term
-TRAIT_WEIGHTS = 384  # in all; each trait has weights on as many of the first basis functions
+from gpvoc.gp.model import Model
+from gpvoc.training.critic.kernel import StepKernel
 
 
 class Regression:
     """On `[p]` pairs. Eliminating each action's own weights leaves one system for the rest.
 
     Args:
-        basis: `[states, w]`, of which the first is constant.
-        traits: `[actions, k]`.
+        basis: `[states, w]` that of the model's kernel on states.
         weights: The precision of each pair's target, beside a usual one's.
-        ridge: The variance of that usual target's error over the kernel's.
     """
 
     def __init__(
-        self,
-        basis: Floats,
-        traits: Floats,
-        state: Ints,
-        action: Ints,
-        weights: Floats,
-        ridge: float,
+        self, model: Model, basis: Floats, state: Ints, action: Ints, weights: Floats
     ) -> None:
-        (actions, k), width = traits.shape, basis.shape[1]
-        self._basis, self._traits, self._weights = basis, traits * TRAIT_SHARE**0.5, weights
-        self._narrow = narrow = int(np.clip(TRAIT_WEIGHTS // max(k, 1), 1, width))
+        kernel, ridge = model.kernel, float(model.noise())
+        assert isinstance(kernel, StepKernel)
+        (actions, k), width = kernel.traits.shape, basis.shape[1]
+        self._basis, self._traits, self._weights = basis, kernel.traits.numpy(), weights
+        self._narrow = narrow = kernel.narrow
         self._state, self._action, order = state, action, np.argsort(action, kind="stable")
         groups = np.split(order, np.searchsorted(action[order], np.arange(1, actions)))
         rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
         grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
-        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / OWN_SHARE
+        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / kernel.own
         self._own = np.linalg.inv(grams + self._own_ridge * identity)
         left = self._own_ridge * (identity - self._own_ridge * self._own)
         across = np.tensordot(self._traits, left[:, :narrow], (0, 0)).reshape(k * narrow, width)
@@ -53,7 +44,7 @@ class Regression:
         self.freedom = float(actions * width - self._own_ridge * np.einsum("aii", self._own).sum())
 
     def __call__(self, targets: Floats) -> Floats:
-        """`[actions, w]` weights."""
+        """`[actions, w]` the weights of the posterior mean, about the targets' own mean."""
         width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
         mean = self._weights @ targets / self._weights.sum()
         moments, weighted = np.zeros((len(traits), width)), self._weights * (targets - mean)

@@ -1,4 +1,4 @@
-"""A GPyTorch kernel as basis functions, through inducing points (the Nyström approximation)."""
+"""The features of the states that a critic has seen, and the scales that suit them."""
 
 import copy
 
@@ -11,7 +11,6 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.training.critic.pairs import Steps
 
 MAX_FEATURES = 96  # of more, those are used that go most with the rewards
-QUADRATIC = 6  # the most features whose products are in the mean
 LENGTHS = (1.0, 0.35)  # of the default's two RBF kernels, as shares of the states' radius
 
 
@@ -19,17 +18,19 @@ class StateSpace:
     """The features that vary, in units in which the states lie about 1 from their centre.
 
     Args:
-        features: `[states, d]`; those of states that are not `live` mean nothing.
+        features: `[states, d]`; states that are not `live` are put at the centre.
         most: How many to use at most.
     """
 
     def __init__(self, features: Floats, live: Mask, steps: Steps, most: int) -> None:
-        self.features, self._live = features, live
+        self._live = live
         self._columns = _telling(features, live, steps)[: min(most, MAX_FEATURES)]
         used = features[live][:, self._columns]
         # Between the spread and the range, so that a rare switch neither vanishes nor rules.
         self._centre, self._unit = used.mean(axis=0), np.sqrt(used.std(axis=0) * np.ptp(used, 0))
         self._unit *= np.sqrt((used.var(axis=0) / self._unit**2).sum())
+        self.features = features.copy()
+        self.features[np.ix_(~live, self._columns)] = self._centre
 
     @property
     def size(self) -> int:
@@ -37,8 +38,8 @@ class StateSpace:
 
     @property
     def positions(self) -> Floats:
-        """`[states, columns]` the scaled features, and 0 for a state that is not live."""
-        return self.scaled(self.features) * self._live[:, None]
+        """`[states, columns]` the scaled features."""
+        return self.scaled(self.features)
 
     def without_states(self) -> "StateSpace":
         """A light copy, which can still scale features."""
@@ -63,28 +64,14 @@ class StateSpace:
         kernel.outputscale = torch.tensor(0.5, dtype=torch.float64)
         return kernel
 
-    @torch.no_grad()
-    def basis(self, kernel: Kernel | None, points: int) -> tuple[Floats, float]:
-        """A row for each state, and the kernel's variance.
-
-        A row has 1, the scaled features, perhaps their products, and then numbers whose inner
-        products approximate the kernel at variance 1.
-        """
-        x = self.positions
-        i, j = np.triu_indices(x.shape[1] * (x.shape[1] <= QUADRATIC))
-        mean = np.column_stack([np.ones(len(x)), x, x[:, i] * x[:, j]])
-        if kernel is None:
-            return mean, 1.0
+    def inducing_points(self, count: int) -> Floats:
+        """The features of up to so many states that lie far apart."""
         # Later states lie nearer to the root.
         sample = np.flatnonzero(self._live)
-        sample = sample[-max(len(sample) // 2, 4 * points) :]
-        sample = sample[np.random.default_rng(0).permutation(len(sample))[: 3 * points]]
-        inducing, features = sample[_far_apart(x[sample], points)], torch.from_numpy(self.features)
-        across = kernel(features, features[inducing]).to_dense().numpy()
-        variance = float(across[inducing].diagonal().mean()) or 1.0
-        values, vectors = np.linalg.eigh(across[inducing] / variance)
-        whitening = vectors[:, values > 1e-3] / values[values > 1e-3] ** 0.5 / variance
-        return np.hstack([mean, across @ whitening]), variance
+        sample = sample[-max(len(sample) // 2, 4 * count) :]
+        sample = sample[np.random.default_rng(0).permutation(len(sample))[: 3 * count]]
+        features = self.features[sample]
+        return features[_far_apart(self.scaled(features), count)]
 
 
 def _telling(features: Floats, live: Mask, steps: Steps) -> Ints:
