@@ -82,6 +82,21 @@ def test_the_critic_survives_a_move():
     assert truth[decision.action] > max(truth.values()) - 1
 
 
+def test_the_critic_outlasts_a_forced_move():
+    class Becalmed(Sailing):
+        def actions(self, state):
+            return super().actions(state)[: 1 if state == (1, 2, 2) else None]
+
+    problem, decisions = Becalmed(), []
+    for way in ([], [(1, 2, 2)]):
+        search = after_rollouts(problem, (1, 1, 2), 100)
+        for state in [*way, (2, 2, 2)]:
+            search.advance(state)
+        decisions.append(search.decision().values)
+    assert len(set(decisions[0].values())) > 1
+    assert decisions[1] == pytest.approx(decisions[0])
+
+
 def test_a_journal_resumes_without_a_step_and_with_the_same_values(tmp_path):
     first = gpvoc.Planner(Counted()).plan(3, 60, journal=tmp_path / "journal")
     problem = Counted()

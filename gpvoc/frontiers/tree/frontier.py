@@ -54,8 +54,11 @@ class TreeFrontier(Frontier):
         self._posterior, self._grows = POLICIES[settings.policy].posterior, fixed is None
         self.critic: RootCritic | None = None
         self.prover: Prover | None = None
+        # A forced move has no use for a critic, but the moves after it have.
+        self._latest_critic: RootCritic | None = before._latest_critic if before else None
         if self._grows and RootCritic.suits(self.graph, settings):
-            self.critic = RootCritic(self.forest, settings, before.critic if before else None)
+            self.critic = RootCritic(self.forest, settings, self._latest_critic)
+            self._latest_critic = self.critic
         if self._grows and Prover.suits(self.dynamics, settings.lookahead):
             self.prover = Prover(self.forest, settings.lookahead)
         priors = settings.priors.over(None, "returns") if self.critic else settings.priors
