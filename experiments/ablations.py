@@ -10,7 +10,7 @@ from experiments.runner import Options
 REPLACEMENTS: dict[str, tuple[str, object]] = {
     "RAVE": ("gpvoc.training.rave.SHRINKAGE", math.inf),
     "replay": ("gpvoc.rollouts.walker.CALL_RATE", math.inf),
-    "factored model": ("gpvoc.training.critic.factored.MOST_NUMBERS", 0),
+    "factored model": ("gpvoc.training.critic.forecasts.MOST_NUMBERS", 0),
     "optimism": ("gpvoc.rollouts.walker.OPTIMISM", (1e-9, 1e-9)),
     # Half of the visits to a sampled pair call the model, however well it is known.
     "value in the calls": ("gpvoc.rollouts.ground.Known.worth", property(lambda _: 0.7)),

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from sklearn.tree import DecisionTreeRegressor
 
-from gpvoc.training.critic import factored, trees
+from gpvoc.training.critic import forecasts, trees
 from gpvoc.training.critic.factored import FactoredModel
 from gpvoc.training.critic.pairs import Pairs, States, Steps
 from tests.problems import seeds
@@ -64,6 +64,23 @@ def test_the_prior_mean_is_the_expected_value_and_luck_is_the_rest(paid_on_arriv
     assert (surprises - luck).std() < 0.25 * surprises.std()
 
 
+def test_with_its_interactions_the_prior_mean_is_the_expectation_of_a_quadratic_value():
+    _, model = lamps(np.random.default_rng(0), 3000)
+    onward = BITS @ WORTHS + 20 * BITS[:, 0] * BITS[:, 1] - 15 * BITS[:, 2] * BITS[:, 5]
+    lit = chances(np.arange(64)[:, None], np.arange(6))[:, :, None]
+    truth = np.where(BITS, lit, 1 - lit).prod(axis=-1) @ onward
+    linear = model(onward)[0]
+    assert (linear + model.interactions(onward) - truth).std() < (linear - truth).std() / 3
+    assert np.std(model.interactions(BITS @ WORTHS)) < 0.01 * truth.std()
+
+
+def test_products_past_the_room_are_left_out(monkeypatch):
+    values, rows = np.arange(8.0).reshape(4, 2), np.array([[0, 0, 1], [2, 2, 2], [3, 3, 3]])
+    monkeypatch.setattr(forecasts, "MOST_NUMBERS", 3 * 2)
+    found = forecasts.Forecasts(values, rows).products(np.array([0, 1, 0]), np.array([1, 2, 2]))
+    assert found.values[found.rows] == pytest.approx(values[rows[:2]] * values[rows[1:]])
+
+
 def test_what_the_trees_miss_of_a_sure_outcome_is_not_taken_for_luck():
     rng = np.random.default_rng(0)
     table = rng.integers(2, size=(64, 6, 6)).astype(float)
@@ -82,7 +99,7 @@ def test_many_samples_of_a_pair_outweigh_a_wrong_forecast(monkeypatch):
 
 
 def test_past_its_room_the_model_keeps_the_first_features(monkeypatch):
-    monkeypatch.setattr(factored, "MOST_NUMBERS", 2 * 1500)
+    monkeypatch.setattr(forecasts, "MOST_NUMBERS", 2 * 1500)
     _, model = lamps(np.random.default_rng(0), 1500)
     assert model(BITS[:, 1])[0].std() > 0.2
     assert model(BITS[:, 2])[0] == pytest.approx(0, abs=1e-9)

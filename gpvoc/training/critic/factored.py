@@ -1,19 +1,20 @@
-"""A factored model of the steps: a regression tree for each feature (Hester and Stone, 2013).
+"""What a factored model of the steps, which forecasts each feature alone, says of values.
 
 A feature's next value mostly depends on few things, so it is learnt much sooner than an action's
 value is. Times the slopes of the onward values, the forecasts are the prior mean of the critic's
 GP, and the steps' departures from them are a control variate for its targets.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.arrays import Floats, Ints
+from gpvoc.training.critic.forecasts import Forecasts
 from gpvoc.training.critic.pairs import Pairs
-from gpvoc.training.critic.trees import Tree, thresholded
 
-MOST_NUMBERS = 2**22  # in the forecasts or the surprises; past that, later features go without
-NAMED_ACTIONS = 64  # of more, trees ask only about their traits
 RIDGE = 0.1  # of the slopes, where a state's features have a length of about 1
+PRODUCTS, PRODUCT_RIDGE = 48, 16.0  # the most; and as how many states a slope of 0 counts
 
 
 class FactoredModel:
@@ -25,11 +26,12 @@ class FactoredModel:
     """
 
     def __init__(self, pairs: Pairs, x: Floats, traits: Floats) -> None:
-        self._forecasts, self._rows = _forecasts(pairs, x, _of_actions(traits))
-        x = x[:, : len(self._rows)]
+        self._forecasts, self._live = Forecasts.learnt(pairs, x, traits), pairs.states.signs != 0
+        x = x[:, : len(self._forecasts.rows)]
+        self._features = np.ascontiguousarray(x.T)
         self._slopes = np.linalg.inv(x.T @ x + RIDGE * np.eye(x.shape[1])) @ x.T
         self._noisy, self._rewards = _noisy(pairs, x), np.zeros(x.shape[1])
-        self._luck = self._surprises(pairs, x)
+        self._luck = self._surprises(pairs)
         if len(self._noisy):
             noise, self._rewards[self._noisy] = _from_repeats(pairs, self._luck)
             # The rest of a surprise is the tree's error, which more samples do not average out.
@@ -43,49 +45,40 @@ class FactoredModel:
             onward: `[states]` what it is worth to arrive in each.
         """
         slopes = self._slopes @ onward + self._rewards
-        weights = np.zeros((len(self._forecasts), self._rows.shape[1]))
-        weights[self._rows, np.arange(weights.shape[1])] = slopes[:, None]
-        return self._forecasts.T @ weights, slopes[self._noisy] @ self._luck
+        return self._forecasts.summed(slopes), slopes[self._noisy] @ self._luck
 
-    def _surprises(self, pairs: Pairs, x: Floats) -> Floats:
+    def interactions(self, onward: Floats) -> Floats | float:
+        """What the most telling products of two features add to that prior mean."""
+        features, live = self._features, self._live
+        rest = onward - self._slopes @ onward @ features
+        rest = (rest - rest[live].mean()) * live
+        i, j, squares = self._candidates
+        gains = ((features * rest) @ features.T)[i, j] ** 2 / squares
+        best = np.argsort(-gains, kind="stable")[: min(PRODUCTS, np.count_nonzero(gains))]
+        ahead = self._forecasts.products(i[best], j[best])
+        if not len(best := best[: len(ahead.rows)]):
+            return 0.0
+        terms = np.vstack([live, features, features[i[best]] * features[j[best]]])
+        ridges = np.r_[[RIDGE] * (1 + len(features)), PRODUCT_RIDGE * squares[best] / len(live)]
+        slopes = np.linalg.solve(terms @ terms.T + np.diag(ridges), terms @ rest)
+        return self._forecasts.summed(slopes[1 : -len(best)]) + ahead.summed(slopes[-len(best) :])
+
+    @cached_property
+    def _candidates(self) -> tuple[Ints, Ints, Floats]:
+        """The two features of each product that varies, and its sum of squares about its mean."""
+        x, squared = self._features, self._features**2
+        squares = np.triu(squared @ squared.T - (x @ x.T) ** 2 / len(self._live), 1)
+        i, j = np.nonzero(squares > 1e-9)
+        return i, j, squares[i, j]
+
+    def _surprises(self, pairs: Pairs) -> Floats:
         """`[noisy features, n]` how far each step's outcome lies from its forecast."""
-        state, action, after, *_ = pairs.steps
+        (state, action, after, *_), (values, rows) = pairs.steps, self._forecasts
         found = np.empty((len(self._noisy), len(after)))
         for surprises, j in zip(found, self._noisy, strict=True):
-            surprises[:] = x[:, j][after] - self._forecasts[self._rows[j][action], state]
+            surprises[:] = self._features[j][after] - values[rows[j][action], state]
         found[:, pairs.states.signs[after] == 0] = 0
         return found
-
-
-def _of_actions(traits: Floats) -> Mask:
-    named = len(traits) * (len(traits) <= NAMED_ACTIONS)
-    return np.hstack([thresholded(traits), np.eye(len(traits), named, dtype=np.bool_)])
-
-
-def _forecasts(pairs: Pairs, x: Floats, of_actions: Mask) -> tuple[Floats, Ints]:
-    """`[rows, states]` next values, and `[features, actions]` which row is each one's.
-
-    Actions that a feature's tree does not tell apart share a row.
-    """
-    used = pairs.states.signs[pairs.steps.after] != 0  # a terminal state has no features
-    state, action, after, _, draw, _ = (column[used] for column in pairs.steps)
-    of_states = thresholded(x)
-    answers = np.hstack([of_states[state], of_actions[action]])
-    weights = np.bincount(draw)[draw] ** -0.5  # steps with the same random numbers are lucky alike
-    forecasts, rows = [np.zeros((0, len(x)))], [np.zeros((0, len(of_actions)), np.int64)]
-    for feature in np.ascontiguousarray(x.T) if used.any() else ():
-        count = sum(map(len, forecasts))
-        if max(count * len(x), len(rows) * len(used)) > MOST_NUMBERS:
-            break
-        change = (value := feature[after]) - feature[state]
-        lasting = change @ change < value @ value  # the features are centred
-        tree = Tree.grown(answers, change if lasting else value, weights)
-        asked = tree.question[tree.question >= of_states.shape[1]] - of_states.shape[1]
-        kinds = of_actions[:, asked] @ 2 ** np.arange(len(asked))
-        _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)
-        forecasts.append(tree(of_states, of_actions[examples]) + lasting * feature)
-        rows.append(count + kind[None])
-    return np.vstack(forecasts), np.vstack(rows)
 
 
 def _noisy(pairs: Pairs, x: Floats) -> Ints:

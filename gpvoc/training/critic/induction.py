@@ -22,6 +22,7 @@ MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
 STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
 MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
 REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
+RENEWALS = (2, 8, 32, 128)  # stages at which the interactions, which soon settle, are fitted anew
 EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
 
 
@@ -68,9 +69,13 @@ def induce(
     onward, (doubts, lost), fitted = states.worth, np.zeros((2, len(basis))), None
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
     mixing = MIXING * pairs.unexplored
+    interactions: Floats | float = 0.0
     for stage in range(stages):
         regression = regressions[-bool(stage)]
+        if stage in RENEWALS:
+            interactions = model.interactions(discount * onward)
         prior, luck = model(discount * onward)
+        prior += interactions
         samples = raw = steps.reward + discount * onward[steps.after] - luck
         if fitted is not None:
             samples = raw - _common_chance(fitted, steps.draw) * pairs.chance[pairs.of_step]
