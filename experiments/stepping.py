@@ -117,7 +117,7 @@ def spiel_episode(options: Options, seed: int) -> Rows:
 # Each world's kind of episode, its options, its seeds, and UCT's rollouts for as many calls.
 WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
     "pig(winscore=30)": (spiel_episode, {"budget": 16, "moves": 1000, "rival": 32}, 100, 46),
-    "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0}, 6, 29),
+    "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0}, 6, 34),
     "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 9),
     "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 14),
 }
