@@ -17,7 +17,8 @@ class Findings(NamedTuple):
     """What a steered rollout brings back beside its return.
 
     Attributes:
-        samples: Its line from the root, which is `length` long, and then its other calls.
+        samples: Its line from the root, which is `length` long; `further` steps of more such
+            lines; and then its other calls.
         drew: Whether a call may have drawn random numbers.
         plan: A line that it found better than the plan that it was given.
     """
@@ -27,6 +28,7 @@ class Findings(NamedTuple):
     calls: int
     drew: bool
     plan: Any
+    further: int = 0
 
 
 class Estimate(NamedTuple):

@@ -20,6 +20,7 @@ from gpvoc.training.priors import Priors
 SLACK = 10  # a trial may make one call more for each so many of a line
 MEASURED_LINES = 12  # the first ones, which no critic has steered much
 LEAST_END = 32  # steps that a walk may take, however short the lines have been
+MOST_LINES = 16  # of one trial, beside its own
 
 
 class Pilot:
@@ -59,6 +60,18 @@ class Pilot:
         mean = round(sum(self._lengths) / len(self._lengths)) if self._lengths else 1
         return min(mean, self._dynamics.max_depth, LONGEST)
 
+    @property
+    def distrust(self) -> float:
+        return self._revised.distrust if self._revised else 0.0
+
+    @property
+    def spare_lines(self) -> int:
+        """Where lines end early, the calls left go to more, as far as the critic is distrusted."""
+        if not self._revised:
+            return 0
+        spare = self.distrust * (self.usual / self._revised.length - 1)
+        return _part(min(max(spare, 0), MOST_LINES), self._issued)
+
     def critic(self) -> FittedQ | None:
         """With every step in it; until this root has any, the earlier root's."""
         if self._stale:
@@ -81,12 +94,13 @@ class Pilot:
         """A line may be longer than any before it, but a walk that goes in circles must end."""
         depth, usual, self._issued = self._dynamics.max_depth, self.usual, self._issued + 1
         end = min(depth, max(4 * self._longest, LEAST_END), LONGEST) if self._longest else depth
-        slack = usual * self._issued // SLACK - usual * (self._issued - 1) // SLACK
+        slack = _part(usual / SLACK, self._issued)
         calls = max(end, usual + slack) - 1, usual + slack - 1
         return Steered(self.ground, self._dynamics, first, end, *calls, watching=not self.chance)
 
     def record(self, trial: int, findings: Findings, value: float, round_: int) -> None:
-        self.buffer.add(trial, self._dynamics, findings.samples, findings.length, value, round_)
+        line = findings.length, value, round_, findings.further
+        self.buffer.add(trial, self._dynamics, findings.samples, *line)
         self.chance |= findings.drew
         self._notice(self.buffer.rollouts[self.buffer.root, trial], findings.length)
         for sample in findings.samples[:LONGEST]:
@@ -126,3 +140,8 @@ class Pilot:
             self._longest = max(self._longest, length)
             self._lengths += [length] * (len(self._lengths) < MEASURED_LINES)
         self._stale = True
+
+
+def _part(each: float, trial: int) -> int:
+    """Whole numbers for the trials, counted from 1, that average to `each`."""
+    return int(each * trial) - int(each * (trial - 1))

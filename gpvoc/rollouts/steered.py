@@ -25,8 +25,9 @@ class Steered:
         dynamics: The planner's, to make an excerpt of the ground with when this is pickled.
         first: The step from the root, which has been taken.
         end: The most steps of a walk.
-        allowance: The most calls to the model. Only the first line may go past `usual`.
-        probes: Root actions to take one step of, each with the seed of its round.
+        allowance: The most calls to the model. Only a whole line may go past `usual`.
+        lines: Root actions to play a whole line from, each with the seed of its round.
+        probes: The same, to take one step of.
         steered: Whether walks follow the critic and replay. Else there is one, at random.
         plan: The best line so far, while the problem has shown no chance and no opponent.
         varies: Whether the trial varies that plan, in place of following the critic.
@@ -39,6 +40,7 @@ class Steered:
     end: int
     allowance: int
     usual: int
+    lines: tuple[tuple[int, int], ...] = ()
     probes: tuple[tuple[int, int], ...] = ()
     steered: bool = True
     plan: Plan | None = None
@@ -59,25 +61,37 @@ class Steered:
         replays = self.steered and not dynamics.has_payoff
         walker = Walker(dynamics, self.ground, rng, self.allowance, replays, self.watching)
         planning = Planning(walker, first.state, self.plan or Plan(), self.end, self.seeking)
+        sketch = self.ground.sketch
+        blind = (sketch.distrust if sketch else 0.0) if self.steered else 1.0
         if self.varies:
             line = planning.complete(first, seed)
         else:
-            sketch = self.ground.sketch
-            blind = (sketch.distrust if sketch else 0.0) if self.steered else 1.0
             line = walker.walk([first], state, self.end, seed, Style.of_round(seed, blind))
             if self.plan:
                 planning.consider(line)
+        further = self._further(walker, blind)
         own, walker.allowance = len(walker.calls), self.usual
         actions = dynamics.actions(first.state)
         for choice, probe in self.probes[: max(walker.left, 0)]:
             walker.learn(choice, walker.call(first.state, actions[choice], 0, (probe, 0)))
-        if replays:
+        if replays and blind < 1:
             self._spend(walker, planning)
         plan = planning.plan if self.plan and planning.plan is not self.plan else None
-        findings = Findings(
-            [*line, *walker.calls[own:]], len(line), len(walker.calls), walker.drew, plan
-        )
+        samples = [*line, *further, *walker.calls[own:]]
+        findings = Findings(samples, len(line), len(walker.calls), walker.drew, plan, len(further))
         return self._played(walker, line, findings)
+
+    def _further(self, walker: Walker, blind: float) -> list[Sample]:
+        """The steps of those `lines` that end before the calls do."""
+        root, steps = self.first.state, list[Sample]()
+        for choice, seed in self.lines:
+            if walker.left <= 0:
+                break
+            first = walker.call(root, walker.stop(root).actions[choice], 0, (seed, 0))
+            line = walker.walk([first], first.after, self.end, seed, Style.of_round(seed, blind))
+            if len(line) == self.end or not walker.stop(line[-1].after).actions:
+                steps += line
+        return steps
 
     def _spend(self, walker: Walker, planning: Planning) -> None:
         """Walks start by turns at the root and after the trial's first step."""

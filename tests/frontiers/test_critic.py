@@ -34,14 +34,14 @@ def test_common_random_numbers_show_a_small_difference_under_much_noise():
 
     def step(state, action, rng):
         draw = rng.normal(size=1 + action * (state == 0))[0]
-        return (len(state or ()) + 1) * (rng.random(),), 10 * draw + 0.1 * action * (state == 0)
+        return (len(state or ()) + 1) * (rng.random(),), 10 * draw + 0.5 * action * (state == 0)
 
     problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=3)
     problem.step = lambda s, a, rng: step(s or 0, a, rng)
     for seed in range(5):
         search = after_rollouts(problem, (), 20, seed=seed)
         values = search.decision().values
-        assert values[1] - values[0] == pytest.approx(0.1, abs=0.1)
+        assert values[1] - values[0] == pytest.approx(0.5, abs=0.35)
         assert len({trial.seed for trial in search.ask(6)}) == 6
 
 

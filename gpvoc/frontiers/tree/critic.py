@@ -15,7 +15,7 @@ from gpvoc.problem.graph import Graph
 from gpvoc.problem.line import Sample
 from gpvoc.problem.mdp import Action
 from gpvoc.rollouts.incumbent import Incumbent
-from gpvoc.rollouts.pilot import Pilot
+from gpvoc.rollouts.pilot import MOST_LINES, Pilot
 from gpvoc.rollouts.steered import Steered
 from gpvoc.training.critic import root
 from gpvoc.training.critic.fitted_q import MAX_ACTIONS
@@ -133,22 +133,28 @@ class RootCritic:
 
     def _returns(self, numbers: list[int | None]) -> Results:
         """Of the lines from this root, and then those told without steps."""
-        own, plain = self.pilot.buffer.own.values(), list(self._plain.values())
+        own = self.pilot.buffer.own.values()
         choices = [numbers.index(rollout.steps[0, ACTION]) for rollout in own]
         return Results(
-            np.array([*(rollout.value for rollout in own), *(value for _, value in plain)]),
-            np.array([*choices, *(choice for choice, _ in plain)], np.int64),
-            np.array([*(rollout.round for rollout in own), *range(-(2**40), len(plain) - 2**40)]),
-        )
+            np.array([rollout.value for rollout in own]),
+            np.array(choices, np.int64),
+            np.array([rollout.round for rollout in own], np.int64),
+        ).joined(self._plain_returns())
+
+    def _plain_returns(self) -> Results:
+        """Each is a round alone."""
+        choices, values = np.reshape(list(self._plain.values()), (-1, 2)).T
+        return Results(values, choices.astype(np.int64), np.arange(len(values)) - 2**40)
 
     def _values(self, numbers: list[int | None], returns: Results) -> Surrogate:
         graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
         state, own = graph.states[0], pilot.buffer.own
-        if critic is None or (self._plain and not own):
+        if critic is None or (not own and (self._plain or critic.distrust == 1)):
             return root.of_returns(returns, len(self.rounds))
         row = critic.states.find(state)
         if row is not None and row < len(critic.last.values):
-            return root.of_critic(critic, row, np.array(numbers), returns if own else None)
+            told = self._plain_returns() if own else None
+            return root.of_critic(critic, row, np.array(numbers), told)
         sketch, stop = pilot.ground.sketch, pilot.ground.stop(graph.dynamics, state)
         assert sketch
         return root.of_guesses(stop.sign * stop.values * sketch.scale, sketch.scale**2)
@@ -165,10 +171,16 @@ class RootCritic:
     @property
     def probes(self) -> int:
         """How many single steps from the root go with each trial, to compare the actions by."""
-        sketch = self.pilot.ground.sketch
-        if (self.planning and self.tries.min() > 0) or (sketch and sketch.distrust == 1):
+        if self.planning and self.tries.min() > 0:
             return 0
-        return int(np.clip(PROBED * self.pilot.usual - 0.5, 1, len(self.rounds)))
+        most = int(np.clip(PROBED * self.pilot.usual - 0.5, 1, len(self.rounds)))
+        return round((1 - self.pilot.distrust) * most)
+
+    @property
+    def lines(self) -> int:
+        """And how many whole lines. Each would be one more evaluation of a payoff."""
+        free = self._steered and not self._graph.dynamics.has_payoff
+        return self.pilot.spare_lines if free else 0
 
     def first_step(self, choice: int) -> tuple[Route, Steered, int]:
         """A root action in its next round; with the playout from there, and the round."""
@@ -193,7 +205,7 @@ class RootCritic:
         return route, playout, round_
 
     def probe(self, choice: int) -> tuple[int, int]:
-        """Single steps have rounds of their own, so that whole lines stay paired."""
+        """What goes with a trial has rounds of its own, so that the trials' lines stay paired."""
         self._probed[choice] += 1
         return choice, self._seed(PROBE_ROUNDS + self._probed[choice])
 
@@ -238,5 +250,5 @@ class RootCritic:
         self._incumbent.recall(found)
         rounds = (memo.get("round", 0) for memo in (*found.values(), *past.withdrawn))
         self.rounds[:] = max([0, *rounds])
-        self._probed[:] = (len(past.events) + len(past.withdrawn)) * len(self.rounds)
+        self._probed[:] = (len(past.events) + len(past.withdrawn)) * (len(self.rounds) + MOST_LINES)
         self._latest = None

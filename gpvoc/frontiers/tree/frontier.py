@@ -176,15 +176,15 @@ class TreeFrontier(Frontier):
             leaf = choices.index(planned)
         route, playout, round_ = critic.first_step(choices[leaf])
         state.expect(leaf)
-        probes = []
-        for _ in range(critic.probes):
+        lines, probes = critic.lines, []
+        for _ in range(lines + critic.probes):
             probe, score = state.best_phi() if self.informed else (0, -math.inf)
             if score == -math.inf or not playout.steered:
                 probe = self.fallback(state) or 0
             probes.append(critic.probe(choices[probe]))
             state.expect(probe)
-        start = self._open(route, self.cut.leaf(leaf))
-        return start._replace(playout=replace(playout, probes=tuple(probes)), round=round_)
+        playout = replace(playout, lines=tuple(probes[:lines]), probes=tuple(probes[lines:]))
+        return self._open(route, self.cut.leaf(leaf))._replace(playout=playout, round=round_)
 
     def _open(self, route: Route, leaf: Leaf | None) -> Start:
         self.forest.finish(route)

@@ -1,14 +1,13 @@
 """Fitted Q-iteration on the replay buffer (Ernst et al., 2005)."""
 
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import ZeroMean
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.export import prior_of, scaled
@@ -19,11 +18,12 @@ from gpvoc.gp.prior import Prior
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.training.critic.actions import traits
 from gpvoc.training.critic.factored import FactoredModel
-from gpvoc.training.critic.induction import exploration_values, induce
+from gpvoc.training.critic.induction import exploration_values, induce, rewards_missed
 from gpvoc.training.critic.kernel import StateKernel, StepKernel
 from gpvoc.training.critic.pairs import Pairs, states_of, steps_of
 from gpvoc.training.critic.regression import Regression
 from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
+from gpvoc.training.critic.returns import SplitReturns
 from gpvoc.training.critic.state_space import StateSpace
 from gpvoc.training.priors import Priors
 
@@ -31,21 +31,9 @@ MAX_ACTIONS = 4096  # in all states together
 WORK, STAGES = 2**28, (16, 256)  # multiplications of one induction; the least and the most stages
 INDUCING_POINTS = 48
 RIDGE, RIDGES = 0.4, (0.02, 20.0)  # the default's noise over its variance, and the range of any
-DISTRUSTED = (0.2, 0.6)  # shares of the targets that neither repeats nor the GP account for
+DISTRUSTED = (0.2, 0.6)  # shares of a variance that neither repeats nor the GP account for
 LEARNT_STEPS = 128  # that a user's kernel is fitted to
 HYPERPRIOR = Hyperprior(effects=[Effect(0.0)], noise=(0.2, 1.5))
-
-
-class SplitReturns(NamedTuple):
-    """The returns of the present root's lines, had the critic acted best after the first step.
-
-    Attributes:
-        near: The first reward, plus the critic's value of the state that it came with.
-        far: The rest. It is much noisier, and shows how far the critic is wrong.
-    """
-
-    near: Floats
-    far: Floats
 
 
 class FittedQ:
@@ -57,7 +45,7 @@ class FittedQ:
     Attributes:
         model: The GP's, on Bellman targets less the factored model's forecasts.
         last: The stage of the root.
-        length: That of a line, on average.
+        split: The returns of the present root's lines.
         distrust: From 0 to 1, which means that steps never recur and the GP explains nothing.
         learner: Of the user's kernel, to start the next fit with.
     """
@@ -72,9 +60,8 @@ class FittedQ:
     ) -> None:
         self.learner, self._priors, self.discount = learner, priors, dynamics.discount
         self.states, self.actions = buffer.states, buffer.actions
-        self._own = list(buffer.own.values())
+        self._lines, self._rewards = buffer.lines()
         self._longest = max(rollout.length for rollout in buffer.rollouts.values())
-        self.length = float(np.mean([rollout.length for rollout in buffer.rollouts.values()]))
         steps, deadline = steps_of(buffer)
         self.pairs = Pairs(steps, states_of(buffer), certain)
         self._timed, self._traits = deadline is not None, traits(buffer.actions.values)
@@ -101,6 +88,11 @@ class FittedQ:
     def suits(buffer: ReplayBuffer) -> bool:
         called = any(rollout.paid.any() for rollout in buffer.rollouts.values())
         return called and len(buffer.actions.values) <= MAX_ACTIONS
+
+    @property
+    def length(self) -> float:
+        """That of the root's lines, on average; infinite if it has none."""
+        return len(self._lines) / len(self.split.parts) if len(self._lines) else np.inf
 
     @cached_property
     def exploration(self) -> tuple[Floats, Floats]:
@@ -156,32 +148,21 @@ class FittedQ:
 
     def _induce(self, regressions: list[Regression]) -> None:
         """Also how much each step of the present root's lines gave away."""
-        lines = np.vstack([np.zeros((0, 5), np.int64), *(r.steps[: r.length] for r in self._own)])
+        pairs, steps = self.pairs, self._lines
+        chance, visits = pairs.chance.mean(), np.bincount(pairs.steps.state)[pairs.state]
+        missed = chance * np.mean(visits == 1) * rewards_missed(pairs, self.basis, self.regression)
         affordable = np.clip(WORK // (self.basis.size * (len(self._traits) + 16)), *STAGES)
         stages = min(self._end, int(affordable), max(4 * self._longest, 32))
-        left = (self._end - lines[:, DEPTH]).clip(1, stages)
-        regrets, rests = np.zeros((2, len(lines)))
-        found = induce(self.pairs, self._factored, self.basis, regressions, self.discount, stages)
+        stages = 1 if missed >= DISTRUSTED[1] else stages  # the returns will replace them all
+        left = (self._end - steps[:, DEPTH]).clip(1, stages)
+        regrets, rests = np.zeros((2, len(steps)))
+        found = induce(pairs, self._factored, self.basis, regressions, self.discount, stages)
         for count, self.last in enumerate(found, 1):
-            state, action, after = lines[left == count][:, [STATE, ACTION, AFTER]].T
+            state, action, after = steps[left == count][:, [STATE, ACTION, AFTER]].T
             regrets[left == count] = self.last.best[state] - self.last.values[state, action]
             rests[left == count] = self.last.onward[after]
-        novel = np.mean(self.pairs.counts == 1) * self.pairs.chance.mean()
-        self.distrust = float(np.interp(novel * self.last.unexplained, DISTRUSTED, (0, 1)))
-        self.split = self._split(lines, (1 - self.distrust) * regrets, rests)
-
-    def _split(self, lines: Ints, regrets: Floats, rests: Floats) -> SplitReturns:
-        if not self._own:
-            return SplitReturns(np.zeros(0), np.zeros(0))
-        lengths = np.array([rollout.length for rollout in self._own])
-        ends, rewards = (
-            np.cumsum(lengths),
-            np.concatenate([r.rewards[: r.length] for r in self._own]),
+        missed = max(missed, chance * np.mean(pairs.counts == 1) * self.last.unexplained)
+        self.distrust = float(np.interp(missed, DISTRUSTED, (0, 1)))
+        self.split = SplitReturns.of(
+            steps, self._rewards, regrets, rests, self.discount, 1 - self.distrust
         )
-        starts, weights = ends - lengths, self.discount ** lines[:, DEPTH]
-        best = rewards + regrets * (lines[:, DEPTH] > 0)
-        whole = (
-            np.add.reduceat(weights * best, starts) + (self.discount * weights * rests)[ends - 1]
-        )
-        near = (rewards + self.discount * rests)[starts]
-        return SplitReturns(near, whole - near)

@@ -23,6 +23,7 @@ STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs,
 MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
 REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
 RENEWALS = (2, 8, 32, 128)  # stages at which the interactions, which soon settle, are fitted anew
+ORDINARY = (0.1, 0.9)  # rewards beyond these quantiles count as rare
 EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
 
 
@@ -124,6 +125,22 @@ def exploration_values(
         np.matmul(basis, (weights := regression(targets)).T, out=values)
         best = _settle(values, targets + bonus, ratios, 1.0, 0.0, *shape)[1]
     return values, weights
+
+
+def rewards_missed(pairs: Pairs, basis: Floats, regression: Regression) -> float:
+    """The share of the ordinary rewards' variance that is neither noise nor known to the GP.
+
+    The last stage can hide that, since most of its targets' variance is the GP's own making.
+    Rare rewards are left out: no smooth function fits them, but back-ups smooth them.
+    """
+    rewards = pairs.steps.reward.clip(*np.quantile(pairs.steps.reward, ORDINARY))
+    if not np.ptp(rewards):
+        return 0.0
+    rewards = (rewards - rewards.mean()) / np.ptp(rewards)
+    targets = pairs.mean(rewards)
+    misses = (targets - (basis @ regression(targets).T).take(pairs.cell)) ** 2
+    misfit = _components(pairs, rewards - targets[pairs.of_step], misses, misses.mean())[1]
+    return misfit / float(rewards.var())
 
 
 def unknown(count: Any) -> Any:

@@ -44,6 +44,7 @@ def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Memo:
         "length": rollout.length,
         "return": rollout.value,
         "round": rollout.round,
+        "further": rollout.further,
         "new": {name: [place.sign, used[place.menu], place.worth] for name, place in new.items()},
         "menus": [list(map(buffer.actions.digest, menus[menu])) for menu in used],
         "features": base64.b64encode(zlib.compress(np.array(rows, "<f4").tobytes())).decode(),
@@ -98,7 +99,7 @@ def _rollout(buffer: ReplayBuffer, states: list[int], memo: Memo) -> Rollout:
         )
     ]
     paid = np.array([step[-1] for step in memo["steps"]], np.bool_)
-    line = memo["length"], memo["return"], memo["round"]
+    line = memo["length"], memo["return"], memo["round"], memo.get("further", 0)
     return Rollout(np.array(rows, np.int64), np.array(memo["rewards"], float), paid, *line)
 
 

@@ -46,6 +46,7 @@ class Rollout(NamedTuple):
         paid: Which were calls to the model, and not replays.
         value: The line's return.
         round: Lines of one round have common random numbers.
+        further: So many steps after the line are further whole lines from the root.
     """
 
     steps: Ints
@@ -54,6 +55,7 @@ class Rollout(NamedTuple):
     length: int
     value: float
     round: int
+    further: int
 
 
 class ReplayBuffer:
@@ -78,6 +80,14 @@ class ReplayBuffer:
         """The present root's rollouts, by trial."""
         return {trial: r for (root, trial), r in self.rollouts.items() if root == self.root}
 
+    def lines(self) -> tuple[Ints, Floats]:
+        """The steps and the rewards of all whole lines from the present root, one after another."""
+        steps, rewards = [np.zeros((0, 5), np.int64)], [np.zeros(0)]
+        for rollout in self.own.values():
+            steps.append(rollout.steps[: rollout.length + rollout.further])
+            rewards.append(rollout.rewards[: rollout.length + rollout.further])
+        return np.vstack(steps), np.concatenate(rewards)
+
     def state(self, dynamics: Dynamics, state: State) -> int:
         number = self.states.number(hashable(state))
         if number == len(self.places):
@@ -96,6 +106,7 @@ class ReplayBuffer:
         length: int,
         value: float,
         round_: int,
+        further: int = 0,
     ) -> None:
         """A payoff is what the line's `value` has beyond its rewards."""
         kept, rows = samples[:LONGEST], []
@@ -113,7 +124,7 @@ class ReplayBuffer:
             weights = dynamics.discount ** np.arange(length)
             rewards[length - 1] += (value - weights @ rewards[:length]) / (weights[-1] or np.inf)
         paid = np.array([sample.paid for sample in kept])
-        line = min(length, LONGEST), value, round_
+        line = min(length, LONGEST), value, round_, further
         self.append(trial, Rollout(np.array(rows, np.int64), rewards, paid, *line))
 
     def append(self, trial: int, rollout: Rollout) -> None:

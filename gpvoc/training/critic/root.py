@@ -8,11 +8,10 @@ from scipy.sparse import csr_array
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.training.critic.fitted_q import FittedQ
+from gpvoc.training.critic.returns import RETURNS_SHARE
 from gpvoc.training.critic.rounds import Results, action_values
 
-RETURNS_SHARE = 0.1  # the variance that is expected among actions, as a share of a return's
 LEAST_DISTRUST, CHECKING_ROUNDS = 0.01, 32  # so many rounds of returns can show any critic wrong
-STEPS_A_ROUND = 5  # long lines need many rounds to be less noisy than even a distrusted critic
 ONWARD_DOUBT = 2.0  # errors along a line are counted as independent, and are not
 FORECAST_DOUBT = 4.0  # the forecast for an action rests on about one in so many of its steps
 
@@ -28,11 +27,11 @@ def of_guesses(means: Floats, variance: float) -> Surrogate:
     return Surrogate.independent(means, variance, means, np.full(len(means), np.inf), variance)
 
 
-def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None) -> Surrogate:
+def of_critic(critic: FittedQ, root: int, actions: Ints, told: Results | None) -> Surrogate:
     """A root action's samples are its data, and the doubt of the states they lead to is shared.
 
     Args:
-        returns: Those of the critic's own lines from this root, and then those told without steps.
+        told: The returns that came without steps. None if the critic has no line from this root.
     """
     pairs, last, size = critic.pairs, critic.last, len(actions)
     choice_of = np.full(last.values.shape[1], -1)
@@ -59,15 +58,15 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
     unsure += FORECAST_DOUBT * last.lucky / (1 + taken)
     covariance = ONWARD_DOUBT * (arrivals @ arrivals.T).toarray() + np.diag(unsure)
     surrogate = surrogate.plus(np.full(size, last.forgone[root]), covariance)
-    if returns is None or len(returns.values) < 2:
+    split = critic.split
+    if told is None or (count := len(split.parts) + len(told.values)) < 2:
         return surrogate
-    told = returns.values[len(critic.split.far) :]
-    whole = returns._replace(values=np.r_[critic.split.near + critic.split.far, told])
     # The critic has seen these steps already, so the returns count only as far as it is distrusted.
-    distrust = max(critic.distrust, len(told) / len(whole.values))
-    rounds = min(critic.length / STEPS_A_ROUND, CHECKING_ROUNDS) if distrust else CHECKING_ROUNDS
-    if not len(told) and len(whole.values) < rounds * size:
+    distrust = max(critic.distrust, len(told.values) / count)
+    if not distrust and count < CHECKING_ROUNDS * size:
         return surrogate
+    returns, unseen = split.shrunk()
+    whole = Results(returns, choice_of[split.actions], split.rounds).joined(told)
     belief = surrogate.belief
     spectrum, vectors = np.linalg.eigh(belief.whole())
     doubt = vectors * spectrum.clip(min=0) ** 0.5
@@ -79,7 +78,8 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, returns: Results | None
         doubt * (distrust * (1 - distrust)) ** 0.5,
     )
     corrected = replace(corrected, noise=noise + distrust * float(corrected.belief.noises[0]))
-    return corrected.plus(np.zeros(size), (1 - distrust) * belief.whole())
+    left = (1 - distrust) * belief.whole() + distrust * unseen * np.eye(size)
+    return corrected.plus(np.zeros(size), left)
 
 
 def under_plan(

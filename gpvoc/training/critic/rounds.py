@@ -23,6 +23,9 @@ class Results(NamedTuple):
     actions: Ints
     rounds: Ints
 
+    def joined(self, other: "Results") -> "Results":
+        return Results(*(np.r_[mine, theirs] for mine, theirs in zip(self, other, strict=True)))
+
 
 def _learner() -> Learner:
     """Its one hyperparameter is the variance among the actions."""
