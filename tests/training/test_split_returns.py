@@ -58,7 +58,7 @@ def test_late_noise_is_left_out_of_a_comparison():
     assert np.median(np.abs(list(map(lead, rewards)))) < np.median(np.abs(whole)) / 5
 
 
-@pytest.mark.parametrize(("rounds", "noise"), [(4, 0.01), (100, 1.0)])
+@pytest.mark.parametrize(("rounds", "noise"), [(8, 0.01), (100, 1.0)])
 def test_a_late_payoff_that_stands_out_of_the_noise_counts(rounds, noise):
     rewards = noise * np.random.default_rng(0).normal(size=(rounds, 2, 31))
     rewards[:, 1, [0, 30]] += -1, 5

@@ -11,7 +11,7 @@ from gpvoc.training.critic.rounds import Results, least_squares
 
 RETURNS_SHARE = 0.1  # the variance that is expected among actions, as a share of a return's
 MEMORY = 3.0  # the depth at which half of that is left
-SIGNIFICANCE = 0.995  # at which the lines overrule that expectation
+SIGNIFICANCE = 0.9999  # to overrule that expectation; strict, since rewards have heavy tails
 
 
 class SplitReturns(NamedTuple):
