@@ -170,7 +170,7 @@ class Ground:
             old = Stop(actions, sign, np.zeros(len(actions)), np.ones(len(actions)), {}, ())
         actions, sign, *_, known, draws = old
         critic, sketch = self._critic, self.sketch
-        if not (sign and sketch):
+        if not (sign and sketch and sketch.distrust < 1):
             return old
         numbers = self._numbered(sketch, actions, sign)
         row = critic.states.find(state) if critic else None
