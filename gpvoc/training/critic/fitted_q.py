@@ -149,8 +149,7 @@ class FittedQ:
     def _induce(self, regressions: list[Regression]) -> None:
         """Also how much each step of the present root's lines gave away."""
         pairs, steps = self.pairs, self._lines
-        chance, visits = pairs.chance.mean(), np.bincount(pairs.steps.state)[pairs.state]
-        missed = chance * np.mean(visits == 1) * rewards_missed(pairs, self.basis, self.regression)
+        missed = pairs.fresh * rewards_missed(pairs, self.basis, self.regression)
         affordable = np.clip(WORK // (self.basis.size * (len(self._traits) + 16)), *STAGES)
         stages = min(self._end, int(affordable), max(4 * self._longest, 32))
         stages = 1 if missed >= DISTRUSTED[1] else stages  # the returns will replace them all
@@ -161,7 +160,8 @@ class FittedQ:
             state, action, after = steps[left == count][:, [STATE, ACTION, AFTER]].T
             regrets[left == count] = self.last.best[state] - self.last.values[state, action]
             rests[left == count] = self.last.onward[after]
-        missed = max(missed, chance * np.mean(pairs.counts == 1) * self.last.unexplained)
+        novel = np.mean(pairs.counts == 1) * pairs.chance.mean()
+        missed = max(missed, novel * self.last.unexplained)
         self.distrust = float(np.interp(missed, DISTRUSTED, (0, 1)))
         self.split = SplitReturns.of(
             steps, self._rewards, regrets, rests, self.discount, 1 - self.distrust

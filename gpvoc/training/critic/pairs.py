@@ -8,6 +8,7 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.training.critic.replay import ACTION, AFTER, DEPTH, DRAW, STATE, ReplayBuffer
 
 REPEATS = 0.6  # the chance that a pair with chance in it gives the same outcome once more
+CHANCY = 0.4  # outcomes often coincide, so with this share of pairs varying, most others may too
 LEAST_STATES = 8  # in which an action must have paid best, to pass for idling
 LEAST_ENDINGS = 3  # at the greatest depth, that show a time limit
 
@@ -71,6 +72,12 @@ class Pairs:
         """The share of known states' actions that is untried, times that of pairs tried once."""
         offered = np.count_nonzero(self.states.open == 0, axis=1)[self.states.menu].sum()
         return float(max(1 - len(self.state) / offered, 0) * np.mean(self.counts == 1))
+
+    @property
+    def fresh(self) -> float:
+        """The share of pairs whose state was met only once, as far as chance keeps it so."""
+        once = np.bincount(self.steps.state)[self.state] == 1
+        return float(once.mean() * min(self.chance.mean() / CHANCY, 1))
 
     @property
     def idle(self) -> bool:
