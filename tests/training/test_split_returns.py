@@ -26,7 +26,7 @@ def split(rewards):
 
 def lead(rewards):
     """Of the second action over the first."""
-    return np.diff(split(rewards).shrunk()[0].reshape(-1, 2).mean(axis=0))[0]
+    return np.diff(split(rewards).shrunk(1000)[0].reshape(-1, 2).mean(axis=0))[0]
 
 
 @given(seeds, st.floats(0.5, 1), st.floats(0, 1))
@@ -47,9 +47,14 @@ def test_the_parts_sum_to_the_return_with_the_trusted_regrets_given_back(seed, d
 @given(seeds, st.integers(1, 6), st.integers(1, 4), st.integers(1, 40))
 def test_shrinking_keeps_the_mean_return(seed, rounds, actions, length):
     rewards = np.random.default_rng(seed).exponential(size=(rounds, actions, length))
-    returns, doubt = split(rewards).shrunk()
+    returns, doubt = split(rewards).shrunk(1000)
     assert returns.mean() == pytest.approx(rewards.sum(axis=2).mean())
     assert 0 <= doubt < np.inf
+
+
+def test_a_horizon_that_is_short_for_so_many_rounds_counts_whole():
+    rewards = np.random.default_rng(0).normal(size=(4, 2, 16))
+    assert split(rewards).shrunk(16)[0] == pytest.approx(rewards.sum(axis=2).ravel())
 
 
 def test_late_noise_is_left_out_of_a_comparison():

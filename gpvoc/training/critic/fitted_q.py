@@ -65,7 +65,7 @@ class FittedQ:
         steps, deadline = steps_of(buffer)
         self.pairs = Pairs(steps, states_of(buffer), certain)
         self._timed, self._traits = deadline is not None, traits(buffer.actions.values)
-        self._end = deadline or dynamics.max_depth
+        self.horizon, self._end = dynamics.max_depth, deadline or dynamics.max_depth
         # Inverting a matrix for each action must stay affordable.
         self._width = int((WORK / 2 / len(self._traits)) ** (1 / 3))
         self.space = StateSpace(

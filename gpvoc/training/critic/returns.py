@@ -11,6 +11,7 @@ from gpvoc.training.critic.rounds import Results, least_squares
 
 RETURNS_SHARE = 0.1  # the variance that is expected among actions, as a share of a return's
 MEMORY = 3.0  # the depth at which half of that is left
+STEPS_A_ROUND = 5  # with a round for so many steps of the horizon, returns count whole
 SIGNIFICANCE = 0.9999  # to overrule that expectation; strict, since rewards have heavy tails
 
 
@@ -58,7 +59,7 @@ class SplitReturns(NamedTuple):
         """It is much noisier than `near`, and shows how far the critic is wrong."""
         return self.parts[:, 1:].sum(axis=1)
 
-    def shrunk(self) -> tuple[Floats, float]:
+    def shrunk(self, horizon: int) -> tuple[Floats, float]:
         """`[lines]` the returns, with each later part shrunk to its mean over all actions.
 
         A first action matters less and less along a line, while the noise stays. So this is a
@@ -68,6 +69,8 @@ class SplitReturns(NamedTuple):
         actions = np.unique(self.actions, return_inverse=True)[1]
         rounds = np.unique(self.rounds, return_inverse=True)[1]
         each, returns, doubt = len(actions) / (actions.max() + 1), self.near.copy(), 0.0
+        if each * STEPS_A_ROUND >= horizon:
+            return returns + self.far, doubt
         for band, part in enumerate(self.parts.T[1:], 1):
             centred, total = part - part.mean(), float(part.var())
             returns += part.mean()

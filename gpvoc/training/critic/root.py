@@ -65,7 +65,7 @@ def of_critic(critic: FittedQ, root: int, actions: Ints, told: Results | None) -
     distrust = max(critic.distrust, len(told.values) / count)
     if not distrust and count < CHECKING_ROUNDS * size:
         return surrogate
-    returns, unseen = split.shrunk()
+    returns, unseen = split.shrunk(critic.horizon)
     whole = Results(returns, choice_of[split.actions], split.rounds).joined(told)
     belief = surrogate.belief
     spectrum, vectors = np.linalg.eigh(belief.whole())
