@@ -115,9 +115,10 @@ def spiel_episode(options: Options, seed: int) -> Rows:
 
 
 # Each world's kind of episode, its options, its seeds, and UCT's rollouts for as many calls.
+# The default gets fewer seeds where its episodes are dear.
 WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
     "pig(winscore=30)": (spiel_episode, {"budget": 16, "moves": 1000, "rival": 32}, 100, 46),
-    "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0}, 6, 34),
+    "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0, "seeds": 10}, 50, 34),
     "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 9),
     "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 14),
 }
@@ -128,7 +129,7 @@ def episodes(study: Study) -> None:
     for name, (play, options, seeds, uct_budget) in WORLDS.items():
         common = options | {"env": name} | ({"moves": 3} if study.quick else {})
         rivals = {
-            "uct": common | {"policy": "uct", "budget": uct_budget},
+            "uct": common | {"policy": "uct", "budget": uct_budget, "seeds": seeds},
             "default": common,
         }
         summaries[name] = compare(study.run(name, play, rivals, seeds), "uct", "return")
