@@ -31,19 +31,22 @@ def lamps(rng, count, law=chances, rewards=lambda state, after: 0.0 * state):
 @given(seeds)
 def test_without_its_penalty_and_shrinkage_a_tree_is_scikit_learns(seed):
     rng = np.random.default_rng(seed)
-    answers, targets, weights = rng.random((60, 4)) < 0.4, rng.normal(size=60), 1 + rng.random(60)
-    question, child, value = trees._grow(answers.view(np.uint8), targets, 1e9 * weights, 0.0)
-    found = trees.Tree(question, child, value)(answers, np.zeros((1, 0), bool))[0]
-    oracle = DecisionTreeRegressor().fit(answers, targets, sample_weight=weights)
+    answers, targets, weights = rng.random((40, 4)) < 0.4, rng.normal(size=60), 1 + rng.random(60)
+    rows, moments = rng.integers(40, size=60), np.zeros((40, 3))
+    trees._pool(moments, rows, targets, 1e6 * weights)
+    question, child, value = trees._grow(answers.view(np.uint8), moments, 0.0)
+    found = trees.Tree(question, child, value)(answers[rows], np.zeros((1, 0), bool))[0]
+    oracle = DecisionTreeRegressor().fit(answers[rows], targets, sample_weight=weights)
     assert question[0] == oracle.tree_.feature[0]
-    assert found == pytest.approx(oracle.predict(answers), abs=1e-4)
+    assert found == pytest.approx(oracle.predict(answers[rows]), abs=1e-4)
 
 
 def test_a_tree_asks_only_what_matters():
     rng = np.random.default_rng(0)
     answers = rng.random((500, 30)) < 0.5
     targets = 2.0 * (answers[:, 3] & answers[:, 17]) + rng.normal(size=500)
-    assert set(trees.Tree.grown(answers, targets, np.ones(500)).question) == {-1, 3, 17}
+    tree = trees.Tree.grown(answers, np.arange(500), targets, np.ones(500))
+    assert set(tree.question) == {-1, 3, 17}
 
 
 def test_a_switch_makes_one_question_and_an_amount_several():

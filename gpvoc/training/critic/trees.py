@@ -23,10 +23,11 @@ class Tree(NamedTuple):
     value: Floats
 
     @classmethod
-    def grown(cls, answers: Mask, targets: Floats, weights: Floats) -> "Tree":
-        """Breadth first, from `[n, questions]` answers."""
+    def grown(cls, answers: Mask, rows: Ints, targets: Floats, weights: Floats) -> "Tree":
+        """Breadth first. Each of `[n]` samples has one of the `[rows, questions]` answers."""
         penalty = PENALTY * np.log(2 + answers.shape[1])
-        return cls(*_grow(answers.view(np.uint8), targets, weights, penalty))
+        _pool(moments := np.zeros((len(answers), 3)), rows, targets, weights)
+        return cls(*_grow(answers.view(np.uint8), moments, penalty))
 
     def __call__(self, first: Mask, rest: Mask) -> Floats:
         """`[len(rest), len(first)]`: for the `first` answers joined with each row of the `rest`."""
@@ -40,15 +41,21 @@ def thresholded(x: Floats) -> Mask:
     return np.ascontiguousarray(above[:, np.diff(above.sum(axis=0), axis=0, prepend=0) != 0])
 
 
+@in_place
+def _pool(moments: Floats, rows: Ints, targets: Floats, weights: Floats) -> None:
+    for i, row in enumerate(rows):
+        moments[row, 0] += weights[i]
+        moments[row, 1] += weights[i] * targets[i]
+        moments[row, 2] += weights[i] * targets[i] ** 2
+
+
 @compiled
-def _grow(
-    answers: Mask, targets: Floats, weights: Floats, penalty: float
-) -> tuple[Ints, Ints, Floats]:
+def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, Floats]:
     question, child = np.full(MOST_NODES, -1), np.full(MOST_NODES, -1)
-    starts, ends = np.full(MOST_NODES, 0), np.full(MOST_NODES, len(targets))
-    value, rows = np.zeros(MOST_NODES), np.arange(len(targets))
+    starts, ends = np.full(MOST_NODES, 0), np.full(MOST_NODES, len(answers))
+    value, rows = np.zeros(MOST_NODES), np.arange(len(answers))
     sums = np.zeros((MOST_NODES, 2, answers.shape[1] + 2))
-    _add_up(sums[0], rows, answers, targets, weights)
+    _add_up(sums[0], rows, answers, moments)
     value[0], rounding = sums[0, 1, -1] / sums[0, 0, -1], 1e-9 * sums[0, 1, -2]
     node, no = 0, 1
     while node < no < MOST_NODES:
@@ -58,7 +65,7 @@ def _grow(
             middle = start + _partition(rows[start:end], answers, question[node])
             starts[no], ends[no], starts[yes], ends[yes] = start, middle, middle, end
             small, large = (no, yes) if 2 * middle < start + end else (yes, no)
-            _add_up(sums[small], rows[starts[small] : ends[small]], answers, targets, weights)
+            _add_up(sums[small], rows[starts[small] : ends[small]], answers, moments)
             for i in range(2):  # the larger child has what is left
                 for q in range(sums.shape[2]):
                     sums[large, i, q] = sums[node, i, q] - sums[small, i, q]
@@ -71,20 +78,20 @@ def _grow(
 
 
 @in_place
-def _add_up(sums: Floats, rows: Ints, answers: Mask, targets: Floats, weights: Floats) -> None:
+def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
     """The weight and the weighted target of each question's "yes", and last those of all rows.
 
     The targets' squares are in the last place but one.
     """
     counts, totals = sums[0], sums[1]
     for row in rows:
-        weight, weighted, yes = weights[row], weights[row] * targets[row], answers[row]
+        weight, weighted, yes = moments[row, 0], moments[row, 1], answers[row]
         for q in range(len(yes)):
             counts[q] += weight * yes[q]
             totals[q] += weighted * yes[q]
         counts[-1] += weight
         totals[-1] += weighted
-        totals[-2] += weighted * targets[row]
+        totals[-2] += moments[row, 2]
 
 
 @in_place
