@@ -84,3 +84,16 @@ def test_idling_looks_best_until_something_shows_that_states_matter(change, idle
     signs[10], worth[10] = change not in ("ending", "time limit"), change == "worth"
     steps = Steps(state, action, state + action, rewards, state, last & (change == "time limit"))
     assert Pairs(steps, States(signs, worth, np.zeros(11, int), np.zeros((1, 2)))).idle == idle
+
+
+def test_the_chance_that_steps_share_is_the_posterior_mean_of_a_random_effect():
+    rng = np.random.default_rng(0)
+    draws = rng.integers(40, size=100)
+    residuals = 5 + rng.normal(size=40)[draws] + rng.normal(size=100)
+    same, sizes = draws[:, None] == draws, np.bincount(draws)
+    centred, alone = residuals - residuals.mean(), sizes[draws] == 1
+    covariance = np.outer(centred, centred)[same & ~np.eye(100, dtype=bool)].mean()
+    noise = np.mean(centred[~alone] ** 2) - covariance
+    oracle = covariance * same @ np.linalg.solve(covariance * same + noise * np.eye(100), centred)
+    assert induction._common_chance(residuals, draws, sizes) == pytest.approx(oracle * ~alone)
+    assert not induction._common_chance(residuals, np.arange(100), np.ones(100, int)).any()

@@ -69,6 +69,7 @@ def induce(
     values = np.empty((len(basis), states.open.shape[1]))
     onward, (doubts, lost), fitted = states.worth, np.zeros((2, len(basis))), None
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
+    draw_sizes, chance = np.bincount(steps.draw), pairs.chance[pairs.of_step]
     mixing = MIXING * pairs.unexplored
     interactions: Floats | float = 0.0
     for stage in range(stages):
@@ -79,7 +80,7 @@ def induce(
         prior += interactions
         samples = raw = steps.reward + discount * onward[steps.after] - luck
         if fitted is not None:
-            samples = raw - _common_chance(fitted, steps.draw) * pairs.chance[pairs.of_step]
+            samples = raw - _common_chance(fitted, steps.draw, draw_sizes) * chance
         targets = pairs.mean(samples)
         weights = regression(targets - prior.take(pairs.cell))
         np.matmul(basis, weights.T, out=values)
@@ -167,15 +168,19 @@ def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Float
     return pairs.first, pairs.action, states.signs if signs is None else signs, *states[2:]
 
 
-def _common_chance(residuals: Floats, draws: Ints) -> Floats:
+@compiled
+def _common_chance(residuals: Floats, draws: Ints, sizes: Ints) -> Floats:
     """The part of each step's residual that it shares with the others of its draw."""
-    centred = residuals - residuals.mean()
-    sizes, sums, squares = (np.bincount(draws, w) for w in (None, centred, centred**2))
-    if not (variance := float(squares[sizes > 1].sum() / (sizes[sizes > 1].sum() or 1))):
-        return np.zeros(len(draws))
-    covariance = (sums @ sums - squares.sum()) / (sizes @ (sizes - 1))
-    shared = min(max(covariance / variance, 0), MOST_SHARED)
-    return (sums * (sizes > 1) * shared / (1 - shared + shared * sizes))[draws]
+    mean, sums, squares, count = residuals.mean(), np.zeros(len(sizes)), 0.0, 0
+    for step, draw in enumerate(draws):
+        if sizes[draw] > 1:
+            sums[draw] += residuals[step] - mean
+            squares, count = squares + (residuals[step] - mean) ** 2, count + 1
+    if squares:
+        covariance = ((sums**2).sum() - squares) / (sizes * (sizes - 1)).sum()
+        shared = min(max(covariance * count / squares, 0.0), MOST_SHARED)
+        sums *= shared / (1 - shared + shared * sizes)
+    return sums[draws]
 
 
 @compiled
