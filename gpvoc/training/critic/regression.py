@@ -4,6 +4,7 @@ Only the targets change from stage to stage of a backward induction, so all else
 """
 
 import numpy as np
+import torch
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
@@ -33,7 +34,7 @@ class Regression:
         rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
         grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
         self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / kernel.own
-        self._own = np.linalg.inv(grams + self._own_ridge * identity)
+        self._own = _inverse(grams + self._own_ridge * identity)
         left = self._own_ridge * (identity - self._own_ridge * self._own)
         across = np.tensordot(self._traits, left[:, :narrow], (0, 0)).reshape(k * narrow, width)
         scaled = self._traits[:, :, None] * left[:, None, :narrow, :narrow].reshape(actions, 1, -1)
@@ -65,6 +66,11 @@ class Regression:
     def own_variances(self, state: int) -> Floats:
         """`[actions]` likewise, of each action's own term."""
         return self._own @ self._basis[state] @ self._basis[state]
+
+
+def _inverse(positive: Floats) -> Floats:
+    """Of symmetric matrices, in under half of `np.linalg.inv`'s time."""
+    return torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(positive))).mT.numpy()
 
 
 @in_place
