@@ -1,6 +1,7 @@
 """Walks from the root that pay for a step only where another sample is worth it."""
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,8 @@ class Walker:
         rate = CALL_RATE * known.worth * self.drew if known else 1
         if known and (draw in known.samples or self.rng.random() >= rate):
             if draw not in known.samples:
-                draw = list(known.samples)[int(self.rng.random() * len(known.samples))]
+                skipped = int(self.rng.random() * len(known.samples))
+                draw = next(islice(known.samples, skipped, None))
             return Sample(state, action, *known.samples[draw], depth, draw, paid=False)
         if self.left <= 0:
             return None

@@ -24,6 +24,7 @@ class StateKernel(Kernel):
         width: The number of basis functions.
     """
 
+    @torch.no_grad()
     def __init__(self, space: StateSpace, smooth: Kernel | None, points: int) -> None:
         super().__init__()
         self._space, self.smooth, self.variance = space, smooth, 1.0
@@ -33,7 +34,7 @@ class StateKernel(Kernel):
         if smooth is None:
             return
         self.inducing_points = torch.from_numpy(space.inducing_points(points))
-        among = smooth(self.inducing_points).to_dense().detach()
+        among = smooth(self.inducing_points).to_dense()
         self.variance = float(among.diagonal().mean()) or 1.0
         values, vectors = torch.linalg.eigh(among / self.variance)
         kept = values > LEAST_EIGENVALUE
