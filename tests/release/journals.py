@@ -11,6 +11,7 @@ from gpytorch.kernels import RQKernel
 
 import gpvoc
 from experiments.control import LinearQuadratic
+from experiments.layered import Layered
 from experiments.simulators import Inventory
 
 
@@ -46,10 +47,65 @@ def bandit_tree():
     return gpvoc.envs.BanditTree(4), (0, 0)
 
 
+def blend_scores(design):
+    return {"strength": design["a"] * design["b"], "cost": design["a"] + 2 * design["b"]}
+
+
+def outcomes():
+    choices = {"a": gpvoc.Interval(0, 1), "b": range(20)}
+    goals = {"strength": "max", "cost": "min, <=30"}
+    return gpvoc.envs.ChoiceTree(choices, blend_scores, outcomes=goals), ()
+
+
+def mixture_score(design):
+    return np.exp(4 * design["a"] * design["b"] - 5 * design["c"])
+
+
+def constraints():
+    choices = {name: gpvoc.Interval(0, 1) for name in "abc"}
+    tree = gpvoc.envs.ChoiceTree(choices, mixture_score, constraints=["a + b + c = 1"])
+    return tree, ()
+
+
+class Corridor(gpvoc.MDP):
+    """Only the far end pays, and there is no chance, so the answer is a plan."""
+
+    horizon = 30
+
+    def actions(self, cell):
+        return (-1, 0, 1) if cell < 8 else ()
+
+    def step(self, cell, action, rng):
+        return cell + action, -1.0
+
+    def features(self, cell):
+        return [cell]
+
+
+def plan():
+    return Corridor(), 0
+
+
+def evaluator():
+    return Layered(40, 4, 6, 0.5, 2, 0), (0, 0)
+
+
+def planner_for(name, problem, policy=None):
+    """The evaluator's journal was written under a value network."""
+    if name == "evaluator":
+        return gpvoc.Planner(problem, policy, rollout=lambda state, _: problem.estimates[state])
+    return gpvoc.Planner(problem, policy)
+
+
 PROBLEMS = {
     make.__name__: make
-    for make in (designs, cartpole, connect_four, inventory, control, bandit_tree)
+    for make in (
+        *(designs, cartpole, connect_four, inventory, control, bandit_tree),
+        *(outcomes, constraints, plan, evaluator),
+    )
 }
+# For each kind of prior that only a search learns, the problem that it is learnt on.
+LEARNT = {"warped": "constraints", "steps": "inventory", "evaluations": "evaluator"}
 TOLD, PENDING, FAILED = 24, 2, 1
 KERNELS = {"default": None, "rq": RQKernel(ard_num_dims=6)}
 
@@ -68,10 +124,16 @@ def predictions(prior):
     return np.array([part.tolist() for part in prior.predict(x[:160], y[:160], x[150::2])])
 
 
+def predictions_of_learnt(prior):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((12, prior.num_features or 1)), rng.normal(size=8)
+    return np.array([part.tolist() for part in prior.predict(x[:8], y, x[8:])])
+
+
 if __name__ == "__main__":
     for name, make in PROBLEMS.items():
         problem, root = make()
-        planner = gpvoc.Planner(problem)
+        planner = planner_for(name, problem)
         with planner.search(root, journal=f"{sys.argv[1]}-{name}.jsonl") as search:
             planner.plan(search, TOLD)
             search.fail(search.ask(PENDING + FAILED)[0])
@@ -79,3 +141,10 @@ if __name__ == "__main__":
         prior = gpvoc.fit_prior(*measurements(), kernel=kernel)
         prior.save(f"{sys.argv[1]}-{name}.prior")
         Path(f"{sys.argv[1]}-{name}.predicted").write_text(json.dumps(predictions(prior).tolist()))
+    for kind, name in LEARNT.items():
+        problem, root = PROBLEMS[name]()
+        planner = planner_for(name, problem)
+        planner.plan(search := planner.search(root), TOLD)
+        search.prior.save(f"{sys.argv[1]}-{kind}.learnt")
+        predicted = predictions_of_learnt(search.prior).tolist()
+        Path(f"{sys.argv[1]}-{kind}.predicted").write_text(json.dumps(predicted))
