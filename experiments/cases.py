@@ -92,6 +92,12 @@ def pegs(options: Options, seed: int) -> Rows:
     return regret_of(peg_solitaire.episode, options, seed)
 
 
+def large_pegs(options: Options, seed: int) -> Rows:
+    """A whole game on a board that is too large to prove. The loss is the pegs left."""
+    board = gpvoc.envs.PegSolitaire(size=options["size"], pegs=options["pegs"], seed=seed)
+    return [{"loss": peg_solitaire.play(board, options, options["budget"], seed)[0]}]
+
+
 def connect_four(options: Options, seed: int) -> Rows:
     return regret_of(games.against_bot, options, seed)
 
@@ -134,6 +140,7 @@ def all_cases(folder: str | None) -> dict[str, Case]:
         "connect-four": Case("game", connect_four, {"bot_c": 1.4}, 100),
         "layered-game": Case("game", layered, {"layers": 10, "players": 2, "budget": 64}, 300),
         "pegs": Case("exact", pegs, {"budgets": [8]}, 400),
+        "pegs-large": Case("exact", large_pegs, {"size": 6, "pegs": 24, "budget": 32}, 200),
         "layered-puzzle": Case("exact", layered, {"layers": 10, "players": 1, "budget": 64}, 200),
     }
     for name in (*datasets.SMALL, *datasets.LARGE, *datasets.FURTHER) if folder else ():

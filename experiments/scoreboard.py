@@ -19,7 +19,7 @@ from experiments.figures import plot_reliability
 from experiments.runner import Episode, Options, Rows, Study, compare, use_one_thread
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "4771a19"
+RELEASE = "e38a0e2"
 HIGH_CLAIM = 0.8
 
 
