@@ -58,7 +58,7 @@ def outcomes():
 
 
 def mixture_score(design):
-    return np.exp(4 * design["a"] * design["b"] - 5 * design["c"])
+    return -np.exp(9 * design["c"] - 4 * design["a"] * design["b"])
 
 
 def constraints():
