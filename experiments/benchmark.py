@@ -18,9 +18,11 @@ import pandas as pd
 from gpytorch.kernels import RBFKernel
 
 import gpvoc
-from experiments import bandit_tree, methods, peers
-from experiments.runner import Study, use_one_thread
-from experiments.simulators import SIMULATORS, Simulator
+from experiments import bandit_tree
+from experiments.peers import planners as peers
+from experiments.problems.simulators import SIMULATORS, Simulator
+from experiments.support import methods
+from experiments.support.runner import Study, use_one_thread
 
 REPEATS, STEPS = 15, 1000
 UCT_EXPLORATION = 3.0  # about the best constant from 128 to 4,096 rollouts

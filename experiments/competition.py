@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from experiments import methods
-from experiments.ablations import ABLATED, without
-from experiments.runner import Options, Rows, Study
+from experiments.support import methods
+from experiments.support.ablations import ABLATED, without
+from experiments.support.runner import Options, Rows, Study
 
 ROLLOUTS, AHEAD, MOVES, EPISODES = 32, 15, 40, 12
 METHODS: dict[str, Options] = {

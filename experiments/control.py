@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 import gpvoc
-from experiments import methods
-from experiments.runner import Options, Rows, Study, compare
 from experiments.stepping import gym_episode
+from experiments.support import methods
+from experiments.support.runner import Options, Rows, Study, compare
 
 STARTS, BUDGET, EPISODES = 100, 200, 6
 PENDULUM: Options = {"env": "Pendulum-v1", "horizon": 25, "moves": 100, "budget": 48}

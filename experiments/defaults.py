@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from experiments import bandit_tree, games, methods, peg_solitaire, toy_text
-from experiments.runner import Options, Study, compare, compare_by_budget
+from experiments import bandit_tree, peg_solitaire
+from experiments.problems import games, toy_text
+from experiments.support import methods
+from experiments.support.runner import Options, Study, compare, compare_by_budget
 
 AT_128: Options = {"budgets": [128]}
 

@@ -10,10 +10,11 @@ import pandas as pd
 from typer.testing import CliRunner
 
 import gpvoc
-from experiments import datasets, optimisers
 from experiments.measured_data import episode
-from experiments.runner import Episode, Options, Rows, Study
-from experiments.tasks import Bench
+from experiments.peers import optimisers
+from experiments.problems import datasets
+from experiments.problems.tasks import Bench
+from experiments.support.runner import Episode, Options, Rows, Study
 from gpvoc.cli import app
 
 SEEDS, ROUNDS, BATCH = 20, 5, 10

@@ -11,9 +11,11 @@ import pandas as pd
 from scipy.stats import norm
 
 import gpvoc
-from experiments import datasets, functions, methods, optimisers
-from experiments.runner import Options, Rows, Study, compare
-from experiments.tasks import Bench, Task
+from experiments.peers import optimisers
+from experiments.problems import datasets, functions
+from experiments.problems.tasks import Bench, Task
+from experiments.support import methods
+from experiments.support.runner import Options, Rows, Study, compare
 
 SEEDS, UCT_SEEDS, TUNING_SEEDS = 60, 200, 100
 GP_SEEDS, GP_RANK_SEEDS = 12, 30  # GPSampler is slow, but ranks are too noisy for the fewer

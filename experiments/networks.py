@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 import gpvoc
-from experiments import connect_four
-from experiments.layered import Layered, gumbel
-from experiments.runner import Options, Rows, Study
+from experiments.problems import connect_four
+from experiments.problems.layered import Layered, gumbel
+from experiments.support.runner import Options, Rows, Study
 
 GRAPHS = {"400×8×10": (400, 8, 10, 0.5), "300×14×6": (300, 14, 6, 0.35)}
 BUDGETS, INSTANCES, ROOTS, GAMES = (16, 32, 128), 6, 25, 200

@@ -21,10 +21,11 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpvoc
-from experiments import datasets, optimisers, trade_offs
-from experiments.runner import Options, Rows, Study, compare
-from experiments.tasks import Bench, Design
-from experiments.trade_offs import TradeOff
+from experiments.peers import optimisers
+from experiments.problems import datasets, trade_offs
+from experiments.problems.tasks import Bench, Design
+from experiments.problems.trade_offs import TradeOff
+from experiments.support.runner import Options, Rows, Study, compare
 
 BUDGET, SEEDS, GP_SEEDS, BOTORCH_SEEDS = 50, 40, 14, 4
 BOTORCH_START, RESTARTS, RAW_SAMPLES = 10, 8, 256

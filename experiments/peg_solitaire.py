@@ -6,9 +6,9 @@ import torch
 from gpytorch.means import LinearMean
 
 import gpvoc
-from experiments import methods
-from experiments.figures import plot_curves
-from experiments.runner import Options, Rows, Study, compare_by_budget
+from experiments.support import methods
+from experiments.support.figures import plot_curves
+from experiments.support.runner import Options, Rows, Study, compare_by_budget
 
 BUDGETS = (8, 16, 32, 64, 128)
 DEPTH, BOARDS, TUNING_BOARDS, TUNING_BUDGET = 2, 300, 100, 32

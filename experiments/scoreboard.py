@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.cases import Case, all_cases
-from experiments.figures import plot_reliability
-from experiments.runner import Episode, Options, Rows, Study, compare, use_one_thread
+from experiments.support.cases import Case, all_cases
+from experiments.support.figures import plot_reliability
+from experiments.support.runner import Episode, Options, Rows, Study, compare, use_one_thread
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "e38a0e2"

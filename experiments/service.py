@@ -15,7 +15,7 @@ import pandas as pd
 
 import gpvoc
 from experiments import bandit_tree
-from experiments.runner import Options, Rows, Study, compare_by_budget
+from experiments.support.runner import Options, Rows, Study, compare_by_budget
 
 TREES = 500
 BUDGETS = (0, 4, 8, 16, 24, 32, 48, 64, 96, 128, 192)

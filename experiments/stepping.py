@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 import gpvoc
-from experiments import methods
-from experiments.ablations import ABLATED, without
-from experiments.runner import Options, Rows, Study, compare, compare_by_budget
-from experiments.simulators import SIMULATORS, Blinded
+from experiments.problems.simulators import SIMULATORS, Blinded
+from experiments.support import methods
+from experiments.support.ablations import ABLATED, without
+from experiments.support.runner import Options, Rows, Study, compare, compare_by_budget
 
 BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
 # Features of noise: how many, and whether states never repeat either.

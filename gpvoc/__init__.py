@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gpvoc import adapters, envs, view
+    from gpvoc.core.voc.acquisition import DiscreteKnowledgeGradient
+    from gpvoc.core.voc.knowledge_gradient import knowledge_gradient
+    from gpvoc.core.voc.ross import ross_bound
     from gpvoc.errors import (
         DataError,
         GpvocError,
@@ -21,9 +24,6 @@ if TYPE_CHECKING:
     from gpvoc.search.decision import Decision
     from gpvoc.search.search import Search
     from gpvoc.search.trial import Trial
-    from gpvoc.voc.acquisition import DiscreteKnowledgeGradient
-    from gpvoc.voc.knowledge_gradient import knowledge_gradient
-    from gpvoc.voc.ross import ross_bound
 
 __version__ = "0.2.0"
 __all__ = [
@@ -59,9 +59,9 @@ _HOMES = {
     "Trial": "search.trial",
     "Prior": "gp.prior",
     "fit_prior": "gp.fit",
-    "knowledge_gradient": "voc.knowledge_gradient",
-    "DiscreteKnowledgeGradient": "voc.acquisition",
-    "ross_bound": "voc.ross",
+    "knowledge_gradient": "core.voc.knowledge_gradient",
+    "DiscreteKnowledgeGradient": "core.voc.acquisition",
+    "ross_bound": "core.voc.ross",
 }
 
 

@@ -14,18 +14,18 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Numbers
 from gpvoc.checks import amount, whole_number
+from gpvoc.core.frontier import DEFAULT_LOOKAHEAD, Settings
+from gpvoc.core.policies import POLICIES
 from gpvoc.errors import GpvocWarning, ProblemError
-from gpvoc.frontiers.base import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.gp.prior import Prior
-from gpvoc.policies import POLICIES
+from gpvoc.gp.priors import Priors
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
-from gpvoc.search.evaluator import BatchRollout, Evaluator, Rollout
 from gpvoc.search.loop import Limits, Loop
-from gpvoc.search.search import Search, is_of, ledger_of
+from gpvoc.search.runner import BatchRollout, Rollout, RolloutRunner
+from gpvoc.search.search import Search, is_of, log_of
 from gpvoc.search.workers import Workers
-from gpvoc.training.priors import Priors
 
 DEFAULT_BUDGET = 128
 NETWORK_BATCH = 16
@@ -147,8 +147,8 @@ class Planner:
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        playout, menus = ledger_of(search).frontier.playout, ledger_of(search).dynamics.menus
-        evaluator = Evaluator(
+        playout, menus = log_of(search).frontier.playout, log_of(search).dynamics.menus
+        evaluator = RolloutRunner(
             Dynamics(self.problem, menus), self._rollout, self._batch_rollout, playout
         )
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
@@ -167,7 +167,7 @@ class Planner:
             except BaseException as error:
                 vars(error)["search"] = search
                 if isinstance(error, KeyboardInterrupt):
-                    ledger_of(search).spare(search.pending)
+                    log_of(search).spare(search.pending)
                 raise
         decision = search.decision()
         return (

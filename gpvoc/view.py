@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpvoc.engine.confidence import root_draws
+from gpvoc.core.leaves import Leaves
+from gpvoc.core.recommendation import root_draws
+from gpvoc.core.tree.cut import Cut
+from gpvoc.core.tree.forest import COUNT
+from gpvoc.extensions.designs.outcomes.goals import Goal
 from gpvoc.files import printable
-from gpvoc.frontiers.leaves import Leaves
-from gpvoc.problem.goals import Goal
-from gpvoc.search.search import Search, ledger_of
-from gpvoc.trees.cut import Cut
-from gpvoc.trees.forest import COUNT
+from gpvoc.search.search import Search, log_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,9 +29,9 @@ def plot(search: Search) -> "Figure":
     """
     from matplotlib.figure import Figure
 
-    if len(goals := ledger_of(search).dynamics.goals) > 1:
-        return _plot_front(ledger_of(search).frontier.finalists(np.random.default_rng(0)), goals)
-    leaves = ledger_of(search).frontier.leaves()
+    if len(goals := log_of(search).dynamics.goals) > 1:
+        return _plot_front(log_of(search).frontier.finalists(np.random.default_rng(0)), goals)
+    leaves = log_of(search).frontier.leaves()
     cut, actions = leaves.cut, leaves.actions
     draws = cut.sign * root_draws(leaves, np.random.default_rng(0)).posterior
     leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
@@ -93,7 +93,7 @@ def _plot_front(leaves: Leaves, goals: Sequence[Goal]) -> "Figure":
 
 def to_dot(search: Search, max_states: int = 200) -> str:
     """The tree down to the cut, nearest states first. Leaves are boxes; points are chances."""
-    leaves = ledger_of(search).frontier.leaves()
+    leaves = log_of(search).frontier.leaves()
     cut, graph = leaves.cut, leaves.cut.graph
     places = sorted([*cut.branches, *cut.payoffs], key=lambda place: place[1])[:max_states]
     rows = cut.forest.table[cut.edges]

@@ -8,7 +8,7 @@ import torch
 from hypothesis import strategies as st
 
 import gpvoc
-from gpvoc.search.search import ledger_of
+from gpvoc.search.search import log_of
 
 seeds = st.integers(0, 2**31)
 
@@ -119,7 +119,7 @@ def moments(search):
 
 
 def frontier_of(search):
-    return ledger_of(search).frontier
+    return log_of(search).frontier
 
 
 def knowledge_of(search):

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from experiments import datasets, functions, measured_data, optimisers
-from experiments.runner import Study, compare
-from experiments.tasks import Bench
+from experiments import measured_data
+from experiments.peers import optimisers
+from experiments.problems import datasets, functions
+from experiments.problems.tasks import Bench
+from experiments.support.runner import Study, compare
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 

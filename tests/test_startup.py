@@ -8,7 +8,7 @@ import pytest
 from gpvoc import arrays
 
 PROGRAM = """
-from gpvoc.voc.normal import cdf
+from gpvoc.core.voc.normal import cdf
 {trouble}
 print(cdf(0.0))
 """

@@ -6,8 +6,8 @@ import numpy as np
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from gpvoc.problem.goals import MAX_BOUNDS, Goal, Outcomes, goals_of
-from gpvoc.search.evaluator import LARGEST
+from gpvoc.extensions.designs.outcomes.goals import MAX_BOUNDS, Goal, Outcomes, goals_of
+from gpvoc.search.runner import LARGEST
 
 NEIGHBOURS = 5  # complete trials, whose curves a pruned one is taken to follow
 

@@ -16,10 +16,10 @@ from gpvoc.adapters.optuna_results import StudyResults
 from gpvoc.adapters.optuna_space import StudySpace
 from gpvoc.checks import whole_number
 from gpvoc.envs.choice_tree import tree_of
+from gpvoc.extensions.designs.outcomes.goals import MAX_OBJECTIVES
+from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.planner import Planner
-from gpvoc.problem.choices import Made
-from gpvoc.problem.goals import MAX_OBJECTIVES
-from gpvoc.search.search import Search, ledger_of
+from gpvoc.search.search import Search, log_of
 
 PROPOSAL, LONGEST_ATTRIBUTE = "gpvoc:proposal", 1000  # databases hold 2,048 characters, escaped
 
@@ -90,7 +90,7 @@ class OptunaSampler(BaseSampler):
         with self._lock:
             others = [t for t in _trials(study) if t.number != trial.number]
             space = StudySpace(search_space, others)
-            ledger = ledger_of(self._search_of(study, space, others))
+            ledger = log_of(self._search_of(study, space, others))
             paths = [_path(space, t) for t in others if t.state == TrialState.RUNNING]
             held = [ledger.hold(path) for path in paths if path is not None]
             # Workers that were given one seed still have different trials.
@@ -133,7 +133,7 @@ class OptunaSampler(BaseSampler):
                 if (path := _path(space, trial)) is None:
                     continue
                 if (result := results.of(trial)) is None:
-                    search.fail(ledger_of(search).hold(path))
+                    search.fail(log_of(search).hold(path))
                 else:
                     search.add(path, result)
         return search
@@ -152,7 +152,7 @@ def _announce(study: Study, trial: FrozenTrial, params: dict[str, Any]) -> None:
         study._storage.set_trial_system_attr(trial._trial_id, f"{PROPOSAL}:{part}", piece)
 
 
-def _path(space: StudySpace, trial: FrozenTrial) -> Made | None:
+def _path(space: StudySpace, trial: FrozenTrial) -> DesignPath | None:
     attributes, text, part = trial.system_attrs, "", 0
     while piece := attributes.get(f"{PROPOSAL}:{part}"):
         text, part = text + piece, part + 1

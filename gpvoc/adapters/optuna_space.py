@@ -7,9 +7,9 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from gpvoc.problem.choices import Made, When
-from gpvoc.problem.interval import LARGEST_INTEGER, Interval, ruler
-from gpvoc.problem.space import Space
+from gpvoc.extensions.designs.space.choices import DesignPath, When
+from gpvoc.extensions.designs.space.space import Space
+from gpvoc.problem.interval import LARGEST_INTEGER, Interval, normaliser
 
 MOST_STEPS = 2**50  # a range with more is walked in longer strides
 
@@ -36,7 +36,7 @@ class StudySpace:
         self.choices = plain | self.choices
         self.space = Space(self.choices)
 
-    def path(self, params: Mapping[str, Any]) -> Made | None:
+    def path(self, params: Mapping[str, Any]) -> DesignPath | None:
         """None if the trial has none of the parameters, or one out of range. One that it lacks gets
         a middle value."""
         design = {}
@@ -46,12 +46,12 @@ class StudySpace:
                 if design[name] is None:
                     return None
             elif isinstance(options, Interval):
-                design[name] = ruler(options).at(np.full(1, 0.5))
+                design[name] = normaliser(options).at(np.full(1, 0.5))
             else:
                 design[name] = options[0]
         return self.space.path(design) if design.keys() & params.keys() else None
 
-    def params(self, path: Made) -> dict[str, Any]:
+    def params(self, path: DesignPath) -> dict[str, Any]:
         return {
             name: _value(self._distributions[name], o)
             for name, o in self.space.design(path).items()

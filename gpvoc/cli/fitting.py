@@ -9,8 +9,8 @@ import numpy as np
 from rich.console import Console
 
 from gpvoc.errors import DataError
+from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.gp.fit import fit_prior
-from gpvoc.problem.encoding import Encoding
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.table import Table
 

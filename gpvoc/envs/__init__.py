@@ -3,6 +3,6 @@
 from gpvoc.envs.bandit_tree import BanditTree
 from gpvoc.envs.choice_tree import ChoiceTree
 from gpvoc.envs.peg_solitaire import PegSolitaire
-from gpvoc.problem.choices import When
+from gpvoc.extensions.designs.space.choices import When
 
 __all__ = ["BanditTree", "ChoiceTree", "PegSolitaire", "When"]

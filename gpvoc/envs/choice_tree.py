@@ -9,12 +9,12 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
-from gpvoc.problem.choices import Design, Made
-from gpvoc.problem.encoding import Encoding
-from gpvoc.problem.goals import goals_of
+from gpvoc.extensions.designs.outcomes.goals import goals_of
+from gpvoc.extensions.designs.space.choices import Design, DesignPath
+from gpvoc.extensions.designs.space.encoding import Encoding
+from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space, space_of
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
-from gpvoc.problem.space import Forbidden, ListedSpace, Space, space_of
 from gpvoc.tables.table import Format, Table, read_table
 
 
@@ -37,7 +37,7 @@ class ChoiceTree(MDP):
             aim at such as `"=7"`. `decision.front` then has the best trade-offs.
     """
 
-    root: Made = ()
+    root: DesignPath = ()
 
     def __init__(
         self,
@@ -85,23 +85,23 @@ class ChoiceTree(MDP):
         """A path's options by name. A choice that does not apply is absent from both."""
         return self._space.design(path)
 
-    def path(self, design: Mapping[str, Any]) -> Made:
+    def path(self, design: Mapping[str, Any]) -> DesignPath:
         """The inverse of `design`. Values for choices that do not apply are passed over."""
         return self._space.path(design)
 
-    def actions(self, state: Made) -> Actions:
+    def actions(self, state: DesignPath) -> Actions:
         return self._space.open_options(state)
 
-    def transitions(self, state: Made, action: Hashable) -> list[Transition]:
+    def transitions(self, state: DesignPath, action: Hashable) -> list[Transition]:
         return [(1.0, (*state, action), 0.0)]
 
-    def payoff(self, state: Made, rng: np.random.Generator) -> float:
+    def payoff(self, state: DesignPath, rng: np.random.Generator) -> float:
         return self._score(self.design(state))
 
-    def features(self, state: Made) -> Floats:
+    def features(self, state: DesignPath) -> Floats:
         return self._encoding(self.design(state), self._space.next_choice(state) is None)
 
-    def player(self, state: Made) -> int:
+    def player(self, state: DesignPath) -> int:
         return self._player
 
     def identity(self) -> Any:
@@ -129,12 +129,12 @@ class Replay(ChoiceTree):
     """Only designs in the table are allowed, and each gives one of its `outcomes` at random."""
 
     def __init__(self, table: Table, minimise: bool) -> None:
-        self.outcomes: dict[Made, list[float]] = {}
+        self.outcomes: dict[DesignPath, list[float]] = {}
         for design, outcome in zip(table.designs, table.outcomes, strict=True):
             self.outcomes.setdefault(design, []).append(outcome)
         self._set_space(ListedSpace(table.choices(), self.outcomes), minimise, None)
 
-    def payoff(self, state: Made, rng: np.random.Generator) -> float:
+    def payoff(self, state: DesignPath, rng: np.random.Generator) -> float:
         return self.outcomes[state][rng.integers(len(self.outcomes[state]))]
 
     def identity(self) -> Any:

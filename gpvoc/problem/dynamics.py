@@ -10,9 +10,9 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
-from gpvoc.problem.interval import Interval, ruler
+from gpvoc.extensions.designs.space.space import Space, declared_space
+from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
-from gpvoc.problem.space import Space, declared_space
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
 MAX_ACTIONS = 250_000  # in one tree, and so in one state
@@ -66,7 +66,7 @@ class Dynamics:
         """For searches that list every action."""
         if isinstance(options := self.options(state), Interval):
             if self.menus:
-                return ruler(options).menu
+                return normaliser(options).menu
             raise TooLargeError(
                 f"actions({state!r}) is {options}, which this policy and depth cannot search; "
                 "leave both None, use policy='uct', or list some of its values."

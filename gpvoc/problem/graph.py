@@ -10,9 +10,9 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.line import Step
 from gpvoc.problem.mdp import Action, State, draw_outcome
-from gpvoc.problem.moves import MAX_SAMPLED_OUTCOMES, hashable, merged
+from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES, hashable, merged
+from gpvoc.problem.trajectory import Step
 
 
 class Outcome(NamedTuple):
@@ -49,7 +49,7 @@ class Graph:
     Attributes:
         states: The user's state for each number.
         actions: The user's actions in each state.
-        solitary: Whether no chance and no second player have been met.
+        puzzle_like: Whether no chance and no second player have been met.
         chance: Whether `transitions` has given several outcomes for an action.
         fetched: Outcomes that `transitions` has given it, as a measure of the work done.
     """
@@ -62,7 +62,7 @@ class Graph:
         self.states: list[State] = []
         self.actions: list[tuple[Action, ...]] = []
         self.sign = array("q")
-        self.solitary, self.chance = True, False
+        self.puzzle_like, self.chance = True, False
         self.fetched = 0
         self._numbers: dict[State, int] = {}
         self._first_action = array("q", [0])
@@ -89,7 +89,7 @@ class Graph:
         self.states.append(state)
         self.actions.append(actions)
         self.sign.append(sign)
-        self.solitary &= sign != -self.sign[0]
+        self.puzzle_like &= sign != -self.sign[0]
         self._first_action.append(self._first_action[-1] + len(actions))
         unexplored = bytes(8 * len(actions))
         self._first_outcome.frombytes(unexplored)
@@ -132,7 +132,7 @@ class Graph:
         """The choice and outcome of each step of a line, up to the first with chance in it."""
         steps = []
         for choice in choices:
-            if not self.solitary or choice >= len(self.actions[state]):
+            if not self.puzzle_like or choice >= len(self.actions[state]):
                 break
             steps.append((choice, self.outcomes(state, choice)[0]))
             state = steps[-1][1].state
@@ -185,7 +185,7 @@ class Graph:
 
     def _store(self, action: int, outcomes: list[Outcome]) -> None:
         self._outcomes[action] = outcomes
-        self.solitary &= len(outcomes) == 1
+        self.puzzle_like &= len(outcomes) == 1
         self.chance |= len(outcomes) > 1
         self._first_outcome[action] = len(self._successor)
         for probability, successor, reward, _ in outcomes:
@@ -206,7 +206,7 @@ class Graph:
             drawn.append(self.step(state, choice, self.seed + len(drawn)))
             seen.add(drawn[-1].state)
         self._outcomes[action] = _merged(drawn)
-        self.solitary &= len(seen) == 1
+        self.puzzle_like &= len(seen) == 1
 
 
 def _merged(outcomes: list[Outcome]) -> list[Outcome]:

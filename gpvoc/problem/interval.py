@@ -75,7 +75,7 @@ class Interval:
         return ProblemError(f"Interval({self.low!r}, {self.high!r}): {reason}.")
 
 
-class Ruler:
+class Normaliser:
     """Maps an interval to the unit cube and back. Arrays are `[..., size]`.
 
     Attributes:
@@ -120,4 +120,4 @@ class Ruler:
         return self.value(self.numbers(units))
 
 
-ruler = lru_cache(maxsize=256)(Ruler)
+normaliser = lru_cache(maxsize=256)(Normaliser)

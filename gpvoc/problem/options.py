@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpvoc.errors import ProblemError
-from gpvoc.problem.interval import Interval, ruler
+from gpvoc.problem.interval import Interval, normaliser
 
 Options = tuple[Hashable, ...] | Interval
 
@@ -28,7 +28,7 @@ def own_option(options: Sequence[Hashable] | Interval, value: Any, name: str) ->
     """The option that equals a value, which may come in another type, as from NumPy."""
     if isinstance(options, Interval):
         if value in options:
-            return ruler(options).value(value)
+            return normaliser(options).value(value)
     elif value in options:
         return options[options.index(value)]
     shown = (

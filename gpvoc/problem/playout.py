@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpvoc.extensions.designs.outcomes.goals import Outcomes
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.goals import Outcomes
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.line import Line, Sample, Step
 from gpvoc.problem.mdp import State
-from gpvoc.problem.moves import random_action
+from gpvoc.problem.rooted import random_action
+from gpvoc.problem.trajectory import Sample, Step, Trajectory
 
 
 class Findings(NamedTuple):
@@ -43,7 +43,7 @@ class Estimate(NamedTuple):
 
     value: float
     choices: Sequence[int] | None = None
-    steps: Line | None = None
+    steps: Trajectory | None = None
     cut: bool = False
     findings: Findings | None = None
     outcomes: Outcomes | None = None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpvoc.problem.goals import Outcomes
+from gpvoc.extensions.designs.outcomes.goals import Outcomes
 from gpvoc.problem.mdp import Action
 
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from gpvoc.errors import GpvocError, RolloutError
 from gpvoc.problem.playout import Estimate
-from gpvoc.search.evaluator import Evaluator, Results
 from gpvoc.search.failures import Failure
-from gpvoc.search.search import Search, ledger_of
+from gpvoc.search.runner import Results, RolloutRunner
+from gpvoc.search.search import Search, log_of
 from gpvoc.search.trial import Trial
 from gpvoc.search.workers import Fatal, Workers, unsendable
 
@@ -32,10 +32,10 @@ class Loop:
         self._failures = 0
         self._error: BaseException | None = None
         self._limit: str | None = None
-        self._ledger = ledger_of(search)
+        self._ledger = log_of(search)
         self._ledger.take_over(limits.budget)
 
-    def run(self, evaluator: Evaluator) -> str | None:
+    def run(self, evaluator: RolloutRunner) -> str | None:
         """Returns the limit that ended it, or None if the search ran out of trials."""
         while trials := self._next_trials():
             self._take(trials, evaluator.evaluate(trials))

@@ -10,22 +10,22 @@ import numpy as np
 import torch
 
 from gpvoc.checks import amount, whole_number
+from gpvoc.core.frontier import Frontier, Settings
+from gpvoc.core.leaves import Leaves
+from gpvoc.core.tree.cut import Leaf
+from gpvoc.core.voc import definitions
 from gpvoc.errors import GpvocWarning
-from gpvoc.frontiers.base import Frontier, Settings
-from gpvoc.frontiers.leaves import Leaves
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, Action, State
-from gpvoc.problem.moves import Moves
+from gpvoc.problem.rooted import RootedProblem
 from gpvoc.search.decision import EMPTY_FRONT, Decision
-from gpvoc.search.evaluator import checked_result
-from gpvoc.search.ledger import Ledger
+from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
-from gpvoc.trees.cut import Leaf
-from gpvoc.voc import definitions
+from gpvoc.search.trial_log import TrialLog
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
@@ -204,8 +204,8 @@ class Search:
         journal: str | os.PathLike[str] | None,
     ) -> None:
         dynamics, root = Dynamics(self.problem), self.problem.snapshot(state)
-        moves = Moves(dynamics, root, self._entropy[1])
-        ledger = Ledger(moves, self._settings, earlier, self._entropy[0], next_id)
+        moves = RootedProblem(dynamics, root, self._entropy[1])
+        ledger = TrialLog(moves, self._settings, earlier, self._entropy[0], next_id)
         if journal is not None:
             ledger.keep_journal(journal)
         self._ledger = ledger
@@ -220,7 +220,7 @@ class Search:
         return definitions.Normal(tree, belief.means, belief.covariance.numpy(), belief.noises)
 
 
-def ledger_of(search: Search) -> Ledger:
+def log_of(search: Search) -> TrialLog:
     """The way in for the loop and the views, which keeps it out of `Search`'s public names."""
     return search._ledger
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gpvoc.core.tree.cut import Leaf
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Playout
 from gpvoc.problem.seeds import generator
-from gpvoc.trees.cut import Leaf
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,8 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future
 from typing import Any, NamedTuple
 
 from gpvoc.errors import ProblemError, RolloutError
-from gpvoc.search.evaluator import Evaluator, Results
 from gpvoc.search.failures import Failure
+from gpvoc.search.runner import Results, RolloutRunner
 from gpvoc.search.trial import Trial
 
 POLL = 0.1  # seconds between looks at a cluster's size and at the clock
@@ -35,7 +35,7 @@ class Workers:
     def __init__(
         self,
         executor: Executor | None,
-        evaluator: Evaluator,
+        evaluator: RolloutRunner,
         size: int | None,
         timeout: float | None,
     ) -> None:
@@ -128,7 +128,7 @@ def unsendable(error: BaseException) -> BaseException:
     return error
 
 
-def _evaluate(evaluator: Evaluator, trials: list[Trial], _: str) -> Results:
+def _evaluate(evaluator: RolloutRunner, trials: list[Trial], _: str) -> Results:
     return evaluator.evaluate(trials)
 
 

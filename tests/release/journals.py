@@ -11,8 +11,8 @@ from gpytorch.kernels import RQKernel
 
 import gpvoc
 from experiments.control import LinearQuadratic
-from experiments.layered import Layered
-from experiments.simulators import Inventory
+from experiments.problems.layered import Layered
+from experiments.problems.simulators import Inventory
 
 
 def design_score(design):

@@ -7,7 +7,7 @@ import pytest
 
 import gpvoc
 from experiments.control import LinearQuadratic
-from experiments.simulators import Inventory
+from experiments.problems.simulators import Inventory
 from gpvoc.envs import BanditTree, ChoiceTree, PegSolitaire
 from tests.problems import Arms, after_rollouts
 

@@ -17,7 +17,7 @@ from gpvoc.adapters.gym.features import has_numbers, numbers
 from gpvoc.adapters.gym.sameness import contents
 from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import Actions
-from gpvoc.problem.moves import random_action
+from gpvoc.problem.rooted import random_action
 
 COPY_PROBES = 12  # steps over which two copies must agree
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.cli.suggesting.settings import Settings
+from gpvoc.core.frontier import Forecast
 from gpvoc.envs.choice_tree import tree_of
 from gpvoc.errors import GpvocWarning
-from gpvoc.frontiers.base import Forecast
+from gpvoc.extensions.designs.outcomes.goals import Outcomes, goals_of
+from gpvoc.extensions.designs.space.choices import DesignPath
+from gpvoc.extensions.designs.space.space import line_of
 from gpvoc.planner import Planner
-from gpvoc.problem.choices import Made
-from gpvoc.problem.goals import Outcomes, goals_of
-from gpvoc.problem.space import line_of
 from gpvoc.search.decision import Decision
-from gpvoc.search.search import ledger_of
+from gpvoc.search.search import log_of
 from gpvoc.tables.sheet import Sheet
 from gpvoc.tables.table import Table
 
@@ -36,7 +36,7 @@ class Prediction(NamedTuple):
 class Result(NamedTuple):
     """A design, and the means of its outcomes."""
 
-    design: Made
+    design: DesignPath
     outcomes: Outcomes
 
 
@@ -55,7 +55,7 @@ class Campaign:
         self.settings.space.goals = () if self.plain else self.goals
         tree = tree_of(self.settings.space, self.plain and first.sign < 0)
         self.search = search = Planner(tree, seed=seed).search(tree.root)
-        self._results: dict[Made, list[Outcomes]] = {}
+        self._results: dict[DesignPath, list[Outcomes]] = {}
         for design, status, *values in zip(
             table.designs, table.statuses, *table.results, strict=True
         ):
@@ -66,11 +66,11 @@ class Campaign:
                 search.add(path, values[0] if self.plain else outcomes)
                 self._results.setdefault(path, []).append(outcomes)
             elif status == "failed":
-                search.fail(ledger_of(search).hold(path))
+                search.fail(log_of(search).hold(path))
             elif status == "running":
-                ledger_of(search).hold(path)
+                log_of(search).hold(path)
 
-    def propose(self, n: int) -> list[Made]:
+    def propose(self, n: int) -> list[DesignPath]:
         return [self.settings.design(trial.state) for trial in self.search.ask(n)]
 
     @cached_property
@@ -93,7 +93,7 @@ class Campaign:
         obeying = {self.settings.space.obeys(path, recorded=True) for path in self._results}
         return obeying == {True, False}
 
-    def predict(self, designs: Sequence[Made]) -> dict[str, list[Prediction]]:
+    def predict(self, designs: Sequence[DesignPath]) -> dict[str, list[Prediction]]:
         """For each outcome of which two results have differed."""
         return {
             name: [
@@ -102,7 +102,7 @@ class Campaign:
             for name, f in self._forecasts(designs).items()
         }
 
-    def chances(self, designs: Sequence[Made]) -> list[float] | None:
+    def chances(self, designs: Sequence[DesignPath]) -> list[float] | None:
         """That a result meets all bounds; None if there are none, or one cannot be predicted."""
         if not (bounded := [goal for goal in self.goals if goal.bounded]):
             return None
@@ -112,7 +112,7 @@ class Campaign:
         within = [(goal.violation(forecasts[goal.name].outcomes) <= 0).mean(1) for goal in bounded]
         return np.prod(within, axis=0).tolist()
 
-    def gain(self, designs: Sequence[Made]) -> float | None:
+    def gain(self, designs: Sequence[DesignPath]) -> float | None:
         """By how much the best of some designs is expected to beat the best so far."""
         if not (self.plain and self.best):
             return None
@@ -126,7 +126,7 @@ class Campaign:
         with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
             return self.search.decision()
 
-    def _result(self, path: Made) -> Result:
+    def _result(self, path: DesignPath) -> Result:
         rows = self._results[path]
         told = {
             goal.name: [row[goal.name] for row in rows if goal.name in row] for goal in self.goals
@@ -134,7 +134,7 @@ class Campaign:
         means = {name: float(np.mean(values)) for name, values in told.items() if values}
         return Result(self.settings.design(path), means)
 
-    def _forecasts(self, designs: Sequence[Made]) -> dict[str, Forecast]:
+    def _forecasts(self, designs: Sequence[DesignPath]) -> dict[str, Forecast]:
         lines = [line_of(self.settings.path(design)) for design in designs]
-        found = ledger_of(self.search).frontier.forecast(lines, np.random.default_rng(self._seed))
+        found = log_of(self.search).frontier.forecast(lines, np.random.default_rng(self._seed))
         return {goal.name: f for goal, f in zip(self.goals, found, strict=True) if f}

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from gpvoc import view
 from gpvoc.cli.suggesting.campaign import Campaign
+from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.files import printable, replace_file
-from gpvoc.problem.choices import Made
 from gpvoc.problem.options import is_numeric
 
 PLOTTED_COLUMNS, PLOTTED_OPTIONS = 11, 24
@@ -44,7 +44,7 @@ def _progress(campaign: Campaign) -> Figure:
     return figure
 
 
-def _plot_effect(axes: Any, campaign: Campaign, best: Made, column: int) -> None:
+def _plot_effect(axes: Any, campaign: Campaign, best: DesignPath, column: int) -> None:
     """The predicted outcome as one column alone is changed in the best design."""
     name, _, options, *_ = campaign.settings.all[column]
     options = options[:: -(-len(options) // PLOTTED_OPTIONS)]

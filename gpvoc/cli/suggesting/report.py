@@ -16,9 +16,9 @@ from rich.text import Text
 from gpvoc.cli.suggesting.campaign import Campaign, Result
 from gpvoc.cli.suggesting.settings import Setting
 from gpvoc.errors import DataError
+from gpvoc.extensions.designs.outcomes.goals import Goal
+from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.files import printable
-from gpvoc.problem.choices import Made
-from gpvoc.problem.goals import Goal
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.cells import as_text
 
@@ -52,7 +52,7 @@ def suggest(
 
 
 class Report:
-    def __init__(self, campaign: Campaign, designs: list[Made]) -> None:
+    def __init__(self, campaign: Campaign, designs: list[DesignPath]) -> None:
         self._campaign, self._designs, self._sheet = campaign, designs, campaign.sheet
         self._table, layout = campaign.table, campaign.table.layout
         self._column = dict(zip(self._table.names, layout.chosen, strict=True))
@@ -138,7 +138,7 @@ class Report:
         _print_table(header, rows)
         print()
 
-    def _cells(self, design: Made) -> list[str]:
+    def _cells(self, design: DesignPath) -> list[str]:
         return list(map(self._sheet.shown, self._table.layout.chosen, design))
 
     def _outcomes(self, result: Result) -> list[str]:

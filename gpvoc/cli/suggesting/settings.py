@@ -8,13 +8,13 @@ import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.errors import DataError
-from gpvoc.problem.choices import Design, Made
-from gpvoc.problem.constraints.constraint import Constraint
-from gpvoc.problem.constraints.parser import parse, quoted
-from gpvoc.problem.constraints.variables import Variables
+from gpvoc.extensions.designs.constraints.constraint import Constraint
+from gpvoc.extensions.designs.constraints.parser import parse, quoted
+from gpvoc.extensions.designs.constraints.variables import Variables
+from gpvoc.extensions.designs.space.choices import Design, DesignPath
+from gpvoc.extensions.designs.space.space import ListedSpace, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
-from gpvoc.problem.space import ListedSpace, Space
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
 from gpvoc.tables.numbers import whole_if_all_are
 from gpvoc.tables.sheet import Sheet
@@ -92,12 +92,12 @@ class Settings:
         self.space.repeats, self.space.recording_error = False, SUM_ERROR
         self.space.spacing = 0.0 if self.listed else SPACING
 
-    def path(self, design: Made) -> Made:
+    def path(self, design: DesignPath) -> DesignPath:
         """From the sheet's order to the space's."""
         named = dict(zip(self._table.names, design, strict=True))
         return tuple(named[name] for name in sorted(named))
 
-    def design(self, path: Made) -> Made:
+    def design(self, path: DesignPath) -> DesignPath:
         named = dict(zip(sorted(self._table.names), path, strict=True))
         return tuple(_plain(named[setting.name], setting.offered) for setting in self.all)
 
@@ -145,7 +145,7 @@ class Settings:
         return Space(choices, forbidden, [*self.constraints, *limits], settable)
 
 
-def _is_among(paths: set[Made], design: Design) -> bool:
+def _is_among(paths: set[DesignPath], design: Design) -> bool:
     return tuple(design.values()) in paths
 
 

@@ -8,12 +8,12 @@ from types import CodeType
 from typing import Any
 
 from gpvoc.errors import GpvocWarning
+from gpvoc.extensions.designs.space.space import ListedSpace, Space, space_of
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
-from gpvoc.problem.space import ListedSpace, Space, space_of
-from gpvoc.search.journal.spelling import OtherProblemError
+from gpvoc.search.journal.codec import OtherProblemError
 
 OPTIONS_COUNT = ("identity", "set of root actions")  # the fields that a change of options alters
 MOST_GUESSES = 5000

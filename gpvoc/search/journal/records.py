@@ -5,16 +5,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+from gpvoc.core.frontier import Result
 from gpvoc.errors import GpvocWarning, JournalError
-from gpvoc.frontiers.base import Result
+from gpvoc.extensions.designs.outcomes.goals import Outcomes
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.goals import Outcomes
-from gpvoc.problem.line import Line
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate
+from gpvoc.problem.trajectory import Trajectory
+from gpvoc.search.journal.codec import OtherProblemError, TrajectoryCodec
 from gpvoc.search.journal.file import JournalFile, Record
 from gpvoc.search.journal.header import Header
-from gpvoc.search.journal.spelling import OtherProblemError, Speller
 
 
 class Entry(NamedTuple):
@@ -29,7 +29,7 @@ class Entry(NamedTuple):
 
     id: int
     seed: int
-    line: Line
+    line: Trajectory
     rest: list[float] | None
     value: float | Outcomes | None = None
     steps: int = 0
@@ -69,7 +69,7 @@ class Journal:
     ) -> None:
         dynamics = Dynamics(searched.problem)  # whose calls are not counted
         dynamics.unfiltered, self._goals = searched.unfiltered, searched.goals
-        self._speller = Speller(dynamics, root)
+        self._speller = TrajectoryCodec(dynamics, root)
         self._header = Header(dynamics, root, self._speller.actions_at(root))
         self._file = JournalFile(path)
         try:
@@ -81,7 +81,7 @@ class Journal:
     def close(self) -> None:
         self._file.close()
 
-    def asked(self, trial: int, seed: int, line: Line, added: bool = False) -> None:
+    def asked(self, trial: int, seed: int, line: Trajectory, added: bool = False) -> None:
         record: Record = {"ask": trial, "seed": seed, "route": self._speller.spell(line)}
         self._file.append(record | ({"added": True} if added else {}), sync=False)
 
@@ -94,7 +94,7 @@ class Journal:
     def mark(self, event: Literal["fail", "withdraw", "attempt", "spare"], trial: int) -> None:
         self._file.append({event: trial}, sync=True)
 
-    def found(self, line: Line) -> None:
+    def found(self, line: Trajectory) -> None:
         """Keep a puzzle's best line, which proves more than its return says."""
         self._file.append({"line": self._speller.spell(line)}, sync=True)
 
@@ -151,7 +151,7 @@ class Journal:
             held = f"the outcomes {list(value)}" if isinstance(value, dict) else "plain numbers"
             raise self._other_problem(f"its results are {held}")
 
-    def _check_design(self, line: Line) -> None:
+    def _check_design(self, line: Trajectory) -> None:
         """Version 1 also has unfinished designs, from which a playout went on."""
         space, end = self._header.space, line[-1].state
         if space and not (
@@ -159,7 +159,7 @@ class Journal:
         ):
             raise OtherProblemError(f"{space.design(end)} is forbidden or unfinished")
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[Trajectory]:
         return [self._retrace(r["line"])[0] for r in self._file.records if "line" in r]
 
     def _adopt(self, header: Record) -> str:
@@ -174,7 +174,7 @@ class Journal:
             raise self._other_problem(str(reason)) from None
         return theirs["origin"]
 
-    def _retrace(self, steps: list[list[object]]) -> tuple[Line, list[float] | None]:
+    def _retrace(self, steps: list[list[object]]) -> tuple[Trajectory, list[float] | None]:
         try:
             return self._speller.retrace(steps)
         except OtherProblemError as reason:

@@ -1,0 +1,1 @@
+"""The planners and optimisers that gpvoc is compared with."""

@@ -1,0 +1,116 @@
+"""The paper's training data: the returns of the rollouts through each leaf."""
+
+import math
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.core.tree.cut import Cut
+from gpvoc.core.tree.forest import COUNT, PENDING
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, Pooled, TrainingData
+from gpvoc.gp.kernels import Effect
+from gpvoc.gp.learner import Learner
+from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.prior import Prior
+from gpvoc.gp.priors import Priors
+from gpvoc.gp.surrogate import Surrogate
+
+PATH_DECAY = 0.7  # of the variance that a step adds, from one level to the next
+# The variance that is expected of the features, of a leaf's own part and its path's, and of noise.
+OF_PAYOFFS, OF_PLAYOUTS = (0.6, 0.05, 0.1), (0.12, 0.015, 0.5)
+EFFORT = 0.15
+
+
+class LeafReturns:
+    """A learnt prior adds a term for each step on a leaf's path, so that kin are alike.
+
+    Attributes:
+        learner: That of the latest revision.
+        noise_ratio: The variance of a return about its leaf's value, over that among the leaves.
+    """
+
+    def __init__(self, priors: Priors, seed: int, earlier: "LeafReturns | None") -> None:
+        self.priors, self._seed = priors, seed
+        self._inherited: Learner | None = earlier._latest if earlier else None
+        self.learner: Learner | None = None
+        self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
+        self._layout: tuple[Cut, Model, Inputs] | None = None
+        self._revised: Cut | None = None
+        self._made: tuple[object, Model] | None = None
+        self._offsets = np.zeros(0)
+
+    @property
+    def scale(self) -> float | None:
+        return self._latest.scale if self._latest else None
+
+    @property
+    def _latest(self) -> Learner | None:
+        return self.learner or self._inherited
+
+    def revise(self, cut: Cut, offsets: Floats) -> Surrogate:
+        """Learn from the results so far. `offsets` are how leaves are expected to differ."""
+        surrogate = self.surrogate(cut, offsets)
+        if cut.sites:
+            self.learner, self._offsets, self._revised = surrogate.learner, offsets, cut
+            if self.scale:
+                level = self.learner.model.level * self.scale**2
+                variance = surrogate.belief.prior_variances.mean() - level
+                self.noise_ratio = surrogate.belief.noises.mean() / (variance or 1.0)
+        return surrogate
+
+    def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
+        """Of all results, under the latest revision. Given `offsets`, under a new one."""
+        if self._layout is None or self._layout[0] is not cut:
+            self._layout = cut, *self._lay_out(cut)
+        _, model, leaves = self._layout
+        revised = offsets is None and self._revised is cut
+        if revised or offsets is not None:
+            leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
+        rows = cut.forest.table[cut.edges, :PENDING]
+        seen = np.flatnonzero(rows[:, COUNT])
+        data = TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
+        learner = self.learner or Learner(model, self._seed, self._inherited)
+        if not revised:
+            learner = learner.with_model(model).updated(data, EFFORT)
+        return Surrogate(learner, data, leaves)
+
+    def first_to_differ(self, value: float) -> bool:
+        """Whether a return gives the scale that is still lacking."""
+        return bool(self.learner and not self.scale and value != self.learner.units.location)
+
+    def _lay_out(self, cut: Cut) -> tuple[Model, Inputs]:
+        dynamics, count = cut.graph.dynamics, len(cut.sites)
+        priors = self.priors if count else Priors(Prior.independent())
+        if priors.given:
+            features = cut.features
+            priors.given.check_features(features.shape[1], dynamics.problem.feature_names)
+            model = self._model(priors, Columns.plain(features.shape[1]), Hyperprior(), features)
+            return model, Inputs.of(features, np.arange(count))
+        features = cut.features if dynamics.has_features else np.zeros((count, 0))
+        columns = Columns.plain(features.shape[1]) if priors.kernel else Columns.spanning(features)
+        points, labels = columns.points(features), _path_labels(cut.lineage)
+        decay = PATH_DECAY ** np.arange(labels.shape[1] - 1)
+        smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
+        path = Effect(own, 1.5, [*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]])
+        hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
+        return self._model(priors, columns, hyperprior, points), Inputs.of(points, labels)
+
+    def _model(
+        self, priors: Priors, columns: Columns, hyperprior: Hyperprior, sample: Floats
+    ) -> Model:
+        """Modules are slow to make, and most new cuts need the same ones."""
+        recipe = priors, columns.columns, hyperprior
+        if self._made is None or self._made[0] != recipe:
+            self._made = recipe, priors.model(columns, hyperprior, sample)
+        return self._made[1]
+
+
+def _path_labels(lineage: Ints) -> Ints:
+    """A leaf's number, a label for each start of its path, and its number for all that is left."""
+    own = np.arange(len(lineage))
+    labels, start = [own], np.zeros(len(own), np.int64)
+    for steps in lineage.T:
+        start = np.unique(start * (steps.max() + 2) + steps, return_inverse=True)[1]
+        labels.append(np.where(steps < 0, -1 - own, start))
+    return np.column_stack([*labels, own])

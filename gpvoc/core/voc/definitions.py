@@ -1,0 +1,70 @@
+"""The paper's general definitions, by plain Monte Carlo, for study rather than for planning."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.stats.qmc import MultivariateNormalQMC
+
+from gpvoc.arrays import Floats
+from gpvoc.core.tree.backup import Tree
+from gpvoc.core.voc.psi import draw_leaves, optimal_values
+
+ValueFunction = Literal["phi", "psi"]
+OUTER_DRAWS, INNER_DRAWS = 1024, 2048
+
+
+class Normal(NamedTuple):
+    """A tree, and a normal belief about its leaves with the noise of a rollout at each."""
+
+    tree: Tree
+    means: Floats
+    covariance: Floats
+    noise: Floats
+
+
+def values_after(
+    state: Normal, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
+) -> Floats:
+    """φ or ψ of each root action, `[num_actions, draws]`, after rollouts at `leaves`."""
+    if f not in ("phi", "psi"):
+        raise ValueError(f"value is {f!r}; expected 'phi' or 'psi'.")
+    covariance = state.covariance.copy()
+    moves = np.zeros((len(leaves), len(covariance)))
+    for move, leaf in zip(moves, leaves, strict=True):
+        if covariance[leaf, leaf] > 1e-12 * state.covariance[leaf, leaf]:
+            move[:] = covariance[leaf] / np.sqrt(covariance[leaf, leaf] + state.noise[leaf])
+            covariance -= np.outer(move, move)
+    results = np.zeros((0, 1))
+    if leaves:
+        results = MultivariateNormalQMC(np.zeros(len(leaves)), seed=rng).random(OUTER_DRAWS).T
+    means = state.means[:, None] + moves.T @ results
+    if f == "phi":
+        return optimal_values(state.tree, means)
+    inner = INNER_DRAWS if leaves else INNER_DRAWS * 16
+    rest = draw_leaves(np.zeros(len(covariance)), covariance, rng, inner)
+    return np.array([optimal_values(state.tree, rest + m[:, None]).mean(axis=1) for m in means.T]).T
+
+
+def value_of_computation(
+    state: Normal,
+    leaves: Sequence[int],
+    f: ValueFunction,
+    prime: bool,
+    rng: np.random.Generator,
+) -> float:
+    """VOC of a sequence of rollouts (Definition 3), or VOC′ (Equation 2) if `prime`."""
+    after = values_after(state, leaves, f, rng)
+    # ψ is a martingale (Equation 1), and its mean over the same draws cancels their noise.
+    now = after.mean(axis=1) if f == "psi" else values_after(state, (), f, rng)[:, 0]
+    reference = after[now.argmax()] if prime else now.max()
+    return float((after.max(axis=0) - reference).mean())
+
+
+def bayesian_simple_regret(state: Normal, f: ValueFunction, rng: np.random.Generator) -> float:
+    """What knowing every leaf would add to the best root action's φ or ψ (Definition 4)."""
+    truth = optimal_values(
+        state.tree, draw_leaves(state.means, state.covariance, rng, INNER_DRAWS * 16)
+    )
+    now = truth.mean(axis=1) if f == "psi" else values_after(state, (), f, rng)[:, 0]
+    return float(truth.max(axis=0).mean() - now.max())

@@ -1,0 +1,139 @@
+"""The root's value as an exact piecewise-linear function of one standard normal variable."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats, compiled, in_place, inlined
+from gpvoc.core.tree.backup import CHANCE, Tree, line
+from gpvoc.core.voc.lines import PARALLEL
+
+# A function is a run of rows in a pool. Each row is a line, and the z from which it holds.
+START, INTERCEPT, SLOPE = range(3)
+# A run is a row of `runs`: its rows in the pool, and a scale and shift not yet applied to them.
+BEGIN, END, SCALE, SHIFT = range(4)
+SLIVER = 1e-10
+
+
+@compiled
+def workspace(tree: Tree) -> tuple[Floats, Floats]:
+    """A pool and runs for `envelope`, to be reused from one call to the next."""
+    return np.empty((16 * len(tree.kind), 3)), np.empty((len(tree.kind) + len(tree.child), 4))
+
+
+@compiled
+def envelope(
+    tree: Tree, means: Floats, slopes: Floats, reach: float, pool: Floats, runs: Floats
+) -> tuple[Floats, Floats]:
+    """Back up the leaves' lines `means + slopes * z`, for z within `reach` of 0.
+
+    Returns:
+        The root's pieces, `[k, 3]` from left to right, and the pool, which may have grown.
+    """
+    while not _fill(tree, means, slopes, reach, pool, runs):
+        pool = np.empty((2 * len(pool), 3))
+    return pool[: _extract(pool, runs[len(tree.kind) - 1], reach)], pool
+
+
+@in_place
+def _extract(pool: Floats, run: Floats, reach: float) -> int:
+    """Move a run to the start of the pool, with its scale and shift applied. Returns its length.
+
+    Where lines tie, rounding can leave a sliver of the wrong one; slivers are dropped.
+    """
+    count, end = 0, int(run[END])
+    for row in range(int(run[BEGIN]), end):
+        start, stop = pool[row, START], pool[row + 1, START] if row + 1 < end else reach
+        if stop - start > SLIVER * (1 + abs(stop)):
+            intercept = run[SHIFT] + run[SCALE] * pool[row, INTERCEPT]
+            _set_piece(pool, count, start, intercept, run[SCALE] * pool[row, SLOPE])
+            count += 1
+    return count
+
+
+@in_place
+def _fill(
+    tree: Tree, means: Floats, slopes: Floats, reach: float, pool: Floats, runs: Floats
+) -> bool:
+    """Compute every node's run. False if the pool is too small."""
+    m, queue = tree.num_leaves, len(tree.kind)
+    for node in range(m + 1):
+        _set_piece(
+            pool, node, -reach, means[node] if node < m else 0, slopes[node] if node < m else 0
+        )
+        _set_run(runs, node, node, node + 1, 1.0, 0.0)
+    top = m + 1
+    for node in range(m + 1, queue):
+        count = tree.first[node + 1] - tree.first[node]
+        for k in range(count):
+            edge = tree.first[node] + k
+            child = tree.child[edge]
+            shift, scale = line(tree, edge)
+            shift += scale * runs[child, SHIFT]
+            begin, end = runs[child, BEGIN], runs[child, END]
+            _set_run(runs, queue + k, begin, end, scale * runs[child, SCALE], shift)
+        stride = 1
+        while stride < count:  # merging in rounds keeps a wide node at n log n
+            for left in range(queue, queue + count - stride, 2 * stride):
+                right = left + stride
+                pieces = runs[left, END] - runs[left, BEGIN] + runs[right, END] - runs[right, BEGIN]
+                if top + 2 * pieces > len(pool):
+                    return False
+                end = _merge(tree.kind[node], pool, runs, left, right, reach, top)
+                _set_run(runs, left, top, end, 1.0, 0.0)
+                top = end
+            stride *= 2
+        for column in range(4):
+            runs[node, column] = runs[queue, column]
+    return True
+
+
+@inlined
+def _merge(
+    kind: int, pool: Floats, runs: Floats, one: int, two: int, reach: float, top: int
+) -> int:
+    """Write the sum, maximum or minimum of two runs from row `top` on. Returns the end."""
+    i, i_end, j, j_end = (
+        int(runs[one, BEGIN]),
+        runs[one, END],
+        int(runs[two, BEGIN]),
+        runs[two, END],
+    )
+    end, left = top, -reach
+    while left < reach:
+        a1 = runs[one, SHIFT] + runs[one, SCALE] * pool[i, INTERCEPT]
+        a2 = runs[two, SHIFT] + runs[two, SCALE] * pool[j, INTERCEPT]
+        b1, b2 = runs[one, SCALE] * pool[i, SLOPE], runs[two, SCALE] * pool[j, SLOPE]
+        next_i = pool[i + 1, START] if i + 1 < i_end else reach
+        next_j = pool[j + 1, START] if j + 1 < j_end else reach
+        right = min(next_i, next_j)
+
+        # Line 1 is to hold up to `cross`, and line 2 after it.
+        cross = right
+        if kind == CHANCE:
+            a1, b1 = a1 + a2, b1 + b2
+        elif abs(b1 - b2) <= PARALLEL * (abs(b1) + abs(b2)):
+            cross = right if kind * (a1 - a2) >= 0 else left
+        else:
+            cross = (a2 - a1) / (b1 - b2)
+            if kind * (b1 - b2) > 0:
+                a1, b1, a2, b2 = a2, b2, a1, b1
+        if cross > left and (end == top or pool[end - 1, SLOPE] != b1):
+            _set_piece(pool, end, left, a1, b1)
+            end += 1
+        if cross < right and (end == top or pool[end - 1, SLOPE] != b2):
+            _set_piece(pool, end, max(left, cross), a2, b2)
+            end += 1
+
+        i += next_i == right
+        j += next_j == right
+        left = right
+    return end
+
+
+@inlined
+def _set_piece(pool: Floats, row: int, start: float, intercept: float, slope: float) -> None:
+    pool[row, START], pool[row, INTERCEPT], pool[row, SLOPE] = start, intercept, slope
+
+
+@inlined
+def _set_run(runs: Floats, row: int, begin: float, end: float, scale: float, shift: float) -> None:
+    runs[row, BEGIN], runs[row, END], runs[row, SCALE], runs[row, SHIFT] = begin, end, scale, shift

@@ -1,0 +1,77 @@
+"""The knowledge gradient: VOC-φ in a tree that is a single choice."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpvoc.arrays import Floats, Numbers, compiled, finite_array
+from gpvoc.core.voc import phi
+from gpvoc.core.voc.lines import flat_lines, log_rises, log_rises_above, next_line
+from gpvoc.core.voc.normal import cdf, pdf
+from gpvoc.errors import DataError
+
+
+def knowledge_gradient(
+    mean: Numbers, covariance: Numbers, noise: Numbers, log: bool = False
+) -> Tensor:
+    """The exact expected rise of the largest mean from one more noisy look at each alternative.
+
+    Args:
+        mean: `[m]`.
+        covariance: `[m, m]`.
+        noise: The variance of a look: a number, or `[m]`.
+        log: Return logarithms, which stay distinct where the values underflow.
+
+    Returns:
+        `[m]`, float64.
+    """
+    means, matrix = finite_array(mean, "mean"), finite_array(covariance, "covariance")
+    noises, m = finite_array(noise, "noise"), means.size
+    if means.ndim != 1 or not m or matrix.shape != (m, m) or noises.shape not in ((), (1,), (m,)):
+        raise DataError(
+            "expected mean [m], covariance [m, m] and noise [m] or a number; "
+            f"got shapes {means.shape}, {matrix.shape} and {noises.shape}."
+        )
+    if noises.min() < 0 or matrix.diagonal().min() < -1e-8 * np.abs(matrix).max():
+        raise DataError("noise and the diagonal of covariance are variances; none may be negative.")
+    gain = phi.gains(matrix, noises + np.zeros(m), np.ones(m, np.bool_), 1)
+    scores = log_rises(*flat_lines(means), matrix, gain)
+    return torch.from_numpy(scores if log else np.exp(scores))
+
+
+class ExpectedRise(torch.autograd.Function):
+    """E[max(means + slopes * z)] - max(means), `[k]` for means and slopes `[k, m]`."""
+
+    @staticmethod
+    def forward(context: Any, means: Tensor, slopes: Tensor) -> Tensor:
+        context.save_for_backward(means, slopes)
+        a, b = finite_array(means, "the posterior mean"), finite_array(slopes, "the covariance")
+        return torch.from_numpy(log_rises_above(a.max(axis=1), a, b)).exp().to(means)
+
+    @staticmethod
+    def backward(context: Any, *upstream: Tensor) -> tuple[Tensor, Tensor]:
+        a, b = (finite_array(saved, "") for saved in context.saved_tensors)
+        by_mean, by_slope = _gradients(a.max(axis=1, keepdims=True) - a, b)
+        weight = upstream[0][:, None]
+        return weight * weight.new_tensor(by_mean), weight * weight.new_tensor(by_slope)
+
+
+@compiled
+def _gradients(gaps: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    """A line's intercept counts by how often it is on top, and its slope by E[z] while it is."""
+    by_mean, by_slope = np.zeros(slopes.shape), np.zeros(slopes.shape)
+    scratch = np.empty(gaps.shape[1])
+    for k in range(len(slopes)):
+        by_mean[k, gaps[k].argmin()] = -1
+        for side in (1.0, -1.0):
+            line, start = int(gaps[k].argmin()), 0.0
+            while line >= 0 and start < 40:
+                after, stop = next_line(
+                    gaps[k], slopes[k], line, side, scratch, scratch.view(np.int64)
+                )
+                by_mean[k, line] += cdf(-start) - cdf(-stop)
+                by_slope[k, line] += side * (pdf(start) - pdf(stop))
+                line, start = after, stop
+    return by_mean, by_slope

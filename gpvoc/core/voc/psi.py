@@ -1,0 +1,142 @@
+"""Dynamic values (ψ, Definition 1) and their value of computation, by Monte Carlo.
+
+All leaves are judged on the same `draws`, `[m, s]`, from the posterior. Without such common
+random numbers, the sampling noise would swamp the differences between them.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.core.tree.backup import Tree, back_up, edge_values, sweep
+from gpvoc.core.voc.clark import linearise
+from gpvoc.core.voc.lines import flat_lines, log_rises
+from gpvoc.core.voc.normal import cdf, log_add, log_loss, loss
+
+KNOTS = np.array([-3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5])
+GRID = np.arange(KNOTS[0] + 1 / 32, KNOTS[-1], 1 / 16)  # midpoints, for the integral over z
+GRID_WEIGHTS = np.exp(-(GRID**2) / 2) / math.sqrt(2 * math.pi) / 16
+
+
+def antithetic_normals(rng: np.random.Generator, rows: int, count: int) -> Floats:
+    half = rng.standard_normal((rows, count // 2))
+    return np.concatenate([half, -half], axis=1)
+
+
+def draw_leaves(means: Floats, covariance: Floats, rng: np.random.Generator, count: int) -> Floats:
+    """`[m, count]` draws from a normal distribution whose covariance may be singular."""
+    if not len(means):
+        return np.zeros((0, count))
+    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
+    lower = np.empty((len(means), rank))
+    lower[pivots - 1] = np.tril(factor[:, :rank])
+    return lower @ antithetic_normals(rng, rank, count) + means[:, None]
+
+
+def optimal_values(tree: Tree, draws: Floats) -> Floats:
+    """Each root action's value if a draw is the truth (Υ), `[num_actions, s]`. Its mean is ψ."""
+    return edge_values(tree, back_up(tree, draws))
+
+
+def probability_best(values: Floats) -> Floats:
+    """`[num_actions]` share of draws in which each action is best; equals share a draw."""
+    best = values >= values.max(axis=0) - 1e-12 * np.abs(values).max()
+    return (best / best.sum(axis=0)).mean(axis=1)
+
+
+@compiled
+def log_voc_linear(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
+    """Log VOC-ψ `[m]` without sampling, with each ψ taken as linear in the rollout's result.
+
+    What remains is a knowledge gradient among the root actions. It costs one sweep for all leaves
+    together, and is never negative, even under min nodes.
+    """
+    values, covariances = linearise(tree, means, covariance)
+    return log_rises(*flat_lines(values), covariances, gain)
+
+
+@compiled
+def log_voc(
+    tree: Tree,
+    draws: Floats,
+    means: Floats,
+    covariance: Floats,
+    gain: Floats,
+    errors: Floats,
+    candidates: Ints,
+) -> Floats:
+    """Log VOC-ψ `[k]` of a rollout at each of `candidates`.
+
+    Matheron's rule moves the draws to the posterior after a result z. The estimate is of VOC′,
+    which equals VOC for ψ (Proposition 5) and cannot be negative.
+
+    Args:
+        errors: `[s]` standard normal draws for the rollout's noise.
+    """
+    values = np.empty((len(tree.kind), draws.shape[1]))
+    dynamic = np.empty((len(KNOTS), tree.first[-1] - tree.first[-2]))
+    _dynamic_values(tree, draws, means, errors * 0, 0.0, values, dynamic[0])
+    incumbent = dynamic[0].argmax()
+    result = np.full(len(candidates), -np.inf)
+    for c, j in enumerate(candidates):
+        if gain[j] > 0:
+            noise_share = math.sqrt(max(1 - covariance[j, j] * gain[j] ** 2, 0.0))
+            implied = (draws[j] - means[j]) * gain[j] + noise_share * errors
+            slopes = covariance[j] * gain[j]
+            for knot, z in enumerate(KNOTS):
+                _dynamic_values(tree, draws, slopes, implied, z, values, dynamic[knot])
+            result[c] = _log_expected_advantage(dynamic.T - dynamic[:, incumbent])
+    return result
+
+
+@in_place
+def _dynamic_values(
+    tree: Tree,
+    draws: Floats,
+    slopes: Floats,
+    implied: Floats,
+    z: float,
+    values: Floats,
+    out: Floats,
+) -> None:
+    """ψ of each root action once every draw is moved from the result it implied to z."""
+    for leaf in range(tree.num_leaves):
+        own, drawn, slope = values[leaf], draws[leaf], slopes[leaf]
+        for i in range(len(implied)):
+            own[i] = drawn[i] + slope * (z - implied[i])
+    sweep(tree, values)
+    for action in range(len(out)):
+        edge, total = tree.first[-2] + action, 0.0
+        below = values[tree.child[edge]]
+        for i in range(len(implied)):
+            total += below[i]
+        out[action] = tree.reward[edge] + tree.weight[edge] * total / len(implied)
+
+
+@compiled
+def _log_expected_advantage(advantage: Floats) -> float:
+    """log E[max over actions] of advantages `[num_actions, knots]`, taken as linear in between."""
+    inside, knot = 0.0, 0
+    for point in range(len(GRID)):
+        knot += GRID[point] > KNOTS[knot + 1]
+        t, best = (GRID[point] - KNOTS[knot]) / (KNOTS[knot + 1] - KNOTS[knot]), 0.0
+        for row in range(len(advantage)):
+            best = max(best, (1 - t) * advantage[row, knot] + t * advantage[row, knot + 1])
+        inside += best * GRID_WEIGHTS[point]
+    # Late in a search only the tails are left, and they must still rank the leaves.
+    total = math.log(inside)
+    for end, inner in ((0, 1), (-1, -2)):
+        tail = -np.inf
+        for row in range(len(advantage)):
+            slope = (advantage[row, end] - advantage[row, inner]) / abs(KNOTS[end] - KNOTS[inner])
+            if advantage[row, end] > 0:
+                beyond = advantage[row, end] * cdf(-KNOTS[-1]) + max(slope, 0.0) * loss(KNOTS[-1])
+                tail = max(tail, math.log(beyond))
+            elif slope > 0:
+                tail = max(
+                    tail, math.log(slope) + log_loss(KNOTS[-1] - advantage[row, end] / slope)
+                )
+        total = log_add(total, tail)
+    return total

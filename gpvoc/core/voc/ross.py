@@ -1,0 +1,109 @@
+"""The Lai-Robbins-Ross bound on an expected maximum, and the paper's rule built on it."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Numbers, compiled, finite_array
+from gpvoc.core.tree.backup import CHANCE, Tree
+from gpvoc.core.voc.normal import cdf, pdf
+from gpvoc.errors import DataError
+
+
+def ross_bound(mean: Numbers, std: Numbers) -> float:
+    """The tightest Ross bound on E[max] of normal variables, whatever their correlation.
+
+    Args:
+        mean: `[m]` means.
+        std: `[m]` standard deviations.
+    """
+    means, stds = finite_array(mean, "mean"), finite_array(std, "std")
+    if means.ndim != 1 or not means.size or stds.shape != means.shape:
+        raise DataError(f"expected mean and std of one shape [m], got {means.shape}, {stds.shape}.")
+    if (stds < 0).any():
+        raise DataError(f"std has {stds.min()}; expected no negative numbers.")
+    return bound_at(means, stds, tightest_threshold(means, stds))
+
+
+@compiled
+def bound_at(means: Floats, stds: Floats, c: float) -> float:
+    """c + Σ E[(X - c)⁺], which bounds E[max] for every c."""
+    total = c
+    for i in range(len(means)):
+        gap = means[i] - c
+        total += stds[i] * pdf(gap / stds[i]) + gap * cdf(gap / stds[i]) if stds[i] else max(gap, 0)
+    return total
+
+
+@compiled
+def tightest_threshold(means: Floats, stds: Floats) -> float:
+    """The c that one variable is expected to exceed. Bisection, as certain variables are steps."""
+    low, high = (means - 9 * stds).max(), (means + 9 * stds).max()
+    for _ in range(48):
+        c, above = (low + high) / 2, 0.0
+        for i in range(len(means)):
+            above += cdf((means[i] - c) / stds[i]) if stds[i] else means[i] > c
+        low, high = (c, high) if above >= 1 else (low, c)
+    return low
+
+
+@compiled
+def sensitivity(mean: float, std: float, c: float, noise: float, sample_mean: float) -> float:
+    """∂λ/∂n: how the bound at a fixed c changes with the number of rollouts at one leaf.
+
+    This is the appendix's formula, written in terms of the posterior, where it is shorter.
+    """
+    z = (mean - c) / std
+    return (cdf(z) * (sample_mean - mean) - pdf(z) * std / 2) * std**2 / noise
+
+
+@compiled
+def mean_sensitivities(
+    tree: Tree, means: Floats, stds: Floats, noise: Floats, sample_means: Floats, uniforms: Floats
+) -> Floats:
+    """`[m]` sensitivity of the root action whose bound is highest, on average over sampled trees.
+
+    The root does not know how chance will fall, so its action is the same in all of them.
+
+    Args:
+        uniforms: `[trees, nodes]` numbers in [0, 1), which fix one outcome at each chance node.
+    """
+    m, root = tree.num_leaves, len(tree.kind) - 1
+    means_with_zero, stds_with_zero = np.append(means, 0.0), np.append(stds, 0.0)
+    highest, best = -np.inf, np.zeros(m)
+    for edge in range(tree.first[root], tree.first[root + 1]):
+        bound, change = 0.0, np.zeros(m)
+        for sample in range(len(uniforms)):
+            reward, weight = _lines(tree, edge, uniforms[sample])
+            ends = np.flatnonzero(reward > -np.inf)
+            centres = reward[ends] + weight[ends] * means_with_zero[ends]
+            spreads = np.abs(weight[ends]) * stds_with_zero[ends]
+            c = tightest_threshold(centres, spreads)
+            bound += bound_at(centres, spreads, c)
+            for i, leaf in enumerate(ends):
+                if spreads[i] > 0:
+                    seen = reward[leaf] + weight[leaf] * sample_means[leaf]
+                    scaled_noise = noise[leaf] * weight[leaf] ** 2
+                    change[leaf] += sensitivity(centres[i], spreads[i], c, scaled_noise, seen)
+        if bound > highest:
+            highest, best = bound, change
+    return best / len(uniforms)
+
+
+@compiled
+def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats]:
+    """The best reward on the way to each leaf and to the constant node, and the discount there."""
+    reward, weight = np.full(len(tree.kind), -np.inf), np.zeros(len(tree.kind))
+    start = tree.child[root_edge]
+    reward[start], weight[start] = tree.reward[root_edge], tree.weight[root_edge]
+    for node in range(start, tree.num_leaves, -1):
+        first, last = tree.first[node], tree.first[node + 1]
+        if tree.kind[node] == CHANCE:
+            remaining = uniforms[node] - tree.probability[first]
+            while remaining > 0 and first + 1 < last:
+                first += 1
+                remaining -= tree.probability[first]
+            last = first + 1
+        for edge in range(first, last):
+            child, via = tree.child[edge], reward[node] + weight[node] * tree.reward[edge]
+            if via > reward[child]:
+                reward[child], weight[child] = via, weight[node] * tree.weight[edge]
+    return reward[: tree.num_leaves + 1], weight[: tree.num_leaves + 1]

@@ -1,1 +1,0 @@
-"""The one algorithm: choose a leaf by its value of computation, learn, stop, and decide."""

@@ -1,0 +1,74 @@
+"""Each feature's next value, from a regression tree of its own (Hester and Stone, 2013)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.extensions.critic.learning.pairs import Pairs
+from gpvoc.extensions.critic.learning.trees import Tree, thresholded
+
+MOST_NUMBERS = 2**22  # in the forecasts or the surprises; past that, later features go without
+NAMED_ACTIONS = 64  # of more, trees ask only about their traits
+
+
+class Forecasts(NamedTuple):
+    """Actions that a feature's tree does not tell apart share a row.
+
+    Attributes:
+        values: `[rows, states]`.
+        rows: `[features, actions]` which row is each one's.
+    """
+
+    values: Floats
+    rows: Ints
+
+    @classmethod
+    def learnt(cls, pairs: Pairs, x: Floats, traits: Floats) -> "Forecasts":
+        """Of as many of the `[states, d]` centred features as there is room for."""
+        used = pairs.states.signs[pairs.steps.after] != 0  # a terminal state has no features
+        state, _, after, _, draw, _ = (column[used] for column in pairs.steps)
+        of_states, of_actions = thresholded(x), _of_actions(traits)
+        answers = np.hstack([of_states[pairs.state], of_actions[pairs.action]])
+        pair = pairs.of_step[used]
+        weights = np.bincount(draw)[draw] ** -0.5  # steps with the same numbers are lucky alike
+        values, rows = [np.zeros((0, len(x)))], [np.zeros((0, len(of_actions)), np.int64)]
+        for feature in np.ascontiguousarray(x.T) if used.any() else ():
+            count = sum(map(len, values))
+            if max(count * len(x), len(rows) * len(used)) > MOST_NUMBERS:
+                break
+            change = (value := feature[after]) - feature[state]
+            lasting = change @ change < value @ value
+            tree = Tree.grown(answers, pair, change if lasting else value, weights)
+            asked = tree.question[tree.question >= of_states.shape[1]] - of_states.shape[1]
+            kinds = of_actions[:, asked] @ 2 ** np.arange(len(asked))
+            _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)
+            found = tree(of_states, of_actions[examples]) + lasting * feature
+            values.append(found.clip(feature.min(), feature.max()))
+            rows.append(count + kind[None])
+        return cls(np.vstack(values), np.vstack(rows))
+
+    def summed(self, slopes: Floats) -> Floats:
+        """`[states, actions]` each feature's forecast times its slope, over all features."""
+        weights = np.zeros((len(self.values), self.rows.shape[1]))
+        weights[self.rows, np.arange(weights.shape[1])] = slopes[:, None]
+        return self.values.T @ weights
+
+    def products(self, i: Ints, j: Ints) -> "Forecasts":
+        """Of as many products of a feature `i` and a feature `j` as there is room for.
+
+        The two features' chance is taken to be independent.
+        """
+        count, states = self.values.shape
+        both = self.rows[i] * count + self.rows[j]
+        sizes = 1 + np.count_nonzero(np.diff(np.sort(both)), axis=1)
+        both = both[np.cumsum(sizes) * states <= MOST_NUMBERS]
+        codes, rows = np.unique(both, return_inverse=True)
+        values = self.values[codes // count]
+        values *= self.values[codes % count]
+        return Forecasts(values, rows.reshape(both.shape))
+
+
+def _of_actions(traits: Floats) -> Mask:
+    named = len(traits) * (len(traits) <= NAMED_ACTIONS)
+    return np.hstack([thresholded(traits), np.eye(len(traits), named, dtype=np.bool_)])

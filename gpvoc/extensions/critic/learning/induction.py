@@ -1,0 +1,236 @@
+"""Backward induction on sampled steps. The model does not change with time, so each step serves
+every stage.
+
+A pair's value is the GP's, plus a term of its state, plus one of its own. Those two take up what
+the GP misses, as far as the pair's samples can be trusted: in full if it has no chance in it.
+
+On ground that is little known, the best of a state's values is mostly the luckiest. So the back-up
+mixes it with their mean (Coulom, 2006), the less so the more has been explored.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.extensions.critic.learning.factored import FactoredModel
+from gpvoc.extensions.critic.learning.pairs import Pairs
+from gpvoc.extensions.critic.learning.regression import Regression
+
+MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
+STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
+MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
+REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
+RENEWALS = (2, 8, 32, 128)  # stages at which the interactions, which soon settle, are fitted anew
+ORDINARY = (0.1, 0.9)  # rewards beyond these quantiles count as rare
+EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
+
+
+class Stage(NamedTuple):
+    """With so many steps to go. The next stage writes over `values`.
+
+    Attributes:
+        values: `[states, actions]`, and `best` the mover's choice among them.
+        prior: `[states, actions]` the GP's prior mean, and `weights` `[actions, w]` what it adds.
+        onward: `[states]` the values backed up one step later, and `doubts` their variances.
+        forgone: `[states]` about how much mixing in later stages has taken from `best`.
+        targets: `[p]` each pair's mean Bellman target, and `expected` that before its own term.
+        noise: The variance of one sample's target, and `own` that of a pair's own term.
+        lucky: The variance of the luck that has been taken off the samples.
+        unexplained: About the share of new targets' variance that the GP would miss, luck and all.
+    """
+
+    values: Floats
+    best: Floats
+    prior: Floats
+    weights: Floats
+    onward: Floats
+    doubts: Floats
+    forgone: Floats
+    targets: Floats
+    expected: Floats
+    noise: float
+    own: float
+    lucky: float
+    unexplained: float
+
+
+def induce(
+    pairs: Pairs,
+    model: FactoredModel,
+    basis: Floats,
+    regressions: list[Regression],
+    discount: float,
+    stages: int,
+) -> Iterator[Stage]:
+    """The first of `regressions` serves the first stage, and the last all others."""
+    steps, states = pairs.steps, pairs.states
+    values = np.empty((len(basis), states.open.shape[1]))
+    onward, (doubts, lost), fitted = states.worth, np.zeros((2, len(basis))), None
+    share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
+    draw_sizes, chance = np.bincount(steps.draw), pairs.chance[pairs.of_step]
+    mixing = MIXING * pairs.unexplored
+    interactions: Floats | float = 0.0
+    for stage in range(stages):
+        regression = regressions[-bool(stage)]
+        if stage in RENEWALS:
+            interactions = model.interactions(discount * onward)
+        prior, luck = model(discount * onward)
+        prior += interactions
+        samples = raw = steps.reward + discount * onward[steps.after] - luck
+        if fitted is not None:
+            samples = raw - _common_chance(fitted, steps.draw, draw_sizes) * chance
+        targets = pairs.mean(samples)
+        weights = regression(targets - prior.take(pairs.cell))
+        np.matmul(basis, weights.T, out=values)
+        values += prior
+        misses = (targets - values.take(pairs.cell)) ** 2
+        total = misses.mean() * (1 + min(regression.freedom / len(misses), 1))
+        total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
+        noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
+        own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
+        reach = REACH * total**0.5
+        expected, best, means, chosen = _settle(values, targets, ratios, 0.0, reach, *_shape(pairs))
+        lucky = float(luck @ luck) / len(luck)
+        unexplained = min((total + lucky) / (targets.var() + lucky + 1e-300), 1)
+        fitted = raw - values.take(pairs.cell)[pairs.of_step]
+        behind = discount * pairs.mean(lost[steps.after])
+        forgone = np.where(chosen >= 0, behind[chosen], behind.mean()) * (states.signs != 0)
+        of_states = values, best, prior, weights, onward, doubts, forgone
+        yield Stage(*of_states, targets, expected, noise, own, lucky, unexplained)
+        onward = best + mixing * (means - best)
+        lost = forgone + best - onward
+        kept = own / (own + noise * share)
+        carried = pairs.mean(doubts[steps.after]) / np.sqrt(1 + pairs.varies * (pairs.counts - 1))
+        variances = own * (1 - kept) + (discount * kept) ** 2 * carried
+        doubts = np.where(chosen >= 0, variances[chosen], misfit) * (states.signs != 0)
+
+
+def exploration_values(
+    pairs: Pairs, basis: Floats, regression: Regression
+) -> tuple[Floats, Floats]:
+    """How much is unknown at and after each `[states, actions]`, and the GP's weights for that.
+
+    An untried action counts 1. The weights leave that out.
+    """
+    steps, states = pairs.steps, pairs.states
+    leverages, visits = regression.leverages(), np.bincount(steps.state, minlength=len(basis))
+    novelty = np.sqrt(leverages / leverages[pairs.state].mean()).clip(max=4)
+    novelty *= (states.signs != 0) / np.sqrt(1 + visits / 8)
+    bonus = unknown(pairs.counts) * pairs.chance.clip(min=0.2)
+    ratios, shape = 0.5 * pairs.chance / pairs.counts, _shape(pairs, np.abs(states.signs))
+    values, best = np.empty((len(basis), states.open.shape[1])), np.zeros(len(basis))
+    for _ in range(EXPLORED_STEPS):
+        targets = FADING * pairs.mean((best + novelty)[steps.after])
+        np.matmul(basis, (weights := regression(targets)).T, out=values)
+        best = _settle(values, targets + bonus, ratios, 1.0, 0.0, *shape)[1]
+    return values, weights
+
+
+def rewards_missed(pairs: Pairs, basis: Floats, regression: Regression) -> float:
+    """The share of the ordinary rewards' variance that is neither noise nor known to the GP.
+
+    The last stage can hide that, since most of its targets' variance is the GP's own making.
+    Rare rewards are left out: no smooth function fits them, but back-ups smooth them.
+    """
+    rewards = pairs.steps.reward.clip(*np.quantile(pairs.steps.reward, ORDINARY))
+    if not np.ptp(rewards):
+        return 0.0
+    rewards = (rewards - rewards.mean()) / np.ptp(rewards)
+    targets = pairs.mean(rewards)
+    misses = (targets - (basis @ regression(targets).T).take(pairs.cell)) ** 2
+    misfit = _components(pairs, rewards - targets[pairs.of_step], misses, misses.mean())[1]
+    return misfit / float(rewards.var())
+
+
+def unknown(count: Any) -> Any:
+    """About the standard deviation that so many samples leave a pair, beside an untried one's."""
+    return (1.0 + 3 * count) ** -0.5
+
+
+def _components(pairs: Pairs, scatter: Floats, misses: Floats, total: float) -> tuple[float, float]:
+    """How much of the GP's `total` error is a sample's noise, and how much its own misfit.
+
+    Repeats show the first, and without any all is taken for noise.
+    """
+    share, often = pairs.chance / pairs.counts, pairs.counts >= 3
+    squares = scatter @ scatter + total / max(share.mean(), 0.5)
+    noise = squares / ((pairs.counts - 1) @ pairs.varies + 1)
+    misfit = total - noise * share.mean()
+    if often.sum() > 10:
+        misfit = (max(misfit, 0) + (misses - noise * share)[often].mean()) / 2
+    return float(noise), float(max(misfit, LEAST_MISFIT * total))
+
+
+def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+    states = pairs.states
+    return pairs.first, pairs.action, states.signs if signs is None else signs, *states[2:]
+
+
+@compiled
+def _common_chance(residuals: Floats, draws: Ints, sizes: Ints) -> Floats:
+    """The part of each step's residual that it shares with the others of its draw."""
+    mean, sums, squares, count = residuals.mean(), np.zeros(len(sizes)), 0.0, 0
+    for step, draw in enumerate(draws):
+        if sizes[draw] > 1:
+            sums[draw] += residuals[step] - mean
+            squares, count = squares + (residuals[step] - mean) ** 2, count + 1
+    if squares:
+        covariance = ((sums**2).sum() - squares) / (sizes * (sizes - 1)).sum()
+        shared = min(max(covariance * count / squares, 0.0), MOST_SHARED)
+        sums *= shared / (1 - shared + shared * sizes)
+    return sums[draws]
+
+
+@compiled
+def _settle(
+    values: Floats,
+    targets: Floats,
+    ratios: Floats,
+    untried: float,
+    reach: float,
+    first: Ints,
+    action: Ints,
+    signs: Floats,
+    menu: Ints,
+    open_: Floats,
+) -> tuple[Floats, Floats, Floats, Ints]:
+    """Add the states' and the pairs' own terms to the GP's `values`, and `untried` to the rest.
+
+    Args:
+        ratios: The variance of each target's noise over that of the two terms together.
+        reach: In the mean, no action counts as further than this below the best.
+
+    Returns:
+        Each pair's value before its own term; each state's best and mean; its best pair or -1.
+    """
+    expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
+    low, high, own, means = targets.min(), targets.max(), 1 - STATE_SHARE, best.copy()
+    for state in np.flatnonzero(signs):
+        row, total, precision = values[state], 0.0, 1 / STATE_SHARE
+        for pair in range(first[state], first[state + 1]):
+            total += (targets[pair] - row[action[pair]]) / (own + ratios[pair])
+            precision += 1 / (own + ratios[pair])
+        for a in range(len(row)):  # extrapolation that feeds on itself would diverge
+            row[a] = min(max(row[a] + total / precision, low), high) + untried
+        for pair in range(first[state], first[state + 1]):
+            expected[pair] = row[action[pair]] - untried
+            surprise = targets[pair] - expected[pair]
+            row[action[pair]] = expected[pair] + surprise * own / (own + ratios[pair])
+        best[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]], reach)
+        for pair in range(first[state], first[state + 1]):
+            if row[action[pair]] == best[state]:
+                chosen[state] = pair
+    return expected, best, means, chosen
+
+
+@in_place
+def _best_and_mean(row: Floats, sign: float, open_: Floats, reach: float) -> tuple[float, float]:
+    top, gaps, count = -np.inf, 0.0, 0
+    for a in range(len(row)):
+        top = max(top, sign * row[a] + open_[a])
+    for a in range(len(row)):
+        if not open_[a]:
+            gaps, count = gaps + min(top - sign * row[a], reach), count + 1
+    return sign * top, sign * (top - gaps / count)

@@ -1,0 +1,83 @@
+"""The posterior of a model with a `StepKernel`, in weight space, where thousands of rows are cheap.
+
+Only the targets change from stage to stage of a backward induction, so all else is worked out once.
+"""
+
+import numpy as np
+import torch
+from scipy.linalg import cholesky
+from scipy.linalg.blas import dtrsv
+
+from gpvoc.arrays import Floats, Ints, in_place
+from gpvoc.extensions.critic.learning.kernel import StepKernel
+from gpvoc.gp.model import Model
+
+
+class Regression:
+    """On `[p]` pairs. Eliminating each action's own weights leaves one system for the rest.
+
+    Args:
+        basis: `[states, w]` that of the model's kernel on states.
+        weights: The precision of each pair's target, beside a usual one's.
+    """
+
+    def __init__(
+        self, model: Model, basis: Floats, state: Ints, action: Ints, weights: Floats
+    ) -> None:
+        kernel, ridge = model.kernel, float(model.noise())
+        assert isinstance(kernel, StepKernel)
+        (actions, k), width = kernel.traits.shape, basis.shape[1]
+        self._basis, self._traits, self._weights = basis, kernel.traits.numpy(), weights
+        self._narrow = narrow = kernel.narrow
+        self._state, self._action, order = state, action, np.argsort(action, kind="stable")
+        groups = np.split(order, np.searchsorted(action[order], np.arange(1, actions)))
+        rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
+        grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
+        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / kernel.own
+        self._own = _inverse(grams + self._own_ridge * identity)
+        left = self._own_ridge * (identity - self._own_ridge * self._own)
+        across = np.tensordot(self._traits, left[:, :narrow], (0, 0)).reshape(k * narrow, width)
+        scaled = self._traits[:, :, None] * left[:, None, :narrow, :narrow].reshape(actions, 1, -1)
+        blocks = np.tensordot(self._traits, scaled, (0, 0)).reshape(k, k, narrow, narrow)
+        among = blocks.transpose(0, 2, 1, 3).reshape(k * narrow, k * narrow)
+        system = np.block([[left.sum(axis=0), across.T], [across, among]])
+        self._factor = cholesky(system + ridge * np.eye(len(system)), check_finite=False)
+        self.freedom = float(actions * width - self._own_ridge * np.einsum("aii", self._own).sum())
+
+    def __call__(self, targets: Floats) -> Floats:
+        """`[actions, w]` the weights of the posterior mean, about the targets' own mean."""
+        width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
+        mean = self._weights @ targets / self._weights.sum()
+        moments, weighted = np.zeros((len(traits), width)), self._weights * (targets - mean)
+        _add_moments(moments, self._basis, self._state, self._action, weighted)
+        left = self._own_ridge * (self._own @ moments[:, :, None])[:, :, 0]
+        right = np.append(left.sum(axis=0), traits.T @ left[:, :narrow])
+        shared = dtrsv(self._factor, dtrsv(self._factor, right, trans=1))  # `cho_solve` is slower
+        moments += self._own_ridge * shared[:width]
+        moments[:, :narrow] += self._own_ridge * traits @ shared[width:].reshape(-1, narrow)
+        weights: Floats = (self._own @ moments[:, :, None])[:, :, 0]
+        weights[:, 0] += mean
+        return weights
+
+    def leverages(self) -> Floats:
+        """`[states]` the variance of the shared term, in units of a usual target's error."""
+        return np.einsum("sw,sw->s", self._basis @ np.linalg.inv(self._pooled), self._basis)
+
+    def own_variances(self, state: int) -> Floats:
+        """`[actions]` likewise, of each action's own term."""
+        return self._own @ self._basis[state] @ self._basis[state]
+
+
+def _inverse(positive: Floats) -> Floats:
+    """Of symmetric matrices, in under half of `np.linalg.inv`'s time."""
+    return torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(positive))).mT.numpy()
+
+
+@in_place
+def _add_moments(
+    moments: Floats, basis: Floats, state: Ints, action: Ints, targets: Floats
+) -> None:
+    for pair in range(len(targets)):
+        total, row, target = moments[action[pair]], basis[state[pair]], targets[pair]
+        for i in range(len(row)):
+            total[i] += target * row[i]

@@ -1,0 +1,199 @@
+"""The replay buffer: the steps of past rollouts, as numbers."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.problem.crn import round_seed
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.mdp import State
+from gpvoc.problem.numbering import Numbering
+from gpvoc.problem.rooted import hashable
+from gpvoc.problem.trajectory import Sample
+
+# Past any of these, the older half is forgotten. A cell is a state and an action.
+MAX_STATES, MAX_STEPS, MAX_NUMBERS, MAX_CELLS = 2**14, 2**18, 2**22, 2**21
+CARRIED_STATES = 5000  # to the next root, where every fit would pay for them again
+LONGEST = 2**10  # steps kept of one rollout
+FREE = "free", 0  # stands for any root action that is in no menu
+
+STATE, ACTION, AFTER, DEPTH, DRAW = range(5)
+
+
+class Place(NamedTuple):
+    """What is kept of a state.
+
+    Attributes:
+        sign: That of its player, or 0 if it is terminal.
+        worth: Its `horizon_value`.
+    """
+
+    sign: int
+    menu: int
+    features: Any
+    worth: float = 0.0
+
+
+class Rollout(NamedTuple):
+    """The first `length` steps are its line from the root. The others only add to what is known.
+
+    Attributes:
+        steps: `[n, 5]` numbers of each one's state, action, successor, depth and draw.
+        paid: Which were calls to the model, and not replays.
+        value: The line's return.
+        round: Lines of one round have common random numbers.
+        further: So many steps after the line are further whole lines from the root.
+    """
+
+    steps: Ints
+    rewards: Floats
+    paid: Mask
+    length: int
+    value: float
+    round: int
+    further: int
+
+
+class ReplayBuffer:
+    """An action is numbered together with its player's sign. A menu is a state's actions.
+
+    Attributes:
+        root: Counts the roots that the search has had.
+        rollouts: By root and trial.
+    """
+
+    def __init__(self) -> None:
+        self.rollouts: dict[tuple[int, int], Rollout] = {}
+        self.places: list[Place] = []
+        self.menus: dict[tuple[int, ...], int] = {}
+        self.states, self.actions = Numbering(), Numbering()
+        self.root, self._steps = 0, 0
+        self._menu_of: dict[Hashable, int] = {}
+        self._latest_menu: tuple[Any, int, int] = None, 0, 0
+
+    @property
+    def own(self) -> dict[int, Rollout]:
+        """The present root's rollouts, by trial."""
+        return {trial: r for (root, trial), r in self.rollouts.items() if root == self.root}
+
+    def lines(self) -> tuple[Ints, Floats]:
+        """The steps and the rewards of all whole lines from the present root, one after another."""
+        steps, rewards = [np.zeros((0, 5), np.int64)], [np.zeros(0)]
+        for rollout in self.own.values():
+            steps.append(rollout.steps[: rollout.length + rollout.further])
+            rewards.append(rollout.rewards[: rollout.length + rollout.further])
+        return np.vstack(steps), np.concatenate(rewards)
+
+    def state(self, dynamics: Dynamics, state: State) -> int:
+        number = self.states.number(hashable(state))
+        if number == len(self.places):
+            try:
+                self.places.append(self._place(dynamics, state))
+            except BaseException:
+                self.states = self.states.keeping(range(number))
+                raise
+        return number
+
+    def add(
+        self,
+        trial: int,
+        dynamics: Dynamics,
+        samples: Sequence[Sample],
+        length: int,
+        value: float,
+        round_: int,
+        further: int = 0,
+    ) -> None:
+        """A payoff is what the line's `value` has beyond its rewards."""
+        kept, rows = samples[:LONGEST], []
+        free = isinstance(dynamics.options(kept[0].state), Interval)
+        for sample in kept:
+            state, after = self.state(dynamics, sample.state), self.state(dynamics, sample.after)
+            name = FREE if free and not sample.depth else (sample.action, self.places[state].sign)
+            rows.append((state, self.actions.number(name), after, sample.depth, hash(sample.draw)))
+        rewards = np.array([sample.reward for sample in kept])
+        if (
+            dynamics.has_payoff
+            and length <= LONGEST
+            and not self.places[rows[length - 1][AFTER]].sign
+        ):
+            weights = dynamics.discount ** np.arange(length)
+            rewards[length - 1] += (value - weights @ rewards[:length]) / (weights[-1] or np.inf)
+        paid = np.array([sample.paid for sample in kept])
+        line = min(length, LONGEST), value, round_, further
+        self.append(trial, Rollout(np.array(rows, np.int64), rewards, paid, *line))
+
+    def append(self, trial: int, rollout: Rollout) -> None:
+        self.rollouts[self.root, trial] = rollout
+        self._steps += len(rollout.steps)
+        features = self.places[rollout.steps[0, STATE]].features
+        most = min(
+            MAX_STATES,
+            MAX_NUMBERS // (1 if features is None else len(features)),
+            MAX_CELLS // len(self.actions.values),
+        )
+        if len(self.places) > most or self._steps > MAX_STEPS:
+            self._keep((len(self.rollouts) + 1) // 2)
+
+    def seed_of(self, round_: int, seed: int) -> int:
+        """Each root has its own, so that old steps and new ones differ."""
+        return round_seed(seed + (self.root << 32), round_)
+
+    def advanced(self) -> "ReplayBuffer":
+        """A copy for the next root."""
+        new = copy.copy(self)
+        new.actions = self.actions.copy()
+        share = min(CARRIED_STATES / max(len(self.places), 1), 1)
+        new._keep(int(np.ceil(share * len(self.rollouts))))
+        new.root += 1
+        return new
+
+    def _place(self, dynamics: Dynamics, state: State) -> Place:
+        actions = tuple(dynamics.actions(state))
+        sign = dynamics.sign(state) if actions else 0
+        menu = self._menu(actions, sign)
+        if not sign:
+            return Place(sign, menu, None)
+        worth = dynamics.horizon_value(state) if dynamics.has_horizon_value else 0.0
+        if not dynamics.has_features:
+            return Place(sign, menu, None, worth)
+        features = dynamics.features(state).clip(-1e38, 1e38).astype(np.float32)
+        return Place(sign, menu, features, worth)
+
+    def _menu(self, actions: tuple[Any, ...], sign: int) -> int:
+        # Hundreds of tuples are slow to hash, and most problems hand out the same ones each time.
+        if self._latest_menu[0] is actions and self._latest_menu[1] == sign:
+            return self._latest_menu[2]
+        if (menu := self._menu_of.get((actions, sign))) is None:
+            numbers = tuple(self.actions.number((action, sign)) for action in actions)
+            menu = self._menu_of[actions, sign] = self.menus.setdefault(numbers, len(self.menus))
+        self._latest_menu = actions, sign, menu
+        return menu
+
+    def _keep(self, count: int) -> None:
+        """Forget all but the latest rollouts. What is kept is copied."""
+        kept = dict(list(self.rollouts.items())[len(self.rollouts) - count :])
+        self.menus, self._menu_of = dict(self.menus), dict(self._menu_of)
+        if count == len(self.rollouts):
+            self.rollouts, self.places, self.states = kept, self.places[:], self.states.copy()
+            return
+        steps = np.vstack([np.zeros((0, 5), np.int64), *(r.steps for r in kept.values())])
+        states, moved = np.unique(steps[:, [STATE, AFTER]], return_inverse=True)
+        steps[:, [STATE, AFTER]] = moved.reshape(-1, 2)
+        ends = np.cumsum([len(rollout.steps) for rollout in kept.values()]).tolist()
+        self.rollouts = {
+            key: Rollout(steps[end - len(rollout.steps) : end], *rollout[1:])
+            for (key, rollout), end in zip(kept.items(), ends, strict=True)
+        }
+        self._steps, self.states = len(steps), self.states.keeping(states.tolist())
+        places, menus = [self.places[state] for state in states.tolist()], list(self.menus)
+        used = {old: new for new, old in enumerate(sorted({place.menu for place in places}))}
+        self.places = [
+            p if used[p.menu] == p.menu else p._replace(menu=used[p.menu]) for p in places
+        ]
+        self.menus = {menus[old]: new for old, new in used.items()}
+        self._menu_of, self._latest_menu = {}, (None, 0, 0)

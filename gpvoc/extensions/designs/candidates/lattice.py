@@ -1,0 +1,169 @@
+"""A space of named choices as arrays of points, and the variations of such points."""
+
+from typing import Any
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.extensions.designs.space.choices import DesignPath
+from gpvoc.extensions.designs.space.space import Space
+from gpvoc.gp.columns import NONE
+from gpvoc.problem.interval import Interval, normaliser
+from gpvoc.problem.options import Options, in_feature_order, is_numeric
+
+MUTANTS, CROSSES, STRANGERS = 900, 200, 250
+STRIDES = (0.004, 0.4)  # the least and most that a number moves, as a share of its range
+
+
+class _Axis:
+    """One choice, and the columns that it has in a point."""
+
+    def __init__(self, options: Options, start: int) -> None:
+        self.normaliser = normaliser(options) if isinstance(options, Interval) else None
+        self.columns = slice(start, start + (self.normaliser.size if self.normaliser else 1))
+        self.listed = [] if isinstance(options, Interval) else in_feature_order(options)
+        self.categorical = self.normaliser is None and not is_numeric(self.listed)
+        self.step = 1.0 if self.categorical else 1 / max(len(self.listed) - 1, 1)
+        middle = NONE if self.categorical else len(self.listed) // 2 * self.step
+        self.absent = (
+            self.snapped(np.full(self.normaliser.size, 0.5)) if self.normaliser else middle
+        )
+
+    def snapped(self, units: Floats) -> Floats:
+        """The nearest coordinates that a value of an interval has."""
+        assert self.normaliser
+        return self.normaliser.units(self.normaliser.numbers(units))
+
+    def option(self, point: Floats) -> Any:
+        here = point[self.columns]
+        return (
+            self.normaliser.at(here) if self.normaliser else self.listed[round(here[0] / self.step)]
+        )
+
+    def numbers(self, points: Floats) -> Floats:
+        """Its columns as a constraint sees them: amounts, or the places of categories."""
+        here = points[:, self.columns]
+        if self.normaliser:
+            return self.normaliser.numbers(here)
+        places = np.rint(here / self.step).astype(np.int64)
+        return places.astype(float) if self.categorical else np.array(self.listed, float)[places]
+
+    def units(self, numbers: Floats) -> Floats:
+        here = numbers[:, self.columns]
+        if self.normaliser:
+            here = self.normaliser.units(here)
+        elif not self.categorical:
+            here = np.interp(here, self.listed, np.arange(len(self.listed)) * self.step)
+        return np.where(np.isnan(numbers[:, self.columns]), self.absent, here)
+
+    def among(self, points: Floats, wanted: Options) -> Mask:
+        if self.normaliser:
+            return np.array([self.option(point) in wanted for point in points], np.bool_)
+        marks = np.array([option in wanted for option in self.listed])
+        return marks[np.rint(points[:, self.columns.start] / self.step).astype(np.int64)]
+
+
+class Lattice:
+    """Points are `[k, columns]`.
+
+    Attributes:
+        forks: The columns of the categories that decide which other choices are made.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._axes, start = space, dict[str, _Axis](), 0
+        for name, options in space.options.items():
+            self._axes[name] = _Axis(options, start)
+            start = self._axes[name].columns.stop
+        of_column = [a for a in self._axes.values() for _ in range(a.columns.start, a.columns.stop)]
+        self._levels = np.array([len(axis.listed) for axis in of_column])
+        self._steps = np.array([axis.step for axis in of_column])
+        self._categorical = np.array([axis.categorical for axis in of_column])
+        parents = {name for choice in space.choices for name in choice.conditions}
+        self.forks = [
+            a.columns.start for n, a in self._axes.items() if n in parents and a.categorical
+        ]
+        self._marks = np.random.default_rng(0).integers(2**62, size=start) * 2 + 1
+
+    def bred(self, stock: Floats, effort: float, rng: np.random.Generator) -> Floats:
+        """The stock, its mutants and crosses, and random points."""
+        parts = [self.drawn(int(STRANGERS * effort), rng)]
+        if len(stock):
+            mutants = self._mutants(stock, int(MUTANTS * effort), rng)
+            one, two = stock[rng.integers(len(stock), size=(2, int(CROSSES * effort)))]
+            parts += [stock, mutants, np.where(rng.random(one.shape) < 0.5, one, two)]
+        return self._tidied(np.vstack(parts), rng)
+
+    def across_first(self, point: Floats, most: int, rng: np.random.Generator) -> Floats:
+        """The point with each option of the first choice."""
+        first = next(iter(self._axes.values()))
+        points = np.tile(point, (min(len(first.listed), most), 1))
+        points[:, 0] = np.arange(len(points)) * first.step
+        return self._tidied(points, rng)
+
+    def new_among(self, points: Floats, seen: Floats) -> Ints:
+        """The rows of the distinct points that have not been seen."""
+        marks, firsts = np.unique(self._marked(points), return_index=True)
+        return firsts[~np.isin(marks, self._marked(seen), kind="sort")]
+
+    def applying(self, points: Floats) -> Mask:
+        """Which columns are of choices that are made."""
+        applies = np.ones(points.shape, np.bool_)
+        for choice, axis in zip(self._space.choices, self._axes.values(), strict=True):
+            for name, wanted in choice.conditions.items():
+                parent = self._axes[name]
+                mask = applies[:, parent.columns.start] & parent.among(points, wanted)
+                applies[:, axis.columns] &= mask[:, None]
+        return applies
+
+    def numbers(self, points: Floats) -> Floats:
+        """With NaN for the choices that are not made."""
+        numbers = np.hstack([axis.numbers(points) for axis in self._axes.values()])
+        return np.where(self.applying(points), numbers, np.nan)
+
+    def points(self, numbers: Floats) -> Floats:
+        return np.hstack([axis.units(numbers) for axis in self._axes.values()])
+
+    def path(self, point: Floats) -> DesignPath:
+        made: dict[str, Any] = {}
+        for choice, axis in zip(self._space.choices, self._axes.values(), strict=True):
+            if not choice.conditions or choice.applies(made):
+                made[choice.name] = axis.option(point)
+        return tuple(made.values())
+
+    def drawn(self, count: int, rng: np.random.Generator) -> Floats:
+        draws = rng.random((count, len(self._levels)))
+        return np.where(self._levels, np.floor(draws * self._levels) * self._steps, draws)
+
+    def _mutants(self, stock: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """One choice changes, and often a few more. A number moves a little, or is drawn anew."""
+        points = stock[rng.integers(len(stock), size=count)]
+        width = points.shape[1]
+        changed = rng.random(points.shape) < rng.choice([0, 1, 2.5], (count, 1)) / width
+        changed[np.arange(count), rng.integers(width, size=count)] = True
+        strides = STRIDES[0] * (STRIDES[1] / STRIDES[0]) ** rng.random((count, 1))
+        together = (self._levels == 0) & (rng.random((count, 1)) < 0.3)
+        pushes = rng.standard_normal(points.shape)
+        hops = np.sign(pushes) * np.ceil(np.abs(pushes) * strides / self._steps) * self._steps
+        near = (points + np.where(self._levels, hops, pushes * strides)).clip(0, 1)
+        anew = self._categorical | (self._levels == 1) | (rng.random(points.shape) < 0.3)
+        drawn = self.drawn(count, rng)
+        return np.where(changed & anew, drawn, np.where(changed | together, near, points))
+
+    def _tidied(self, points: Floats, rng: np.random.Generator) -> Floats:
+        """Round whole numbers, and give each choice a value if and only if it applies."""
+        if self._space.conditional:
+            unset = self._categorical & (points == NONE)
+            points = np.where(unset, self.drawn(len(points), rng), points)
+        for axis in self._axes.values():
+            if axis.normaliser:
+                points[:, axis.columns] = axis.snapped(points[:, axis.columns])
+        if self._space.conditional:
+            applies = self.applying(points)
+            for axis in self._axes.values():
+                points[~applies[:, axis.columns.start], axis.columns] = axis.absent
+        return points
+
+    def _marked(self, points: Floats) -> Any:
+        """A hash of each point that rounding errors do not change."""
+        return np.rint(points * 2**30 + 0.123).astype(np.int64) @ self._marks

@@ -1,0 +1,1 @@
+"""Payoffs that lie behind chance or an opponent."""

@@ -1,0 +1,1 @@
+"""The Gaussian processes over finished designs: of their payoffs, and of their failures."""

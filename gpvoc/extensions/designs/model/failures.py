@@ -1,0 +1,49 @@
+"""A second GP, of where trials are wasted: they fail, or only find a plateau again."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, Observations, affordable
+from gpvoc.gp.columns import Columns
+from gpvoc.gp.data import Inputs, Pooled, TrainingData
+from gpvoc.gp.learner import Learner
+from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.process import Process
+
+MAX_POINTS, EFFORT = 512, 0.4
+
+
+class FailureModel(NamedTuple):
+    """Its targets are 1 for a wasted trial. It has no GP until there has been one."""
+
+    columns: Columns
+    seed: int
+    learner: Learner | None = None
+    process: Process | None = None
+
+    def updated(self, observations: Observations, echoes: Floats) -> "FailureModel":
+        """`echoes` counts each design's results that only gave an earlier value again."""
+        wasted = observations.table[:, FAILURES] + echoes
+        if not wasted.any():
+            return FailureModel(self.columns, self.seed)
+        trials = observations.table[:, COUNT] + observations.table[:, FAILURES]
+        tried = np.flatnonzero(trials)
+        tried = affordable(tried, tried.astype(np.float64), MAX_POINTS)
+        rate = wasted[tried] / trials[tried]
+        rates = Pooled(trials[tried], rate, trials[tried] * rate * (1 - rate))
+        data = TrainingData(Inputs.of(observations.points[tried], tried), rates)
+        learner = (self.learner or self._untrained()).updated(data, EFFORT)
+        return self._replace(learner=learner, process=learner.central(data))
+
+    def log_success(self, points: Floats, numbers: Ints) -> Floats:
+        """The log probability that a trial of each design is not wasted."""
+        if self.process is None:
+            return np.zeros(len(points))
+        rate = self.process.at(Inputs.of(points, numbers))
+        return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
+
+    def _untrained(self) -> Learner:
+        return Learner(Model.learnable(self.columns, Hyperprior(), points=np.inf), self.seed)

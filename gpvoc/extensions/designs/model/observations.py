@@ -1,0 +1,165 @@
+"""The record of what each finished line has given."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.gp.data import Pooled
+from gpvoc.problem.trajectory import Trajectory
+
+COUNT, MEAN, SQUARES, PENDING, FAILURES, STREAK = range(6)
+TIE_CHANCES = (0.12, 0.9)  # that a noisy design gives one value twice: the least and the most
+DOUBT = 0.02  # ties less likely than this under noise show that there is none
+
+
+class Design(NamedTuple):
+    """A line to a terminal state. Its return is `offset + weight * payoff`."""
+
+    line: Trajectory
+    point: Floats
+    offset: float = 0.0
+    weight: float = 1.0
+
+    @property
+    def key(self) -> Hashable:
+        """Lines with the same key share their results."""
+        return self.line[-1].state, self.weight
+
+    @property
+    def path(self) -> tuple[Hashable, ...]:
+        return tuple(step.action for step in self.line)
+
+
+class Observations:
+    """Every design that was handed out or has a result, numbered.
+
+    Args:
+        admits: Whether a line may be the answer; by default all may.
+
+    Attributes:
+        results: The number and payoff of each, in the order told.
+        varied: Whether any design has given two different payoffs.
+        retries: How many trials followed a design's first failure, and how many of them succeeded.
+        streak: The failures since the last result.
+    """
+
+    def __init__(self, columns: int, admits: Callable[[Trajectory], bool] | None = None) -> None:
+        self._admits, self._admitted = admits, list[bool]()
+        self.designs: list[Design] = []
+        self.numbers: dict[Hashable, int] = {}
+        self.results: list[tuple[int, float]] = []
+        self.varied, self.retries, self.streak = False, [0, 0], 0
+        self._rows = np.zeros((64, 8 + columns))
+
+    def __len__(self) -> int:
+        return len(self.designs)
+
+    @property
+    def table(self) -> Floats:
+        """`[n, 6]` with the columns named above."""
+        return self._rows[: len(self), :6]
+
+    @property
+    def terms(self) -> Floats:
+        """`[n, 2]` offsets and weights."""
+        return self._rows[: len(self), 6:8]
+
+    @property
+    def points(self) -> Floats:
+        return self._rows[: len(self), 8:]
+
+    @property
+    def measured(self) -> Ints:
+        return np.flatnonzero(self.table[:, COUNT])
+
+    @property
+    def admitted(self) -> Mask:
+        """`[n]` the designs that may be the answer. The others only teach."""
+        return np.array(self._admitted, np.bool_)
+
+    def pooled(self, numbers: Ints) -> Pooled:
+        return Pooled(*self.table[numbers, :PENDING].T.copy())
+
+    def find(self, designs: Sequence[Design]) -> Ints:
+        """Their numbers. New designs get distinct ones past its end."""
+        return np.array([self.numbers.get(d.key, len(self) + i) for i, d in enumerate(designs)])
+
+    def rows(self, numbers: Ints) -> Floats:
+        """Of `table`, with zeros past its end."""
+        return np.vstack([self.table, np.zeros(6)])[numbers.clip(max=len(self))]
+
+    def number(self, design: Design, sign: int = 0) -> int:
+        """The design's number. Of two lines to it, the better for the player of `sign` is kept."""
+        number = self.numbers.setdefault(design.key, len(self))
+        if number == len(self._rows):
+            self._rows = np.vstack([self._rows, np.zeros_like(self._rows)])
+        if number == len(self):
+            self.designs.append(design)
+            self._admitted.append(self._admits is None or self._admits(design.line))
+        elif sign * (design.offset - self.designs[number].offset) <= 0:
+            return number
+        self.designs[number] = design
+        self._rows[number, 6:8], self._rows[number, 8:] = design[2:], design.point
+        return number
+
+    def discard(self, number: int) -> None:
+        """Make the newest design a candidate again, if nothing has come of it."""
+        if number == len(self) - 1 and not self.table[number].any():
+            del self.numbers[self.designs.pop().key]
+            self._admitted.pop()
+
+    def record(self, number: int, payoff: float) -> None:
+        row = self._note_retry(number, True)
+        surprise = payoff - row[MEAN]
+        self.varied |= bool(row[COUNT] and abs(surprise) > 1e-12 * abs(payoff))
+        row[COUNT] += 1
+        row[MEAN] += surprise / row[COUNT]
+        row[SQUARES] += surprise * (payoff - row[MEAN])
+        row[STREAK] = self.streak = 0
+        self.results.append((number, payoff))
+
+    def fail(self, number: int) -> None:
+        self._note_retry(number, False)[FAILURES:] += 1
+        self.streak += 1
+
+    def since_best(self, sign: int) -> int:
+        """How many results have followed the first that was best for the player of `sign`."""
+        if not self.results:
+            return 0
+        numbers, payoffs = map(np.array, zip(*self.results, strict=True))
+        offsets, weights = self.terms[numbers].T
+        gains = (sign * (offsets + weights * payoffs))[self.admitted[numbers]]
+        return len(gains) - 1 - int(gains.argmax()) if len(gains) else 0
+
+    def shows_no_noise(self) -> bool:
+        """Whether repeats have agreed more often than noise explains.
+
+        A value that many designs share, as among zeros and ones, recurs by chance more easily.
+        """
+        if self.varied or len(self.results) == len(measured := self.measured):
+            return False
+        counts, values, _ = self.pooled(measured)
+        sharing = Counter(values.tolist())
+        shares = np.array([sharing[value] for value in values.tolist()]) / len(values)
+        chances = (1.8 * shares).clip(*TIE_CHANCES)
+        return len(sharing) > 1 and (counts - 1) @ np.log(chances) < math.log(DOUBT)
+
+    def _note_retry(self, number: int, succeeded: bool) -> Floats:
+        row = self.table[number]
+        if row[STREAK]:
+            self.retries[0] += 1
+            self.retries[1] += succeeded
+        return row
+
+
+def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
+    """At most so many: half by merit, and the rest by a lot that each number draws only once."""
+    if len(numbers) <= most:
+        return numbers
+    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
+    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
+    return np.sort(numbers[np.argsort(lots)[:most]])

@@ -1,0 +1,120 @@
+"""A GP for each outcome, and how the measured designs stand under them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design, Observations
+from gpvoc.extensions.designs.model.payoffs import PayoffModel
+from gpvoc.extensions.designs.outcomes.goals import Goal
+from gpvoc.extensions.designs.outcomes.hypervolume import undominated
+
+WHOLE_FRONT = 0.25  # the chance that the reference point lies below all of the front
+REFERENCE_MARGIN = 0.1  # of the front's extent, by which it then does
+NEARLY = 0.1  # of the front's extent
+TIE_BREAK = 0.01  # the weight of a design's other objectives beside its worst
+
+
+class Outcome(NamedTuple):
+    """One outcome's results, which are numbered on their own, and its GP."""
+
+    goal: Goal
+    observations: Observations
+    payoffs: PayoffModel
+
+    def estimates(self, designs: Sequence[Design]) -> Floats:
+        """Results are taken at their word until there is a sign of noise. NaN if there is none."""
+        observations, payoffs = self.observations, self.payoffs
+        values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
+        if payoffs.noisy and payoffs.informed:
+            values[payoffs.numbers] = payoffs.warp.undo(payoffs.smoothed)
+        numbers = observations.find(designs).astype(np.int64)
+        return np.append(values, np.nan)[numbers.clip(max=len(values))]
+
+
+class Standings:
+    """Arrays of values are `[..., outcomes]`, and of merits `[..., objectives]`.
+
+    Attributes:
+        values: Of every design of `observations`, with NaN for an outcome that it lacks.
+        whole: The designs that have every outcome and obey the constraints.
+        feasible: Those of them that meet the bounds.
+        front: The numbers of those that no other beats.
+    """
+
+    def __init__(self, outcomes: Sequence[Outcome], observations: Observations) -> None:
+        self.goals = [outcome.goal for outcome in outcomes]
+        self.values = np.column_stack([o.estimates(observations.designs) for o in outcomes])
+        self._scales = np.array([outcome.payoffs.learner.scale or 1.0 for outcome in outcomes])
+        self._objectives = [i for i, goal in enumerate(self.goals) if goal.objective]
+        self.whole: Mask = ~np.isnan(self.values).any(axis=1) & observations.admitted
+        self.feasible: Mask = self.whole & (self.violation(self.values) <= 0)
+        numbers = np.flatnonzero(self.feasible)
+        self.front: Ints = numbers[undominated(self.merits(self.values[numbers]))]
+
+    def merits(self, values: Floats) -> Floats:
+        merits = values[..., self._objectives]
+        for column, i in enumerate(self._objectives):
+            merits[..., column] = self.goals[i].merit(values[..., i])
+        return merits
+
+    def violation(self, values: Floats) -> Floats:
+        """Of the worst bound, in units of its outcome's spread; negative if all are met."""
+        parts = [goal.violation(values[..., i]) for i, goal in enumerate(self.goals)]
+        return (np.stack(parts, axis=-1) / self._scales).max(axis=-1)
+
+    def reference(self, rng: np.random.Generator) -> Floats:
+        """`[objectives]` a point to measure hypervolume from.
+
+        Nobody has said how bad is too bad, so it is drawn: mostly some quantile of the results, up
+        to their median, and now and then a point below the whole front. On average that gives the
+        front's ends less weight than its middle, but never none.
+        """
+        merits, share = self.merits(self.values), rng.uniform(0, 0.5)
+        seen = [column[~np.isnan(column)] for column in merits.T]
+        point = np.array([np.quantile(column, share) if len(column) else 0.0 for column in seen])
+        best = merits[self.front]
+        if len(best) and (rng.random() < WHOLE_FRONT or not (best > point).all(axis=1).any()):
+            point = np.minimum(point, best.min(axis=0) - REFERENCE_MARGIN * self._extent)
+        return point
+
+    def utility(self, values: Floats) -> Floats:
+        """1 less the worst shortfall from the front's best, as a share of the front's extent.
+
+        That is Chebyshev's scalarisation. Designs outside the bounds come below all others.
+        """
+        merits, violation = self.merits(values), self.violation(values)
+        if not self._objectives:
+            return -np.tanh(violation)
+        known = self.merits(self.values[self.front] if len(self.front) else self.values)
+        best = np.nan_to_num(np.fmax.reduce(known, axis=0, initial=np.nan))
+        shortfalls = (best - merits) / self._extent
+        worst = (1 - TIE_BREAK) * shortfalls.max(axis=-1) + TIE_BREAK * shortfalls.mean(axis=-1)
+        tamed = np.where(worst > 1, 2 - 1 / worst.clip(min=1), worst)  # from here on, below 2
+        return np.where(violation > 0, -2 - violation - TIE_BREAK * tamed, 1 - tamed)
+
+    def stall(self, told: Ints) -> int:
+        """How many of the results, given by their designs, came after the front was nearly as good.
+
+        A continuous front can be filled in for ever, so a new point on it is not always progress.
+        """
+        if not len(self.front):
+            return 0
+        merits = self.merits(self.values) / self._extent
+        covers = (merits[told, None] >= merits[self.front] - NEARLY).all(axis=-1)
+        return len(told) - 1 - int((covers & self.feasible[told, None]).argmax(axis=0).max())
+
+    def ranking(self) -> Ints:
+        """The whole designs: the front first, and each part by utility."""
+        numbers = np.flatnonzero(self.whole)
+        behind = ~np.isin(numbers, self.front)
+        return numbers[np.lexsort([-self.utility(self.values[numbers]), behind])]
+
+    @cached_property
+    def _extent(self) -> Floats:
+        merits, scales = self.merits(self.values[self.front]), self._scales[self._objectives]
+        extent = np.ptp(merits, axis=0) if len(merits) else 0 * scales
+        return np.where(extent > 0, extent, scales)

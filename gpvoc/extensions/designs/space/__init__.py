@@ -1,0 +1,1 @@
+"""What a `ChoiceTree` declares: its choices, what is forbidden, and its features."""

@@ -1,0 +1,60 @@
+"""From named choices to features. A table and a `ChoiceTree` of it get the same ones."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.problem.interval import Interval, normaliser
+from gpvoc.problem.options import in_feature_order, is_numeric
+
+
+class Encoding:
+    """A numeric choice is one feature, and any other has a 0/1 feature for each option.
+
+    Attributes:
+        names: One for each feature, such as `temperature` or `solvent=water`.
+    """
+
+    def __init__(self, choices: Mapping[str, Sequence[Hashable] | Interval]) -> None:
+        self.names: list[str] = []
+        self._places: dict[str, slice | dict[Hashable, int]] = {}
+        undecided: list[float] = []
+        absent: list[float] = []
+        for name, options in choices.items():
+            start = len(self.names)
+            if isinstance(options, Interval):
+                scale, box = normaliser(options), isinstance(options.low, tuple)
+                self.names += [f"{name}[{i}]" for i in range(scale.size)] if box else [name]
+                middle = scale.numbers(np.full(scale.size, 0.5)).tolist()
+                undecided, absent = undecided + middle, absent + middle
+            elif is_numeric(options):
+                self.names.append(name)
+                undecided.append(float(np.mean(np.array(options, np.float64))))
+                absent.append(in_feature_order(options)[len(options) // 2])
+            else:
+                ordered = in_feature_order(options)
+                self.names += [f"{name}={option}" for option in ordered]
+                self._places[name] = {option: start + i for i, option in enumerate(ordered)}
+                undecided += [1 / len(ordered)] * len(ordered)
+                absent += [0.0] * len(ordered)
+            self._places.setdefault(name, slice(start, len(self.names)))
+        self._undecided, self._absent = np.array(undecided), np.array(absent, np.float64)
+
+    def __call__(self, design: Mapping[str, Any], finished: bool = True) -> Floats:
+        """The features of a design.
+
+        A choice that is not made yet gets the average over its options. One that does not apply
+        gets its middle number, or no category.
+        """
+        features = (self._absent if finished else self._undecided).copy()
+        for name, option in design.items():
+            place = self._places[name]
+            if isinstance(place, slice):
+                features[place] = option
+            else:
+                if not finished:
+                    features[list(place.values())] = 0
+                features[place[option]] = 1
+        return features

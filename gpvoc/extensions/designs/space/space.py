@@ -1,0 +1,233 @@
+"""A space of designs: named choices, less what is forbidden or breaks a constraint."""
+
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from gpvoc.arrays import Floats
+from gpvoc.errors import ProblemError
+from gpvoc.extensions.designs.constraints.system import System
+from gpvoc.extensions.designs.constraints.variables import Variables
+from gpvoc.extensions.designs.outcomes.goals import Goal
+from gpvoc.extensions.designs.space.choices import Choice, Choices, Design, DesignPath
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.mdp import MDP
+from gpvoc.problem.options import Options
+from gpvoc.problem.trajectory import Step, Trajectory
+
+Forbidden = Iterable[Design] | Callable[[Design], bool]
+
+MAX_DEAD_ENDS = 200_000  # partial designs to look through for an allowed completion
+REMEMBERED = 2**16  # answers about partial designs
+LEAST_ALLOWED = 0.1  # the share of designs below which drawing them blindly is wasteful
+PROBES, MOST_PROBES, EXAMPLES = 128, 2**17, 16  # random designs, to find so many allowed ones
+MOST_SIFTED = 2**18  # designs that `forbidden` is asked about, to list the others
+
+
+class Space(Choices):
+    """It answers which designs there are, and which options are open after which.
+
+    A forbidden design does not exist. One that breaks a constraint is never proposed or
+    recommended, but its result teaches.
+
+    Args:
+        settable: For some choices, the only numbers that a new design may have.
+
+    Attributes:
+        repeats: Whether a design that was tried may be tried again.
+        recording_error: The share by which a measured design's sum may miss an equality.
+        spacing: The share of each choice's range within which a batch has no two designs.
+        goals: One for each outcome, if a result is not one number.
+    """
+
+    repeats, recording_error, spacing = True, 1e-6, 0.0
+    goals: tuple[Goal, ...] = ()
+
+    def __init__(
+        self,
+        choices: Mapping[str, Any],
+        forbidden: Forbidden = (),
+        constraints: Iterable[str] = (),
+        settable: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
+        super().__init__(choices)
+        self._rejects = forbidden if callable(forbidden) else None
+        self._patterns = [] if callable(forbidden) else [self._pattern(p) for p in forbidden]
+        self.forbids = bool(self._rejects or self._patterns)
+        self._viable: dict[DesignPath, bool] = {}
+        self.constrained = bool(settable) or not (
+            isinstance(constraints, Sequence) and not constraints
+        )
+        if self.constrained:
+            self.constraints = System(self._variables(), constraints, settable or {})
+
+    @cached_property
+    def constraints(self) -> System:
+        return System(self._variables(), (), {})
+
+    @cached_property
+    def share_allowed(self) -> float:
+        """About what share of the designs is not forbidden."""
+        return sum(map(self.allows, self.drawn(PROBES, 0))) / PROBES if self.forbids else 1.0
+
+    @property
+    def confined(self) -> bool:
+        """Whether allowed designs have to be made, since chance would not find them."""
+        return self.constrained or bool(self._rejects and self.share_allowed < LEAST_ALLOWED)
+
+    @cached_property
+    def examples(self) -> list[DesignPath]:
+        """A few designs that are not forbidden, if those are rare."""
+        if self.share_allowed >= LEAST_ALLOWED:
+            return []
+        found: list[DesignPath] = []
+        for seed in range(MOST_PROBES // 1024):
+            found += filter(self.allows, self.drawn(1024, seed))
+            if len(found) >= EXAMPLES:
+                break
+        if not (found or self.constrained) and self._can_finish(()):  # a corner, such as one part
+            found = [made for made, ok in self._viable.items() if ok and not self.next_choice(made)]
+        return found
+
+    def listed(self, most: int) -> list[DesignPath] | None:
+        """All designs that may be proposed; None if they are more than `most`, or hard to list."""
+        numbers = self.constraints.listed(MOST_SIFTED if self.forbids else most)
+        if numbers is None:
+            return None
+        paths = list(filter(self.allows, self.constraints.variables.paths(numbers)))
+        return paths if len(paths) <= most else None
+
+    def is_empty(self) -> bool:
+        """Constraints that conflict were refused already."""
+        if self.constrained:
+            return False
+        if self.confined:
+            return not (self.examples or self._can_finish(()))
+        return not self.open_options(())
+
+    def open_options(self, made: DesignPath) -> Sequence[Hashable] | Interval:
+        """Only options that leave a way to finish, as far as an `Interval` lets that be seen."""
+        if (choice := self.next_choice(made)) is None:
+            return ()
+        if isinstance(choice.options, Interval) or not (self.forbids or self.constrained):
+            return choice.options
+        return [
+            option for option in self._in_reach(made, choice) if self._can_finish((*made, option))
+        ]
+
+    def allows(self, path: DesignPath) -> bool:
+        """Whether a whole path escapes all that is forbidden."""
+        design = self.design(path)
+        return not (self._matches(design) or (self._rejects and self._rejects(design)))
+
+    def obeys(self, path: DesignPath, recorded: bool = False) -> bool:
+        """Whether a whole path meets the constraints, if need be as `recorded` to a few digits."""
+        if not self.constrained:
+            return True
+        return bool(self.constraints.holds(self._numbers(path), recorded * self.recording_error)[0])
+
+    def _numbers(self, path: DesignPath) -> Floats:
+        return self.constraints.variables.numbers(self.design(path))[None]
+
+    def _variables(self) -> Variables:
+        return Variables(
+            self.options, [choice.name for choice in self.choices if choice.conditions]
+        )
+
+    def _matches(self, design: Design) -> bool:
+        return any(
+            all(name in design and design[name] in among for name, among in pattern.items())
+            for pattern in self._patterns
+        )
+
+    def _pattern(self, pattern: Design) -> dict[str, Options]:
+        return {name: self._among(name, v, True, "forbidden") for name, v in dict(pattern).items()}
+
+    def _in_reach(self, made: DesignPath, choice: Choice) -> Sequence[Hashable]:
+        """The listed options after which every constraint may still be met."""
+        options: Any = choice.options
+        if not self.constrained:
+            return options
+        numbers = self.constraints.variables.with_each(self._numbers(made), choice.name)
+        return list(itertools.compress(options, self.constraints.may_hold(numbers)))
+
+    def _can_finish(self, start: DesignPath) -> bool:
+        if len(self._viable) > REMEMBERED + MAX_DEAD_ENDS:
+            self._viable = {}
+        viable, stack, dead_ends = self._viable, [start], 0
+        while stack:
+            made = stack[-1]
+            if made not in viable:
+                choice = self.next_choice(made)
+                if choice is None:
+                    viable[made] = self.obeys(made) and self.allows(made)
+                elif self._matches(self.design(made)):
+                    viable[made] = False
+                elif isinstance(choice.options, Interval):
+                    viable[made] = True
+                elif left := [
+                    o for o in self._in_reach(made, choice) if viable.get((*made, o), True)
+                ]:
+                    stack.append((*made, left[0]))
+                    continue
+                else:
+                    viable[made] = False
+            if viable[made]:
+                viable.update(dict.fromkeys(stack, True))
+                return True
+            stack.pop()
+            dead_ends += 1
+            if dead_ends > MAX_DEAD_ENDS:
+                raise ProblemError(
+                    f"no allowed design with {self.design(start)} in {MAX_DEAD_ENDS:,} tries; "
+                    "give constraints, or forbidden as partial designs, and put the choices that "
+                    "they name first."
+                )
+        return False
+
+
+class ListedSpace(Space):
+    """Only the given paths are allowed."""
+
+    def __init__(
+        self,
+        choices: Mapping[str, Any],
+        paths: Iterable[DesignPath],
+        constraints: Iterable[str] = (),
+    ) -> None:
+        super().__init__(choices, (), constraints)
+        self.forbids = True
+        self.paths = dict.fromkeys(sorted(paths))
+        self._next: dict[DesignPath, dict[Hashable, None]] = {}
+        for path in self.paths:
+            for length, option in enumerate(path):
+                self._next.setdefault(path[:length], {})[option] = None
+
+    def open_options(self, made: DesignPath) -> Sequence[Hashable]:
+        return list(self._next.get(made, ()))
+
+    def allows(self, path: DesignPath) -> bool:
+        return path in self.paths
+
+    def listed(self, most: int) -> list[DesignPath]:
+        return [path for path in self.paths if self.obeys(path, recorded=True)]
+
+
+def space_of(problem: MDP, *methods: str) -> Space | None:
+    """The space behind a `ChoiceTree`, unless a subclass has changed some methods, or else any."""
+    space = declared_space(problem)
+    if not (space and (methods or (problem.horizon, problem.discount) == (None, 1))):
+        return None
+    found = (getattr(problem, name) for name in methods or ("actions", "transitions", "features"))
+    return space if all(getattr(f, "__module__", "").startswith("gpvoc.") for f in found) else None
+
+
+def declared_space(problem: MDP) -> Space | None:
+    """That of a `ChoiceTree`, whatever a subclass has changed."""
+    space = getattr(problem, "_space", None)
+    return space if isinstance(space, Space) else None
+
+
+def line_of(path: DesignPath) -> Trajectory:
+    return [Step(option, path[: depth + 1], 0.0) for depth, option in enumerate(path)]

@@ -1,0 +1,201 @@
+"""The states that a search has looked at, and the actions between them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Numbers, plain_array
+from gpvoc.errors import DataError, ProblemError
+from gpvoc.problem.graph import distinct_actions
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.rooted import RootedProblem, hashable
+from gpvoc.problem.seeds import generator
+from gpvoc.problem.trajectory import Step, Trajectory
+
+Guide = Callable[[State], Numbers]
+
+EAGER_ACTIONS = 32  # of a state, by their logits, whose outcomes are fetched before they are chosen
+CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
+UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
+LOGIT_RANGE = 20.0  # below the best; lower logits say no more
+
+
+@dataclass(eq=False, slots=True)
+class Outcome:
+    """`mass` is a probability, or how often a sampled step has given it."""
+
+    mass: float
+    step: Step
+    node: "Node"
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """A state at a depth.
+
+    Attributes:
+        sign: That of its player; 0 if nothing more is decided.
+        forced: Whether it has one action, and so may just pass on the value of what comes next.
+        recurs: Whether its state has a node far above it, as on a cycle.
+        expected: What logits and features add to each action's value; None until worked out.
+        outcomes: For each action, those known so far.
+        mean: With `variance`, what its evaluations and all below it say of its value.
+        reach: How far the best next evaluation at or below it would move `mean`.
+    """
+
+    state: State
+    depth: int
+    sign: int
+    evaluations: list[float]
+    forced: bool = False
+    recurs: bool = False
+    actions: tuple[Action, ...] = ()
+    logits: Floats = field(default_factory=lambda: np.zeros(0))
+    outcomes: list[list[Outcome]] = field(default_factory=list)
+    parents: list[tuple["Node", int]] = field(default_factory=list)
+    rows: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    expected: Floats | None = None
+    mean: float = 0.0
+    variance: float = np.inf
+    reach: float = 0.0
+    next_choice: int = -1
+    pending: int = 0
+    failed: bool = False
+    blocked: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return self.variance == 0
+
+    @property
+    def passes(self) -> bool:
+        return self.forced and not self.evaluations
+
+    @property
+    def busy(self) -> bool:
+        """Whether no first evaluation can be started at it, or where it passes on to."""
+        return bool(self.pending or self.failed or (self.passes and self.blocked))
+
+
+class Nodes:
+    """Equal states at equal depth are one node.
+
+    Attributes:
+        chance: Whether a sampled step has been seen to vary.
+    """
+
+    def __init__(self, moves: RootedProblem, guide: Guide | None, earlier: "Nodes | None") -> None:
+        self._moves, self._guide, self.dynamics = moves, guide, moves.dynamics
+        self.all: dict[tuple[State, int], Node] = {}
+        self._first_depth: dict[State, int] = {}
+        self._logits: dict[State, Floats] = earlier._logits if earlier else {}
+        known = earlier._evaluations.items() if earlier else ()
+        self._evaluations: dict[State, list[float]] = {s: found[:] for s, found in known if found}
+        self.chance: bool = bool(earlier and earlier.chance)
+        self._probes = 0
+
+    def node(self, state: State, depth: int) -> Node:
+        if (node := self.all.get((hashable(state), depth))) is None:
+            dynamics = self.dynamics
+            ended = not (options := dynamics.options(state))
+            sign = 0 if ended or depth == dynamics.max_depth else dynamics.sign(state)
+            known = not (sign or (ended and dynamics.has_payoff))
+            evaluations = [] if known else self._evaluations.setdefault(state, [])
+            node = self.all[state, depth] = Node(state, depth, sign, evaluations)
+            first = self._first_depth[state] = min(self._first_depth.get(state, depth), depth)
+            node.recurs = depth > first + UNROLLED
+            # A look at each doubling of the depth bounds the walk along an endless run.
+            single = sign and not isinstance(options, Interval) and len(options) == 1
+            node.forced = bool(single and depth.bit_count() > 1 and not node.recurs)
+            node.variance = 0.0 if known else np.inf
+            node.mean = 0.0 if sign else dynamics.horizon_value(state)
+        return node
+
+    def open(self, node: Node, guided: bool = True) -> None:
+        """List a node's actions. The guide is asked only if `guided`, and once for a state."""
+        if not node.actions:
+            node.actions = distinct_actions(node.state, tuple(self.dynamics.actions(node.state)))
+            node.outcomes = [[] for _ in node.actions]
+        if guided and not len(node.logits):
+            node.logits = logits = self._guidance(node)
+            order = np.argsort(-logits, kind="stable")[:EAGER_ACTIONS]
+            for choice in order[logits[order] > -np.inf].tolist():
+                if not node.outcomes[choice]:
+                    self.fetch(node, choice)
+
+    def fetch(self, node: Node, choice: int) -> Outcome:
+        """An action's outcomes, or one more sample of them. Returns the likeliest or newest."""
+        state, action = node.state, node.actions[choice]
+        if self.dynamics.exact:
+            listed = self._moves.outcomes(state, action)
+            return max((self.link(node, choice, step, p) for p, step in listed), key=_mass)
+        # The k-th sample of every action at a depth shares a seed.
+        seed = self._moves.seed + (node.depth << 32) + int(sum(map(_mass, node.outcomes[choice])))
+        result = self.dynamics.step(state, action, generator(seed))
+        if not self.chance and self._probes < CHANCE_PROBES * (1 + len(self.all).bit_length()):
+            self._probes += 1
+            other = generator(seed + (self._probes << 44))
+            self.chance = self.dynamics.step(state, action, other) != result
+        return self.link(node, choice, Step(action, *result, seed), 1.0)
+
+    def link(self, node: Node, choice: int, step: Step, mass: float) -> Outcome:
+        child = self.node(step.state, node.depth + 1)
+        for known in node.outcomes[choice]:
+            if known.node is child:
+                known.mass += mass
+                shift = (step.reward - known.step.reward) * mass / known.mass
+                known.step = known.step._replace(reward=known.step.reward + shift)
+                return known
+        child.parents.append((node, choice))
+        node.outcomes[choice].append(Outcome(mass, step, child))
+        return node.outcomes[choice][-1]
+
+    def along(self, root: Node, line: Trajectory) -> list[Node]:
+        """The node after each step of a line, which a journal may be the first to tell of."""
+        nodes = [root]
+        for step in line:
+            node, child = nodes[-1], self.node(step.state, len(nodes))
+            self.open(node, guided=False)
+            choice = node.actions.index(step.action)
+            if not any(outcome.node is child for outcome in node.outcomes[choice]):
+                if self.dynamics.exact:
+                    self.fetch(node, choice)
+                else:
+                    self.link(node, choice, step, 1.0)
+            nodes.append(child)
+        return nodes[1:]
+
+    def _guidance(self, node: Node) -> Floats:
+        """Logits less their mean."""
+        if self._guide is None:
+            return np.zeros(len(node.actions))
+        if node.state not in self._logits:
+            logits = _checked(self._guide(node.state), node)
+            allowed = logits > -np.inf
+            logits[allowed] = logits[allowed].clip(min=logits.max() - LOGIT_RANGE)
+            self._logits[node.state] = logits - logits[allowed].mean()
+        return self._logits[node.state]
+
+
+def _mass(outcome: Outcome) -> float:
+    return outcome.mass
+
+
+def _checked(given: Numbers, node: Node) -> Floats:
+    call = f"guide({node.state!r})"
+    try:
+        logits = plain_array(given, "it").squeeze().reshape(-1)
+    except DataError as error:
+        raise ProblemError(f"{call} returned {given!r}: {error}") from None
+    if len(logits) != len(node.actions):
+        raise ProblemError(
+            f"{call} returned {len(logits)} logits; expected {len(node.actions)}, one for each of "
+            "the state's actions."
+        )
+    if not (logits < np.inf).all():
+        raise ProblemError(f"{call} returned NaN or +inf; expected numbers, or -inf to rule out.")
+    if logits.max() == -np.inf:
+        raise ProblemError(f"{call} rules out every action; at least one needs a finite logit.")
+    return logits

@@ -1,0 +1,217 @@
+"""Bounds on true values that follow from the known transitions alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints, Mask, compiled, in_place
+from gpvoc.problem.graph import FlatGraph, Graph
+
+# Most pairs of a state and a depth in one sweep: while exploring, and once nothing is unexplored.
+OPEN_PAIRS, CLOSED_PAIRS = 100_000, 4_000_000
+
+LOW, HIGH, STEPS = range(3)
+
+
+class Layers(NamedTuple):
+    """The states reachable at depth `d` are `states[first[d]:first[d + 1]]`, sorted.
+
+    `bounds` has a row for each: its lowest and highest possible value, and the steps that it
+    takes to collect the value that the mover is sure of.
+    """
+
+    first: Ints
+    states: Ints
+    bounds: Floats
+    discount: float
+    lowest: float
+    highest: float
+
+
+class Proofs:
+    """Interval value iteration over a graph, in which all that is unexplored is unknown."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._swept_at = -1
+        for choice in range(len(graph.actions[0])):
+            graph.outcomes(0, choice)
+        self.update()
+
+    def update(self) -> None:
+        """Take in the transitions that the graph has gained."""
+        if self._swept_at == self._graph.fetched:
+            return
+        dynamics = self._graph.dynamics
+        self.flat = self._graph.flat()
+        size = len(self.flat.sign)
+        # Without a horizon, a line longer than the number of states only goes round in circles.
+        depth = dynamics.max_depth if dynamics.horizon else min(size, dynamics.max_depth)
+        first, states, unexplored = _unroll(self.flat, depth, OPEN_PAIRS + 2 * size)
+        if not unexplored and first[-1] > first[-2]:
+            first, states, _ = _unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)
+        lowest, highest = map(float, dynamics.problem.return_bounds)
+        bounds = np.zeros((len(states), 3))
+        if len(first) - 2 == dynamics.max_depth:
+            cut = list(map(self._graph.horizon_value, states[first[-2] :].tolist()))
+            bounds[first[-2] :, LOW] = bounds[first[-2] :, HIGH] = cut
+        self.layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
+        _back_up(self.flat, self.layers, dynamics.max_depth)
+        self._swept_at = self._graph.fetched
+
+    def action_bounds(self, state: int, depth: int) -> Floats | None:
+        """`[actions, 3]` bounds, or None if the proofs have not reached this place."""
+        bounds = look_up(self.flat, self.layers, state, depth)
+        return bounds if len(bounds) else None
+
+    def informative(self, low: float, high: float) -> tuple[bool, bool]:
+        """Whether each bound says more than the problem's own `return_bounds`."""
+        return low > self.layers.lowest, high < self.layers.highest
+
+    def choose(
+        self,
+        state: int,
+        depth: int,
+        estimates: Floats,
+        credible: tuple[float, float] = (-np.inf, np.inf),
+    ) -> int | None:
+        """The best action by the mover's estimates, unless a proof knows better.
+
+        Returns None if there is neither a finite estimate nor a guarantee to go by.
+
+        Args:
+            credible: The range within which an estimate may compete with a proof.
+        """
+        bounds, sign = self.action_bounds(state, depth), self._graph.sign[state]
+        if bounds is not None:
+            safe, ceilings = surest(bounds, sign), (sign * bounds[:, :STEPS]).max(axis=1)
+            rivals = contenders(bounds, sign)
+            if (rivals & (ceilings > credible[0])).any():
+                rivals &= ceilings > credible[0]
+            estimates = np.where(rivals, estimates, -np.inf)
+            low, high = bounds[safe, :STEPS]
+            if low == high or self.informative(low, high)[sign < 0]:
+                guarantee = low if sign > 0 else -high
+                if guarantee + 1e-12 * abs(guarantee) >= min(estimates.max(), credible[1]):
+                    return safe
+        return int(estimates.argmax()) if estimates.max() > -np.inf else None
+
+    def closed(self, state: int, depth: int) -> Mask | None:
+        """The actions that a descent should not take. At least one stays open."""
+        bounds = self.action_bounds(state, depth)
+        if bounds is None:
+            return None
+        sign = self._graph.sign[state]
+        closed = ~contenders(bounds, sign)
+        # Where returns are averaged, leaving out the best known action would bias them.
+        if closed.all() or not self._graph.puzzle_like:
+            closed[surest(bounds, sign)] = False
+        return closed
+
+    @property
+    def solved(self) -> bool:
+        """Whether no action at the root can beat the surest one."""
+        bounds, sign = look_up(self.flat, self.layers, 0, 0), self._graph.sign[0]
+        rivals = contenders(bounds, sign)
+        if not self._graph.puzzle_like and len(bounds) > 1:  # a puzzle still has a line to find
+            rivals[surest(bounds, sign)] = False
+        return not rivals.any()
+
+
+@compiled
+def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Ints, bool]:
+    """The layers' `first` and `states`, and whether any unexplored action was met."""
+    first, states = [0, 1], [0]
+    last_seen = np.full(len(graph.sign), -1)
+    unexplored = False
+    while len(first) - 2 < max_depth and first[-1] > first[-2] and len(states) < max_pairs:
+        layer = [0][:0]
+        for pair in range(first[-2], first[-1]):
+            state = states[pair]
+            for action in range(graph.first_action[state], graph.first_action[state + 1]):
+                unexplored |= graph.first_outcome[action] == graph.last_outcome[action]
+                for outcome in range(graph.first_outcome[action], graph.last_outcome[action]):
+                    after = graph.successor[outcome]
+                    if last_seen[after] != len(first):
+                        last_seen[after] = len(first)
+                        layer.append(after)
+        layer.sort()
+        states.extend(layer)
+        first.append(len(states))
+    return np.array(first), np.array(states), unexplored
+
+
+@compiled
+def pair_of(layers: Layers, state: int, depth: int) -> int:
+    """Where the state stands in its layer, or -1."""
+    start, stop = layers.first[depth], layers.first[depth + 1]
+    pair = start + int(np.searchsorted(layers.states[start:stop], state))
+    return pair if pair < stop and layers.states[pair] == state else -1
+
+
+@in_place
+def untouched(graph: FlatGraph, state: int) -> bool:
+    """Whether none of the state's actions is explored, as in most states."""
+    explored = False
+    for action in range(graph.first_action[state], graph.first_action[state + 1]):
+        explored |= graph.last_outcome[action] > 0
+    return not explored
+
+
+@compiled
+def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
+    if depth + 2 >= len(layers.first) or pair_of(layers, state, depth) < 0:
+        return np.zeros((0, 3))
+    start = graph.first_action[state]
+    bounds = np.zeros((graph.first_action[state + 1] - start, 3))
+    for choice in range(len(bounds)):
+        outcomes = range(graph.first_outcome[start + choice], graph.last_outcome[start + choice])
+        if not len(outcomes):
+            bounds[choice, LOW], bounds[choice, HIGH] = layers.lowest, layers.highest
+        for outcome in outcomes:
+            below = layers.bounds[pair_of(layers, graph.successor[outcome], depth + 1)]
+            probability, reward = graph.probability[outcome], graph.reward[outcome]
+            bounds[choice, LOW] += probability * (reward + layers.discount * below[LOW])
+            bounds[choice, HIGH] += probability * (reward + layers.discount * below[HIGH])
+            bounds[choice, STEPS] += probability * (1 + below[STEPS])
+    return bounds
+
+
+@compiled
+def surest(bounds: Floats, sign: int) -> int:
+    """The best guarantee; among equals the best hope, then the quickest gain or slowest loss."""
+    floor, ceiling = (LOW, HIGH) if sign > 0 else (HIGH, LOW)
+    best, best_key = 0, (-np.inf, -np.inf, -np.inf)
+    for choice in range(len(bounds)):
+        sure = sign * bounds[choice, floor]
+        haste = bounds[choice, STEPS] * (1 if sure < 0 else -1)
+        key = (sure, sign * bounds[choice, ceiling], haste)
+        if key > best_key:
+            best, best_key = choice, key
+    return best
+
+
+@compiled
+def contenders(bounds: Floats, sign: int) -> Mask:
+    """The actions that may yet turn out better than what the mover is sure of."""
+    if sign > 0:
+        return bounds[:, HIGH] > bounds[:, LOW].max()
+    return bounds[:, LOW] < bounds[:, HIGH].min()
+
+
+@compiled
+def _back_up(graph: FlatGraph, layers: Layers, max_depth: int) -> None:
+    last = len(layers.first) - 2
+    for depth in range(last, -1, -1):
+        for pair in range(layers.first[depth], layers.first[depth + 1]):
+            state, own = layers.states[pair], layers.bounds[pair]
+            sign = graph.sign[state]
+            if sign == 0 or depth == max_depth:
+                continue
+            if depth == last or untouched(graph, state):
+                own[LOW], own[HIGH] = layers.lowest, layers.highest
+                continue
+            bounds = look_up(graph, layers, state, depth)
+            for side in (LOW, HIGH):
+                own[side] = bounds[:, side].max() if sign > 0 else bounds[:, side].min()
+            own[STEPS] = bounds[surest(bounds, sign), STEPS]

@@ -1,1 +1,0 @@
-"""Which leaves there are now, and how their values back up."""

@@ -1,1 +1,0 @@
-"""Leaves in a UCT forest, at a fixed depth or growing. This is the paper's frontier."""

@@ -1,0 +1,111 @@
+"""Lines as digests, and the way back from digests to the problem's own states and actions."""
+
+import math
+from functools import cache
+from typing import Any
+
+from gpvoc.errors import JournalError
+from gpvoc.problem.digest import digest
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.interval import Interval, normaliser
+from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.trajectory import Step, Trajectory
+from gpvoc.search.journal.seeds import recorded_generator
+
+
+class OtherProblemError(Exception):
+    """A recorded line cannot happen in this problem."""
+
+
+class TrajectoryCodec:
+    """A step is spelt `[action, state, reward, seed]`, followed by the action if it is numbers."""
+
+    def __init__(self, dynamics: Dynamics, root: State) -> None:
+        self._dynamics, self._root = dynamics, root
+        self._digest, self._outcomes = cache(self._name), cache(self._find_outcomes)
+        self._known: dict[tuple[State, str, str], State] = {}
+        self.actions_at = cache(self._actions_at)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TrajectoryCodec, (self._dynamics, self._root)
+
+    def _name(self, state: State) -> str:
+        """Its digest, and that of its actions, which part states that print alike."""
+        options = self._dynamics.options(state)
+        offered = options if isinstance(options, Interval) else frozenset(options)
+        return f"{digest(state)}/{digest(offered)[:6]}"
+
+    def spell(self, line: Trajectory) -> list[list[Any]]:
+        return [
+            [digest(s.action), self._digest(s.state), s.reward, s.seed, *_numbers(s.action)]
+            for s in line
+        ]
+
+    def retrace(
+        self, steps: list[list[Any]], pay: bool = True
+    ) -> tuple[Trajectory, list[float] | None]:
+        """The line, and None if all of it was found again; else the rewards that came after.
+
+        Args:
+            pay: Whether a sampled step may be taken again to find a state.
+        """
+        line, state = [], self._root
+        for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
+            action = self._action(state, name, numbers)
+            if seed is not None and (state, name, reached) in self._known:
+                state = self._known[state, name, reached]
+                line.append(Step(action, state, reward, seed))
+                continue
+            found = self._outcomes(state, action, seed) if pay or seed is None else {state: reward}
+            matches = [after for after in found if self._digest(after)[:16] == reached[:16]]
+            matches.sort(key=lambda a: (self._digest(a) != reached, abs(found[a] - reward)))
+            # A sampled step's reward may be the mean of several, so it is not checked.
+            same = matches and _close(found[matches[0]], reward)
+            if seed is None and not same:
+                call = f"transitions({state!r}, {action!r})"
+                raise OtherProblemError(f"it has an outcome that {call} lacks")
+            before, state = state, next(iter(matches or found))
+            line.append(Step(action, state, reward, seed))
+            if matches:
+                self._known[before, name, reached] = state
+            else:
+                return line, [step[2] for step in steps[taken:]]
+        return line, None
+
+    def _action(self, state: State, name: str, numbers: list[Any]) -> Action:
+        options = self.actions_at(state)
+        if not isinstance(options, Interval):
+            if name in options:
+                return options[name]
+        elif numbers and numbers[0] in options:
+            return normaliser(options).value(numbers[0])
+        raise OtherProblemError(f"it takes an action that {state!r} lacks")
+
+    def _find_outcomes(self, state: State, action: Action, seed: int | None) -> dict[State, float]:
+        """Each successor's mean reward."""
+        if seed is not None:
+            return dict([self._dynamics.step(state, action, recorded_generator(seed))])
+        sums: dict[State, tuple[float, float]] = {}
+        for probability, after, reward in self._dynamics.transitions(state, action):
+            mass, total = sums.get(after, (0.0, 0.0))
+            sums[after] = mass + probability, total + probability * reward
+        return {after: total / mass for after, (mass, total) in sums.items()}
+
+    def _actions_at(self, state: State) -> dict[str, Action] | Interval:
+        if isinstance(actions := self._dynamics.options(state), Interval):
+            return actions
+        named = {digest(action): action for action in actions}
+        if len(named) < len(actions):
+            raise JournalError(f"a journal cannot tell the actions {actions!r} apart.")
+        return named
+
+
+def _numbers(action: Action) -> list[Any]:
+    """An `Interval` has no list in which to look up a digest."""
+    parts = action if type(action) is tuple else (action,)
+    plain = all(type(part) in (int, float) and abs(part) < 1e300 for part in parts)
+    return [action] if plain else []
+
+
+def _close(one: float, other: float) -> bool:
+    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-12)

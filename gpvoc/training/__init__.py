@@ -1,1 +1,0 @@
-"""What the GP is trained on: returns, payoffs, Bellman targets, or evaluations."""

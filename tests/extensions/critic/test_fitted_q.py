@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpvoc.extensions.critic.learning import induction, rounds
+from gpvoc.extensions.critic.learning.actions import traits
+from gpvoc.extensions.critic.learning.fitted_q import FittedQ
+from gpvoc.extensions.critic.learning.pairs import Pairs, States, Steps
+from gpvoc.extensions.critic.learning.replay import ReplayBuffer
+from gpvoc.gp.priors import Priors
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.trajectory import Sample
+from tests.problems import action_values, random_problem, seeds
+
+
+@given(seeds, st.booleans())
+def test_with_every_step_seen_often_the_critic_is_value_iteration(seed, chance):
+    problem = random_problem(seed, stochastic=chance, game=True)
+    problem.horizon_value = np.sin
+    dynamics, buffer, trials = Dynamics(problem), ReplayBuffer(), iter(range(10**6))
+    for state, actions in problem.table.items():
+        for action, rows in actions.items():
+            outcomes = [row[1:] for row in rows for _ in range(round(1000**chance * row[0]))]
+            samples = [Sample(state, action, *o, 0, (next(trials), 0)) for o in outcomes]
+            buffer.add(next(trials), dynamics, samples, 1, 0.0, 1)
+    critic = FittedQ(buffer.advanced(), dynamics, Priors(), None, certain=not chance)
+    truth, sign = action_values(problem, 0), dynamics.sign(0)
+    found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
+    assert found == pytest.approx(list(truth.values()), abs=0.1 if chance else 1e-9)
+
+
+def test_actions_are_alike_by_their_parts_and_amounts():
+    def kernel(actions):
+        found = traits([(action, 1) for action in actions])
+        return found @ found.T
+
+    switches = kernel([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1)])
+    assert (switches[2, [0, 1, 3, 4]] > 0).tolist() == [False, True, True, False]
+    sets = kernel([frozenset("a"), frozenset("ab"), frozenset("c")])
+    assert sets[0, 1] > sets[0, 2]
+    amounts = kernel([0.0, 1.0, 5.0])
+    assert amounts[0, 1] > amounts[0, 2]
+    assert not kernel(["left", "right", "up"]).any()
+
+
+@given(seeds)
+def test_common_random_numbers_give_the_posterior_of_the_full_covariance(seed):
+    rng = np.random.default_rng(seed)
+    actions, shared = rng.integers(3, size=14), rng.integers(4, size=14)
+    values, mean = rng.normal(size=14) + 3 * rng.normal(size=4)[shared], rng.normal(size=3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rounds, "_variances", lambda *_: (0.7, 5.0))
+        results = rounds.Results(values, actions, shared)
+        found = rounds.action_values(results, mean, 0.2, np.eye(3))
+    residuals, among = values - mean[actions], np.exp(found.learner.values[0])
+    prior = np.eye(3) + residuals.var() * (1 + 0.2 * among * np.eye(3))
+    joint = prior[np.ix_(actions, actions)] + 5 * (shared[:, None] == shared) + 0.7 * np.eye(14)
+    gain = prior[:, actions] @ np.linalg.inv(joint)
+    expected = mean + residuals.mean() + gain @ (residuals - residuals.mean())
+    assert found.belief.means == pytest.approx(expected, abs=1e-6)
+    assert found.belief.whole() == pytest.approx(prior - gain @ prior[actions], abs=1e-6)
+
+
+@given(seeds, st.sampled_from([1.0, -1.0]))
+def test_closed_actions_do_not_count_in_the_mean_and_hopeless_ones_count_little(seed, sign):
+    rng = np.random.default_rng(seed)
+    row, open_ = 3 * rng.normal(size=6), np.r_[0, np.where(rng.random(5) < 0.3, -np.inf, 0)]
+    gains = sign * row[open_ == 0]
+    expected = sign * gains.max(), sign * gains.clip(min=gains.max() - 2).mean()
+    assert induction._best_and_mean(row, sign, open_, 2.0) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "idle"),
+    [(None, True), ("goal", False), ("ending", False), ("time limit", True), ("worth", False)],
+)
+def test_idling_looks_best_until_something_shows_that_states_matter(change, idle):
+    """In a row of states, action 0 stays for nothing, and action 1 moves on at a cost."""
+    state, action = np.divmod(np.arange(20), 2)
+    last = np.arange(20) == 19
+    rewards = -1.0 * action + 5 * last * (change == "goal")
+    signs, worth = np.ones(11), np.zeros(11)
+    signs[10], worth[10] = change not in ("ending", "time limit"), change == "worth"
+    steps = Steps(state, action, state + action, rewards, state, last & (change == "time limit"))
+    assert Pairs(steps, States(signs, worth, np.zeros(11, int), np.zeros((1, 2)))).idle == idle
+
+
+def test_the_chance_that_steps_share_is_the_posterior_mean_of_a_random_effect():
+    rng = np.random.default_rng(0)
+    draws = rng.integers(40, size=100)
+    residuals = 5 + rng.normal(size=40)[draws] + rng.normal(size=100)
+    same, sizes = draws[:, None] == draws, np.bincount(draws)
+    centred, alone = residuals - residuals.mean(), sizes[draws] == 1
+    covariance = np.outer(centred, centred)[same & ~np.eye(100, dtype=bool)].mean()
+    noise = np.mean(centred[~alone] ** 2) - covariance
+    oracle = covariance * same @ np.linalg.solve(covariance * same + noise * np.eye(100), centred)
+    assert induction._common_chance(residuals, draws, sizes) == pytest.approx(oracle * ~alone)
+    assert not induction._common_chance(residuals, np.arange(100), np.ones(100, int)).any()

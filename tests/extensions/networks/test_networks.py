@@ -1,0 +1,220 @@
+import math
+from collections import Counter
+
+import numpy as np
+import pytest
+import torch
+from gpytorch.kernels import RBFKernel
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import gpvoc
+from experiments.problems.layered import Layered
+from gpvoc.extensions.networks.backup import fold_max
+from tests.problems import Table, action_values, after_rollouts, frontier_of, random_problem, seeds
+
+
+def planner_of(graph, calls=None, **options):
+    def evaluate(state, rng):
+        (calls if calls is not None else []).append(state)
+        return graph.estimates[state]
+
+    return gpvoc.Planner(graph, rollout=evaluate, **options)
+
+
+def test_the_best_of_normals_has_the_moments_that_sampling_gives():
+    rng, mean, variance = (
+        np.random.default_rng(0),
+        np.array([0, 0.5, -1, 0.3]),
+        np.array([1, 0.2, 2, 0.5]),
+    )
+    draws, weights = rng.normal(mean, variance**0.5, (200_000, 4)), np.empty(4)
+    best = draws.max(axis=1)
+    assert fold_max(mean, variance, weights) == pytest.approx((best.mean(), best.var()), abs=0.04)
+    assert weights == pytest.approx(np.bincount(draws.argmax(axis=1)) / len(draws), abs=0.05)
+
+
+@given(seeds, st.booleans(), st.booleans())
+@example(381, True, False)  # a state that is evaluated at one depth, and met at another
+def test_however_wrong_the_evaluator_a_small_problem_ends_up_solved(seed, stochastic, game):
+    problem = random_problem(seed, stochastic=stochastic, game=game, horizon=4)
+    problem.horizon_value = math.sin
+    decision = gpvoc.Planner(problem, rollout=lambda s, rng: rng.normal()).plan(0, 100)
+    assert decision.stopped == "solved"
+    assert decision.values == pytest.approx(action_values(problem, 0))
+
+
+def test_no_state_is_evaluated_or_guided_twice_and_only_evaluated_ones_are_guided():
+    graph, evaluated, guided = Layered(30, 6, 8, 0.5, 2, 0), [], []
+    planner = planner_of(graph, evaluated, guide=lambda s: guided.append(s) or graph.logits[s])
+    search = planner.search((0, 0))
+    action = planner.plan(search, 60).action
+    search.advance(graph.transitions((0, 0), action)[0][1])
+    planner.plan(search, 20, batch=4)
+    assert max(Counter(evaluated).values()) == max(Counter(guided).values()) == 1
+    assert set(guided) <= {(0, 0), *evaluated}
+
+
+def test_looking_deeper_beats_evaluating_each_child_once():
+    graph = Layered(200, 8, 6, 0.5, 1, 0)
+    planner, truth = planner_of(graph), graph.truth[0]
+    ours = [truth[r].max() - truth[r, planner.plan((0, r), 24).action] for r in range(40)]
+    assert sum(ours) < 0.7 * sum(
+        truth[r].max() - truth[r, graph.one_ply((0, r))] for r in range(40)
+    )
+
+
+def test_the_weight_of_a_guide_and_the_flaw_of_an_evaluator_are_learnt():
+    def trust(flaw, kind):
+        graph = Layered(400, 8, 10, flaw, 1, 1)
+        search = planner_of(graph, guide=graph.hints(kind).__getitem__).search((0, 0))
+        planner_of(graph).plan(search, 200)
+        return frontier_of(search).backup.trust
+
+    assert trust(0.2, "noise").logit < 0.15 < 0.5 < trust(0.2, "network").logit
+    assert trust(0.05, "none").flaw < trust(1.0, "none").flaw / 5
+
+
+def test_a_guide_makes_hundreds_of_actions_workable():
+    graph = Layered(2000, 400, 3, 0.15, 1, 0)
+    planner, truth = planner_of(graph, guide=graph.logits.__getitem__), graph.truth[0]
+    ours = [truth[r].max() - truth[r, planner.plan((0, r), 24).action] for r in range(12)]
+    assert sum(ours) < 0.7 * sum(
+        truth[r].max() - truth[r, graph.logits[0, r].argmax()] for r in range(12)
+    )
+
+
+def test_an_action_that_is_ruled_out_is_neither_tried_nor_taken():
+    graph, calls = Layered(500, 3, 4, 0.1, 1, 0), []
+    best = int(graph.truth[0, 0].argmax())
+    decision = planner_of(
+        graph, calls, guide=lambda s: np.where(np.arange(3) == best, -np.inf, 0)
+    ).plan((0, 0), 30)
+    assert decision.action != best
+    assert decision.prob_best[best] == 0
+    assert graph.transitions((0, 0), best)[0][1] not in calls
+
+
+@pytest.mark.parametrize(
+    ("logits", "message"),
+    [
+        ([0, 0], "2 logits; expected 3"),
+        ([0, math.nan, 0], "NaN"),
+        ([-math.inf] * 3, "every action"),
+        ("abc", "numbers"),
+    ],
+)
+def test_a_bad_guide_is_named(logits, message):
+    with pytest.raises(gpvoc.ProblemError, match=message):
+        gpvoc.Planner(Layered(5, 3, 3, 0.1, 1, 0), guide=lambda state: logits).plan((0, 0), 4)
+
+
+def test_sampled_chance_is_averaged_and_a_journal_resumes(tmp_path):
+    def step(state, action, rng):
+        return (state[0] + 1, state[1] + (state[0] == 0) * (rng.normal() + action)), 0.0
+
+    problem = Table({}, actions=lambda s: (0, 1), step=step, transitions=None, horizon=10_000)
+    planner = gpvoc.Planner(problem, rollout=lambda state, rng: state[1])
+    planner.plan((0, 0.0), 30, journal=tmp_path / "journal")
+    decision = planner.plan((0, 0.0), 60, journal=tmp_path / "journal")
+    assert (decision.rollouts, decision.action) == (60, 1)
+    assert decision.values[1] - decision.values[0] == pytest.approx(1, abs=0.5)
+
+
+def test_a_failing_evaluator_is_passed_over_and_the_search_can_be_looked_at():
+    graph = Layered(50, 4, 6, 0.3, 1, 0)
+    graph.estimates[:, ::5] = math.nan
+    assert planner_of(graph).plan((0, 1), 20, on_error="skip").failures > 0
+    search = after_rollouts(graph, (0, 1), 10, guide=graph.logits.__getitem__)
+    assert search.belief.mean.tolist() == pytest.approx(list(search.decision().values.values()))
+    assert "digraph" in gpvoc.view.to_dot(search)
+
+
+class Tunnels(gpvoc.MDP):
+    """A choice, a run of forced moves with a coin in each, and another choice."""
+
+    def __init__(self, length, chance=False):
+        self.length, self.coins = length, (0, 1)[: 1 + chance]
+
+    def actions(self, state):
+        return (0, 1) if state[1] in (0, self.length) else ("on",) * (state[1] < self.length)
+
+    def transitions(self, state, action):
+        tunnel, steps, _ = state
+        tunnel = tunnel if steps else action
+        reward = float(tunnel == action == 1 and steps > 0)
+        return [(1 / len(self.coins), (tunnel, steps + 1, coin), reward) for coin in self.coins]
+
+
+@pytest.mark.parametrize(("length", "chance"), [(3000, False), (12, True)])
+def test_forced_moves_are_passed_without_an_evaluation_each(length, chance):
+    planner = gpvoc.Planner(Tunnels(length, chance), rollout=lambda state, rng: state[0] / 2)
+    decision = planner.plan((0, 0, 0), 100, batch=1 + chance)
+    assert decision.stopped == "solved"
+    assert decision.values == pytest.approx({0: 0, 1: 1})
+    assert decision.path == (1, *["on"] * (length - 1), 1)
+    assert decision.rollouts < 40
+
+
+@given(seeds, st.booleans(), st.sampled_from([0.5, 0.9, 0.99]))
+def test_an_exact_evaluator_is_followed_through_cycles_chance_and_discounts(seed, chance, discount):
+    problem = random_problem(seed, stochastic=chance, horizon=None)
+    problem.discount, values = discount, np.zeros(6)
+
+    def worth(state):
+        rows = problem.table.get(state, {}).values()
+        return [sum(p * (r + discount * values[after]) for p, after, r in row) for row in rows]
+
+    for _ in range(1500):
+        values = np.array([max(worth(state), default=0) for state in range(6)])
+    decision = gpvoc.Planner(problem, rollout=lambda state, rng: values[state]).plan(0, 30)
+    assert worth(0)[decision.action] > values[0] - 0.2
+
+
+@pytest.mark.parametrize("length", [5, 8, 40])
+def test_an_action_that_is_all_but_proven_still_counts(length):
+    corridor = Table(
+        {},
+        actions=lambda cell: (-1, 1) if cell < length else (),
+        transitions=lambda cell, move: [(1.0, max(cell + move, 0), -1.0)],
+    )
+    decision = gpvoc.Planner(corridor, rollout=lambda cell, rng: cell - length).plan(1, 60)
+    assert decision.action == 1
+    assert decision.values[1] == pytest.approx(1 - length, rel=0.2)
+
+
+def test_a_long_line_of_evaluations_is_brought_along_to_the_next_root():
+    corridor = Table({}, actions=lambda s: (0, 1), transitions=lambda s, a: [(1.0, s + a, a)])
+    planner = gpvoc.Planner(corridor, rollout=lambda cell, rng: 0.0)
+    search = planner.search(0)
+    frontier_of(search)._nodes._evaluations.update({cell: [0.0] for cell in range(1200)})
+    search.advance(1)
+    assert search.decision().action == 1
+
+
+FORMS = {
+    "array": np.array,
+    "column": lambda row: np.array(row, np.float32)[:, None],
+    "batch of one": lambda row: torch.tensor([row], requires_grad=True),
+    "half precision": lambda row: torch.tensor(row, dtype=torch.bfloat16),
+    "tensors one by one": lambda row: list(torch.tensor(row, requires_grad=True)),
+    "boxed and bare": lambda row: [torch.tensor(row[:1], requires_grad=True), *row[1:]],
+    "generator": iter,
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_numbers_may_come_in_any_ordinary_form(form):
+    def decide(form, batch):
+        problem = Table({}, actions=lambda s: (0, 1, 2), horizon=3)
+        problem.transitions = lambda s, a: [(form([1.0]), (*s, a), form([a / 2]))]
+        problem.features = lambda s: form([float(sum(s)), 1.0])
+        problem.horizon_value = lambda s: form([float(s[0])])
+        options = {"rollout": lambda s, rng: form([float(s[0])])}
+        if batch:
+            options = {"batch_rollout": lambda states: form([float(s[0]) for s in states])}
+        options |= {"guide": lambda s: form([0.5, 0.0, -math.inf]), "kernel": RBFKernel()}
+        return gpvoc.Planner(problem, **options).plan((), 4)
+
+    assert decide(form, False) == decide(list, False)
+    assert decide(form, True) == decide(list, True)
