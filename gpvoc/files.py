@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def replace_file(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file whole or not at all."""
     target = Path(path).resolve()
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}")
     try:
@@ -21,5 +22,5 @@ def replace_file(path: str | os.PathLike[str], content: bytes) -> None:
 
 
 def printable(value: object) -> str:
-    """Control characters could move a terminal's cursor or break a label."""
+    """Return a value's text without control characters, which could move a terminal's cursor."""
     return "".join(c if c.isprintable() else "\ufffd" for c in str(value))

@@ -12,7 +12,7 @@ CONTINUOUS_HORIZON = 25  # random play far ahead says little about a torque now
 
 
 class Episode:
-    """A problem that is its own world."""
+    """An episode in which the problem itself takes the real steps."""
 
     def __init__(self, problem: MDP, state: State, rng: np.random.Generator) -> None:
         self.problem, self.state, self._rng = problem, state, rng
@@ -32,14 +32,14 @@ class Episode:
 
 
 class SpielEpisode(Episode):
-    """The planner plays every side."""
+    """An OpenSpiel game, in which the planner plays every side."""
 
     def name(self, action: Action) -> str:
         return self.state.state.action_to_string(action)
 
 
 class GymEpisode(Episode):
-    """Gymnasium's own environment takes the steps."""
+    """An episode in which Gymnasium's own environment takes the real steps."""
 
     def __init__(self, name: str, seed: int, horizon: int | None) -> None:
         import gymnasium as gym
@@ -67,6 +67,7 @@ class GymEpisode(Episode):
 
 
 def start(name: str, seed: int, board: str | None, horizon: int | None) -> Episode:
+    """Return a new episode of the problem that the command line names."""
     kind, _, argument = name.partition(":")
     rng = np.random.default_rng([seed, 1])
     if horizon is not None and kind != "gym":

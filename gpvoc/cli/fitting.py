@@ -1,4 +1,4 @@
-"""`gpvoc fit`."""
+"""The command `gpvoc fit`, which learns a prior from a table."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""`gpvoc plan`."""
+"""The command `gpvoc plan`, which plays one episode."""
 
 import json
 from typing import Any

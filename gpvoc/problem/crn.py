@@ -25,12 +25,12 @@ Draw = tuple[int, int]  # a seed, plain or a round's, and a step: the random num
 
 
 def round_seed(seed: int, number: int) -> int:
-    """The seed of a round, counted from 1. It lies past all plain seeds."""
+    """Return the seed of a round, counted from 1. It lies past all plain seeds."""
     return FIRST_ROUND_SEED + number * WORD + seed
 
 
 def step_generator(seed: int) -> np.random.Generator:
-    """For a plain seed, or for the first step of a round. Journals rely on this mapping."""
+    """Return the generator for a plain seed, or for a round's first step. Journals rely on it."""
     if seed < FIRST_ROUND_SEED:
         return generator(seed)
     set_to(rng := generator(2 * seed), (seed, 0))  # that seed is left only to `rng.spawn`
@@ -38,7 +38,7 @@ def step_generator(seed: int) -> np.random.Generator:
 
 
 def set_to(rng: np.random.Generator, draw: Draw) -> dict[str, Any]:
-    """Make a generator give a draw's numbers next. Returns the state that it then has."""
+    """Make a generator give a draw's numbers next, and return the state that it then has."""
     seed, step = draw
     if seed >= FIRST_ROUND_SEED:
         state = _states(seed, step // STEPS)[step % STEPS]
@@ -49,7 +49,7 @@ def set_to(rng: np.random.Generator, draw: Draw) -> dict[str, Any]:
 
 
 def states_giving(halves: NDArray[np.float64], fillers: NDArray[np.uint64]) -> list[dict[str, Any]]:
-    """PCG64 states whose next two words are made of `[steps, 2, 2]` numbers in [0, 1).
+    """Return PCG64 states whose next two words are made of `[steps, 2, 2]` numbers in [0, 1).
 
     `random` uses a word and `integers` half of one, so each half is stratified by itself.
     """
@@ -68,7 +68,7 @@ def _states(seed: int, stretch: int) -> list[dict[str, Any]]:
 
 @lru_cache(maxsize=2**8)
 def _hypercube(seed: int) -> tuple[NDArray[np.float64], NDArray[np.uint64]]:
-    """`[16, STEPS, 2, 2]` numbers of the rounds, and random bits for the rest of their states."""
+    """Return the rounds' `[16, STEPS, 2, 2]` numbers, and random bits for the rest of a state."""
     rng = generator(seed)
     coarse, fine, within = rng.random((3, STRATA, STRATA, STEPS, 2, 2))  # [block, round, ...]
     coarse = coarse.argsort(axis=1)
@@ -79,7 +79,7 @@ def _hypercube(seed: int) -> tuple[NDArray[np.float64], NDArray[np.uint64]]:
 
 
 def _state(words: list[int], fillers: list[int]) -> dict[str, Any]:
-    """PCG64 has freedom enough, in its state and its increment, to give any two words next."""
+    """Return a PCG64 state that gives two words next, by choosing its increment too."""
     first, second = map(_giving, words, fillers)
     if not (second - first * MULTIPLIER) % 2:  # increments are odd
         second = _giving(words[1], fillers[1] ^ 1)
@@ -93,6 +93,6 @@ def _pcg(state: int, increment: int) -> dict[str, Any]:
 
 
 def _giving(word: int, high: int) -> int:
-    """The state with this high half whose output is `word`."""
+    """Return the state with this high half whose output is `word`."""
     turn = high >> 58
     return high * WORD + (high ^ (word << turn | word >> 64 - turn) % WORD)

@@ -13,11 +13,12 @@ from gpvoc.errors import JournalError
 
 
 def digest(value: Any) -> str:
+    """Return a short name for a value, which is equal for equal values in every process."""
     return hashlib.blake2b(_spell(value).encode(), digest_size=8).hexdigest()
 
 
 def _spell(value: Any) -> str:
-    """Text that does not depend on hash seeds or addresses, and is equal for equal values."""
+    """Return text that is equal for equal values, whatever the hash seeds and addresses."""
     kind = type(value).__name__
     if isinstance(value, (np.generic, np.ndarray)):
         return _spell(value.tolist())

@@ -7,7 +7,7 @@ from gpvoc.problem.digest import digest
 
 
 class Numbering:
-    """A value that is read from a journal is None until it turns up."""
+    """Numbers values as they turn up. One that a journal names is None until it does."""
 
     def __init__(self) -> None:
         self.values: list[Any] = []
@@ -26,11 +26,14 @@ class Numbering:
         if (number := self._numbers.get(value)) is None:
             number = self.find(value) if self._awaited else None
             number = self._numbers[value] = len(self.values) if number is None else number
-            self.values[number : number + 1] = [value]
+            if number == len(self.values):
+                self.values.append(value)
+            else:
+                self.values[number] = value
         return number
 
     def awaiting(self, name: str) -> int:
-        """The number of the value with this digest."""
+        """Return the number of the value with this digest."""
         if not self._awaited:
             self._awaited = {self.digest(number): number for number in range(len(self.values))}
         if name not in self._awaited:
@@ -49,7 +52,7 @@ class Numbering:
         return twin
 
     def keeping(self, numbers: range | list[int]) -> "Numbering":
-        """A copy with only these, numbered anew."""
+        """Return a copy with only these numbers, numbered anew."""
         kept, moved = Numbering(), {old: new for new, old in enumerate(numbers)}
         kept.values = [self.values[number] for number in numbers]
         kept._numbers = {value: moved[n] for value, n in self._numbers.items() if n in moved}

@@ -18,14 +18,14 @@ def is_numeric(options: Sequence[Hashable]) -> bool:
 
 
 def in_feature_order(options: Sequence[Any]) -> list[Any]:
-    """Numbers by size, and categories as their 0/1 features stand."""
+    """Return numbers by size, and categories in the order of their 0/1 features."""
     if is_numeric(options):
         return sorted(options)
     return sorted(options, key=lambda option: (str(option).casefold(), str(option)))
 
 
 def own_option(options: Sequence[Hashable] | Interval, value: Any, name: str) -> Hashable:
-    """The option that equals a value, which may come in another type, as from NumPy."""
+    """Return the option that equals a value, which may come in another type, as from NumPy."""
     if isinstance(options, Interval):
         if value in options:
             return normaliser(options).value(value)

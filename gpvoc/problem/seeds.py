@@ -22,5 +22,5 @@ class _HashedSeed(ISpawnableSeedSequence):
 
 
 def generator(seed: int) -> np.random.Generator:
-    """Journals find sampled states again by their seeds, so this mapping must never change."""
+    """Return a seed's generator. Journals find states again by it, so it must never change."""
     return np.random.Generator(np.random.PCG64(_HashedSeed(seed)))  # type: ignore[arg-type]

@@ -56,7 +56,7 @@ def as_text(cell: Cell) -> str:
 
 
 def tidy_text(text: str) -> str:
-    """Without stray or odd spaces, and with accents in one form."""
+    """Return text without stray or odd spaces, and with accents in one form."""
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(INVISIBLE))
     text = " ".join(text.split())
@@ -65,7 +65,7 @@ def tidy_text(text: str) -> str:
 
 
 def same_text(text: str) -> str:
-    """Equal for texts that differ only in case, in full-width letters or in a final period."""
+    """Return a key that ignores case, full-width letters and a final period."""
     folded = text.translate(FULL_WIDTH).casefold()
     return folded.removesuffix(".").removesuffix("。").rstrip() or folded
 
@@ -75,7 +75,7 @@ def key_of(cell: Cell) -> str:
 
 
 def tidy_rows(rows: Iterable[tuple[int, Iterable[Any]]]) -> Iterator[Row]:
-    """Without empty rows, or empty cells at a row's end."""
+    """Yield the rows that are not empty, without the empty cells at their ends."""
     count = 0
     for number, raw in rows:
         cells: list[Cell] = [tidy_text(cell) if type(cell) is str else cell for cell in raw]

@@ -17,6 +17,8 @@ RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+
 
 
 class Column(NamedTuple):
+    """A column's cells, and the numbers of their rows in the file."""
+
     name: str
     rows: list[int]
     cells: list[Cell]
@@ -38,16 +40,16 @@ class Column(NamedTuple):
         return 2 * sum(parse(cell).valid for cell in self.cells) >= len(self.cells)
 
     def has_units(self) -> bool:
-        """Whether all cells are numbers with one sign of currency before, or one unit after."""
+        """Return whether all cells are numbers with one currency before or one unit after."""
         found = [WITH_UNIT.fullmatch(as_text(cell)) for cell in set(self.cells)]
         return len(found) > 2 and all(found) and len({m.groups() for m in found if m}) == 1
 
     def marks(self) -> set[str]:
-        """The decimal marks that its cells leave no doubt about."""
+        """Return the decimal marks that its cells leave no doubt about."""
         return {mark for cell in self.cells if (mark := parse(cell).mark)}
 
     def numbers(self, mark: str | None, cure: str) -> list[float]:
-        """The cells as numbers, with `mark` as the decimal mark if one is known."""
+        """Return the cells as numbers, with `mark` as the decimal mark if one is known."""
         values = []
         percent = 2 * sum(str(cell).endswith("%") for cell in self.cells) > len(self.cells)
         for index, cell in enumerate(self.cells):
@@ -70,7 +72,7 @@ class Column(NamedTuple):
         return values
 
     def categories(self, match_case: bool, notes: list[str]) -> list[str]:
-        """The cells as text, each in the commonest spelling of those that are the same text."""
+        """Return the cells as text, each in the commonest spelling of the same text."""
         texts = list(map(as_text, self.cells))
         usual: dict[str, str] = {}
         spelling = {}

@@ -13,7 +13,7 @@ HEADER_WITHIN = 100  # filled rows from the top
 def find_header(
     candidates: list[Reading], spellings: Sequence[str], notes: list[str]
 ) -> tuple[str, list[str], Iterable[Row]]:
-    """The reading in which a row names the target, that row, and the rows below it.
+    """Return the reading in which a row names the target, that row, and the rows below it.
 
     Args:
         spellings: The names that the target may have, the likeliest last.
@@ -45,7 +45,7 @@ def find_header(
         )
     if found[0][0] in DELIMITERS:
         return max(found, key=lambda reading: len(reading[1]))
-    if found[1:]:
+    if len(found) > 1:
         notes.append(
             f"{len(found)} sheets have the column {target!r}; only {found[0][0]} was read."
         )
@@ -53,7 +53,7 @@ def find_header(
 
 
 def position(header: list[str], name: str) -> int:
-    """The column of that name; failing that, of that name in another letter case."""
+    """Return the column of a name; failing that, of that name in another letter case."""
     matches = [i for i, other in enumerate(header) if other == name]
     matches = matches or [i for i, other in enumerate(header) if key_of(other) == key_of(name)]
     if len(matches) > 1:

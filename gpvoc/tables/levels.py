@@ -18,7 +18,7 @@ SUM_ERROR = 0.015  # of a mixture's total, as in 33 + 33 + 33
 
 
 class Levels(NamedTuple):
-    """Round `values`. A reading within `near` of one is that setting."""
+    """The round `values` of a setting. A reading within `near` of one stands for it."""
 
     values: list[float]
     near: float
@@ -26,9 +26,9 @@ class Levels(NamedTuple):
 
 
 def levels_of(column: Sequence[float]) -> Levels | None:
-    """None if the column's own values are settings that were chosen."""
+    """Return round levels for a column of readings, or None if its values were chosen."""
     seen = np.unique(np.array(column, np.float64))
-    if len(seen) < 3 or np.ptp(seen) / _grain(seen) <= 2 * len(seen):
+    if len(seen) < 3 or np.ptp(seen) / _resolution(seen) <= 2 * len(seen):
         return None
     span, gaps = float(np.ptp(seen)), np.diff(seen)
     linked = gaps <= READING_ERROR * np.minimum(np.abs(seen[1:]), span)
@@ -57,15 +57,15 @@ def levels_of(column: Sequence[float]) -> Levels | None:
 
 
 def mixture_levels(columns: Floats, total: float) -> list[Levels]:
-    """For `[rows, parts]`, on steps that divide each other and the total."""
-    spans, grain = np.ptp(columns, axis=0), _grain(np.append(columns, [0, total]))
-    if spans.max() / grain <= LEVELS:
-        steps = np.full(len(spans), grain)
+    """Return levels for `[rows, parts]`, on steps that divide each other and the total."""
+    spans, resolution = np.ptp(columns, axis=0), _resolution(np.append(columns, [0, total]))
+    if spans.max() / resolution <= LEVELS:
+        steps = np.full(len(spans), resolution)
     else:
         tenths = np.where(spans > 0, spans, spans.max()) / 10
         steps = 10 ** np.floor(np.log10(tenths))
         steps *= np.where(tenths >= 5 * steps, 5, 1)
-        steps[steps.argmin()] = _grain(np.array([0, steps.min(), total]))
+        steps[steps.argmin()] = _resolution(np.array([0, steps.min(), total]))
     return [
         Levels(multiples(low - NEAR * span, low + (1 + NEAR) * span, step) or [low], NEAR * span)
         for low, span, step in zip(columns.min(axis=0).tolist(), spans, steps, strict=True)
@@ -73,7 +73,7 @@ def mixture_levels(columns: Floats, total: float) -> list[Levels]:
 
 
 def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
-    """Groups of `[rows, columns]` that add up to the same in every row, and their totals."""
+    """Return the groups of columns that add up to the same in every row, and their totals."""
     rows, found = np.unique(columns, axis=0), []
     free = np.flatnonzero(np.ptp(rows, axis=0) > 0).tolist() if len(rows) else []
     centred = rows - rows[:1]
@@ -82,7 +82,7 @@ def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
             continue
         weights = nnls(centred[:, others], -centred[:, pivot], maxiter=100 * len(others))[0]
         fitted = [pivot, *(j for j, weight in zip(others, weights, strict=True) if weight > 0.5)]
-        for group in (_without_riders(rows, fitted), _without_riders(rows, free)):
+        for group in (_without_extras(rows, fitted), _without_extras(rows, free)):
             if (total := _total(rows[:, group])) is not None:
                 found.append((sorted(group), total))
                 free = [j for j in free if j not in group]
@@ -95,12 +95,12 @@ def multiples(low: float, high: float, step: float) -> list[float]:
     return [float(f"{k * step:.12g}") for k in range(first, last + 1)]
 
 
-def _without_riders(rows: Floats, group: list[int]) -> list[int]:
-    """A column that is small beside a sum's rounding belongs only if it makes the sum steadier."""
+def _without_extras(rows: Floats, group: list[int]) -> list[int]:
+    """Return a group without the small columns that do not make its sum steadier."""
     sums = rows[:, group].sum(axis=1)
     small = [j for j in group if np.ptp(rows[:, j]) < SUM_ERROR * np.median(sums)]
-    for riders in (small, *([j] for j in small)):
-        rest = [j for j in group if j not in riders]
+    for extras in (small, *([j] for j in small)):
+        rest = [j for j in group if j not in extras]
         if (
             rest
             and rows[:, rest].sum(axis=1).std() <= 1.1 * rows[:, group].sum(axis=1).std() + 1e-9
@@ -110,7 +110,7 @@ def _without_riders(rows: Floats, group: list[int]) -> list[int]:
 
 
 def _total(parts: Floats) -> float | None:
-    """Few rows may add up alike by chance, so they must add up to a whole: 1 or 100."""
+    """Return what parts add up to, or None. Few rows must add up to a whole: 1 or 100."""
     sums, (rows, size) = parts.sum(axis=1), parts.shape
     middle = float(np.median(sums))
     total = _roundest(middle, max(float(np.abs(sums - middle).max()), 1e-9 * abs(middle)))
@@ -123,15 +123,15 @@ def _total(parts: Floats) -> float | None:
     )
 
 
-def _grain(values: Floats) -> float:
-    """The largest step on whose multiples the values lie apart."""
+def _resolution(values: Floats) -> float:
+    """Return the largest step of which the values' differences are multiples."""
     unit = 10.0 ** (math.floor(math.log10(np.abs(values).max())) - 9)
     counts = np.rint(values / unit).astype(np.int64)
     return float(f"{max(np.gcd.reduce(counts - counts[0]), 1) * unit:.10g}")
 
 
 def _is_round(value: float, digits: int) -> bool:
-    """Whether it has so many digits, and perhaps a 5 after them; or is a power of two."""
+    """Return whether a value has so many digits and perhaps a 5, or is a power of two."""
     figures = f"{abs(value):.9e}".partition("e")[0].replace(".", "").rstrip("0")
     return len(figures.removesuffix("5")) <= digits or math.frexp(value)[0] == 0.5
 

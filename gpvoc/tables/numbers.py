@@ -56,6 +56,6 @@ def _under(text: str, mark: str, separator: str) -> float | None:
 
 
 def whole_if_all_are(numbers: Collection[float]) -> list[float]:
-    """So that a column of counts is shown and written as 80, not as 80.0."""
+    """Return ints if all numbers are whole, so that a count is written 80 and not 80.0."""
     whole = all(float(number).is_integer() and abs(number) < 2**53 for number in numbers)
     return list(map(int if whole else float, numbers))

@@ -12,6 +12,7 @@ NO_OUTCOME = ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "na
 STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
 STATUSES |= dict.fromkeys(("running", "pending"), "running")
 SIGNED = re.compile(r"(?P<sign>[<>＜＞]=?|[≤≥~≈]|ca\.|approx\.?) ?(?P<rest>.+)", re.IGNORECASE)
+SIDES = dict.fromkeys(">＞≥", 1) | dict.fromkeys("<＜≤", -1)
 LIMIT = r"(l?lo[dq]|ulo[dq]|[mr]?dl|[mq]?ql|rl|min|max|(detection)?limit|range)"
 # Without their spaces and periods.
 BELOW = re.compile(rf"(<=?|≤|below){LIMIT}|n/?d|bdl|bl[dq]|bql|notdetected|undetect\w+|traces?")
@@ -21,7 +22,7 @@ CURE = "correct it, or write 'failed' if the run gave no result"
 
 
 def status_of(cells: Sequence[Cell], targets: Sequence[int]) -> str:
-    """Of a row. One outcome is enough for it to be measured."""
+    """Return a row's status. One outcome is enough for it to be measured."""
     found = {STATUSES.get(key_of(cells[i]), "measured") for i in targets}
     return next(status for status in ("measured", "running", "failed", "open") if status in found)
 
@@ -32,13 +33,13 @@ def is_result(cell: Cell) -> bool:
 
 
 def without_signs(column: Column) -> Column:
-    """The cells that hold a number, or should."""
+    """Return the cells that hold a number, or should, without signs such as `<`."""
     numbers = column._replace(cells=[_split(cell)[1] for cell in column.cells])
     return numbers.at([i for i, cell in enumerate(numbers.cells) if key_of(cell) not in STATUSES])
 
 
 def outcomes_of(column: Column, mark: str | None, notes: list[str]) -> list[float]:
-    """NaN where there is none. A result below a limit counts as half of it, as is usual."""
+    """Return a column's results, or NaN. One below a limit counts as half of it, as is usual."""
     column.check_calculated()
     plain = without_signs(column)
     by_row = dict(zip(plain.rows, plain.numbers(mark, CURE), strict=True))
@@ -58,13 +59,12 @@ def outcomes_of(column: Column, mark: str | None, notes: list[str]) -> list[floa
 
 
 def _split(cell: Cell) -> tuple[int, Cell]:
-    """The side of a limit that it lies on, or 0; and its number, which is empty for a mere word."""
+    """Return the side of a limit that a cell lies on, or 0; and its number, if it has one."""
     if isinstance(cell, float):
         return 0, cell
     word = re.sub(r"[ .]", "", cell.casefold())
     if BELOW.fullmatch(word) or ABOVE.fullmatch(word):
         return -1 if BELOW.fullmatch(word) else 1, ""
     if (match := SIGNED.fullmatch(cell)) and parse(match["rest"]).valid:
-        sign = match["sign"][0]
-        return (sign in ">＞≥") - (sign in "<＜≤"), match["rest"]
+        return SIDES.get(match["sign"][0], 0), match["rest"]
     return 0, cell

@@ -38,10 +38,10 @@ IN_ORDER, SHUFFLED = 6, 11  # rows, from which distinct values are taken for num
 PROSE = 4  # words
 
 
-def bystanders(
+def record_columns(
     columns: Mapping[int, Column], measured: Sequence[bool], kept: Collection[int]
 ) -> dict[int, str]:
-    """What each column holds that is no setting. Some column that varies always stays one.
+    """Return what each column holds that is no setting. Some column that varies stays one.
 
     Args:
         measured: Which rows have an outcome.
@@ -114,6 +114,6 @@ def _whole_numbers(cells: list[Cell]) -> NDArray[np.float64] | None:
 
 
 def _gaps(numbers: NDArray[np.float64]) -> float:
-    """The usual one between neighbouring values."""
+    """Return the usual gap between neighbouring values."""
     gaps = np.diff(np.unique(numbers))
     return float(np.median(gaps)) if len(gaps) else float(numbers[0])

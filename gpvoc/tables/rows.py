@@ -19,7 +19,7 @@ LOOKED_AT = 200  # rows, to tell what a column holds
 def experiments(
     header: list[str], body: Iterable[Row], targets: Sequence[int], notes: list[str]
 ) -> list[Row]:
-    """As wide as the header. Rows of units, totals and the header again are passed over."""
+    """Return the rows as wide as the header, without units, totals or the header again."""
     rows = []
     for number, cells in body:
         if len(cells) > len(header):
@@ -49,7 +49,7 @@ def experiments(
 def _holds_units(
     cells: list[Cell], below: list[list[Cell]], numeric: list[bool], targets: Sequence[int]
 ) -> bool:
-    """Short texts above numbers, and nothing that a row below has too."""
+    """Return whether a row has short texts above numbers, and nothing that lies below too."""
     if any(
         isinstance(c, Uncalculated) or is_result(c) or len(as_text(c)) > LONGEST_UNIT for c in cells
     ):
@@ -64,7 +64,7 @@ def _holds_units(
 def _sums_up(
     cells: list[Cell], above: list[Row], target: int, numeric: list[bool], usual: list[bool]
 ) -> bool:
-    """A word such as "mean" may also be an option, in a row that is otherwise like the rest."""
+    """Return whether a row sums up those above. A word such as "mean" may also be an option."""
     words = {
         i: word
         for i, cell in enumerate(cells)

@@ -39,7 +39,7 @@ class Sheet:
         self._decimals = {column: self._most_decimals(column) for column in table.layout.targets}
 
     def row(self, design: tuple[Hashable, ...]) -> list[Cell]:
-        """A row that the sheet already has keeps its other cells too."""
+        """Return a design's cells. A row that the sheet already has keeps its other cells too."""
         layout = self._layout
         cells = list(self._open_rows.get(design) or [""] * len(self.header))
         if design not in self._open_rows:
@@ -60,30 +60,30 @@ class Sheet:
             return Formatted.of(value, example.number_format)
         if self._layout.source not in DELIMITERS and not self.percent(column):
             return float(value)
-        return self._written(column, value) + "%" * self.percent(column)
+        return self._written(column, value) + self._percent_sign(column)
 
     def percent(self, column: int) -> bool:
         example = self._examples.get(column, "")
         return example.percent if isinstance(example, Formatted) else str(example).endswith("%")
 
     def percent_unit(self, column: int) -> float:
-        """What 1% is in a column's numbers: a workbook holds the 20% that it shows as 0.2."""
+        """Return what 1% is in a column's numbers: a workbook holds the 20% it shows as 0.2."""
         return 0.01 if self.percent(column) and isinstance(self._examples[column], float) else 1.0
 
     def mark(self, column: int) -> str:
-        """The decimal mark. Where no number shows it, semicolons speak for a comma."""
+        """Return the decimal mark. Where no number shows it, semicolons speak for a comma."""
         return self._layout.marks.get(column) or ("," if self._layout.source == ";" else ".")
 
     def shown(self, column: int, value: Hashable) -> str:
-        """A setting, for people."""
+        """Return a setting as text for people."""
         if isinstance(value, str):
             return value
         assert isinstance(value, (int, float))
-        return f"{value / self.percent_unit(column):.12g}" + "%" * self.percent(column)
+        return f"{value / self.percent_unit(column):.12g}" + self._percent_sign(column)
 
     def estimate(self, column: int, value: float, digits: int = SIGNIFICANT) -> str:
-        """An outcome, for people: with no more decimals than the column's own."""
-        value, sign = value / self.percent_unit(column), "%" * self.percent(column)
+        """Return an outcome as text for people, with no more decimals than its column has."""
+        value, sign = value / self.percent_unit(column), self._percent_sign(column)
         size = math.floor(math.log10(abs(value))) if value else 0
         decimals = max(min(self._decimals[column], digits - 1 - size), 0)
         if decimals > 9 or size > 12:
@@ -91,7 +91,7 @@ class Sheet:
         return f"{round(value, decimals) + 0.0:.{decimals}f}{sign}"
 
     def write(self, path: str | os.PathLike[str], rows: Sequence[list[Cell]]) -> None:
-        """A workbook if the name ends in .xlsx, and else text."""
+        """Write rows to a workbook if the name ends in .xlsx, and otherwise as text."""
         source, text = self._layout.source, io.StringIO()
         if Path(path).suffix.lower() == ".xlsx":
             typed = [[self._typed(*cell) for cell in enumerate(row)] for row in rows]
@@ -106,8 +106,11 @@ class Sheet:
             path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
         )
 
+    def _percent_sign(self, column: int) -> str:
+        return "%" if self.percent(column) else ""
+
     def _example(self, column: int) -> Cell:
-        """A number in the column's commonest form."""
+        """Return a number in the column's commonest form."""
         cells = [row[column] for row in self._layout.rows if parse(row[column]).valid]
         forms = [getattr(cell, "number_format", None) for cell in cells]
         return cells[forms.index(statistics.mode(forms))] if cells else ""
@@ -118,11 +121,11 @@ class Sheet:
         return max((-int(number.as_tuple().exponent) for number in numbers), default=2)
 
     def _written(self, column: int, value: float) -> str:
-        """Three decimals get a fourth, so that they are never taken for thousands."""
+        """Return a number's text. Three decimals get a fourth, so as not to pass for thousands."""
         text = f"{value:.15g}".replace(".", self.mark(column))
         number = parse(text)
         unclear = None not in number and number.with_point != number.with_comma
-        return text + "0" * (unclear and ("," in text or self._layout.source == ";"))
+        return f"{text}0" if unclear and ("," in text or self._layout.source == ";") else text
 
     def _text(self, column: int, cell: Cell) -> str:
         if isinstance(cell, Formatted) and cell.percent:
@@ -130,7 +133,7 @@ class Sheet:
         return _inert(cell)
 
     def _typed(self, column: int, cell: Cell) -> Cell:
-        """The numbers of a text table become a workbook's numbers."""
+        """Return a text table's number as a workbook's number."""
         if self._layout.source not in DELIMITERS or column not in self._examples:
             return cell
         if (value := parse(cell).under(self.mark(column))) is None:
@@ -139,6 +142,6 @@ class Sheet:
 
 
 def _inert(cell: Cell) -> str:
-    """An apostrophe keeps a spreadsheet from running text. Reading takes it off again."""
+    """Return text with an apostrophe where a spreadsheet would run it. Reading takes that off."""
     text = as_text(cell)
     return f"'{text}" if text.startswith(FORMULA_STARTS) and not parse(text).valid else text

@@ -13,7 +13,7 @@ from gpvoc.tables.files import readings
 from gpvoc.tables.header import find_header, position
 from gpvoc.tables.numbers import parse, whole_if_all_are
 from gpvoc.tables.outcomes import outcomes_of, status_of, without_signs
-from gpvoc.tables.roles import bystanders
+from gpvoc.tables.roles import record_columns
 from gpvoc.tables.rows import experiments
 
 
@@ -130,7 +130,7 @@ def _read(
     if wanted is None:
         measured = [status_of(cells, targets) == "measured" for _, cells in rows]
         kept = categorical | {i for i in chosen if request.mentions(names[i])}
-        left_out = bystanders({i: columns[i] for i in chosen}, measured, kept)
+        left_out = record_columns({i: columns[i] for i in chosen}, measured, kept)
     if left_out:
         listed = ", ".join(f"{names[i]!r} ({reason})" for i, reason in left_out.items())
         notes.append(
@@ -228,7 +228,7 @@ def _amounts(column: Column, mark: str | None) -> Sequence[float]:
 
 
 def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dict[str, str | None]:
-    """For each column: the mark given, else its own, else the file's; None if that is unclear."""
+    """Return each column's mark: the one given, its own, or the file's; None if unclear."""
     in_file = set().union(*(column.marks() for column in columns))
     fallback = in_file.pop() if len(in_file) == 1 else None
     marks = {}

@@ -36,7 +36,7 @@ def sheets(content: bytes) -> list[Reading]:
 
 
 def workbook_of(rows: Sequence[Sequence[Cell]]) -> bytes:
-    """Text stays text, even if it starts like a formula."""
+    """Return rows as a workbook, in which text stays text even if it starts like a formula."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
@@ -66,7 +66,7 @@ def _load(content: bytes, values: bool) -> list[Any]:
 
 
 def _rows(sheet: Any, twin: Any) -> Iterator[tuple[int, list[Cell]]]:
-    """`twin` is the sheet with its formulas in place of their values."""
+    """Yield a sheet's rows. `twin` is the sheet with formulas in place of their values."""
     try:
         missing = _uncalculated(sheet, twin) if twin is not None else {}
         for row, cells in enumerate(sheet.iter_rows(), 1):
@@ -76,7 +76,7 @@ def _rows(sheet: Any, twin: Any) -> Iterator[tuple[int, list[Cell]]]:
 
 
 def _uncalculated(sheet: Any, twin: Any) -> dict[tuple[int, int], Uncalculated]:
-    """Programs that cannot calculate save a formula with no value, or every one with 0."""
+    """Return the formulas that were saved without a value, or all with the value 0."""
     found = {}
     for row, pair in enumerate(zip(sheet.iter_rows(), twin.iter_rows(), strict=False), 1):
         for i, (cell, formula) in enumerate(zip(*pair, strict=False)):

@@ -9,6 +9,7 @@ from gpvoc.problem.mdp import MDP
 
 
 def adapt(env: gym.Env, horizon: int | None) -> MDP:
+    """Return an environment as a problem."""
     if not isinstance(env, gym.Env):
         raise ProblemError(f"env is {env!r}; expected one Gymnasium environment, as from gym.make.")
     if getattr(env.unwrapped, "fickle_passenger", False):

@@ -21,8 +21,8 @@ MASK = "action_mask"
 Options = tuple[Any, ...] | Interval
 
 
-class Dial(NamedTuple):
-    """One number of an action."""
+class Component(NamedTuple):
+    """The range of one component of an action."""
 
     low: Any
     high: Any
@@ -30,53 +30,61 @@ class Dial(NamedTuple):
 
 
 class GymActions:
-    """An action is an int in a `Discrete` space, and else a flat tuple."""
+    """An environment's actions: ints for a `Discrete` space, and otherwise flat tuples."""
 
     def __init__(self, env: gym.Env) -> None:
         self._space = _bounded_space(env)
-        self._dials = list(_dials(self._space))
-        # pyRDDLGym's spaces show neither that it wants scalars, nor that only so many dials may
-        # leave their rest at once.
+        self._components = list(_components(self._space))
+        # pyRDDLGym's spaces show neither that it wants scalars, nor that only so many parts may
+        # leave their defaults at once.
         self._at_once = getattr(env.unwrapped, "max_allowed_actions", math.inf)
-        rest = getattr(env.unwrapped, "_noop_actions", None)
-        self._rest = [0] * len(self._dials) if rest is None else _flat(self._space, rest)
-        self._scalars = rest is not None and not getattr(env.unwrapped, "vectorized", True)
-        self.all = self._among([None] * len(self._dials))
+        defaults = getattr(env.unwrapped, "_noop_actions", None)
+        self._defaults = (
+            [0] * len(self._components) if defaults is None else _flat(self._space, defaults)
+        )
+        self._scalars = defaults is not None and not getattr(env.unwrapped, "vectorized", True)
+        self.all = self._among([None] * len(self._components))
 
     def native(self, action: Any) -> Any:
+        """Return an action in the form that the environment takes."""
         if isinstance(self._space, spaces.Discrete):
             return action
         native = _native(self._space, iter(action))
         return {k: np.asarray(v).item() for k, v in native.items()} if self._scalars else native
 
     def allowed(self, mask: Any) -> Options:
-        """A mask has a part for each dial: nested as the space is, or end to end."""
-        if mask is None or not all(dial.whole for dial in self._dials):
+        """Return the actions that a mask allows. Its parts are nested like the space, or flat."""
+        if mask is None or not all(component.whole for component in self._components):
             return self.all
-        flat, dials = np.array(_flat(self._space, mask)), self._dials
-        ends = np.cumsum([dial.high - dial.low + 1 for dial in dials])
+        flat, components = np.array(_flat(self._space, mask)), self._components
+        ends = np.cumsum([component.high - component.low + 1 for component in components])
         if len(flat) == ends[-1]:
             parts = [np.flatnonzero(part) for part in np.split(flat, ends[:-1])]
-            return self._among([(p + d.low).tolist() for p, d in zip(parts, dials, strict=True)])
-        if isinstance(self._space, spaces.MultiBinary) and len(flat) == len(dials):
+            return self._among(
+                [(p + d.low).tolist() for p, d in zip(parts, components, strict=True)]
+            )
+        if isinstance(self._space, spaces.MultiBinary) and len(flat) == len(components):
             return self._among([[0, 1] if bit == 2 else [int(bit)] for bit in flat])
         raise ProblemError(f"an action mask of {len(flat)} entries does not fit {self._space}.")
 
     def _among(self, masked: Sequence[Sequence[int] | None]) -> Options:
-        """The actions, given the values that each dial may take if not all."""
-        dials, limited = self._dials, self._at_once < len(self._dials)
-        if not all(dial.whole for dial in dials):
+        """Return the actions, given the values that each component may take if not all."""
+        components, limited = self._components, self._at_once < len(self._components)
+        if not all(component.whole for component in components):
             if limited:
                 raise self._too_many("a limit on simultaneous actions beside continuous ones")
-            return Interval([dial.low for dial in dials], [dial.high for dial in dials])
+            return Interval(
+                [component.low for component in components],
+                [component.high for component in components],
+            )
         values = [
-            range(dial.low, dial.high + 1) if allowed is None else allowed
-            for dial, allowed in zip(dials, masked, strict=True)
+            range(component.low, component.high + 1) if allowed is None else allowed
+            for component, allowed in zip(components, masked, strict=True)
         ]
         if isinstance(self._space, spaces.Discrete):
             return tuple(values[0])
         if limited:
-            found = _few_at_once(values, self._rest, int(self._at_once))
+            found = _few_at_once(values, self._defaults, int(self._at_once))
         elif math.prod(map(len, values)) > LISTED and all(v[-1] - v[0] < len(v) for v in values):
             return Interval([v[0] for v in values], [v[-1] for v in values], integer=True)
         else:
@@ -93,7 +101,7 @@ class GymActions:
 
 
 def mask_of(env: gym.Env, *told: Any) -> Any:
-    """From an info or an observation that has one, or else from the environment itself."""
+    """Return the action mask of an info or an observation, or else of the environment."""
     for found in told:
         if isinstance(found, Mapping) and MASK in found:
             return found[MASK]
@@ -109,28 +117,28 @@ def mask_of(env: gym.Env, *told: Any) -> Any:
 
 
 def _bounded_space(env: gym.Env) -> gym.Space:
-    """`ClipAction` shows no bounds, but nothing is gained beyond those below it."""
+    """Return the action space, with the bounds that a `ClipAction` wrapper hides."""
     for layer in layers(env):
         if isinstance(layer, wrappers.ClipAction) and layer.action_space == env.action_space:
             return _bounded_space(layer.env)
     return env.action_space
 
 
-def _dials(space: gym.Space) -> Iterator[Dial]:
+def _components(space: gym.Space) -> Iterator[Component]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for part in space.values() if isinstance(space, spaces.Dict) else space:
-            yield from _dials(part)
+            yield from _components(part)
     elif isinstance(space, spaces.Discrete):
-        yield Dial(int(space.start), int(space.start + space.n - 1), True)
+        yield Component(int(space.start), int(space.start + space.n - 1), True)
     elif isinstance(space, spaces.MultiBinary):
-        yield from [Dial(0, 1, True)] * math.prod(space.shape)
+        yield from [Component(0, 1, True)] * math.prod(space.shape)
     elif isinstance(space, spaces.MultiDiscrete):
         ends = zip(space.start.flat, (space.start + space.nvec - 1).flat, strict=True)
-        yield from (Dial(int(low), int(high), True) for low, high in ends)
+        yield from (Component(int(low), int(high), True) for low, high in ends)
     elif isinstance(space, spaces.Box) and space.is_bounded():
         kind = float if space.low.dtype.kind == "f" else int
         ends = zip(space.low.flat, space.high.flat, strict=True)
-        yield from (Dial(kind(low), kind(high), kind is int) for low, high in ends)
+        yield from (Component(kind(low), kind(high), kind is int) for low, high in ends)
     else:
         raise ProblemError(
             f"the action space has {space}; expected Discrete, MultiDiscrete, MultiBinary, "
@@ -152,7 +160,7 @@ def _native(space: gym.Space, numbers: Iterator[Any]) -> Any:
 
 
 def _flat(space: gym.Space, nested: Any) -> list[Any]:
-    """The numbers of an action or a mask, in the order of the dials."""
+    """Return the numbers of an action or a mask, in the order of the components."""
     if isinstance(nested, Mapping) and isinstance(space, spaces.Dict):
         return [x for key, part in space.items() for x in _flat(part, nested[key])]
     if isinstance(nested, tuple | list):
@@ -163,11 +171,17 @@ def _flat(space: gym.Space, nested: Any) -> list[Any]:
 
 
 def _few_at_once(
-    values: Sequence[Sequence[int]], rest: Sequence[int], most: int
+    values: Sequence[Sequence[int]], defaults: Sequence[int], most: int
 ) -> Iterator[tuple[int, ...]]:
-    others = [[v for v in among if v != idle] for among, idle in zip(values, rest, strict=True)]
+    """Yield the actions in which at most so many components leave their default."""
+    others = [
+        [v for v in among if v != default] for among, default in zip(values, defaults, strict=True)
+    ]
     for count in range(most + 1):
-        for turned in itertools.combinations(range(len(values)), count):
-            for settings in itertools.product(*(others[dial] for dial in turned)):
-                changed = dict(zip(turned, settings, strict=True))
-                yield tuple(changed.get(dial, int(idle)) for dial, idle in enumerate(rest))
+        for changed_at in itertools.combinations(range(len(values)), count):
+            for settings in itertools.product(*(others[component] for component in changed_at)):
+                changed = dict(zip(changed_at, settings, strict=True))
+                yield tuple(
+                    changed.get(component, int(default))
+                    for component, default in enumerate(defaults)
+                )

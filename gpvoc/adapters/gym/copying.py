@@ -15,11 +15,11 @@ import torch
 from gymnasium import wrappers
 from gymnasium.envs.registration import EnvSpec
 
-from gpvoc.adapters.gym.likeness import GENERATORS, MOST_PARTS, differences, loss, parts
+from gpvoc.adapters.gym.likeness import GENERATORS, MAX_PARTS, differences, loss, parts
 from gpvoc.errors import ProblemError
 
 # Wrappers that only watch. Copies do without them.
-ONLOOKERS = (
+PASSIVE_WRAPPERS = (
     wrappers.OrderEnforcing,
     wrappers.PassiveEnvChecker,
     wrappers.RecordEpisodeStatistics,
@@ -42,7 +42,7 @@ Memo = dict[int, Any]
 
 
 def layers(env: gym.Env) -> Iterator[gym.Env]:
-    """The wrappers from the outside in, and then the environment itself."""
+    """Yield the wrappers from the outside in, and then the environment itself."""
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
@@ -50,10 +50,10 @@ def layers(env: gym.Env) -> Iterator[gym.Env]:
 
 
 def detach(env: gym.Env) -> gym.Env:
-    """A copy of a live environment that shares nothing that can change, and has lost nothing."""
+    """Return a whole copy of a live environment, which shares nothing that can change."""
     memo, pairs = Memo(), []
     for layer in reversed(list(layers(env))):
-        if not isinstance(layer, ONLOOKERS):
+        if not isinstance(layer, PASSIVE_WRAPPERS):
             pairs.append((layer, object.__new__(type(layer))))
         memo[id(layer)] = pairs[-1][1]
     known = set(memo)
@@ -74,7 +74,7 @@ def detach(env: gym.Env) -> gym.Env:
 
 
 def clone(env: gym.Env, rng: np.random.Generator, shared: Set[str], closures: bool) -> gym.Env:
-    """A quick copy of a detached environment, which draws from `rng`.
+    """Return a quick copy of a detached environment, which draws from `rng`.
 
     Args:
         shared: Attributes that are not copied.
@@ -110,7 +110,7 @@ def has_closures(env: gym.Env) -> bool:
 
 
 def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
-    """Those of the likely constants that some steps have left alone."""
+    """Return the names of the likely constants that some steps have left alone."""
     pairs = list(zip(layers(before), layers(after), strict=True))
     return frozenset(
         name
@@ -126,12 +126,12 @@ def constants(before: gym.Env, after: gym.Env) -> frozenset[str]:
 
 
 def models_of(env: gym.Env) -> list[Any]:
-    """The list of what its copies share. Emptying it ends that."""
+    """Return the list of what an environment's copies share. Emptying it ends that."""
     return vars(env.unwrapped).setdefault(MODELS, [])
 
 
 def packed(env: gym.Env) -> bytes:
-    """For workers. Many environments answer plain pickling by starting afresh, or not at all."""
+    """Return an environment as bytes for workers. Plain pickling resets many, or fails."""
     return cloudpickle.dumps(
         [
             (type(layer), vars(layer) | ({} if layer is env.unwrapped else {"env": None}))
@@ -185,7 +185,7 @@ def _detached(layer: gym.Env, name: str, memo: Memo, known: set[int]) -> Any:
 
 
 class _Dropped:
-    """Stands for what looked like a renderer and could not be copied. A step must not need it."""
+    """A stand-in for what looked like a renderer and could not be copied."""
 
     def __init__(self, owner: str, name: str) -> None:
         self._names = owner, name
@@ -200,7 +200,7 @@ class _Dropped:
 
 
 def _deep_copy(value: Any, memo: Memo) -> Any:
-    """`deepcopy`, except that a function gets its own copy of the variables that it closes over."""
+    """Return a deep copy in which functions have their own copies of closed-over variables."""
     cells: list[CellType] = []
     for function in _closures(value, memo.keys()):
         cells += [cell for cell in function.__closure__ or () if id(cell) not in memo]
@@ -218,7 +218,7 @@ def _deep_copy(value: Any, memo: Memo) -> Any:
 def _closures(value: Any, known: Set[int] | Any) -> list[FunctionType]:
     queue, seen = [value], dict[int, Any]()
     for part in queue:  # the list grows as the loop runs
-        if id(part) not in known and id(part) not in seen and len(seen) < MOST_PARTS:
+        if id(part) not in known and id(part) not in seen and len(seen) < MAX_PARTS:
             seen[id(part)] = part
             queue += [inner for _, inner in parts(part) if type(inner) not in ATOMS]
     return [part for part in seen.values() if isinstance(part, FunctionType) and part.__closure__]
@@ -235,7 +235,7 @@ def _drawing_from(space: gym.Space, rng: np.random.Generator) -> gym.Space:
 
 
 def _reseed(memo: Memo, rng: np.random.Generator) -> None:
-    """A copied generator would replay the original's future, so give each a new one."""
+    """Give each copied generator a new seed, since it would replay the original's future."""
     for copied in memo.values():
         if copied is rng or not isinstance(copied, GENERATORS):
             continue

@@ -17,7 +17,7 @@ def has_numbers(space: gym.Space) -> bool:
 
 
 def numbers(space: gym.Space, observation: Any) -> Any:
-    """Gymnasium's flattening of the parts that it knows, but counts in a tuple stay counts."""
+    """Return an observation flattened as Gymnasium does, except that counts stay counts."""
     if isinstance(space, spaces.Tuple) and all(isinstance(p, spaces.Discrete) for p in space):
         return observation
     if isinstance(space, spaces.Dict | spaces.Tuple):

@@ -34,14 +34,14 @@ VALUES = (
     frozenset,
 )
 OPAQUE = (type, ModuleType, Enum, MethodType, *GENERATORS)
-MOST_PARTS = 200_000
+MAX_PARTS = 200_000
 # The rest of MuJoCo's megabyte of data follows from these.
 MUJOCO_STATE = ("time", "qpos", "qvel", "act", "mocap_pos", "mocap_quat", "userdata")
 LABELS = ("signature",)  # MuJoCo's, of the text that a model was compiled from
 
 
 def parts(value: Any) -> Iterator[tuple[Any, Any]]:
-    """What an object holds, by name. A native one shows that only through its properties."""
+    """Yield what an object holds, by name. A native one shows that only by its properties."""
     if isinstance(value, (*VALUES, *OPAQUE, np.ndarray, torch.Tensor)):
         return
     if isinstance(value, FunctionType):
@@ -66,7 +66,7 @@ def parts(value: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def loss(original: Any, copies: Iterator[Any], known: set[int]) -> str | None:
-    """The place of the first thing that the first of two copies has lost.
+    """Return the place of the first thing that the first of two copies has lost, if any.
 
     A whole number in which the copies differ from each other too is an address.
     """
@@ -78,9 +78,9 @@ def loss(original: Any, copies: Iterator[Any], known: set[int]) -> str | None:
 
 
 def differences(original: Any, copy: Any, known: set[int]) -> Iterator[tuple[str, type]]:
-    """The place and the type of each thing that the copy lacks. It passes over `known` ids."""
+    """Yield the place and type of each thing that a copy lacks, passing over `known` ids."""
     queue, seen = deque([("", original, copy)]), dict[int, Any]()
-    while queue and len(seen) < MOST_PARTS:
+    while queue and len(seen) < MAX_PARTS:
         place, ours, theirs = queue.popleft()
         if ours is theirs or id(ours) in known or id(ours) in seen:
             continue
@@ -106,4 +106,6 @@ def _equal(ours: Any, theirs: Any) -> bool:
         )
     if isinstance(ours, (set, frozenset)):
         return len(ours) == len(theirs)
-    return not isinstance(ours, VALUES) or bool(ours == theirs or ours != ours)
+    return not isinstance(ours, VALUES) or bool(
+        ours == theirs or ours != ours
+    )  # NaN differs from itself

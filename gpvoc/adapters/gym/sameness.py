@@ -17,7 +17,7 @@ NOT_STATE = frozenset({"env", "_np_random", "_np_random_seed", "spec", "_cached_
 
 
 def contents(env: gym.Env, shared: Set[str]) -> Hashable:
-    """Equal only for copies in the same state; None if the state cannot be pickled."""
+    """Return a key that is equal only for copies in one state; None if pickling fails."""
     try:
         return tuple(
             value if type(value) in SCALARS and value == value else _frozen(value)

@@ -9,7 +9,7 @@ from gymnasium.wrappers import TimeLimit
 
 from gpvoc.adapters.gym.actions import mask_of
 from gpvoc.adapters.gym.base import GymProblem
-from gpvoc.adapters.gym.copying import ONLOOKERS, clone, detach, layers
+from gpvoc.adapters.gym.copying import PASSIVE_WRAPPERS, clone, detach, layers
 from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import Transition
 
@@ -23,6 +23,8 @@ class Ended(NamedTuple):
 
 
 class TabularGym(GymProblem):
+    """An environment as an exact problem, whose transitions are its table `P`."""
+
     def __init__(self, env: gym.Env, horizon: int | None) -> None:
         super().__init__(env)
         self._most_steps, self._listed = horizon, tuple(self._actions.all)  # type: ignore[arg-type]
@@ -80,7 +82,7 @@ class TabularGym(GymProblem):
         return self._table[state, action]
 
     def _reachable(self, rows: dict[tuple[int, int], list[Any]], ends: set[int]) -> set[int]:
-        """The states that an episode can be in and carry on."""
+        """Return the states that an episode can be in and carry on from."""
         starts = getattr(self._live.unwrapped, "initial_state_distrib", None)
         queue = list(self._states - ends) if starts is None else np.flatnonzero(starts).tolist()
         seen = set(queue)
@@ -98,7 +100,10 @@ def _time_is_up(state: int) -> float:
 
 
 def is_tabular(env: gym.Env) -> bool:
-    plain = all(isinstance(layer, (TimeLimit, *ONLOOKERS)) for layer in list(layers(env))[:-1])
+    """Return whether an environment publishes a table `P` that tells the whole story."""
+    plain = all(
+        isinstance(layer, (TimeLimit, *PASSIVE_WRAPPERS)) for layer in list(layers(env))[:-1]
+    )
     discrete = all(
         isinstance(space, Discrete) for space in (env.observation_space, env.action_space)
     )
@@ -107,7 +112,7 @@ def is_tabular(env: gym.Env) -> bool:
 
 
 def _follows_table(env: gym.Env) -> bool:
-    """Whether random play on a copy stays within `P`. If there is no playing a copy, P stands."""
+    """Return whether random play on a copy stays within `P`. Without a copy, `P` stands."""
     table, rng = getattr(env.unwrapped, "P"), np.random.default_rng(0)  # noqa: B009
     try:
         twin, ended = clone(detach(env.unwrapped), rng, {"P"}, True), True

@@ -16,7 +16,7 @@ RANGE_STEPS = 1000  # about so many round numbers stand for a range
 
 
 class Flags(NamedTuple):
-    """`targets` are like `cost:min`, `ranges` like `heat=20:90:5`, and `values` like `oven=gas`."""
+    """The flags' texts: targets like `cost:min`, ranges like `heat=20:90`, values like `a=b`."""
 
     targets: Sequence[str]
     ranges: Sequence[str] = ()
@@ -26,12 +26,12 @@ class Flags(NamedTuple):
 
     @property
     def request(self) -> Request:
-        """A column's own name may hold a colon."""
+        """What to ask of the sheet. A target has two spellings, as a name may hold a colon."""
         spellings = [[text, *filter(None, text.rpartition(":")[:1])] for text in self.targets]
         return Request(spellings, self._mentions)
 
     def goals(self, sheet: Sheet, table: Table) -> dict[str, str]:
-        """As `ChoiceTree` takes them, in the order of the table's results."""
+        """Return the goals as `ChoiceTree` takes them, in the order of the table's results."""
         header, goals = sheet.header, dict[str, list[str]]()
         for text in self.targets:
             name, _, goal = text.rpartition(":")
@@ -44,7 +44,7 @@ class Flags(NamedTuple):
         return {name: ", ".join(dict.fromkeys(parts)) for name, parts in goals.items()}
 
     def further(self, sheet: Sheet, table: Table) -> dict[str, list[str] | list[float]]:
-        """By `--values`."""
+        """Return the values that `--values` adds to each column."""
         found: dict[str, list[str]] = {}
         for option in self.values:
             name, text = _named(table, option, "--values", "name=a,b,c")
@@ -54,7 +54,7 @@ class Flags(NamedTuple):
         return {name: _values(sheet, table, name, texts) for name, texts in found.items()}
 
     def steps(self, sheet: Sheet, table: Table) -> dict[str, list[float]]:
-        """By `--range`."""
+        """Return the values that `--range` gives each column."""
         found: dict[str, list[float]] = {}
         for option in self.ranges:
             name, text = _named(table, option, "--range", "name=low:high or name=low:high:step")
@@ -92,7 +92,7 @@ def _named(table: Table, option: str, flag: str, form: str) -> tuple[str, str]:
 
 
 def _number(sheet: Sheet, table: Table, column: int, text: str, flag: str) -> float:
-    """On the column's scale. A percentage that could be on two scales is refused."""
+    """Return a flag's number on its column's scale. An ambiguous percentage is refused."""
     number, name, percent = parse(text := text.strip()), sheet.header[column], text.endswith("%")
     grouped = re.fullmatch(r"-?[1-9]\d{0,2}(,000)+", text) and sheet.mark(column) == "."
     value = number.with_comma if "," in text and not grouped else number.with_point
@@ -111,7 +111,7 @@ def _number(sheet: Sheet, table: Table, column: int, text: str, flag: str) -> fl
 
 
 def _steps(numbers: list[float], flag: str) -> list[float]:
-    """Whole bounds that lie far apart give whole numbers."""
+    """Return the values of a range. Whole bounds that lie far apart give whole numbers."""
     if (
         len(numbers) not in (2, 3)
         or not numbers[0] < numbers[1]

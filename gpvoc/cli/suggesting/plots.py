@@ -1,6 +1,7 @@
 """The picture that `--plot` saves."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ PLOTTED_COLUMNS, PLOTTED_OPTIONS = 11, 24
 
 
 def save_plot(campaign: Campaign, path: Path) -> None:
-    """The front of several outcomes; or progress, and the effect of each column."""
-    figure = view.plot(campaign.search) if campaign.goals[1:] else _progress(campaign)
+    """Plot the front of several outcomes, or else progress and the effect of each column."""
+    figure = view.plot(campaign.search) if len(campaign.goals) > 1 else _progress(campaign)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower() or "png")
     replace_file(path, content.getvalue())
@@ -28,10 +29,10 @@ def _progress(campaign: Campaign) -> Figure:
     table, best, goal = campaign.table, campaign.best, campaign.goals[0]
     names = table.names[:PLOTTED_COLUMNS] if best and campaign.predict([best.design]) else []
     width = min(len(names) + 1, 3)
-    height = -(-(len(names) + 1) // width)
+    height = math.ceil((len(names) + 1) / width)
     figure = Figure(figsize=(4 * width, 3.2 * height), layout="constrained")
     progress = figure.add_subplot(height, width, 1)
-    outcomes = np.array([outcome for outcome in table.outcomes if outcome == outcome])
+    outcomes = np.array([outcome for outcome in table.outcomes if not math.isnan(outcome)])
     runs = np.arange(1, len(outcomes) + 1)
     merits = np.where(goal.violation(outcomes) > 0, -np.inf, goal.merit(outcomes))
     progress.plot(runs, outcomes, ".", color="grey")
@@ -45,9 +46,9 @@ def _progress(campaign: Campaign) -> Figure:
 
 
 def _plot_effect(axes: Any, campaign: Campaign, best: DesignPath, column: int) -> None:
-    """The predicted outcome as one column alone is changed in the best design."""
+    """Plot the predicted outcome as one column alone is changed in the best design."""
     name, _, options, *_ = campaign.settings.all[column]
-    options = options[:: -(-len(options) // PLOTTED_OPTIONS)]
+    options = options[:: math.ceil(len(options) / PLOTTED_OPTIONS)]
     designs = [(*best[:column], option, *best[column + 1 :]) for option in options]
     low, middle, high = np.array(*campaign.predict(designs).values()).T
     if is_numeric(options):

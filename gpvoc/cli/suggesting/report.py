@@ -45,13 +45,16 @@ def suggest(
         campaign.sheet.write(output, list(map(campaign.sheet.row, designs)))
     report = Report(campaign, designs)
     if as_json:
-        return print(json.dumps(report.as_data()))
+        print(json.dumps(report.as_data()))
+        return
     report.show()
     if output:
         print(f"Saved {output}")
 
 
 class Report:
+    """A batch of proposals, with what is known of the sheet."""
+
     def __init__(self, campaign: Campaign, designs: list[DesignPath]) -> None:
         self._campaign, self._designs, self._sheet = campaign, designs, campaign.sheet
         self._table, layout = campaign.table, campaign.table.layout
@@ -67,11 +70,11 @@ class Report:
         self._predictions, self._chances = campaign.predict(designs), campaign.chances(designs)
 
     def as_data(self) -> dict[str, Any]:
-        """With one target, an outcome is a number; with several, a number for each name."""
+        """Return the report for JSON. With several targets, an outcome has a number for each."""
         campaign, names = self._campaign, self._table.names
 
         def each(values: dict[str, Any]) -> Any:
-            return values if campaign.goals[1:] else next(iter(values.values()), None)
+            return values if len(campaign.goals) > 1 else next(iter(values.values()), None)
 
         def measured(result: Result) -> dict[str, Any]:
             design = dict(zip(names, result.design, strict=True))
@@ -111,7 +114,7 @@ class Report:
         elif campaign.plain and (best := campaign.best):
             pairs = zip(self._table.names, self._cells(best.design), strict=True)
             design = ", ".join(f"{name} {value}" for name, value in pairs)
-            within = " within the limits" * campaign.confined
+            within = " within the limits" if campaign.confined else ""
             print(printable(f"Best so far{within}: {self._outcomes(best)[0]}, at {design}"))
         if not self._predictions:
             print("There are too few outcomes to predict from, so this batch is spread out.")
@@ -148,7 +151,7 @@ class Report:
         ]
 
     def _roles(self) -> dict[str, str]:
-        """In the sheet's order."""
+        """Return what each column was taken as, in the sheet's order."""
         roles = dict.fromkeys(filter(None, self._sheet.header), "not used")
         roles |= {name: f"left out: {reason}" for name, reason in self._table.left_out.items()}
         roles |= {setting.name: self._setting(setting) for setting in self._campaign.settings.all}

@@ -10,7 +10,7 @@ TOLERANCE = 1e-10  # of the size of a sum's terms
 
 
 class Constraint(NamedTuple):
-    """A choice that a design lacks counts as 0, and is free of constraints on it alone.
+    """A constraint. A choice that a design lacks counts as 0, and is free of those on it alone.
 
     Attributes:
         weights: `[variables]`.
@@ -35,10 +35,10 @@ class Constraint(NamedTuple):
         return (known != 0 if self.counts else known) * self.weights
 
     def holds(self, numbers: Floats, error: float = 0.0) -> Mask:
-        """`[k]` for whole designs. An equal sum may be off by that share of its size."""
+        """Return which `[k]` designs obey. An equality may be off by the share `error`."""
         terms = self.terms(numbers)
         lenient = self.low == self.high and not (self.single or self.counts)
         total, size = terms.sum(axis=-1), np.abs(terms).sum(axis=-1)
-        slack = size * max(TOLERANCE, error * lenient)
+        slack = size * max(TOLERANCE, error if lenient else 0)
         holds = ((self.low - slack <= total) & (total <= self.high + slack)) != self.negated
         return holds | (self.single & np.isnan(numbers[..., self.weights != 0]).all(axis=-1))

@@ -43,7 +43,7 @@ class Token(NamedTuple):
 
 
 class Sum(NamedTuple):
-    """`[variables]` weights of the numbers and of their being non-zero, and a constant."""
+    """A linear expression: `[variables]` weights on the numbers and on their being non-zero."""
 
     linear: Floats
     counted: Floats
@@ -62,7 +62,7 @@ class Sum(NamedTuple):
 
 
 def parse(text: str, variables: Sequence[Variable]) -> list[Constraint]:
-    """One for each comparison in it."""
+    """Return a constraint for each comparison in a text."""
     if not isinstance(text, str):
         raise ProblemError(f"a constraint is {text!r}; expected text, such as 'a + b <= 100'.")
     if len(text) > MAX_LENGTH:
@@ -74,12 +74,13 @@ def parse(text: str, variables: Sequence[Variable]) -> list[Constraint]:
 
 
 def quoted(name: str) -> str:
-    """A name as a constraint spells it."""
+    """Return a name as a constraint spells it."""
     bare = (token := TOKEN.fullmatch(name)) and token["name"] == name
     return name if bare else "`" + name.replace("`", "``") + "`"
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
+    """Return the known word that is most like this one."""
     by_folded = {_folded(other): other for other in known}
     starts = [other for other in by_folded if other.startswith(_folded(word))]
     return by_folded[(starts or difflib.get_close_matches(_folded(word), by_folded, 1, 0))[0]]
@@ -105,7 +106,7 @@ class _Parser:
         return found
 
     def _pin(self) -> Constraint | None:
-        """An option is all the rest of the text, whatever signs it holds."""
+        """Parse `category = option`, where the option is all the rest of the text."""
         name, *others = self._tokens
         place = _find(name.text, [v.name for v in self._variables]) if name.kind == "name" else None
         if place is None or not (labels := self._variables[place].labels):
@@ -134,12 +135,12 @@ class _Parser:
             weights, bound = weights / factor, bound / factor
             sign = sign.translate(str.maketrans("<>", "><")) if factor < 0 else sign
         used = [v for v, weight in zip(self._variables, weights, strict=True) if weight]
-        if sign == "!=" and (used[1:] or counted.any() or used[0].levels is None):
+        if sign == "!=" and (len(used) > 1 or counted.any() or used[0].levels is None):
             raise self._fault(comparison, "!= can only rule out an option of one listed choice")
         reach = np.abs(weights) @ [max(abs(v.low), abs(v.high)) for v in self._variables]
         if not math.isfinite(reach):
             raise self._fault(comparison, "its numbers are too large")
-        margin = STRICT_MARGIN * (abs(bound) or reach or 1) * (sign in "<>")
+        margin = STRICT_MARGIN * (abs(bound) or reach or 1) if sign in ("<", ">") else 0.0
         low = -math.inf if sign[0] == "<" else bound + margin
         high = math.inf if sign[0] == ">" else bound - margin
         return Constraint(self._text, weights, low, high, bool(counted.any()), sign == "!=")
@@ -238,7 +239,7 @@ def _token(match: re.Match[str]) -> Token:
 
 
 def _find(word: str, known: Sequence[str]) -> int | None:
-    """The word's place; failing that, the place of the only one that is it in another case."""
+    """Return a word's place; failing that, the place of the only match in another case."""
     if word in known:
         return known.index(word)
     places = [i for i, other in enumerate(known) if _folded(other) == _folded(word)]

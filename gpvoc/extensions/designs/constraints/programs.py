@@ -10,19 +10,19 @@ from gpvoc.extensions.designs.constraints.constraint import Constraint
 from gpvoc.extensions.designs.constraints.variables import Variable
 
 SECONDS = 2.0  # after which the question is left open
-MOST_BINARIES = 256  # for one choice's uneven levels; with more, it is taken as continuous
-LEAST_SHARE = 1e-4  # of a continuous range, that counts as present
+MAX_BINARIES = 256  # for one choice's uneven levels; with more, it is taken as continuous
+MIN_SHARE = 1e-4  # of a continuous range, that counts as present
 ROW_SIZE = 1e3  # rows are scaled to it, so that the solver's tolerance is far below any margin
 
 Terms = dict[int, float]
 
 
 class NoSolutionError(Exception):
-    """The constraints are proven to conflict."""
+    """The error for constraints that are proven to conflict."""
 
 
 def solution(domains: Sequence[Variable], constraints: Sequence[Constraint]) -> Floats:
-    """`[0 or 1, variables]` numbers that obey up to the solver's tolerance.
+    """Return `[0 or 1, variables]` numbers that obey up to the solver's tolerance.
 
     A choice that some designs lack is taken to range from 0, so a conflict is never invented.
     """
@@ -69,24 +69,24 @@ class _Program:
         self._rows.append(({j: w * scale for j, w in terms.items()}, low * scale, high * scale))
 
     def restrict(self, j: int, variable: Variable, size: float) -> None:
-        """To its levels: by a whole number of steps if they are even, else by a binary each."""
+        """Keep a number on its levels: by whole steps if they are even, else by a binary each."""
         levels, low, span = variable.levels, variable.low, variable.high - variable.low
         if not (variable.discrete and span):
             return
         steps = span if levels is None else len(levels) - 1
         if levels is None or np.allclose(np.diff(levels), span / steps, rtol=1e-9, atol=0):
             self.row({j: size, self.unknown(0, steps): -span / steps}, low, low)
-        elif len(levels) <= MOST_BINARIES:
+        elif len(levels) <= MAX_BINARIES:
             picks = {self.unknown(0, 1): -level for level in levels.tolist()}
             self.row(dict.fromkeys(picks, 1.0), 1, 1)
             self.row({j: size} | picks, 0, 0)
 
     def presence(self, j: int, variable: Variable, size: float) -> int:
-        """A binary that is 0 only if the number is, and for amounts also 1 only if it is not."""
+        """Add a binary that is 0 only if the number is, and for amounts 1 only if it is not."""
         low, high, levels = variable.low, variable.high, variable.levels
         present = self.unknown(not variable.takes_zero, low != 0 or high != 0)
         if low == 0 < high:
-            low = levels[1] if levels is not None else 1 if variable.integer else LEAST_SHARE * high
+            low = levels[1] if levels is not None else 1 if variable.integer else MIN_SHARE * high
         self.row({j: size, present: -low}, 0, np.inf)
         self.row({j: size, present: -high}, -np.inf, 0)
         return present

@@ -15,7 +15,7 @@ SPARSE_SHARE = 0.7  # of the designs, whose zeros stay zero if they can
 
 
 def repaired(system: System, numbers: Floats, movable: Mask, rng: np.random.Generator) -> Floats:
-    """The same `[k, variables]` designs, changed where `movable`. A few may still not obey."""
+    """Return the `[k, variables]` designs, changed where `movable`. A few may still not obey."""
     domains, sums = system.domains, [c for c in system.joint if not c.counts]
     discrete = np.array([variable.discrete for variable in domains])
     numbers = np.where(movable, _on_levels(domains, numbers, 0.5), numbers)
@@ -54,7 +54,7 @@ def _recount(
     free: Mask,
     rng: np.random.Generator,
 ) -> None:
-    """Small amounts are the likeliest to go. Those past the most that may be present are locked."""
+    """Zero or raise amounts to meet a count. Small ones go first, and then stay at zero."""
     lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
     members, known = count.weights > 0, np.nan_to_num(numbers)
     sizes = (np.abs(known) / (highs - lows + 1e-300) + 1e-9) * rng.exponential(size=known.shape)
@@ -74,7 +74,7 @@ def _project(
     free: Mask,
     rng: np.random.Generator,
 ) -> None:
-    """The shortest step in a random metric; a number that reaches its bound stays there."""
+    """Take the shortest step to the sums in a random metric. A number at its bound stays there."""
     lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
     spans, weights = highs - lows, np.array([constraint.weights for constraint in sums])
     norms = np.linalg.norm(weights * spans, axis=1).clip(min=1e-300)

@@ -17,7 +17,7 @@ LAYER_ENTRIES = 2**22  # numbers of the partial designs that listing holds at on
 
 
 class System:
-    """It refuses constraints that allow nothing.
+    """A space's constraints. Making one refuses constraints that allow nothing.
 
     Args:
         settable: For some choices, the only numbers that a new design may have.
@@ -54,14 +54,14 @@ class System:
         return bool(np.any(used & self.variables.in_intervals))
 
     def holds(self, numbers: Floats, error: float = 0.0) -> Mask:
-        """`[k]` for whole designs. An equal sum may be off by that share of its size."""
+        """Return which `[k]` designs obey. An equality may be off by the share `error`."""
         holds = np.ones(len(numbers), np.bool_)
         for constraint in self._all:
             holds &= constraint.holds(numbers, error)
         return holds
 
     def may_hold(self, numbers: Floats) -> Mask:
-        """`[k]` for partial designs: false if some constraint is out of reach, whatever follows."""
+        """Return which `[k]` partial designs still have every constraint within reach."""
         possible, unmade = np.ones(len(numbers), np.bool_), np.isnan(numbers)
         for constraint, reach in zip(self._all, self._reaches, strict=True):
             if constraint.single:
@@ -84,7 +84,7 @@ class System:
         return reaches
 
     def listed(self, most: int) -> Floats | None:
-        """All whole designs that obey; None if they are more than `most`, or hard to list."""
+        """Return all designs that obey, or None if they are more than `most` or hard to list."""
         if any(v.optional or (v.levels is None and v.low < v.high) for v in self.domains):
             return None
         layer = np.full((1, len(self.domains)), np.nan)
@@ -98,7 +98,7 @@ class System:
         return layer[self.holds(layer)] if len(layer) <= most else None
 
     def _conflict(self, texts: list[str]) -> str:
-        """Names constraints of which none can be spared (Chinneck's deletion filter, 1991)."""
+        """Name constraints that conflict, none of them spare (Chinneck's deletion filter, 1991)."""
         for text in list(texts):
             rest = [c for c in self._all if c.text in texts and c.text != text]
             try:

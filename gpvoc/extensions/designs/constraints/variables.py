@@ -9,7 +9,7 @@ from gpvoc.arrays import Floats
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.options import Options, in_feature_order, is_numeric
 
-MOST_LEVELS = 4096  # whole numbers of an interval that are listed
+MAX_LEVELS = 4096  # whole numbers of an interval that are listed
 DIGITS = 13  # that a computed setting keeps, so that 0.3 is not 0.30000000000000004
 
 
@@ -30,12 +30,12 @@ class Variable(NamedTuple):
     optional: bool = False
 
     def among(self, levels: Floats) -> "Variable":
-        """Without levels, `low` is above `high`."""
+        """Return the variable with only these levels. With none, `low` is above `high`."""
         low, high = levels.min(initial=np.inf), levels.max(initial=-np.inf)
         return self._replace(low=float(low), high=float(high), levels=levels)
 
     def nearest(self, numbers: Floats, cuts: float | Floats = 0.5) -> Floats:
-        """A number that is more than `cuts` of the way to the next level goes up to it."""
+        """Return the nearest levels. A number more than `cuts` of the way to the next goes up."""
         numbers, levels = numbers.clip(self.low, self.high), self.levels
         if levels is None:
             return np.ceil(numbers - cuts) + 0.0 if self.integer else numbers
@@ -60,7 +60,7 @@ class Variable(NamedTuple):
 
 
 class Variables:
-    """Arrays of numbers are `[k, variables]`, with NaN for a choice that is not made."""
+    """The variables of a space. Arrays are `[k, variables]`, with NaN for a choice not made."""
 
     def __init__(self, options: Mapping[str, Options], optional: Collection[str]) -> None:
         self.all: list[Variable] = []
@@ -77,7 +77,7 @@ class Variables:
                 self._numbers[name] = dict(zip(in_feature_order(given), numbers, strict=True))
 
     def numbers(self, design: Mapping[str, Any]) -> Floats:
-        """`[variables]` of a whole or partial design."""
+        """Return the `[variables]` numbers of a whole or partial design."""
         numbers = np.full(len(self.all), np.nan)
         for name, option in design.items():
             listed = self._numbers.get(name)
@@ -85,7 +85,7 @@ class Variables:
         return numbers
 
     def with_each(self, numbers: Floats, name: str) -> Floats:
-        """One design's numbers, with each option of a listed choice in turn."""
+        """Return one design's numbers with each option of a listed choice in turn."""
         options: Any = self._options[name]
         each = np.tile(numbers, (len(options), 1))
         each[:, self._places[name].start] = list(map(self._numbers[name].get, options))
@@ -108,7 +108,7 @@ class Variables:
 
 
 def rounded(numbers: Floats, variable: Variable) -> Floats:
-    """Without the errors that arithmetic leaves in the last digits."""
+    """Return numbers without the errors that arithmetic leaves in the last digits."""
     if variable.discrete:
         return numbers
     size = np.abs(numbers)
@@ -132,7 +132,7 @@ def _of(name: str, options: tuple[Hashable, ...]) -> Variable:
 def _in_interval(name: str, interval: Interval) -> list[Variable]:
     scale, box, found = normaliser(interval), isinstance(interval.low, tuple), []
     for part, (low, high) in enumerate(zip(scale.low.tolist(), scale.high.tolist(), strict=True)):
-        few = interval.integer and high - low < MOST_LEVELS
+        few = interval.integer and high - low < MAX_LEVELS
         levels = np.arange(low, high + 1) if few else None
         found.append(
             Variable(f"{name}[{part}]" if box else str(name), low, high, levels, interval.integer)
