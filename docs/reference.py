@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import gpvoc
 from gpvoc.cli import app
 
 PAGE = Path(__file__).with_name("reference.md")
-SUBMODULES = ("envs", "adapters", "view")
+SUBMODULES = ("policies", "envs", "adapters", "view")
 
 
 def reference() -> str:
@@ -26,16 +27,17 @@ def reference() -> str:
 
 def _described(name: str, thing: Any) -> Iterator[str]:
     made_by_users = inspect.isfunction(thing) or (
-        "__init__" in vars(thing) and name not in ("Search", "Trial", "Decision")
+        "__init__" in vars(thing) and name not in ("Search", "Trial", "Decision", "KnowledgeState")
     )
     yield f"### {name}"
     yield f"`{name}{_signature(thing)}`" if made_by_users else ""
     yield _prose(thing.__doc__)
     for member, value in vars(thing).items() if inspect.isclass(thing) else ():
         value = getattr(value, "__func__", value)
-        documented = isinstance(value, property) or inspect.isfunction(value)
-        if documented and value.__doc__ and not member.startswith("_"):
-            call = "" if isinstance(value, property) else _signature(value)
+        documented = isinstance(value, property | cached_property) or inspect.isfunction(value)
+        stable = member in getattr(thing, "_stable", [member]) and not member.startswith("_")
+        if documented and value.__doc__ and stable:
+            call = "" if isinstance(value, property | cached_property) else _signature(value)
             yield f"#### `{name}.{member}{call}`"
             yield _prose(value.__doc__)
 

@@ -1,6 +1,7 @@
 """The paper's bandit trees: height 7, depth 4, budgets to 128."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -70,39 +71,40 @@ def episode(options: Options, seed: int) -> Rows:
     return rows
 
 
-def tuned(study: Study, name: str) -> dict[str, Options]:
+def tuned(study: Study, name: str, own: Sequence[str] = ()) -> dict[str, Options]:
     setting = SETTINGS[name]
     grids = {
         p: methods.exploration_grid(p, setting.spread, setting=name) for p in methods.ROOT_BANDITS
     }
-    for policy in (*methods.VOC_AND_UNIFORM, *methods.INDEPENDENT):
+    for policy in (*methods.VOC_AND_UNIFORM, *methods.INDEPENDENT, *own):
         rbf = setting.correlated and policy not in methods.INDEPENDENT
         third = (
             {"lengthscale": (4, 8)}
             if rbf
             else {"exploration": (setting.spread / 3, setting.spread)}
         )
-        fixed = {"policy": policy, "depth": DEPTH, "setting": name}
+        fixed = {"policy": policy, "depth": DEPTH, "setting": name} | methods.fingerprint(policy)
         grids[policy] = methods.grid(fixed, optimism=(0, 0.5, 1), signal=(0.05, 0.25), **third)
     return study.tune(name, episode, grids, TUNING_TREES, budgets=BUDGETS[-1:])
 
 
-def results(study: Study, name: str) -> pd.DataFrame:
-    best = tuned(study, name)
+def results(study: Study, name: str, own: Sequence[str] = ()) -> pd.DataFrame:
+    best = tuned(study, name, own)
     for policy in ("psi", "psi-ross"):
         best[policy] |= {"seeds": PSI_TREES}
     return study.run(name, episode, best, SETTINGS[name].trees)
 
 
 def main() -> None:
-    study, _ = Study.from_command_line(__doc__)
+    study, arguments = Study.from_command_line(__doc__, methods.POLICY_FLAG)
     for name, setting in SETTINGS.items():
-        table = results(study, name)
+        table = results(study, name, arguments.policy)
         summary = compare_by_budget(table, "uct")
         study.report(name, summary)
         study.report(f"{name}-against-phi", compare_by_budget(table, "phi"))
         study.report(
-            f"{name}-ross", compare_by_budget(table[table["method"].str.startswith("psi")], "psi")
+            f"{name}-ross",
+            compare_by_budget(table[table["method"].isin(["psi", "psi-ross"])], "psi"),
         )
         plot_curves(summary, study.out / f"{name}.png", setting.title, "mean regret")
 

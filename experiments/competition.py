@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.support import methods
-from experiments.support.ablations import ABLATED, without
+from experiments.support.ablations import ABLATED
 from experiments.support.runner import Options, Rows, Study
 
 ROLLOUTS, AHEAD, MOVES, EPISODES = 32, 15, 40, 12
@@ -44,8 +44,7 @@ def episode(options: Options, seed: int) -> Rows:
             search.advance(state)
         return planner.plan(search, options.get("budget", ROLLOUTS)).action
 
-    with without(options.get("without", ())):
-        share = problems.share(*name, world.episode(choose, seed))
+    share = problems.share(*name, world.episode(choose, seed))
     seconds = (time.process_time() - began) / MOVES
     return [{"share": share, "calls": model.calls / MOVES, "seconds": seconds}]
 

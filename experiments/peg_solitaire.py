@@ -1,5 +1,7 @@
 """The paper's peg solitaire: 4×4, 9 pegs, depth 2, budgets 8 to 128 for each move."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import torch
@@ -78,24 +80,24 @@ def _prior(options: Options) -> gpvoc.Prior | None:
     )
 
 
-def tuned(study: Study) -> dict[str, Options]:
+def tuned(study: Study, own: Sequence[str] = ()) -> dict[str, Options]:
     grids = {policy: methods.exploration_grid(policy, 1.0) for policy in methods.ROOT_BANDITS}
-    for policy in (*methods.VOC_AND_UNIFORM, *methods.INDEPENDENT):
+    for policy in (*methods.VOC_AND_UNIFORM, *methods.INDEPENDENT, *own):
         third = (
             {"exploration": (0.3, 1)} if policy in methods.INDEPENDENT else {"lengthscale": (1, 2)}
         )
-        fixed = {"policy": policy, "depth": DEPTH}
+        fixed = {"policy": policy, "depth": DEPTH} | methods.fingerprint(policy)
         grids[policy] = methods.grid(fixed, left=(1, 2.5, 4), signal=(0.3, 0.7), **third)
     return study.tune("peg", episode, grids, TUNING_BOARDS, budgets=[TUNING_BUDGET])
 
 
-def results(study: Study) -> pd.DataFrame:
-    return study.run("peg", episode, tuned(study) | {"best-playout": BEST_PLAYOUT}, BOARDS)
+def results(study: Study, own: Sequence[str] = ()) -> pd.DataFrame:
+    return study.run("peg", episode, tuned(study, own) | {"best-playout": BEST_PLAYOUT}, BOARDS)
 
 
 def main() -> None:
-    study, _ = Study.from_command_line(__doc__)
-    table = results(study)
+    study, arguments = Study.from_command_line(__doc__, methods.POLICY_FLAG)
+    table = results(study, arguments.policy)
     summary = compare_by_budget(table, "uct")
     study.report("peg", summary)
     study.report("peg-against-phi", compare_by_budget(table, "phi"))

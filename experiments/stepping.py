@@ -11,7 +11,7 @@ import pandas as pd
 import gpvoc
 from experiments.problems.simulators import SIMULATORS, Blinded
 from experiments.support import methods
-from experiments.support.ablations import ABLATED, without
+from experiments.support.ablations import ABLATED
 from experiments.support.runner import Options, Rows, Study, compare, compare_by_budget
 
 BUDGETS, STARTS, ABLATED_STARTS, TUNING_STARTS = (50, 200), 200, 60, 40
@@ -27,22 +27,21 @@ def episode(options: Options, seed: int) -> Rows:
     problem = Blinded(simulator, *options["blind"]) if "blind" in options else simulator
     root = (start, 0) if "blind" in options else start
     began, rows = time.process_time(), []
-    with without(options.get("without", ())):
-        planner = methods.planner(problem, options, seed)
-        search = planner.search(root)
-        for budget in options.get("budgets", BUDGETS):
-            decision = planner.plan(search, budget)
-            regret = max(values.values()) - values[decision.action]
-            rows.append(
-                {
-                    "budget": budget,
-                    "regret": regret,
-                    "right": float(regret < 1e-9),
-                    "confidence": (decision.prob_best or {}).get(decision.action, np.nan),
-                    "calls": decision.model_calls,
-                    "seconds": time.process_time() - began,
-                }
-            )
+    planner = methods.planner(problem, options, seed)
+    search = planner.search(root)
+    for budget in options.get("budgets", BUDGETS):
+        decision = planner.plan(search, budget)
+        regret = max(values.values()) - values[decision.action]
+        rows.append(
+            {
+                "budget": budget,
+                "regret": regret,
+                "right": float(regret < 1e-9),
+                "confidence": (decision.prob_best or {}).get(decision.action, np.nan),
+                "calls": decision.model_calls,
+                "seconds": time.process_time() - began,
+            }
+        )
     return rows
 
 

@@ -4,7 +4,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gpvoc import adapters, envs, view
+    from gpvoc import adapters, envs, policies, view
+    from gpvoc.core.knowledge import KnowledgeState
+    from gpvoc.core.policies.base import Policy
     from gpvoc.core.voc.acquisition import DiscreteKnowledgeGradient
     from gpvoc.core.voc.knowledge_gradient import knowledge_gradient
     from gpvoc.core.voc.ross import ross_bound
@@ -35,7 +37,9 @@ __all__ = [
     "GpvocWarning",
     "Interval",
     "JournalError",
+    "KnowledgeState",
     "Planner",
+    "Policy",
     "Prior",
     "ProblemError",
     "RolloutError",
@@ -45,6 +49,7 @@ __all__ = [
     "envs",
     "fit_prior",
     "knowledge_gradient",
+    "policies",
     "ross_bound",
     "view",
 ]
@@ -54,6 +59,8 @@ _HOMES = {
     "MDP": "problem.mdp",
     "Interval": "problem.interval",
     "Planner": "planner",
+    "Policy": "core.policies.base",
+    "KnowledgeState": "core.knowledge",
     "Search": "search.search",
     "Decision": "search.decision",
     "Trial": "search.trial",
@@ -68,7 +75,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'gpvoc' has no attribute {name!r}")
-    if name in ("adapters", "envs", "view"):
+    if name in ("adapters", "envs", "policies", "view"):
         return import_module(f"gpvoc.{name}")
     return getattr(import_module(f"gpvoc.{_HOMES.get(name, 'errors')}"), name)
 

@@ -19,13 +19,14 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Numbers = ArrayLike | torch.Tensor
+LARGEST = 1e100  # of a result; variances of larger ones would overflow
 SCALARS = (float, int, np.floating, np.integer)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _ForgivingCache(FunctionCache):
-    """A cache that an older release left, or that cannot be written, only costs a compilation."""
+    """Numba's cache, where a file that is stale or unwritable only costs a compilation."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -64,12 +65,12 @@ def in_place(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile into its callers."""
+    """Compile a function into its callers."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
 def one_number(value: Any) -> float | None:
-    """A finite number, given alone or as all of an array, a tensor or a list; else None."""
+    """Return a finite number, given alone or as all of an array or a list; else None."""
     try:
         if not isinstance(value, SCALARS):
             value = None if isinstance(value, str | bytes) else plain_array(value, "it").item()
@@ -79,7 +80,7 @@ def one_number(value: Any) -> float | None:
 
 
 def plain_array(values: Numbers, name: str) -> Floats:
-    """A float64 copy of `values`."""
+    """Return a float64 copy of `values`."""
     try:
         return np.array(_without_tensors(values), dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
@@ -87,7 +88,7 @@ def plain_array(values: Numbers, name: str) -> Floats:
 
 
 def _without_tensors(values: Any) -> Any:
-    """NumPy refuses those that have gradients, a rare type or another device."""
+    """Return the values with arrays for tensors, some of which NumPy would refuse."""
     if isinstance(values, torch.Tensor):
         return values.detach().to_dense().to("cpu", torch.float64).numpy()
     if isinstance(values, Iterator | ValuesView):
@@ -103,7 +104,7 @@ def _without_tensors(values: Any) -> Any:
 
 
 def finite_array(values: Numbers, name: str) -> Floats:
-    """Likewise, but an error names the first row that is not finite."""
+    """Return a float64 copy of `values`, or name the first row that is not finite."""
     array = plain_array(values, name)
     if not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(array))[0])

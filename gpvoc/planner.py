@@ -1,4 +1,4 @@
-"""The entry point."""
+"""The planner, which is the entry point: it checks the options and runs a search."""
 
 import copy
 import os
@@ -14,8 +14,9 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Numbers
 from gpvoc.checks import amount, whole_number
-from gpvoc.core.frontier import DEFAULT_LOOKAHEAD, Settings
-from gpvoc.core.policies import POLICIES
+from gpvoc.core.policies import BuiltInPolicy, Policy, policy_from
+from gpvoc.core.policies.bandits import BanditRule
+from gpvoc.core.settings import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
@@ -38,7 +39,8 @@ class Planner:
     """Monte Carlo tree search that spends each rollout by its value of computation.
 
     Args:
-        policy: `"phi"`, `"psi"`, `"psi-ross"`, or a baseline: `"uct"`, `"voi"`, `"bayes-uct"`,
+        policy: A `Policy`, which chooses the leaves, or the name of one in `gpvoc.policies`:
+            `"phi"`, `"psi"`, `"psi-ross"`, or a baseline: `"uct"`, `"voi"`, `"bayes-uct"`,
             `"thompson"`, `"halving"`, `"uniform"`. None picks by the kind of problem.
         depth: Actions from the root to a leaf, the leaf's own included. None lets the frontier
             grow and proves what it can. `"uct"`, `"voi"` and `"halving"` have no frontier.
@@ -56,7 +58,7 @@ class Planner:
     def __init__(
         self,
         problem: MDP,
-        policy: str | None = None,
+        policy: Policy | str | None = None,
         depth: int | None = None,
         prior: Prior | None = None,
         rollout: Rollout | None = None,
@@ -69,8 +71,7 @@ class Planner:
         kernel: Kernel | None = None,
     ) -> None:
         dynamics = Dynamics(problem)
-        if not isinstance(policy, str | None) or policy not in POLICIES:
-            raise ValueError(f"policy is {policy!r}; expected one of {list(POLICIES)}.")
+        policy = policy_from(policy)
         if not isinstance(prior, Prior | None):
             raise ValueError(f"prior is {prior!r}; expected None or a Prior, as from Prior.load.")
         _check_kernel(kernel, prior, dynamics)
@@ -83,9 +84,10 @@ class Planner:
                 raise ValueError(f"{name} is {function!r}; expected a function.")
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
-        if guide is not None and (policy or depth or (prior and prior.targets != "evaluations")):
+        other_prior = prior and prior.targets != "evaluations"
+        if guide is not None and (isinstance(policy, BanditRule) or depth or other_prior):
             raise ValueError(
-                "only the default search takes a guide; leave policy and depth None, and give no "
+                "only the default search takes a guide; give no depth, no bandit policy, and no "
                 "prior but the search.prior of a search with an evaluator."
             )
         whole_number("depth", depth, 1, optional=True)
@@ -101,7 +103,7 @@ class Planner:
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
-        """A search for the caller to drive, resumed from `journal` if that file exists."""
+        """Return a search for the caller to drive, resumed from `journal` if that file exists."""
         return Search(self.problem, state, self._settings, self._seed, journal)
 
     def plan(
@@ -147,10 +149,8 @@ class Planner:
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self.search(state, journal=journal)
-        playout, menus = log_of(search).frontier.playout, log_of(search).dynamics.menus
-        evaluator = RolloutRunner(
-            Dynamics(self.problem, menus), self._rollout, self._batch_rollout, playout
-        )
+        declared = log_of(search).traits.declared
+        runner = RolloutRunner(Dynamics(self.problem), declared, self._rollout, self._batch_rollout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 
         with ExitStack() as stack:
@@ -161,18 +161,25 @@ class Planner:
             try:
                 loop = Loop(search, limits, batch, progress or None)
                 if executor is None and timeout is None:
-                    limit = loop.run(evaluator)
+                    limit = loop.run(runner)
                 else:
-                    limit = loop.run_on(Workers(executor, evaluator, workers, timeout))
+                    limit = loop.run_on(Workers(executor, runner, workers, timeout))
             except BaseException as error:
                 vars(error)["search"] = search
                 if isinstance(error, KeyboardInterrupt):
-                    log_of(search).spare(search.pending)
+                    log_of(search).survived(search.pending)
                 raise
         decision = search.decision()
-        return (
-            replace(decision, stopped=limit) if limit and decision.stopped != "solved" else decision
-        )
+        if limit and decision.stopped != "solved":
+            return replace(decision, stopped=limit)
+        return decision
+
+
+def with_configs(planner: Planner, *configs: object) -> Planner:
+    """Return a copy of a planner whose extensions use these configs. It is for experiments."""
+    twin = copy.copy(planner)
+    twin._settings = replace(planner._settings, configs=configs)
+    return twin
 
 
 def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics) -> None:
@@ -187,9 +194,9 @@ def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics
         raise ProblemError(f"a kernel compares features, but {name} has no features(state).")
 
 
-def _warn_of_unused(policy: str | None, **options: object) -> None:
+def _warn_of_unused(policy: BuiltInPolicy, **options: object) -> None:
     for name, value in options.items():
-        if value is not None and not POLICIES[policy].posterior:
+        if value is not None and isinstance(policy, BanditRule):
             warnings.warn(
                 f"{name}= has no effect on the decisions of policy={policy!r}, which goes by the "
                 "root actions' average returns.",

@@ -1,21 +1,23 @@
 """Seeing a search: a plot of its posterior and its rollouts, and its tree as Graphviz text."""
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpvoc.core.leaves import Leaves
-from gpvoc.core.recommendation import root_draws
+from gpvoc.core.policies import Default
+from gpvoc.core.recommendation import Inflation, draw_root_values
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.forest import COUNT
-from gpvoc.extensions.designs.outcomes.goals import Goal
 from gpvoc.files import printable
 from gpvoc.search.search import Search, log_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from gpvoc.extensions.designs.outcomes.frontier import TradeOffs
+    from gpvoc.extensions.designs.outcomes.goals import Goal
 
 __all__ = ["plot", "to_dot"]
 
@@ -23,17 +25,24 @@ PLOTTED_ACTIONS, LABEL_LENGTH = 10, 60
 
 
 def plot(search: Search) -> "Figure":
-    """The leading root actions' posteriors, and the rollouts at each leaf. It needs Matplotlib.
+    """Plot the leading root actions' posteriors and each leaf's rollouts. It needs Matplotlib.
 
     With several outcomes, it draws the front instead.
     """
     from matplotlib.figure import Figure
 
-    if len(goals := log_of(search).dynamics.goals) > 1:
-        return _plot_front(log_of(search).frontier.finalists(np.random.default_rng(0)), goals)
-    leaves = log_of(search).frontier.leaves()
-    cut, actions = leaves.cut, leaves.actions
-    draws = cut.sign * root_draws(leaves, np.random.default_rng(0)).posterior
+    log = log_of(search)
+    answer = log.frontier.decide(Default(), np.random.default_rng(0))
+    if log.traits.declared and len(goals := log.traits.declared.goals) > 1:
+        return _plot_front(answer.trade_offs, goals)
+    leaves, actions = log.frontier.leaves(), answer.actions
+    cut, draws = leaves.cut, answer.draws
+    if draws is None:  # UCT on an interval decides without the posterior
+        model = leaves.model
+        draws = draw_root_values(model.tree, [model.belief], Inflation(), np.random.default_rng(0))[
+            0
+        ]
+    draws = cut.sign * draws
     leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
     figure = Figure(figsize=(10, 3.8), layout="constrained")
@@ -47,10 +56,11 @@ def plot(search: Search) -> "Figure":
     values.set(title="Root actions", xlabel="value: median, 50% and 90% intervals")
     values.set_ylim(len(colours) - 0.5, -0.5)
 
-    counts = cut.forest.table[cut.edges, COUNT]
+    counts = leaves.model.counts
     visited = np.flatnonzero(counts).tolist()
     firsts = _likeliest_first_choices(cut)
-    paints = [colours.get(firsts[leaf], "grey") for leaf in visited]
+    by_action = {actions[choice]: colour for choice, colour in colours.items()}
+    paints = [by_action.get(cut.graph.actions[0][firsts[leaf]], "grey") for leaf in visited]
     rollouts.vlines(
         visited, 0, counts[visited], paints, linewidths=np.clip(200 / (len(counts) + 1), 1, 12)
     )
@@ -63,14 +73,14 @@ def plot(search: Search) -> "Figure":
     return figure
 
 
-def _plot_front(leaves: Leaves, goals: Sequence[Goal]) -> "Figure":
-    """Each pair of objectives, and the first objective against each other outcome."""
+def _plot_front(trade_offs: "TradeOffs", goals: Sequence["Goal"]) -> "Figure":
+    """Plot each pair of objectives, and the first objective against each other outcome."""
     from matplotlib.figure import Figure
 
     goals = sorted(goals, key=lambda goal: not goal.objective)
     pairs = [(x, y) for x, y in combinations(goals, 2) if y.objective or x is goals[0]]
-    width, front = min(len(pairs), 3), list((leaves.front or {}).values())
-    height, measured = -(-len(pairs) // width), list((leaves.measured or {}).values())
+    width, front = min(len(pairs), 3), list(trade_offs.front.values())
+    height, measured = math.ceil(len(pairs) / width), list(trade_offs.measured.values())
     figure = Figure(figsize=(1 + 4.2 * width, 3.8 * height), layout="constrained")
     for place, (x, y) in enumerate(pairs, 1):
         axes = figure.add_subplot(height, width, place)
@@ -92,16 +102,15 @@ def _plot_front(leaves: Leaves, goals: Sequence[Goal]) -> "Figure":
 
 
 def to_dot(search: Search, max_states: int = 200) -> str:
-    """The tree down to the cut, nearest states first. Leaves are boxes; points are chances."""
+    """Return the tree as Graphviz text, nearest states first. Leaves are boxes, chances points."""
     leaves = log_of(search).frontier.leaves()
     cut, graph = leaves.cut, leaves.cut.graph
     places = sorted([*cut.branches, *cut.payoffs], key=lambda place: place[1])[:max_states]
-    rows = cut.forest.table[cut.edges]
-    means = leaves.estimates()
+    counts, means = leaves.model.counts, leaves.model.surrogate.warp.undo(leaves.model.belief.means)
     lines, named = ["digraph search {", "  rankdir=LR;"], set()
 
     def estimate(leaf: int) -> str:
-        return f"{means[leaf]:.4g} (rollouts: {rows[leaf, COUNT]:.0f})"
+        return f"{means[leaf]:.4g} (rollouts: {counts[leaf]:.0f})"
 
     def state_node(state: int, depth: int) -> str:
         name = f"s{state}_{depth}"
@@ -139,7 +148,7 @@ def to_dot(search: Search, max_states: int = 200) -> str:
 
 
 def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
-    """For each leaf, the root action on the likeliest way to it."""
+    """Return for each leaf the root action that is likeliest to lead to it."""
     ways, firsts = {(0, 0): (1.0, 0)}, {}
     for (state, depth), branches in cut.branches.items():
         for choice, branch in enumerate(branches):
@@ -158,7 +167,7 @@ def _short(value: Any) -> str:
 
 
 def _escaped(value: Any) -> str:
-    """Text that Graphviz shows as it is, within double quotes."""
+    """Return text that Graphviz shows as it is, within double quotes."""
     lines = map(_short, str(value).splitlines()[:20])
     escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
     return "\\n".join(line.translate(escapes) for line in lines)

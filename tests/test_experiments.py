@@ -1,10 +1,12 @@
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
-from experiments import measured_data
+from experiments import measured_data, peg_solitaire
 from experiments.peers import optimisers
 from experiments.problems import datasets, functions
 from experiments.problems.tasks import Bench
@@ -29,6 +31,20 @@ def test_an_interrupted_study_reruns_only_what_it_lost(tmp_path):
     log = "".join((tmp_path / "log").read_text().split())
     assert log[:6] == "012345"
     assert log[6:] in ("01", "23", "45")  # whichever chunk was written last
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_study_tunes_and_draws_a_policy_from_outside_in_its_own_colour(tmp_path, monkeypatch):
+    own, saved = "tests.test_own_policies:Optimist", []
+    monkeypatch.setattr(peg_solitaire.methods, "VOC_AND_UNIFORM", ("phi", "psi"))
+    monkeypatch.setattr(peg_solitaire, "BUDGETS", (8,))
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+    arguments = ["--quick", "--workers=1", f"--out={tmp_path}", f"--policy={own}"]
+    monkeypatch.setattr(sys, "argv", ["peg_solitaire", *arguments])
+    peg_solitaire.main()
+    colours = {bar.get_label(): bar[0].get_color() for bar in saved[0].axes[0].containers}
+    assert own in colours
+    assert len(set(colours.values())) == len(colours)
 
 
 def test_errors_are_paired():

@@ -237,7 +237,10 @@ def test_the_model_has_the_data_and_gives_the_belief(kind, kernel, budget):
 
 @pytest.mark.parametrize("policy", [name for name in POLICIES if name])
 def test_a_named_policy_searches_or_says_why_not(kind, policy):
-    if (kind == "interval" and policy != "uct") or (kind, policy) == ("game", "psi-ross"):
+    if (kind == "interval" and policy in ("voi", "halving")) or (kind, policy) == (
+        "game",
+        "psi-ross",
+    ):
         with pytest.raises(gpvoc.ProblemError, match="policy"):
             searched(kind, 40, policy=policy)
     else:

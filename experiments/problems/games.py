@@ -7,7 +7,6 @@ import pyspiel
 
 import gpvoc
 from experiments.support import methods
-from experiments.support.ablations import without
 from experiments.support.runner import Options, Rows
 
 BOT_ROLLOUTS = 100
@@ -32,8 +31,7 @@ def against_bot(options: Options, seed: int) -> Rows:
                 search.advance(state)
             else:
                 search = planner.search(state)
-            with without(options.get("without", ())):
-                decisions.append(planner.plan(search, BOT_ROLLOUTS))
+            decisions.append(planner.plan(search, BOT_ROLLOUTS))
             action = decisions[-1].action
             if seed % CALLS_SAMPLED_EVERY == 0:
                 calls += decisions[-1].model_calls

@@ -1,27 +1,27 @@
-"""The planner has no options for its parts, so an ablation replaces them from outside."""
+"""The planner with one of its parts turned off, by passing its extension another config."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from unittest import mock
+from collections.abc import Iterable
+from typing import Any
 
+import gpvoc
 from experiments.support.runner import Options
 
-REPLACEMENTS: dict[str, tuple[str, object]] = {
-    "RAVE": ("gpvoc.extensions.solver.rave.SHRINKAGE", math.inf),
-    "replay": ("gpvoc.extensions.critic.rollouts.walker.CALL_RATE", math.inf),
-    "factored model": ("gpvoc.extensions.critic.learning.forecasts.MOST_NUMBERS", 0),
-    "optimism": ("gpvoc.extensions.critic.rollouts.walker.OPTIMISM", (1e-9, 1e-9)),
-    # Half of the visits to a sampled pair call the model, however well it is known.
-    "value in the calls": (
-        "gpvoc.extensions.critic.rollouts.ground.Known.worth",
-        property(lambda _: 0.7),
-    ),
+# For each part: its extension, and the fields of that config which turn it off.
+PARTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "RAVE": ("solver", {"rave_shrinkage": math.inf}),
+    "steering": ("critic", {"steered": False}),
+    "replay": ("critic", {"call_rate": math.inf}),
+    "factored model": ("critic", {"factored_model": False}),
+    "optimism": ("critic", {"optimism": (1e-9, 1e-9)}),
+    "value in the calls": ("critic", {"calls_by_value": False}),
+    "warp": ("designs", {"warp": False}),
+    "eager outcomes": ("networks", {"eager_actions": 0}),
 }
 # Methods for problems with rewards along the way.
 ABLATED: dict[str, Options] = {
-    "no VOC": {"policy": "uniform", "without": ["optimism", "value in the calls"]},
-    "no VOC at the root": {"policy": "uniform"},
+    "no VOC": {"policy": "uniform", "without": ["steering", "optimism", "value in the calls"]},
+    "no VOC at the root": {"policy": "uniform", "without": ["steering"]},
     **{
         f"no {part}": {"without": [part]}
         for part in ("replay", "optimism", "value in the calls", "factored model")
@@ -29,9 +29,22 @@ ABLATED: dict[str, Options] = {
 }
 
 
-@contextmanager
-def without(parts: Iterable[str]) -> Iterator[None]:
-    with ExitStack() as patches:
-        for part in parts:
-            patches.enter_context(mock.patch(*REPLACEMENTS[part]))
-        yield
+def without(planner: gpvoc.Planner, parts: Iterable[str]) -> gpvoc.Planner:
+    """Return a copy of a planner that lacks some of the `PARTS`."""
+    # These are private, and the scoreboard also imports this module beside older releases.
+    from gpvoc.extensions.critic.config import CriticConfig
+    from gpvoc.extensions.designs.config import DesignConfig
+    from gpvoc.extensions.networks.config import NetworkConfig
+    from gpvoc.extensions.solver.config import SolverConfig
+    from gpvoc.planner import with_configs
+
+    fields: dict[str, dict[str, Any]] = {"critic": {}, "designs": {}, "networks": {}, "solver": {}}
+    for extension, changes in map(PARTS.__getitem__, parts):
+        fields[extension] |= changes
+    return with_configs(
+        planner,
+        CriticConfig(**fields["critic"]),
+        DesignConfig(**fields["designs"]),
+        NetworkConfig(**fields["networks"]),
+        SolverConfig(**fields["solver"]),
+    )

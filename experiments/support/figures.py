@@ -1,5 +1,6 @@
 """Regret curves and reliability diagrams."""
 
+from itertools import cycle
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +18,7 @@ COLOURS = {
     "thompson": "#7B4FB5",
     "best-playout": "#000000",
 }
+OTHER_COLOURS = ("#E6007E", "#8DB600", "#002060", "#00CED1")  # for policies from outside
 OURS = ("phi", "psi", "psi-ross")
 
 
@@ -26,8 +28,9 @@ def plot_curves(
     """Mean regret against budget with one standard error; `optimum` is added to it and drawn."""
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
+    others = cycle(OTHER_COLOURS)
     for method, rows in summary.reset_index().groupby("method", sort=False):
-        style = "o-" if method in OURS else ".--"
+        style = "o-" if method in OURS or method not in COLOURS else ".--"
         heights = rows["regret"] + (optimum or 0)
         axes.errorbar(
             rows["budget"],
@@ -35,7 +38,7 @@ def plot_curves(
             rows["se"],
             fmt=style,
             label=method,
-            color=COLOURS.get(str(method)),
+            color=COLOURS.get(str(method)) or next(others),
             capsize=2,
             markersize=4,
         )

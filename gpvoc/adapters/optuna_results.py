@@ -6,18 +6,19 @@ import numpy as np
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from gpvoc.extensions.designs.outcomes.goals import MAX_BOUNDS, Goal, Outcomes, goals_of
-from gpvoc.search.runner import LARGEST
+from gpvoc.arrays import LARGEST
+from gpvoc.extensions.designs.outcomes.goals import MAX_BOUNDS, Goal, goals_of
+from gpvoc.problem.playout import Outcomes
 
 NEIGHBOURS = 5  # complete trials, whose curves a pruned one is taken to follow
 
 
 class StudyResults:
-    """Constraints past the most that can be bounded are merged into the last, by their maximum.
+    """A study's goals and results. Constraints past the limit merge into the last one.
 
     Attributes:
-        goals: None at all for one objective without constraints.
-        key: It changes when results that were given earlier should be worked out again.
+        goals: The study's goals; none for one objective without constraints.
+        key: A value that changes when results that were given earlier should be worked out again.
     """
 
     def __init__(self, study: Study, trials: list[FrozenTrial]) -> None:
@@ -33,12 +34,13 @@ class StudyResults:
         self.key = self._signs, names, pruned and len(self._complete).bit_length()
 
     def of(self, trial: FrozenTrial) -> float | Outcomes | None:
-        """None if it counts as a failure."""
+        """Return a finished trial's result, or None if it counts as a failure."""
         complete = trial.state == TrialState.COMPLETE
-        values = trial.values if complete else [self._foreseen(trial)]
+        values = trial.values if complete else [self._extrapolated(trial)]
         outcomes = {str(i): value for i, value in enumerate(values)}
         given = trial.constraints
-        for name, bound in self._bounds.items() if complete else ():
+        bounds = self._bounds if complete else {}
+        for name, bound in bounds.items():
             value = given.get(name, -math.inf)
             value = self._usual_margin(name) if value < -LARGEST else value
             outcomes[bound] = max(value, outcomes.get(bound, value))
@@ -47,14 +49,14 @@ class StudyResults:
         return outcomes if self.goals else values[0]
 
     def _usual_margin(self, name: str) -> float:
-        """Optuna takes a constraint that a trial does not set as met."""
+        """Return a typical met value, for a trial that leaves a constraint unset and so met."""
         values = np.array([trial.constraints.get(name, np.nan) for trial in self._complete])
         values = values[np.abs(values) <= LARGEST]
         met = values[values <= 0] if (values <= 0).any() else -values
         return float(np.median(met)) if len(met) else 0.0
 
-    def _foreseen(self, trial: FrozenTrial) -> float:
-        """Where a pruned trial would have ended, had it gone on as those nearest to it did.
+    def _extrapolated(self, trial: FrozenTrial) -> float:
+        """Return where a pruned trial would have ended, had it gone on as its neighbours did.
 
         NaN if there is no telling. It was pruned, so it is never taken for the best.
         """

@@ -25,7 +25,7 @@ PROPOSAL, LONGEST_ATTRIBUTE = "gpvoc:proposal", 1000  # databases hold 2,048 cha
 
 
 class OptunaSampler(BaseSampler):
-    """Use it as `optuna.create_study(sampler=OptunaSampler())`.
+    """gpvoc's search as an Optuna sampler: `optuna.create_study(sampler=OptunaSampler())`.
 
     All trials in the study count, whoever ran them. It takes up to four objectives, and the
     constraints of `trial.set_constraint`. A parameter is drawn at random the first time.
@@ -90,14 +90,14 @@ class OptunaSampler(BaseSampler):
         with self._lock:
             others = [t for t in _trials(study) if t.number != trial.number]
             space = StudySpace(search_space, others)
-            ledger = log_of(self._search_of(study, space, others))
+            log = log_of(self._search_of(study, space, others))
             paths = [_path(space, t) for t in others if t.state == TrialState.RUNNING]
-            held = [ledger.hold(path) for path in paths if path is not None]
+            held = [log.hold(path) for path in paths if path is not None]
             # Workers that were given one seed still have different trials.
             seed = int(self._rng.integers(2**32)), trial.number
-            asked = ledger.ask(1, np.random.default_rng(seed))
+            asked = log.ask(1, np.random.default_rng(seed))
             for pending in (*held, *asked)[::-1]:
-                ledger.drop(pending)
+                log.drop(pending)
             params = space.params(asked[0].state) if asked else {}
             _announce(study, trial, params)
             return params
@@ -118,12 +118,11 @@ class OptunaSampler(BaseSampler):
         self._counted: set[int] = set()
 
     def _search_of(self, study: Study, space: StudySpace, trials: list[FrozenTrial]) -> Search:
-        """With every finished trial in it. It is kept for as long as the study keeps its form."""
+        """Return a search with every finished trial. It is kept while the study keeps its form."""
         results = StudyResults(study, trials)
         key = study.study_name, [t.datetime_start for t in trials[:1]], results.key, space.choices
         if self._kept is None or self._kept[0] != key:
-            space.space.goals = results.goals
-            tree = tree_of(space.space, results.minimise)
+            tree = tree_of(space.space, results.minimise, results.goals)
             self._kept = key, Planner(tree, seed=int(self._rng.integers(2**32))).search(tree.root)
             self._counted = set()
         search = self._kept[1]
@@ -140,7 +139,7 @@ class OptunaSampler(BaseSampler):
 
 
 def _trials(study: Study) -> list[FrozenTrial]:
-    """Under Hyperband, the public `get_trials` shows a sampler only one bracket."""
+    """Return all trials. Under Hyperband, the public `get_trials` shows only one bracket."""
     return study._get_trials(deepcopy=False)
 
 

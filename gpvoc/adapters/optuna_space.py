@@ -11,11 +11,11 @@ from gpvoc.extensions.designs.space.choices import DesignPath, When
 from gpvoc.extensions.designs.space.space import Space
 from gpvoc.problem.interval import LARGEST_INTEGER, Interval, normaliser
 
-MOST_STEPS = 2**50  # a range with more is walked in longer strides
+MAX_STEPS = 2**50  # a range with more is walked in longer strides
 
 
 class StudySpace:
-    """A parameter that some trials lack is made conditional on an earlier one that explains it.
+    """A study's parameters. One that some trials lack depends on one that explains that.
 
     Categories become their numbers as text, and stepped numbers their counts of steps.
     """
@@ -37,8 +37,10 @@ class StudySpace:
         self.space = Space(self.choices)
 
     def path(self, params: Mapping[str, Any]) -> DesignPath | None:
-        """None if the trial has none of the parameters, or one out of range. One that it lacks gets
-        a middle value."""
+        """Return a trial's design, with a middle value for any parameter that it lacks.
+
+        Returns None if it has none of the parameters, or one that is out of range.
+        """
         design = {}
         for name, options in self.space.options.items():
             if name in params:
@@ -92,12 +94,12 @@ class StudySpace:
 
 
 def _stride(distribution: Any) -> Any:
-    """What one counted step is worth; None for a range that an `Interval` holds as it is."""
+    """Return what one counted step is worth; None for a range that an `Interval` holds as it is."""
     low, high, step = distribution.low, distribution.high, distribution.step
     whole = isinstance(distribution, IntDistribution)
-    if step is None or distribution.log or (whole and step == 1 and max(-low, high) < MOST_STEPS):
+    if step is None or distribution.log or (whole and step == 1 and max(-low, high) < MAX_STEPS):
         return None
-    return step * (int((high - low) / step) // MOST_STEPS + 1)
+    return step * (int((high - low) / step) // MAX_STEPS + 1)
 
 
 def _options(distribution: Any) -> Any:

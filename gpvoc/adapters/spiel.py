@@ -45,7 +45,9 @@ class Position:
 
 
 class SpielGame(MDP):
-    """Chance nodes are folded into the move before them."""
+    """An OpenSpiel game as a problem. Chance nodes are folded into the move before them."""
+
+    _copies_states = True
 
     def __init__(self, game: pyspiel.Game | str) -> None:
         if isinstance(game, str):
@@ -64,7 +66,7 @@ class SpielGame(MDP):
             self.features = None  # type: ignore[assignment]
 
     def start(self, rng: np.random.Generator) -> Position:
-        """A new game, after any opening deal or roll."""
+        """Return a new game, after any opening deal or roll."""
         return Position(_roll(self.game.new_initial_state(), rng))
 
     def snapshot(self, state: Position | pyspiel.State) -> Position:
@@ -112,7 +114,7 @@ class SpielGame(MDP):
 
 
 def _native(state: Position | pyspiel.State) -> pyspiel.State:
-    """To read from, not to keep."""
+    """Return the `pyspiel.State`, to read from but not to keep."""
     if isinstance(state, Position):
         return state.state
     if not isinstance(state, pyspiel.State):
@@ -123,7 +125,7 @@ def _native(state: Position | pyspiel.State) -> pyspiel.State:
 
 
 def _replayed(state: pyspiel.State) -> pyspiel.State | None:
-    """A copy that owes nothing to the original; None if that was not played from the start."""
+    """Return a copy that owes nothing to the original; None if that did not start a game."""
     copy = state.get_game().new_initial_state()
     for action in state.history():
         if action not in copy.legal_actions():

@@ -1,255 +1,150 @@
-"""What the engine asks of a frontier."""
+"""What the engine asks of a frontier: the set of leaves that a search chooses among."""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Numbers
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
-from gpvoc.core.tree.cut import Leaf
-from gpvoc.extensions.critic.learning.memos import Memo
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.stopping import Learning
+from gpvoc.core.trials import Note, Past, Result, Start, start_after
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
-from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate, Playout, play_out
+from gpvoc.problem.playout import Playout, RandomPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-DEFAULT_LOOKAHEAD = 1.5
-REVISION_GROWTH = 1.3  # revising at geometric intervals keeps its share of the time constant
+REFIT_GROWTH = 1.3  # refitting at geometric intervals keeps its share of the time constant
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The options of a `Planner` that shape a search.
+class Seen(NamedTuple):
+    """Traits of a problem that only a search can show. They may call for another frontier."""
 
-    Attributes:
-        estimator: Whether the user has a `rollout` or a `batch_rollout`.
-    """
-
-    policy: str | None
-    depth: int | None
-    priors: Priors
-    exploration: float | None
-    lookahead: float
-    estimator: bool = False
-    guide: Callable[[State], Numbers] | None = None
-
-    @property
-    def chosen(self) -> set[str]:
-        """Which of `exploration` and `lookahead` the user has asked something of."""
-        asked = self.exploration is not None, self.lookahead not in (0, DEFAULT_LOOKAHEAD)
-        return set(compress(("exploration", "lookahead"), asked))
-
-
-class Start(NamedTuple):
-    """Where a trial starts, `depth` steps from the root.
-
-    Attributes:
-        route: The way there: a line, unless the frontier has a form of its own.
-        playout: One for this trial alone, in place of the frontier's.
-        round: That of its common random numbers, or 0 if it has its own.
-    """
-
-    state: State
-    terminal: bool
-    depth: int
-    leaf: Leaf | None
-    route: Any
-    playout: Playout | None = None
-    round: int = 0
-
-
-class Result(NamedTuple):
-    """What came of a trial.
-
-    Attributes:
-        length: That of its built-in playout.
-        added: Whether it is of a whole line that was measured elsewhere.
-        reached: False if it is read back and a sampled last step went another way this time, so
-            that only that step's action and reward still hold.
-        memo: What `Frontier.memo` gave, if it is read back.
-    """
-
-    trial: int
-    estimate: Estimate
-    seed: int = 0
-    length: int = 0
-    added: bool = False
-    reached: bool = True
-    memo: Memo | None = None
-
-
-Event = tuple[
-    Trajectory, Result | None
-]  # a trial's line, and its result or else None for a failure
-
-
-class Past(NamedTuple):
-    """The record of a search, from which its state follows.
-
-    Attributes:
-        kept: The lines that `record` gave to keep.
-        withdrawn: The memos of withdrawn results, which later ones may refer to.
-    """
-
-    events: Sequence[Event]
-    kept: Sequence[Trajectory] = ()
-    withdrawn: Sequence[Memo] = ()
-
-    @property
-    def memos(self) -> dict[int, Memo]:
-        return {r.trial: r.memo for _, r in self.events if r and r.memo}
-
-
-class Forecast(NamedTuple):
-    """`[lines, draws]` from the posterior: of expected returns, and of single results."""
-
-    values: Floats
-    outcomes: Floats
+    chance: bool = False
+    opponent: bool = False
 
 
 class Frontier(ABC):
-    """Which leaves there are now, how a trial starts at one, and where its result goes.
+    """A set of leaves, how a trial starts at one, and what its result teaches.
 
-    A start is pending from when it is handed out until `release`, after which it may be given to
-    `record` or `fail`.
+    A start is pending from when it is handed out until `release`. It may be recorded after that.
 
     Attributes:
-        playout: How a trial goes on from its start, if the user has no estimate. Workers run it.
-        at_once: How many leaves may be chosen from one knowledge state.
-        takes_unreached: Whether a result still counts if its line was not found again in full.
+        playout: How a trial goes on from its start, if the user has no estimator. Workers run it.
+        one_at_a_time: Whether each leaf of a batch needs a knowledge state of its own.
+        takes_unreached: Whether a replayed result counts even if it is not `reached`.
+        options: Those of `exploration` and `lookahead` that it has a use for.
         solved: Whether the best action is proven.
+        seen: What its trials have shown of the problem.
     """
 
-    playout: Playout = staticmethod(play_out)
-    at_once: float = math.inf
+    playout: Playout = RandomPlayout()
+    one_at_a_time = False
     takes_unreached = True
+    options: tuple[str, ...] = ()
     solved = False
+    seen = Seen()
 
-    def __init__(self, moves: RootedProblem) -> None:
-        self.moves, self.dynamics = moves, moves.dynamics
-        self.sign = moves.dynamics.sign(moves.root)
+    def __init__(self, rooted: RootedProblem) -> None:
+        self.rooted, self.dynamics = rooted, rooted.dynamics
+        self.sign = rooted.dynamics.sign(rooted.root)
 
-    def uses(self, option: str) -> bool:
-        """Whether it has a use for `exploration` or `lookahead` just now."""
-        return False
-
-    # Choosing
-
-    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        """Up to `n` starts that no policy is asked about, such as an initial design."""
-        return []
+    # Starting trials
 
     @abstractmethod
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        """For choosing `n` leaves; None if there is no belief yet. With 0, it leaves no trace."""
+        """Return the state to choose `n` leaves from, or None during an initial design.
 
-    @property
-    def informed(self) -> bool:
-        """Whether the belief can guide a policy yet."""
-        return self.scale is not None
-
-    def fallback(self, state: KnowledgeState) -> int | None:
-        """A leaf for when the policy cannot be asked, or sees no value in any."""
-        return None
+        With `n` 0 the state is only looked at, and the frontier must not change.
+        """
 
     @abstractmethod
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        """Trials at the chosen leaves. None at all means that there is more to choose from."""
+        """Start trials at the chosen leaves. Starting none means that the frontier has grown."""
 
-    def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
-        """Up to `n` starts for when nothing else is left."""
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """Start up to `n` trials where the policy has no choice, as in an initial design."""
         return []
+
+    @abstractmethod
+    def resume(self, trajectory: Trajectory) -> Start:
+        """Start a trial at the end of a trajectory that was chosen before, or by the user."""
 
     # Taking in what happens
 
     @abstractmethod
     def release(self, start: Start) -> None:
-        """The trial is no longer under way."""
+        """Stop counting a trial as pending."""
 
-    def forget(self, start: Start) -> None:  # noqa: B027
-        """After `release`, if neither `record` nor `fail` will follow. The latest goes first."""
+    def record(self, start: Start, result: Result | None) -> Trajectory:
+        """Take in a result, or None for a failure. Return a trajectory that is worth keeping."""
+        if result is None:
+            self._fail(start)
+            return ()
+        kept = self._observe(start, result)
+        self._update()
+        return kept
 
-    @abstractmethod
-    def record(self, start: Start, result: Result) -> Trajectory:
-        """Returns a line to keep, if one proves more than its return."""
-
-    @abstractmethod
-    def fail(self, start: Start) -> None:
-        """The trial gave no result."""
-
-    def update(self) -> None:  # noqa: B027
-        """After one or many results."""
-
-    # For the record
-
-    def line(self, start: Start) -> Trajectory:
-        """The steps from the root to a start."""
-        return start.route
-
-    def end_of(self, line: Trajectory) -> Start:
-        """A start that is not pending."""
-        state, before = line[-1].state, line[-2].state if line[1:] else self.moves.root
-        leaf = Leaf(before, line[-1].action, len(line) - 1)
-        return Start(state, not self.dynamics.options(state), len(line), leaf, line)
-
-    def root_return(self, start: Start, result: Result) -> float:
-        """A result with the rewards on the way to its start."""
-        offset, weight = self.moves.worth(self.line(start))
-        live = start.depth < self.dynamics.max_depth or start.terminal or not result.reached
-        rest = result.estimate.value if live else self.dynamics.horizon_value(start.state)
-        return offset + weight * rest
-
-    @abstractmethod
-    def resume(self, line: Trajectory) -> Start:
-        """A pending start at the end of a line."""
-
-    def memo(self, trial: int, written: set[str]) -> Memo | None:
-        """What its line and its value do not tell of a result, less what was `written` before."""
+    def note(self, trial: int, written: set[str]) -> Note | None:
+        """Return what `replay` needs beside a result, less the states already `written`."""
         return None
 
-    def recall(self, past: Past) -> None:  # noqa: B027
-        """Take in the memos and the kept lines, before the events are replayed."""
+    def replay(self, past: Past) -> list[Start]:
+        """Bring a new frontier to the state that some events led to. Return a start for each."""
+        self._recall(past)
+        starts = []
+        for trajectory, result in past.events:
+            if result and not (result.reached or self.takes_unreached):
+                starts.append(start_after(self.rooted, trajectory))
+                continue
+            starts.append(start := self.resume(trajectory))
+            self.release(start)
+            if result:
+                self._observe(start, result)
+            else:
+                self._fail(start)
+        self._update()
+        return starts
 
-    # For stopping and deciding
-
-    @property
-    @abstractmethod
-    def scale(self) -> float | None:
-        """That of the results; None until two have differed."""
-
-    @property
-    @abstractmethod
-    def unknowns(self) -> float:
-        """About how many values a learnt prior must see the like of; 0 if it need see no more."""
+    # Looking and deciding, which change nothing that the search does next
 
     @abstractmethod
     def leaves(self) -> Leaves:
-        """For users to look at."""
+        """Return the leaves as users see them, with every result taken in."""
 
-    def finalists(self, rng: np.random.Generator) -> Leaves:
-        """Those that the decision is made among."""
-        return self.leaves()
+    @abstractmethod
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        """Return the root actions' values, and the path to take."""
 
     @abstractmethod
     def prior(self) -> Prior:
-        """The hyperparameters learnt so far."""
+        """Return the hyperparameters learnt so far."""
 
-    def forecast(
-        self, lines: Sequence[Trajectory], rng: np.random.Generator
-    ) -> list[Forecast | None]:
-        """Of whole lines, for each outcome; None without a model of it."""
-        return [None]
+    @property
+    @abstractmethod
+    def learning(self) -> Learning:
+        """How much the prior has yet to learn, for the stopping rule."""
+
+    # The parts of `record` and `replay`
+
+    @abstractmethod
+    def _observe(self, start: Start, result: Result) -> Trajectory: ...
+
+    @abstractmethod
+    def _fail(self, start: Start) -> None: ...
+
+    def _update(self) -> None:  # noqa: B027
+        """Refit if that is due, after one or many results."""
+
+    def _recall(self, past: Past) -> None:  # noqa: B027
+        """Take in the notes and the kept trajectories, before the events are replayed."""
 
 
-def next_revision(results: int) -> int:
-    return math.floor(results * REVISION_GROWTH) + 1
+def next_refit(results: int) -> int:
+    """Return the number of results at which the next refit is due."""
+    return math.floor(results * REFIT_GROWTH) + 1

@@ -1,147 +1,216 @@
 """What a policy sees: the paper's knowledge state, with the pending trials counted in."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gpvoc.arrays import Floats, Mask
-from gpvoc.core.tree.backup import Tree
+from gpvoc.core.leaves import TreeModel
+from gpvoc.core.tree.backup import Tree, back_up_tensor
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import PENDING
-from gpvoc.core.voc import phi
-from gpvoc.core.voc.shortlist import shortlist
+from gpvoc.core.voc.shortlist import DenseView, dense_view
+from gpvoc.errors import ProblemError
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
+from gpvoc.gp.export import Catalogue, exact_gp
 
-SHORTLIST = 256
+if TYPE_CHECKING:
+    from botorch.models import SingleTaskGP
+
+    from gpvoc.core.policies.base import BuiltInPolicy
 
 
-class Focus(NamedTuple):
-    """A tree small enough for dense arrays, and the numbers that its leaves have in the search."""
+class Details(Protocol):
+    """What a frontier knows of its leaves beyond one belief, for the policy that comes with it."""
 
-    tree: Tree
-    means: Floats
-    covariance: Floats
-    noise: Floats
-    allowed: Mask
-    leaves: Sequence[int]
+    def allowed(self) -> Mask:
+        """Return the `[m]` leaves that may be chosen."""
 
-    def gains(self, repeats: int = 1) -> Floats:
-        """The inverse spread of the mean of `repeats` rollouts at each allowed leaf."""
-        return phi.gains(self.covariance, self.noise, self.allowed, repeats)
+    def expect(self, leaf: int) -> None:
+        """Count on one more result at a leaf."""
 
 
 class KnowledgeState:
-    """A tree, and the belief about its leaves.
+    """The belief about `m` leaves from which a policy chooses one. Read it within `scores`.
 
-    Args:
-        over: The tree, or a cut that has one. The baselines need the cut's statistics.
+    Higher is better for the root's player, and pending trials count as having given their means.
+    Tensors are float64 copies, and are computed only when they are read.
 
     Attributes:
-        allowed: `[m]` the leaves that may be chosen.
-        open: Whether any may.
-        exploration: UCT's constant.
+        rng: The search's NumPy generator, for a policy that draws.
     """
+
+    _stable = ("mean", "variance", "noise", "covariance", "features", "model", "root_values")
 
     def __init__(
         self,
-        over: Cut | Tree,
-        belief: Belief | None,
+        tree_model: Callable[[], TreeModel],
+        num_leaves: int,
         rng: np.random.Generator,
+        *,
+        belief: Belief | None = None,
+        pending: Sequence[int] = (),
+        tree: Tree | None = None,
+        cut: Cut | None = None,
         budget: int | None = None,
         exploration: float = 1.0,
+        informed: bool = True,
+        fallback: "BuiltInPolicy | None" = None,
+        default: "BuiltInPolicy | None" = None,
+        details: Details | None = None,
     ) -> None:
-        self._cut = over if isinstance(over, Cut) else None
-        self.tree = over.tree if isinstance(over, Cut) else over
-        self.allowed = self._everywhere = (
-            self._cut.everywhere if self._cut else np.ones(self.tree.num_leaves, np.bool_)
-        )
-        self.open, self.exploration = self.tree.num_leaves > 0, exploration
-        self.budget, self.rng, self._belief = budget, rng, belief
+        """Frontiers make states; users do not.
+
+        Args:
+            tree_model: Gives the tree and its GP. It is called only if they are needed.
+            belief: The model's belief with the pending trials in it, if that is at hand.
+                Otherwise the leaves that are `pending` are counted in when it is first needed.
+            tree: The model's tree, if that is at hand.
+            cut: The cut through the UCT forest, if the leaves are one.
+            exploration: UCT's constant.
+            informed: False while the results have no scale, so that the belief cannot guide.
+            fallback: The rule for that initial design, and for when no leaf is of any value.
+            default: The rule that the default policy follows here, if it is not VOC on the belief.
+        """
+        self._make_model, self._belief, self._pending = tree_model, belief, list(pending)
+        self.num_leaves, self.rng, self._cut = num_leaves, rng, cut
+        self._tree = cut.tree if cut else tree
+        self.budget, self.exploration, self.informed = budget, exploration, informed
+        self.fallback, self.default, self.details = fallback, default, details
+        self.open = num_leaves > 0  # whether any leaf may be chosen
+        self._allowed = cut.all_leaves if cut else np.ones(num_leaves, np.bool_)
         self._rows: Floats | None = None
-        self._drop_certain()
+        self._forbid_certain()
+
+    # For any policy
+
+    @property
+    def mean(self) -> Tensor:
+        """`[m]` posterior means of the leaves' values."""
+        return self.sign * self.belief.mean
+
+    @property
+    def variance(self) -> Tensor:
+        """`[m]` posterior variances."""
+        return torch.from_numpy(self.belief.variances.copy())
+
+    @property
+    def noise(self) -> Tensor:
+        """`[m]` variance of one rollout's result at each leaf."""
+        return self.belief.noise
+
+    @property
+    def covariance(self) -> Tensor:
+        """`[m, m]` posterior covariance."""
+        return self.belief.covariance
+
+    @property
+    def features(self) -> Tensor:
+        """`[m, d]` the points at which `model` has the leaves."""
+        return torch.from_numpy(self._catalogue.leaves.copy())
+
+    @cached_property
+    def model(self) -> "SingleTaskGP":
+        """The BoTorch model whose posterior at `features` is this belief."""
+        process, updates = self.tree_model.surrogate.process, self.belief.updates
+        return exact_gp(process, self._catalogue, updates=updates, sign=self.sign)
+
+    def root_values(self, leaf_values: Tensor) -> Tensor:
+        """Back `[..., m]` values of the leaves up to `[..., actions]` values of the root's actions.
+
+        At `mean` it gives the static values φ, and its average over posterior draws is ψ.
+        """
+        values = torch.as_tensor(leaf_values, dtype=torch.float64)
+        if values.shape[-1:] != (self.num_leaves,):
+            raise ValueError(
+                f"leaf_values has shape {tuple(values.shape)}; expected [..., {self.num_leaves}]."
+            )
+        return back_up_tensor(self.tree, self.sign * values)
+
+    # For the built-in policies, which work on NumPy arrays of returns
+
+    @cached_property
+    def tree_model(self) -> TreeModel:
+        return self._make_model()
+
+    @property
+    def tree(self) -> Tree:
+        return self._tree or self.tree_model.tree
+
+    @property
+    def sign(self) -> int:
+        return self._cut.sign if self._cut else self.tree_model.sign
 
     @property
     def belief(self) -> Belief:
-        assert self._belief, "only a policy with a posterior has a belief"
+        if self._belief is None:
+            self._belief = self.tree_model.belief.with_fantasies(self._pending)
         return self._belief
 
     @property
     def cut(self) -> Cut:
-        assert self._cut, "a named policy is always given a cut"
+        if self._cut is None:
+            raise ProblemError("a bandit rule needs a UCT tree; pass it as policy= by itself.")
         return self._cut
 
     @property
     def rows(self) -> Floats:
-        """`[m, 5]` statistics of the leaves, as in the forest."""
+        """`[m, 5]` the forest's statistics of the leaves."""
         if self._rows is None:
             self._rows = self.cut.forest.table.take(self.cut.edges, axis=0)
         return self._rows
 
     @property
-    def deterministic(self) -> bool:
-        """Whether the answer is simply the best leaf's line, so that φ is all that counts."""
-        return self.tree.deterministic
+    def allowed(self) -> Mask:
+        """`[m]` the leaves that may be chosen."""
+        return self._allowed & self.details.allowed() if self.details else self._allowed
 
-    @property
-    def noisy(self) -> bool:
-        """Whether a repeat can tell more than one rollout."""
-        return bool(self.belief.noises.any())
+    def dense(self, limit: int = DENSE_LEAVES) -> DenseView:
+        """Return the belief as dense arrays; of a shortlist, if it has over `limit` leaves."""
+        return dense_view(self.tree, self.belief, self.allowed, self.rng, limit)
 
-    @property
-    def restricted(self) -> bool:
-        """Whether any leaf may have been disallowed."""
-        return self.allowed is not self._everywhere
-
-    def best_phi(self, repeats: int = 1) -> tuple[int, float]:
-        """The leaf at which so many rollouts have the highest VOC-φ, and the log of that."""
-        focus = self.focus()
-        leaf, score = phi.best_leaf(*focus[:3], focus.gains(repeats))
-        return focus.leaves[leaf], score
-
-    def expect(self, leaf: int) -> None:
-        """Count on one more rollout at a leaf."""
-        if self._cut:
-            self.rows[leaf, PENDING] += 1
-        if self._belief:
-            self._belief.fantasise(leaf)
-            self._drop_certain()
-
-    def avoid(self, leaves: Mask | None) -> None:
-        """Disallow some leaves, unless no others are left."""
-        if leaves is not None and (self.allowed & ~leaves).any():
-            self.allowed = self.allowed & ~leaves
-
-    def forbid(self, leaves: Mask) -> None:
-        self.allowed = self.allowed & ~leaves
-        self.open = bool(self.allowed.any())
-
-    def best(self, scores: Floats) -> int:
-        """The allowed leaf of highest score, with ties broken at random."""
+    def best(self, scores: Floats) -> int | None:
+        """Return the allowed leaf of highest score, with ties broken at random."""
         leaves = np.flatnonzero(self.allowed)
+        if not len(leaves):
+            return None
         scores = scores[leaves]
         tied = leaves[scores == scores.max()]
         return int(tied[0] if len(tied) == 1 else tied[self.rng.integers(len(tied))])
 
-    def any_leaf(self) -> int:
-        return self.best(np.zeros(len(self.allowed)))
+    # For the engine and the frontiers
 
-    def least_known(self) -> int:
-        variances = self.belief.variances  # rounded, so that the seed breaks the ties
-        return self.best((variances / (variances.max() or 1)).round(2))
+    def expect(self, leaf: int) -> None:
+        """Count on one more rollout at a leaf."""
+        vars(self).pop("model", None)
+        if self._cut:
+            self.rows[leaf, PENDING] += 1
+        if self.details:
+            self.details.expect(leaf)
+        if self._belief is None:
+            self._pending.append(leaf)
+        else:
+            self._belief.fantasise(leaf)
+            self._forbid_certain()
 
-    def focus(self, limit: int = DENSE_LEAVES, size: int = SHORTLIST) -> Focus:
-        """The whole tree, or a shortlist of `size` leaves if it has more than `limit`."""
-        belief = self.belief
-        means, noise = belief.means, belief.noises
-        if len(means) <= limit:
-            matrix = belief.whole()
-            return Focus(self.tree, means, matrix, noise, self.allowed, range(len(means)))
-        steps = self.allowed * belief.variances / np.sqrt(belief.variances + noise + 1e-300)
-        tree, kept = shortlist(self.tree, means, steps, min(size, len(means)), self.rng)
-        matrix = belief.block(kept, kept)
-        return Focus(tree, means[kept], matrix, noise[kept], self.allowed[kept], kept.tolist())
+    def avoid(self, leaves: Mask | None) -> None:
+        """Disallow some leaves, unless no others are left."""
+        if leaves is not None and (self._allowed & ~leaves).any():
+            self.forbid(leaves)
 
-    def _drop_certain(self) -> None:
-        if self._belief and self._belief.noiseless:
+    def forbid(self, leaves: Mask) -> None:
+        """Disallow some leaves."""
+        self._allowed = self._allowed & ~leaves
+        self.open = bool(self._allowed.any())
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        return self.tree_model.catalogue()
+
+    def _forbid_certain(self) -> None:
+        if self._belief and self._belief.noiseless and not self.details:
             self.forbid(~self._belief.uncertain())

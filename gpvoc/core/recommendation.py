@@ -1,47 +1,104 @@
-"""How sure a decision is: draws from the posterior, backed up to the root."""
+"""The end of Algorithm 1: the action to take, and how sure that choice is."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats
-from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.leaves import Leaves
+from gpvoc.arrays import Floats, Mask
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.tree.backup import Tree
+from gpvoc.core.tree.best_path import best_path
+from gpvoc.core.tree.cut import Cut
 from gpvoc.core.voc import psi
+from gpvoc.core.voc.shortlist import dense_view
+from gpvoc.gp.belief import DENSE_LEAVES, Belief
+from gpvoc.problem.mdp import Action
 
-MOST_DRAWS, LEAST_DRAWS, DRAW_WORK = 2048, 256, 2**19
+DRAW_RANGE, DRAW_WORK = (256, 2048), 2**19  # the fewest and most draws; their number times nodes
 
 
-class RootDraws(NamedTuple):
-    """`[actions, draws]` of each root action's value, for its player.
+class Recommendation(NamedTuple):
+    """A frontier's answer. Values are for the root's player.
 
     Attributes:
-        posterior: From the GP as it is. Their means are the dynamic values ψ.
-        doubted: From a scale mixture of it, which has heavier tails.
+        values: `[actions]`.
+        path: The best actions found, starting with the one to take.
+        draws: `[actions, k]` of the values, from the posterior. None if there is none.
+        prob_best: `[actions]` the probability that each is the best.
+        trade_offs: The measured designs and their Pareto front, if there are several outcomes.
     """
 
-    posterior: Floats
-    doubted: Floats
+    actions: Sequence[Action]
+    values: Floats
+    path: tuple[Action, ...]
+    draws: Floats | None = None
+    prob_best: Floats | None = None
+    trade_offs: Any = None
 
 
-def root_draws(leaves: Leaves, rng: np.random.Generator) -> RootDraws:
-    if (own := leaves.own_draws(rng)) is not None:
-        return RootDraws(own, own)
-    beliefs, tree, doubt, parts = leaves.beliefs(), leaves.tree, leaves.doubt(), []
+class Inflation(NamedTuple):
+    """A scale mixture that gives a learnt posterior heavier tails, as it is often too sure.
+
+    The default is for returns, which are biased since no playout or evaluator plays best.
+
+    Attributes:
+        factor: How many times wider the posterior is in the inflated draws: a number, or `[m]`.
+        share: The share of the draws that are inflated.
+    """
+
+    factor: float | Floats = 2.5
+    share: float = 1 / 3
+
+    def inflated(self, draws: int) -> Mask:
+        """Return which of so many draws are inflated. They are evenly spread."""
+        return np.diff(np.ceil(np.arange(draws + 1) * self.share)) > 0
+
+
+def draw_root_values(
+    tree: Tree,
+    beliefs: Sequence[Belief],
+    inflation: Inflation,
+    rng: np.random.Generator,
+    max_leaves: int = DENSE_LEAVES,
+) -> tuple[Floats, Floats]:
+    """Return `[actions, draws]` of Υ from the posterior, and the same with the inflation.
+
+    Args:
+        beliefs: Posteriors that are as likely as each other.
+        max_leaves: The most leaves that are drawn. The others stay at their means.
+    """
+    plain, inflated = [], []
+    factors = np.broadcast_to(inflation.factor, tree.num_leaves)
     for belief in beliefs:
-        focus = KnowledgeState(tree, belief, rng).focus(leaves.drawn, leaves.drawn)
-        count = int(np.clip(DRAW_WORK // len(focus.tree.kind), LEAST_DRAWS, MOST_DRAWS))
-        draws = psi.draw_leaves(focus.means, focus.covariance, rng, count // len(beliefs))
-        values = np.stack([psi.optimal_values(focus.tree, draws)] * 2)
+        unsettled = belief.uncertain() | (not belief.noiseless)
+        view = dense_view(tree, belief, unsettled, rng, max_leaves, max_leaves)
+        count = int(np.clip(DRAW_WORK // len(view.tree.kind), *DRAW_RANGE))
+        draws = psi.draw_leaves(view.means, view.covariance, rng, count // len(beliefs))
+        plain.append(psi.optimal_values(view.tree, draws))
+        inflated.append(plain[-1].copy())
         if belief.learnt:
-            means, factors = focus.means[:, None], doubt[np.array(focus.leaves, np.int64), None]
-            doubted = leaves.doubted(draws.shape[1])
-            widened = means + factors * (draws.compress(doubted, axis=1) - means)
-            values[1][:, doubted] = psi.optimal_values(focus.tree, widened)
-        parts.append(values)
-    return RootDraws(*map(leaves.as_returns, np.concatenate(parts, axis=-1)))
+            means, chosen = view.means[:, None], inflation.inflated(draws.shape[1])
+            errors = factors[view.leaves, None] * (draws.compress(chosen, axis=1) - means)
+            inflated[-1][:, chosen] = psi.optimal_values(view.tree, means + errors)
+    return np.hstack(plain), np.hstack(inflated)
 
 
-def prob_best(leaves: Leaves, draws: RootDraws, rng: np.random.Generator) -> Floats:
-    """`[actions]`."""
-    return psi.probability_best(leaves.under_proofs(draws.doubted, rng))
+def recommend(
+    cut: Cut,
+    belief: Belief,
+    policy: BuiltInPolicy,
+    inflation: Inflation,
+    rng: np.random.Generator,
+    mixture: Sequence[Belief] = (),
+) -> Recommendation:
+    """Return the best root action by the policy's values, under a belief about a cut's leaves.
+
+    Args:
+        mixture: Beliefs under several hyperparameters, to draw from in place of the one.
+    """
+    draws, inflated = map(cut.clip, draw_root_values(cut.tree, mixture or [belief], inflation, rng))
+    prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
+    values = cut.clip(policy.values(cut.tree, belief, draws.mean(axis=1))[:, None])[:, 0]
+    path = best_path(cut, belief.means, cut.choose_at_root(values))
+    return Recommendation(cut.graph.actions[0], values, path, draws, prob_best)

@@ -63,14 +63,14 @@ class BanditTree(MDP):
         return self.means[state[1]] + self.noise**0.5 * rng.standard_normal()
 
     def features(self, state: Node) -> list[float]:
-        """The mean index of the arms below."""
+        """Return the mean index of the arms below."""
         return [(state[1] + 0.5) * 2 ** (self.height - state[0]) - 0.5]
 
     def identity(self) -> Any:
         return "BanditTree", self.height, self.slip, self.noise, self.means[:16].round(6)
 
     def optimal_values(self, state: Node = root) -> dict[str, float]:
-        """The true value of each action, for measuring regret."""
+        """Return the true value of each action, for measuring regret."""
         values, stay = self.means, 1 - self.slip
         for _ in range(self.height - state[0] - 1):
             pairs = values.reshape(-1, 2)
@@ -90,6 +90,6 @@ class BanditTree(MDP):
 
 @lru_cache(maxsize=1)
 def _rbf_square_root() -> Floats:
-    """The filter that gives white noise the covariance exp(-distance² / 2)."""
+    """Return the filter that gives white noise the covariance exp(-distance² / 2)."""
     distances = np.fft.ifftshift(np.arange(-32, 33))
     return np.fft.fftshift(np.fft.ifft(np.sqrt(np.fft.fft(np.exp(-(distances**2) / 2)).real)).real)

@@ -3,23 +3,25 @@
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
-from gpvoc.extensions.designs.outcomes.goals import goals_of
+from gpvoc.extensions.designs.outcomes.goals import Goal, goals_of
 from gpvoc.extensions.designs.space.choices import Design, DesignPath
+from gpvoc.extensions.designs.space.declaration import Declaration, compare
 from gpvoc.extensions.designs.space.encoding import Encoding
-from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space, space_of
+from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
 from gpvoc.tables.table import Format, Table, read_table
 
 
 class ChoiceTree(MDP):
-    """Each step takes an option for the next choice, and a finished design costs one rollout.
+    """A space of designs. Each step takes one choice's option, and a design costs one rollout.
 
     `decision.path` is the best design found, and `design(decision.path)` names its parts.
 
@@ -55,10 +57,9 @@ class ChoiceTree(MDP):
         if minimise and outcomes is not None:
             raise ProblemError("got both minimise and outcomes; give that outcome the goal 'min'.")
         space = Space(choices, forbidden, () if constraints is None else constraints)
-        space.goals = () if outcomes is None else goals_of(outcomes)
-        self._set_space(space, minimise, noisy)
+        self._set_space(space, minimise, noisy, () if outcomes is None else goals_of(outcomes))
         self._score = score
-        if space.is_empty() if space_of(self, "actions") else not self.actions(self.root):
+        if space.is_empty():
             raise ProblemError("every design is forbidden.")
 
     @staticmethod
@@ -82,11 +83,11 @@ class ChoiceTree(MDP):
         return Replay(table, minimise)
 
     def design(self, path: Iterable[Hashable]) -> Design:
-        """A path's options by name. A choice that does not apply is absent from both."""
+        """Return a path's options by name. A choice that does not apply is absent from both."""
         return self._space.design(path)
 
     def path(self, design: Mapping[str, Any]) -> DesignPath:
-        """The inverse of `design`. Values for choices that do not apply are passed over."""
+        """Return a design's path. Values for choices that do not apply are passed over."""
         return self._space.path(design)
 
     def actions(self, state: DesignPath) -> Actions:
@@ -110,7 +111,31 @@ class ChoiceTree(MDP):
             for name, options in self.choices.items()
         ]
 
-    def _set_space(self, space: Space, minimise: bool, noisy: bool | None) -> None:
+    def _declared_space(self) -> Declaration:
+        """Return the space, with whether a subclass's own methods still behave as it says."""
+        same_steps = same_features = True
+        own_steps = self._overrides("actions") or self._overrides("transitions")
+        if own_steps or self._overrides("features"):
+            same_steps, same_features = compare(
+                self, self._space, partial(ChoiceTree.features, self)
+            )
+        return Declaration(
+            self._space,
+            self._goals,
+            getattr(self, "_score", None),
+            partial(ChoiceTree.identity, self),
+            same_steps,
+            same_features,
+            self if own_steps else None,
+        )
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(getattr(self, method), "__func__", None) is not getattr(ChoiceTree, method)
+
+    def _set_space(
+        self, space: Space, minimise: bool, noisy: bool | None, goals: tuple[Goal, ...] = ()
+    ) -> None:
+        self._goals = goals
         self._space, self.choices, self._player = space, space.options, int(minimise)
         self._encoding = Encoding(self.choices)
         self.feature_names = self._encoding.names
@@ -118,15 +143,15 @@ class ChoiceTree(MDP):
             self.noisy = noisy
 
 
-def tree_of(space: Space, minimise: bool) -> ChoiceTree:
-    """A tree without a score, for a caller that has the results."""
+def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...]) -> ChoiceTree:
+    """Return a tree without a score, for a caller that has the results."""
     tree = ChoiceTree.__new__(ChoiceTree)
-    tree._set_space(space, minimise, None)
+    tree._set_space(space, minimise, None, goals)
     return tree
 
 
 class Replay(ChoiceTree):
-    """Only designs in the table are allowed, and each gives one of its `outcomes` at random."""
+    """A table as a problem. Each of its designs gives one of its measured `outcomes` at random."""
 
     def __init__(self, table: Table, minimise: bool) -> None:
         self.outcomes: dict[DesignPath, list[float]] = {}

@@ -69,7 +69,7 @@ class PegSolitaire(MDP):
         return "PegSolitaire", tuple(self._bits)
 
     def optimal_values(self, state: int | None = None) -> dict[Jump, float]:
-        """The most pegs that can be removed, starting with each jump. It visits every position."""
+        """Return the most pegs that each jump can lead to removing. It visits every position."""
         state = self.root if state is None else state
         return {
             jump: 1.0 + self._most(state ^ self._jumps[jump][0]) for jump in self.actions(state)

@@ -2,7 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -24,6 +25,7 @@ class Belief(ABC):
 
     Attributes:
         learnt: Whether the prior comes from the search's own results.
+        updates: The leaf, the value and the noise of each observation since it was made.
     """
 
     def __init__(
@@ -33,6 +35,7 @@ class Belief(ABC):
         self.prior_variances, self.learnt = prior_variances, True
         self._least_noise = JITTER * prior_variances + 1e-300
         self._noise = np.maximum(noises, self._least_noise)
+        self.updates: list[tuple[int, Any, Any]] = []
         self.noiseless = not noises.all()
         self._settled = np.where(noises > 0, 0, 2 * self._least_noise)
 
@@ -59,20 +62,26 @@ class Belief(ABC):
         """Where a rollout can still teach something."""
         return self.variances > self._settled
 
-    def with_fantasies(self, leaves: Ints) -> Self:
+    def with_fantasies(self, leaves: Iterable[int]) -> Self:
         """A copy that has seen results at `leaves` equal to their means (kriging believer)."""
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
+        twin.updates = self.updates[:]
         for leaf in leaves:
             twin.fantasise(leaf)
         return twin
 
     def fantasise(self, leaf: int) -> None:
-        self.observe(leaf, self.means[..., leaf])
+        self.observe(leaf, self.means[..., leaf].copy())
 
-    @abstractmethod
     def observe(self, leaf: int, value: float | Floats) -> None:
         """Condition on one more return."""
+        self.updates.append((leaf, value, self._noise.T[leaf]))
+        self.condition(leaf, value)
+
+    @abstractmethod
+    def condition(self, leaf: int, value: float | Floats) -> None:
+        """Change the moments as `observe` does."""
 
     @abstractmethod
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
@@ -88,7 +97,7 @@ class DenseBelief(Belief):
         variances = self.matrix.diagonal().clip(min=0)
         super().__init__(posterior.mean, variances, posterior.noise, posterior.prior_variance)
 
-    def observe(self, leaf: int, value: float | Floats) -> None:
+    def condition(self, leaf: int, value: float | Floats) -> None:
         noise = self._noise[leaf]
         _rank_one_update(self.means, self.variances, self.matrix, leaf, float(value), noise)
 
@@ -102,7 +111,7 @@ class DenseBelief(Belief):
 class IndependentBelief(Belief):
     """Many independent leaves: O(1) a rollout."""
 
-    def observe(self, leaf: int, value: float | Floats, count: float = 1.0) -> None:
+    def condition(self, leaf: int, value: float | Floats, count: float = 1.0) -> None:
         noise = self._noise[leaf] / count
         total = self.variances[leaf] + noise
         self.means[leaf] += self.variances[leaf] / total * (value - self.means[leaf])
@@ -126,7 +135,7 @@ class LowRankBelief(Belief):
         self._posterior, self._counts = posterior, np.zeros(leaves)
         self._factor, self._rank = np.zeros((*chains, 0, leaves)), 0
 
-    def observe(self, leaf: int, value: float | Floats) -> None:
+    def condition(self, leaf: int, value: float | Floats) -> None:
         if self._rank == self._factor.shape[-2]:
             self._pool_repeats()
         row = self.block(np.array([leaf]))[..., 0, :]
@@ -175,7 +184,7 @@ def independent_belief(prior: Posterior, data: TrainingData) -> Belief:
     belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
     for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
         for leaf in np.flatnonzero(prior.inputs.labels[:, 0] == label).tolist():
-            belief.observe(leaf, mean, count)
+            belief.condition(leaf, mean, count)
     belief.learnt = False
     return belief
 

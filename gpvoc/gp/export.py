@@ -1,6 +1,7 @@
 """The search's GP for users: as a BoTorch model over features, and as a prior to start from."""
 
 import copy
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import gpytorch
@@ -105,11 +106,33 @@ class SearchKernel(Kernel):
         return self._units.scale**2 * standard + ((one * two).sum(-1) if diag else one @ two.mT)
 
 
-def exact_gp(process: Process, catalogue: Catalogue, rows: Ints, targets: Floats) -> "SingleTaskGP":
-    """The process as BoTorch takes it, with its training `rows` spelt out as single `targets`."""
+class NegatedMean(Mean):
+    def __init__(self, mean: Mean) -> None:
+        super().__init__()
+        self.mean = mean
+
+    def forward(self, x: Tensor) -> Tensor:
+        return -self.mean(x)
+
+
+def exact_gp(
+    process: Process,
+    catalogue: Catalogue,
+    single_targets: tuple[Ints, Floats] | None = None,
+    updates: Sequence[tuple[int, float, float]] = (),
+    sign: int = 1,
+) -> "SingleTaskGP":
+    """Return the process as a BoTorch model over the catalogue's features.
+
+    Args:
+        single_targets: Training rows and single targets, to use in place of the pooled ones.
+        updates: Further observations: each one's leaf, value and noise.
+        sign: -1 gives a model of the negated targets.
+    """
     from botorch.models import SingleTaskGP  # slow to import
     from botorch.settings import validate_input_scaling
 
+    rows, targets = single_targets or (np.arange(process.data.size), process.data.targets.mean)
     inputs, units, noise = process.data.inputs, process.units, float(process.noise[0])
     least = JITTER * units.scale**2 * process.covariance(inputs, inputs, diag=True).numpy()
     parts = np.bincount(rows, minlength=len(least))  # of each training row
@@ -120,7 +143,11 @@ def exact_gp(process: Process, catalogue: Catalogue, rows: Ints, targets: Floats
         model.effects.raw_variances.max() > np.log(1e-299)
     ):
         mean, kernel = SearchMean(mean, units, catalogue), SearchKernel(model, units, catalogue)
-    x, y, variances = map(torch.from_numpy, (catalogue.rows[rows], targets, noises))
+    if sign < 0 and mean is not None:
+        mean = NegatedMean(mean)
+    leaves, values, errors = np.array(updates, np.float64).reshape(-1, 3).T
+    x = torch.from_numpy(np.vstack([catalogue.rows[rows], catalogue.leaves[leaves.astype(int)]]))
+    y, variances = map(torch.from_numpy, (sign * np.r_[targets, values], np.r_[noises, errors]))
     with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(double_value=0.0):
         exact = SingleTaskGP(
             x,

@@ -10,7 +10,6 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
-from gpvoc.extensions.designs.space.space import Space, declared_space
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
 
@@ -23,29 +22,26 @@ PROBABILITY_TOLERANCE = 1e-6
 
 
 class TooLargeError(ProblemError):
-    """A tree cannot be listed."""
+    """The error for a tree that is too large to list."""
 
 
 class Dynamics:
-    """A problem whose answers can be trusted.
+    """A user's problem, behind checks on all that it returns.
+
+    Args:
+        offered: Gives a state's actions, in place of the problem's own method.
 
     Attributes:
-        menus: Whether a few of an interval's values may stand for all.
-        unfiltered: A space all of whose options are offered, for a search that keeps to the
-            allowed designs by itself.
-        goals: One for each outcome, if a result is not one number.
-        exact: Whether it lists its `transitions`.
+        exact: Whether the problem lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
         calls: Calls so far to `transitions` and `step`.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
 
-    def __init__(self, problem: MDP, menus: bool = False) -> None:
+    def __init__(self, problem: MDP, offered: Callable[[State], Any] | None = None) -> None:
         _check_interface(problem)
-        self.problem, self.menus = problem, menus
-        self.unfiltered: Space | None = None
-        self.goals = space.goals if (space := declared_space(problem)) else ()
+        self.problem, self._offered = problem, offered
         self.exact = defines(problem, "transitions")
         self.has_step = defines(problem, "step")
         self.has_payoff = defines(problem, "payoff")
@@ -55,30 +51,25 @@ class Dynamics:
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
         self.calls, self.cut_to_zero = 0, False
-        self._guards = 0 if type(problem).__module__.startswith("gpvoc.") else GUARDED_CALLS
+        self._guards = 0 if problem._copies_states else GUARDED_CALLS
         self._num_features: int | None = None
 
         faded = _steps_to_fade(self.discount)
         self.max_depth = int(min(faded, self.horizon or MAX_STEPS))
         self.endless = self.horizon is None and faded > MAX_STEPS
 
+    def uncounted(self) -> "Dynamics":
+        """Return a twin whose calls do not count as this one's."""
+        return Dynamics(self.problem, self._offered)
+
     def actions(self, state: State) -> Sequence[Action]:
-        """For searches that list every action."""
-        if isinstance(options := self.options(state), Interval):
-            if self.menus:
-                return normaliser(options).menu
-            raise TooLargeError(
-                f"actions({state!r}) is {options}, which this policy and depth cannot search; "
-                "leave both None, use policy='uct', or list some of its values."
-            )
-        return options
+        """Return the actions as a list, in which an interval's grid stands for all of it."""
+        options = self.options(state)
+        return normaliser(options).grid if isinstance(options, Interval) else options
 
     def options(self, state: State) -> Sequence[Action] | Interval:
-        """The actions, or an interval that holds too many to list."""
-        if self.unfiltered:
-            actions: Any = choice.options if (choice := self.unfiltered.next_choice(state)) else ()
-        else:
-            actions = self.problem.actions(state)
+        """Return the actions, or an interval that holds too many to list."""
+        actions = self._offered(state) if self._offered else self.problem.actions(state)
         if isinstance(actions, (tuple, list)) and len(actions) <= MAX_ACTIONS:
             return actions
         if isinstance(actions, Interval):
@@ -98,7 +89,7 @@ class Dynamics:
         return actions if isinstance(actions, range) else tuple(actions)
 
     def transitions(self, state: State, action: Action) -> list[Transition]:
-        """The outcomes of positive probability."""
+        """Return the outcomes of positive probability."""
         self.calls += 1
         if self._guards:
             listed = self._guarded(state, lambda: self.problem.transitions(state, action))
@@ -142,7 +133,7 @@ class Dynamics:
         )
 
     def horizon_value(self, state: State) -> float:
-        """Of a state at `max_depth`. A terminal one has only its payoff."""
+        """Return the value of a state at `max_depth`. A terminal one has only its payoff."""
         if not self.has_horizon_value:
             if self.horizon == self.max_depth and not self.cut_to_zero:
                 self.cut_to_zero = bool(self.options(state))
@@ -170,7 +161,7 @@ class Dynamics:
         return result
 
     def sign(self, state: State) -> int:
-        """+1 where the return is maximised and -1 where it is minimised."""
+        """Return +1 where the return is maximised, and -1 where it is minimised."""
         player = self.problem.player(state) if self.has_player else 0
         if player not in (0, 1):
             raise ProblemError(f"player({state!r}) returned {player!r}; expected 0 or 1.")

@@ -9,7 +9,8 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints
 from gpvoc.errors import ProblemError
 from gpvoc.problem.crn import step_generator
-from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.dynamics import Dynamics, TooLargeError
+from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES, hashable, merged
 from gpvoc.problem.trajectory import Step
@@ -45,20 +46,25 @@ class Graph:
 
     Args:
         first: The root's actions, if not the problem's own.
+        discretise: Whether an interval's grid may stand for all of it. Otherwise it is refused.
 
     Attributes:
         states: The user's state for each number.
         actions: The user's actions in each state.
         puzzle_like: Whether no chance and no second player have been met.
         chance: Whether `transitions` has given several outcomes for an action.
-        fetched: Outcomes that `transitions` has given it, as a measure of the work done.
+        fetched: The outcomes that `transitions` has given, as a measure of the work done.
     """
 
     def __init__(
-        self, dynamics: Dynamics, root: State, seed: int, first: tuple[Action, ...] = ()
+        self,
+        dynamics: Dynamics,
+        root: State,
+        seed: int,
+        first: tuple[Action, ...] = (),
+        discretise: bool = False,
     ) -> None:
-        self.dynamics = dynamics
-        self.seed = seed
+        self.dynamics, self.seed, self.discretise = dynamics, seed, discretise
         self.states: list[State] = []
         self.actions: list[tuple[Action, ...]] = []
         self.sign = array("q")
@@ -75,15 +81,15 @@ class Graph:
         self.number(root, first)
 
     def find(self, state: State) -> int | None:
-        """The state's number, if it has been met."""
+        """Return the state's number, if it has been met."""
         return self._numbers.get(hashable(state))
 
     def number(self, state: State, actions: tuple[Action, ...] = ()) -> int:
-        """The state's number, given to it now if it is new."""
+        """Return the state's number, giving it one if it is new."""
         number = self.find(state)
         if number is not None:
             return number
-        actions = distinct_actions(state, actions or tuple(self.dynamics.actions(state)))
+        actions = distinct_actions(state, actions or self._listed_actions(state))
         sign = self.dynamics.sign(state) if actions else 0
         number = self._numbers[state] = len(self.states)
         self.states.append(state)
@@ -100,7 +106,7 @@ class Graph:
         return self._outcomes.get(self._first_action[state] + choice)
 
     def outcomes(self, state: int, choice: int, samples: int = 1) -> list[Outcome]:
-        """The distinct successors of an action: exact, or from at least `samples` steps."""
+        """Return the distinct successors of an action: exact, or from at least `samples` steps."""
         action = self._first_action[state] + choice
         if not self.dynamics.exact:
             self._sample(state, choice, samples)
@@ -111,25 +117,25 @@ class Graph:
         return self._outcomes[action]
 
     def steady_rewards(self, state: int, choice: int) -> bool:
-        """Whether each sampled successor of an action has always come with the same reward."""
+        """Return whether each sampled successor of an action has always had the same reward."""
         drawn = self._samples[self._first_action[state] + choice]
         return len({o.state for o in drawn}) == len({(o.state, o.reward) for o in drawn})
 
     def draw(self, state: int, choice: int, rng: np.random.Generator) -> Outcome:
-        """One outcome of an action at random. A sampled step is always a fresh one."""
+        """Return one outcome of an action at random. A sampled step is always a fresh one."""
         if not self.dynamics.exact:
             return self.step(state, choice, int(rng.integers(2**53)))
         outcomes = self._outcomes.get(self._first_action[state] + choice)
         return draw_outcome(outcomes or self.outcomes(state, choice), rng)
 
     def step(self, state: int, choice: int, seed: int) -> Outcome:
-        """A sampled step, which a journal can find again by its seed."""
+        """Return a sampled step, which a journal can find again by its seed."""
         move = self.states[state], self.actions[state][choice]
         after, reward = self.dynamics.step(*move, step_generator(seed))
         return Outcome(1.0, self.number(after), reward, seed)
 
     def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, Outcome]]:
-        """The choice and outcome of each step of a line, up to the first with chance in it."""
+        """Return each choice with its outcome, up to the first step that has chance in it."""
         steps = []
         for choice in choices:
             if not self.puzzle_like or choice >= len(self.actions[state]):
@@ -138,19 +144,19 @@ class Graph:
             state = steps[-1][1].state
         return steps
 
-    def spell(self, steps: Iterable[tuple[int, Outcome]], state: int = 0) -> list[Step]:
-        """Choices and outcomes from a state on, in the user's terms."""
-        line = []
+    def trajectory(self, steps: Iterable[tuple[int, Outcome]], state: int = 0) -> list[Step]:
+        """Return choices and outcomes from a state on as steps in the user's terms."""
+        trajectory = []
         for choice, (_, after, reward, seed) in steps:
-            line.append(Step(self.actions[state][choice], self.states[after], reward, seed))
+            trajectory.append(Step(self.actions[state][choice], self.states[after], reward, seed))
             state = after
-        return line
+        return trajectory
 
     def locate(self, state: int, step: Step) -> tuple[int, Outcome]:
-        """The choice and outcome of a step that is given in the user's terms."""
+        """Return the choice and outcome of a step that is given in the user's terms."""
         choice = self.actions[state].index(step.action)
         if self.dynamics.exact:
-            self.outcomes(state, choice)  # so that proofs and the best line know of it
+            self.outcomes(state, choice)  # so that proofs and the best path know of it
         return choice, Outcome(1.0, self.number(step.state), step.reward, step.seed)
 
     def features(self, state: int) -> Floats:
@@ -183,6 +189,17 @@ class Graph:
                     ]
                     self._store(self._first_action[number] + choice, renumbered)
 
+    def _listed_actions(self, state: State) -> tuple[Action, ...]:
+        options = self.dynamics.options(state)
+        if not isinstance(options, Interval):
+            return tuple(options)
+        if self.discretise:
+            return normaliser(options).grid
+        raise TooLargeError(
+            f"actions({state!r}) is {options}, which this policy and depth cannot search; leave "
+            "depth None and take no bandit rule but policy='uct', or list some of its values."
+        )
+
     def _store(self, action: int, outcomes: list[Outcome]) -> None:
         self._outcomes[action] = outcomes
         self.puzzle_like &= len(outcomes) == 1
@@ -210,7 +227,7 @@ class Graph:
 
 
 def _merged(outcomes: list[Outcome]) -> list[Outcome]:
-    """One outcome for each successor, with its mean reward and normalised probability."""
+    """Return one outcome for each successor, with its mean reward and normalised probability."""
     total = sum([outcome.probability for outcome in outcomes])
     if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):
         return outcomes
@@ -219,6 +236,7 @@ def _merged(outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def distinct_actions(state: State, actions: tuple[Action, ...]) -> tuple[Action, ...]:
+    """Return the actions, unless one is unhashable or listed twice."""
     try:
         if len(set(actions)) == len(actions):
             return actions

@@ -11,7 +11,8 @@ import numpy as np
 from gpvoc.errors import ProblemError
 
 Array = np.ndarray[Any, np.dtype[np.float64]]
-MENU_LEVELS, MENU_SIZE = ((0, 1, 7), (0, 1, 5), (0.2, 0.8, 3)), 31
+# The ends and the count of a grid's levels in 1, 2 and 3 dimensions; its random points in more.
+GRID_LEVELS, GRID_SIZE = ((0, 1, 7), (0, 1, 5), (0.2, 0.8, 3)), 31
 LARGEST_INTEGER = 2**53  # floats hold every whole number up to here
 
 
@@ -91,32 +92,34 @@ class Normaliser:
         self.count = math.prod(w + 1 if interval.integer or not w else math.inf for w in widths)
 
     @cached_property
-    def menu(self) -> tuple[Any, ...]:
-        """A few values from all over, the middle first."""
-        if self.size <= len(MENU_LEVELS):
-            levels = np.linspace(*MENU_LEVELS[self.size - 1])
+    def grid(self) -> tuple[Any, ...]:
+        """A few values from all over the interval, the middle first."""
+        if self.size <= len(GRID_LEVELS):
+            levels = np.linspace(*GRID_LEVELS[self.size - 1])
             points = np.array(list(itertools.product(levels, repeat=self.size)))
         else:
-            points = np.random.default_rng(0).choice([0.1, 0.5, 0.9], (MENU_SIZE, self.size))
+            points = np.random.default_rng(0).choice([0.1, 0.5, 0.9], (GRID_SIZE, self.size))
         return tuple(dict.fromkeys(map(self.at, [np.full(self.size, 0.5), *points])))
 
     def units(self, numbers: Any) -> Array:
+        """Return the points of the unit cube for some numbers."""
         numbers = np.log(numbers) if self.interval.log else np.asarray(numbers, float)
         return (numbers - self._start) / np.where(self._span > 0, self._span, 1)
 
     def numbers(self, units: Array) -> Array:
-        """The nearest allowed numbers. 0 and 1 give the very ends."""
+        """Return the allowed numbers nearest to points of the unit cube."""
         numbers = self._start + units.clip(0, 1) * self._span
         numbers = np.exp(numbers) if self.interval.log else numbers
         numbers = np.where(units <= 0, self.low, np.where(units >= 1, self.high, numbers))
         return (np.rint(numbers) if self.interval.integer else numbers).clip(self.low, self.high)
 
     def value(self, numbers: Any) -> Any:
-        """Numbers as the user sees them: a float, an int, or a tuple."""
+        """Return numbers as the user sees them: a float, an int, or a tuple."""
         box = isinstance(self.interval.low, tuple)
         return self.interval._plain(np.array(numbers, float).ravel(), box)
 
     def at(self, units: Array) -> Any:
+        """Return the value nearest to a point of the unit cube."""
         return self.value(self.numbers(units))
 
 

@@ -34,42 +34,51 @@ class MDP:
     return_bounds: tuple[float, float] = (-math.inf, math.inf)
     feature_names: Sequence[str] | None = None
     noisy: bool | None = None
+    _copies_states = False  # an adapter that is known to leave its states alone need not be watched
 
     def actions(self, state: State) -> Actions:
-        """The legal actions, as a sequence or an `Interval`; none if the state is terminal."""
+        """Return the legal actions, as a sequence or an `Interval`; none in a terminal state."""
         raise NotImplementedError
 
     def transitions(self, state: State, action: Action) -> Sequence[Transition]:
-        """Every outcome of an action, as `(probability, next_state, reward)`."""
+        """Return every outcome of an action, as `(probability, next_state, reward)`."""
         raise NotImplementedError
 
     def step(self, state: State, action: Action, rng: np.random.Generator) -> tuple[State, float]:
-        """One sampled `(next_state, reward)`. By default it is drawn from `transitions`."""
+        """Return one sampled `(next_state, reward)`. By default it is drawn from `transitions`."""
         return draw_outcome(self.transitions(state, action), rng)[1:]
 
     def payoff(self, state: State, rng: np.random.Generator) -> float:
-        """The noisy or costly value of a terminal state. It is called at most once a rollout."""
+        """Return a terminal state's noisy or costly value. It is called at most once a rollout."""
         return 0.0
 
     def horizon_value(self, state: State) -> float:
-        """What a live state is worth to player 0 where the horizon cuts it."""
+        """Return what a live state is worth to player 0 where the horizon cuts it."""
         return 0.0
 
     def features(self, state: State) -> ArrayLike:
-        """A 1-D array in which states of similar value lie close together."""
+        """Return a 1-D array in which states of similar value lie close together."""
         raise NotImplementedError
 
     def player(self, state: State) -> int:
-        """Who moves: 0 maximises the return and 1 minimises it."""
+        """Return who moves: 0 maximises the return and 1 minimises it."""
         return 0
 
     def snapshot(self, state: Any) -> State:
-        """The state to plan from, given what the caller passed, which may be a live object."""
+        """Return the state to plan from, given what the caller passed: perhaps a live object."""
         return state
 
     def identity(self) -> Any:
-        """What tells this problem from others with the same states, for a journal to check."""
+        """Return what tells this problem from others with its states, for a journal to check."""
         return type(self).__name__
+
+    def _behaviour(self, root: State) -> Any:
+        """Return a sample of what an adapter's simulator does, for a journal to check."""
+        return None
+
+    def _declared_space(self) -> Any:
+        """Return the `Declaration` of a `ChoiceTree`'s space of designs."""
+        return None
 
 
 def draw_outcome(outcomes: Sequence[Weighted], rng: np.random.Generator) -> Weighted:
@@ -84,7 +93,7 @@ def draw_outcome(outcomes: Sequence[Weighted], rng: np.random.Generator) -> Weig
 
 
 def defines(problem: MDP, method: str) -> bool:
-    """Whether the problem supplies its own version of an optional method."""
+    """Return whether the problem supplies its own version of an optional method."""
     found = getattr(problem, method)
     if method == "step" and getattr(found, "__self__", problem) is not problem:
         return True  # borrowed from another problem, whose transitions it samples

@@ -1,11 +1,10 @@
-"""Following actions without keeping the states that they pass through."""
+"""A problem with a root and a seed, for following actions without keeping their states."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpvoc.errors import ProblemError
-from gpvoc.extensions.designs.space.space import space_of
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, normaliser
@@ -15,18 +14,17 @@ from gpvoc.problem.trajectory import Step, Trajectory
 
 MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
 
-Chances = Sequence[tuple[float, Step]]
+Distribution = Sequence[tuple[float, Step]]
 
 
 class RootedProblem:
-    """What actions lead to. The k-th sample of every sampled step shares a seed."""
+    """A problem as one search sees it. The k-th sample of every sampled step shares a seed."""
 
     def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
         self.dynamics, self.root, self.seed = dynamics, root, seed
-        self._space = space_of(dynamics.problem, "actions", "transitions")
 
-    def outcomes(self, state: State, action: Action, samples: int = 1) -> Chances:
-        """Each distinct successor with its probability and mean reward."""
+    def outcomes(self, state: State, action: Action, samples: int = 1) -> Distribution:
+        """Return each distinct successor with its probability and mean reward."""
         if self.dynamics.exact:
             listed = self.dynamics.transitions(state, action)
             return merged([(p, Step(action, after, reward)) for p, after, reward in listed])
@@ -39,7 +37,7 @@ class RootedProblem:
         return merged([(1 / len(drawn), step) for step in drawn])
 
     def draw(self, state: State, action: Action, seed: int) -> Step:
-        """One outcome, as a seed has it."""
+        """Return the outcome that a seed gives."""
         if self.dynamics.exact:
             return draw_outcome(self.outcomes(state, action), step_generator(seed))[1]
         return Step(action, *self.dynamics.step(state, action, step_generator(seed)), seed)
@@ -48,24 +46,17 @@ class RootedProblem:
         outcomes = self.outcomes(state, action)
         return (outcomes[0] if len(outcomes) == 1 else max(outcomes, key=lambda o: o[0]))[1]
 
-    def allows(self, line: Trajectory) -> bool:
-        """`actions` cannot leave a forbidden value out of an interval, so its space is asked."""
-        return self._space is None or self._space.allows(line[-1].state)
-
-    def obeys(self, line: Trajectory, recorded: bool = False) -> bool:
-        """Whether it meets a space's constraints, if need be as `recorded` to a few digits."""
-        return self._space is None or self._space.obeys(line[-1].state, recorded)
-
-    def worth(self, line: Trajectory) -> tuple[float, float]:
-        """A line's discounted rewards, and the weight of what comes after it."""
-        total, weight = 0.0, 1.0
-        for step in line:
-            total += weight * step.reward
-            weight *= self.dynamics.discount
-        return total, weight
+    def discounted(self, trajectory: Trajectory) -> tuple[float, float]:
+        """Return a trajectory's discounted rewards, and the discount on what comes after it."""
+        total, discount = 0.0, 1.0
+        for step in trajectory:
+            total += discount * step.reward
+            discount *= self.dynamics.discount
+        return total, discount
 
 
-def merged(outcomes: Chances) -> Chances:
+def merged(outcomes: Distribution) -> Distribution:
+    """Return one outcome for each successor, with its total probability and mean reward."""
     if len(outcomes) == 1:
         return outcomes
     by_state: dict[State, tuple[float, Step]] = {}

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from gpvoc.extensions.designs.outcomes.goals import Outcomes
 from gpvoc.problem.mdp import Action
+from gpvoc.problem.playout import Outcomes
 
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
 EMPTY_FRONT = "no design is measured on every outcome and meets the bounds; path is the nearest"
@@ -16,7 +16,7 @@ class Decision:
     Attributes:
         values: The estimated return of each root action. Player 1 prefers the lowest.
         prob_best: The posterior probability that each is the best; None without a posterior.
-        path: The best line found, starting with `action`. At a chance it takes the likeliest way.
+        path: The best path found, starting with `action`. At a chance it takes the likeliest way.
         stopped: `"budget"`, `"seconds"`, `"cost"`, `"solved"` (the best action is proven),
             `"exhausted"` (no rollout can change anything), or `"caller"` (none of these yet).
         model_calls: Calls to `transitions` and `step`, those of built-in playouts included.
@@ -59,8 +59,7 @@ class Decision:
 
 
 def shown_actions(decision: Decision) -> list[Action]:
-    """The chosen action, and those nearest to it in value."""
+    """Return the chosen action, and those nearest to it in value."""
     values, chosen = decision.values, decision.action
-    return sorted(values, key=lambda a: (a != chosen, abs(values[a] - values[chosen])))[
-        :SHOWN_ACTIONS
-    ]
+    ranked = sorted(values, key=lambda a: (a != chosen, abs(values[a] - values[chosen])))
+    return ranked[:SHOWN_ACTIONS]

@@ -10,7 +10,7 @@ class WorkerError(Exception):
 
 
 class Failure:
-    """Its frames are cleared, so that whatever the failed run had allocated is freed."""
+    """A rollout's exception, with its frames cleared so that what the run allocated is freed."""
 
     def __init__(self, error: BaseException) -> None:
         self.error = error

@@ -15,6 +15,8 @@ from gpvoc.search.workers import Fatal, Workers, unsendable
 
 
 class Limits(NamedTuple):
+    """When a loop stops."""
+
     budget: int | None
     deadline: float | None  # on the monotonic clock
     cost: float | None
@@ -32,19 +34,19 @@ class Loop:
         self._failures = 0
         self._error: BaseException | None = None
         self._limit: str | None = None
-        self._ledger = log_of(search)
-        self._ledger.take_over(limits.budget)
+        self._log = log_of(search)
+        self._log.take_over(limits.budget)
 
-    def run(self, evaluator: RolloutRunner) -> str | None:
-        """Returns the limit that ended it, or None if the search ran out of trials."""
+    def run(self, runner: RolloutRunner) -> str | None:
+        """Run the trials here. Return the limit that ended the search, or None if none did."""
         while trials := self._next_trials():
-            self._take(trials, evaluator.evaluate(trials))
+            self._take(trials, runner.evaluate(trials))
         return self._outcome()
 
     def run_on(self, workers: Workers) -> str | None:
-        """Like `run`, refilling each worker as it finishes. Started rollouts are awaited.
+        """Run the trials on workers, refilling each as it finishes. Return as `run` does.
 
-        That holds after Ctrl-C too, and a second one leaves at once.
+        Started rollouts are awaited, after Ctrl-C too, and a second one leaves at once.
         """
         try:
             while self._refill(workers) or workers.busy:
@@ -58,7 +60,7 @@ class Loop:
         return self._outcome()
 
     def _refill(self, workers: Workers) -> bool:
-        """Whether there may be more to do."""
+        """Give every free worker a task. Return whether there may be more to do."""
         try:
             while not self._stops():
                 if not workers.has_room():
@@ -91,7 +93,10 @@ class Loop:
     def _stops(self) -> bool:
         deadline = self._limits.deadline
         late = deadline is not None and time.monotonic() >= deadline
-        self._limit = "budget" if self._room <= 0 else "seconds" if late else None
+        if self._room <= 0:
+            self._limit = "budget"
+        else:
+            self._limit = "seconds" if late else None
         return bool(self._error or self._limit)
 
     def _next_trials(self) -> list[Trial]:
@@ -102,7 +107,7 @@ class Loop:
             self._limit = "cost"
             return []
         trials = search.ask(min(self._room, self._batch))
-        self._ledger.attempt(trials)
+        self._log.attempt(trials)
         self._running += len(trials)
         return trials
 
@@ -113,7 +118,7 @@ class Loop:
             try:
                 if isinstance(result, Estimate):
                     self._failures = 0
-                    self._ledger.tell(trial, result)
+                    self._log.tell(trial, result)
                     if self._report:
                         self._report(self._search)
                 elif isinstance(result, Fatal) and not isinstance(result.error, BrokenExecutor):
@@ -129,7 +134,7 @@ class Loop:
             if self._failures <= self._limits.failures:
                 self._search.fail(trial)
                 return
-            self._ledger.spare([trial])
+            self._log.survived([trial])
         if isinstance(cause, GpvocError) and not self._limits.failures:
             raise cause
         streak = f"{self._failures} rollouts failed in a row; " if self._failures > 1 else ""

@@ -32,5 +32,5 @@ class Trial:
     _playout: Playout | None = field(default=None, compare=False, repr=False)
 
     def rng(self) -> np.random.Generator:
-        """The generator that `plan` hands to this trial's `payoff` or `rollout`."""
+        """Return the generator that `plan` hands to this trial's `payoff` or `rollout`."""
         return generator(self.seed)

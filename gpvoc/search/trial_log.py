@@ -1,4 +1,4 @@
-"""The account of one root's trials: which are pending, told or failed, in memory and on disk."""
+"""The log of one root's trials: which are pending, told or failed, in memory and on disk."""
 
 import math
 import os
@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from gpvoc.core.engine import Engine
-from gpvoc.core.frontier import Event, Frontier, Past, Result, Settings, Start
+from gpvoc.core.frontier import Frontier
+from gpvoc.core.settings import DEFAULT_LOOKAHEAD
+from gpvoc.core.trials import Event, Note, Past, Result, Start
+from gpvoc.dispatch import Traits, row_for
 from gpvoc.errors import GpvocWarning
-from gpvoc.extensions.critic.learning.memos import Memo
-from gpvoc.extensions.designs.outcomes.goals import Outcomes
 from gpvoc.problem.dynamics import MAX_STEPS
 from gpvoc.problem.mdp import Action
-from gpvoc.problem.playout import Estimate
-from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.journal.records import Entry, Journal
-from gpvoc.search.paths import whole_line
+from gpvoc.search.paths import whole_trajectory
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
 
@@ -36,38 +36,31 @@ class TrialLog:
     """Issues trials, and passes each result on to the engine exactly once.
 
     Attributes:
-        budget: That of the loop that is running, for policies that plan by it.
+        budget: The budget of the loop that is running, for policies that plan by it.
         exhausted: Whether the engine had nothing more to ask.
-        playout_steps: Calls to the model that the built-in playouts have made.
+        playout_calls: The calls to the model that the built-in playouts have made.
     """
 
-    def __init__(
-        self,
-        moves: RootedProblem,
-        settings: Settings,
-        earlier: Frontier | None,
-        seed: int,
-        next_id: int,
-    ) -> None:
-        self._moves, self._settings, self.dynamics = moves, settings, moves.dynamics
-        self._earlier, self._seed, self.next_id = earlier, seed, next_id
-        self.engine = Engine(moves, settings, earlier)
+    def __init__(self, traits: Traits, seed: int, next_id: int) -> None:
+        self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
+        self._seed, self.next_id = seed, next_id
+        self._start_engine()
         self.added: dict[int, float | Outcomes] = {}
         self._told: dict[int, tuple[Start, Result]] = {}
+        self._by_hand: set[int] = set()  # the results that are the caller's own estimates
         self._kept: list[Trajectory] = []
-        self._written: set[str] = set()  # what the journal's memos have described
+        self._written: set[str] = set()  # what the journal's notes have described
         self._withdrawn: dict[int, tuple[Trajectory, bool]] = {}  # and whether each had been added
         self._resumed: set[int] = set()
         self.pending: dict[int, tuple[Trial, Start]] = {}
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float | Outcomes] = {}
         self.budget: int | None = None
-        self.exhausted = self._warned = self._said_overruled = False
-        self.playout_steps = 0
+        self.exhausted, self.playout_calls = False, 0
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
-        self._chosen = settings.chosen
+        self._warned: set[str] = set()
         self._warn_of_unused()
 
     @property
@@ -77,11 +70,13 @@ class TrialLog:
     @property
     def overruled(self) -> bool:
         """Whether the horizon has put 0 in the place of what the user's estimate would say."""
-        return self._settings.estimator and self.dynamics.cut_to_zero
+        return self._settings.has_estimator and self.dynamics.cut_to_zero
 
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
-        journal = Journal(path, self.dynamics, self._moves.root, self._origin)
+        journal = Journal(
+            path, self.dynamics, self.traits.declared, self.traits.rooted.root, self._origin
+        )
         try:
             self._read(journal)
         except BaseException:
@@ -97,7 +92,7 @@ class TrialLog:
             opened = [self._open(self.next_id, self._next_seed(), start) for start in starts]
             if self._journal:
                 for trial, start in zip(opened, starts, strict=True):
-                    self._journal.asked(trial.id, trial.seed, self.frontier.line(start))
+                    self._journal.asked(trial.id, trial.seed, start.trajectory)
         trials, self._unissued = self._unissued[:n], self._unissued[n:]
         return trials
 
@@ -113,7 +108,7 @@ class TrialLog:
             raise ValueError(f"{trial!r} is not a trial of this search; expected one from ask().")
 
     def tell(self, trial: Trial, estimate: Estimate) -> None:
-        number, length = trial.id, estimate.calls
+        number = trial.id
         if (told := self.results.get(number, self.added.get(number))) is not None:
             if estimate.told != told:
                 raise ValueError(
@@ -122,33 +117,33 @@ class TrialLog:
                 )
             self._flush()
             return
-        line, added = self._withdrawn.pop(number, (None, False))
-        if line:
-            self.failed[number] = self.frontier.resume(line)
+        trajectory, added = self._withdrawn.pop(number, (None, False))
+        if trajectory:
+            self.failed[number] = self.frontier.resume(trajectory)
             self.frontier.release(self.failed[number])
         try:
             if self._journal:
-                self._journal.told(number, estimate.told, length)
+                self._journal.told(number, estimate.told, estimate.model_calls)
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
             (self.added if added else self.results)[number] = estimate.told
-            result = Result(number, estimate, trial.seed, length, added)
-            self._told[number], self.exhausted = (start, _without_steps(result)), False
-            self.playout_steps += length
-            if kept := self.engine.record(start, result):
+            result = Result(number, estimate, trial.seed, estimate.model_calls, added)
+            self._keep(start, result)
+            self.exhausted, self.playout_calls = False, self.playout_calls + estimate.model_calls
+            if kept := self.frontier.record(start, result):
                 self._kept.append(kept)
-        if self._journal and (memo := self.frontier.memo(number, self._written)):
-            self._journal.noted(number, memo)
+        if self._journal and (note := self.frontier.note(number, self._written)):
+            self._journal.noted(number, note)
         if kept and self._journal:
             self._journal.found(kept)
-        if self._chosen:
-            self._warn_of_unused()
+        if self._outgrown():
+            self._rebuild()
         self.warn_if_overruled()
-        if estimate.cut and not self._warned:
-            self._warned = True
-            _warn(
+        if estimate.truncated:
+            self._warn_once(
+                "truncated",
                 f"a rollout from {trial.state!r} was cut after the limit of {MAX_STEPS:,} steps; "
-                "give the problem a horizon, or a discount below 1."
+                "give the problem a horizon, or a discount below 1.",
             )
 
     def fail(self, number: int) -> None:
@@ -156,18 +151,20 @@ class TrialLog:
             raise ValueError(f"trial {number} cannot fail: it has a result already.")
         if number in self.pending:
             self.failed[number] = start = self._settle(number)
-            self.frontier.fail(start)
+            self.frontier.record(start, None)
             if self._journal:
                 self._journal.mark("fail", number)
 
     def add(self, path: Iterable[Action], value: float | Mapping[str, Any]) -> Trial:
-        line = whole_line(self._moves, path)
-        offset, weight = self._moves.worth(line)
-        trial = Trial(self.next_id, line[-1].state, self._next_seed(), True, 0, None, self._origin)
-        estimate = checked_result(value, trial, self.dynamics.goals)
+        trajectory = whole_trajectory(self.traits.rooted, self.traits.declared, path)
+        offset, weight = self.traits.rooted.discounted(trajectory)
+        trial = Trial(
+            self.next_id, trajectory[-1].state, self._next_seed(), True, 0, None, self._origin
+        )
+        estimate = checked_result(value, trial, self.traits.declared)
         rest = (estimate.value - offset) / weight if weight else 0.0
-        cut_short = self.dynamics.options(line[-1].state)
-        own = offset + weight * self.dynamics.horizon_value(line[-1].state)
+        cut_short = self.dynamics.options(trajectory[-1].state)
+        own = offset + weight * self.dynamics.horizon_value(trajectory[-1].state)
         known = cut_short or (self.dynamics.exact and not self.dynamics.has_payoff)
         if known and not math.isclose(offset + weight * rest, own, rel_tol=1e-6, abs_tol=1e-9):
             _warn(
@@ -175,50 +172,47 @@ class TrialLog:
                 f"{own!r}; the search goes by the problem's own."
             )
         self.next_id += 1
-        self._withdrawn[trial.id] = line, True
+        self._withdrawn[trial.id] = trajectory, True
         try:
             if self._journal:
-                self._journal.asked(trial.id, trial.seed, line, added=True)
+                self._journal.asked(trial.id, trial.seed, trajectory, added=True)
         finally:
             self.tell(trial, estimate._replace(value=rest))
         return trial
 
     def withdraw(self, number: int) -> None:
-        """An engine cannot unlearn, so a new one replays all the other events."""
+        """Take back a result. A frontier cannot unlearn, so a new one replays all other events."""
         if number in self._withdrawn:
             return
         if number not in self._told:
             raise ValueError(f"trial {number} has no result to withdraw.")
-        old, written, (start, result) = self.frontier, set[str](), self._told.pop(number)
-        self._withdrawn[number] = old.line(start), result.added
+        start, result = self._told.pop(number)
+        self._withdrawn[number] = start.trajectory, result.added
         (self.added if result.added else self.results).pop(number)
-        events: dict[int, Event] = {n: (old.line(s), None) for n, s in self.failed.items()}
-        for n, (start, result) in self._told.items():
-            events[n] = old.line(start), result._replace(memo=old.memo(n, written))
-        self.engine, self.exhausted = Engine(self._moves, self._settings, self._earlier), False
-        self._replay(sorted(events.items()), self._kept)
-        for n, (trial, start) in self.pending.items():
-            resumed = self.frontier.resume(old.line(start))
-            self.pending[n] = trial, resumed._replace(round=start.round)
+        self._by_hand.discard(number)
+        self._rebuild()
         if self._journal:
             self._journal.mark("withdraw", number)
 
     def hold(self, path: Iterable[Action]) -> Trial:
-        """A pending trial for a whole line that someone else chose. No journal hears of it."""
-        start = self.frontier.resume(whole_line(self._moves, path))
+        """Return a pending trial for a path that someone else chose. No journal hears of it."""
+        start = self.frontier.resume(
+            whole_trajectory(self.traits.rooted, self.traits.declared, path)
+        )
         self._open(self.next_id, self._next_seed(), start)
         return self._unissued.pop()
 
     def drop(self, trial: Trial) -> None:
-        self.frontier.forget(self._settle(trial.id))
+        """Forget a pending trial, which no journal has heard of."""
+        self._settle(trial.id)
 
     def attempt(self, trials: list[Trial]) -> None:
         """Note which trials are run again after a restart, in case they were its cause."""
-        for trial in trials if self._resumed else ():
+        for trial in trials:
             if trial.id in self._resumed and self._journal:
                 self._journal.mark("attempt", trial.id)
 
-    def spare(self, trials: list[Trial]) -> None:
+    def survived(self, trials: list[Trial]) -> None:
         """Note that trials ended without killing the process."""
         for trial in trials:
             if trial.id in self._resumed and self._journal:
@@ -229,18 +223,27 @@ class TrialLog:
             self._journal.close()
 
     def warn_if_overruled(self) -> None:
-        if self.overruled and not self._said_overruled:
-            self._said_overruled = True
-            _warn(
+        if self.overruled:
+            self._warn_once(
+                "overruled",
                 f"the horizon of {self.dynamics.horizon} steps cuts states that could go on, and "
                 "they count as 0 whatever your rollout says of them; define "
-                "horizon_value(state) to give them a value, or to confirm the 0."
+                "horizon_value(state) to give them a value, or to confirm the 0.",
             )
 
     def _warn_of_unused(self) -> None:
-        for name in sorted(name for name in self._chosen if not self.frontier.uses(name)):
-            self._chosen.remove(name)
-            _warn(f"{name}= has no effect on this search: {UNUSED[name]}.")
+        asked = {
+            "exploration": self._settings.exploration is not None,
+            "lookahead": self._settings.lookahead not in (0, DEFAULT_LOOKAHEAD),
+        }
+        for name, reason in UNUSED.items():
+            if asked[name] and name not in self.frontier.options:
+                self._warn_once(name, f"{name}= has no effect on this search: {reason}.")
+
+    def _warn_once(self, subject: str, message: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            _warn(message)
 
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
@@ -260,7 +263,7 @@ class TrialLog:
             steps_left,
             start.leaf,
             self._origin,
-            start.playout,
+            start.playout or self.frontier.playout,
         )
         self.pending[number] = trial, start
         self._unissued.append(trial)
@@ -274,57 +277,89 @@ class TrialLog:
         self.frontier.release(start)
         return start
 
-    def _replay(
-        self,
-        events: list[tuple[int, Event]],
-        kept: list[Trajectory],
-        withdrawn: Sequence[Memo] = (),
-    ) -> None:
-        starts = self.engine.replay(Past([event for _, event in events], kept, withdrawn))
+    def _keep(self, start: Start, result: Result) -> None:
+        """Keep a result without its steps. A frontier has what it needs of those for its note."""
+        estimate = result.estimate
+        played = result.model_calls or result.note or estimate.experience or result.added
+        if not (played or start.terminal or start.depth == self.dynamics.max_depth):
+            self._by_hand.add(result.trial)
+        if estimate.steps is not None or estimate.experience or result.note:
+            result = result._replace(
+                estimate=estimate._replace(steps=None, experience=None), note=None
+            )
+        self._told[result.trial] = start, result
+
+    def _start_engine(self) -> None:
+        row = row_for(self.traits)
+        self._kind, self.engine = row.kind, Engine(row.build(self.traits), self._settings.policy)
+
+    def _outgrown(self) -> bool:
+        """Return whether the trials have shown the problem to be of another kind."""
+        news = self.traits.notice(self.frontier.seen, 2 * len(self._by_hand) > len(self._told))
+        return news and row_for(self.traits).kind != self._kind
+
+    def _rebuild(self) -> None:
+        """Replay every event on a new frontier, and move the pending trials to it."""
+        old, written = self.frontier, set[str]()
+        events: dict[int, Event] = {n: (start.trajectory, None) for n, start in self.failed.items()}
+        for number, (start, result) in self._told.items():
+            events[number] = start.trajectory, result._replace(note=old.note(number, written))
+        self._start_engine()
+        self._replay(sorted(events.items()))
+        self.exhausted = False
+        for number, (trial, start) in self.pending.items():
+            resumed = self.frontier.resume(start.trajectory)
+            self.pending[number] = trial, resumed._replace(round=start.round)
+
+    def _replay(self, events: list[tuple[int, Event]], withdrawn: Sequence[Note] = ()) -> None:
+        """Bring a frontier without results up to date, or the one that the events call for."""
+        starts = self.frontier.replay(Past([event for _, event in events], self._kept, withdrawn))
         for (number, (_, result)), start in zip(events, starts, strict=True):
-            if result:
-                self._told[number] = start, result._replace(memo=None)
-            else:
+            if result is None:
                 self.failed[number] = start
+            elif number in self._told:
+                self._told[number] = start, self._told[number][1]
+            else:
+                self._keep(start, result)
+        if self._outgrown():
+            self._start_engine()
+            self._replay(events, withdrawn)
+        self._warn_of_unused()
 
     def _read(self, journal: Journal) -> None:
-        self._origin, entries, self._kept = journal.origin, journal.entries(), journal.lines()
+        self._origin, entries, self._kept = (
+            journal.origin,
+            journal.entries(),
+            journal.trajectories(),
+        )
         self.next_id = max(self.next_id, journal.next_id)
         events: list[tuple[int, Event]] = []
         unfinished: list[Entry] = []
         for entry in entries:
             if entry.withdrawn or (entry.added and entry.value is None):
-                self._withdrawn[entry.id] = entry.line, entry.added
+                self._withdrawn[entry.id] = entry.trajectory, entry.added
             elif entry.value is not None:
                 (self.added if entry.added else self.results)[entry.id] = entry.value
-                events.append((entry.id, (entry.line, entry.result(self.dynamics.discount))))
+                events.append((entry.id, (entry.trajectory, entry.result(self.dynamics.discount))))
             elif entry.attempts >= FATAL_ATTEMPTS:  # as bad as failing again and again
-                events += [(entry.id, (entry.line, None))] * (FATAL_ATTEMPTS + 1)
+                events += [(entry.id, (entry.trajectory, None))] * (FATAL_ATTEMPTS + 1)
                 _set_aside(journal, entry)
             elif entry.failed:
-                events.append((entry.id, (entry.line, None)))
+                events.append((entry.id, (entry.trajectory, None)))
             elif entry.rest is None:
                 unfinished.append(entry)
-        self._replay(events, self._kept, journal.withdrawn_memos())
+        self._replay(events, journal.withdrawn_notes())
         for entry in unfinished:
-            self._open(entry.id, entry.seed, self.frontier.resume(entry.line))
+            self._open(entry.id, entry.seed, self.frontier.resume(entry.trajectory))
             self._resumed.add(entry.id)
-
-
-def _without_steps(result: Result) -> Result:
-    """They would fill the memory; a frontier keeps what it needs of them for its memo."""
-    estimate = result.estimate
-    if estimate.steps is None and estimate.findings is None:
-        return result
-    return result._replace(estimate=estimate._replace(steps=None, findings=None))
 
 
 def _set_aside(journal: Journal, entry: Entry) -> None:
     if not entry.failed:
         journal.mark("fail", entry.id)
         _warn(
-            f"trial {entry.id}, from {entry.line[-1].state!r}, was under way each time that the "
-            "process died; it now counts as failed."
+            f"trial {entry.id}, from {entry.trajectory[-1].state!r}, was under way each time "
+            "that the process died; it now counts as failed."
         )
 
 

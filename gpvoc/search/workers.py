@@ -18,7 +18,7 @@ POLL = 0.1  # seconds between looks at a cluster's size and at the clock
 
 
 class Finished(NamedTuple):
-    """`late` results are of trials that were given up on."""
+    """A task's trials and results. They are `late` if the trials had been given up on."""
 
     trials: list[Trial]
     results: Results
@@ -26,7 +26,7 @@ class Finished(NamedTuple):
 
 
 class Workers:
-    """Tasks under way.
+    """The tasks that are under way on an executor.
 
     Args:
         size: How many to keep going; by default as many as the executor has workers just now.
@@ -35,11 +35,11 @@ class Workers:
     def __init__(
         self,
         executor: Executor | None,
-        evaluator: RolloutRunner,
+        runner: RolloutRunner,
         size: int | None,
         timeout: float | None,
     ) -> None:
-        self._executor, self._evaluator = executor or _Threads(), evaluator
+        self._executor, self._runner = executor or _Threads(), runner
         self._size, self._timeout = size if executor else 1, timeout
         self._client = getattr(executor, "_client", None)  # Dask's
         self._tasks: dict[Future[Results], tuple[list[Trial], float]] = {}
@@ -52,18 +52,14 @@ class Workers:
 
     def has_room(self) -> bool:
         size, stuck = self._count(), 0 if isinstance(self._executor, _Threads) else len(self._hung)
-        if (
-            size
-            and stuck >= size
-            and not self._tasks
-            and not wait(self._hung, self._timeout, FIRST_COMPLETED).done
-        ):
+        all_stuck = 0 < size <= stuck and not self._tasks
+        if all_stuck and not wait(self._hung, self._timeout, FIRST_COMPLETED).done:
             raise RolloutError(f"all {size} workers are stuck in rollouts that passed the timeout.")
         return len(self._tasks) + stuck < size
 
     def submit(self, trials: list[Trial]) -> None:
         # Dask would answer a call that it has seen before from its cache, failures included.
-        task = self._executor.submit(_evaluate, self._evaluator, trials, uuid.uuid4().hex)
+        task = self._executor.submit(_evaluate, self._runner, trials, uuid.uuid4().hex)
         self._tasks[task] = trials, time.monotonic()
 
     def next_finished(self) -> Finished | None:
@@ -87,7 +83,7 @@ class Workers:
             self._tasks = {task: entry for task, entry in self._tasks.items() if not task.cancel()}
 
     def _count(self) -> int:
-        """`Executor` has no public size, so ask the standard ones, Dask's, or the machine."""
+        """Return the executor's size, which has no public name: a standard one's, or Dask's."""
         if not self._client:
             return (
                 self._size or getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
@@ -96,11 +92,11 @@ class Workers:
             self._counted = time.monotonic(), sum(self._client.nthreads().values())
         if not self._counted[1] and getattr(self._client.cluster, "_adaptive", None):
             return self._size or 1  # an adaptive cluster grows only when it has work
-        return self._counted[1] and (self._size or self._counted[1])
+        return (self._size or self._counted[1]) if self._counted[1] else 0
 
 
 class _Threads(Executor):
-    """A thread for each task, which does not keep the process alive if it hangs."""
+    """An executor with a thread for each task, which does not keep the process alive."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **_: Any) -> Future[Any]:
         task: Future[Any] = Future()
@@ -117,7 +113,7 @@ class _Threads(Executor):
 
 
 def unsendable(error: BaseException) -> BaseException:
-    """The error to raise when a task could not even be handed over."""
+    """Return the error to raise when a task could not even be handed over."""
     if isinstance(error, (pickle.PickleError, TypeError, AttributeError, ImportError)):
         named = ProblemError(
             f"the problem, its states or its rollout cannot be sent to the workers ({error}). "
@@ -128,12 +124,12 @@ def unsendable(error: BaseException) -> BaseException:
     return error
 
 
-def _evaluate(evaluator: RolloutRunner, trials: list[Trial], _: str) -> Results:
-    return evaluator.evaluate(trials)
+def _evaluate(runner: RolloutRunner, trials: list[Trial], _: str) -> Results:
+    return runner.evaluate(trials)
 
 
 def _results(task: Future[Results], count: int) -> Results:
-    """The evaluator catches a rollout's own errors, so any other is the executor's."""
+    """Return a task's results. The runner catches a rollout's errors, so any is the executor's."""
     try:
         return task.result()
     except BaseException as error:
@@ -143,4 +139,4 @@ def _results(task: Future[Results], count: int) -> Results:
 
 
 class Fatal(Failure):
-    """No fault of the trial's, and no use going on."""
+    """A failure that is no fault of the trial's, and after which it is no use going on."""

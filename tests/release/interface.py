@@ -9,7 +9,7 @@ import typer
 import gpvoc
 from gpvoc import cli
 
-SUBMODULES = ("adapters", "envs", "view")
+SUBMODULES = ("adapters", "envs", "policies", "view")
 
 
 def describe():
@@ -18,7 +18,8 @@ def describe():
     for module in (gpvoc, *(getattr(gpvoc, name) for name in SUBMODULES)):
         for name in set(module.__all__) - set(SUBMODULES):
             value, label = getattr(module, name), f"{module.__name__}.{name}"
-            found[label] = None if value is gpvoc.Search else _parameters(value)
+            made_for_users = value in (gpvoc.Search, gpvoc.KnowledgeState)
+            found[label] = None if made_for_users else _parameters(value)
             if inspect.isclass(value):
                 found |= {f"{label}.{key}": _parameters(v) for key, v in _members(value).items()}
     for name, command in typer.main.get_command(cli.app).commands.items():
@@ -34,7 +35,7 @@ def _members(kind):
     names = {name for base in ours for name in vars(base) if not name.startswith("_")}
     if dataclasses.is_dataclass(kind):
         names |= {field.name for field in dataclasses.fields(kind)}
-    return {name: getattr(kind, name, None) for name in names}
+    return {name: getattr(kind, name, None) for name in getattr(kind, "_stable", names)}
 
 
 def _parameters(value):

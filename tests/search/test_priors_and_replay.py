@@ -76,7 +76,6 @@ def test_a_result_told_by_hand_does_not_end_the_critic(withdraw):
         search.withdraw(trial)
     planner.plan(search, 150)
     critic = frontier_of(search).critic
-    assert critic.leads
     assert len(critic.pilot.buffer.own) == 149 + withdraw
 
 

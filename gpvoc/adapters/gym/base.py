@@ -9,6 +9,10 @@ from gpvoc.problem.mdp import MDP
 
 
 class GymProblem(MDP):
+    """A Gymnasium environment as a problem."""
+
+    _copies_states = True
+
     def __init__(self, env: gym.Env) -> None:
         self._live, self._actions = env, GymActions(env)
         spec = env.unwrapped.spec

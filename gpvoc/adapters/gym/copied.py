@@ -57,7 +57,7 @@ class Snapshot:
 
 
 def _shown(observation: Any) -> str:
-    """Journals know a state by this, and `digest` distrusts braces."""
+    """Return an observation's text for journals. It has no braces, which `digest` distrusts."""
     if isinstance(observation, Mapping):
         return f"dict({', '.join(f'{k}={_shown(v)}' for k, v in sorted(observation.items()))})"
     if isinstance(observation, tuple) and any(isinstance(part, Mapping) for part in observation):
@@ -70,6 +70,8 @@ def _snapshot_of(data: bytes | None, *rest: Any) -> Snapshot:
 
 
 class CopiedGym(GymProblem):
+    """An environment as a problem whose states are copies of it."""
+
     def __init__(self, env: gym.Env, horizon: int | None) -> None:
         super().__init__(env)
         self.horizon, self._space = horizon, env.observation_space
@@ -91,7 +93,7 @@ class CopiedGym(GymProblem):
         vars(self).update(state, _space=cloudpickle.loads(state["_space"]))
 
     def snapshot(self, state: Any) -> Snapshot:
-        """Anything but a snapshot stands for the live environment as it is now."""
+        """Return a copy of the live environment as it is now, unless given a snapshot."""
         if isinstance(state, Snapshot):
             return state
         if not self._is_reset():
@@ -135,8 +137,8 @@ class CopiedGym(GymProblem):
             raise ProblemError("features need the latest observation; pass it in place of the env.")
         return numbers(self._space, state.observation)
 
-    def behaviour(self, root: Snapshot) -> Any:
-        """For a journal, which takes few steps again and would not notice other rewards."""
+    def _behaviour(self, root: Snapshot) -> Any:
+        """Return some rewards for a journal, which would not otherwise notice other ones."""
         return [round(reward, 6) for _, reward in self._probe(root)]
 
     def _snapshot(self, env: gym.Env, observation: Any, info: Any) -> Snapshot:
@@ -144,6 +146,7 @@ class CopiedGym(GymProblem):
         return Snapshot(env, observation, actions, self._shared)
 
     def _check(self, env: gym.Env, root: Snapshot) -> None:
+        """Refuse an environment whose copies diverge, and find what copies can share."""
         models = cloudpickle.dumps(copying.models_of(env))
         first = self._probe(root)
         if cloudpickle.dumps(copying.models_of(env)) != models:

@@ -10,13 +10,15 @@ import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.cli.suggesting.settings import Settings
-from gpvoc.core.frontier import Forecast
 from gpvoc.envs.choice_tree import tree_of
 from gpvoc.errors import GpvocWarning
-from gpvoc.extensions.designs.outcomes.goals import Outcomes, goals_of
+from gpvoc.extensions.designs.finalists import Forecast
+from gpvoc.extensions.designs.frontier import DesignFrontier
+from gpvoc.extensions.designs.outcomes.goals import goals_of
 from gpvoc.extensions.designs.space.choices import DesignPath
-from gpvoc.extensions.designs.space.space import line_of
+from gpvoc.extensions.designs.space.declaration import trajectory_of
 from gpvoc.planner import Planner
+from gpvoc.problem.playout import Outcomes
 from gpvoc.search.decision import Decision
 from gpvoc.search.search import log_of
 from gpvoc.tables.sheet import Sheet
@@ -41,7 +43,7 @@ class Result(NamedTuple):
 
 
 class Campaign:
-    """Designs are in the order of the sheet's columns.
+    """The search behind a sheet. Its designs are in the order of the sheet's columns.
 
     Attributes:
         plain: Whether the one outcome is simply maximised or minimised.
@@ -52,8 +54,9 @@ class Campaign:
         self.goals = goals_of(flags.goals(self.sheet, table))
         first, self.settings = self.goals[0], Settings(table, self.sheet, flags)
         self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded
-        self.settings.space.goals = () if self.plain else self.goals
-        tree = tree_of(self.settings.space, self.plain and first.sign < 0)
+        tree = tree_of(
+            self.settings.space, self.plain and first.sign < 0, () if self.plain else self.goals
+        )
         self.search = search = Planner(tree, seed=seed).search(tree.root)
         self._results: dict[DesignPath, list[Outcomes]] = {}
         for design, status, *values in zip(
@@ -75,7 +78,7 @@ class Campaign:
 
     @cached_property
     def best(self) -> Result | None:
-        """Within the constraints and ranges if any row is; of several outcomes, the compromise."""
+        """The best row within the limits, if any is; with several outcomes, the compromise."""
         if self._results and self._decision.path in self._results:
             return self._result(self._decision.path)
         if not (self.plain and self._results):
@@ -94,7 +97,7 @@ class Campaign:
         return obeying == {True, False}
 
     def predict(self, designs: Sequence[DesignPath]) -> dict[str, list[Prediction]]:
-        """For each outcome of which two results have differed."""
+        """Return predictions for each outcome of which two results have differed."""
         return {
             name: [
                 Prediction(*row) for row in np.quantile(f.outcomes, QUANTILES, axis=1).T.tolist()
@@ -103,7 +106,7 @@ class Campaign:
         }
 
     def chances(self, designs: Sequence[DesignPath]) -> list[float] | None:
-        """That a result meets all bounds; None if there are none, or one cannot be predicted."""
+        """Return each design's chance of meeting all bounds; None without bounds or a model."""
         if not (bounded := [goal for goal in self.goals if goal.bounded]):
             return None
         forecasts = self._forecasts(designs)
@@ -113,7 +116,7 @@ class Campaign:
         return np.prod(within, axis=0).tolist()
 
     def gain(self, designs: Sequence[DesignPath]) -> float | None:
-        """By how much the best of some designs is expected to beat the best so far."""
+        """Return by how much the best of some designs is expected to beat the best so far."""
         if not (self.plain and self.best):
             return None
         for forecast in self._forecasts([self.best.design, *designs]).values():
@@ -135,6 +138,8 @@ class Campaign:
         return Result(self.settings.design(path), means)
 
     def _forecasts(self, designs: Sequence[DesignPath]) -> dict[str, Forecast]:
-        lines = [line_of(self.settings.path(design)) for design in designs]
-        found = log_of(self.search).frontier.forecast(lines, np.random.default_rng(self._seed))
+        frontier = log_of(self.search).frontier
+        assert isinstance(frontier, DesignFrontier)
+        trajectories = [trajectory_of(self.settings.path(design)) for design in designs]
+        found = frontier.forecast(trajectories, np.random.default_rng(self._seed))
         return {goal.name: f for goal, f in zip(self.goals, found, strict=True) if f}

@@ -12,7 +12,7 @@ from gpvoc.extensions.designs.constraints.constraint import Constraint
 from gpvoc.extensions.designs.constraints.parser import parse, quoted
 from gpvoc.extensions.designs.constraints.variables import Variables
 from gpvoc.extensions.designs.space.choices import Design, DesignPath
-from gpvoc.extensions.designs.space.space import ListedSpace, Space
+from gpvoc.extensions.designs.space.space import ListedSpace, Sampling, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
@@ -24,7 +24,7 @@ SPACING = 0.02  # of a range, within which two proposals would be near-twins
 
 
 class Setting(NamedTuple):
-    """One column.
+    """A column that the experimenter sets.
 
     Attributes:
         seen: Its values in the rows.
@@ -47,7 +47,7 @@ class Setting(NamedTuple):
         return Interval(values[0], values[-1], self.levels.log and values[0] > 0)
 
     def meant(self, value: Any) -> Any:
-        """The setting that a row's value is a reading of."""
+        """Return the setting that a row's value is a reading of."""
         if self.levels is None:
             return value
         nearest = self.offered[int(np.abs(np.array(self.offered) - value).argmin())]
@@ -55,7 +55,7 @@ class Setting(NamedTuple):
 
 
 class Settings:
-    """The space has them in the order of their names, so that the sheet's order changes nothing.
+    """A sheet's settings. The space has them by name, so the sheet's order changes nothing.
 
     Attributes:
         all: In the sheet's order.
@@ -89,11 +89,9 @@ class Settings:
             offered = _sorted(given[name] if name in steps else [*own, *given[name]])
             self.all.append(Setting(name, _sorted(cells), offered, rounded, name in steps))
         self.space = self._space()
-        self.space.repeats, self.space.recording_error = False, SUM_ERROR
-        self.space.spacing = 0.0 if self.listed else SPACING
 
     def path(self, design: DesignPath) -> DesignPath:
-        """From the sheet's order to the space's."""
+        """Return a design in the space's order, given it in the sheet's."""
         named = dict(zip(self._table.names, design, strict=True))
         return tuple(named[name] for name in sorted(named))
 
@@ -104,7 +102,7 @@ class Settings:
     def _sums(
         self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]
     ) -> list[tuple[list[str], float]]:
-        """Mixtures that a constraint names, and those that the rows show, which become ones."""
+        """Return the mixtures that a constraint names or the rows show. The latter become one."""
         names, found = self._table.names, []
         sums = [c for c in asked if not (c.single or c.counts)]
         groups = [{names[j] for j in np.flatnonzero(c.weights)} for c in sums]
@@ -130,19 +128,20 @@ class Settings:
     def _space(self) -> Space:
         settings, designs = sorted(self.all), self._table.designs
         choices = {setting.name: setting.options for setting in settings}
+        sampling = Sampling(False, SUM_ERROR, 0.0 if self.listed else SPACING)
         if self.listed:
-            return ListedSpace(choices, map(self.path, designs), self.constraints)
-        limits = [
-            f"{s.offered[0] - near!r} <= {quoted(s.name)} <= {s.offered[-1] + near!r}"
-            for s in settings
-            for near in [float(s.levels.near) if s.levels else 0]
-            if s.bounded and s.offered != s.options
-        ]
+            return ListedSpace(choices, map(self.path, designs), self.constraints, sampling)
+        limits = []
+        for s in settings:
+            if s.bounded and s.offered != s.options:
+                near = float(s.levels.near) if s.levels else 0
+                low, high = s.offered[0] - near, s.offered[-1] + near
+                limits.append(f"{low!r} <= {quoted(s.name)} <= {high!r}")
         settable = {s.name: s.offered for s in settings if s.offered != s.options}
         rows = set(map(self.path, designs))
         twins = {tuple(map(Setting.meant, settings, row)) for row in rows} - rows
         forbidden = partial(_is_among, twins) if twins else ()
-        return Space(choices, forbidden, [*self.constraints, *limits], settable)
+        return Space(choices, forbidden, [*self.constraints, *limits], settable, sampling)
 
 
 def _is_among(paths: set[DesignPath], design: Design) -> bool:
@@ -155,5 +154,5 @@ def _sorted(values: Iterable[Hashable]) -> list[Any]:
 
 
 def _plain(value: Any, offered: list[Any]) -> Any:
-    """A whole number is not shown as 80.0."""
+    """Return a value in the type that it is offered in, so that 80 is not shown as 80.0."""
     return offered[offered.index(value)] if value in offered else value

@@ -1,36 +1,113 @@
-"""What a policy must answer."""
+"""What a policy is: one method for users to write, and a few more that the engine relies on."""
 
 from abc import ABC, abstractmethod
+from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, plain_array
+from gpvoc.core import stopping
 from gpvoc.core.knowledge import KnowledgeState
+from gpvoc.core.tree.backup import Tree
 from gpvoc.core.voc import phi
+from gpvoc.errors import DataError, ProblemError
+from gpvoc.gp.belief import Belief
 
 
 class Policy(ABC):
-    """Chooses leaves and values root actions. Each search has its own instance."""
-
-    posterior = True  # False: the leaves are the root actions, and only their averages count
+    """A rule for choosing the leaf that gets the next rollout. Subclass it and define `scores`."""
 
     @abstractmethod
+    def scores(self, state: KnowledgeState) -> Tensor:
+        """Return `[m]` scores. The highest gets the next rollout; -inf marks a useless leaf.
+
+        The engine leaves out the leaves that cannot be chosen, and breaks ties at random.
+        """
+
+
+class BuiltInPolicy(Policy):
+    """A policy that also says how to decide and when to stop, as the engine needs.
+
+    Attributes:
+        name: Its shorthand for `policy=`.
+        only_for: The one kind of problem that it can search, as `dispatch.py` names it.
+    """
+
+    _stable = ("scores",)
+    name: str | None = None
+    only_for: str | None = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A quicker `choose` holds only for the `scores` that it was written beside.
+        super().__init_subclass__(**options)
+        if "scores" in vars(cls) and "choose" not in vars(cls):
+            cls.choose = BuiltInPolicy.choose  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return repr(self.name) if "name" in vars(type(self)) else f"{type(self).__name__}()"
+
+    def for_new_search(self) -> Self:
+        """Return the instance for one search to use: a copy, if it keeps a state."""
+        return self
+
     def choose(self, state: KnowledgeState) -> int | None:
-        """The leaf for the next rollout; None if no rollout is of any value."""
+        """Return the allowed leaf of highest score, or None if no rollout is of any value."""
+        scores = self._checked(self.scores(state), state.num_leaves)
+        leaf = state.best(scores)
+        return None if leaf is None or scores[leaf] == -np.inf else leaf
 
-    def values(self, state: KnowledgeState, dynamic: Floats) -> Floats:
-        """The root actions' values, given their dynamic values ψ. By default, φ."""
-        return phi.static_values(state.tree, state.belief.means)
-
-    def recommend(self, state: KnowledgeState, values: Floats) -> int:
-        return int(values.argmax())
+    def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
+        """Return the `[actions]` values to decide by, given their ψ. By default they are φ."""
+        return phi.static_values(tree, belief.means)
 
     def voc(self, state: KnowledgeState) -> Floats:
-        """`[m]` value of one more rollout at each leaf. By default, VOC-φ."""
-        belief, m = state.belief, len(state.allowed)
+        """Return the `[m]` value of one more rollout at each leaf. By default it is VOC-φ."""
+        belief, m = state.belief, state.num_leaves
         gain = belief.uncertain() / np.sqrt(belief.variances + belief.noises + 1e-300)
         leaves, voc = np.arange(m), np.empty(m)
         for some in np.array_split(leaves, 1 + m * m // 2**22):  # never all m² entries at once
-            directions = belief.block(some, leaves)
-            voc[some] = phi.voc(state.tree, belief.means, directions, gain[some])
+            voc[some] = phi.voc(state.tree, belief.means, belief.block(some, leaves), gain[some])
         return voc
+
+    def worth(self, state: KnowledgeState, cost: float) -> bool:
+        """Return whether some number of further rollouts would gain more than `cost` each."""
+        return stopping.worth(state, cost)
+
+    def _checked(self, given: Tensor, m: int) -> Floats:
+        source = f"the scores of the policy {self!r}"
+        try:
+            scores = plain_array(given, source)
+        except DataError as error:
+            raise ProblemError(f"{error}.") from None
+        if scores.shape != (m,):
+            found = "are None" if given is None else f"have shape {scores.shape}"
+            raise ProblemError(f"{source} {found}; expected shape ({m},), one for each leaf.")
+        if np.isnan(scores).any():
+            leaf = np.isnan(scores).argmax()
+            raise ProblemError(f"{source} have NaN for leaf {leaf}; expected numbers, or -inf.")
+        return scores
+
+
+class SelectionRule(BuiltInPolicy):
+    """A policy that picks one leaf outright. That leaf scores 1, and the others 0."""
+
+    @abstractmethod
+    def select(self, state: KnowledgeState) -> int | None:
+        """Return an allowed leaf, or None if there is none."""
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        return self.select(state)
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        return torch.from_numpy(np.arange(state.num_leaves) == self.select(state)).double()
+
+
+class LeastKnown(SelectionRule):
+    """The leaf of highest variance, which spreads out the rollouts of an initial design."""
+
+    def select(self, state: KnowledgeState) -> int | None:
+        variances = state.belief.variances
+        # Rounding lets the seed break near ties.
+        return state.best((variances / (variances.max() or 1)).round(2))

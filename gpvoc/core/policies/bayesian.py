@@ -1,48 +1,58 @@
-"""Baselines that use the planner's tree and posterior, but no value of computation."""
+"""The baselines that use the planner's tree and posterior, but no value of computation."""
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled
 from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.policies.base import Policy
+from gpvoc.core.policies.base import SelectionRule
 from gpvoc.core.tree.backup import CHANCE, Tree, node_values
 from gpvoc.core.voc.clark import independent_back_up
+from gpvoc.gp.belief import Belief
 
 ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample
 
 
-class Uniform(Policy):
-    """Leaves at random: what the tree and the belief achieve on their own."""
+class Uniform(SelectionRule):
+    """Leaves at random, `"uniform"`. It shows what the tree and the belief achieve on their own."""
 
-    def choose(self, state: KnowledgeState) -> int | None:
-        return state.any_leaf()
+    name = "uniform"
+
+    def select(self, state: KnowledgeState) -> int | None:
+        return state.best(np.zeros(state.num_leaves))
 
 
-class Thompson(Policy):
-    """Draw each node's value from its posterior, and descend by the draws (Bai et al., 2013)."""
+class Thompson(SelectionRule):
+    """Thompson sampling (Bai et al., 2013), `"thompson"`: descend by draws of the nodes' values."""
 
-    def choose(self, state: KnowledgeState) -> int | None:
+    name = "thompson"
+
+    def select(self, state: KnowledgeState) -> int | None:
         tree, belief, rng = state.tree, state.belief, state.rng
-        nothing = np.zeros(len(tree.kind))
+        zeros = np.zeros(len(tree.kind))
         for _ in range(ATTEMPTS):
             draw = belief.means + np.sqrt(belief.variances) * rng.standard_normal(tree.num_leaves)
             values = node_values(tree, draw)
-            leaf = _descend(tree, values, nothing, nothing.copy(), rng.random(len(tree.kind)))
+            leaf = _descend(tree, values, zeros, zeros.copy(), rng.random(len(tree.kind)))
             if leaf < tree.num_leaves and state.allowed[leaf]:
                 return leaf
-        return state.any_leaf()
+        return Uniform().select(state)
 
 
-class BayesUct(Policy):
-    """Descend by μ + σ√(2 ln N), with Gaussians backed up the tree (Tesauro et al., 2010)."""
+class BayesUct(SelectionRule):
+    """Bayes-UCT (Tesauro et al., 2010), `"bayes-uct"`: descend by μ + σ√(2 ln N) of each node."""
 
-    def __init__(self) -> None:
-        self._tree: Tree | None = None
-        self._visits = np.zeros(0)
+    name = "bayes-uct"
+    _tree: Tree | None = None
+    _visits = np.zeros(0)
 
-    def choose(self, state: KnowledgeState) -> int | None:
+    def for_new_search(self) -> Self:
+        return copy.copy(self)
+
+    def select(self, state: KnowledgeState) -> int | None:
         tree, belief = state.tree, state.belief
         if tree is not self._tree:
             self._tree, self._visits = tree, np.zeros(len(tree.kind))
@@ -51,10 +61,9 @@ class BayesUct(Policy):
             leaf = _descend(tree, means, variances, self._visits, state.rng.random(len(means)))
             if leaf < tree.num_leaves and state.allowed[leaf]:
                 return leaf
-        return state.any_leaf()
+        return Uniform().select(state)
 
-    def values(self, state: KnowledgeState, dynamic: Floats) -> Floats:
-        tree, belief = state.tree, state.belief
+    def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
         means = independent_back_up(tree, belief.means, belief.variances)[0]
         edges = slice(tree.first[-2], None)
         return tree.reward[edges] + tree.weight[edges] * means[tree.child[edges]]
@@ -62,7 +71,7 @@ class BayesUct(Policy):
 
 @compiled
 def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, uniforms: Floats) -> int:
-    """Follow upper bounds from the root. `uniforms` settle chance and ties at each node."""
+    """Follow upper bounds from the root to a leaf. `uniforms` settle chance and ties."""
     node = len(means) - 1
     while node > tree.num_leaves:
         visits[node] += 1
@@ -74,12 +83,12 @@ def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, unifo
                 taken += 1
                 remaining -= tree.probability[taken]
         else:
-            best, boldness = -np.inf, 2 * math.log(max(visits[node], 2.0))
+            best, exploration = -np.inf, 2 * math.log(max(visits[node], 2.0))
             for turn in range(width):
                 edge = first + (int(uniforms[node] * width) + turn) % width
                 child, weight = tree.child[edge], tree.weight[edge]
                 score = tree.kind[node] * (tree.reward[edge] + weight * means[child])
-                score += abs(weight) * math.sqrt(boldness * variances[child])
+                score += abs(weight) * math.sqrt(exploration * variances[child])
                 if score > best:
                     best, taken = score, edge
         node = tree.child[taken]

@@ -1,79 +1,151 @@
-"""The paper's policies: spend each rollout where its value of computation is highest."""
+"""The paper's policies, which spend each rollout where its value of computation is highest."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.core.knowledge import SHORTLIST, Focus, KnowledgeState
-from gpvoc.core.policies.base import Policy
-from gpvoc.core.tree.forest import COUNT, MEAN
-from gpvoc.core.voc import psi, ross
+from gpvoc.core.knowledge import KnowledgeState
+from gpvoc.core.policies.base import BuiltInPolicy, Policy
+from gpvoc.core.tree.backup import Tree
+from gpvoc.core.voc import phi, psi, ross
+from gpvoc.core.voc.shortlist import SHORTLIST, DenseView
 from gpvoc.errors import ProblemError
+from gpvoc.gp.belief import Belief
 from gpvoc.gp.model import JITTER
 
 DRAWS = 64  # from the posterior, to choose a leaf
 CANDIDATES = 8  # that get a full estimate of VOC-ψ, after the linear one has ranked them all
 VOC_WORK = 2**24  # leaves² times draws, when the caller asks for every VOC-ψ
-SAMPLED_TREES = 8
+SAMPLED_TREES = 8  # outcomes of chance that the Ross bound is averaged over
 
 
-class Phi(Policy):
-    """VOC(φ)-greedy."""
+class Phi(BuiltInPolicy):
+    """The VOC(φ)-greedy policy, `"phi"`. Its scores are the logarithms of the exact VOC-φ."""
+
+    name = "phi"
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        view = state.dense()
+        log_voc = phi.log_voc(view.tree, view.means, view.covariance, view.gains())
+        return _scattered(log_voc, view.leaves, state)
 
     def choose(self, state: KnowledgeState) -> int | None:
-        leaf, score = state.best_phi()
-        return leaf if score > -np.inf else None
+        leaf, log_voc = state.dense().best_by_phi()
+        return leaf if log_voc > -np.inf else None
 
 
-class Psi(Policy):
-    """VOC(ψ)-greedy, by Monte Carlo."""
+class Psi(BuiltInPolicy):
+    """The VOC(ψ)-greedy policy, `"psi"`. It scores the likeliest leaves by a sampled log VOC-ψ."""
 
-    def choose(self, state: KnowledgeState) -> int | None:
+    name = "psi"
+
+    def scores(self, state: KnowledgeState) -> Tensor:
         if state.tree.num_actions == 1:
-            return None
-        focus = state.focus(SHORTLIST)
-        draws = psi.draw_leaves(focus.means, focus.covariance, state.rng, DRAWS)
-        gain, candidates = focus.gains(), np.arange(len(focus.leaves))
+            return torch.full((state.num_leaves,), -np.inf, dtype=torch.float64)
+        view = state.dense(SHORTLIST)
+        draws = psi.draw_leaves(view.means, view.covariance, state.rng, DRAWS)
+        candidates = np.arange(len(view.leaves))
         if len(candidates) > CANDIDATES:
-            rough = psi.log_voc_linear(*focus[:3], gain)
-            candidates = np.argsort(-rough)[:CANDIDATES]
-        scores = self._log_voc(state, focus, draws, candidates)
-        if scores.max() == -np.inf:  # a sample can miss what the exact static value still sees
-            return Phi().choose(state)
-        return focus.leaves[candidates[scores.argmax()]]
+            candidates = np.argsort(-view.linear_log_voc())[:CANDIDATES]
+        log_voc = _sampled_log_voc(view, draws, candidates, state.rng)
+        if log_voc.max() == -np.inf:  # a sample can miss what the exact static value still sees
+            return Phi().scores(state)
+        return _scattered(log_voc, view.leaves[candidates], state)
 
-    def values(self, state: KnowledgeState, dynamic: Floats) -> Floats:
+    def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
         return dynamic
 
     def voc(self, state: KnowledgeState) -> Floats:
-        focus, voc = state.focus(), np.zeros(len(state.allowed))
-        m = len(focus.leaves)
+        view, voc = state.dense(), np.zeros(state.num_leaves)
+        m = len(view.leaves)
         count = int(np.clip(VOC_WORK // m**2, DRAWS, 2**15))
-        draws = psi.draw_leaves(focus.means, focus.covariance, state.rng, count)
-        voc[focus.leaves] = np.exp(self._log_voc(state, focus, draws, np.arange(m)))
+        draws = psi.draw_leaves(view.means, view.covariance, state.rng, count)
+        voc[view.leaves] = np.exp(_sampled_log_voc(view, draws, np.arange(m), state.rng))
         return voc
-
-    @staticmethod
-    def _log_voc(state: KnowledgeState, focus: Focus, draws: Floats, candidates: Ints) -> Floats:
-        errors = psi.antithetic_normals(state.rng, 1, draws.shape[1])[0]
-        gain = focus.gains()
-        return psi.log_voc(
-            focus.tree, draws, focus.means, focus.covariance, gain, errors, candidates
-        )
 
 
 class PsiRoss(Psi):
-    """VOC(ψ)-greedy by the appendix's rule: where the highest Ross bound is most sensitive."""
+    """The appendix's rule, `"psi-ross"`: where the highest Ross bound on ψ is most sensitive."""
 
-    def choose(self, state: KnowledgeState) -> int | None:
-        tree, belief, rows = state.tree, state.belief, state.rows
+    name = "psi-ross"
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        tree, belief, model = state.tree, state.belief, state.tree_model
         if not tree.convex:
             raise ProblemError("the Ross bound does not hold under min nodes; use policy='psi'.")
         means, stds = belief.means, np.sqrt(belief.variances)
-        sample_means = np.where(rows[:, COUNT] > 0, rows[:, MEAN], means)
+        sample_means = np.where(model.counts > 0, model.averages, means)
         # The rule wants an optimistic prior, whose optimism fades as rollouts come in.
         if belief.learnt:
-            means = means + state.cut.sign * belief.variances / np.sqrt(belief.prior_variances)
+            means = means + state.sign * belief.variances / np.sqrt(belief.prior_variances)
         uniforms = state.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
         noise = belief.noises + JITTER * belief.prior_variances
         change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, uniforms))
-        return state.best(change) if change[state.allowed].any() else Phi().choose(state)
+        return torch.from_numpy(change) if change[state.allowed].any() else Phi().scores(state)
+
+
+class Default(BuiltInPolicy):
+    """The policy of `policy=None`: the value of computation that suits the leaves.
+
+    That is VOC-φ where the best path is the answer, and a linearised VOC-ψ where chance or an
+    opponent comes in between. Among designs it is `ExpectedImprovement` or `HypervolumeGain`.
+    """
+
+    name = None
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        if state.default:
+            return state.default.scores(state)
+        leaves, log_voc = _linear_log_voc(state)
+        return _scattered(log_voc, leaves, state) if len(leaves) else Phi().scores(state)
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        if state.default:
+            return state.default.choose(state)
+        leaves, log_voc = _linear_log_voc(state)
+        return int(leaves[log_voc.argmax()]) if len(leaves) else Phi().choose(state)
+
+    def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
+        return super().values(tree, belief, dynamic) if tree.deterministic else dynamic
+
+    def voc(self, state: KnowledgeState) -> Floats:
+        return super().voc(state) if state.tree.convex else Psi().voc(state)
+
+
+class UserPolicy(Default):
+    """A user's own policy, with the default's way of deciding and stopping."""
+
+    def __init__(self, policy: Policy) -> None:
+        self._policy = policy
+
+    def __repr__(self) -> str:
+        return f"{type(self._policy).__name__}()"
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        return self._policy.scores(state)
+
+
+def _linear_log_voc(state: KnowledgeState) -> tuple[Ints, Floats]:
+    """Return leaves with their linearised log VOC-ψ; no leaves where VOC-φ is the better guide."""
+    if not (state.tree.deterministic or state.tree.num_actions == 1):
+        view = state.dense(SHORTLIST)
+        log_voc = view.linear_log_voc()
+        if log_voc.max() > -np.inf:
+            return view.leaves, log_voc
+    return np.zeros(0, np.int64), np.zeros(0)
+
+
+def _sampled_log_voc(
+    view: DenseView, draws: Floats, candidates: Ints, rng: np.random.Generator
+) -> Floats:
+    errors = psi.antithetic_normals(rng, 1, draws.shape[1])[0]
+    gain = view.gains()
+    return psi.log_voc(view.tree, draws, view.means, view.covariance, gain, errors, candidates)
+
+
+def _scattered(log_voc: Floats, leaves: Ints, state: KnowledgeState) -> Tensor:
+    """Return scores for all leaves, with -inf for those that were not evaluated."""
+    scores = np.full(state.num_leaves, -np.inf)
+    scores[leaves] = log_voc
+    return torch.from_numpy(scores)

@@ -1,1 +1,1 @@
-"""The frontier, the UCT forest below it, and how values are backed up. No Gaussians."""
+"""The paper's search tree: UCT trees, a cut through them, and the back-up of values above it."""

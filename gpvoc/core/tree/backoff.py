@@ -1,4 +1,4 @@
-"""Leaves whose rollouts fail rest, the longer the more they fail."""
+"""Exponential backoff for leaves whose rollouts fail."""
 
 from collections.abc import Iterable
 
@@ -8,23 +8,30 @@ from gpvoc.arrays import Ints, Mask
 
 
 class Backoff:
-    """`clock` counts the trials issued."""
+    """Makes a leaf wait for 1, 13, 61, ... trials after 1, 2, 3, ... failures in a row."""
 
     def __init__(self) -> None:
-        self.clock = 0
-        self._rests: dict[int, tuple[int, int]] = {}  # edge: failures in a row, time to rest until
+        self._trials = 0
+        self._waits: dict[int, tuple[int, int]] = {}  # leaf: failures in a row, trial to wait for
 
-    def rest(self, edges: Iterable[int]) -> None:
-        for edge in edges:
-            streak = self._rests.get(edge, (0, 0))[0] + 1
-            self._rests[edge] = streak, self.clock + 4**streak - 3
+    def tick(self) -> None:
+        """Count one more trial."""
+        self._trials += 1
 
-    def wake(self, edges: Iterable[int]) -> None:
-        for edge in edges if self._rests else ():
-            self._rests.pop(edge, None)
+    def fail(self, leaves: Iterable[int]) -> None:
+        for leaf in leaves:
+            streak = self._waits.get(leaf, (0, 0))[0] + 1
+            self._waits[leaf] = streak, self._trials + 4**streak - 3
 
-    def resting(self, edges: Ints) -> Mask | None:
-        """Which of the edges failed of late, if any have."""
-        if not self._rests:
+    def succeed(self, leaves: Iterable[int]) -> None:
+        if self._waits:
+            for leaf in leaves:
+                self._waits.pop(leaf, None)
+
+    def waiting(self, leaves: Ints) -> Mask | None:
+        """Return which of the leaves are waiting, or None if none has failed."""
+        if not self._waits:
             return None
-        return np.isin(edges, [e for e, (_, until) in self._rests.items() if self.clock < until])
+        return np.isin(
+            leaves, [leaf for leaf, (_, end) in self._waits.items() if self._trials < end]
+        )

@@ -1,9 +1,12 @@
 """The partial search tree as flat arrays, and the sweeps over it."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
 
@@ -41,11 +44,13 @@ class Tree(NamedTuple):
 
     @property
     def deterministic(self) -> bool:
-        """Whether the root's value is simply the best of its leaves' lines."""
+        """Whether the root's value is simply the best of the paths to its leaves."""
         return bool(self.kind[self.num_leaves + 1 :].min() == MAX)
 
 
 class Edge(NamedTuple):
+    """An edge of the tree, which is worth `reward + weight * value[child]`."""
+
     child: int
     reward: float = 0.0
     weight: float = 1.0
@@ -68,7 +73,7 @@ class TreeBuilder:
         return len(self._kind) - 1
 
     def finish(self) -> Tree:
-        """The tree whose root is the node added last."""
+        """Return the tree whose root is the node added last."""
         child, reward, weight, probability = zip(*self._edges, strict=True)
         kind, first, children = (np.array(c, np.int64) for c in (self._kind, self._first, child))
         rewards, weights, chances = (np.array(c, np.float64) for c in (reward, weight, probability))
@@ -76,7 +81,7 @@ class TreeBuilder:
 
 
 def choice_among(count: int, sign: int) -> Tree:
-    """The tree in which each root action is a leaf."""
+    """Return the tree in which each root action is a leaf."""
     kind, first = np.full(count + 2, CHANCE), np.zeros(count + 3, np.int64)
     kind[-1], first[-1] = MAX, count
     ones = np.ones(count)
@@ -92,13 +97,13 @@ def sweep(tree: Tree, values: Floats) -> None:
     for node in range(tree.num_leaves + 1, len(tree.kind)):
         kind, first, last = tree.kind[node], tree.first[node], tree.first[node + 1]
         own, one = values[node], values[tree.child[first]]
-        a, b = line(tree, first)
+        a, b = edge_line(tree, first)
         if last == first + 1:
             for i in range(draws):
                 own[i] = a + b * one[i]
         for edge in range(first + 1, last):
             two = values[tree.child[edge]]
-            c, d = line(tree, edge)
+            c, d = edge_line(tree, edge)
             if edge == first + 1:  # the first two edges in one pass: most nodes have no more
                 for i in range(draws):
                     own[i] = _combine(kind, a + b * one[i], c + d * two[i])
@@ -108,8 +113,8 @@ def sweep(tree: Tree, values: Floats) -> None:
 
 
 @inlined
-def line(tree: Tree, edge: int) -> tuple[float, float]:
-    """Intercept and slope of what an edge brings to its node, as a function of its child."""
+def edge_line(tree: Tree, edge: int) -> tuple[float, float]:
+    """Return the intercept and slope of what an edge adds to its node, given its child's value."""
     return tree.probability[edge] * tree.reward[edge], tree.probability[edge] * tree.weight[edge]
 
 
@@ -124,7 +129,7 @@ def _combine(kind: int, one: float, two: float) -> float:
 
 @compiled
 def back_up(tree: Tree, leaf_values: Floats) -> Floats:
-    """The value of every node, `[nodes, draws]`, for leaf values `[m, draws]`."""
+    """Return the value of every node, `[nodes, draws]`, for leaf values `[m, draws]`."""
     values = np.empty((len(tree.kind), leaf_values.shape[1]))
     for leaf in range(tree.num_leaves):
         for i in range(leaf_values.shape[1]):
@@ -135,20 +140,28 @@ def back_up(tree: Tree, leaf_values: Floats) -> Floats:
 
 @compiled
 def node_values(tree: Tree, leaf_values: Floats) -> Floats:
-    """`back_up` for a single draw: `[nodes]` from `[m]`."""
+    """Return the `[nodes]` values of every node for one set of `[m]` leaf values."""
     return back_up(tree, leaf_values.reshape(-1, 1)).ravel()
 
 
 def edge_values(tree: Tree, values: Floats, node: int | None = None) -> Floats:
-    """The values `[edges, draws]` of a node's edges, by default the root's, after `back_up`."""
+    """Return the `[edges, draws]` values of a node's edges, by default the root's."""
     node = len(tree.kind) - 1 if node is None else node
     edges = slice(tree.first[node], tree.first[node + 1])
     return tree.reward[edges, None] + tree.weight[edges, None] * values[tree.child[edges]]
 
 
+def back_up_tensor(tree: Tree, leaf_values: Tensor) -> Tensor:
+    """Return the `[..., actions]` values of the root's actions for `[..., m]` leaf values."""
+    *batch, m = leaf_values.shape
+    columns = leaf_values.detach().reshape(math.prod(batch), m).T.contiguous().numpy()
+    values = edge_values(tree, back_up(tree, columns))
+    return torch.from_numpy(values.T).reshape(*batch, tree.num_actions)
+
+
 @compiled
 def influence(tree: Tree, values: Floats) -> tuple[Floats, Floats]:
-    """For each node, the root value given up by playing towards it, and its weight there.
+    """Return for each node the root value given up by playing towards it, and its weight there.
 
     Args:
         values: `[nodes]`, from `node_values`.

@@ -1,12 +1,12 @@
-"""The top of the search: which actions are leaves, and the tree above them."""
+"""A cut through the forest: which actions are leaves (Γₙ), and the tree above them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.tree.backup import CHANCE, Edge, Tree, TreeBuilder
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.problem.dynamics import MAX_ACTIONS, TooLargeError
@@ -18,7 +18,7 @@ TREE_SAMPLES = 64  # and behind each inner action
 LINEAGE = 16  # levels from the root that a kernel on the path looks at
 PATH_CODE_WIDTH = 64
 
-Place = tuple[int, int]  # a state's number and a depth
+NodeKey = tuple[int, int]  # a state's number and a depth
 Branch = list[Outcome] | int | float  # an action's outcomes, leaf number or known value
 # Given a state, a depth and a choice: the outcomes to branch on, or None to make it a leaf.
 SplitRule = Callable[[int, int, int], list[Outcome] | None]
@@ -37,64 +37,111 @@ class Leaf(NamedTuple):
     depth: int
 
 
-class Origin(NamedTuple):
-    """The first way found to a place, and the place's rank among its parent's successors."""
+class LeafKey(NamedTuple):
+    """A leaf in the graph's numbers. Its choice is None if it is a terminal state's payoff."""
 
-    parent: Place
+    state: int
+    depth: int
+    choice: int | None
+
+
+class Origin(NamedTuple):
+    """The first step found to a node, and the node's rank among its parent's successors."""
+
+    parent: NodeKey
     choice: int
     outcome: Outcome
     rank: int
 
 
 class Cut:
-    """A frontier at one moment, as a cut through the forest.
+    """The leaves at one moment, and the tree that backs their values up to the root.
 
     Attributes:
         tree: The arrays that back leaf values up to the root.
         sign: The factor from returns to the tree's values; -1 if the root's player minimises.
-        sites: The state, depth and choice of each leaf; the choice is None for a payoff.
+        leaf_keys: The state, depth and choice of each leaf.
         edges: `[m]` row of each leaf in the forest.
-        everywhere: `[m]` mask of all leaves.
-        nodes: The tree's node for each place where a choice is made.
-        origins: For each place but the root, the first way found to it.
-        branches: For each place with a choice, and each action there, a `Branch`.
+        all_leaves: `[m]` mask of all leaves.
+        nodes: The tree's node for each state and depth at which a choice is made.
+        origins: For each state and depth but the root, the first step found to it.
+        branches: For each state and depth with a choice, a `Branch` for each action.
+        solved: Whether the best root action is proven.
     """
+
+    solved = False
 
     def __init__(self, forest: Forest, split: SplitRule, limit: int = MAX_ACTIONS) -> None:
         self.forest, self.graph = forest, forest.graph
         self.sign = self.graph.sign[0]
-        self.sites: list[tuple[int, int, int | None]] = []
-        self.branches: dict[Place, list[Branch]] = {}
-        self.nodes: dict[Place, int] = {}
-        self.payoffs: dict[Place, int] = {}
-        self.origins: dict[Place, Origin] = {}
-        self._routes: dict[int, Descent] = {}
+        self.leaf_keys: list[LeafKey] = []
+        self.branches: dict[NodeKey, list[Branch]] = {}
+        self.nodes: dict[NodeKey, int] = {}
+        self.payoffs: dict[NodeKey, int] = {}
+        self.origins: dict[NodeKey, Origin] = {}
+        self._descents: dict[int, Descent] = {}
         self._unfold(split, limit)
         self.tree = self._fold()
-        self.edges = np.array([forest.node(s, d) + (k or 0) for s, d, k in self.sites], np.int64)
-        self.everywhere = np.ones(len(self.sites), np.bool_)
+        self.edges = np.array(
+            [forest.node(s, d) + (k or 0) for s, d, k in self.leaf_keys], np.int64
+        )
+        self.all_leaves = np.ones(len(self.leaf_keys), np.bool_)
         self.leaf_at = {edge: leaf for leaf, edge in enumerate(self.edges.tolist())}
 
     def leaf(self, number: int) -> Leaf:
-        state, depth, choice = self.sites[number]
+        state, depth, choice = self.leaf_keys[number]
         action = None if choice is None else self.graph.actions[state][choice]
         return Leaf(self.graph.states[state], action, depth)
 
-    def choose(self, place: Place, estimates: Floats) -> int | None:
-        """The best action at a place by its mover's estimates; None if none is finite."""
+    def closed(self, state: int, depth: int) -> Mask | None:
+        """Return the actions at a node that a descent is to leave out, if there are any."""
+        return None
+
+    def choose(self, key: NodeKey, estimates: Floats) -> int | None:
+        """Return the best action at a node by its mover's estimates, or None if none is finite."""
         return int(estimates.argmax()) if estimates.max() > -np.inf else None
 
-    def route_to(self, leaf: int) -> Descent:
-        """A new route from the root to the leaf's state."""
-        if leaf not in self._routes:
-            origins, place = [], self.sites[leaf][:2]
-            while place in self.origins:
-                origins.append(self.origins[place])
-                place = origins[-1].parent
-            route = self._routes[leaf] = Descent.at_root()
+    def choose_at_root(self, values: Floats) -> int:
+        """Return the root action to take, given the `[actions]` values."""
+        return int(values.argmax())
+
+    def clip(self, values: Floats) -> Floats:
+        """Return `[actions, k]` values of the root's actions, within any bounds known of them."""
+        return values
+
+    def ranking_draws(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        """Return `[actions, k]` draws to rank the root's actions by, given the posterior's."""
+        return draws
+
+    def leaves_passed(self, edges: list[int], returns: list[float]) -> Iterator[tuple[int, float]]:
+        """Yield the leaves among a rollout's edges, each with the return from it."""
+        for edge, value in zip(edges, returns, strict=False):
+            if edge in self.leaf_at:
+                yield self.leaf_at[edge], value
+
+    def results(self) -> tuple[Ints, Floats]:
+        """Return the leaf and the return of every rollout through the cut."""
+        seen = [
+            result for rollout in self.forest.history for result in self.leaves_passed(*rollout)
+        ]
+        return np.array([leaf for leaf, _ in seen], np.int64), np.array([v for _, v in seen])
+
+    def observations(self) -> tuple[Floats, Floats]:
+        """Return the features and the return of every rollout through the cut."""
+        leaves, returns = self.results()
+        return self.features[leaves], returns
+
+    def descent_to(self, leaf: int) -> Descent:
+        """Return a new descent from the root to a leaf's state."""
+        if leaf not in self._descents:
+            origins, key = [], self.leaf_keys[leaf][:2]
+            while key in self.origins:
+                origins.append(self.origins[key])
+                key = origins[-1].parent
+            descent = self._descents[leaf] = Descent(self.graph)
             for origin in reversed(origins):
-                self.forest.extend(route, origin.choice, origin.outcome)
-        return self._routes[leaf].copy()
+                self.forest.extend(descent, origin.choice, origin.outcome)
+        return self._descents[leaf].copy()
 
     @cached_property
     def features(self) -> Floats:
@@ -102,17 +149,8 @@ class Cut:
         graph = self.graph
         if not graph.dynamics.has_features:
             return self._path_code()
-        rows = [
-            graph.features(state)
-            if choice is None
-            else sum(
-                outcome.probability * graph.features(outcome.state)
-                for outcome in graph.outcomes(state, choice, FEATURE_SAMPLES)
-            )
-            for state, _, choice in self.sites
-        ]
-        if rows:
-            return np.array(rows)
+        if self.leaf_keys:
+            return np.array([self._expected_features(key) for key in self.leaf_keys])
         # With no leaves left, the root's successors show how many features there are.
         outcomes = (o for k in range(len(graph.actions[0])) for o in graph.outcomes(0, k))
         return np.array([graph.features(outcome.state) for outcome in outcomes])[:0]
@@ -120,10 +158,10 @@ class Cut:
     @cached_property
     def lineage(self) -> Ints:
         """`[m, levels]` rank of each step on the way to a leaf's state; -1 past its depth."""
-        ranks: dict[Place, tuple[int, ...]] = {(0, 0): ()}
-        for place, origin in self.origins.items():
-            ranks[place] = (*ranks[origin.parent], origin.rank)[:LINEAGE]
-        rows = [ranks[state, depth] for state, depth, _ in self.sites]
+        ranks: dict[NodeKey, tuple[int, ...]] = {(0, 0): ()}
+        for key, origin in self.origins.items():
+            ranks[key] = (*ranks[origin.parent], origin.rank)[:LINEAGE]
+        rows = [ranks[state, depth] for state, depth, _ in self.leaf_keys]
         levels = max(map(len, rows), default=0)
         padded = [row + (-1,) * (levels - len(row)) for row in rows]
         return np.array(padded, np.int64).reshape(len(rows), levels)
@@ -134,9 +172,15 @@ class Cut:
         rewards = [origin.outcome.reward for origin in self.origins.values()]
         return sum(rewards) / max(len(rewards), 1)
 
+    def _expected_features(self, key: LeafKey) -> Floats:
+        if key.choice is None:
+            return self.graph.features(key.state)
+        outcomes = self.graph.outcomes(key.state, key.choice, FEATURE_SAMPLES)
+        return np.sum([o.probability * self.graph.features(o.state) for o in outcomes], axis=0)
+
     def _path_code(self) -> Floats:
-        """Each step one-hot, and longer the earlier it is, so that siblings lie closest."""
-        choices = np.array([-1 if k is None else k for _, _, k in self.sites], np.int64)
+        """Return one-hot codes of the steps, longer for early ones so that siblings lie closest."""
+        choices = np.array([-1 if k is None else k for _, _, k in self.leaf_keys], np.int64)
         steps = np.column_stack([self.lineage, choices])
         blocks = [np.zeros((len(steps), 0))]
         for level, column in enumerate(steps.T):
@@ -153,22 +197,24 @@ class Cut:
     def _unfold(self, split: SplitRule, limit: int) -> None:
         """Go down a layer at a time, sorting actions into split and leaf."""
         graph = self.graph
-        places, size = [(0, 0)], len(graph.actions[0])
-        for place in places:  # the list grows as the loop runs
-            state, depth = place
+        keys, size = [(0, 0)], len(graph.actions[0])
+        for key in keys:  # the list grows as the loop runs
+            state, depth = key
             if not graph.actions[state] and graph.dynamics.has_payoff:
-                self.payoffs[place] = len(self.sites)
-                self.sites.append((state, depth, None))
+                self.payoffs[key] = len(self.leaf_keys)
+                self.leaf_keys.append(LeafKey(state, depth, None))
             if not graph.actions[state] or depth == graph.dynamics.max_depth:
                 continue
-            known = len(places)
-            self.branches[place] = branches = self._branches(state, depth, split)
+            known = len(keys)
+            self.branches[key] = branches = self._branches(state, depth, split)
             for choice, branch in enumerate(branches):
-                for outcome in branch if isinstance(branch, list) else ():
+                if not isinstance(branch, list):
+                    continue
+                for outcome in branch:
                     below = outcome.state, depth + 1
                     if below not in self.origins:
-                        self.origins[below] = Origin(place, choice, outcome, len(places) - known)
-                        places.append(below)
+                        self.origins[below] = Origin(key, choice, outcome, len(keys) - known)
+                        keys.append(below)
                         size += len(graph.actions[outcome.state]) or 1
             if size > limit:
                 raise TooLargeError(
@@ -183,13 +229,13 @@ class Cut:
     def _branch(self, state: int, depth: int, choice: int, split: SplitRule) -> Branch:
         if outcomes := split(state, depth, choice):
             return outcomes
-        self.sites.append((state, depth, choice))
-        return len(self.sites) - 1
+        self.leaf_keys.append(LeafKey(state, depth, choice))
+        return len(self.leaf_keys) - 1
 
     def _fold(self) -> Tree:
         """Build the arrays from the deepest layer up."""
-        builder = TreeBuilder(len(self.sites))
-        for place, branches in reversed(self.branches.items()):
+        builder = TreeBuilder(len(self.leaf_keys))
+        for key, branches in reversed(self.branches.items()):
             edges = []
             for branch in branches:
                 if isinstance(branch, float):
@@ -197,32 +243,34 @@ class Cut:
                 elif isinstance(branch, int):
                     edges.append(self._leaf_edge(builder, branch))
                 else:
-                    ways = [self._outcome_edge(builder, o, place[1] + 1) for o in branch]
-                    edges.append(ways[0] if len(ways) == 1 else Edge(builder.add(CHANCE, ways)))
-            self.nodes[place] = builder.add(self.sign * self.graph.sign[place[0]], edges)
+                    results = [self._outcome_edge(builder, o, key[1] + 1) for o in branch]
+                    edges.append(
+                        results[0] if len(results) == 1 else Edge(builder.add(CHANCE, results))
+                    )
+            self.nodes[key] = builder.add(self.sign * self.graph.sign[key[0]], edges)
         return builder.finish()
 
     def _leaf_edge(self, builder: TreeBuilder, leaf: int) -> Edge:
         return Edge(leaf, 0.0, self.sign)
 
     def _outcome_edge(self, builder: TreeBuilder, outcome: Outcome, depth: int) -> Edge:
-        place, weight = (outcome.state, depth), self.graph.dynamics.discount
+        key, weight = (outcome.state, depth), self.graph.dynamics.discount
         reward = outcome.reward
         if depth == self.graph.dynamics.max_depth:
             reward += weight * self.graph.horizon_value(outcome.state)
-        if place in self.payoffs:
-            child, weight = self.payoffs[place], self.sign * weight
+        if key in self.payoffs:
+            child, weight = self.payoffs[key], self.sign * weight
         else:
-            child = self.nodes.get(place, builder.zero)
+            child = self.nodes.get(key, builder.zero)
         return Edge(child, self.sign * reward, weight, outcome.probability)
 
 
 def no_split(state: int, depth: int, choice: int) -> None:
-    """The rule under which the leaves are the root's actions."""
+    """Split no action, so that the leaves are the root's actions."""
 
 
 def cut_at(forest: Forest, depth: int) -> Cut:
-    """The paper's cut: every action `depth` steps from the root, its own included."""
+    """Return the paper's cut: every action `depth` steps from the root, its own included."""
 
     def split(state: int, level: int, choice: int) -> list[Outcome] | None:
         return forest.graph.outcomes(state, choice, TREE_SAMPLES) if level + 1 < depth else None

@@ -22,27 +22,33 @@ ClosedActions = Callable[[int, int], Mask | None]
 
 @dataclass(slots=True)
 class Descent:
-    """The way from the root to `state`, where a rollout starts.
+    """The steps from the root to `state`, where a rollout starts.
 
     Step `i` takes action number `choices[i]` and has `outcomes[i]`. `edges` are the rows of the
     forest that the return is credited to: one a step, and one more if `state` is terminal.
     """
 
-    state: int
-    choices: list[int]
-    outcomes: list[Outcome]
-    edges: list[int]
-    rows: Ints = field(init=False)  # the edges as an array, once the route is finished
+    graph: Graph
+    state: int = 0
+    choices: list[int] = field(default_factory=list)
+    outcomes: list[Outcome] = field(default_factory=list)
+    edges: list[int] = field(default_factory=list)
+    rows: Ints = field(init=False)  # the edges as an array, once the descent is finished
 
-    @classmethod
-    def at_root(cls) -> "Descent":
-        return cls(0, [], [], [])
+    @property
+    def trajectory(self) -> Trajectory:
+        """The steps in the user's own states and actions."""
+        return self.graph.trajectory(zip(self.choices, self.outcomes, strict=True))
 
     def copy(self) -> "Descent":
-        return Descent(self.state, self.choices[:], self.outcomes[:], self.edges[:])
+        return Descent(self.graph, self.state, self.choices[:], self.outcomes[:], self.edges[:])
+
+    def drop_last_state(self) -> None:
+        """Credit nothing to the last state, as when a replay did not reach it."""
+        self.edges, self.rows = self.edges[: len(self.choices)], self.rows[: len(self.choices)]
 
     def returns(self, estimate: float, discount: float) -> list[float]:
-        """The return from each state on the way, given the return from the last."""
+        """Return the return from each state of the descent, given that from the last."""
         returns = [estimate]
         for outcome in reversed(self.outcomes):
             estimate = outcome.reward + discount * estimate
@@ -61,7 +67,6 @@ class Forest:
         playouts: In a deterministic problem, the choices of the playout from each state and depth.
         history: Each rollout's edges, and its return from each.
         returns: Statistics of the returns from the root.
-        closed: Given a state and a depth, the actions that a descent is to leave out.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -71,7 +76,6 @@ class Forest:
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
         self.returns = Returns()
-        self.closed: ClosedActions | None = None
         self.statistics = torch.zeros(256, 5, dtype=torch.float64, device="cpu")
         self.table: Floats = self.statistics.numpy()
         self._size = 0
@@ -81,7 +85,7 @@ class Forest:
         self.table = self.statistics.numpy()  # pickling parts a view from its tensor
 
     def node(self, state: int, depth: int) -> int:
-        """The node for a state at a depth, added if it is new."""
+        """Return the node for a state at a depth, adding it if it is new."""
         node = self.nodes.get((state, depth))
         if node is None:
             node = self.nodes[state, depth] = self._size
@@ -92,78 +96,88 @@ class Forest:
         return node
 
     def rows(self, state: int, depth: int) -> Floats:
-        """A view of the statistics of a node's edges."""
+        """Return a view of the statistics of a node's edges."""
         node = self.node(state, depth)
         return self.table[node : node + self._width(state)]
 
-    def extend(self, route: Descent, choice: int, outcome: Outcome) -> None:
-        """Add a step to a route."""
-        route.edges.append(self.node(route.state, len(route.choices)) + choice)
-        route.choices.append(choice)
-        route.outcomes.append(outcome)
-        route.state = outcome.state
+    def extend(self, descent: Descent, choice: int, outcome: Outcome) -> None:
+        """Add a step to a descent."""
+        descent.edges.append(self.node(descent.state, len(descent.choices)) + choice)
+        descent.choices.append(choice)
+        descent.outcomes.append(outcome)
+        descent.state = outcome.state
 
-    def route_of(self, line: Trajectory) -> Descent:
-        route = Descent.at_root()
-        for step in line:
-            self.extend(route, *self.graph.locate(route.state, step))
-        return route
+    def descent_along(self, trajectory: Trajectory) -> Descent:
+        descent = Descent(self.graph)
+        for step in trajectory:
+            self.extend(descent, *self.graph.locate(descent.state, step))
+        return descent
 
     def descend(
         self,
-        routes: Sequence[Descent],
+        descents: Sequence[Descent],
         choices: Sequence[int | None],
         exploration: float,
         rng: np.random.Generator,
+        closed: ClosedActions,
     ) -> None:
-        """Take each route's given action, if any, and then follow UCB1 to a node that is new.
+        """Take each descent's given action, if any, and then follow UCB1 to a node that is new.
 
-        Several routes go in step, with one tensor operation to select at each level.
+        Several descents go in step, with one tensor operation to select at each level.
+
+        Args:
+            closed: Gives the actions to leave out at a state and a depth.
         """
-        if len(routes) == 1:
-            route, choice = routes[0], choices[0]
-            while choice is not None and (place := self._advance(route, choice, rng)):
-                choice = select(self.table, *place, exploration, rng.random())
+        if len(descents) == 1:
+            descent, choice = descents[0], choices[0]
+            while choice is not None and (node_info := self._advance(descent, choice, rng, closed)):
+                choice = select(self.table, *node_info, exploration, rng.random())
             return
         while going := [
-            (route, place)
-            for route, choice in zip(routes, choices, strict=True)
-            if choice is not None and (place := self._advance(route, choice, rng))
+            (descent, node_info)
+            for descent, choice in zip(descents, choices, strict=True)
+            if choice is not None and (node_info := self._advance(descent, choice, rng, closed))
         ]:
-            routes = [route for route, _ in going]
-            nodes, widths, signs = torch.tensor([place for _, place in going], device="cpu").T
+            descents = [descent for descent, _ in going]
+            nodes, widths, signs = torch.tensor(
+                [node_info for _, node_info in going], device="cpu"
+            ).T
             uniform = torch.from_numpy(rng.random(len(going)))
             choices = select_batch(
                 self.statistics, nodes, widths, signs, exploration, uniform
             ).tolist()
 
-    def finish(self, route: Descent) -> None:
-        """End a route: give it its last node, and count it as pending all along."""
-        node = self.node(route.state, len(route.choices))
-        if not self.graph.actions[route.state]:
-            route.edges.append(node)
-        route.rows = np.array(route.edges)
-        _add_pending(self.table, route.rows, 1)
+    def finish(self, descent: Descent) -> None:
+        """End a descent: give it its last node, and count it as pending all along."""
+        node = self.node(descent.state, len(descent.choices))
+        if not self.graph.actions[descent.state]:
+            descent.edges.append(node)
+        descent.rows = np.array(descent.edges)
+        _add_pending(self.table, descent.rows, 1)
 
-    def release(self, route: Descent) -> None:
-        _add_pending(self.table, route.rows, -1)
+    def release(self, descent: Descent) -> None:
+        _add_pending(self.table, descent.rows, -1)
 
-    def record(self, route: Descent, estimate: Estimate) -> list[float]:
-        """Credit a result to its route. Returns the return from each state on the way."""
-        graph, depth = self.graph, len(route.choices)
-        past_horizon = depth == graph.dynamics.max_depth == len(route.edges)
-        last = graph.horizon_value(route.state) if past_horizon else estimate.value
-        returns = route.returns(last, graph.dynamics.discount)
-        _record(self.table, route.rows, np.array(returns))
-        self.history.append((route.edges, returns))
+    def record(self, descent: Descent, estimate: Estimate) -> list[float]:
+        """Credit a result to its descent, and return the return from each state of it."""
+        graph, depth = self.graph, len(descent.choices)
+        past_horizon = depth == graph.dynamics.max_depth == len(descent.edges)
+        last = graph.horizon_value(descent.state) if past_horizon else estimate.value
+        returns = descent.returns(last, graph.dynamics.discount)
+        _record(self.table, descent.rows, np.array(returns))
+        self.history.append((descent.edges, returns))
         self.returns.add(returns[0])
-        if estimate.choices and graph.puzzle_like and graph.dynamics.exact and not estimate.cut:
-            self.playouts[route.state, depth] = tuple(estimate.choices)
+        if (
+            estimate.choices
+            and graph.puzzle_like
+            and graph.dynamics.exact
+            and not estimate.truncated
+        ):
+            self.playouts[descent.state, depth] = tuple(estimate.choices)
         return returns
 
     def inherit(self, other: "Forest") -> None:
         """Keep what the forest of an earlier root knew of this one's future."""
-        self.graph.inherit(other.graph)
         there = other.graph.find(self.graph.states[0])
         depths = [depth for state, depth in other.nodes if state == there]
         if not depths:
@@ -198,18 +212,18 @@ class Forest:
         return len(self.graph.actions[state]) or 1
 
     def _advance(
-        self, route: Descent, choice: int, rng: np.random.Generator
+        self, descent: Descent, choice: int, rng: np.random.Generator, closed: ClosedActions
     ) -> tuple[int, int, int] | None:
-        """Take one step. If it ends at a known choice: that node, its width and its sign."""
+        """Take one step. If it reaches a known choice, return that node, its width and its sign."""
         graph = self.graph
-        self.extend(route, choice, graph.draw(route.state, choice, rng))
-        state, depth = route.state, len(route.choices)
+        self.extend(descent, choice, graph.draw(descent.state, choice, rng))
+        state, depth = descent.state, len(descent.choices)
         if not graph.dynamics.exact:
-            self.successors[route.edges[-1]] = state
+            self.successors[descent.edges[-1]] = state
         node, width = self.nodes.get((state, depth)), len(graph.actions[state])
         if node is None or not width or depth == graph.dynamics.max_depth:
             return None
-        if self.closed and (mask := self.closed(state, depth)) is not None:
+        if (mask := closed(state, depth)) is not None:
             self.table[node : node + width, CLOSED] = mask
         return node, width, graph.sign[state]
 
@@ -218,7 +232,7 @@ class Forest:
 def select(
     table: Floats, node: int, width: int, sign: int, exploration: float, uniform: float
 ) -> int:
-    """UCB1 among a node's open edges, counting pending visits.
+    """Return the choice of UCB1 among a node's open edges, counting pending visits.
 
     Ties, which include all untried edges, go to the first one on from `uniform * width`.
     """
@@ -251,7 +265,7 @@ def select_batch(
     exploration: float,
     uniform: torch.Tensor,
 ) -> torch.Tensor:
-    """`select` for `[b]` descents at once, each aware of those before it at the same node.
+    """Apply `select` to `[b]` descents at once, each aware of those before it at the same node.
 
     An edge's score falls with every visit, so the k-th descent to reach a node takes the k-th best
     pair of an edge and a number of extra visits.

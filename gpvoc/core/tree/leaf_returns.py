@@ -19,14 +19,16 @@ from gpvoc.gp.surrogate import Surrogate
 PATH_DECAY = 0.7  # of the variance that a step adds, from one level to the next
 # The variance that is expected of the features, of a leaf's own part and its path's, and of noise.
 OF_PAYOFFS, OF_PLAYOUTS = (0.6, 0.05, 0.1), (0.12, 0.015, 0.5)
-EFFORT = 0.15
+EFFORT = 0.15  # of the learner, for each result
 
 
 class LeafReturns:
-    """A learnt prior adds a term for each step on a leaf's path, so that kin are alike.
+    """Fits the GP over a cut's leaves to the returns of their rollouts.
+
+    A learnt prior has a random effect for each step on a leaf's path, so that siblings are alike.
 
     Attributes:
-        learner: That of the latest revision.
+        learner: The learner of the latest refit.
         noise_ratio: The variance of a return about its leaf's value, over that among the leaves.
     """
 
@@ -36,8 +38,8 @@ class LeafReturns:
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
         self._layout: tuple[Cut, Model, Inputs] | None = None
-        self._revised: Cut | None = None
-        self._made: tuple[object, Model] | None = None
+        self._refitted: Cut | None = None
+        self._cached_model: tuple[object, Model] | None = None
         self._offsets = np.zeros(0)
 
     @property
@@ -48,11 +50,11 @@ class LeafReturns:
     def _latest(self) -> Learner | None:
         return self.learner or self._inherited
 
-    def revise(self, cut: Cut, offsets: Floats) -> Surrogate:
+    def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
         """Learn from the results so far. `offsets` are how leaves are expected to differ."""
         surrogate = self.surrogate(cut, offsets)
-        if cut.sites:
-            self.learner, self._offsets, self._revised = surrogate.learner, offsets, cut
+        if cut.leaf_keys:
+            self.learner, self._offsets, self._refitted = surrogate.learner, offsets, cut
             if self.scale:
                 level = self.learner.model.level * self.scale**2
                 variance = surrogate.belief.prior_variances.mean() - level
@@ -60,27 +62,27 @@ class LeafReturns:
         return surrogate
 
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
-        """Of all results, under the latest revision. Given `offsets`, under a new one."""
+        """Return the GP of all results: under the latest refit, or given `offsets` a new one."""
         if self._layout is None or self._layout[0] is not cut:
             self._layout = cut, *self._lay_out(cut)
         _, model, leaves = self._layout
-        revised = offsets is None and self._revised is cut
-        if revised or offsets is not None:
+        unchanged = offsets is None and self._refitted is cut
+        if unchanged or offsets is not None:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
         rows = cut.forest.table[cut.edges, :PENDING]
         seen = np.flatnonzero(rows[:, COUNT])
         data = TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
         learner = self.learner or Learner(model, self._seed, self._inherited)
-        if not revised:
+        if not unchanged:
             learner = learner.with_model(model).updated(data, EFFORT)
         return Surrogate(learner, data, leaves)
 
     def first_to_differ(self, value: float) -> bool:
-        """Whether a return gives the scale that is still lacking."""
+        """Return whether a result gives the scale that is still lacking."""
         return bool(self.learner and not self.scale and value != self.learner.units.location)
 
     def _lay_out(self, cut: Cut) -> tuple[Model, Inputs]:
-        dynamics, count = cut.graph.dynamics, len(cut.sites)
+        dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)
         priors = self.priors if count else Priors(Prior.independent())
         if priors.given:
             features = cut.features
@@ -99,15 +101,15 @@ class LeafReturns:
     def _model(
         self, priors: Priors, columns: Columns, hyperprior: Hyperprior, sample: Floats
     ) -> Model:
-        """Modules are slow to make, and most new cuts need the same ones."""
+        """Return the GPyTorch model. It is cached, since most new cuts need the same one."""
         recipe = priors, columns.columns, hyperprior
-        if self._made is None or self._made[0] != recipe:
-            self._made = recipe, priors.model(columns, hyperprior, sample)
-        return self._made[1]
+        if self._cached_model is None or self._cached_model[0] != recipe:
+            self._cached_model = recipe, priors.model(columns, hyperprior, sample)
+        return self._cached_model[1]
 
 
 def _path_labels(lineage: Ints) -> Ints:
-    """A leaf's number, a label for each start of its path, and its number for all that is left."""
+    """Return each leaf's labels: its number, one for each prefix of its path, its number again."""
     own = np.arange(len(lineage))
     labels, start = [own], np.zeros(len(own), np.int64)
     for steps in lineage.T:

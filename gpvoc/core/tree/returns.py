@@ -2,10 +2,12 @@
 
 import math
 
-RANGE_SHARE, RANGE_ROLLOUTS = 1 / 3, 333
+RANGE_SHARE, RANGE_ROLLOUTS = 1 / 3, 333  # the floor of UCT's constant, and when it is reached
 
 
 class Returns:
+    """The count, mean, spread and range of the returns so far."""
+
     def __init__(self) -> None:
         self.count, self.mean, self._squares = 0, 0.0, 0.0
         self.low, self.high = math.inf, -math.inf
@@ -18,15 +20,20 @@ class Returns:
         if not self.low <= value <= self.high:
             self.low, self.high = min(self.low, value), max(self.high, value)
 
+    @property
+    def scale(self) -> float | None:
+        """The spread of the returns; None until two have differed."""
+        return self.exploration() if self.high > self.low else None
+
     def span(self, sign: int) -> tuple[float, float]:
-        """The lowest and highest return for the player of that sign; unbounded before the first."""
+        """Return the lowest and highest return for a player; infinite before the first."""
         low, high = sorted((sign * self.low, sign * self.high))
         return low, high
 
     def exploration(self) -> float:
-        """UCT's constant: the returns' standard deviation.
+        """Return UCT's constant, which is the returns' standard deviation.
 
-        That shrinks as a search settles on one line, which would starve the others for good, so a
+        That shrinks as a search settles on one path, which would starve the others for good, so a
         long search keeps it above a share of the returns' range.
         """
         if self.high <= self.low:  # any constant well above their rounding visits in turn

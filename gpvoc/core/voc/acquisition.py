@@ -60,7 +60,7 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
 
     @t_batch_mode_transform(assert_output_shape=False)  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
-        """`batch_shape` values for `batch_shape x q x d` candidates."""
+        """Return `batch_shape` values for `batch_shape x q x d` candidates."""
         if X.shape[-2] > 1:
             batches = X.reshape(-1, *X.shape[-2:])
             return torch.stack(list(map(self._joint_value, batches))).view(X.shape[:-2])
@@ -90,8 +90,11 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         return torch.stack(values).mean(0)
 
     def _members(self, candidates: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For each of an ensemble: the means of the points and then of the candidates, their
-        covariance with the candidates' results, and that among those results."""
+        """Yield the moments under each member of an ensemble.
+
+        They are the means of the points and then of the candidates, their covariance with the
+        candidates' results, and the covariance among those results.
+        """
         pending = candidates[:0] if self.X_pending is None else self.X_pending.to(candidates)
         m, p = len(self.points), len(pending)
         joint = torch.cat([self.points.to(candidates), pending, candidates])

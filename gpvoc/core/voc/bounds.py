@@ -14,7 +14,7 @@ BLOCK = 128  # candidates in one sweep, so that it stays in the cache
 
 @compiled
 def hinge_bounds(gap: Floats, weight: Floats, covariance: Floats, gain: Floats) -> Floats:
-    """Upper bounds on log VOC among plain lines, as `phi.lines_of` gives them.
+    """Return upper bounds on log VOC among plain lines, as `phi.lines_of` gives them.
 
     On each side of 0, no line gains on the best one sooner than the nearest crossing, nor faster
     than the largest gap in slope. The inner loop runs over candidates, so that it vectorises.
@@ -46,7 +46,7 @@ def hinge_bounds(gap: Floats, weight: Floats, covariance: Floats, gain: Floats) 
 
 @compiled
 def chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
-    """Upper bounds on log VOC in any convex tree.
+    """Return upper bounds on log VOC in any convex tree.
 
     V(z) + V(-z) - 2 V(0) is convex, so it lies below its chords between a few knots, where one
     sweep evaluates it for many candidates. With the means moved into the rewards and those divided
@@ -79,7 +79,7 @@ def chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) ->
 
 @in_place
 def _slopes_both_ways(covariance: Floats, gain: Floats, start: int, values: Floats) -> None:
-    """Each leaf's slopes for the candidates from `start` on, and then their negatives."""
+    """Write each leaf's slopes for the candidates from `start` on, and then their negatives."""
     for leaf in range(len(covariance)):
         row, up, down = covariance[leaf, start:], values[leaf], values[leaf, len(gain) :]
         for k in range(len(gain)):

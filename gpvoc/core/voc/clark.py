@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
-from gpvoc.core.tree.backup import CHANCE, Tree, line
+from gpvoc.core.tree.backup import CHANCE, Tree, edge_line
 from gpvoc.core.voc.normal import cdf, pdf
 
 
@@ -22,13 +22,13 @@ class _Linear(NamedTuple):
 
 @compiled
 def independent_back_up(tree: Tree, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Mean and variance of every node, taking the children of each as independent."""
+    """Return the mean and variance of every node, taking its children as independent."""
     mean, variance = np.zeros(len(tree.kind)), np.zeros(len(tree.kind))
     mean[: tree.num_leaves], variance[: tree.num_leaves] = means, variances
     for node in range(tree.num_leaves + 1, len(mean)):
         kind = tree.kind[node]
         for edge in range(tree.first[node], tree.first[node + 1]):
-            other, weight = line(tree, edge)
+            other, weight = edge_line(tree, edge)
             other += weight * mean[tree.child[edge]]
             other_variance = weight**2 * variance[tree.child[edge]]
             if kind == CHANCE or edge == tree.first[node]:
@@ -43,7 +43,7 @@ def independent_back_up(tree: Tree, means: Floats, variances: Floats) -> tuple[F
 
 @compiled
 def linearise(tree: Tree, means: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """ψ of each root action `[num_actions]`, and its covariance with the leaves `[m, num_actions]`.
+    """Return each root action's ψ `[actions]`, and its covariance with the leaves `[m, actions]`.
 
     Each node becomes a linear function of the leaves, plus an independent remainder for each
     maximum below it, so that correlations and shared subtrees are both accounted for.
@@ -93,7 +93,7 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
         for i in range(len(own_loadings)):
             own_loadings[i] = 0.0
         for edge in edges:
-            child, (other, weight) = tree.child[edge], line(tree, edge)
+            child, (other, weight) = tree.child[edge], edge_line(tree, edge)
             other += weight * mean[child]
             start, stop = span[child, 0], span[child, 1]
             its = covariance[child] if child < m else covariances[child - m]
@@ -121,14 +121,14 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
 
 @inlined
 def _blend(target: Floats, keep: float, source: Floats, weight: float) -> None:
-    """The start of `target` becomes `keep * target + weight * source`."""
+    """Set the start of `target` to `keep * target + weight * source`."""
     for i in range(len(source)):
         target[i] = keep * target[i] + weight * source[i]
 
 
 @inlined
 def _dot(a: Floats, b: Floats) -> float:
-    """With the start of `b`."""
+    """Return the inner product of `a` with the start of `b`."""
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -137,7 +137,7 @@ def _dot(a: Floats, b: Floats) -> float:
 
 @compiled
 def extreme(kind: int, one: float, two: float, apart: float) -> tuple[float, float, float]:
-    """The maximum or minimum of two normal variables whose difference has variance `apart`.
+    """Return the moments of the max or min of two normals whose difference has variance `apart`.
 
     Returns:
         Its mean, the probability that it is the first, and its variance beyond the part that is

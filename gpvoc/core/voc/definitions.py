@@ -26,7 +26,7 @@ class Normal(NamedTuple):
 def values_after(
     state: Normal, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
 ) -> Floats:
-    """φ or ψ of each root action, `[num_actions, draws]`, after rollouts at `leaves`."""
+    """Return `[actions, draws]` of each root action's φ or ψ, after rollouts at `leaves`."""
     if f not in ("phi", "psi"):
         raise ValueError(f"value is {f!r}; expected 'phi' or 'psi'.")
     covariance = state.covariance.copy()
@@ -53,7 +53,7 @@ def value_of_computation(
     prime: bool,
     rng: np.random.Generator,
 ) -> float:
-    """VOC of a sequence of rollouts (Definition 3), or VOC′ (Equation 2) if `prime`."""
+    """Return the VOC of a sequence of rollouts (Definition 3), or VOC′ (Equation 2) if `prime`."""
     after = values_after(state, leaves, f, rng)
     # ψ is a martingale (Equation 1), and its mean over the same draws cancels their noise.
     now = after.mean(axis=1) if f == "psi" else values_after(state, (), f, rng)[:, 0]
@@ -62,7 +62,7 @@ def value_of_computation(
 
 
 def bayesian_simple_regret(state: Normal, f: ValueFunction, rng: np.random.Generator) -> float:
-    """What knowing every leaf would add to the best root action's φ or ψ (Definition 4)."""
+    """Return what knowing every leaf would add to the best action's φ or ψ (Definition 4)."""
     truth = optimal_values(
         state.tree, draw_leaves(state.means, state.covariance, rng, INNER_DRAWS * 16)
     )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpvoc.arrays import Floats, compiled, in_place, inlined
-from gpvoc.core.tree.backup import CHANCE, Tree, line
+from gpvoc.core.tree.backup import CHANCE, Tree, edge_line
 from gpvoc.core.voc.lines import PARALLEL
 
 # A function is a run of rows in a pool. Each row is a line, and the z from which it holds.
@@ -15,7 +15,7 @@ SLIVER = 1e-10
 
 @compiled
 def workspace(tree: Tree) -> tuple[Floats, Floats]:
-    """A pool and runs for `envelope`, to be reused from one call to the next."""
+    """Return a pool and runs for `envelope`, to be reused from one call to the next."""
     return np.empty((16 * len(tree.kind), 3)), np.empty((len(tree.kind) + len(tree.child), 4))
 
 
@@ -35,7 +35,7 @@ def envelope(
 
 @in_place
 def _extract(pool: Floats, run: Floats, reach: float) -> int:
-    """Move a run to the start of the pool, with its scale and shift applied. Returns its length.
+    """Move a run to the start of the pool with its scale and shift applied, and return its length.
 
     Where lines tie, rounding can leave a sliver of the wrong one; slivers are dropped.
     """
@@ -53,7 +53,7 @@ def _extract(pool: Floats, run: Floats, reach: float) -> int:
 def _fill(
     tree: Tree, means: Floats, slopes: Floats, reach: float, pool: Floats, runs: Floats
 ) -> bool:
-    """Compute every node's run. False if the pool is too small."""
+    """Compute every node's run. Return False if the pool is too small."""
     m, queue = tree.num_leaves, len(tree.kind)
     for node in range(m + 1):
         _set_piece(
@@ -66,7 +66,7 @@ def _fill(
         for k in range(count):
             edge = tree.first[node] + k
             child = tree.child[edge]
-            shift, scale = line(tree, edge)
+            shift, scale = edge_line(tree, edge)
             shift += scale * runs[child, SHIFT]
             begin, end = runs[child, BEGIN], runs[child, END]
             _set_run(runs, queue + k, begin, end, scale * runs[child, SCALE], shift)
@@ -90,7 +90,7 @@ def _fill(
 def _merge(
     kind: int, pool: Floats, runs: Floats, one: int, two: int, reach: float, top: int
 ) -> int:
-    """Write the sum, maximum or minimum of two runs from row `top` on. Returns the end."""
+    """Write the sum, maximum or minimum of two runs from row `top` on, and return the end."""
     i, i_end, j, j_end = (
         int(runs[one, BEGIN]),
         runs[one, END],

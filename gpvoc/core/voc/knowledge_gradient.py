@@ -16,7 +16,7 @@ from gpvoc.errors import DataError
 def knowledge_gradient(
     mean: Numbers, covariance: Numbers, noise: Numbers, log: bool = False
 ) -> Tensor:
-    """The exact expected rise of the largest mean from one more noisy look at each alternative.
+    """Return the exact expected rise of the best mean from one noisy look at each alternative.
 
     Args:
         mean: `[m]`.
@@ -42,7 +42,7 @@ def knowledge_gradient(
 
 
 class ExpectedRise(torch.autograd.Function):
-    """E[max(means + slopes * z)] - max(means), `[k]` for means and slopes `[k, m]`."""
+    """The differentiable E[max(means + slopes * z)] - max(means), `[k]` for `[k, m]` lines."""
 
     @staticmethod
     def forward(context: Any, means: Tensor, slopes: Tensor) -> Tensor:
@@ -60,7 +60,7 @@ class ExpectedRise(torch.autograd.Function):
 
 @compiled
 def _gradients(gaps: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-    """A line's intercept counts by how often it is on top, and its slope by E[z] while it is."""
+    """Return the gradients: how often each line is on top, and E[z] while it is."""
     by_mean, by_slope = np.zeros(slopes.shape), np.zeros(slopes.shape)
     scratch = np.empty(gaps.shape[1])
     for k in range(len(slopes)):

@@ -13,13 +13,13 @@ PARALLEL = 1e-13  # slopes closer than this, relatively, differ by rounding alon
 
 @compiled
 def flat_lines(means: Floats) -> tuple[Floats, Floats]:
-    """The gaps and weights of a single choice among `means`."""
+    """Return the gaps and weights of a single choice among `means`."""
     return np.append(means.max() - means, np.inf), np.ones(len(means))
 
 
 @compiled
 def log_rises(gaps: Floats, weights: Floats, directions: Floats, gain: Floats) -> Floats:
-    """log E[max(slopes * z - gaps)] `[k]`, for slopes `weights * directions[k] * gain[k]`.
+    """Return `[k]` log E[max(slopes * z - gaps)], for slopes `weights * directions[k] * gain[k]`.
 
     Args:
         gaps: `[m + 1]` how far each line starts below the best. The last line is flat.
@@ -33,7 +33,7 @@ def log_rises(gaps: Floats, weights: Floats, directions: Floats, gain: Floats) -
 
 @compiled
 def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
-    """log E[max(means + slopes * z) - now] `[k]`, for `[k, m]` lines of which one starts at `now`.
+    """Return `[k]` log E[max(means + slopes * z) - now], for `[k, m]` lines.
 
     It is the knowledge gradient when each result also adds a line of its own to choose from.
     """
@@ -55,7 +55,7 @@ def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
 def next_line(
     gaps: Floats, slopes: Floats, current: int, side: float, scratch: Floats, keys: Ints
 ) -> tuple[int, float]:
-    """The line that first overtakes the current one on a side of 0, and how far out; -1 if none.
+    """Return the line that first overtakes the current one on a side of 0, or -1, and how far out.
 
     Args:
         keys: An integer view of `scratch`. Positive floats order as their bits do, which turns the

@@ -19,13 +19,13 @@ def cdf(z: float) -> float:
 
 @compiled
 def loss(z: float) -> float:
-    """E[(Z - z)⁺]: the worth of a unit kink at distance z."""
+    """Return the normal loss function E[(Z - z)⁺], which is the worth of a unit kink at z."""
     return pdf(z) - z * cdf(-z)
 
 
 @compiled
 def log_loss(z: float) -> float:
-    """The log of `loss`, by its asymptotic series where that underflows."""
+    """Return the log of `loss`, by its asymptotic series where that underflows."""
     if z < 30:
         return math.log(loss(z))
     u = 1 / (z * z)

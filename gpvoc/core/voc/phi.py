@@ -19,13 +19,13 @@ NEAR, FAR = 12.0, 1e100  # how far from 0 kinks are sought, at first and if none
 
 
 def static_values(tree: Tree, means: Floats) -> Floats:
-    """Value `[num_actions]` of each root action if nothing more is learnt."""
+    """Return the `[actions]` value of each root action if nothing more is learnt (φ)."""
     return edge_values(tree, back_up(tree, means[:, None].copy()))[:, 0]
 
 
 @compiled
 def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Floats:
-    """`[m]` inverse standard deviation of the mean of some rollouts; 0 if they teach nothing."""
+    """Return the `[m]` inverse deviation of the mean of some rollouts; 0 if they teach nothing."""
     gain = np.zeros(len(noise))
     for leaf in range(len(noise)):
         if allowed[leaf] and covariance[leaf, leaf] > 0:
@@ -34,7 +34,7 @@ def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Flo
 
 
 def voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
-    """VOC-φ, `[k]`. Without chance or an opponent, it is the knowledge gradient."""
+    """Return the `[k]` VOC-φ. Without chance or an opponent, it is the knowledge gradient."""
     if tree.deterministic:
         return np.exp(log_rises(*lines_of(tree, means), directions, gain))
     return signed_voc(tree, means, directions, gain)
@@ -42,7 +42,7 @@ def voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
 
 @compiled
 def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
-    """VOC-φ itself, `[k]`, in any tree."""
+    """Return the `[k]` VOC-φ in any tree. Under min nodes it can be negative."""
     pool, runs = workspace(tree)
     result = np.zeros(len(gain))
     for k in range(len(gain)):
@@ -52,9 +52,19 @@ def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> F
     return result
 
 
+def log_voc(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
+    """Return the `[m]` log VOC-φ of every leaf, by which `best_leaf` ranks them."""
+    if tree.deterministic:
+        return log_rises(*lines_of(tree, means), covariance, gain)
+    (pool, runs), slopes, scores = workspace(tree), np.empty(len(means)), np.empty(len(means))
+    for leaf, row in enumerate(covariance):
+        scores[leaf], pool = _log_voc(tree, means, row, gain[leaf], slopes, pool, runs, False)
+    return scores
+
+
 @compiled
 def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tuple[int, float]:
-    """The leaf of highest VOC-φ and its log VOC. Only leaves with a higher bound are evaluated.
+    """Return the leaf of highest VOC-φ and its log VOC, evaluating only those that could win.
 
     Under min nodes, where VOC-φ can be negative, every kink counts as positive.
     """
@@ -88,7 +98,7 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
 
 @compiled
 def lines_of(tree: Tree, means: Floats) -> tuple[Floats, Floats]:
-    """A tree of max nodes as `[m + 1]` lines: their gaps below the best, and their weights."""
+    """Return a tree of max nodes as `[m + 1]` lines: their gaps below the best, and weights."""
     m = tree.num_leaves
     gaps, weights = influence(tree, node_values(tree, means))
     return gaps[: m + 1], weights[: m + 1]
@@ -105,7 +115,7 @@ def _log_voc(
     runs: Floats,
     late: bool,
 ) -> tuple[float, Floats]:
-    """`late` says that no kink is likely to be near, and only saves looking there first."""
+    """Return one leaf's log VOC-φ and the pool. `late` skips the look for kinks near 0."""
     steepest = 0.0
     for leaf in range(len(means)):
         slopes[leaf] = direction[leaf] * gain

@@ -26,7 +26,7 @@ def antithetic_normals(rng: np.random.Generator, rows: int, count: int) -> Float
 
 
 def draw_leaves(means: Floats, covariance: Floats, rng: np.random.Generator, count: int) -> Floats:
-    """`[m, count]` draws from a normal distribution whose covariance may be singular."""
+    """Return `[m, count]` draws from a normal distribution whose covariance may be singular."""
     if not len(means):
         return np.zeros((0, count))
     factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
@@ -36,19 +36,19 @@ def draw_leaves(means: Floats, covariance: Floats, rng: np.random.Generator, cou
 
 
 def optimal_values(tree: Tree, draws: Floats) -> Floats:
-    """Each root action's value if a draw is the truth (Υ), `[num_actions, s]`. Its mean is ψ."""
+    """Return `[actions, s]` each root action's value if a draw is true (Υ). Its mean is ψ."""
     return edge_values(tree, back_up(tree, draws))
 
 
 def probability_best(values: Floats) -> Floats:
-    """`[num_actions]` share of draws in which each action is best; equals share a draw."""
+    """Return the `[actions]` share of draws in which each is best. Equals share a draw."""
     best = values >= values.max(axis=0) - 1e-12 * np.abs(values).max()
     return (best / best.sum(axis=0)).mean(axis=1)
 
 
 @compiled
 def log_voc_linear(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floats:
-    """Log VOC-ψ `[m]` without sampling, with each ψ taken as linear in the rollout's result.
+    """Return the `[m]` log VOC-ψ without sampling, taking each ψ as linear in the result.
 
     What remains is a knowledge gradient among the root actions. It costs one sweep for all leaves
     together, and is never negative, even under min nodes.
@@ -67,7 +67,7 @@ def log_voc(
     errors: Floats,
     candidates: Ints,
 ) -> Floats:
-    """Log VOC-ψ `[k]` of a rollout at each of `candidates`.
+    """Return the `[k]` log VOC-ψ of a rollout at each of `candidates`.
 
     Matheron's rule moves the draws to the posterior after a result z. The estimate is of VOC′,
     which equals VOC for ψ (Proposition 5) and cannot be negative.
@@ -101,7 +101,7 @@ def _dynamic_values(
     values: Floats,
     out: Floats,
 ) -> None:
-    """ψ of each root action once every draw is moved from the result it implied to z."""
+    """Write each root action's ψ, once every draw is moved from the result it implied to z."""
     for leaf in range(tree.num_leaves):
         own, drawn, slope = values[leaf], draws[leaf], slopes[leaf]
         for i in range(len(implied)):
@@ -117,7 +117,7 @@ def _dynamic_values(
 
 @compiled
 def _log_expected_advantage(advantage: Floats) -> float:
-    """log E[max over actions] of advantages `[num_actions, knots]`, taken as linear in between."""
+    """Return log E[max over actions] of `[actions, knots]` advantages, linear in between."""
     inside, knot = 0.0, 0
     for point in range(len(GRID)):
         knot += GRID[point] > KNOTS[knot + 1]

@@ -9,7 +9,7 @@ from gpvoc.errors import DataError
 
 
 def ross_bound(mean: Numbers, std: Numbers) -> float:
-    """The tightest Ross bound on E[max] of normal variables, whatever their correlation.
+    """Return the tightest Ross bound on E[max] of normal variables, whatever their correlation.
 
     Args:
         mean: `[m]` means.
@@ -25,7 +25,7 @@ def ross_bound(mean: Numbers, std: Numbers) -> float:
 
 @compiled
 def bound_at(means: Floats, stds: Floats, c: float) -> float:
-    """c + Σ E[(X - c)⁺], which bounds E[max] for every c."""
+    """Return c + Σ E[(X - c)⁺], which bounds E[max] for every c."""
     total = c
     for i in range(len(means)):
         gap = means[i] - c
@@ -35,7 +35,7 @@ def bound_at(means: Floats, stds: Floats, c: float) -> float:
 
 @compiled
 def tightest_threshold(means: Floats, stds: Floats) -> float:
-    """The c that one variable is expected to exceed. Bisection, as certain variables are steps."""
+    """Return the c that one variable is expected to exceed, by bisection."""
     low, high = (means - 9 * stds).max(), (means + 9 * stds).max()
     for _ in range(48):
         c, above = (low + high) / 2, 0.0
@@ -47,7 +47,7 @@ def tightest_threshold(means: Floats, stds: Floats) -> float:
 
 @compiled
 def sensitivity(mean: float, std: float, c: float, noise: float, sample_mean: float) -> float:
-    """∂λ/∂n: how the bound at a fixed c changes with the number of rollouts at one leaf.
+    """Return ∂λ/∂n: how the bound at a fixed c changes with the rollouts at one leaf.
 
     This is the appendix's formula, written in terms of the posterior, where it is shorter.
     """
@@ -59,7 +59,7 @@ def sensitivity(mean: float, std: float, c: float, noise: float, sample_mean: fl
 def mean_sensitivities(
     tree: Tree, means: Floats, stds: Floats, noise: Floats, sample_means: Floats, uniforms: Floats
 ) -> Floats:
-    """`[m]` sensitivity of the root action whose bound is highest, on average over sampled trees.
+    """Return the `[m]` sensitivities of the highest root bound, averaged over sampled trees.
 
     The root does not know how chance will fall, so its action is the same in all of them.
 
@@ -90,7 +90,7 @@ def mean_sensitivities(
 
 @compiled
 def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats]:
-    """The best reward on the way to each leaf and to the constant node, and the discount there."""
+    """Return the best reward on the way to each leaf and the constant node, and its discount."""
     reward, weight = np.full(len(tree.kind), -np.inf), np.zeros(len(tree.kind))
     start = tree.child[root_edge]
     reward[start], weight[start] = tree.reward[root_edge], tree.weight[root_edge]

@@ -1,35 +1,80 @@
-"""Cutting a large tree down to the leaves that matter most."""
+"""A belief as dense arrays, with a large tree cut down to the leaves that matter most."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled
+from gpvoc.arrays import Floats, Ints, Mask, compiled
 from gpvoc.core.tree.backup import CHANCE, Tree, influence, node_values
+from gpvoc.core.voc import phi, psi
 from gpvoc.core.voc.normal import log_loss
+from gpvoc.gp.belief import Belief
+
+SHORTLIST = 256
+
+
+class DenseView(NamedTuple):
+    """A tree small enough for a dense covariance. `leaves` are its leaves' original numbers."""
+
+    tree: Tree
+    means: Floats
+    covariance: Floats
+    noise: Floats
+    allowed: Mask
+    leaves: Ints
+
+    def gains(self, repeats: int = 1) -> Floats:
+        """Return the inverse spread of the mean of `repeats` rollouts at each allowed leaf."""
+        return phi.gains(self.covariance, self.noise, self.allowed, repeats)
+
+    def best_by_phi(self, repeats: int = 1) -> tuple[int, float]:
+        """Return the leaf at which so many rollouts have the highest VOC-φ, and the log of that."""
+        leaf, log_voc = phi.best_leaf(self.tree, self.means, self.covariance, self.gains(repeats))
+        return int(self.leaves[leaf]), log_voc
+
+    def linear_log_voc(self) -> Floats:
+        """Return the linearised log VOC-ψ of one rollout at each leaf."""
+        return psi.log_voc_linear(self.tree, self.means, self.covariance, self.gains())
+
+
+def dense_view(
+    tree: Tree,
+    belief: Belief,
+    allowed: Mask,
+    rng: np.random.Generator,
+    limit: int,
+    size: int = SHORTLIST,
+) -> DenseView:
+    """Return the whole tree, or a shortlist of `size` leaves if it has more than `limit`."""
+    means, noise = belief.means, belief.noises
+    if len(means) <= limit:
+        return DenseView(tree, means, belief.whole(), noise, allowed, np.arange(len(means)))
+    steps = allowed * belief.variances / np.sqrt(belief.variances + noise + 1e-300)
+    tree, kept = shortlist(tree, means, steps, min(size, len(means)), rng)
+    return DenseView(tree, means[kept], belief.block(kept, kept), noise[kept], allowed[kept], kept)
 
 
 def shortlist(
     tree: Tree, means: Floats, steps: Floats, size: int, rng: np.random.Generator
 ) -> tuple[Tree, Ints]:
-    """The tree over the `size` most promising leaves, with the rest fixed at their means.
+    """Return the tree over the `size` most promising leaves, and their original numbers.
+
+    The other leaves are fixed at their means.
 
     Args:
         steps: `[m]` standard deviation of the change in each leaf's own mean.
-
-    Returns:
-        The smaller tree, and the original numbers of its leaves.
     """
     values = node_values(tree, means)
     shuffled = rng.permutation(len(means))  # ties must not favour the first leaves
-    scores = promise(tree, values, steps)[shuffled]
+    scores = independent_log_voc(tree, values, steps)[shuffled]
     kept = np.sort(shuffled[np.argpartition(-scores, size - 1)[:size]])
     return _restrict(tree, values, kept), kept
 
 
 @compiled
-def promise(tree: Tree, values: Floats, steps: Floats) -> Floats:
-    """Log VOC of each leaf, as if its rollout taught nothing about the others."""
+def independent_log_voc(tree: Tree, values: Floats, steps: Floats) -> Floats:
+    """Return the log VOC of each leaf, as if its rollout taught nothing about the others."""
     gap, weight = influence(tree, values)
     scores = np.full(len(steps), -np.inf)
     for leaf in range(len(steps)):
@@ -45,6 +90,7 @@ def _restrict(tree: Tree, values: Floats, kept: Ints) -> Tree:
     renumbered = np.full(len(tree.kind), zero)
     renumbered[kept] = np.arange(zero)
     kind, first = [CHANCE] * (zero + 1), [0] * (zero + 2)
+    # Numba takes a list's type from its first item.
     child, reward, weight, probability = [0][:0], [0.0][:0], [0.0][:0], [0.0][:0]
     for node in range(tree.num_leaves + 1, root + 1):
         edges = range(tree.first[node], tree.first[node + 1])

@@ -1,148 +1,133 @@
 """The designs that a decision is made among. A root action is worth its best one."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.core.frontier import Forecast
-from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.leaves import UNMEASURED_DOUBT, Leaves, Path
-from gpvoc.core.policies.base import Policy
+from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.tree.backup import MAX, Edge, Tree, TreeBuilder
-from gpvoc.core.tree.cut import Cut
 from gpvoc.core.voc import psi
 from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, MEAN, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.gp.belief import Belief
-from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.mdp import Action
 
-FORECAST_DRAWS, PAYOFF_DRAWS = 2048, 480  # the second is shared evenly by up to six beliefs
+BELIEFS = 6  # draws of the hyperparameters that a decision averages over
+# The GP may know less than it thinks of designs that were never measured.
+UNMEASURED = Inflation(4.0, 0.4)
+DRAWN_DESIGNS = 256  # whose values are drawn; the others stay at their means
+FORECAST_DRAWS, PAYOFF_DRAWS = 2048, 480
 
 
-class Finalists(Leaves):
-    """The answer is a measured design, if there is one.
+class Forecast(NamedTuple):
+    """`[designs, draws]` from the posterior: of expected returns, and of single results."""
+
+    values: Floats
+    outcomes: Floats
+
+
+class Finalists:
+    """Some designs under the GP of one outcome.
 
     Args:
         size: About how many designs there are in all.
-        shown: Gives the leaves that users see, which spell out every step.
-
-    Attributes:
-        firsts: For each design, the place of its first action; one past the last if it has none.
     """
 
-    samples, drawn, doubted_share = 6, 256, 0.4
-
     def __init__(
-        self,
-        designs: Sequence[Design],
-        actions: Sequence[Action],
-        payoffs: PayoffModel,
-        observations: Observations,
-        sign: int,
-        size: float,
-        shown: Callable[[], Leaves],
+        self, designs: Sequence[Design], model: PayoffModel, observations: Observations, size: float
     ) -> None:
-        self._designs, self._actions, self._payoffs = designs, actions, payoffs
-        self._size = size
-        self._sign, self._shown, numbers = sign, shown, observations.find(designs)
-        self._surrogate = payoffs.at(np.array([design.point for design in designs]), numbers)
-        self._rows, self._terms = observations.rows(numbers), np.array([d[2:] for d in designs]).T
-        self.firsts = _places(designs, actions)
-        self._viable = (self._rows[:, COUNT] > 0) | (self._rows[:, FAILURES] == 0)
-        self._viable |= not self._viable.any()
+        self._designs, self._model, numbers = designs, model, observations.find(designs)
+        self._beliefs = model.at(np.array([d.point for d in designs]), numbers).samples(BELIEFS)
+        self._rows, self._terms = observations.rows(numbers), np.array([d.terms for d in designs]).T
+        self._measured = self._rows[:, COUNT] > 0
+        # The more of the space is measured, the less room it has for surprises.
+        factor = np.clip(size / 2 / max(model.data.size, 1), 1, UNMEASURED.factor)
+        self._factors = np.where(self._measured, 1.0, factor)
 
-    @property
-    def cut(self) -> Cut:
-        return self._shown().cut
-
-    def observations(self) -> tuple[Floats, Floats]:
-        return self._shown().observations()
-
-    @property
-    def surrogate(self) -> Surrogate:
-        return self._surrogate
-
-    @property
-    def actions(self) -> Sequence[Action]:
-        return self._actions
-
-    @property
-    def belief(self) -> Belief:
-        return self._beliefs[0]
-
-    def beliefs(self) -> list[Belief]:
-        return self._beliefs
-
-    @cached_property
-    def _beliefs(self) -> list[Belief]:
-        return self.surrogate.samples(self.samples)
-
-    @cached_property
-    def tree(self) -> Tree:
-        builder, (offsets, weights) = TreeBuilder(len(self._designs)), self._sign * self._terms
-        edges: list[list[Edge]] = [[] for _ in range(len(self._actions) + 1)]
-        for leaf in np.flatnonzero(self._viable).tolist():
-            edges[self.firsts[leaf]].append(Edge(leaf, offsets[leaf], weights[leaf]))
-        spreads = np.sqrt(self.belief.prior_variances)
-        lowest = (offsets + weights * self.belief.means - 10 * np.abs(weights) * spreads).min()
-        hopeless = Edge(builder.zero, lowest)
-        builder.add(MAX, [Edge(builder.add(MAX, e)) if e else hopeless for e in edges[:-1]])
-        return builder.finish()
-
-    def doubt(self) -> Floats:
-        """The more of the space is measured, the less room it has for surprises."""
-        factor = np.clip(self._size / 2 / max(self._payoffs.data.size, 1), 1, UNMEASURED_DOUBT)
-        return np.where(self._rows[:, COUNT] > 0, 1.0, factor)
-
-    def answer(self, policy: Policy, state: KnowledgeState, dynamic: Floats) -> tuple[Floats, Path]:
-        measured = self._rows[:, COUNT] > 0
-        values = self._sign * (self._terms[0] + self._terms[1] * self.payoffs())
-        best = int(np.where(measured if measured.any() else self._viable, values, -np.inf).argmax())
-        values = np.where(self._viable, values, values.min())
-        tops = action_values(values, self.firsts, len(self._actions), values.min(), best)
-        return tops, self._designs[best].path
+    def recommend(
+        self, actions: Sequence[Action], sign: int, rng: np.random.Generator
+    ) -> Recommendation:
+        """Return the best design that was measured, or if none was, the most promising one."""
+        viable = self._measured | (self._rows[:, FAILURES] == 0)
+        viable |= not viable.any()
+        designs = [d if ok else None for d, ok in zip(self._designs, viable, strict=True)]
+        tree = first_action_tree(designs, actions, sign, self._beliefs[0])
+        inflation = UNMEASURED._replace(factor=self._factors)
+        draws, inflated = draw_root_values(tree, self._beliefs, inflation, rng, DRAWN_DESIGNS)
+        values = sign * (self._terms[0] + self._terms[1] * self.payoffs())
+        among = self._measured if self._measured.any() else viable
+        best = int(np.where(among, values, -np.inf).argmax())
+        values, firsts = (
+            np.where(viable, values, values.min()),
+            first_choices(self._designs, actions),
+        )
+        return Recommendation(
+            actions,
+            action_values(values, firsts, len(actions), values.min(), best),
+            self._designs[best].path,
+            sign * self._model.warp.undo(sign * draws),
+            psi.probability_best(inflated),
+        )
 
     def payoffs(self) -> Floats:
-        """`[m]` estimates. Results are taken at their word until there is a sign of noise."""
-        model, measured = self._payoffs, self._rows[:, COUNT] > 0
-        payoffs = model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
-        return payoffs if model.noisy else np.where(measured, self._rows[:, MEAN], payoffs)
+        """Return `[m]` estimates. Results are taken at their word until noise shows."""
+        payoffs = self._model.warp.undo(np.mean([belief.means for belief in self._beliefs], axis=0))
+        return (
+            payoffs if self._model.noisy else np.where(self._measured, self._rows[:, MEAN], payoffs)
+        )
 
     def payoff_draws(self, leaves: Ints, rng: np.random.Generator) -> Floats:
-        """`[leaves, draws]`, of which some are widened by the doubt."""
-        draws = []
+        """Return `[leaves, draws]` of some designs' payoffs, with the inflation."""
+        draws, count = [], PAYOFF_DRAWS // len(self._beliefs)
         for belief in self._beliefs:
-            means, count = belief.means[leaves], PAYOFF_DRAWS // len(self._beliefs)
-            errors = psi.draw_leaves(0 * means, belief.block(leaves, leaves), rng, count)
-            errors[:, self.doubted(count)] *= self.doubt()[leaves, None]
-            draws.append(means[:, None] + errors)
-        return self._payoffs.warp.undo(np.hstack(draws))
+            errors = psi.draw_leaves(
+                np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
+            )
+            errors[:, UNMEASURED.inflated(count)] *= self._factors[leaves, None]
+            draws.append(belief.means[leaves, None] + errors)
+        return self._model.warp.undo(np.hstack(draws))
 
     def forecast(self, rng: np.random.Generator) -> Forecast:
-        values, outcomes, everyone = [], [], np.arange(len(self._designs))
+        values, outcomes, count = [], [], FORECAST_DRAWS // len(self._beliefs)
         for belief in self._beliefs:
-            count = FORECAST_DRAWS // len(self._beliefs)
-            values.append(psi.draw_leaves(belief.means, belief.block(everyone), rng, count))
+            values.append(psi.draw_leaves(belief.means, belief.whole(), rng, count))
             outcomes.append(rng.normal(values[-1], belief.noises[:, None] ** 0.5))
-        (offsets, weights), undo = self._terms[:, :, None], self._payoffs.warp.undo
+        (offsets, weights), undo = self._terms[:, :, None], self._model.warp.undo
         return Forecast(*(offsets + weights * undo(np.hstack(d)) for d in (values, outcomes)))
+
+
+def first_action_tree(
+    designs: Sequence[Design | None], actions: Sequence[Action], sign: int, belief: Belief
+) -> Tree:
+    """Return the tree in which a root action is worth its best design, and little without one."""
+    builder, edges = TreeBuilder(len(designs)), {action: list[Edge]() for action in actions}
+    lows, floor = sign * belief.means - 10 * np.sqrt(belief.prior_variances), np.inf
+    for leaf, design in enumerate(designs):
+        if design and design.trajectory[0].action in edges:
+            edges[design.trajectory[0].action].append(
+                Edge(leaf, sign * design.offset, sign * design.weight)
+            )
+            floor = min(floor, sign * design.offset + design.weight * lows[leaf])
+    hopeless = Edge(builder.zero, floor if floor < np.inf else 0.0)
+    builder.add(MAX, [Edge(builder.add(MAX, own)) if own else hopeless for own in edges.values()])
+    return builder.finish()
+
+
+def first_choices(designs: Sequence[Design], actions: Sequence[Action]) -> Ints:
+    """Return the place of each design's first action, or one past the last if it has none."""
+    place = {action: i for i, action in enumerate(actions)}
+    return np.array([place.get(design.trajectory[0].action, len(actions)) for design in designs])
 
 
 def action_values(
     values: Floats, firsts: Ints, actions: int, floor: float, answer: int | None = None
 ) -> Floats:
-    """`[actions, ...]` the best of each one's designs. No guess outranks the design `answer`."""
+    """Return `[actions, ...]` the best of each action's designs. None outranks the `answer`."""
     tops = np.full((actions + 1, *values.shape[1:]), floor)
     np.maximum.at(tops, firsts, values)
     if answer is not None:
         tops = tops.clip(max=np.nextafter(values[answer], -np.inf))
         tops[firsts[answer]] = values[answer]
     return tops[:-1]
-
-
-def _places(designs: Sequence[Design], actions: Sequence[Action]) -> Ints:
-    place = {action: i for i, action in enumerate(actions)}
-    return np.array([place.get(design.line[0].action, len(actions)) for design in designs])

@@ -1,156 +1,158 @@
-"""For one player without chance: a frontier of finished designs that moves with the GP."""
+"""The frontier of designs for one player without chance, whose leaves move with the GP."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from gpvoc.arrays import Ints
-from gpvoc.core.frontier import Forecast, Frontier, Settings, Start
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.leaves import Leaves
-from gpvoc.extensions.designs.acquisition import Acquisition, Improvement
+from gpvoc.core.leaves import Leaves, TreeModel
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import Learning
+from gpvoc.core.trials import Start
 from gpvoc.extensions.designs.candidates.base import Pool, Source
-from gpvoc.extensions.designs.candidates.listed import Listed
-from gpvoc.extensions.designs.finalists import Finalists
-from gpvoc.extensions.designs.initial_design import spread_out, start_size
-from gpvoc.extensions.designs.leaves import DesignCut, PayoffLeaves
+from gpvoc.extensions.designs.config import DesignConfig
+from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action_tree
+from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
+from gpvoc.extensions.designs.initial_design import spread_out
+from gpvoc.extensions.designs.leaves import DesignCut
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, PENDING, STREAK, Design
-from gpvoc.extensions.designs.model.payoffs import ENSEMBLE
+from gpvoc.extensions.designs.model.payoffs import Recipe
 from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
-from gpvoc.extensions.designs.space.space import space_of
-from gpvoc.extensions.designs.subproblem import Subproblem, lines_to_leaves
+from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
+from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.extensions.designs.space.space import Sampling
+from gpvoc.extensions.designs.subproblem import Subproblem, trajectories_to_leaves
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.trajectory import Trajectory
 
-PARENTS, RUNNERS_UP = 8, 8  # that are varied: measured designs, and candidates that scored well
-BATCH_PER_EFFORT, MOST_EFFORT = 24, 6
-FULL_EFFORT_POINTS = 400  # past so many results, fewer candidates are scored
-SHOWN = 256  # candidates in a cut
-# Rounds without a new best suggest a model that is too sure of the rest. So a share of the choices
-# widen its belief: by one more standard deviation for every PATIENCE rounds, up to WIDEST.
-PATIENCE, WIDEST = 6, 5
+FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
+SHOWN = 256  # unmeasured designs among the leaves that users see
 
 
 class DesignFrontier(PayoffFrontier):
-    """Candidates are bred from the best designs, and the policy picks among them."""
+    """Breeds candidates from the best designs at each step, for the policy to choose among."""
 
-    # Samples that disagree about which choices matter are much of what makes the search explore.
-    chains, effort = ENSEMBLE, 0.75
+    default_policy: CandidatePolicy = ExpectedImprovement()
 
     def __init__(
         self,
         source: Source,
-        stock: Sequence[Design],
-        size: float,
+        declared: Declaration | None,
         settings: Settings,
         earlier: Frontier | None,
     ) -> None:
-        tame = all(design[2:] == (0, 1) for design in stock)
-        super().__init__(source.moves, source.encoder, stock, size, tame, settings, earlier)
-        self._source, self._stock, self._named = source, stock, settings.policy is not None
-        space = space_of(self.dynamics.problem)
-        self._may_repeat = space is None or space.repeats
-        self._spacing = space.spacing if space else 0.0
+        rooted, config = source.rooted, settings.config(DesignConfig)
+        # Pulling bad payoffs in is right only if nothing is added to them.
+        warps = config.warp and all(design.terms == (0, 1) for design in source.sample)
+        sign = rooted.dynamics.sign(rooted.root) if warps else 0
+        self._recipe = Recipe(0.75, sign, config.chains, plateaus=config.avoid_plateaus)
+        super().__init__(
+            rooted, declared, source.encoder, source.sample, source.size, self._recipe, settings
+        )
+        self._source, forks = source, source.forks if config.explore_branches else ()
+        self._rules = Rules(declared.space.sampling if declared else Sampling(), forks, config)
+        size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
+        self._initial_size = 0 if settings.priors.given else int(min(size, source.size))
         self._runners_up: list[Design] = []
-        self._offered: Sequence[Design] = ()
-        self._shown: tuple[object, PayoffLeaves] | None = None
-
-    # Choosing
-
-    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        self._revised = self.payoffs
-        observations, columns, chosen = self.observations, self.encoder.columns, list[Design]()
-        count = min(start_size(columns) - len(observations), n) if self._ready else n
-        if count > 0 and not self.payoffs.given:
-            pool = self._source.pool((), observations, max(_effort(n) / 4, n / 50), rng)
-            chosen = spread_out(pool, observations, columns, count, rng)
-        return list(map(self.open, chosen))
+        self._shown: tuple[object, DesignCut] | None = None
+        self._inherit(earlier)
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        if not self._ready:
-            return None
-        if self._named and n:
-            return self._unsorted(n, budget, rng)
-        share = min(FULL_EFFORT_POINTS / max(self.payoffs.data.size, 1), 1)
-        pool = self._pool(_effort(n) * share, rng)
-        for design in pool.shortcuts if n else ():
-            self.observations.number(design, self.sign)
-        state = self._acquisition(pool, rng)
-        state.spacing = self._spacing
-        state.expect_pending()
-        if not self._may_repeat:
-            state.log_chance[: len(state.known)] = -np.inf
         if n:
-            state.widening = min(1 + self._since_best() / n / PATIENCE, WIDEST)
-            state.forks = self._source.forks
-        return state
+            self._keep_fit()
+        if not self._informed or (n and len(self.observations) < self._initial_size):
+            return None
+        share = min(FULL_POOL_RESULTS / max(self.payoffs.data.size, 1), 1)
+        pool = self._pool(_effort(n) * share, rng)
+        if n:
+            for design in pool.shortcuts:
+                self.observations.number(design, self.sign)
+        candidates = self._candidates(pool, rng)
+        return KnowledgeState(
+            partial(self._candidate_model, candidates),
+            len(candidates.points),
+            rng,
+            pending=candidates.expect_pending(),
+            default=self.default_policy,
+            details=candidates,
+        )
+
+    def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
+        candidates = state.details
+        assert isinstance(candidates, Candidates)
+        if not self._source.complete:
+            self._runners_up = candidates.runners_up(leaves[-1])
+        return [self._open(design) for design in map(candidates.design, leaves) if design]
+
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
+        count = min(self._initial_size - len(self.observations), n) if self._informed else n
+        if count > 0:
+            pool = self._source.pool((), self.observations, max(_effort(n) / 4, n / 50), rng)
+            if chosen := spread_out(pool, self.observations, self.encoder.columns, count, rng):
+                return list(map(self._open, chosen))
+            self._initial_size = 0
+        return list(map(self._open, self._least_tried(n)))
+
+    def leaves(self) -> Leaves:
+        moment = self.payoffs, len(self.observations)
+        if self._shown is None or self._shown[0] != moment:
+            self._shown = (
+                moment,
+                self._cut(self._shortlist(np.random.default_rng(self.rooted.seed))),
+            )
+        return self._leaves_of(self._shown[1])
+
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        designs = self._shortlist(rng)
+        return self._finalists(designs).recommend(self._first_actions(designs), self.sign, rng)
+
+    def forecast(
+        self, trajectories: Sequence[Trajectory], rng: np.random.Generator
+    ) -> list[Forecast | None]:
+        """Return draws of some designs' results for each outcome; None if it has no model yet."""
+        designs = self._source.designs(trajectories)
+        return [self._finalists(designs).forecast(rng) if self._informed else None]
 
     @property
-    def _ready(self) -> bool:
+    def learning(self) -> Learning:
+        return Learning(self.payoffs.learner.scale, self._unknowns(self._exact))
+
+    # What several outcomes do in another way
+
+    @property
+    def _informed(self) -> bool:
         """Whether the results so far can guide a choice."""
         return self.payoffs.informed
 
-    def _acquisition(self, pool: Pool, rng: np.random.Generator) -> Acquisition:
-        return Improvement(self.payoffs, self.observations, pool, self.sign, rng)
+    @property
+    def _exact(self) -> bool:
+        """Whether a repeat can teach nothing."""
+        return self.payoffs.exact
 
-    def _since_best(self) -> int:
-        return self.observations.since_best(self.sign)
+    def _keep_fit(self) -> None:
+        self._fitted = self.payoffs
 
-    def _unsorted(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
-        """A named policy gets a cut of the same candidates, taken at random."""
-        observations, pool = self.observations, self._pool(max(n / SHOWN, 1), rng)
-        order = rng.permutation(len(pool.points)).tolist()
-        candidates = islice(filter(None, map(pool.design, order)), SHOWN + n)
-        pending = [observations.designs[i] for i in np.flatnonzero(observations.table[:, PENDING])]
-        leaves = self._leaves_of([*self._leaders(SHOWN // 4), *pending, *candidates])
-        self._offered, state = leaves.ends.designs, leaves.knowledge(n, budget, rng)
-        state.forbid(leaves.failed)
-        if self.dynamics.unfiltered:
-            state.forbid(~np.array([self.moves.obeys(design.line) for design in self._offered]))
-        return state
-
-    def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        if not isinstance(state, Acquisition):
-            return [self.open(self._offered[leaf]) for leaf in leaves]
-        if not self._source.complete:
-            scores = state.ranked
-            scores[: len(state.known)] = scores[leaves[-1]] = -np.inf
-            self._runners_up = [d for _, d in islice(state.in_order(scores), RUNNERS_UP)]
-        return list(map(self.open, filter(None, map(state.design, leaves))))
-
-    def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
-        """With no new design to turn to, those least tried, unless they can teach nothing."""
-        observations, results = self.observations, self.observations.results
-        settled = (self._exact and results) or self.size < 2 <= len(results)
-        if settled or not self._may_repeat:
-            return []
-        tries = observations.table[:, [COUNT, PENDING, STREAK]].sum(axis=1)
-        order = np.argsort(tries, kind="stable")
-        order = order[observations.admitted[order]]
-        if self._exact:  # every one has failed, or is under way
-            order = order[observations.table[order, PENDING] == 0][:n]
-        elif self._ready and self._named:
-            return []
-        else:
-            order = np.resize(order, n)
-        designs = observations.designs if observations.admitted.any() else self._stock
-        return [self.open(design) for design in [designs[i] for i in order.tolist()]]
-
-    def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
-        parents = [*self._parents(rng), *self._runners_up]
-        return self._source.pool(parents, self.observations, effort, rng)
+    def _candidates(self, pool: Pool, rng: np.random.Generator) -> Candidates:
+        return OneOutcome(self.payoffs, self.observations, pool, self._rules, self.sign)
 
     def _parents(self, rng: np.random.Generator) -> list[Design]:
-        """A good design that breaks a constraint may have a good variation that does not."""
-        others = self.payoffs.ranking(self.observations, self.sign, admitted=False)[: PARENTS // 2]
-        return [*self._leaders(PARENTS), *(self.observations.designs[i] for i in others)]
+        """Return the designs to vary. One that breaks a constraint may have a valid child."""
+        count = self._config.parents
+        others = self.payoffs.ranking(self.observations, self.sign, admitted=False)[: count // 2]
+        return [self.observations.designs[i] for i in (*self._ranking()[:count], *others)]
 
-    def _answers(self) -> Ints:
-        """The measured designs, best first: by their results until there is a sign of noise."""
+    def _ranking(self) -> Ints:
+        """Return the measured designs, best first. Results rank them until noise shows."""
         observations = self.observations
         believed = self.payoffs.ranking(observations, self.sign)
         if self.payoffs.noisy:
@@ -159,72 +161,84 @@ class DesignFrontier(PayoffFrontier):
         values = self.sign * (offsets + weights * observations.table[believed, MEAN])
         return believed[np.argsort(-values, kind="stable")]
 
-    def _leaders(self, count: int) -> list[Design]:
-        return [self.observations.designs[number] for number in self._answers()[:count]]
+    def _leaves_of(self, cut: DesignCut) -> Leaves:
+        return cut.leaves(self.payoffs, self.observations)
 
-    # For deciding, and for looking at
+    # Helpers
 
-    def finalists(self, rng: np.random.Generator) -> Leaves:
-        return self._finalists(self._shortlist(rng))
+    def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
+        parents = [*self._parents(rng), *self._runners_up]
+        return self._source.pool(parents, self.observations, effort, rng)
 
-    def forecast(
-        self, lines: Sequence[Trajectory], rng: np.random.Generator
-    ) -> list[Forecast | None]:
-        return [self._finalists(self.designs(lines)).forecast(rng) if self._ready else None]
+    def _least_tried(self, n: int) -> list[Design]:
+        """Return up to `n` designs to try again, unless they can teach nothing."""
+        observations, results = self.observations, self.observations.results
+        settled = (self._exact and results) or (self.size < 2 and len(results) >= 2)
+        if settled or not self._rules.sampling.repeats:
+            return []
+        order = np.argsort(observations.table[:, [COUNT, PENDING, STREAK]].sum(1), kind="stable")
+        order = order[observations.admitted[order]]
+        if self._exact:  # every one has failed, or is under way
+            order = order[observations.table[order, PENDING] == 0][:n]
+        else:
+            order = np.resize(order, n)
+        designs = observations.designs if observations.admitted.any() else self._source.sample
+        return [designs[i] for i in order.tolist()]
 
-    def leaves(self) -> PayoffLeaves:
-        moment = self.payoffs, len(self.observations)
-        if self._shown is None or self._shown[0] != moment:
-            shortlist = self._shortlist(np.random.default_rng(self.moves.seed))
-            self._shown = moment, self._leaves_of(shortlist)
-        return self._shown[1]
+    def _candidate_model(self, candidates: Candidates) -> TreeModel:
+        designs, surrogate = (
+            candidates.designs,
+            self.payoffs.at(candidates.points, candidates.numbers),
+        )
+        actions = self.dynamics.options(self.rooted.root)
+        if isinstance(actions, Interval):
+            actions = list(dict.fromkeys(design.path[0] for design in designs if design))
+        tree = first_action_tree(designs, actions, self.sign, surrogate.belief)
+        counts, averages = self.observations.rows(candidates.numbers).T[[COUNT, MEAN]]
+        return TreeModel(tree, self.sign, surrogate, surrogate.belief, counts, averages)
 
     def _finalists(self, designs: Sequence[Design]) -> Finalists:
-        actions, observations = self._first_actions(designs), self.observations
-        return Finalists(
-            designs, actions, self.payoffs, observations, self.sign, self.size, self.leaves
-        )
+        return Finalists(designs, self.payoffs, self.observations, self.size)
 
     def _first_actions(self, designs: Sequence[Design]) -> Sequence[Action]:
-        """The root's; of an interval, or where some may lead nowhere, only those that are known."""
-        observations, actions = self.observations, self.dynamics.options(self.moves.root)
+        """Return the root's actions. An interval or a constraint leaves only those at hand."""
+        observations, actions = self.observations, self.dynamics.options(self.rooted.root)
         if isinstance(actions, Interval):
             numbers = observations.measured[observations.admitted[observations.measured]]
             tried = [observations.designs[number] for number in numbers] or designs
-            return list(dict.fromkeys(design.line[0].action for design in tried))
-        if self.dynamics.unfiltered:
-            firsts = {design.line[0].action for design in designs}
+            return list(dict.fromkeys(design.trajectory[0].action for design in tried))
+        if self._declared and self._declared.space.confined:
+            firsts = {design.trajectory[0].action for design in designs}
             return [action for action in actions if action in firsts]
         return actions
 
     def _shortlist(self, rng: np.random.Generator) -> list[Design]:
-        """The measured designs, best first, and the most promising others."""
-        source, leaders = self._source, self._leaders(4 * SHOWN)
-        if isinstance(source, Listed) and source.complete:
-            return distinct([*leaders, *source.all])
-        state = self._acquisition(self._pool(1, rng), rng)
-        state.best_phi()
-        found = [*leaders, *(d for _, d in islice(state.in_order(state.ranked), SHOWN))]
-        found = found or list(self._stock)
+        """Return the measured designs, best first, and the most promising others."""
+        source = self._source
+        measured = [self.observations.designs[number] for number in self._ranking()[: 4 * SHOWN]]
+        if source.complete:
+            return distinct([*measured, *source.sample])
+        candidates = self._candidates(self._pool(1, rng), rng)
+        promising = candidates.in_order(self.default_policy.log_voc(candidates, 1, rng), rng)
+        found = [*measured, *(design for _, design in islice(promising, SHOWN))] or [*source.sample]
         return distinct([*found, *source.across_root(found[0], rng)])
 
-    def _leaves_of(self, designs: Sequence[Design]) -> PayoffLeaves:
-        source = self._source
-        if isinstance(source, Listed) and source.complete:
-            # In the problem's own order, and the same each time.
-            designs = distinct([*source.all, *designs])
-        known = {design.line[-1].state: design for design in designs or self._stock}
-        cut = Subproblem(self.moves).keep_lines(d.line for d in designs or self._stock).cut()
-        lines = lines_to_leaves(cut)
-        ends = [known.get(line[-1].state) or self.designs([line])[0] for line in lines]
-        return PayoffLeaves(DesignCut(cut, ends), *self._shown_model)
+    def _cut(self, designs: Sequence[Design]) -> DesignCut:
+        if self._source.complete:  # in the problem's own order, and the same each time
+            designs = distinct([*self._source.sample, *designs])
+        known = {design.trajectory[-1].state: design for design in designs}
+        cut = Subproblem.along(self.rooted, [design.trajectory for design in designs]).cut()
+        ends = [known.get(t[-1].state) or self._design(t) for t in trajectories_to_leaves(cut)]
+        return DesignCut(cut, ends)
 
 
 def _effort(batch: int) -> float:
-    return min(1 + max(batch - 1, 0) / BATCH_PER_EFFORT, MOST_EFFORT)
+    """Return a factor on the size of the pool, which a large batch needs more of."""
+    return min(1 + max(batch - 1, 0) / 24, 6)
 
 
 def distinct(designs: Iterable[Design]) -> list[Design]:
+    """Return the first of each set of designs that share their results."""
     first: dict[object, Design] = {}
     for design in designs:
         first.setdefault(design.key, design)

@@ -1,4 +1,4 @@
-"""Designs that are due whatever the model says: the first ones, and those of neglected branches."""
+"""Spreading designs out: the first ones, and those of branches that have been neglected."""
 
 from collections.abc import Sequence
 
@@ -9,19 +9,14 @@ from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.gp.columns import Columns
 
-START_SIZES = (3, 10)
 NEAR = 0.12  # numbers about this close count as the same option
-REMEMBERED = 256  # of the latest designs
-
-
-def start_size(columns: Columns) -> int:
-    return int(np.clip(len(columns) + 2, *START_SIZES))
+REMEMBERED = 256  # of the latest designs, that new ones keep away from
 
 
 def spread_out(
     pool: Pool, observations: Observations, columns: Columns, n: int, rng: np.random.Generator
 ) -> list[Design]:
-    """Each design in turn repeats the fewest options of those before it, as in a Latin square."""
+    """Return designs that each repeat the fewest options of those before, as in a Latin square."""
 
     def overlap(point: Floats) -> Floats:
         apart = pool.points - point
@@ -42,7 +37,7 @@ def spread_out(
 
 
 def neglected(candidates: Floats, tried: Floats, columns: Columns, forks: Sequence[int]) -> Mask:
-    """The candidates in a branch that has had fewer than √n of n trials, or half its share.
+    """Return the candidates in a branch that has had fewer than √n of n trials, or half its share.
 
     Other choices mean other things in each branch, so a few bad results must not write one off.
     """

@@ -1,7 +1,10 @@
-"""Gaussian messages from the evaluations up to the root.
+"""Normal beliefs about states, passed from their evaluations up to the root.
 
-A state's actions have values `level + trend + spread * z`, with an unknown level. The trend is what
-logits and rewards suggest. An evaluation is the best of those values plus a flaw.
+A state's actions have values `level + trend + noise`, with an unknown level. The trend is what
+logits and rewards suggest. An evaluation of the state is the best of those values plus an error.
+
+An *update* is the standard deviation of the change that the best next evaluation below a node would
+bring to its mean: the σ̃ of the knowledge gradient.
 """
 
 import math
@@ -16,47 +19,60 @@ from gpvoc.core.voc.clark import extreme
 from gpvoc.extensions.networks.nodes import Node, Nodes, Outcome
 
 # For each action: its mean reward, the mean and variance of what is known of its value (infinite if
-# nothing), the reach of an evaluation below it, and whether it can be chosen for one.
-REWARD, MEAN, VARIANCE, REACH, OPEN = range(5)
-LEAST_DOUBT = 1e-30  # of the flaw: a variance never dwindles to 0, which stands for a proof
+# nothing), its update, and whether it can be chosen for an evaluation.
+REWARD, MEAN, VARIANCE, UPDATE, OPEN = range(5)
+
+Hints = Callable[[Node], Floats]  # what a user's kernel expects of each action, for its mover
 
 
-class Trust(NamedTuple):
+class Calibration(NamedTuple):
     """What is learnt of the evaluator and the guide.
 
     Attributes:
-        spread: The variance among a state's actions that the trend leaves.
-        flaw: That of an evaluation's error.
-        chance: That among the outcomes of one action.
-        logit: The trend's slope in the mover's logits, and `reward` that in the reward.
-        drift: How much more the mover finds by looking one step deeper, on average.
+        action_variance: The variance among a state's actions that the trend leaves.
+        error_variance: The variance of an evaluation's error.
+        outcome_variance: The variance among the outcomes of one action.
+        logit_slope: The trend's slope in the mover's logits.
+        reward_slope: The trend's slope in the reward.
+        lookahead_bias: How much more the mover finds by looking one step deeper, on average.
     """
 
-    spread: float = 0.7
-    flaw: float = 0.3
-    chance: float = 0.7
-    logit: float = 0.5
-    reward: float = 1.0
-    drift: float = 0.0
+    action_variance: float = 0.7
+    error_variance: float = 0.3
+    outcome_variance: float = 0.7
+    logit_slope: float = 0.5
+    reward_slope: float = 1.0
+    lookahead_bias: float = 0.0
 
 
 class Values(NamedTuple):
-    """For the mover. `reach` is how far the best evaluation for each action would move its mean."""
+    """The posterior of a node's actions, for its mover. Arrays are `[actions]`.
+
+    Attributes:
+        level_weight: How far each mean rests on the node's level, and not on its own evaluations.
+    """
 
     mean: Floats
     variance: Floats
-    reach: Floats
-    leaning: Floats  # on the level
+    update: Floats
+    level_weight: Floats
     level_variance: float
 
 
 class Backup:
-    """`hints` gives what a user's kernel expects of each of a node's actions, for its mover."""
+    """Keeps each node's mean, variance and update in step with the evaluations below it."""
 
-    def __init__(self, nodes: Nodes) -> None:
-        self.nodes, self.trust = nodes, Trust()
-        self.hints: Callable[[Node], Floats] | None = None
+    def __init__(self, nodes: Nodes, calibration: Calibration | None) -> None:
+        self.nodes, self.calibration = nodes, calibration or Calibration()
+        self._hints: Hints | None = None
         self._discount, self._bounds = nodes.dynamics.discount, nodes.dynamics.problem.return_bounds
+
+    def recalibrate(self, calibration: Calibration, hints: Hints | None) -> None:
+        """Bring every node up to date under a new calibration."""
+        self.calibration, self._hints = calibration, hints
+        for node in sorted(self.nodes.all.values(), key=lambda node: -node.depth):
+            node.expected = None
+            self.settle(node, range(len(node.actions)))
 
     def refresh(self, changed: Node, choice: int | None = None) -> None:
         """Bring a node up to date, or just one of its actions, and all above it."""
@@ -71,16 +87,12 @@ class Backup:
                 self.settle(parent, choices)
             layer = list(above)
 
-    def refresh_all(self) -> None:
-        for node in sorted(self.nodes.all.values(), key=lambda node: -node.depth):
-            node.expected = None
-            self.settle(node, range(len(node.actions)))
-
     def settle(self, node: Node, choices: Iterable[int]) -> None:
         """Bring one node up to date, after those below it that were evaluated elsewhere."""
         due = [node]
         for parent in due:  # the list grows as the loop runs, a layer at a time
-            if self._unopened(parent):
+            wanted = (parent.evaluations or not parent.depth) and parent.sign
+            if wanted and not (len(parent.rows) or parent.recurs or parent.exact):
                 self.nodes.open(parent)
                 parent.rows = np.full((len(parent.actions), 5), np.nan)
                 children = (o.node for outcomes in parent.outcomes for o in outcomes)
@@ -90,151 +102,147 @@ class Backup:
         fresh = len(node.rows) and math.isnan(node.rows[0, OPEN])
         self._settle(node, range(len(node.actions)) if fresh else choices)
 
-    @staticmethod
-    def _unopened(node: Node) -> bool:
-        wanted = node.evaluations or not node.depth
-        return bool(wanted and node.sign and not (len(node.rows) or node.recurs or node.exact))
-
-    def _settle(self, node: Node, choices: Iterable[int]) -> None:
-        if node.passes and node.actions and not node.exact:
-            _, mean, node.variance, node.reach, free = self._row(node, 0)
-            node.mean, node.next_choice, node.blocked = node.sign * mean, 0, not free
-        if node.exact or not (node.evaluations or not node.depth):
-            return
-        flaw = self.trust.flaw
-        if not node.sign:  # a payoff, which only repeats make surer
-            noiseless = self.nodes.dynamics.problem.noisy is False
-            node.mean, node.variance = (
-                float(np.mean(node.evaluations)),
-                (not noiseless) * flaw / len(node.evaluations),
-            )
-            node.reach = node.variance / math.sqrt(node.variance + flaw) / (1 + node.pending)
-            return
-        if node.recurs:  # all that lies below it also lies below its twin
-            node.mean, node.variance = float(np.mean(node.evaluations)), flaw
-            return
-        for choice in choices:
-            node.rows[choice] = self._row(node, choice)
-        look = (
-            node.sign * sum(node.evaluations) / len(node.evaluations)
-            if node.evaluations
-            else math.nan
-        )
-        top = max(node.sign * bound for bound in self._bounds)
-        mean, node.variance, node.reach, node.next_choice = _combine(
-            node.rows, *self.values(node), look, flaw, self.trust.drift, top
-        )
-        node.mean = node.sign * mean
-
-    def values(self, node: Node, trust: Trust | None = None, rows: Floats | None = None) -> Values:
-        trust, rows = trust or self.trust, node.rows if rows is None else rows
+    def values(self, node: Node) -> Values:
+        """Return the posterior of a node's actions."""
         if node.expected is None:
-            allowed = node.logits > -np.inf
-            node.expected = np.where(allowed, trust.logit * node.logits.clip(min=-1e9), -np.inf)
-            node.expected += self.hints(node) if self.hints else 0
-        return Values(*_shrink(rows, node.expected, trust.spread, trust.flaw, trust.reward))
+            node.expected = expected_values(node, self.calibration.logit_slope, self._hints)
+        return action_values(node.rows, node.expected, self.calibration)
 
     def best_outcome(self, node: Node, choice: int) -> tuple[float, Outcome | None]:
-        """The outcome to look below, and the reach; None for one that is yet to be fetched."""
-        outcomes, trust = node.outcomes[choice], self.trust
-        total, best, way = sum(outcome.mass for outcome in outcomes), 0.0, None
-        fresh = math.sqrt(trust.chance + trust.flaw)
+        """Return an action's update, and the outcome to look below: None for one yet to fetch."""
+        outcomes, calibration = node.outcomes[choice], self.calibration
+        first_update = math.sqrt(calibration.outcome_variance + calibration.error_variance)
+        best_update, best = 0.0, None
         if not outcomes or (
             self.nodes.chance and all(o.node.variance < np.inf or o.node.pending for o in outcomes)
         ):
-            best = fresh / (total + 1)
+            best_update = first_update / (sum(outcome.mass for outcome in outcomes) + 1)
         seen = sum(outcome.mass for outcome in outcomes if outcome.node.variance < np.inf)
         for outcome in outcomes:
-            child = outcome.node
-            if child.variance < np.inf:
-                reach = self._discount * child.reach * outcome.mass / seen
+            if outcome.node.variance < np.inf:
+                update = self._discount * outcome.node.update * outcome.mass / seen
+            elif outcome.node.busy:
+                continue
             else:
-                reach = fresh * outcome.mass / (seen + outcome.mass) * (not child.busy)
-            if reach > best:
-                best, way = reach, outcome
-        return best, way
+                update = first_update * outcome.mass / (seen + outcome.mass)
+            if update > best_update:
+                best_update, best = update, outcome
+        return best_update, best
+
+    def _settle(self, node: Node, choices: Iterable[int]) -> None:
+        if node.passes and node.actions and not node.exact:
+            _, mean, node.variance, node.update, free = self._row(node, 0)
+            node.mean, node.next_choice, node.blocked = node.sign * mean, 0, not free
+        if node.exact or (node.depth and not node.evaluations):
+            return
+        error, count = self.calibration.error_variance, len(node.evaluations)
+        average = sum(node.evaluations) / count if count else math.nan
+        if not node.sign:  # a payoff, which only repeats make surer
+            noiseless = self.nodes.dynamics.problem.noisy is False
+            node.mean, node.variance = average, 0.0 if noiseless else error / count
+            node.update = node.variance / math.sqrt(node.variance + error) / (1 + node.pending)
+        elif node.recurs:  # all that lies below it also lies below its twin
+            node.mean, node.variance = average, error
+        else:
+            for choice in choices:
+                node.rows[choice] = self._row(node, choice)
+            top = max(node.sign * bound for bound in self._bounds)
+            bias = self.calibration.lookahead_bias
+            mean, node.variance, node.update, node.next_choice = _node_value(
+                node.rows, *self.values(node), node.sign * average, error, bias, top
+            )
+            node.mean = node.sign * mean
 
     def _row(self, node: Node, choice: int) -> tuple[float, ...]:
-        outcomes, discount = node.outcomes[choice], self._discount
-        if len(outcomes) == 1 and not self.nodes.chance:
-            reward, child = outcomes[0].step.reward, outcomes[0].node
-            mean, variance = reward + discount * child.mean, child.variance
-            free = child.reach > 0 if variance < np.inf else not child.busy
-            variance *= discount**2 if variance < np.inf else 1
-            return node.sign * reward, node.sign * mean, variance, discount * child.reach, free
+        """Return what its outcomes say of an action, in the columns named above."""
+        outcomes, discount, sign = node.outcomes[choice], self._discount, node.sign
         if not outcomes:
             return math.nan, 0.0, np.inf, 0.0, True
+        if len(outcomes) == 1 and not self.nodes.chance:
+            reward, child = outcomes[0].step.reward, outcomes[0].node
+            mean, update = sign * (reward + discount * child.mean), discount * child.update
+            if child.variance == np.inf:
+                return sign * reward, mean, np.inf, update, not child.busy
+            return sign * reward, mean, child.variance * discount**2, update, child.update > 0
         total = sum(outcome.mass for outcome in outcomes)
         reward = sum(o.mass * o.step.reward for o in outcomes) / total
-        # Outcomes that are not yet evaluated are taken to be like the others that go on.
         ended = [o for o in outcomes if o.node.exact and not self.nodes.chance]
         going = [o for o in outcomes if o not in ended]
         seen = [o for o in going if o.node.variance < np.inf]
-        reach = self.best_outcome(node, choice)[0]
+        update = self.best_outcome(node, choice)[0]
         if going and not seen:
-            return node.sign * reward, 0.0, np.inf, 0.0, reach > 0
-        stretch = sum(o.mass for o in going) / sum(o.mass for o in seen) / total if seen else 0.0
-        mean = sum(o.mass * o.node.mean for o in ended) / total + stretch * sum(
-            o.mass * o.node.mean for o in seen
-        )
-        misses = sum((o.mass * (stretch * (o in seen) - 1 / total)) ** 2 for o in going)
-        variance = sum((o.mass * stretch) ** 2 * o.node.variance for o in seen)
-        variance += self.trust.chance * (misses + self.nodes.chance / total)
-        return (
-            node.sign * reward,
-            node.sign * (reward + discount * mean),
-            variance,
-            reach,
-            reach > 0,
-        )
+            return sign * reward, 0.0, np.inf, 0.0, update > 0
+        # Outcomes that are not yet evaluated are taken to be like the others that go on.
+        weight = sum(o.mass for o in going) / sum(o.mass for o in seen) / total if seen else 0.0
+        mean = sum(o.mass * o.node.mean for o in ended) / total
+        mean += weight * sum(o.mass * o.node.mean for o in seen)
+        misweighted = sum((o.mass * (weight * (o in seen) - 1 / total)) ** 2 for o in going)
+        unsampled = 1 / total if self.nodes.chance else 0.0
+        variance = sum((o.mass * weight) ** 2 * o.node.variance for o in seen)
+        variance += self.calibration.outcome_variance * (misweighted + unsampled)
+        return sign * reward, sign * (reward + discount * mean), variance, update, update > 0
+
+
+def expected_values(node: Node, logit_slope: float, hints: Hints | None) -> Floats:
+    """Return what logits and features add to each action's value; -inf if it is ruled out."""
+    expected = np.where(node.logits > -np.inf, logit_slope * node.logits.clip(min=-1e9), -np.inf)
+    return expected + hints(node) if hints else expected
+
+
+def action_values(rows: Floats, expected: Floats, calibration: Calibration) -> Values:
+    """Return the posterior of a node's actions, given their rows and their expected values."""
+    variances = calibration.action_variance, calibration.error_variance
+    return Values(*_shrink(rows, expected, *variances, calibration.reward_slope))
 
 
 @compiled
 def _shrink(
-    rows: Floats, expected: Floats, spread: float, flaw: float, by_reward: float
+    rows: Floats, expected: Floats, prior_variance: float, error: float, reward_slope: float
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
     """Pull each action towards its trend. Exact ones stay, and say nothing of the level."""
-    size, usual, known = len(rows), 0.0, 0
+    size, total_reward, known = len(rows), 0.0, 0
     for a in range(size):
-        if rows[a, REWARD] == rows[a, REWARD]:
-            usual, known = usual + rows[a, REWARD], known + 1
-    mean, variance, reach, leaning = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
-    total, weight = 0.0, 0.0
+        if not math.isnan(rows[a, REWARD]):
+            total_reward, known = total_reward + rows[a, REWARD], known + 1
+    mean, variance, update = np.zeros(size), np.zeros(size), np.zeros(size)
+    level_weight, total, precision = np.zeros(size), 0.0, 0.0
     for a in range(size):
-        reward = rows[a, REWARD] if rows[a, REWARD] == rows[a, REWARD] else usual / max(known, 1)
-        mean[a] = expected[a] + by_reward * reward
+        reward = total_reward / max(known, 1) if math.isnan(rows[a, REWARD]) else rows[a, REWARD]
+        mean[a] = expected[a] + reward_slope * reward
         if 0 < rows[a, VARIANCE] < np.inf and expected[a] > -np.inf:
-            total += (rows[a, MEAN] - mean[a]) / (spread + rows[a, VARIANCE])
-            weight += 1 / (spread + rows[a, VARIANCE])
+            total += (rows[a, MEAN] - mean[a]) / (prior_variance + rows[a, VARIANCE])
+            precision += 1 / (prior_variance + rows[a, VARIANCE])
+    level = total / max(precision, 1e-300)
     for a in range(size):
         if expected[a] > -np.inf:
-            own = spread / (spread + rows[a, VARIANCE])
+            own = prior_variance / (prior_variance + rows[a, VARIANCE])
             # As 1 - own, a tiny share would round to 0, and the action would pass for an exact one.
-            leaning[a] = own * rows[a, VARIANCE] / spread if own else 1.0
-            variance[a] = leaning[a] * spread
-            mean[a] = own * rows[a, MEAN] + (1 - own) * (mean[a] + total / max(weight, 1e-300))
-            reach[a] = own * rows[a, REACH] if own else spread / math.sqrt(spread + flaw)
-            reach[a] *= rows[a, OPEN]
-    return mean, variance, reach, leaning, 1 / weight if weight else np.inf
+            level_weight[a] = own * rows[a, VARIANCE] / prior_variance if own else 1.0
+            variance[a] = level_weight[a] * prior_variance
+            mean[a] = own * rows[a, MEAN] + (1 - own) * (mean[a] + level)
+            if rows[a, OPEN]:
+                first_update = prior_variance / math.sqrt(prior_variance + error)
+                update[a] = own * rows[a, UPDATE] if own else first_update
+    return mean, variance, update, level_weight, 1 / precision if precision else np.inf
 
 
 @compiled
 def fold_max(mean: Floats, variance: Floats, weights: Floats) -> tuple[float, float]:
-    """Clark's moments of the best of the inexact values. `weights` gets each one's share in it."""
-    best, doubt = -np.inf, 0.0
+    """Return Clark's moments of the best inexact value. `weights` gets each one's share in it."""
+    best, best_variance = -np.inf, 0.0
     for a in range(len(mean)):
         weights[a] = 0.0
         if variance[a] > 0:
-            best, doubt, kept = _larger(best, doubt, mean[a], variance[a])
+            best, best_variance, kept = _larger(best, best_variance, mean[a], variance[a])
             for earlier in range(a):
                 weights[earlier] *= kept
             weights[a] = 1 - kept
-    return best, doubt
+    return best, best_variance
 
 
 @compiled
 def _larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[float, float, float]:
-    """The mean and the variance of the larger of two, and the chance that it is the first."""
+    """Return the mean and variance of the larger of two, and the chance that it is the first."""
     if b == -np.inf or a == -np.inf:
         return (a, a_variance, 1.0) if b == -np.inf else (b, b_variance, 0.0)
     mean, first, rest = extreme(MAX, a, b, a_variance + b_variance)
@@ -243,45 +251,49 @@ def _larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[f
 
 
 @compiled
-def _combine(
+def _node_value(
     rows: Floats,
-    mean: Floats,
-    variance: Floats,
-    reach: Floats,
-    leaning: Floats,
+    means: Floats,
+    variances: Floats,
+    updates: Floats,
+    level_weights: Floats,
     level_variance: float,
-    look: float,
-    flaw: float,
-    drift: float,
+    evaluation: float,
+    error: float,
+    bias: float,
     top: float,
 ) -> tuple[float, float, float, int]:
-    """A node's mean for its mover, its variance, its reach, and the action to look below."""
-    sure, weights = -np.inf, np.empty(len(mean))
-    for a in range(len(mean)):
-        sure = max(sure, mean[a]) if rows[a, VARIANCE] == 0 else sure
-    below, doubt = fold_max(mean, variance, weights)
-    if below == -np.inf or sure >= top:
-        return sure, 0.0, 0.0, -1
-    lean, choice, best = 0.0, -1, 0.0
-    for a in range(len(mean)):
-        lean += weights[a] * leaning[a]
-        if (weights[a] + 1e-9) * reach[a] > best:
-            choice, best = a, (weights[a] + 1e-9) * reach[a]
-    if look != look:
-        return max(below, sure), doubt, best, choice
-    if level_variance == np.inf:  # the first look below also tells the level
-        below, doubt = look, flaw
-        best = (choice >= 0) * flaw / math.sqrt(2 * flaw + 1.5 * variance[choice])
+    """Return a node's mean for its mover, its variance, its update, and the action to look below.
+
+    Args:
+        evaluation: The node's own, or NaN if it has none.
+        top: The most that any return can be.
+    """
+    proven, weights = -np.inf, np.empty(len(means))
+    for a in range(len(means)):
+        if rows[a, VARIANCE] == 0:
+            proven = max(proven, means[a])
+    mean, variance = fold_max(means, variances, weights)
+    if mean == -np.inf or proven >= top:
+        return proven, 0.0, 0.0, -1
+    level_weight, choice, update = 0.0, -1, 0.0
+    for a in range(len(means)):
+        level_weight += weights[a] * level_weights[a]
+        if (weights[a] + 1e-9) * updates[a] > update:
+            choice, update = a, (weights[a] + 1e-9) * updates[a]
+    if math.isnan(evaluation):
+        return max(mean, proven), variance, update, choice
+    if level_variance == np.inf:  # the first evaluation below also tells the level
+        mean, variance = evaluation, error
+        if choice >= 0:
+            update = error / math.sqrt(2 * error + 1.5 * variances[choice])
     else:
-        doubt += lean * lean * level_variance
-        heed = flaw / (flaw + doubt)
-        below, doubt = look + heed * (below - drift - look), heed * doubt
-        best = heed * math.hypot(
-            best,
-            (best > 0)
-            * lean
-            * level_variance
-            / math.sqrt(level_variance + flaw + variance[choice]),
-        )
-    below, doubt, kept = _larger(below, doubt, sure, 0.0)
-    return min(below, top), max(doubt, LEAST_DOUBT * flaw), best * max(kept, 1e-6), choice
+        variance += level_weight * level_weight * level_variance
+        gain = error / (error + variance)
+        mean, variance = evaluation + gain * (mean - bias - evaluation), gain * variance
+        if choice >= 0:
+            spread = math.sqrt(level_variance + error + variances[choice])
+            update = gain * math.hypot(update, level_weight * level_variance / spread)
+    mean, variance, kept = _larger(mean, variance, proven, 0.0)
+    # A variance never dwindles to 0, which stands for a proof.
+    return min(mean, top), max(variance, 1e-30 * error), update * max(kept, 1e-6), choice

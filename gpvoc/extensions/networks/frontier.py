@@ -1,15 +1,24 @@
-"""VOC picks a root action, and a descent the state below it whose value would tell the most."""
+"""The frontier under networks: the policy picks a root action, and a descent a state below it."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from gpvoc.core.frontier import Frontier, Past, Result, Settings, Start, next_revision
+from gpvoc.arrays import Floats
+from gpvoc.core.frontier import Frontier, next_refit
 from gpvoc.core.knowledge import KnowledgeState
+from gpvoc.core.leaves import Leaves, RootResults, TreeModel
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backup import choice_among
+from gpvoc.core.trials import Past, Result, Start, root_return, start_after
+from gpvoc.extensions.networks import root
 from gpvoc.extensions.networks.backup import Backup
-from gpvoc.extensions.networks.calibration import learn_trust
-from gpvoc.extensions.networks.leaves import EvaluatorLeaves, root_belief
+from gpvoc.extensions.networks.calibration import calibrate
+from gpvoc.extensions.networks.config import NetworkConfig
 from gpvoc.extensions.networks.nodes import Node, Nodes
 from gpvoc.extensions.networks.trend import Trend
 from gpvoc.gp.export import prior_of
@@ -18,98 +27,137 @@ from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Step, Trajectory
 
-FORESIGHT = 3.0  # evaluations that are imagined together, since one alone seldom changes a decision
 
+class NetworkFrontier(Frontier):
+    """The root's actions as leaves, with a belief that is backed up from evaluations of states."""
 
-class EvaluatorFrontier(Frontier):
-    """No state is evaluated twice."""
+    one_at_a_time, takes_unreached = True, False
 
-    at_once, takes_unreached = 1, False
-
-    def __init__(self, moves: RootedProblem, settings: Settings, earlier: Frontier | None) -> None:
-        super().__init__(moves)
-        before = earlier if isinstance(earlier, EvaluatorFrontier) else None
-        self._nodes: Nodes = Nodes(moves, settings.guide, before._nodes if before else None)
-        self.backup, self._root = Backup(self._nodes), self._nodes.node(moves.root, 0)
+    def __init__(self, rooted: RootedProblem, settings: Settings, earlier: Frontier | None) -> None:
+        super().__init__(rooted)
+        before = earlier if isinstance(earlier, NetworkFrontier) else None
+        self._config, self._priors = settings.config(NetworkConfig), settings.priors
+        inherited = before._nodes if before else None
+        self._nodes: Nodes = Nodes(rooted, settings.guide, self._config.eager_actions, inherited)
+        self._root = self._nodes.node(rooted.root, 0)
         self._root.evaluations = []  # the root's own value decides nothing
-        self._priors, self._revise_at = settings.priors, 1
-        self._trend: Trend | None = None
-        if before:
-            self.backup.trust, self._trend = before.backup.trust, before._trend
+        self.backup: Backup = Backup(self._nodes, before.backup.calibration if before else None)
         self.backup.refresh(self._root)
+        self._trend: Trend | None = before._trend if before else None
         self._tree = choice_among(len(self._root.actions), self.sign)
-        self._pending, self._visits = np.zeros((2, len(self._root.actions)))
-        self._waiting: list[Trajectory] = []
+        self._pending, self._visits = np.zeros((2, len(self._root.actions)), np.int64)
+        self._under_way: list[Trajectory] = []
         self._returns: list[tuple[Action, float]] = []
+        self._refit_at = 1
 
     @property
     def solved(self) -> bool:  # type: ignore[override]
         return self._root.exact
 
-    # Choosing
-
     def knowledge(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
-        belief = root_belief(self.backup, self._root, 1 / (1 + self._pending))
-        if n:
-            belief.noises /= FORESIGHT
-        state = KnowledgeState(self._tree, belief, rng, budget)
-        state.forbid(self.backup.values(self._root).reach <= 0)
+        belief, actions = root.belief(self.backup, self._root), np.arange(len(self._pending))
+        state = KnowledgeState(
+            self._model,
+            len(actions),
+            rng,
+            belief=belief.with_fantasies(np.repeat(actions, self._pending)),
+            informed=self._trend is not None,
+            fallback=root.RoundRobin(self.sign * belief.means, self._visits + self._pending),
+            tree=self._tree,
+        )
+        state.forbid(self.backup.values(self._root).update <= 0)
         return state
 
-    def fallback(self, state: KnowledgeState) -> int | None:
-        """Go round the likeliest actions."""
-        means = self.sign * state.belief.means
-        return state.best(1e-3 * (means - means.max()).clip(min=-99) - self._visits - self._pending)
-
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        return [self.resume(line)] if (line := self._descend(leaves[0])) else []
+        trajectory = self._descend(leaves[0])
+        return [self.resume(trajectory)] if trajectory else []
 
-    def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
-        """A batch is filled from below the states under way. Else failed ones are tried again."""
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """Fill a batch from below the states under way. With none, try a failed state again."""
         starts: list[Start] = []
-        for line in self._waiting:  # the list grows as the loop runs
+        for trajectory in self._under_way:  # the list grows as the loop runs
             if len(starts) == n:
                 break
-            starts += map(self.resume, self._lines_below(line, n - len(starts)))
-        if self._waiting:
+            starts += map(self.resume, self._extensions(trajectory, n - len(starts)))
+        if self._under_way:
             return starts
         for node in [node for node in self._nodes.all.values() if node.failed]:
             node.failed = False
             self.backup.refresh(node)
-        if not (state := self.knowledge(1, None, rng)).open:
+        if (choice := self.knowledge(1, None, rng).best(np.zeros(len(self._pending)))) is None:
             return []
-        choice = state.any_leaf()
         return [self.resume(self._descend(choice) or [self._nodes.fetch(self._root, choice).step])]
 
+    def resume(self, trajectory: Trajectory) -> Start:
+        node = self._nodes.along(self._root, trajectory)[-1]
+        node.pending += 1
+        self._pending[self._root.actions.index(trajectory[0].action)] += 1
+        self._under_way.append(trajectory)
+        self.backup.refresh(node)
+        return start_after(self.rooted, trajectory)
+
+    def release(self, start: Start) -> None:
+        self._nodes.node(start.state, start.depth).pending -= 1
+        self._pending[self._root.actions.index(start.origin[0].action)] -= 1
+        self._under_way = [other for other in self._under_way if other is not start.origin]
+
+    def leaves(self) -> Leaves:
+        return RootResults(self.rooted, self._root.actions, self._returns).leaves(self._model())
+
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        return root.recommend(self.backup, self._root, self._tree, rng)
+
+    def prior(self) -> Prior:
+        if self._trend:
+            prior = prior_of(self._trend.learner)
+        else:
+            prior = (
+                Prior(kernel=self._priors.kernel) if self._priors.kernel else Prior.independent()
+            )
+        prior.targets = "evaluations"
+        return prior
+
+    @property
+    def learning(self) -> Learning:
+        calibration = self.backup.calibration
+        scale = math.sqrt(calibration.action_variance + calibration.error_variance)
+        return Learning(scale if self._trend else None, len(self._pending))
+
     def _descend(self, choice: int) -> Trajectory | None:
-        """Follow the greatest reach to a state without a value. None if fetching was enough."""
-        node, line = self._root, list[Step]()
+        """Follow the greatest expected update to a state without a value.
+
+        Returns None if fetching an action's outcomes has already told something.
+        """
+        node, trajectory = self._root, list[Step]()
         while choice >= 0:
             if (outcome := self.backup.best_outcome(node, choice)[1]) is None:
                 outcome = self._nodes.fetch(node, choice)
-                for child in (o.node for o in node.outcomes[choice] if o.node.variance == np.inf):
-                    self.backup.settle(child, ())
+                for other in node.outcomes[choice]:
+                    if other.node.variance == np.inf:
+                        self.backup.settle(other.node, ())
                 known = outcome.node.variance < np.inf or outcome.node.busy
                 if known or not node.passes:  # a run of forced moves is backed up at its end
                     self.backup.refresh(node, choice)
                 if known:
                     return None
             node = outcome.node
-            line.append(outcome.step)
+            trajectory.append(outcome.step)
             if node.passes:
                 self._nodes.open(node, guided=False)
                 choice = 0
                 continue
             if not (node.evaluations and node.sign):
-                return line
+                return trajectory
             if node.variance == np.inf:  # it was evaluated at another depth
                 self.backup.refresh(node)
                 return None
             choice = node.next_choice
         return None
 
-    def _lines_below(self, line: Trajectory, most: int) -> list[Trajectory]:
-        node, found = self._nodes.node(line[-1].state, len(line)), dict[Node, Trajectory]()
+    def _extensions(self, trajectory: Trajectory, most: int) -> list[Trajectory]:
+        """Return trajectories that go one step further, to states that have no value yet."""
+        node = self._nodes.node(trajectory[-1].state, len(trajectory))
+        found: dict[Node, Trajectory] = {}
         if node.sign:
             self._nodes.open(node, guided=False)
         for choice, outcomes in enumerate(node.outcomes):
@@ -117,74 +165,50 @@ class EvaluatorFrontier(Frontier):
                 break
             if not outcomes:
                 self._nodes.fetch(node, choice)
-            for child, step in ((outcome.node, outcome.step) for outcome in outcomes):
+            for outcome in outcomes:
+                child = outcome.node
                 if child.variance == np.inf and not (child.evaluations or child.busy):
-                    found.setdefault(child, (*line, step))
+                    found.setdefault(child, (*trajectory, outcome.step))
         return list(found.values())[:most]
 
-    # Taking in what happens
-
-    def resume(self, line: Trajectory) -> Start:
-        node = self._nodes.along(self._root, line)[-1]
-        node.pending += 1
-        self._pending[self._root.actions.index(line[0].action)] += 1
-        self._waiting.append(line)
-        self.backup.refresh(node)
-        return self.end_of(line)
-
-    def release(self, start: Start) -> None:
-        self._nodes.node(start.state, start.depth).pending -= 1
-        self._pending[self._root.actions.index(start.route[0].action)] -= 1
-        self._waiting = [line for line in self._waiting if line is not start.route]
-
-    def record(self, start: Start, result: Result) -> Trajectory:
-        line, value = start.route, result.estimate.value
-        self._returns.append((line[0].action, self.root_return(start, result)))
-        self._visits[self._root.actions.index(line[0].action)] += 1
-        nodes = self._nodes.along(self._root, line) if result.added else []
-        nodes = nodes or [self._nodes.node(start.state, start.depth)]
-        # A line from elsewhere stands in for the evaluations that its states still lack.
-        for node, step in zip(nodes[::-1], line[::-1], strict=False):
+    def _observe(self, start: Start, result: Result) -> Trajectory:
+        trajectory, value = start.trajectory, result.estimate.value
+        self._returns.append((trajectory[0].action, root_return(self.rooted, start, result)))
+        self._visits[self._root.actions.index(trajectory[0].action)] += 1
+        nodes = [self._nodes.node(start.state, start.depth)]
+        if result.added:  # it stands in for the evaluations that its states still lack
+            nodes, self._refit_at = self._nodes.along(self._root, trajectory), 0
+        for node, step in zip(nodes[::-1], trajectory[::-1], strict=False):
             if not node.exact and (node is nodes[-1] or not node.evaluations):
                 node.evaluations.append(value)
             self.backup.refresh(node)
             value = step.reward + self.dynamics.discount * value
-        self._revise_at *= not result.added
         return ()
 
-    def fail(self, start: Start) -> None:
+    def _fail(self, start: Start) -> None:
         node = self._nodes.node(start.state, start.depth)
         node.failed = True
         self.backup.refresh(node)
 
-    def recall(self, past: Past) -> None:
-        self._revise_at = 0
+    def _recall(self, past: Past) -> None:
+        self._refit_at = 0
 
-    def update(self) -> None:
-        if len(self._returns) >= self._revise_at:
-            self._revise_at = next_revision(len(self._returns))
+    def _update(self) -> None:
+        if len(self._returns) >= self._refit_at:
+            self._refit_at = next_refit(len(self._returns))
             learner = self._trend.learner if self._trend else None
-            if trend := learn_trust(self.backup, self._priors, learner):
-                self._trend = trend
-                self.backup.refresh_all()
+            if fit := calibrate(self.backup, self._priors, learner, self._config):
+                self._trend, calibration, hints = fit
+                self.backup.recalibrate(calibration, hints)
 
-    # For stopping and deciding
+    def _model(self) -> TreeModel:
+        results = RootResults(self.rooted, self._root.actions, self._returns)
+        belief = root.belief(self.backup, self._root)
+        surrogate = root.surrogate(self.backup, self._root, belief)
+        statistics = results.counts, results.averages
+        features = partial(_features, results)
+        return TreeModel(self._tree, self.sign, surrogate, belief, *statistics, features)
 
-    @property
-    def scale(self) -> float | None:
-        trust = self.backup.trust
-        return math.sqrt(trust.spread + trust.flaw) if self._trend else None
 
-    @property
-    def unknowns(self) -> float:
-        return len(self._pending)
-
-    def leaves(self) -> EvaluatorLeaves:
-        return EvaluatorLeaves(self.moves, self.backup, self._root, self._returns)
-
-    def prior(self) -> Prior:
-        kernel = self._priors.kernel
-        prior = Prior(kernel=kernel) if kernel else Prior.independent()
-        prior = prior_of(self._trend.learner) if self._trend else prior
-        prior.targets = "evaluations"
-        return prior
+def _features(results: RootResults) -> Floats:
+    return results.cut().features

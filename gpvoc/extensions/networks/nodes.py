@@ -16,7 +16,6 @@ from gpvoc.problem.trajectory import Step, Trajectory
 
 Guide = Callable[[State], Numbers]
 
-EAGER_ACTIONS = 32  # of a state, by their logits, whose outcomes are fetched before they are chosen
 CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
 UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
 LOGIT_RANGE = 20.0  # below the best; lower logits say no more
@@ -24,7 +23,7 @@ LOGIT_RANGE = 20.0  # below the best; lower logits say no more
 
 @dataclass(eq=False, slots=True)
 class Outcome:
-    """`mass` is a probability, or how often a sampled step has given it."""
+    """One result of an action. `mass` is its probability, or how often it has been sampled."""
 
     mass: float
     step: Step
@@ -36,13 +35,13 @@ class Node:
     """A state at a depth.
 
     Attributes:
-        sign: That of its player; 0 if nothing more is decided.
+        sign: The sign of its player; 0 if nothing more is decided.
         forced: Whether it has one action, and so may just pass on the value of what comes next.
         recurs: Whether its state has a node far above it, as on a cycle.
         expected: What logits and features add to each action's value; None until worked out.
         outcomes: For each action, those known so far.
         mean: With `variance`, what its evaluations and all below it say of its value.
-        reach: How far the best next evaluation at or below it would move `mean`.
+        update: How far the best next evaluation at or below it would move `mean`.
     """
 
     state: State
@@ -59,7 +58,7 @@ class Node:
     expected: Floats | None = None
     mean: float = 0.0
     variance: float = np.inf
-    reach: float = 0.0
+    update: float = 0.0
     next_choice: int = -1
     pending: int = 0
     failed: bool = False
@@ -71,6 +70,7 @@ class Node:
 
     @property
     def passes(self) -> bool:
+        """Whether it only passes on the value of what its one action leads to."""
         return self.forced and not self.evaluations
 
     @property
@@ -80,14 +80,21 @@ class Node:
 
 
 class Nodes:
-    """Equal states at equal depth are one node.
+    """The graph of nodes, in which equal states at equal depth are one.
 
     Attributes:
         chance: Whether a sampled step has been seen to vary.
     """
 
-    def __init__(self, moves: RootedProblem, guide: Guide | None, earlier: "Nodes | None") -> None:
-        self._moves, self._guide, self.dynamics = moves, guide, moves.dynamics
+    def __init__(
+        self,
+        rooted: RootedProblem,
+        guide: Guide | None,
+        eager_actions: int,
+        earlier: "Nodes | None",
+    ) -> None:
+        self._rooted, self._guide, self.dynamics = rooted, guide, rooted.dynamics
+        self._eager_actions = eager_actions
         self.all: dict[tuple[State, int], Node] = {}
         self._first_depth: dict[State, int] = {}
         self._logits: dict[State, Floats] = earlier._logits if earlier else {}
@@ -106,9 +113,10 @@ class Nodes:
             node = self.all[state, depth] = Node(state, depth, sign, evaluations)
             first = self._first_depth[state] = min(self._first_depth.get(state, depth), depth)
             node.recurs = depth > first + UNROLLED
-            # A look at each doubling of the depth bounds the walk along an endless run.
+            # An evaluation at each doubling of the depth bounds the descent along an endless run.
             single = sign and not isinstance(options, Interval) and len(options) == 1
-            node.forced = bool(single and depth.bit_count() > 1 and not node.recurs)
+            at_doubling = depth.bit_count() <= 1
+            node.forced = bool(single and not at_doubling and not node.recurs)
             node.variance = 0.0 if known else np.inf
             node.mean = 0.0 if sign else dynamics.horizon_value(state)
         return node
@@ -120,19 +128,19 @@ class Nodes:
             node.outcomes = [[] for _ in node.actions]
         if guided and not len(node.logits):
             node.logits = logits = self._guidance(node)
-            order = np.argsort(-logits, kind="stable")[:EAGER_ACTIONS]
+            order = np.argsort(-logits, kind="stable")[: self._eager_actions]
             for choice in order[logits[order] > -np.inf].tolist():
                 if not node.outcomes[choice]:
                     self.fetch(node, choice)
 
     def fetch(self, node: Node, choice: int) -> Outcome:
-        """An action's outcomes, or one more sample of them. Returns the likeliest or newest."""
+        """Fetch an action's outcomes, or one more sample. Return the likeliest or the newest."""
         state, action = node.state, node.actions[choice]
         if self.dynamics.exact:
-            listed = self._moves.outcomes(state, action)
+            listed = self._rooted.outcomes(state, action)
             return max((self.link(node, choice, step, p) for p, step in listed), key=_mass)
         # The k-th sample of every action at a depth shares a seed.
-        seed = self._moves.seed + (node.depth << 32) + int(sum(map(_mass, node.outcomes[choice])))
+        seed = self._rooted.seed + (node.depth << 32) + int(sum(map(_mass, node.outcomes[choice])))
         result = self.dynamics.step(state, action, generator(seed))
         if not self.chance and self._probes < CHANCE_PROBES * (1 + len(self.all).bit_length()):
             self._probes += 1
@@ -141,6 +149,7 @@ class Nodes:
         return self.link(node, choice, Step(action, *result, seed), 1.0)
 
     def link(self, node: Node, choice: int, step: Step, mass: float) -> Outcome:
+        """Add an outcome to an action, or more mass to one that it has."""
         child = self.node(step.state, node.depth + 1)
         for known in node.outcomes[choice]:
             if known.node is child:
@@ -152,10 +161,10 @@ class Nodes:
         node.outcomes[choice].append(Outcome(mass, step, child))
         return node.outcomes[choice][-1]
 
-    def along(self, root: Node, line: Trajectory) -> list[Node]:
-        """The node after each step of a line, which a journal may be the first to tell of."""
+    def along(self, root: Node, trajectory: Trajectory) -> list[Node]:
+        """Return the node after each step, adding any that a journal is the first to tell of."""
         nodes = [root]
-        for step in line:
+        for step in trajectory:
             node, child = nodes[-1], self.node(step.state, len(nodes))
             self.open(node, guided=False)
             choice = node.actions.index(step.action)
@@ -168,7 +177,7 @@ class Nodes:
         return nodes[1:]
 
     def _guidance(self, node: Node) -> Floats:
-        """Logits less their mean."""
+        """Return the guide's logits less their mean."""
         if self._guide is None:
             return np.zeros(len(node.actions))
         if node.state not in self._logits:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+from gpvoc.extensions.networks.config import NetworkConfig
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
 from gpvoc.gp.kernels import Effect
@@ -13,37 +14,36 @@ from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.priors import Priors
 
-GUIDE_CORRELATION, GUIDE_DOUBT = 0.6, 0.3  # of logits with values, before any evaluation
-REWARD_DOUBT = 0.25
-VAGUE = 30.0  # scales, by which the level of a state is unknown
-WORK = 80  # of the learner at each revision
+REWARD_STD = 0.25  # of the reward's slope, where there are logits
+LEVEL_STD = 30.0  # in scales: the level of a state is as good as unknown
+WORK = 80  # of the learner at each refit
 HYPERPRIOR = Hyperprior(0.0, [Effect(0.0)], (0.7, 0.6), 0.0)
 
 
 class Evaluations(NamedTuple):
-    """One row for each action whose outcome was evaluated.
+    """Training data, with one row for each action whose outcome was evaluated.
 
     Attributes:
         states: The number of the state that it was taken in.
-        hints: `[n, 2]` its logit, with its player's sign, and its reward.
+        regressors: `[n, 2]` its logit, with its player's sign, and its reward.
         features: `[n, d]` of its outcome, if there is a kernel for them.
     """
 
     states: Ints
-    hints: Floats
+    regressors: Floats
     features: Floats
     values: Floats
 
 
 class Trend:
-    """A value is its state's level, a line in the hints, any kernel of the user's, and noise.
+    """A GP for an action's value: its state's level, a linear part, any user's kernel, and noise.
 
     Args:
-        variance: That of all evaluations, which stands for one more degree of freedom.
-        logits: Their mean square.
+        variance: The variance of all evaluations, which stands for one more degree of freedom.
+        logit_square: The mean square of the logits.
 
     Attributes:
-        slopes: `[2]` of the line.
+        slopes: `[2]` in the logit and in the reward.
         variance: What the trend leaves.
     """
 
@@ -53,18 +53,20 @@ class Trend:
         learner: Learner | None,
         rows: Evaluations,
         variance: float,
-        logits: float,
+        logit_square: float,
+        config: NetworkConfig,
     ) -> None:
         members = np.eye(rows.states.max() + 1)[rows.states]
-        table = np.column_stack([rows.hints, rows.values])
+        table = np.column_stack([rows.regressors, rows.values])
         table -= members @ (members.T @ table / members.sum(axis=0)[:, None])
         freedom = len(table) - members.shape[1]
         scale = math.sqrt((table[:, 2] @ table[:, 2] + variance) / (freedom + 1))
-        unit = scale / math.sqrt(logits) if logits else 1e-9
+        unit = scale / math.sqrt(logit_square) if logit_square else 1e-9
+        correlation, correlation_std = config.guide_correlation
         # Logits have the rewards in them already.
-        centre = np.array([GUIDE_CORRELATION * unit, 0.8 if logits else 1.0])
-        doubt = np.array([GUIDE_DOUBT * unit, REWARD_DOUBT if logits else 0.1])
-        loadings = np.hstack([table[:, :2] * doubt, VAGUE * scale * members])
+        centre = np.array([correlation * unit, 0.8 if logit_square else 1.0])
+        std = np.array([correlation_std * unit, REWARD_STD if logit_square else 0.1])
+        loadings = np.hstack([table[:, :2] * std, LEVEL_STD * scale * members])
         inputs = Inputs.of(rows.features, np.arange(len(table)), table[:, :2] @ centre, loadings)
         data = TrainingData(inputs, Pooled.single(table[:, 2].copy()))
         if learner is None:
@@ -76,12 +78,12 @@ class Trend:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
         self.learner, self._process, self._width = learner, learner.central(data), len(loadings.T)
         probes = self._mean(rows.features[[0, 0, 0]], np.eye(3, self._width, -1))
-        self.slopes = centre + doubt * (probes[1:] - probes[0])
+        self.slopes = centre + std * (probes[1:] - probes[0])
         own = float(learner.model.effects.raw_variances.exp().sum())
         self.variance = float(self._process.noise[0]) + own * learner.units.scale**2
 
     def by_features(self, features: Floats) -> Floats:
-        """The kernel's part, up to a constant."""
+        """Return the kernel's part of the mean, up to a constant."""
         return self._mean(features, np.zeros((len(features), self._width)))
 
     def _mean(self, features: Floats, loadings: Floats) -> Floats:

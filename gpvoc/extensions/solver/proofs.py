@@ -45,7 +45,7 @@ class Proofs:
         dynamics = self._graph.dynamics
         self.flat = self._graph.flat()
         size = len(self.flat.sign)
-        # Without a horizon, a line longer than the number of states only goes round in circles.
+        # Without a horizon, a path longer than the number of states only goes round in circles.
         depth = dynamics.max_depth if dynamics.horizon else min(size, dynamics.max_depth)
         first, states, unexplored = _unroll(self.flat, depth, OPEN_PAIRS + 2 * size)
         if not unexplored and first[-1] > first[-2]:
@@ -60,12 +60,12 @@ class Proofs:
         self._swept_at = self._graph.fetched
 
     def action_bounds(self, state: int, depth: int) -> Floats | None:
-        """`[actions, 3]` bounds, or None if the proofs have not reached this place."""
+        """Return `[actions, 3]` bounds, or None if the proofs have not reached this node."""
         bounds = look_up(self.flat, self.layers, state, depth)
         return bounds if len(bounds) else None
 
     def informative(self, low: float, high: float) -> tuple[bool, bool]:
-        """Whether each bound says more than the problem's own `return_bounds`."""
+        """Return whether each bound says more than the problem's own `return_bounds`."""
         return low > self.layers.lowest, high < self.layers.highest
 
     def choose(
@@ -75,7 +75,7 @@ class Proofs:
         estimates: Floats,
         credible: tuple[float, float] = (-np.inf, np.inf),
     ) -> int | None:
-        """The best action by the mover's estimates, unless a proof knows better.
+        """Return the best action by the mover's estimates, unless a proof knows better.
 
         Returns None if there is neither a finite estimate nor a guarantee to go by.
 
@@ -90,14 +90,15 @@ class Proofs:
                 rivals &= ceilings > credible[0]
             estimates = np.where(rivals, estimates, -np.inf)
             low, high = bounds[safe, :STEPS]
-            if low == high or self.informative(low, high)[sign < 0]:
+            floor_known, ceiling_known = self.informative(low, high)
+            if low == high or (floor_known if sign > 0 else ceiling_known):
                 guarantee = low if sign > 0 else -high
                 if guarantee + 1e-12 * abs(guarantee) >= min(estimates.max(), credible[1]):
                     return safe
         return int(estimates.argmax()) if estimates.max() > -np.inf else None
 
     def closed(self, state: int, depth: int) -> Mask | None:
-        """The actions that a descent should not take. At least one stays open."""
+        """Return the actions that a descent should not take. At least one stays open."""
         bounds = self.action_bounds(state, depth)
         if bounds is None:
             return None
@@ -113,19 +114,19 @@ class Proofs:
         """Whether no action at the root can beat the surest one."""
         bounds, sign = look_up(self.flat, self.layers, 0, 0), self._graph.sign[0]
         rivals = contenders(bounds, sign)
-        if not self._graph.puzzle_like and len(bounds) > 1:  # a puzzle still has a line to find
+        if not self._graph.puzzle_like and len(bounds) > 1:  # a puzzle still has a path to find
             rivals[surest(bounds, sign)] = False
         return not rivals.any()
 
 
 @compiled
 def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Ints, bool]:
-    """The layers' `first` and `states`, and whether any unexplored action was met."""
+    """Return the layers' `first` and `states`, and whether any unexplored action was met."""
     first, states = [0, 1], [0]
     last_seen = np.full(len(graph.sign), -1)
     unexplored = False
     while len(first) - 2 < max_depth and first[-1] > first[-2] and len(states) < max_pairs:
-        layer = [0][:0]
+        layer = [0][:0]  # Numba takes a list's type from its first item
         for pair in range(first[-2], first[-1]):
             state = states[pair]
             for action in range(graph.first_action[state], graph.first_action[state + 1]):
@@ -143,7 +144,7 @@ def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Int
 
 @compiled
 def pair_of(layers: Layers, state: int, depth: int) -> int:
-    """Where the state stands in its layer, or -1."""
+    """Return the row of a state at a depth, or -1 if it has none."""
     start, stop = layers.first[depth], layers.first[depth + 1]
     pair = start + int(np.searchsorted(layers.states[start:stop], state))
     return pair if pair < stop and layers.states[pair] == state else -1
@@ -151,7 +152,7 @@ def pair_of(layers: Layers, state: int, depth: int) -> int:
 
 @in_place
 def untouched(graph: FlatGraph, state: int) -> bool:
-    """Whether none of the state's actions is explored, as in most states."""
+    """Return whether none of the state's actions is explored, as in most states."""
     explored = False
     for action in range(graph.first_action[state], graph.first_action[state + 1]):
         explored |= graph.last_outcome[action] > 0
@@ -160,6 +161,7 @@ def untouched(graph: FlatGraph, state: int) -> bool:
 
 @compiled
 def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
+    """Return the `[actions, 3]` bounds of a state at a depth; no rows if it is not reached."""
     if depth + 2 >= len(layers.first) or pair_of(layers, state, depth) < 0:
         return np.zeros((0, 3))
     start = graph.first_action[state]
@@ -179,7 +181,10 @@ def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
 
 @compiled
 def surest(bounds: Floats, sign: int) -> int:
-    """The best guarantee; among equals the best hope, then the quickest gain or slowest loss."""
+    """Return the action of best guarantee.
+
+    Ties go to the best upper bound, and then to the quickest gain or the slowest loss.
+    """
     floor, ceiling = (LOW, HIGH) if sign > 0 else (HIGH, LOW)
     best, best_key = 0, (-np.inf, -np.inf, -np.inf)
     for choice in range(len(bounds)):
@@ -193,7 +198,7 @@ def surest(bounds: Floats, sign: int) -> int:
 
 @compiled
 def contenders(bounds: Floats, sign: int) -> Mask:
-    """The actions that may yet turn out better than what the mover is sure of."""
+    """Return the actions that may yet turn out better than what the mover is sure of."""
     if sign > 0:
         return bounds[:, HIGH] > bounds[:, LOW].max()
     return bounds[:, LOW] < bounds[:, HIGH].min()

@@ -1,22 +1,61 @@
 """A cut that respects what is proven."""
 
-from gpvoc.arrays import Floats
+from functools import cached_property
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Mask
 from gpvoc.core.tree.backup import MAX, Edge, TreeBuilder
-from gpvoc.core.tree.cut import Branch, Cut, Place, SplitRule
-from gpvoc.core.tree.forest import Forest
+from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule
+from gpvoc.core.tree.forest import COUNT, MEAN, Forest
 from gpvoc.extensions.solver.proofs import STEPS, Proofs
 
 
 class ProvenCut(Cut):
-    """An action of proven value is a constant, and a leaf stays within its bounds."""
+    """A cut in which an action of proven value is a constant, and a leaf stays within its bounds.
 
-    def __init__(self, forest: Forest, split: SplitRule, proofs: Proofs) -> None:
-        self._proofs = proofs
+    Args:
+        learnt: Whether the prior is learnt, so that it knows nothing beyond the returns seen.
+    """
+
+    def __init__(self, forest: Forest, split: SplitRule, proofs: Proofs, learnt: bool) -> None:
+        self._proofs, self._learnt, self.solved = proofs, learnt, proofs.solved
         self._bounds: dict[int, tuple[float, float]] = {}
         super().__init__(forest, split)
 
-    def choose(self, place: Place, estimates: Floats) -> int | None:
-        return self._proofs.choose(*place, estimates)
+    def closed(self, state: int, depth: int) -> Mask | None:
+        return self._proofs.closed(state, depth)
+
+    def choose(self, key: NodeKey, estimates: Floats) -> int | None:
+        return self._proofs.choose(*key, estimates)
+
+    def choose_at_root(self, values: Floats) -> int:
+        credible = self.forest.returns.span(self.sign) if self._learnt else (-np.inf, np.inf)
+        choice = self._proofs.choose(0, 0, values, credible)
+        return super().choose_at_root(values) if choice is None else choice
+
+    def clip(self, values: Floats) -> Floats:
+        return values.clip(self._root_bounds[:, :1], self._root_bounds[:, 1:])
+
+    def ranking_draws(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        bounds, returns = self._root_bounds, self.forest.returns
+        surest = np.lexsort((bounds[:, 1], bounds[:, 0]))[-1]
+        if self.solved:
+            return (bounds == bounds[surest]).all(axis=1, keepdims=True).astype(np.float64)
+        if not (self.graph.puzzle_like and returns.count and np.isfinite(bounds[surest, 0])):
+            return draws
+        # A puzzle's best path lies far above its action's average, and so may the others' best.
+        rows = self.forest.rows(0, 0)
+        averages = self.sign * np.where(rows[:, COUNT], rows[:, MEAN], returns.mean)
+        means = bounds[surest, 0] + averages - averages[surest]
+        return self.clip(rng.normal(means[:, None], returns.exploration(), draws.shape))
+
+    @cached_property
+    def _root_bounds(self) -> Floats:
+        """`[actions, 2]` the least and most that each root action is worth to its player."""
+        known = self._proofs.action_bounds(0, 0)
+        assert known is not None, "the proofs always reach the root"
+        return np.sort(self.sign * known[:, :STEPS], axis=1)
 
     def _branches(self, state: int, depth: int, split: SplitRule) -> list[Branch]:
         known = self._proofs.action_bounds(state, depth)
@@ -30,12 +69,14 @@ class ProvenCut(Cut):
         return branches
 
     def _leaf_edge(self, builder: TreeBuilder, leaf: int) -> Edge:
+        """Return the leaf's edge, below a max node for its floor and a min node for its ceiling."""
         edge = super()._leaf_edge(builder, leaf)
         if bounds := self._bounds.get(leaf):
-            kinds = (MAX * self.sign, -MAX * self.sign)
-            for kind, bound, useful in zip(
-                kinds, bounds, self._proofs.informative(*bounds), strict=True
-            ):
+            kinds, informative = (
+                (MAX * self.sign, -MAX * self.sign),
+                self._proofs.informative(*bounds),
+            )
+            for kind, bound, useful in zip(kinds, bounds, informative, strict=True):
                 if useful:
                     edge = Edge(builder.add(kind, [Edge(builder.zero, self.sign * bound), edge]))
         return edge

@@ -15,47 +15,48 @@ from gpvoc.problem.mdp import Action
 from gpvoc.problem.numbering import Numbering
 from gpvoc.problem.trajectory import Trajectory
 
-SHRINKAGE = 12.0  # imagined playouts in which a move made no difference
-
 
 class Rave:
-    """For each action and player, the returns of rollouts in which that player took it first."""
+    """Keeps the returns of the rollouts in which a player was the first to take an action."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._graph, self._names = graph, Numbering()
+    def __init__(self, graph: Graph, shrinkage: float) -> None:
+        self._graph, self._shrinkage, self._names = graph, shrinkage, Numbering()
         self._moves: dict[int, list[int]] = {}  # of each trial
         self._counts: dict[int, int] = defaultdict(int)
         self._totals: dict[int, float] = defaultdict(float)
 
-    def add(self, trial: int, route: Descent, playout: Trajectory, value: float) -> None:
-        movers, state = self._first_movers(route, None), self._graph.states[route.state]
+    def add(self, trial: int, descent: Descent, playout: Trajectory, value: float) -> None:
+        """Credit a rollout's return to the moves in it."""
+        movers, state = self._first_movers(descent, None), self._graph.states[descent.state]
         for step in playout:
             if step.action not in movers:
                 movers[step.action] = self._graph.dynamics.sign(state)
             state = step.state
         # The root action's own rollouts reach the belief directly, and must not count twice.
-        del movers[self._graph.actions[0][route.choices[0]]]
+        del movers[self._graph.actions[0][descent.choices[0]]]
         self._credit(trial, list(map(self._names.number, movers.items())), value)
 
-    def written(self, trial: int) -> list[str]:
+    def digests(self, trial: int) -> list[str]:
+        """Return a trial's moves as a journal keeps them."""
         return list(map(self._names.digest, self._moves.get(trial, ())))
 
-    def read(self, trial: int, written: list[str], value: float) -> None:
-        self._credit(trial, list(map(self._names.awaiting, written)), value)
+    def add_digests(self, trial: int, digests: list[str], value: float) -> None:
+        """Credit a return to moves that are read from a journal."""
+        self._credit(trial, list(map(self._names.awaiting, digests)), value)
 
     def offsets(self, cut: Cut) -> Floats:
-        """`[m]` how the leaves are expected to differ, before their own rollouts."""
+        """Return `[m]` how the leaves are expected to differ, before their own rollouts."""
         usual = cut.forest.returns.mean
         # A deeper leaf has less left to earn, by about one step's reward a level.
         fall = cut.mean_reward - (1 - self._graph.dynamics.discount) * usual
         offsets = np.array(
             [
-                self._gain(cut.route_to(leaf), choice, usual) - fall * depth
-                for leaf, (_, depth, choice) in enumerate(cut.sites)
+                self._gain(cut.descent_to(leaf), choice, usual) - fall * depth
+                for leaf, (_, depth, choice) in enumerate(cut.leaf_keys)
             ]
         )
         seen = cut.forest.table[cut.edges, COUNT] > 0
-        return offsets - np.average(offsets, weights=seen + 1e-9) if cut.sites else offsets
+        return offsets - np.average(offsets, weights=seen + 1e-9) if cut.leaf_keys else offsets
 
     def _credit(self, trial: int, moves: list[int], value: float) -> None:
         self._moves[trial] = moves
@@ -63,17 +64,18 @@ class Rave:
             self._counts[move] += 1
             self._totals[move] += value
 
-    def _gain(self, route: Descent, choice: int | None, usual: float) -> float:
-        """How much the moves of a route, and one more, add to the `usual` return."""
+    def _gain(self, descent: Descent, choice: int | None, usual: float) -> float:
+        """Return how much the moves of a descent, and one more, add to the `usual` return."""
         return sum(
-            (self._totals[move] - self._counts[move] * usual) / (self._counts[move] + SHRINKAGE)
-            for move in map(self._names.number, self._first_movers(route, choice).items())
+            (self._totals[move] - self._counts[move] * usual)
+            / (self._counts[move] + self._shrinkage)
+            for move in map(self._names.number, self._first_movers(descent, choice).items())
         )
 
-    def _first_movers(self, route: Descent, last: int | None) -> dict[Action, int]:
+    def _first_movers(self, descent: Descent, last: int | None) -> dict[Action, int]:
         graph, movers = self._graph, dict[Action, int]()
-        states = [0, *(outcome.state for outcome in route.outcomes)]
-        for state, choice in zip(states, [*route.choices, last], strict=True):
+        states = [0, *(outcome.state for outcome in descent.outcomes)]
+        for state, choice in zip(states, [*descent.choices, last], strict=True):
             if choice is not None:
                 movers.setdefault(graph.actions[state][choice], graph.sign[state])
         return movers

@@ -1,4 +1,4 @@
-"""Lines as digests, and the way back from digests to the problem's own states and actions."""
+"""Trajectories as digests, and from digests back to the problem's own states and actions."""
 
 import math
 from functools import cache
@@ -14,11 +14,11 @@ from gpvoc.search.journal.seeds import recorded_generator
 
 
 class OtherProblemError(Exception):
-    """A recorded line cannot happen in this problem."""
+    """The error for a recorded trajectory that cannot happen in this problem."""
 
 
 class TrajectoryCodec:
-    """A step is spelt `[action, state, reward, seed]`, followed by the action if it is numbers."""
+    """Encodes a step as `[action, state, reward, seed]`, and then the action if it is numbers."""
 
     def __init__(self, dynamics: Dynamics, root: State) -> None:
         self._dynamics, self._root = dynamics, root
@@ -30,33 +30,35 @@ class TrajectoryCodec:
         return TrajectoryCodec, (self._dynamics, self._root)
 
     def _name(self, state: State) -> str:
-        """Its digest, and that of its actions, which part states that print alike."""
+        """Return the digests of a state and of its actions, which part states that print alike."""
         options = self._dynamics.options(state)
         offered = options if isinstance(options, Interval) else frozenset(options)
         return f"{digest(state)}/{digest(offered)[:6]}"
 
-    def spell(self, line: Trajectory) -> list[list[Any]]:
+    def encode(self, trajectory: Trajectory) -> list[list[Any]]:
         return [
             [digest(s.action), self._digest(s.state), s.reward, s.seed, *_numbers(s.action)]
-            for s in line
+            for s in trajectory
         ]
 
-    def retrace(
-        self, steps: list[list[Any]], pay: bool = True
+    def decode(
+        self, steps: list[list[Any]], may_step: bool = True
     ) -> tuple[Trajectory, list[float] | None]:
-        """The line, and None if all of it was found again; else the rewards that came after.
+        """Return the steps that are found again, and the rewards of the rest: None if all are.
 
         Args:
             pay: Whether a sampled step may be taken again to find a state.
         """
-        line, state = [], self._root
+        trajectory, state = [], self._root
         for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
             action = self._action(state, name, numbers)
             if seed is not None and (state, name, reached) in self._known:
                 state = self._known[state, name, reached]
-                line.append(Step(action, state, reward, seed))
+                trajectory.append(Step(action, state, reward, seed))
                 continue
-            found = self._outcomes(state, action, seed) if pay or seed is None else {state: reward}
+            found = (
+                self._outcomes(state, action, seed) if may_step or seed is None else {state: reward}
+            )
             matches = [after for after in found if self._digest(after)[:16] == reached[:16]]
             matches.sort(key=lambda a: (self._digest(a) != reached, abs(found[a] - reward)))
             # A sampled step's reward may be the mean of several, so it is not checked.
@@ -65,12 +67,12 @@ class TrajectoryCodec:
                 call = f"transitions({state!r}, {action!r})"
                 raise OtherProblemError(f"it has an outcome that {call} lacks")
             before, state = state, next(iter(matches or found))
-            line.append(Step(action, state, reward, seed))
+            trajectory.append(Step(action, state, reward, seed))
             if matches:
                 self._known[before, name, reached] = state
             else:
-                return line, [step[2] for step in steps[taken:]]
-        return line, None
+                return trajectory, [step[2] for step in steps[taken:]]
+        return trajectory, None
 
     def _action(self, state: State, name: str, numbers: list[Any]) -> Action:
         options = self.actions_at(state)
@@ -82,7 +84,7 @@ class TrajectoryCodec:
         raise OtherProblemError(f"it takes an action that {state!r} lacks")
 
     def _find_outcomes(self, state: State, action: Action, seed: int | None) -> dict[State, float]:
-        """Each successor's mean reward."""
+        """Return each successor's mean reward."""
         if seed is not None:
             return dict([self._dynamics.step(state, action, recorded_generator(seed))])
         sums: dict[State, tuple[float, float]] = {}
@@ -101,7 +103,7 @@ class TrajectoryCodec:
 
 
 def _numbers(action: Action) -> list[Any]:
-    """An `Interval` has no list in which to look up a digest."""
+    """Return the action if it is numbers, as an `Interval` has no list to find a digest in."""
     parts = action if type(action) is tuple else (action,)
     plain = all(type(part) in (int, float) and abs(part) < 1e300 for part in parts)
     return [action] if plain else []

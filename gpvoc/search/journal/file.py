@@ -19,7 +19,7 @@ Record = dict[str, Any]
 
 
 class JournalFile:
-    """Nothing on disk changes before the first `append`, so a refused journal stays as it is.
+    """A journal's file. It does not change before the first `append`, so a refusal harms nothing.
 
     Attributes:
         records: What the file held when it was opened, header first, without a torn last record.
@@ -68,7 +68,7 @@ class JournalFile:
         self._size, self._found, self._unwritten = self._size + written, self._size + written, b""
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy starts closed, and takes the file over at its first `append`."""
+        """Return the state for a copy, which takes the file over at its first `append`."""
         left_at = os.fstat(self._file.fileno()).st_size if self._file else self._left_at
         return vars(self) | {"_file": None, "_lock": None, "_left_at": left_at}
 

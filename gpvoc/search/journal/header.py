@@ -5,24 +5,33 @@ import warnings
 from functools import partial
 from pathlib import Path
 from types import CodeType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpvoc.errors import GpvocWarning
-from gpvoc.extensions.designs.space.space import ListedSpace, Space, space_of
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
 from gpvoc.search.journal.codec import OtherProblemError
 
+if TYPE_CHECKING:
+    from gpvoc.extensions.designs.space.declaration import Declaration
+    from gpvoc.extensions.designs.space.space import Space
+
 OPTIONS_COUNT = ("identity", "set of root actions")  # the fields that a change of options alters
-MOST_GUESSES = 5000
+MAX_GUESSES = 5000
 
 
 class Header:
-    """`fields` go into the file. A space of designs is known by the names of its choices."""
+    """The `fields` by which a journal knows its problem: for designs, by the choices' names."""
 
-    def __init__(self, dynamics: Dynamics, root: State, actions: dict[str, Any] | Interval) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        declared: "Declaration | None",
+        root: State,
+        actions: dict[str, Any] | Interval,
+    ) -> None:
         problem = dynamics.problem
         self.fields: dict[str, Any] = {
             "identity": digest(problem.identity()),
@@ -34,16 +43,20 @@ class Header:
             "discount": dynamics.discount,
             "horizon": dynamics.horizon and int(dynamics.horizon),
         }
-        space = space_of(problem, "identity", "transitions")
-        self.space = None if isinstance(space, ListedSpace) else space
-        if self.space:
+        self.space: Space | None = None
+        if (
+            declared
+            and declared.same_steps
+            and digest(declared.identity()) == self.fields["identity"]
+        ):
+            self.space = declared.space
             self.fields["list of choices"] = digest(list(self.space.options))
-            self.fields["score"] = _function(getattr(problem, "_score", None))
-        if problem.__module__.startswith("gpvoc.") and hasattr(problem, "behaviour"):
-            self.fields["behaviour"] = digest(problem.behaviour(root))
+            self.fields["score"] = _function(declared.score)
+        if (behaviour := problem._behaviour(root)) is not None:
+            self.fields["behaviour"] = digest(behaviour)
 
     def check(self, theirs: dict[str, Any], path: Path) -> None:
-        """Fields that an earlier version did not write are taken on trust."""
+        """Refuse another problem's fields. Those that an older version lacks are taken on trust."""
         loose = self.space and (
             "list of choices" in theirs
             or (self.space.confined and theirs["identity"] == self.fields["identity"])
@@ -57,29 +70,27 @@ class Header:
 
 
 def _spelling(root: State) -> str:
-    """Versions 1 and 2 knew a Gymnasium state with a dictionary in it by another digest."""
-    return " by its parts" * (type(root).__name__ == "Snapshot" and "dict(" in repr(root))
+    """Return a suffix for roots that versions 1 and 2 knew by another digest."""
+    has_dictionary = type(root).__name__ == "Snapshot" and "dict(" in repr(root)
+    return " by its parts" if has_dictionary else ""
 
 
-def _narrower(space: Space, identity: str) -> bool:
-    """Whether a version 1 identity is that of this space less one or two options."""
+def _narrower(space: "Space", identity: str) -> bool:
+    """Return whether a version 1 identity is that of this space less one or two options."""
     listed = {name: o for name, o in space.options.items() if not isinstance(o, Interval)}
     options = [(name, option) for name, among in listed.items() for option in among]
     guesses = itertools.chain.from_iterable(itertools.combinations(options, k) for k in (1, 2))
-    return len(listed) == len(space.options) and any(
-        identity
-        == digest(
-            (
-                "ChoiceTree",
-                [(n, frozenset(o) - {x for m, x in gone if m == n}) for n, o in listed.items()],
-            )
-        )
-        for gone in itertools.islice(guesses, MOST_GUESSES * 16 // max(len(options), 16))
-    )
+    if len(listed) < len(space.options):
+        return False
+    for gone in itertools.islice(guesses, MAX_GUESSES * 16 // max(len(options), 16)):
+        left = [(n, frozenset(o) - {x for m, x in gone if m == n}) for n, o in listed.items()]
+        if digest(("ChoiceTree", left)) == identity:
+            return True
+    return False
 
 
 def _function(function: Any) -> list[str]:
-    """Its name, and a digest of the names and constants in it, which comments and layout spare."""
+    """Return a function's name, and a digest of its code that comments and layout do not change."""
     while isinstance(function, partial):
         function = function.func
     code = getattr(function, "__code__", None)

@@ -11,7 +11,7 @@ def recorded_generator(seed: int) -> np.random.Generator:
 
 
 def _of_version_2_round(round_seed: int) -> np.random.Generator:
-    """Blocks of 4 rounds, each shifted within its strata by the golden ratio."""
+    """Return a generator of version 2, whose blocks of 4 rounds shift by the golden ratio."""
     number, seed = divmod(round_seed, WORD)
     block, place = divmod(number - 1, 4)
     shifts = generator(seed).random((4, 16, 2, 2))

@@ -64,7 +64,7 @@ def test_ties_leave_no_false_kinks_in_the_log_voc():
     search = after_rollouts(
         tree, tree.root, 8, policy="phi", depth=7, prior=gpvoc.Prior(0.5, noise=0.3)
     )
-    focus = knowledge_of(search).focus()
+    focus = knowledge_of(search).dense()
     scores = [phi.best_leaf(*focus[:3], only)[1] for only in np.diag(focus.gains())]
     assert np.exp(scores) == pytest.approx(search.voc().numpy(), abs=1e-9)
 

@@ -83,7 +83,7 @@ def test_moment_matching_is_close_to_sampling(kind):
     search = after_rollouts(problem, root, 10, policy="uniform", depth=depth, prior=PRIOR)
     draws = sample(search)
     truth = mover_values(search, root, draws)
-    values, covariances = clark.linearise(*knowledge_of(search).focus()[:3])
+    values, covariances = clark.linearise(*knowledge_of(search).dense()[:3])
     assert values == pytest.approx(truth.mean(1), abs=0.02)
     assert covariances == pytest.approx(np.cov(draws, truth)[: len(draws), len(draws) :], abs=0.03)
 

@@ -8,6 +8,7 @@ import gpvoc
 from experiments.problems.simulators import Blinded, Inventory, Machines, Sailing
 from experiments.support.ablations import without
 from gpvoc.extensions.critic.learning import replay
+from gpvoc.extensions.solver.frontier import GrowingFrontier
 from tests.problems import Table, after_rollouts, frontier_of
 
 
@@ -143,9 +144,9 @@ def test_a_caller_with_estimates_of_their_own_is_believed():
 def test_a_game_without_chance_is_left_to_the_tree(exact):
     game = gpvoc.adapters.from_openspiel("connect_four")
     game.transitions = game.transitions if exact else None
-    critic = frontier_of(after_rollouts(game, game.start(np.random.default_rng(0)), 40)).critic
-    assert not critic.leads
-    assert len(critic.pilot.buffer.rollouts) <= 1
+    search = after_rollouts(game, game.start(np.random.default_rng(0)), 40)
+    assert type(frontier_of(search)) is GrowingFrontier
+    assert frontier_of(search).forest.returns.count == 40
 
 
 def test_fifty_rollouts_find_an_order_near_the_best():
@@ -158,12 +159,12 @@ def test_fifty_rollouts_find_an_order_near_the_best():
 
 
 def test_the_factored_model_sharpens_the_differences_between_actions():
-    def error(seed):
+    def error(seed, *parts):
         state = problem.start(np.random.default_rng(seed))
-        values = gpvoc.Planner(problem, "uniform", seed=seed).plan(state, 100).values
+        planner = without(gpvoc.Planner(problem, "uniform", seed=seed), ["steering", *parts])
+        values = planner.plan(state, 100).values
         return np.std([values[a] - value for a, value in problem.exact_values(state).items()])
 
     problem = Machines()
-    with without(["factored model"]):
-        plain = sum(map(error, range(8)))
+    plain = sum(error(seed, "factored model") for seed in range(8))
     assert sum(map(error, range(8))) < 0.85 * plain

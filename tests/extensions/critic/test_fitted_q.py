@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.learning import induction, rounds
 from gpvoc.extensions.critic.learning.actions import traits
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
@@ -10,7 +11,6 @@ from gpvoc.extensions.critic.learning.pairs import Pairs, States, Steps
 from gpvoc.extensions.critic.learning.replay import ReplayBuffer
 from gpvoc.gp.priors import Priors
 from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.trajectory import Sample
 from tests.problems import action_values, random_problem, seeds
 
 

@@ -67,7 +67,7 @@ def test_the_minimiser_and_a_users_estimate_are_served_and_failures_are_avoided(
     assert -1.5 < planner.plan(0.0, 40, on_error="skip").action < -1.2
 
 
-@pytest.mark.parametrize("options", [{"policy": "halving"}, {"policy": "phi"}, {"depth": 2}])
+@pytest.mark.parametrize("options", [{"policy": "halving"}, {"policy": "voi"}, {"depth": 2}])
 def test_a_policy_that_cannot_serve_an_interval_says_so(options):
     with pytest.raises(gpvoc.ProblemError, match="cannot search"):
         gpvoc.Planner(bowl(), **options).plan(0.0, 4)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpvoc
+from experiments.support.ablations import without
 from gpvoc.extensions.critic.learning import root
 from gpvoc.extensions.critic.learning.rounds import Results
 from tests.problems import Table, action_values, after_rollouts, random_problem, seeds
@@ -56,7 +57,8 @@ def test_a_goal_that_random_play_never_reaches_is_found_with_few_calls():
     assert decision.action == lock.right[0]
     assert decision.values[decision.action] > -13.5
     assert decision.model_calls == lock.calls < 200 * lock.horizon / 2
-    assert max(gpvoc.Planner(lock, "uniform").plan(0, 200).values.values()) < -15.5
+    at_random = without(gpvoc.Planner(lock, "uniform"), ["steering"])
+    assert max(at_random.plan(0, 200).values.values()) < -15.5
 
 
 @pytest.mark.parametrize("event", ["resume", "resume and advance", "withdraw"])

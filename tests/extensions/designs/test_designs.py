@@ -11,7 +11,7 @@ from scipy.stats import norm
 import gpvoc
 from gpvoc import Interval
 from gpvoc.envs import BanditTree, ChoiceTree, When
-from gpvoc.extensions.designs.acquisition import Improvement
+from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
 from tests.problems import Arms, Table, after_rollouts, knowledge_of, seeds
 
 MODEL = {
@@ -77,21 +77,20 @@ def test_rewards_on_the_way_count_and_the_cheaper_line_to_a_design_is_taken():
     assert (decision.path, decision.values["cheap"], decision.rollouts) == (("cheap", 1), 1, 4)
 
 
-@pytest.mark.parametrize("widening", [1, 3])
 @given(seed=seeds)
 @settings(max_examples=10)
-def test_without_noise_voc_is_the_expected_improvement(widening, seed):
+def test_without_noise_voc_is_the_expected_improvement(seed):
     rng = np.random.default_rng(seed)
     arms = Arms(rng.normal(size=12), 0)
     arms.features, arms.noisy = lambda arm: [arm / 2], False
     search = after_rollouts(arms, "root", 4, prior=gpvoc.Prior(), seed=seed)
-    acquisition = knowledge_of(search)
+    acquisition = knowledge_of(search).details
     x, y = search.observations()
     mean, variance = gpvoc.Prior(noise=0).predict(x, y, acquisition.points[4:])
-    gain, std = (mean - y.max()).numpy(), widening * variance.sqrt().numpy()
+    gain, std = (mean - y.max()).numpy(), variance.sqrt().numpy()
     expected = gain * norm.cdf(gain / std) + std * norm.pdf(gain / std)
-    voc = np.exp(acquisition.log_voc(widening=widening))
-    assert voc == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6 * widening)
+    voc = np.exp(ExpectedImprovement().log_voc(acquisition, 1, None))
+    assert voc == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6)
 
 
 @given(seed=seeds)
@@ -100,24 +99,13 @@ def test_with_noise_voc_is_the_knowledge_gradient_beside_the_best_measured_desig
     arms = Arms(np.random.default_rng(seed).normal(size=12))
     arms.features = lambda arm: [arm / 2]
     search = after_rollouts(arms, "root", 5, prior=gpvoc.Prior(), seed=seed)
-    acquisition, best = knowledge_of(search), [arms.features(search.decision().action)]
+    acquisition, best = knowledge_of(search).details, [arms.features(search.decision().action)]
     gradient = gpvoc.DiscreteKnowledgeGradient(search.model, best, 1.0, include_candidates=True)
     others = (acquisition.points != best)[:, 0]
     theirs = gradient(torch.from_numpy(acquisition.points[others, None]))
-    assert np.exp(acquisition.log_voc())[others] == pytest.approx(theirs.numpy(), abs=1e-9)
-
-
-def test_a_search_that_has_stalled_looks_further_from_its_best():
-    def stride(best_comes_first, seed):
-        tree = ChoiceTree({"x": Interval(0, 5)}, lambda d: 0.0, noisy=False)
-        search = gpvoc.Planner(tree, prior=gpvoc.Prior(noise=0), seed=seed).search(())
-        results = [(0.0, 2.0)] + [(5.0, 0.0)] * 30
-        for x, value in results if best_comes_first else reversed(results):
-            search.add((x,), value)
-        return search.ask()[0].state[0]
-
-    stalled, climbing = (np.mean([stride(first, s) for s in range(8)]) for first in (True, False))
-    assert stalled > 1.3 * climbing
+    assert np.exp(ExpectedImprovement().log_voc(acquisition, 1, None))[others] == pytest.approx(
+        theirs.numpy(), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("policy", [None, "thompson", "uniform", "phi"])
@@ -325,6 +313,6 @@ def test_a_steps_posterior_is_freed_without_the_garbage_collector():
     gc.disable()
     try:
         gpvoc.Planner(tree).plan((), 12)
-        assert not [each for each in gc.get_objects() if type(each) is Improvement]
+        assert not [each for each in gc.get_objects() if type(each) is OneOutcome]
     finally:
         gc.enable()

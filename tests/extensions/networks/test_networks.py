@@ -69,10 +69,10 @@ def test_the_weight_of_a_guide_and_the_flaw_of_an_evaluator_are_learnt():
         graph = Layered(400, 8, 10, flaw, 1, 1)
         search = planner_of(graph, guide=graph.hints(kind).__getitem__).search((0, 0))
         planner_of(graph).plan(search, 200)
-        return frontier_of(search).backup.trust
+        return frontier_of(search).backup.calibration
 
-    assert trust(0.2, "noise").logit < 0.15 < 0.5 < trust(0.2, "network").logit
-    assert trust(0.05, "none").flaw < trust(1.0, "none").flaw / 5
+    assert trust(0.2, "noise").logit_slope < 0.15 < 0.5 < trust(0.2, "network").logit_slope
+    assert trust(0.05, "none").error_variance < trust(1.0, "none").error_variance / 5
 
 
 def test_a_guide_makes_hundreds_of_actions_workable():

@@ -1,1 +1,1 @@
-"""Leaves that are values of an `Interval` of root actions."""
+"""Continuous actions: leaves that are values of an `Interval` at the root."""

@@ -1,198 +1,216 @@
-"""A GP spans the root's interval, and VOC decides between a new action and another look."""
+"""The frontier over an interval: a GP spans it, and the leaves are candidate actions."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
 
 from gpvoc.arrays import Floats
-from gpvoc.core.frontier import Frontier, Past, Result, Settings, Start
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.tree.backup import choice_among
-from gpvoc.extensions.critic.continuous.leaves import IntervalLeaves, units_of
-from gpvoc.extensions.critic.continuous.values import ActionValues, Chart, Learners, Returns
-from gpvoc.extensions.critic.learning.memos import Memo
+from gpvoc.core.leaves import Leaves
+from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown
+from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
+from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import Learning
+from gpvoc.core.trials import Note, Past, Result, Start, root_return, start_after
+from gpvoc.core.voc import psi
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.continuous.values import (
+    ActionFeatures,
+    ActionValues,
+    Learners,
+    Returns,
+    TriedActions,
+    untried_model,
+)
+from gpvoc.extensions.critic.experience import Sample
+from gpvoc.extensions.critic.preference import Preference
 from gpvoc.extensions.critic.rollouts.pilot import Pilot
-from gpvoc.gp.belief import Belief
 from gpvoc.gp.prior import Prior
+from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action
+from gpvoc.problem.playout import RandomPlayout
 from gpvoc.problem.rooted import RootedProblem
-from gpvoc.problem.trajectory import Sample, Trajectory
+from gpvoc.problem.trajectory import Trajectory
 
-GROWTH, ROUND = 1.8, 4  # of the results between revisions; trials with common random numbers
-SPREAD, NEAR = 64, 32  # candidates all over, and near the best
-STRIDES = (0.2, 0.07, 0.02, 0.007)
-REMEMBERED = 512  # results that a failure is compared with
+REFIT_GROWTH, ROUND_SIZE = 1.8, 4  # of the results between refits; trials that share random numbers
+GLOBAL, LOCAL = 64, 32  # candidates from all over, and from near the best
+STEP_SIZES = (0.2, 0.07, 0.02, 0.007)  # of the search for the best point, in the unit cube
+RECENT = 512  # results that a failure is compared with, and that a decision draws
 
 
 class IntervalFrontier(Frontier):
-    """Below the root, a few values stand for each interval, and a critic picks among them."""
+    """Chooses among candidates from the root's interval. Below, a critic picks from a grid."""
 
-    at_once = 1
+    playout = RandomPlayout(discretise=True)
+    one_at_a_time = True
 
     def __init__(
-        self, moves: RootedProblem, interval: Interval, settings: Settings, earlier: Frontier | None
+        self,
+        rooted: RootedProblem,
+        interval: Interval,
+        settings: Settings,
+        earlier: Frontier | None,
     ) -> None:
-        super().__init__(moves)
-        before = earlier if isinstance(earlier, IntervalFrontier) else None
-        self._normaliser, self._priors = normaliser(interval), settings.priors
-        pilot = before._pilot if before else None
-        self._pilot: Pilot = Pilot(self.dynamics, moves.root, self._priors, pilot)
-        self._buffer = self._pilot.buffer
-        self._chart = Chart(moves, self._normaliser, settings.priors)
-        self._learners = Learners.of(moves, self._normaliser, self._chart)
-        self._halton = qmc.Halton(self._normaliser.size, seed=moves.seed)
-        self._returns: list[tuple[Action, float]] = []
+        super().__init__(rooted)
+        self._unit, self._priors = normaliser(interval), settings.priors
+        inherited = earlier._pilot if isinstance(earlier, IntervalFrontier) else None
+        config = settings.config(CriticConfig)
+        self._pilot: Pilot = Pilot(self.dynamics, rooted.root, self._priors, config, inherited)
+        self._features = ActionFeatures(rooted, self._unit, settings.priors)
+        self._learners = Learners.untrained(rooted, self._unit, self._features)
+        self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
+        self._tried = TriedActions(rooted, self._unit)
         self._rounds: dict[int, int] = {}  # of each result, by trial
         self._played: set[int] = set()  # the trials that came with their steps
         self._failures: list[Action] = []
-        self._issued, self._pending, self._revise_at = 0, 0, 4 * (self._normaliser.size + 2)
-        self._candidates: tuple[Floats, Belief] | None = None
+        self._issued, self._pending, self._refit_at = 0, 0, 4 * (self._unit.size + 2)
+        self._candidates: tuple[Floats, Surrogate] | None = None
         self._latest: tuple[int, ActionValues] | None = None
-
-    # Which leaves, and what is believed of them
-
-    def _values(self) -> ActionValues:
-        results = len(self._returns)
-        if self._latest is None or self._latest[0] != results:
-            points, values = self._tried(), np.array([value for _, value in self._returns])
-            returns = Returns(list(self._rounds), points, values, list(self._rounds.values()))
-            critic = self._pilot.critic() if 2 * len(self._played) > results else None
-            own = list(self._buffer.own)
-            self._latest = results, ActionValues(self._learners, self._chart, returns, critic, own)
-        return self._latest[1]
-
-    def _tried(self) -> Floats:
-        return units_of(self._normaliser, [action for action, _ in self._returns])
-
-    def _revise(self, rng: np.random.Generator) -> None:
-        """The candidates are the best point, which comes first, some near it, and some all over."""
-        self._revise_at = math.ceil(len(self._returns) * GROWTH)
-        values, size, tried = self._values(), self._normaliser.size, self._tried()[-REMEMBERED:]
-        self._learners = values.learners
-        self._pilot.revise()
-        spread = np.vstack([tried[-NEAR:], (rng.random((SPREAD, size)) * 1.2 - 0.1).clip(0, 1)])
-        points = spread
-        for stride in STRIDES:
-            points = self._viable(points, tried)
-            best = points[np.argmax(self.sign * values.mean(points))]
-            points = np.vstack([best, best + stride * rng.standard_normal((4 * NEAR, size))])
-        near = best + rng.choice(STRIDES[:3], (NEAR, 1)) * rng.standard_normal((NEAR, size))
-        points = self._viable(np.vstack([best, near, spread]), tried)
-        self._candidates = points, values.at(points).belief
-
-    def _viable(self, points: Floats, tried: Floats) -> Floats:
-        """The nearest allowed points, less those nearer to a failure than to a result."""
-        points = self._normaliser.units(self._normaliser.numbers(points))
-        if not self._failures:
-            return points
-        to_result, to_failure = (
-            np.abs(points[:, None] - others).sum(-1).min(1)
-            for others in (tried, units_of(self._normaliser, self._failures))
-        )
-        return points[to_result <= to_failure] if (to_result <= to_failure).any() else tried
-
-    # Choosing
-
-    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        results = len(self._returns)
-        # Only an action that was tried can be the answer, so the last trial tries the best.
-        last = results + self._pending + 1 == budget and results > ROUND
-        # A critic that an earlier root has trained gains little from each early revision.
-        waits = bool(self._buffer.root and budget and self._pilot.ground.sketch)
-        if last or (results >= self._revise_at and not waits):
-            self._revise(rng)
-            return self._at_candidate(0)
-        return [] if self._candidates else [self._begin(self._halton.random(1)[0])]
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
+        refitted = bool(n) and self._refit_is_due(budget)
+        if refitted:
+            self._refit(rng)
         if self._candidates is None:
             return None
-        points, belief = self._candidates
-        return KnowledgeState(choice_among(len(points), self.sign), belief, rng, budget)
-
-    @property
-    def informed(self) -> bool:
-        return True
-
-    def fallback(self, state: KnowledgeState) -> int | None:
-        return state.least_known()
+        points, surrogate = self._candidates
+        # Only an action that was tried can be the answer, so the default tries each new best one.
+        best_first = Preference(-np.arange(float(len(points)))) if refitted else None
+        return KnowledgeState(
+            partial(untried_model, surrogate, self.sign),
+            len(points),
+            rng,
+            belief=surrogate.belief,
+            fallback=LeastKnown(),
+            default=best_first,
+        )
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        return self._at_candidate(leaves[0])
-
-    def spare(self, n: int, rng: np.random.Generator) -> list[Start]:
-        return list(map(self._begin, self._halton.random(n)))
-
-    def _at_candidate(self, leaf: int) -> list[Start]:
         assert self._candidates
-        points, belief = self._candidates
-        belief.fantasise(leaf)  # its result waits for the next revision
-        return [self._begin(points[leaf])]
+        state.expect(leaves[0])  # its result waits for the next refit
+        return [self._start_at(self._candidates[0][leaves[0]])]
 
-    def _begin(self, point: Floats) -> Start:
-        round_, self._issued = 1 + self._issued // ROUND, self._issued + 1
-        seed = self._buffer.seed_of(round_, self.moves.seed)
-        step = self.moves.draw(self.moves.root, self._normaliser.at(point), seed)
-        # The critic knows only the menus' actions, so this step does not train it.
-        playout = self._pilot.playout(Sample(self.moves.root, *step[:3], 0, (seed, 0), paid=False))
-        return self.resume([step])._replace(playout=replace(playout, usual=0), round=round_)
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        return [self._start_at(self._halton.random(1)[0])]
 
-    # Taking in what happens
-
-    def resume(self, line: Trajectory) -> Start:
+    def resume(self, trajectory: Trajectory) -> Start:
         self._pending += 1
-        return self.end_of(line)
+        return start_after(self.rooted, trajectory)
 
     def release(self, start: Start) -> None:
         self._pending -= 1
 
-    def record(self, start: Start, result: Result) -> Trajectory:
-        trial, line, memo = result.trial, start.route, result.memo
-        value = self.root_return(start, result)
-        self._returns.append((line[0].action, value))
-        self._rounds[trial] = (memo or {}).get("round", start.round or -1 - trial)
-        if memo and "rooted" in memo:
-            self._played.add(trial)
-        elif findings := result.estimate.findings:
-            self._pilot.record(trial, findings, value, self._rounds[trial])
-            self._played.add(trial)
-        elif result.added:
-            self._pilot.record_line(trial, line, value)
-            self._played.add(trial)
-        return ()
-
-    def fail(self, start: Start) -> None:
-        self._failures.append(start.route[0].action)
-        self._revise_at *= self._candidates is None
-
-    def memo(self, trial: int, written: set[str]) -> Memo | None:
+    def note(self, trial: int, written: set[str]) -> Note | None:
         if trial not in self._played:
             return None
         return {"round": self._rounds[trial], "rooted": True} | self._pilot.memo(trial, written)
 
-    def recall(self, past: Past) -> None:
-        memos = past.memos
-        self._pilot.recall(memos, past.withdrawn)
-        self._issued = ROUND * max([0, *(memo.get("round", 0) for memo in memos.values())])
-        self._halton.fast_forward(len(past.events))
+    def leaves(self) -> Leaves:
+        return self._tried.leaves(self._values())
 
-    # For stopping and deciding
-
-    @property
-    def scale(self) -> float | None:
-        return float(np.std([value for _, value in self._returns] or 0)) or None
-
-    @property
-    def unknowns(self) -> float:
-        return SPREAD
-
-    def leaves(self) -> IntervalLeaves:
-        return IntervalLeaves(self.moves, self._normaliser, self._returns, self._values().at)
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        actions, model = self._tried.actions, self._tried.model(self._values())
+        # The surface knows nothing of the critic's own errors, so every draw is inflated.
+        draws, inflated = draw_root_values(
+            model.tree, [model.belief], Inflation(share=1.0), rng, RECENT
+        )
+        values = policy.values(model.tree, model.belief, draws.mean(axis=1))
+        path = (actions[int(values.argmax())],)
+        return Recommendation(actions, values, path, draws, psi.probability_best(inflated))
 
     def prior(self) -> Prior:
         return self._values().prior(self._priors)
+
+    @property
+    def learning(self) -> Learning:
+        returns = self._tried.returns
+        return Learning(float(returns.std()) or None if len(returns) else None, GLOBAL)
+
+    def _start_at(self, point: Floats) -> Start:
+        round_, self._issued = 1 + self._issued // ROUND_SIZE, self._issued + 1
+        root, seed = self.rooted.root, self._pilot.buffer.seed_of(round_, self.rooted.seed)
+        step = self.rooted.draw(root, self._unit.at(point), seed)
+        # The critic knows only the grid's actions, so this step does not train it.
+        playout = self._pilot.playout(Sample(root, *step[:3], 0, (seed, 0), paid=False))
+        return self.resume([step])._replace(playout=replace(playout, usual=0), round=round_)
+
+    def _observe(self, start: Start, result: Result) -> Trajectory:
+        trial, note, value = (
+            result.trial,
+            result.note or {},
+            root_return(self.rooted, start, result),
+        )
+        self._tried.results.append((start.trajectory[0].action, value))
+        self._rounds[trial] = note.get("round", start.round or -1 - trial)
+        if experience := result.estimate.experience:
+            self._pilot.record(trial, experience, value, self._rounds[trial])
+        elif result.added and "rooted" not in note:
+            self._pilot.record_line(trial, start.trajectory, value)
+        if experience or result.added or "rooted" in note:
+            self._played.add(trial)
+        return ()
+
+    def _fail(self, start: Start) -> None:
+        self._failures.append(start.trajectory[0].action)
+        if self._candidates:
+            self._refit_at = 0
+
+    def _recall(self, past: Past) -> None:
+        notes = past.notes
+        self._pilot.recall(notes, past.withdrawn)
+        self._issued = ROUND_SIZE * max([0, *(note.get("round", 0) for note in notes.values())])
+        self._halton.fast_forward(len(past.events))
+
+    def _values(self) -> ActionValues:
+        """Return the GP of all results."""
+        count = len(self._rounds)
+        if self._latest is None or self._latest[0] != count:
+            trials, rounds = list(self._rounds), list(self._rounds.values())
+            returns = Returns(trials, self._tried.points, self._tried.returns, rounds)
+            critic = self._pilot.critic() if 2 * len(self._played) > count else None
+            own = list(self._pilot.buffer.own)
+            self._latest = count, ActionValues(self._learners, self._features, returns, critic, own)
+        return self._latest[1]
+
+    def _refit_is_due(self, budget: int | None) -> bool:
+        results = len(self._rounds)
+        if results + self._pending + 1 == budget and results > ROUND_SIZE:
+            return True  # so that the last trial can try the best point
+        # A critic that an earlier root has trained gains little from each early refit.
+        trained = self._pilot.buffer.root and budget and self._pilot.ground.sketch
+        return results >= self._refit_at and not trained
+
+    def _refit(self, rng: np.random.Generator) -> None:
+        """Make new candidates: the best point first, then some near it and some all over."""
+        self._refit_at = math.ceil(len(self._rounds) * REFIT_GROWTH)
+        values, size, tried = self._values(), self._unit.size, self._tried.points[-RECENT:]
+        self._learners = values.learners
+        self._pilot.revise()
+        # Drawing from a little beyond the cube puts some points on its faces.
+        spread = np.vstack([tried[-LOCAL:], (rng.random((GLOBAL, size)) * 1.2 - 0.1).clip(0, 1)])
+        points = spread
+        for step_size in STEP_SIZES:
+            points = self._viable(points, tried)
+            best = points[np.argmax(self.sign * values.mean(points))]
+            points = np.vstack([best, best + step_size * rng.standard_normal((4 * LOCAL, size))])
+        near = best + rng.choice(STEP_SIZES[:3], (LOCAL, 1)) * rng.standard_normal((LOCAL, size))
+        points = self._viable(np.vstack([best, near, spread]), tried)
+        self._candidates = points, values.at(points)
+
+    def _viable(self, points: Floats, tried: Floats) -> Floats:
+        """Return the nearest allowed points, less those nearer to a failure than to a result."""
+        points = self._unit.units(self._unit.numbers(points))
+        if not self._failures:
+            return points
+        to_result, to_failure = (
+            np.abs(points[:, None] - others).sum(-1).min(1)
+            for others in (tried, self._tried.units_of(self._failures))
+        )
+        return points[to_result <= to_failure] if (to_result <= to_failure).any() else tried

@@ -20,18 +20,18 @@ FAR = Hyperprior(effects=[Effect(0.0), Effect(0.5, 1.5)], noise=(0.3, 1.5))
 
 
 def near_model(columns: Columns) -> Model:
-    """For whole returns, or for the part up to the critic's first value."""
+    """Return the model for whole returns, or for their part up to the critic's first value."""
     rough = DesignKernel.learnable(columns, 0, 0.05)
     return Model(columns, QuadraticKernel(rough, 1.0, 1.5), NEAR)
 
 
 def far_model(columns: Columns) -> Model:
-    """What follows the critic's first step is believed only if it is plain to see."""
+    """Return the model for the rest of a return, which is believed only if it is plain to see."""
     return Model(columns, QuadraticKernel(None, 1e-4, 2.0), FAR)
 
 
 class Surface:
-    """Trained on `[n]` results at `[n, size]` points."""
+    """A GP that is trained on `[n]` results at `[n, size]` points."""
 
     def __init__(self, learner: Learner, points: Floats, values: Floats, rounds: Ints) -> None:
         labels = np.column_stack([np.arange(len(rounds)), rounds])
@@ -48,5 +48,5 @@ class Surface:
 
 
 def _unseen(points: Floats) -> Inputs:
-    """An action's value has no round in it."""
+    """Return inputs for the values of actions, which belong to no round."""
     return Inputs.of(points, np.column_stack([-1 - np.arange(len(points)), [ABSENT] * len(points)]))

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats
-from gpvoc.extensions.critic.continuous.leaves import columns_of, units_of
+from gpvoc.core.leaves import Leaves, RootResults, TreeModel
+from gpvoc.core.tree.backup import choice_among
 from gpvoc.extensions.critic.continuous.surface import NEAR, Surface, far_model, near_model
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
-from gpvoc.gp.columns import Columns
+from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.export import prior_of
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Model
@@ -16,6 +17,7 @@ from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Normaliser
+from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 
 
@@ -29,33 +31,37 @@ class Returns(NamedTuple):
 
 
 class Learners(NamedTuple):
-    """Of the whole returns, and of the two parts that a critic splits them into."""
+    """The learners for whole returns, and for the two parts that a critic splits them into."""
 
     whole: Learner
     near: Learner
     far: Learner
 
     @classmethod
-    def of(cls, moves: RootedProblem, normaliser: Normaliser, chart: "Chart") -> "Learners":
-        columns, near = columns_of(normaliser), Learner(chart.model, moves.seed)
-        return cls(near, near, Learner(far_model(columns), moves.seed))
+    def untrained(
+        cls, rooted: RootedProblem, unit: Normaliser, features_at: "ActionFeatures"
+    ) -> "Learners":
+        columns, near = _columns(unit), Learner(features_at.model, rooted.seed)
+        return cls(near, near, Learner(far_model(columns), rooted.seed))
 
 
-class Chart:
-    """Where the GP has an action: at its units, or, for a user's kernel, at its expected features.
+class ActionFeatures:
+    """Maps an action to the GP's input: itself, or for a user's kernel its expected features.
 
     Attributes:
-        model: The GP there.
+        model: The GP over those inputs.
     """
 
-    def __init__(self, moves: RootedProblem, normaliser: Normaliser, priors: Priors) -> None:
+    def __init__(self, rooted: RootedProblem, unit: Normaliser, priors: Priors) -> None:
         self._slopes: Floats | None = None
         if priors.kernel is None:
-            self.model = near_model(columns_of(normaliser))
+            self.model = near_model(_columns(unit))
             return
-        steps = [moves.draw(moves.root, action, moves.seed) for action in normaliser.menu]
-        features = np.array([moves.dynamics.features(step.state) for step in steps])
-        self._slopes = np.linalg.lstsq(_powers(units_of(normaliser, normaliser.menu)), features)[0]
+        steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
+        features = np.array([rooted.dynamics.features(step.state) for step in steps])
+        self._slopes = np.linalg.lstsq(
+            _powers(unit.units(np.reshape(unit.grid, (-1, unit.size)))), features
+        )[0]
         columns = Columns.plain(features.shape[1])
         self.model = Model.learnable(columns, NEAR, priors.kernel, features)
 
@@ -64,38 +70,46 @@ class Chart:
 
 
 class ActionValues:
-    """One surface over the actions, or the sum of two.
+    """The GP over an interval's actions: one surface, or under a critic the sum of two.
 
     Attributes:
-        learners: To start the next fit with.
+        learners: The learners to start the next fit with.
     """
 
     def __init__(
         self,
         learners: Learners,
-        chart: Chart,
+        features_at: ActionFeatures,
         returns: Returns,
         critic: FittedQ | None = None,
         own: list[int] | None = None,
     ) -> None:
-        self._chart, self.critic, rounds = chart, critic, np.array(returns.rounds, np.int64)
+        self._features_at, self.critic, rounds = (
+            features_at,
+            critic,
+            np.array(returns.rounds, np.int64),
+        )
         self._far: Surface | None = None
         if critic and own:
             row_of = {trial: row for row, trial in enumerate(returns.trials)}
             rows = [row_of[trial] for trial in own]
             points, rounds = returns.points[rows], rounds[rows]
-            self._near = Surface(learners.near, chart(points), critic.split.near, rounds)
+            self._near = Surface(learners.near, features_at(points), critic.split.near, rounds)
             self._far = Surface(learners.far, points, critic.split.far, rounds)
             self.learners = learners._replace(near=self._near.learner, far=self._far.learner)
         else:
-            self._near = Surface(learners.whole, chart(returns.points), returns.values, rounds)
+            self._near = Surface(
+                learners.whole, features_at(returns.points), returns.values, rounds
+            )
             self.learners = learners._replace(whole=self._near.learner)
 
     def mean(self, points: Floats) -> Floats:
-        return self._near.mean(self._chart(points)) + (self._far.mean(points) if self._far else 0)
+        return self._near.mean(self._features_at(points)) + (
+            self._far.mean(points) if self._far else 0
+        )
 
     def at(self, points: Floats) -> Surrogate:
-        near = self._near.at(self._chart(points))
+        near = self._near.at(self._features_at(points))
         if self._far is None:
             return near
         far = self._far.at(points)
@@ -103,7 +117,7 @@ class ActionValues:
         return near.plus(posterior.mean, posterior.block(slice(None)), posterior.noise[0])
 
     def prior(self, priors: Priors) -> Prior:
-        """Over the states' features, for the critic of a later search."""
+        """Return a prior over the states' features, for the critic of a later search."""
         if self.critic:
             return self.critic.prior()
         learner = self._near.learner
@@ -114,6 +128,60 @@ class ActionValues:
             prior = Prior.independent(learner.units.location, variance, variance)
         prior.targets = "steps"
         return prior
+
+
+class TriedActions:
+    """The actions of an interval that have results.
+
+    Attributes:
+        results: The first action and the return of each.
+    """
+
+    def __init__(self, rooted: RootedProblem, unit: Normaliser) -> None:
+        self._rooted, self._unit = rooted, unit
+        self.results: list[tuple[Action, float]] = []
+
+    @property
+    def actions(self) -> list[Action]:
+        """The distinct actions. Before the first result, the middle of the interval stands in."""
+        return list(dict(self.results)) or [self._unit.at(np.full(self._unit.size, 0.5))]
+
+    @property
+    def points(self) -> Floats:
+        """`[n, size]` each result's action, in the unit cube."""
+        return self.units_of([action for action, _ in self.results])
+
+    @property
+    def returns(self) -> Floats:
+        return np.array([value for _, value in self.results])
+
+    def units_of(self, actions: list[Action]) -> Floats:
+        return self._unit.units(np.array(actions, np.float64).reshape(-1, self._unit.size))
+
+    def by_action(self) -> RootResults:
+        return RootResults(self._rooted, self.actions, self.results)
+
+    def model(self, values: ActionValues) -> TreeModel:
+        sign, results = self._rooted.dynamics.sign(self._rooted.root), self.by_action()
+        model = untried_model(values.at(self.units_of(self.actions)), sign)
+        return model._replace(counts=results.counts, averages=results.averages)
+
+    def leaves(self, values: ActionValues) -> Leaves:
+        return self.by_action().leaves(self.model(values))
+
+
+def untried_model(surrogate: Surrogate, sign: int) -> TreeModel:
+    """Return the model in which each of a surrogate's points is a root action without results."""
+    zeros = np.zeros(len(surrogate.leaves.points))
+    return TreeModel(
+        choice_among(len(zeros), sign), sign, surrogate, surrogate.belief, zeros, zeros
+    )
+
+
+def _columns(unit: Normaliser) -> Columns:
+    """Return columns whose features are an action's numbers, and whose points are its units."""
+    ends, log = zip(unit.low.tolist(), unit.high.tolist(), strict=True), unit.interval.log
+    return Columns([Column(0, (a, b), log) if a < b else Column.ranking([a]) for a, b in ends])
 
 
 def _powers(units: Floats) -> Floats:

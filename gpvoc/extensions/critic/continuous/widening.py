@@ -2,23 +2,36 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from gpvoc.core.frontier import Frontier, Result, Settings, Start
+from gpvoc.core.frontier import REFIT_GROWTH, Frontier
 from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.tree import returns
-from gpvoc.core.tree.backup import choice_among
-from gpvoc.extensions.critic.continuous.leaves import IntervalLeaves, units_of
-from gpvoc.extensions.critic.continuous.values import ActionValues, Chart, Learners, Returns
+from gpvoc.core.leaves import Leaves
+from gpvoc.core.policies.bandits import average_values
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import Learning
+from gpvoc.core.tree.returns import Returns as RunningReturns
+from gpvoc.core.trials import Result, Start, root_return, start_after
+from gpvoc.extensions.critic.continuous.values import (
+    ActionFeatures,
+    ActionValues,
+    Learners,
+    Returns,
+    TriedActions,
+    untried_model,
+)
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem, random_action
 from gpvoc.problem.trajectory import Step, Trajectory
 
-WIDENING = 0.5  # a state with n visits has about n to this power actions, and an action outcomes
-CANDIDATES, GROWTH = 32, 1.3  # of the GP: its untried actions, and its results between fits
+EXPONENT = 0.5  # a state with n visits has about n to this power actions, and an action outcomes
+CANDIDATES = 32  # tried and untried actions, that the stopping rule weighs
 
 
 @dataclass(slots=True)
@@ -30,135 +43,131 @@ class _Edge:
 
 
 class Widening(Frontier):
-    """A baseline that chooses by itself. Only looking and stopping use a GP, over its returns."""
+    """The baseline `"uct"` on an interval. Only looking and stopping use a GP, over its returns."""
 
-    def __init__(self, moves: RootedProblem, interval: Interval, settings: Settings) -> None:
-        super().__init__(moves)
-        self._normaliser, self._priors = normaliser(interval), settings.priors
-        self._exploration, self._spread = settings.exploration, returns.Returns()
+    options = ("exploration",)
+
+    def __init__(self, rooted: RootedProblem, interval: Interval, settings: Settings) -> None:
+        super().__init__(rooted)
+        self._unit, self._priors = normaliser(interval), settings.priors
+        self._exploration, self._returns = settings.exploration, RunningReturns()
         self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
-        self._returns: list[tuple[Action, float]] = []
+        self._tried = TriedActions(rooted, self._unit)
         self._fitted: tuple[int, ActionValues] | None = None
-
-    def uses(self, option: str) -> bool:
-        return option == "exploration"
-
-    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        return [self.resume(self._descend(rng)) for _ in range(n)]
-
-    def _descend(self, rng: np.random.Generator) -> Trajectory:
-        state, line = self.moves.root, list[Step]()
-        while len(line) < self.dynamics.max_depth and (options := self.dynamics.options(state)):
-            edges = self._nodes.get((state, len(line)), {})
-            visits = sum(edge.count + edge.pending for edge in edges.values())
-            room = (visits + 1) ** WIDENING if isinstance(options, Interval) else len(options)
-            if len(edges) < room:
-                untried = (
-                    options
-                    if isinstance(options, Interval)
-                    else [a for a in options if a not in edges]
-                )
-                return [
-                    *line,
-                    self.moves.draw(state, random_action(untried, rng), int(rng.integers(2**53))),
-                ]
-            action = self._select(edges, visits, self.dynamics.sign(state))
-            edge = edges[action]
-            if len({step.state for step in edge.steps}) < (edge.count + 1) ** WIDENING:
-                line.append(self.moves.draw(state, action, int(rng.integers(2**53))))
-                edge.steps.append(line[-1])
-            else:
-                line.append(edge.steps[rng.integers(len(edge.steps))])
-            state = line[-1].state
-            if (state, len(line)) not in self._nodes:
-                break
-        return line
-
-    def _select(self, edges: dict[Action, _Edge], visits: int, sign: int) -> Action:
-        constant = self._spread.exploration() if self._exploration is None else self._exploration
-        bonus = constant * math.sqrt(2 * math.log(max(visits, 2)))
-
-        def score(action: Action) -> float:
-            edge = edges[action]
-            mean = edge.total / edge.count if edge.count else self._spread.mean
-            return sign * mean + bonus / math.sqrt(max(edge.count + edge.pending, 1))
-
-        return max(edges, key=score)
-
-    def _edges(self, line: Trajectory) -> list[_Edge]:
-        states = [self.moves.root, *(step.state for step in line)]
-        nodes = [self._nodes.setdefault((state, depth), {}) for depth, state in enumerate(states)]
-        return [
-            node.setdefault(s.action, _Edge(steps=[s]))
-            for node, s in zip(nodes, line, strict=False)
-        ]
-
-    def resume(self, line: Trajectory) -> Start:
-        for edge in self._edges(line):
-            edge.pending += 1
-        return self.end_of(line)
-
-    def release(self, start: Start) -> None:
-        for edge in self._edges(start.route):
-            edge.pending -= 1
-
-    def record(self, start: Start, result: Result) -> Trajectory:
-        line, total = start.route, self.root_return(start, result)
-        self._spread.add(total)
-        self._returns.append((line[0].action, total))
-        offset, weight = self.moves.worth(line)
-        value = (total - offset) / weight if weight else 0.0
-        if not result.reached:  # its last state is none that the action leads to
-            last = self._edges(line)[-1]
-            last.steps = [step for step in last.steps if step is not line[-1]]
-        for step, edge in zip(line[::-1], self._edges(line)[::-1], strict=True):
-            value = step.reward + self.dynamics.discount * value
-            edge.count, edge.total = edge.count + 1, edge.total + value
-        return ()
-
-    def fail(self, start: Start) -> None:
-        edge = self._edges(start.route)[0]
-        if not (edge.count or edge.pending):  # make room for another action
-            del self._nodes[self.moves.root, 0][start.route[0].action]
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        if not self._returns:
+        if n or not self._tried.results:
             return None
-        tried = units_of(self._normaliser, [action for action, _ in self._returns[-CANDIDATES:]])
-        points = np.vstack([tried, rng.random((CANDIDATES, self._normaliser.size))])
-        belief = self._values(GROWTH).at(points).belief
-        return KnowledgeState(choice_among(len(points), self.sign), belief, rng, budget)
+        untried = rng.random((CANDIDATES, self._unit.size))
+        points = np.vstack([self._tried.points[-CANDIDATES:], untried])
+        surrogate = self._values(REFIT_GROWTH).at(points)
+        return KnowledgeState(partial(untried_model, surrogate, self.sign), len(points), rng)
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        return self.due(len(leaves), state.budget, state.rng)
+        raise AssertionError("it offers no leaves to choose from")
 
-    def _values(self, growth: float = 1.0) -> ActionValues:
-        """Fitted anew if the results have grown by more than that factor."""
-        count = len(self._returns)
-        if self._fitted is None or count > growth * self._fitted[0]:
-            chart = Chart(self.moves, self._normaliser, self._priors)
-            learners = Learners.of(self.moves, self._normaliser, chart)
-            points = units_of(self._normaliser, [action for action, _ in self._returns])
-            values, own = np.array([value for _, value in self._returns]), list(range(count))
-            self._fitted = count, ActionValues(learners, chart, Returns(own, points, values, own))
-        return self._fitted[1]
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        return [self.resume(self._descend(rng)) for _ in range(n)]
 
-    @property
-    def scale(self) -> float | None:
-        return self._spread.exploration() if self._spread.high > self._spread.low else None
+    def resume(self, trajectory: Trajectory) -> Start:
+        for edge in self._edges(trajectory):
+            edge.pending += 1
+        return start_after(self.rooted, trajectory)
 
-    @property
-    def unknowns(self) -> float:
-        return CANDIDATES
+    def release(self, start: Start) -> None:
+        for edge in self._edges(start.trajectory):
+            edge.pending -= 1
 
-    def leaves(self) -> IntervalLeaves:
+    def leaves(self) -> Leaves:
+        return self._tried.leaves(self._values())
+
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        actions, results = self._tried.actions, self._tried.by_action()
+        values = average_values(results.counts, results.averages, self.sign)
         # The best of many averages is mostly noise, so a standard error is taken off each.
-        caution = self._spread.exploration()
-        return IntervalLeaves(
-            self.moves, self._normaliser, self._returns, lambda x: self._values().at(x), caution
-        )
+        errors = self._returns.exploration() / np.sqrt(results.counts.clip(min=1))
+        return Recommendation(actions, values, (actions[int((values - errors).argmax())],))
 
     def prior(self) -> Prior:
         return self._values().prior(self._priors)
+
+    @property
+    def learning(self) -> Learning:
+        return Learning(self._returns.scale, CANDIDATES)
+
+    def _descend(self, rng: np.random.Generator) -> Trajectory:
+        state, steps = self.rooted.root, list[Step]()
+        while len(steps) < self.dynamics.max_depth and (options := self.dynamics.options(state)):
+            edges = self._nodes.get((state, len(steps)), {})
+            visits = sum(edge.count + edge.pending for edge in edges.values())
+            if isinstance(options, Interval):
+                widens = len(edges) < (visits + 1) ** EXPONENT
+            else:
+                options = [action for action in options if action not in edges]
+                widens = bool(options)
+            if widens:
+                action = random_action(options, rng)
+                return [*steps, self.rooted.draw(state, action, int(rng.integers(2**53)))]
+            action = self._select(edges, visits, self.dynamics.sign(state))
+            edge = edges[action]
+            if len({step.state for step in edge.steps}) < (edge.count + 1) ** EXPONENT:
+                edge.steps.append(self.rooted.draw(state, action, int(rng.integers(2**53))))
+                steps.append(edge.steps[-1])
+            else:
+                steps.append(edge.steps[rng.integers(len(edge.steps))])
+            state = steps[-1].state
+            if (state, len(steps)) not in self._nodes:
+                break
+        return steps
+
+    def _select(self, edges: dict[Action, _Edge], visits: int, sign: int) -> Action:
+        constant = self._returns.exploration() if self._exploration is None else self._exploration
+        bonus = constant * math.sqrt(2 * math.log(max(visits, 2)))
+
+        def score(action: Action) -> float:
+            edge = edges[action]
+            mean = edge.total / edge.count if edge.count else self._returns.mean
+            return sign * mean + bonus / math.sqrt(max(edge.count + edge.pending, 1))
+
+        return max(edges, key=score)
+
+    def _edges(self, trajectory: Trajectory) -> list[_Edge]:
+        """Return the edge of each step, adding any node or edge that is new."""
+        node, edges = self._nodes.setdefault((self.rooted.root, 0), {}), []
+        for depth, step in enumerate(trajectory, 1):
+            edges.append(node.setdefault(step.action, _Edge(steps=[step])))
+            node = self._nodes.setdefault((step.state, depth), {})
+        return edges
+
+    def _observe(self, start: Start, result: Result) -> Trajectory:
+        trajectory, total = start.trajectory, root_return(self.rooted, start, result)
+        self._returns.add(total)
+        self._tried.results.append((trajectory[0].action, total))
+        (rewards, discount), edges = self.rooted.discounted(trajectory), self._edges(trajectory)
+        value = (total - rewards) / discount if discount else 0.0
+        if not result.reached:  # its last state is none that the action leads to
+            edges[-1].steps = [step for step in edges[-1].steps if step is not trajectory[-1]]
+        for step, edge in zip(trajectory[::-1], edges[::-1], strict=True):
+            value = step.reward + self.dynamics.discount * value
+            edge.count, edge.total = edge.count + 1, edge.total + value
+        return ()
+
+    def _fail(self, start: Start) -> None:
+        edge = self._edges(start.trajectory)[0]
+        if not (edge.count or edge.pending):  # make room for another action
+            del self._nodes[self.rooted.root, 0][start.trajectory[0].action]
+
+    def _values(self, growth: float = 1.0) -> ActionValues:
+        """Return the GP, fitted anew if the results have grown by more than that factor."""
+        count = len(self._tried.results)
+        if self._fitted is None or count > growth * self._fitted[0]:
+            features = ActionFeatures(self.rooted, self._unit, self._priors)
+            learners, own = (
+                Learners.untrained(self.rooted, self._unit, features),
+                list(range(count)),
+            )
+            returns = Returns(own, self._tried.points, self._tried.returns, own)
+            self._fitted = count, ActionValues(learners, features, returns)
+        return self._fitted[1]

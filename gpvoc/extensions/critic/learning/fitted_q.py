@@ -41,6 +41,7 @@ class FittedQ:
 
     Args:
         certain: Whether the model is known to have no chance in it.
+        factored: Whether to forecast each feature.
 
     Attributes:
         model: The GP's, on Bellman targets less the factored model's forecasts.
@@ -57,6 +58,7 @@ class FittedQ:
         priors: Priors,
         learner: Learner | None,
         certain: bool = False,
+        factored: bool = True,
     ) -> None:
         self.learner, self._priors, self.discount = learner, priors, dynamics.discount
         self.states, self.actions = buffer.states, buffer.actions
@@ -72,7 +74,7 @@ class FittedQ:
             self._features(buffer), self.pairs.states.signs != 0, steps, self._width
         )
         # There is no luck without chance, and first steps from an interval would pass for repeats.
-        unmodelled = certain or buffer.actions.find(FREE) is not None
+        unmodelled = certain or not factored or buffer.actions.find(FREE) is not None
         modelled = self.space.positions[:, : 0 if unmodelled else self.space.size]
         self._factored = FactoredModel(self.pairs, modelled, self._traits)
         if (given := priors.given) and priors.need_features:

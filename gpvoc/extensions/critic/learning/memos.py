@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpvoc.core.trials import Note
 from gpvoc.extensions.critic.learning.replay import (
     ACTION,
     AFTER,
@@ -18,10 +19,8 @@ from gpvoc.extensions.critic.learning.replay import (
     Rollout,
 )
 
-Memo = dict[str, Any]
 
-
-def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Memo:
+def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
     """With the states that are not yet `known`; empty if the rollout is forgotten."""
     if (rollout := buffer.rollouts.get((buffer.root, trial))) is None:
         return {}
@@ -52,7 +51,7 @@ def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Memo:
 
 
 def read(
-    buffer: ReplayBuffer, memos: Mapping[int, Memo], others: Iterable[Memo], has_features: bool
+    buffer: ReplayBuffer, memos: Mapping[int, Note], others: Iterable[Note], has_features: bool
 ) -> None:
     """The inverse of `written`. A rollout with a state lost is left out.
 
@@ -84,14 +83,14 @@ def _is_plain(name: Any) -> bool:
     return bool(parts) and all(type(p) in (int, float, bool) and abs(p) < 1e300 for p in parts)
 
 
-def _line(memo: Memo) -> Memo:
+def _line(memo: Note) -> Note:
     """Version 2 has one line of calls, through its states in order."""
     length = len(memo["actions"])
     steps = [[k, k + 1, k, hash((memo["round"], k)), 1] for k in range(length)]
     return memo | {"steps": steps, "length": length}
 
 
-def _rollout(buffer: ReplayBuffer, states: list[int], memo: Memo) -> Rollout:
+def _rollout(buffer: ReplayBuffer, states: list[int], memo: Note) -> Rollout:
     rows = [
         (states[state], buffer.actions.awaiting(action), states[after], depth, draw)
         for (state, after, depth, draw, _), action in zip(

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.problem.crn import round_seed
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
 from gpvoc.problem.numbering import Numbering
 from gpvoc.problem.rooted import hashable
-from gpvoc.problem.trajectory import Sample
 
 # Past any of these, the older half is forgotten. A cell is a state and an action.
 MAX_STATES, MAX_STEPS, MAX_NUMBERS, MAX_CELLS = 2**14, 2**18, 2**22, 2**21

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
 from gpvoc.extensions.critic.learning.induction import unknown
 from gpvoc.extensions.critic.learning.state_space import StateSpace
@@ -13,7 +14,6 @@ from gpvoc.problem.crn import Draw
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.numbering import Numbering
-from gpvoc.problem.trajectory import Sample
 
 CURIOSITY = 100.0  # the factor of optimism while idling looks best
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the known ground, to a worker in another process

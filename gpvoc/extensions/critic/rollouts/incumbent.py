@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
-from gpvoc.extensions.critic.learning.memos import Memo
+from gpvoc.core.trials import Note
+from gpvoc.extensions.critic.experience import Experience
 from gpvoc.extensions.critic.rollouts.plans import Plan
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Findings
 
 
 class Incumbent:
@@ -29,15 +29,15 @@ class Incumbent:
         """Whether all rewards so far are equal."""
         return len(self._rewards) < 2
 
-    def record(self, trial: int, findings: Findings) -> None:
-        self._notice([sample.reward for sample in findings.samples], findings.length)
-        if findings.plan:
-            self._consider(trial, findings.plan)
+    def record(self, trial: int, experience: Experience) -> None:
+        self._notice([sample.reward for sample in experience.samples], experience.length)
+        if experience.plan:
+            self._consider(trial, experience.plan)
 
-    def memo(self, trial: int) -> Memo:
+    def memo(self, trial: int) -> Note:
         return {"plan": [plan.choices, plan.gain]} if (plan := self._found.get(trial)) else {}
 
-    def recall(self, memos: Mapping[int, Memo]) -> None:
+    def recall(self, memos: Mapping[int, Note]) -> None:
         for trial, memo in memos.items():
             self._notice(memo.get("rewards", ()), memo.get("length", 0))
             if "plan" in memo:

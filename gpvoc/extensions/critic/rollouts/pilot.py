@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
+from gpvoc.core.trials import Note
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Experience, Sample
 from gpvoc.extensions.critic.learning import memos
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
-from gpvoc.extensions.critic.learning.memos import Memo
 from gpvoc.extensions.critic.learning.replay import AFTER, LONGEST, ReplayBuffer, Rollout
 from gpvoc.extensions.critic.rollouts.ground import Ground, Stop
 from gpvoc.extensions.critic.rollouts.recalled import Recalled
@@ -14,8 +16,7 @@ from gpvoc.gp.priors import Priors
 from gpvoc.problem.crn import round_seed
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Findings
-from gpvoc.problem.trajectory import Sample, Trajectory
+from gpvoc.problem.trajectory import Trajectory
 
 SLACK = 10  # a trial may make one call more for each so many of a line
 MEASURED_LINES = 12  # the first ones, which no critic has steered much
@@ -33,9 +34,15 @@ class Pilot:
     """
 
     def __init__(
-        self, dynamics: Dynamics, root: State, priors: Priors, earlier: "Pilot | None"
+        self,
+        dynamics: Dynamics,
+        root: State,
+        priors: Priors,
+        config: CriticConfig,
+        earlier: "Pilot | None",
     ) -> None:
         self._dynamics, self._root, self._priors = dynamics, root, priors
+        self.config = config
         self.buffer: ReplayBuffer = earlier.buffer.advanced() if earlier else ReplayBuffer()
         self.chance: bool = dynamics.has_payoff or bool(earlier and earlier.chance)
         self.opponent: bool = bool(earlier and earlier.opponent)
@@ -76,7 +83,9 @@ class Pilot:
         """With every step in it; until this root has any, the earlier root's."""
         if self._stale:
             given = self.buffer, self._dynamics, self._priors, self._learner, not self.chance
-            self._fitted = FittedQ(*given) if FittedQ.suits(self.buffer) else None
+            self._fitted = (
+                FittedQ(*given, self.config.factored_model) if FittedQ.suits(self.buffer) else None
+            )
             self._stale = False
         return self._fitted
 
@@ -96,14 +105,16 @@ class Pilot:
         end = min(depth, max(4 * self._longest, LEAST_END), LONGEST) if self._longest else depth
         slack = _part(usual / SLACK, self._issued)
         calls = max(end, usual + slack) - 1, usual + slack - 1
-        return Steered(self.ground, self._dynamics, first, end, *calls, watching=not self.chance)
+        return Steered(
+            self.ground, self._dynamics, self.config, first, end, *calls, watching=not self.chance
+        )
 
-    def record(self, trial: int, findings: Findings, value: float, round_: int) -> None:
-        line = findings.length, value, round_, findings.further
-        self.buffer.add(trial, self._dynamics, findings.samples, *line)
-        self.chance |= findings.drew
-        self._notice(self.buffer.rollouts[self.buffer.root, trial], findings.length)
-        for sample in findings.samples[:LONGEST]:
+    def record(self, trial: int, experience: Experience, value: float, round_: int) -> None:
+        line = experience.length, value, round_, experience.further
+        self.buffer.add(trial, self._dynamics, experience.samples, *line)
+        self.chance |= experience.drew
+        self._notice(self.buffer.rollouts[self.buffer.root, trial], experience.length)
+        for sample in experience.samples[:LONGEST]:
             if sample.paid:
                 self.ground.note(self._dynamics, sample)
         for sample in self._recalled.ready(self.buffer, self._dynamics):
@@ -116,12 +127,12 @@ class Pilot:
             Sample(state, *step[:3], depth, (seed, depth))
             for depth, (state, step) in enumerate(zip(states, line, strict=False))
         ]
-        self.record(trial, Findings(samples, len(line), 0, False, None), value, -1 - trial)
+        self.record(trial, Experience(samples, len(line), False, None), value, -1 - trial)
 
-    def memo(self, trial: int, written: set[str]) -> Memo:
+    def memo(self, trial: int, written: set[str]) -> Note:
         return memos.written(self.buffer, trial, written) | {"chance": bool(self.chance)}
 
-    def recall(self, found: Mapping[int, Memo], withdrawn: Iterable[Memo]) -> None:
+    def recall(self, found: Mapping[int, Note], withdrawn: Iterable[Note]) -> None:
         memos.read(self.buffer, found, withdrawn, self._dynamics.has_features)
         self._recalled.expect(self.buffer)
         self.chance |= any(memo.get("chance", "rooted" in memo) for memo in found.values())

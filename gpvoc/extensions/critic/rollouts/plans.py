@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.rollouts.walker import Style, Walker, line_return
 from gpvoc.problem.mdp import State
-from gpvoc.problem.trajectory import Sample
 
 REDRAWN_TAIL = 0.3  # the share of variations that do not return to the plan
 LONGEST_HOLD = 0.3  # of an action, as a share of the steps ahead
@@ -65,7 +65,9 @@ class Planning:
         walker, plan = self._walker, self.plan
         line = [first, *plan.steps[1:]]
         line = self._follow(line, iter(plan.choices[len(line) :]), seed)
-        line = walker.walk(line, line[-1].after, self._end, seed, Style.of_round(seed))
+        line = walker.walk(
+            line, line[-1].after, self._end, seed, Style.of_round(walker.config, seed)
+        )
         self.consider(line)
         return line
 

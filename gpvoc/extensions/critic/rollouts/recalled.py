@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpvoc.arrays import Mask
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.learning.replay import AFTER, STATE, ReplayBuffer
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import Action
-from gpvoc.problem.trajectory import Sample
 
 
 class Recalled:

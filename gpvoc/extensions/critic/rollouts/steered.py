@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Experience, Sample
 from gpvoc.extensions.critic.rollouts.ground import Ground
 from gpvoc.extensions.critic.rollouts.plans import Plan, Planning
 from gpvoc.extensions.critic.rollouts.walker import Style, Walker, line_return
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate, Findings, Played
-from gpvoc.problem.trajectory import Sample
+from gpvoc.problem.playout import Estimate, Played
 
 MOST_WALKS, MOST_VARIATIONS = 8, 64  # in one trial
 IDLE_WALKS = 2  # more walks than calls, after which the ground is taken to be well known
@@ -28,7 +29,6 @@ class Steered:
         allowance: The most calls to the model. Only a whole line may go past `usual`.
         lines: Root actions to play a whole line from, each with the seed of its round.
         probes: The same, to take one step of.
-        steered: Whether walks follow the critic and replay. Else there is one, at random.
         plan: The best line so far, while the problem has shown no chance and no opponent.
         varies: Whether the trial varies that plan, in place of following the critic.
         seeking: As in `Planning`, and `watching` as in `Walker`.
@@ -36,13 +36,13 @@ class Steered:
 
     ground: Ground
     dynamics: Dynamics | None
+    config: CriticConfig
     first: Sample
     end: int
     allowance: int
     usual: int
     lines: tuple[tuple[int, int], ...] = ()
     probes: tuple[tuple[int, int], ...] = ()
-    steered: bool = True
     plan: Plan | None = None
     varies: bool = False
     seeking: bool = False
@@ -58,15 +58,19 @@ class Steered:
     ) -> Played:
         first, seed = self.first, self.first.draw[0]
         # A payoff may be asked for once, and only a call shows which state a step leads to.
-        replays = self.steered and not dynamics.has_payoff
-        walker = Walker(dynamics, self.ground, rng, self.allowance, replays, self.watching)
+        replays = self.config.steered and not dynamics.has_payoff
+        walker = Walker(
+            dynamics, self.ground, self.config, rng, self.allowance, replays, self.watching
+        )
         planning = Planning(walker, first.state, self.plan or Plan(), self.end, self.seeking)
         sketch = self.ground.sketch
-        blind = (sketch.distrust if sketch else 0.0) if self.steered else 1.0
+        blind = (sketch.distrust if sketch else 0.0) if self.config.steered else 1.0
         if self.varies:
             line = planning.complete(first, seed)
         else:
-            line = walker.walk([first], state, self.end, seed, Style.of_round(seed, blind))
+            line = walker.walk(
+                [first], state, self.end, seed, Style.of_round(self.config, seed, blind)
+            )
             if self.plan:
                 planning.consider(line)
         further = self._further(walker, blind)
@@ -78,8 +82,8 @@ class Steered:
             self._spend(walker, planning)
         plan = planning.plan if self.plan and planning.plan is not self.plan else None
         samples = [*line, *further, *walker.calls[own:]]
-        findings = Findings(samples, len(line), len(walker.calls), walker.drew, plan, len(further))
-        return self._played(walker, line, findings)
+        experience = Experience(samples, len(line), walker.drew, plan, len(further))
+        return self._played(walker, line, experience)
 
     def _further(self, walker: Walker, blind: float) -> list[Sample]:
         """The steps of those `lines` that end before the calls do."""
@@ -88,7 +92,9 @@ class Steered:
             if walker.left <= 0:
                 break
             first = walker.call(root, walker.stop(root).actions[choice], 0, (seed, 0))
-            line = walker.walk([first], first.after, self.end, seed, Style.of_round(seed, blind))
+            line = walker.walk(
+                [first], first.after, self.end, seed, Style.of_round(self.config, seed, blind)
+            )
             if len(line) == self.end or not walker.stop(line[-1].after).actions:
                 steps += line
         return steps
@@ -105,17 +111,19 @@ class Steered:
                 planning.vary(seed)
                 continue
             start = ([], first.state) if number % 2 else ([first], first.after)
-            line = walker.walk(*start, self.end, seed, Style.exploring(walker.rng))
+            line = walker.walk(*start, self.end, seed, Style.exploring(self.config, walker.rng))
             if self.plan:
                 planning.consider(line)
 
-    def _played(self, walker: Walker, line: list[Sample], findings: Findings) -> Played:
+    def _played(self, walker: Walker, line: list[Sample], experience: Experience) -> Played:
         dynamics, last = walker.dynamics, walker.stop(line[-1].after)
         weight = dynamics.discount ** (len(line) - 1)
         value = line_return(dynamics, line[1:]) if line[1:] else 0.0
         if not last.actions:
-            return Played(Estimate(value, findings=findings), line[-1].after, weight)
+            return Played(
+                Estimate(value, len(walker.calls), experience=experience), line[-1].after, weight
+            )
         if len(line) < dynamics.max_depth and (sketch := self.ground.sketch):
             value += weight * last.sign * float(last.values.max()) * sketch.scale
         cut = dynamics.endless and len(line) == dynamics.max_depth
-        return Played(Estimate(value, cut=cut, findings=findings))
+        return Played(Estimate(value, len(walker.calls), truncated=cut, experience=experience))

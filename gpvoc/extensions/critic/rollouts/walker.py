@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, in_place
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.rollouts.ground import Ground, Stop
 from gpvoc.problem.crn import Draw, set_to
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
 from gpvoc.problem.rooted import hashable
 from gpvoc.problem.seeds import generator
-from gpvoc.problem.trajectory import Sample
 
-RESTLESS = 0.15  # the chance of a random action at a step
-CALL_RATE = 0.7  # at which a pair with one sample gets another
-OPTIMISM, CAUTION = (0.1, 8.0), 0.1  # its range, log-uniform; and its factor in a trial's own line
+CAUTION = 0.1  # the factor of optimism in a trial's own line
 
 
 class Style(NamedTuple):
@@ -33,13 +32,14 @@ class Style(NamedTuple):
     blind: float = 0.0
 
     @classmethod
-    def exploring(cls, whims: np.random.Generator) -> "Style":
-        return cls(whims, OPTIMISM[0] * (OPTIMISM[1] / OPTIMISM[0]) ** whims.random())
+    def exploring(cls, config: CriticConfig, whims: np.random.Generator) -> "Style":
+        least, most = config.optimism
+        return cls(whims, least * (most / least) ** whims.random())
 
     @classmethod
-    def of_round(cls, seed: int, blind: float = 0.0) -> "Style":
+    def of_round(cls, config: CriticConfig, seed: int, blind: float = 0.0) -> "Style":
         """For lines that are compared with each other, and so act alike."""
-        whims, optimism, _ = cls.exploring(generator(-seed))
+        whims, optimism, _ = cls.exploring(config, generator(-seed))
         return cls(whims, CAUTION * optimism, blind)
 
 
@@ -63,12 +63,13 @@ class Walker:
         self,
         dynamics: Dynamics,
         ground: Ground,
+        config: CriticConfig,
         rng: np.random.Generator,
         allowance: int,
         replays: bool,
         watching: bool,
     ) -> None:
-        self.dynamics, self.ground, self.rng = dynamics, ground, rng
+        self.dynamics, self.ground, self.config, self.rng = dynamics, ground, config, rng
         self.allowance, self._replays, self.drew = allowance, replays, not watching
         self.calls: list[Sample] = []
         self._stops: dict[State, Stop] = {}
@@ -93,7 +94,7 @@ class Walker:
         line, held, whim = list(line), 0, 0.0
         while len(line) < end and (stop := self.stop(state)).actions:
             held -= 1
-            if (toss := whims.random()) < max(RESTLESS, blind) and held <= 0:
+            if (toss := whims.random()) < max(self.config.epsilon, blind) and held <= 0:
                 whim, held = whims.random(), 1 if toss < blind else int(1 / (1 - whims.random()))
             if held > 0:
                 choice = int(whim * len(stop.actions))
@@ -119,7 +120,8 @@ class Walker:
     def _take(self, state: State, stop: Stop, choice: int, depth: int, seed: int) -> Sample | None:
         action, draw = stop.actions[choice], (seed, depth)
         known = stop.known.get(choice) if self._replays else None
-        rate = CALL_RATE * known.worth * self.drew if known else 1
+        worth = known.worth if known and self.config.calls_by_value else self.config.call_rate
+        rate = self.config.call_rate * worth * self.drew
         if known and (draw in known.samples or self.rng.random() >= rate):
             if draw not in known.samples:
                 skipped = int(self.rng.random() * len(known.samples))

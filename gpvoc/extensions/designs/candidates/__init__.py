@@ -1,1 +1,1 @@
-"""Where candidates come from: a list, a grid of named choices, or walks through any problem."""
+"""Where candidates come from: a list, a grid of choices, a constrained region, or any problem."""

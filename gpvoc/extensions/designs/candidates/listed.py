@@ -7,23 +7,27 @@ import numpy as np
 from gpvoc.extensions.designs.candidates.base import Pool, Source
 from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
+from gpvoc.extensions.designs.space.space import LISTED
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-LISTED = 2048  # designs that are all scored at every step
 NEIGHBOURS = 64  # of each parent, in a longer list
 
 
 class Listed(Source):
-    def __init__(self, moves: RootedProblem, encoder: Encoder, lines: Sequence[Trajectory]) -> None:
-        super().__init__(moves, encoder)
-        self.all = self.designs(lines)
-        self.complete = len(lines) <= LISTED
-        self._points = np.array([design.point for design in self.all])
-        self._terms = np.array([design[2:] for design in self.all])
-        self._rows = {design.key: row for row, design in enumerate(self.all)}
+    """Offers every design that is left; of a long list, the parents' neighbours and a sample."""
+
+    def __init__(
+        self, rooted: RootedProblem, encoder: Encoder, trajectories: Sequence[Trajectory]
+    ) -> None:
+        super().__init__(rooted, encoder)
+        self.sample, self.size = self.designs(trajectories), len(trajectories)
+        self.complete = len(trajectories) <= LISTED
+        self._points = np.array([design.point for design in self.sample])
+        self._terms = np.array([design.terms for design in self.sample])
+        self._rows = {design.key: row for row, design in enumerate(self.sample)}
 
     def pool(
         self,
@@ -33,7 +37,7 @@ class Listed(Source):
         rng: np.random.Generator,
     ) -> Pool:
         known = [self._rows[key] for key in observations.numbers if key in self._rows]
-        rows = np.delete(np.arange(len(self.all)), known)
+        rows = np.delete(np.arange(len(self.sample)), known)
         if len(rows) > LISTED * max(effort, 1):
             chosen = [rng.choice(rows, int(LISTED * effort / 2), replace=False)]
             points, categorical = self._points[rows], self.encoder.columns.categorical
@@ -43,44 +47,49 @@ class Listed(Source):
                 distances += 1e-6 * rng.random(len(rows))
                 chosen.append(rows[np.argpartition(distances, NEIGHBOURS)[:NEIGHBOURS]])
             rows = np.unique(np.concatenate(chosen))
-        shortcuts = [self.all[row] for row in known] if self._terms[:, 0].any() else []
-        return Pool(self._points[rows], self._terms[rows], lambda i: self.all[rows[i]], shortcuts)
+        shortcuts = [self.sample[row] for row in known] if self._terms[:, 0].any() else []
+        return Pool(
+            self._points[rows], self._terms[rows], lambda i: self.sample[rows[i]], shortcuts
+        )
 
     def across_root(self, design: Design, rng: np.random.Generator) -> list[Design]:
         if self.complete:
             return []
-        return list({other.line[0].action: other for other in self.all}.values())[:LISTED]
+        return list({other.trajectory[0].action: other for other in self.sample}.values())[:LISTED]
 
 
-class NotPlainError(Exception):
-    """The problem has chance, an opponent, or a line that ends without a payoff."""
+class NotDeterministicError(Exception):
+    """The problem has chance, an opponent, or a trajectory that ends without a payoff."""
 
 
-def list_lines(moves: RootedProblem) -> list[Trajectory] | None:
-    """The best line to each terminal state; None if there are too many."""
-    dynamics, sign = moves.dynamics, moves.dynamics.sign(moves.root)
-    layer: dict[State, tuple[float, Trajectory]] = {moves.root: (0.0, ())}
+def list_trajectories(rooted: RootedProblem) -> list[Trajectory] | None:
+    """Return the best trajectory to each terminal state, or None if there are too many."""
+    dynamics, sign = rooted.dynamics, rooted.dynamics.sign(rooted.root)
+    layer: dict[State, tuple[float, Trajectory]] = {rooted.root: (0.0, ())}
     ends: dict[Hashable, tuple[float, Trajectory]] = {}
     weight, steps = 1.0, 0
     while layer:
         below: dict[State, tuple[float, Trajectory]] = {}
-        for state, (gain, line) in layer.items():
+        for state, (gain, trajectory) in layer.items():
             if not (options := dynamics.options(state)):
-                if gain > ends.setdefault((state, weight), (gain, line))[0]:
-                    ends[state, weight] = gain, line
+                if gain > ends.setdefault((state, weight), (gain, trajectory))[0]:
+                    ends[state, weight] = gain, trajectory
                 continue
-            if isinstance(options, Interval) or (steps := steps + len(options)) > 16 * LISTED:
+            if isinstance(options, Interval):
                 return None
-            if dynamics.sign(state) != sign or len(line) == dynamics.max_depth:
-                raise NotPlainError
+            steps += len(options)
+            if steps > 16 * LISTED:
+                return None
+            if dynamics.sign(state) != sign or len(trajectory) == dynamics.max_depth:
+                raise NotDeterministicError
             for action in options:
-                (_, step), *others = moves.outcomes(state, action, 2)
+                (_, step), *others = rooted.outcomes(state, action, 2)
                 if others:
-                    raise NotPlainError
-                way = gain + sign * weight * step.reward, (*line, step)
-                if way[0] > below.setdefault(step.state, way)[0]:
-                    below[step.state] = way
+                    raise NotDeterministicError
+                found = gain + sign * weight * step.reward, (*trajectory, step)
+                if found[0] > below.setdefault(step.state, found)[0]:
+                    below[step.state] = found
             if len(below) + len(ends) > LISTED:
                 return None
         layer, weight = below, weight * dynamics.discount
-    return [line for _, line in ends.values()]
+    return [trajectory for _, trajectory in ends.values()]

@@ -1,5 +1,6 @@
-"""Variations of designs that stay within the little that a space allows."""
+"""Candidates for a `ChoiceTree` of which little is allowed. They are made inside that little."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -10,77 +11,119 @@ from botorch.utils.sampling import HitAndRunPolytopeSampler
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
-from gpvoc.extensions.designs.candidates.lattice import Lattice
+from gpvoc.extensions.designs.candidates.base import Pool, Source
+from gpvoc.extensions.designs.candidates.grid import Lattice
+from gpvoc.extensions.designs.candidates.mutations import POOL_SIZE
 from gpvoc.extensions.designs.constraints.repair import repaired
 from gpvoc.extensions.designs.constraints.system import System
+from gpvoc.extensions.designs.model.encoders import choose_encoder
+from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.choices import DesignPath
-from gpvoc.extensions.designs.space.space import Space, line_of, space_of
+from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.extensions.designs.survey import PROBES
+from gpvoc.gp.prior import Prior
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
 KNOWN, GENERATIONS = 512, 12  # allowed designs that are found at the start, and rounds to find them
-EXCHANGES, INTERIOR = 500, 128
+EXCHANGES, INTERIOR = 500, 128  # variations in a pool; draws from the polytope
+FEW, ATTEMPTS = 16, 8  # with so few candidates, more are made, up to so many times
 
 
-class Region:
-    """The allowed designs that start with the root's options, as `[k, variables]` numbers.
+class Region(Source):
+    """Varies the allowed designs that start with the root's options, as `[k, variables]` numbers.
 
     A lattice's variations are repaired to obey the constraints. A `forbidden` function can only be
     asked, so some variations keep whatever sums and counts it may hide: they swap two amounts, pass
     some of one to another, or add to an allowed design the difference between two others.
-
-    Attributes:
-        made: The root's numbers.
-        known: Some of them from all over.
-        coded: Whether the lattice's points are those of the problem's own features.
     """
 
-    def __init__(self, moves: RootedProblem, space: Space) -> None:
-        self._space, self._system, self._depth = space, space.constraints, len(moves.root)
-        self.lattice, self.coded = Lattice(space), bool(space_of(moves.dynamics.problem))
-        root = self.numbers([moves.root])[0]
-        self.made = root[: np.flatnonzero(~np.isnan(root)).max(initial=-1) + 1]
+    size = math.inf
+
+    def __init__(self, rooted: RootedProblem, declared: Declaration, prior: Prior | None) -> None:
+        self._declared, self._space, self._depth = declared, declared.space, len(rooted.root)
+        self._system, self._lattice = declared.space.constraints, Lattice(declared.space)
+        root = self._numbers([rooted.root])[0]
+        self._fixed = root[: np.flatnonzero(~np.isnan(root)).max(initial=-1) + 1]
         self._amounts = np.flatnonzero([not v.labels for v in self._system.domains])
-        rng = np.random.default_rng([moves.seed, 3])
-        seeds = [self._system.example, self.numbers(space.examples), _interior(self._system, rng)]
-        self.known = self.distinct(self._allowed(np.vstack(seeds), rng))
-        for _ in range(GENERATIONS):
-            found = self.variations(self.known[:0], 1, rng)
-            self.known = rng.permutation(self.distinct(np.vstack([self.known, found])))[:KNOWN]
-            if len(self.known) == KNOWN and not space.examples:
+        self._find_known(np.random.default_rng([rooted.seed, 3]))
+        sample = self._trajectories(self._known[:PROBES])
+        super().__init__(rooted, choose_encoder(rooted, declared, prior, sample, True))
+        self.sample = self.designs(sample)
+        self.forks = self._lattice.forks if declared.same_features else ()
+
+    def pool(
+        self,
+        parents: Sequence[Design],
+        observations: Observations,
+        effort: float,
+        rng: np.random.Generator,
+    ) -> Pool:
+        stock = self._numbers([parent.trajectory[-1].state for parent in parents])
+        seen = self._numbers([design.trajectory[-1].state for design in observations.designs])
+        found = stock[:0]
+        for _ in range(ATTEMPTS):
+            found = self._distinct(np.vstack([found, self._variations(stock, effort, rng)]), seen)
+            if len(found) >= FEW:
                 break
-        if not len(self.known):
+        if not self._declared.same_features:  # each point takes a call to the user's features
+            designs = self.designs(
+                self._trajectories(rng.permutation(found)[: int(POOL_SIZE * effort)])
+            )
+            points = np.array([d.point for d in designs]).reshape(-1, len(self.encoder.columns))
+            return Pool.without_rewards(points, designs.__getitem__)
+        points = self._lattice.points(found)
+
+        def design(row: int) -> Design | None:
+            steps = self._trajectories(found[row : row + 1])
+            return Design(steps[0], points[row].copy()) if steps else None
+
+        return Pool.without_rewards(points, design)
+
+    def across_root(self, design: Design, rng: np.random.Generator) -> list[Design]:
+        rows = np.unique(self._known[:, len(self._fixed)], return_index=True)[1]
+        return self.designs(self._trajectories(self._known[rows][:POOL_SIZE]))
+
+    def _find_known(self, rng: np.random.Generator) -> None:
+        """Find allowed designs from all over the region."""
+        system, examples = self._system, self._space.examples
+        seeds = np.vstack([system.example, self._numbers(examples), _interior(system, rng)])
+        self._known = self._allowed(seeds, rng)
+        for _ in range(GENERATIONS):
+            found = np.vstack([self._known, self._variations(self._known[:0], 1, rng)])
+            self._known = rng.permutation(self._distinct(found, found[:0]))[:KNOWN]
+            if len(self._known) == KNOWN and not examples:
+                break
+        if not len(self._known):
             raise ProblemError("no allowed design was found; forbid less, or narrow the choices.")
 
-    def numbers(self, paths: Sequence[DesignPath]) -> Floats:
+    def _numbers(self, paths: Sequence[DesignPath]) -> Floats:
         variables = self._system.variables
         rows = [variables.numbers(self._space.design(path)) for path in paths]
         return np.array(rows).reshape(len(rows), len(variables.all))
 
-    def lines(self, numbers: Floats) -> list[Trajectory]:
-        return [line_of(path)[self._depth :] for path in self._system.variables.paths(numbers)]
+    def _trajectories(self, numbers: Floats) -> list[Trajectory]:
+        whole = map(self._declared.trajectory, self._system.variables.paths(numbers))
+        return [trajectory[self._depth :] for trajectory in whole if trajectory]
 
-    def distinct(self, numbers: Floats, seen: Floats | None = None) -> Floats:
-        points = self.lattice.points(numbers)
-        return numbers[
-            self.lattice.new_among(
-                points, points[:0] if seen is None else self.lattice.points(seen)
-            )
-        ]
+    def _distinct(self, numbers: Floats, seen: Floats) -> Floats:
+        lattice = self._lattice
+        return numbers[lattice.new_among(lattice.points(numbers), lattice.points(seen))]
 
-    def variations(self, parents: Floats, effort: float, rng: np.random.Generator) -> Floats:
-        """Allowed ones: of the parents if there are any, and of designs from all over."""
-        lattice, count = self.lattice, int(EXCHANGES * effort)
+    def _variations(self, parents: Floats, effort: float, rng: np.random.Generator) -> Floats:
+        """Return allowed variations of the parents, if there are any, and of the known designs."""
+        lattice, known, count = self._lattice, self._known, int(EXCHANGES * effort)
         parts = [lattice.numbers(lattice.bred(lattice.points(parents), effort, rng))]
-        if len(self.known):
-            strangers = self.known[rng.integers(len(self.known), size=count // 2 + 1)]
-            parts += [strangers[::4], self._exchanged(strangers, self.known, rng)]
+        if len(known):
+            drawn = known[rng.integers(len(known), size=count // 2 + 1)]
+            parts += [drawn[::4], self._exchanged(drawn, known, rng)]
         if len(parents):
             chosen = parents[rng.integers(len(parents), size=count)]
-            parts.append(self._exchanged(chosen, np.vstack([parents, self.known[:16]]), rng))
+            parts.append(self._exchanged(chosen, np.vstack([parents, known[:16]]), rng))
         return self._allowed(np.vstack(parts), rng)
 
     def _exchanged(self, numbers: Floats, others: Floats, rng: np.random.Generator) -> Floats:
+        """Return each design after a move: 0 adds a difference, 1 swaps, and 2 and 3 pass on."""
         numbers, rows, domains = numbers.copy(), np.arange(len(numbers)), self._system.domains
         kinds = rng.integers(4, size=len(rows)) * (len(self._amounts) > 1)
         one, two = others[rng.integers(len(others), size=(2, len(rows)))]
@@ -100,9 +143,10 @@ class Region:
         return numbers
 
     def _allowed(self, numbers: Floats, rng: np.random.Generator) -> Floats:
-        lattice, system, fixed = self.lattice, self._system, len(self.made)
+        """Return the distinct designs that are allowed, after a repair."""
+        lattice, system, fixed = self._lattice, self._system, len(self._fixed)
         movable = np.tile(np.arange(numbers.shape[1]) >= fixed, (len(numbers), 1))
-        numbers[:, :fixed] = self.made
+        numbers[:, :fixed] = self._fixed
         if self._space.conditional:  # pins and bounds settle first which choices are made
             numbers = np.where(
                 np.isnan(numbers), lattice.numbers(lattice.drawn(len(numbers), rng)), numbers
@@ -112,17 +156,16 @@ class Region:
             )
             numbers[~lattice.applying(lattice.points(numbers))] = np.nan
         numbers = repaired(system, numbers, movable, rng)
-        kept = system.holds(numbers) & (
-            lattice.applying(lattice.points(numbers)) != np.isnan(numbers)
-        ).all(1)
-        numbers = self.distinct(numbers[kept])
+        made_as_due = lattice.applying(lattice.points(numbers)) != np.isnan(numbers)
+        kept = system.holds(numbers) & made_as_due.all(axis=1)
+        numbers = self._distinct(numbers[kept], numbers[:0])
         if self._space.forbids:
             numbers = numbers[list(map(self._space.allows, system.variables.paths(numbers)))]
         return numbers
 
 
 def _interior(system: System, rng: np.random.Generator) -> Floats:
-    """Even draws from the polytope of the sums, whose faces alone a projection would reach."""
+    """Return even draws from inside the sums' polytope, which a projection would not reach."""
     lows, highs = np.array([(variable.low, variable.high) for variable in system.domains]).T
     sums, free = [c for c in system.joint if not c.counts], lows < highs
     draws = np.tile(lows, (INTERIOR, 1))

@@ -1,72 +1,72 @@
-"""Sparse sampling (Kearns et al., 2002): all of a tree's top, and a few lines on from there."""
+"""Sparse sampling (Kearns et al., 2002): all of a tree's top, and a few trajectories from there."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from gpvoc.extensions.designs.subproblem import Subproblem
-from gpvoc.extensions.designs.survey import LONGEST_LINE
+from gpvoc.extensions.designs.survey import MAX_LENGTH
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action, State
-from gpvoc.problem.rooted import Chances, RootedProblem, random_action
+from gpvoc.problem.rooted import Distribution, RootedProblem, random_action
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory
 
 WIDTH = 128  # states in the last full layer
-LEAVES = 256
-TRIED_IN_INTERVAL, LEAST_SAMPLES = 6, 16
-WHIM = 0.25  # the share of a plan's steps that a variation changes
+LEAVES = 256  # about so many trajectories go on from there
+TRIED_IN_INTERVAL, MIN_SAMPLES = 6, 16
+MUTATION_RATE = 0.25  # the share of a plan's steps that a variation changes
 
 
 def sparse_sample(
-    moves: RootedProblem, plans: Sequence[Trajectory], samples: int, rng: np.random.Generator
+    rooted: RootedProblem, plans: Sequence[Trajectory], samples: int, rng: np.random.Generator
 ) -> tuple[Subproblem, bool]:
-    """The lines follow good `plans`, and have common random numbers so that they can be compared.
+    """Sample a subproblem whose trajectories follow good `plans`, under common random numbers.
 
     Args:
-        samples: Of each root action, if the problem can only be sampled; half as many each level.
+        samples: How often a sampled root action is taken. It halves with each level.
 
     Returns:
         The subproblem, and whether it has every action, so that no plan or chance shaped it.
     """
-    subproblem, layer, depth = Subproblem(moves), [moves.root], 0
+    subproblem, layer, depth = Subproblem(rooted), [rooted.root], 0
     drawn = False
-    while layer and depth < min(moves.dynamics.max_depth, LONGEST_LINE):
-        count = max(samples >> depth, LEAST_SAMPLES)
-        if (found := _expand(moves, layer, depth, plans, count, rng)) is None:
+    while layer and depth < min(rooted.dynamics.max_depth, MAX_LENGTH):
+        count = max(samples >> depth, MIN_SAMPLES)
+        if (found := _expand(rooted, layer, depth, plans, count, rng)) is None:
             break
-        drawn |= any(isinstance(moves.dynamics.options(state), Interval) for state in layer)
+        drawn |= any(isinstance(rooted.dynamics.options(state), Interval) for state in layer)
         for state, outcomes in found:
             subproblem.keep(state, outcomes[0][1].action, outcomes, depth)
         layer = list(dict.fromkeys(s.state for _, outcomes in found for _, s in outcomes))
-        layer, depth = [state for state in layer if moves.dynamics.options(state)], depth + 1
+        layer, depth = [state for state in layer if rooted.dynamics.options(state)], depth + 1
     common = int(rng.integers(2**52))
     for variation in range(max(LEAVES // max(len(layer), 1), 1) if layer else 0):
         plan = [step.action for step in plans[variation % len(plans)]] if plans else []
-        whims = int(rng.integers(2**52)), WHIM * (variation >= len(plans))
+        seed, rate = int(rng.integers(2**52)), MUTATION_RATE if variation >= len(plans) else 0.0
         for state in layer:
-            _finish(subproblem, moves, state, depth, plan, common, *whims)
+            _finish(subproblem, rooted, state, depth, plan, common, seed, rate)
     return subproblem, not (layer or drawn)
 
 
 def _expand(
-    moves: RootedProblem,
+    rooted: RootedProblem,
     layer: list[State],
     depth: int,
     plans: Sequence[Trajectory],
     samples: int,
     rng: np.random.Generator,
-) -> list[tuple[State, Chances]] | None:
-    """All outcomes of all actions of a layer; None if below the root they are too many."""
-    found: list[tuple[State, Chances]] = []
+) -> list[tuple[State, Distribution]] | None:
+    """Return all outcomes of a layer's actions, or None if below the root they are too many."""
+    found: list[tuple[State, Distribution]] = []
     reached: set[State] = set()
     for state in layer:
-        if isinstance(options := moves.dynamics.options(state), Interval):
+        if isinstance(options := rooted.dynamics.options(state), Interval):
             planned = [p[depth].action for p in plans if p[depth:] and p[depth].action in options]
             drawn = [random_action(options, rng) for _ in range(TRIED_IN_INTERVAL)]
             options = list(dict.fromkeys(planned + drawn))
         for action in options:
-            found.append((state, moves.outcomes(state, action, samples)))
+            found.append((state, rooted.outcomes(state, action, samples)))
             reached.update(step.state for _, step in found[-1][1])
             if depth and len(reached) > WIDTH:
                 return None
@@ -75,18 +75,19 @@ def _expand(
 
 def _finish(
     subproblem: Subproblem,
-    moves: RootedProblem,
+    rooted: RootedProblem,
     state: State,
     depth: int,
     plan: Sequence[Action],
     common: int,
     seed: int,
-    whim: float,
+    mutation_rate: float,
 ) -> None:
-    dynamics, rng = moves.dynamics, generator(seed)
-    while depth < min(dynamics.max_depth, LONGEST_LINE) and (options := dynamics.options(state)):
-        planned = rng.random() >= whim and depth < len(plan) and plan[depth] in options
+    """Follow a plan, with mutations, from a state to the end."""
+    dynamics, rng = rooted.dynamics, generator(seed)
+    while depth < min(dynamics.max_depth, MAX_LENGTH) and (options := dynamics.options(state)):
+        planned = rng.random() >= mutation_rate and depth < len(plan) and plan[depth] in options
         action = plan[depth] if planned else random_action(options, rng)
-        kept = subproblem.kept(state, action) or [(1.0, moves.draw(state, action, common + depth))]
+        kept = subproblem.kept(state, action) or [(1.0, rooted.draw(state, action, common + depth))]
         subproblem.keep(state, action, kept, depth)
         state, depth = kept[0][1].state, depth + 1

@@ -1,4 +1,4 @@
-"""From a finished line to its point, which is all that the GP knows of it."""
+"""From a finished trajectory to its point, which is all that the GP knows of it."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from gpvoc.arrays import Floats
-from gpvoc.extensions.designs.space.space import Space, space_of
+from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.extensions.designs.space.space import Space
 from gpvoc.gp.columns import NONE, Column, Columns
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.dynamics import Dynamics
@@ -24,23 +25,29 @@ MAX_CODED_STEPS = 128
 
 
 class Encoder(ABC):
+    """Maps trajectories to points with the given `columns`."""
+
     columns: Columns
 
     @abstractmethod
-    def __call__(self, lines: Sequence[Trajectory]) -> Floats:
-        """`[len(lines), columns]`."""
+    def __call__(self, trajectories: Sequence[Trajectory]) -> Floats:
+        """Return the `[len(trajectories), columns]` points."""
 
 
 class ByFeatures(Encoder):
+    """Encodes the features of the last state."""
+
     def __init__(self, dynamics: Dynamics, columns: Columns) -> None:
         self._features, self.columns = dynamics.features, columns
 
-    def __call__(self, lines: Sequence[Trajectory]) -> Floats:
-        return self.columns.points(np.array([self._features(line[-1].state) for line in lines]))
+    def __call__(self, trajectories: Sequence[Trajectory]) -> Floats:
+        return self.columns.points(
+            np.array([self._features(trajectory[-1].state) for trajectory in trajectories])
+        )
 
 
 class BySteps(Encoder):
-    """Each step's action, and its state if asked for, as they turn up in a sample of lines.
+    """Encodes each step's action, and its state if asked for, as they turn up in a sample.
 
     Whole numbers may be amounts or mere labels, so they get a column of each kind.
     """
@@ -50,7 +57,9 @@ class BySteps(Encoder):
         columns: list[Column] = []
         for depth in range(min(max(map(len, sample)), MAX_CODED_STEPS)):
             for field in range(1 + states):
-                values = [line[depth][field] for line in sample if depth < len(line)]
+                values = [
+                    trajectory[depth][field] for trajectory in sample if depth < len(trajectory)
+                ]
                 labels = {value: number for number, value in enumerate(dict.fromkeys(values))}
                 numbers = None if field else _amounts(values)
                 fractions = numbers is not None and bool((numbers % 1).any())
@@ -62,11 +71,11 @@ class BySteps(Encoder):
                     self._readers += [(depth, field, part) for part in range(numbers.shape[1])]
         self.columns = Columns(columns or [Column(1)])
 
-    def __call__(self, lines: Sequence[Trajectory]) -> Floats:
-        points = np.full((len(lines), len(self.columns)), NONE)
+    def __call__(self, trajectories: Sequence[Trajectory]) -> Floats:
+        points = np.full((len(trajectories), len(self.columns)), NONE)
         for j, (depth, field, reader) in enumerate(self._readers):
-            rows = [i for i, line in enumerate(lines) if depth < len(line)]
-            values = [lines[i][depth][field] for i in rows]
+            rows = [i for i, trajectory in enumerate(trajectories) if depth < len(trajectory)]
+            values = [trajectories[i][depth][field] for i in rows]
             if isinstance(reader, dict):
                 points[rows, j] = [reader.get(value, NONE) for value in values]
             else:
@@ -77,36 +86,42 @@ class BySteps(Encoder):
 
 
 class ByCounts(Encoder):
-    """How often each action is taken, for problems in which their order makes no difference."""
+    """Encodes how often each action is taken, where their order makes no difference."""
 
     def __init__(self, sample: Sequence[Trajectory]) -> None:
-        counts = [Counter(step.action for step in line) for line in sample]
+        counts = [Counter(step.action for step in trajectory) for trajectory in sample]
         self._actions = list(dict.fromkeys(action for count in counts for action in count))
         most = [max(count[action] for count in counts) for action in self._actions]
         self.columns = Columns([Column.ranking(range(top + 1)) for top in most])
 
-    def __call__(self, lines: Sequence[Trajectory]) -> Floats:
-        counts = [Counter(step.action for step in line) for line in lines]
+    def __call__(self, trajectories: Sequence[Trajectory]) -> Floats:
+        counts = [Counter(step.action for step in trajectory) for trajectory in trajectories]
         return self.columns.points(np.array([[c[a] for a in self._actions] for c in counts], float))
 
 
 def choose_encoder(
-    moves: RootedProblem, prior: Prior | None, sample: Sequence[Trajectory], plain: bool
+    rooted: RootedProblem,
+    declared: Declaration | None,
+    prior: Prior | None,
+    sample: Sequence[Trajectory],
+    deterministic: bool,
 ) -> Encoder:
-    """`plain` says that actions alone decide where a line ends."""
-    dynamics = moves.dynamics
+    """Return the encoder that suits. `deterministic` says that actions alone decide the end."""
+    dynamics = rooted.dynamics
     if not dynamics.has_features:
-        few = len({step.action for line in sample for step in line}) <= MAX_CATEGORIES
-        unordered = plain and few and all(_ends_alike_reversed(moves, s) for s in sample[:8])
-        return ByCounts(sample) if unordered else BySteps(sample, not plain)
+        few = len({step.action for trajectory in sample for step in trajectory}) <= MAX_CATEGORIES
+        unordered = (
+            deterministic and few and all(_ends_alike_reversed(rooted, s) for s in sample[:8])
+        )
+        return ByCounts(sample) if unordered else BySteps(sample, not deterministic)
     width = len(dynamics.features(sample[0][-1].state))
     if prior is not None:
         prior.check_features(width, dynamics.problem.feature_names)
-    if space := space_of(dynamics.problem, "features"):
-        return ByFeatures(dynamics, columns_of(space))
+    if declared and declared.same_features:
+        return ByFeatures(dynamics, columns_of(declared.space))
     if prior is not None and not prior.targets:
         return ByFeatures(dynamics, Columns.plain(width))
-    features = np.array([dynamics.features(line[-1].state) for line in sample])
+    features = np.array([dynamics.features(trajectory[-1].state) for trajectory in sample])
     return ByFeatures(dynamics, Columns.of(features))
 
 
@@ -128,7 +143,7 @@ def _columns(options: Options) -> list[Column]:
 
 
 def _amounts(values: list[Any]) -> Floats | None:
-    """`[n, parts]` if the values are numbers, or tuples of as many numbers."""
+    """Return `[n, parts]` if the values are numbers, or tuples of as many numbers; else None."""
     rows = [value if isinstance(value, tuple) else (value,) for value in values]
     if len(set(map(len, rows))) > 1 or not all(row and is_numeric(row) for row in rows):
         return None
@@ -141,10 +156,10 @@ def _part(value: Any, part: int) -> float:
     return float(parts[part]) if part < len(parts) and isinstance(parts[part], Real) else np.nan
 
 
-def _ends_alike_reversed(moves: RootedProblem, line: Trajectory) -> bool:
-    state = moves.root
-    for step in reversed(line):
-        if step.action not in moves.dynamics.options(state):
+def _ends_alike_reversed(rooted: RootedProblem, trajectory: Trajectory) -> bool:
+    state = rooted.root
+    for step in reversed(trajectory):
+        if step.action not in rooted.dynamics.options(state):
             return False
-        state = moves.likeliest(state, step.action).state
-    return len(line) > 1 and state == line[-1].state
+        state = rooted.likeliest(state, step.action).state
+    return len(trajectory) > 1 and state == trajectory[-1].state

@@ -17,16 +17,16 @@ MAX_POINTS, EFFORT = 512, 0.4
 
 
 class FailureModel(NamedTuple):
-    """Its targets are 1 for a wasted trial. It has no GP until there has been one."""
+    """A regression on whether each trial was wasted. It has no GP until one has been."""
 
     columns: Columns
     seed: int
     learner: Learner | None = None
     process: Process | None = None
 
-    def updated(self, observations: Observations, echoes: Floats) -> "FailureModel":
-        """`echoes` counts each design's results that only gave an earlier value again."""
-        wasted = observations.table[:, FAILURES] + echoes
+    def updated(self, observations: Observations, ties: Floats) -> "FailureModel":
+        """Return the model of these trials. `ties` counts each design's results on a plateau."""
+        wasted = observations.table[:, FAILURES] + ties
         if not wasted.any():
             return FailureModel(self.columns, self.seed)
         trials = observations.table[:, COUNT] + observations.table[:, FAILURES]
@@ -39,7 +39,7 @@ class FailureModel(NamedTuple):
         return self._replace(learner=learner, process=learner.central(data))
 
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
-        """The log probability that a trial of each design is not wasted."""
+        """Return the log probability that a trial of each design is not wasted."""
         if self.process is None:
             return np.zeros(len(points))
         rate = self.process.at(Inputs.of(points, numbers))

@@ -1,4 +1,4 @@
-"""The record of what each finished line has given."""
+"""The record of what each design has given."""
 
 import math
 from collections import Counter
@@ -11,37 +11,42 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.data import Pooled
 from gpvoc.problem.trajectory import Trajectory
 
+# Columns of a design's row. STREAK counts its failures since its last result.
 COUNT, MEAN, SQUARES, PENDING, FAILURES, STREAK = range(6)
 TIE_CHANCES = (0.12, 0.9)  # that a noisy design gives one value twice: the least and the most
-DOUBT = 0.02  # ties less likely than this under noise show that there is none
+SIGNIFICANCE = 0.02  # ties less likely than this under noise show that there is none
 
 
 class Design(NamedTuple):
-    """A line to a terminal state. Its return is `offset + weight * payoff`."""
+    """A trajectory to a terminal state. Its return is `offset + weight * payoff`."""
 
-    line: Trajectory
+    trajectory: Trajectory
     point: Floats
     offset: float = 0.0
     weight: float = 1.0
 
     @property
     def key(self) -> Hashable:
-        """Lines with the same key share their results."""
-        return self.line[-1].state, self.weight
+        """What trajectories have in common if they share their results."""
+        return self.trajectory[-1].state, self.weight
+
+    @property
+    def terms(self) -> tuple[float, float]:
+        return self.offset, self.weight
 
     @property
     def path(self) -> tuple[Hashable, ...]:
-        return tuple(step.action for step in self.line)
+        return tuple(step.action for step in self.trajectory)
 
 
 class Observations:
     """Every design that was handed out or has a result, numbered.
 
     Args:
-        admits: Whether a line may be the answer; by default all may.
+        admits: Whether a trajectory may be the answer; by default all may.
 
     Attributes:
-        results: The number and payoff of each, in the order told.
+        results: The design's number and the payoff of each result, in the order told.
         varied: Whether any design has given two different payoffs.
         retries: How many trials followed a design's first failure, and how many of them succeeded.
         streak: The failures since the last result.
@@ -60,7 +65,7 @@ class Observations:
 
     @property
     def table(self) -> Floats:
-        """`[n, 6]` with the columns named above."""
+        """`[n, 6]` statistics of the designs, in the columns named above."""
         return self._rows[: len(self), :6]
 
     @property
@@ -85,29 +90,31 @@ class Observations:
         return Pooled(*self.table[numbers, :PENDING].T.copy())
 
     def find(self, designs: Sequence[Design]) -> Ints:
-        """Their numbers. New designs get distinct ones past its end."""
+        """Return the designs' numbers. New designs get distinct ones past its end."""
         return np.array([self.numbers.get(d.key, len(self) + i) for i, d in enumerate(designs)])
 
     def rows(self, numbers: Ints) -> Floats:
-        """Of `table`, with zeros past its end."""
+        """Return rows of `table`, with zeros past its end."""
         return np.vstack([self.table, np.zeros(6)])[numbers.clip(max=len(self))]
 
     def number(self, design: Design, sign: int = 0) -> int:
-        """The design's number. Of two lines to it, the better for the player of `sign` is kept."""
+        """Return a design's number. Of two trajectories to it, the better for `sign` is kept."""
         number = self.numbers.setdefault(design.key, len(self))
         if number == len(self._rows):
             self._rows = np.vstack([self._rows, np.zeros_like(self._rows)])
         if number == len(self):
             self.designs.append(design)
-            self._admitted.append(self._admits is None or self._admits(design.line))
+            self._admitted.append(self._admits is None or self._admits(design.trajectory))
         elif sign * (design.offset - self.designs[number].offset) <= 0:
             return number
         self.designs[number] = design
-        self._rows[number, 6:8], self._rows[number, 8:] = design[2:], design.point
+        self._rows[number, 6:8], self._rows[number, 8:] = design.terms, design.point
         return number
 
-    def discard(self, number: int) -> None:
-        """Make the newest design a candidate again, if nothing has come of it."""
+    def release(self, design: Design) -> None:
+        """End a pending trial. The newest design is a candidate again if nothing has come of it."""
+        number = self.numbers[design.key]
+        self.table[number, PENDING] -= 1
         if number == len(self) - 1 and not self.table[number].any():
             del self.numbers[self.designs.pop().key]
             self._admitted.pop()
@@ -126,17 +133,13 @@ class Observations:
         self._note_retry(number, False)[FAILURES:] += 1
         self.streak += 1
 
-    def since_best(self, sign: int) -> int:
-        """How many results have followed the first that was best for the player of `sign`."""
-        if not self.results:
-            return 0
-        numbers, payoffs = map(np.array, zip(*self.results, strict=True))
-        offsets, weights = self.terms[numbers].T
-        gains = (sign * (offsets + weights * payoffs))[self.admitted[numbers]]
-        return len(gains) - 1 - int(gains.argmax()) if len(gains) else 0
+    def single_results(self) -> tuple[Ints, Floats]:
+        """Return the design's number and the payoff of each result."""
+        numbers, payoffs = np.array(self.results).reshape(-1, 2).T
+        return numbers.astype(np.int64), payoffs.copy()
 
     def shows_no_noise(self) -> bool:
-        """Whether repeats have agreed more often than noise explains.
+        """Return whether repeats have agreed more often than noise explains.
 
         A value that many designs share, as among zeros and ones, recurs by chance more easily.
         """
@@ -146,7 +149,7 @@ class Observations:
         sharing = Counter(values.tolist())
         shares = np.array([sharing[value] for value in values.tolist()]) / len(values)
         chances = (1.8 * shares).clip(*TIE_CHANCES)
-        return len(sharing) > 1 and (counts - 1) @ np.log(chances) < math.log(DOUBT)
+        return len(sharing) > 1 and (counts - 1) @ np.log(chances) < math.log(SIGNIFICANCE)
 
     def _note_retry(self, number: int, succeeded: bool) -> Floats:
         row = self.table[number]
@@ -157,7 +160,7 @@ class Observations:
 
 
 def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
-    """At most so many: half by merit, and the rest by a lot that each number draws only once."""
+    """Return at most so many numbers: half by merit, and the rest by a lot that each draws once."""
     if len(numbers) <= most:
         return numbers
     lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]

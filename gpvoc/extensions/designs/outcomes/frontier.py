@@ -1,77 +1,121 @@
-"""The frontier of designs, when a result is several outcomes."""
+"""The frontier of designs when a result is several outcomes."""
 
 import math
 from collections.abc import Sequence
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.arrays import Ints
-from gpvoc.core.frontier import Forecast, Frontier, Result, Settings, Start
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.leaves import Leaves
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import Learning
+from gpvoc.core.trials import Result, Start
+from gpvoc.core.voc import psi
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.candidates.base import Pool, Source
-from gpvoc.extensions.designs.finalists import Finalists
-from gpvoc.extensions.designs.frontier import PARENTS, SHOWN, DesignFrontier, distinct
-from gpvoc.extensions.designs.model.observations import MEAN, Design, Observations
-from gpvoc.extensions.designs.model.payoffs import PayoffModel
-from gpvoc.extensions.designs.outcomes.acquisition import HypervolumeGain
-from gpvoc.extensions.designs.outcomes.compromise import Compromise
-from gpvoc.extensions.designs.outcomes.goals import Outcomes
+from gpvoc.extensions.designs.finalists import Finalists, Forecast, action_values, first_choices
+from gpvoc.extensions.designs.frontier import SHOWN, DesignFrontier, distinct
+from gpvoc.extensions.designs.leaves import DesignCut
+from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design
+from gpvoc.extensions.designs.outcomes.hypervolume_gain import HypervolumeGain, SeveralOutcomes
 from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
-from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
+from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.gp.prior import Prior
+from gpvoc.problem.mdp import Action
+from gpvoc.problem.playout import Outcomes
 from gpvoc.problem.trajectory import Trajectory
 
-FILLING = 3  # results that only fill in the front count as one without progress
+DRAWN_DESIGNS = 384  # whose outcomes are drawn for the confidence
+
+
+class TradeOffs(NamedTuple):
+    """Outcomes by path, best first: of the Pareto front, and of all designs that could be on it."""
+
+    front: dict[tuple[Action, ...], Outcomes]
+    measured: dict[tuple[Action, ...], Outcomes]
 
 
 class OutcomesFrontier(DesignFrontier):
-    """Its own `observations` count the trials, and its own `payoffs` learn which of them fail."""
+    """Designs under a GP for each outcome.
+
+    Its own `observations` count the trials, and its own `payoffs` only learn which of them fail.
+    """
+
+    default_policy = HypervolumeGain()
 
     def __init__(
-        self,
-        source: Source,
-        stock: Sequence[Design],
-        size: float,
-        settings: Settings,
-        earlier: Frontier | None,
+        self, source: Source, declared: Declaration, settings: Settings, earlier: Frontier | None
     ) -> None:
-        super().__init__(source, stock, size, settings, None)
-        self._kept = [
-            Outcome(goal, *self._untrained(goal.better, 2 * i + 2))
-            for i, goal in enumerate(self.dynamics.goals)
-        ]
-        for outcome in self._kept:
-            outcome.payoffs.waste = None
-        self._now: list[Outcome] | None = None
+        super().__init__(source, declared, settings, None)
+        self._fitted_outcomes = []
+        for i, goal in enumerate(declared.goals):
+            sign = goal.better if self._config.warp else 0
+            recipe = self._recipe._replace(warp_sign=sign, failures=False)
+            self._fitted_outcomes.append(Outcome(goal, *self._untrained(recipe, 2 * i + 2)))
+        self._latest_outcomes: list[Outcome] | None = None
         self._results: list[tuple[int, Outcomes]] = []
         if isinstance(earlier, OutcomesFrontier):
-            self._inherit(earlier)
+            for ours, theirs in zip(self._fitted_outcomes, earlier.outcomes, strict=True):
+                ours.payoffs.inherit(theirs.payoffs)
+            for number, outcomes in earlier._results:
+                if design := self._inherited(earlier, number):
+                    self._take_outcomes(design, outcomes)
 
     @property
     def outcomes(self) -> list[Outcome]:
-        """With the GPs of all results so far."""
-        self._now = self._now or [
-            o._replace(payoffs=o.payoffs.updated(o.observations, self.effort)) for o in self._kept
+        """Each outcome, with the GP of all results so far."""
+        self._latest_outcomes = self._latest_outcomes or [
+            o._replace(payoffs=o.payoffs.updated(o.observations)) for o in self._fitted_outcomes
         ]
-        return self._now
+        return self._latest_outcomes
 
-    def standings(self) -> Standings:
-        return Standings(self.outcomes, self.observations)
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        """Return the compromise. A root action is worth the utility of its best design."""
+        observations, standings = self.observations, self._standings()
+        # The answer is a measured design, even if each lacks an outcome.
+        recent = observations.measured[observations.admitted[observations.measured]][-SHOWN:]
+        designs = distinct([*self._shortlist(rng), *(observations.designs[i] for i in recent)])
+        actions, each = self._first_actions(designs), self._under_each_outcome(designs)
+        utilities = standings.utility(np.column_stack([part.payoffs() for part in each]))
+        firsts, rows = first_choices(designs, actions), observations.find(designs)
+        if len(standings.ranking()):
+            best = 0  # the shortlist starts with that ranking
+        else:
+            measured = observations.rows(rows)[:, COUNT] > 0
+            best = int(np.where(measured | ~measured.any(), utilities, -np.inf).argmax())
+        values = action_values(utilities, firsts, len(actions), utilities.min() - 1, best)
+        drawn = np.sort(np.argsort(-utilities, kind="stable")[:DRAWN_DESIGNS])
+        draws = standings.utility(np.stack([part.payoff_draws(drawn, rng) for part in each], -1))
+        draws = action_values(draws, firsts[drawn], len(actions), draws.min() - 1)
+        prob_best, trade_offs = psi.probability_best(draws), self._trade_offs(standings)
+        return Recommendation(actions, values, designs[best].path, draws, prob_best, trade_offs)
 
-    # Choosing
+    def forecast(
+        self, trajectories: Sequence[Trajectory], rng: np.random.Generator
+    ) -> list[Forecast | None]:
+        each = self._under_each_outcome(self._source.designs(trajectories))
+        pairs = zip(self.outcomes, each, strict=True)
+        return [part.forecast(rng) if outcome.payoffs.informed else None for outcome, part in pairs]
 
-    def due(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
-        self._kept = self.outcomes
-        return super().due(n, budget, rng)
+    def prior(self) -> Prior:
+        if len(self.outcomes) > 1:
+            raise ProblemError("a prior is of one outcome, and this search has several.")
+        return self._prior_of(self.outcomes[0].payoffs, self.outcomes[0].observations)
 
     @property
-    def informed(self) -> bool:
-        return self._ready
+    def learning(self) -> Learning:
+        scales = [o.payoffs.learner.scale for o in self.outcomes if o.goal.objective]
+        volume = math.prod(filter(None, scales)) if self._informed else None
+        return Learning(volume, self._unknowns(self._exact))
 
     @property
-    def _ready(self) -> bool:
-        """A bound that every result has missed alike gives no lead, so the search must roam."""
+    def _informed(self) -> bool:
+        """Whether some outcome has varied, and no bound has been missed by every result alike."""
         flat = [outcome for outcome in self.outcomes if not outcome.payoffs.informed]
         missed = any((o.goal.violation(o.observations.table[:, MEAN]) > 0).any() for o in flat)
         return len(flat) < len(self.outcomes) and not missed
@@ -80,83 +124,59 @@ class OutcomesFrontier(DesignFrontier):
     def _exact(self) -> bool:
         return all(outcome.payoffs.exact for outcome in self.outcomes)
 
-    @property
-    def scale(self) -> float | None:
-        """That of a hypervolume."""
-        scales = [o.payoffs.learner.scale for o in self.outcomes if o.goal.objective]
-        return math.prod(filter(None, scales)) if self._ready else None
+    def _keep_fit(self) -> None:
+        self._fitted, self._fitted_outcomes = self.payoffs, self.outcomes
 
-    def _acquisition(self, pool: Pool, rng: np.random.Generator) -> HypervolumeGain:
-        standings = self.standings()
-        return HypervolumeGain(self.outcomes, standings, self.payoffs, self.observations, pool, rng)
-
-    def _since_best(self) -> int:
-        """Only a continuous front holds a search for ever; the gaps in a listed one run out."""
-        if not self.encoder.columns.continuous:
-            return 0
-        told = np.array([number for number, _ in self._results], np.int64)
-        return self.standings().stall(told) // FILLING
-
-    def _answers(self) -> Ints:
-        return self.standings().ranking()
+    def _candidates(self, pool: Pool, rng: np.random.Generator) -> SeveralOutcomes:
+        return SeveralOutcomes(
+            self.payoffs,
+            self.observations,
+            pool,
+            self._rules,
+            self.outcomes,
+            self._standings(),
+            rng,
+        )
 
     def _parents(self, rng: np.random.Generator) -> list[Design]:
-        """The front, its runners-up, and a few of the designs that cannot be ranked."""
-        standings, measured = self.standings(), self.observations.measured
+        """Return the front, its runners-up, and a few of the designs that cannot be ranked."""
+        standings, measured, count = (
+            self._standings(),
+            self.observations.measured,
+            self._config.parents,
+        )
         ranked, size = standings.ranking(), len(standings.front)
-        others = rng.permutation(measured[~standings.whole[measured]])[: PARENTS // 2]
-        numbers = [*rng.permutation(ranked[:size])[: 2 * PARENTS], *ranked[size:PARENTS], *others]
+        others = rng.permutation(measured[~standings.whole[measured]])[: count // 2]
+        numbers = [*rng.permutation(ranked[:size])[: 2 * count], *ranked[size:count], *others]
         return [self.observations.designs[number] for number in numbers]
 
-    # Taking in what happens
+    def _ranking(self) -> Ints:
+        return self._standings().ranking()
 
-    def record(self, start: Start, result: Result) -> Trajectory:
-        self._take_outcomes(self._number(start.route), result.estimate.outcomes or {})
+    def _leaves_of(self, cut: DesignCut) -> Leaves:
+        return cut.leaves(self.outcomes[0].payoffs, self.outcomes[0].observations)
+
+    def _observe(self, start: Start, result: Result) -> Trajectory:
+        self._take_outcomes(start.origin, result.estimate.outcomes or {})
         return ()
 
-    def _take_outcomes(self, number: int, outcomes: Outcomes) -> None:
-        self._take(number, 0.0)
-        self._results.append((number, outcomes))
-        self._now, design = None, self.observations.designs[number]
-        for goal, observations, _ in self._kept:
+    def _take_outcomes(self, design: Design, outcomes: Outcomes) -> None:
+        self._take(design, 0.0)
+        self._results.append((self.observations.number(design), outcomes))
+        self._latest_outcomes = None
+        for goal, observations, _ in self._fitted_outcomes:
             if goal.name in outcomes:
                 observations.record(observations.number(design), outcomes[goal.name])
 
-    def _inherit(self, earlier: PayoffFrontier) -> None:
-        assert isinstance(earlier, OutcomesFrontier)
-        for ours, theirs in zip(self._kept, earlier.outcomes, strict=True):
-            ours.payoffs.inherit(theirs.payoffs)
-        for number, outcomes in earlier._results:
-            if rest := self._rest_of(earlier, number):
-                self._take_outcomes(self._number(rest), outcomes)
+    def _standings(self) -> Standings:
+        return Standings(self.outcomes, self.observations)
 
-    # For deciding, and for looking at
+    def _under_each_outcome(self, designs: Sequence[Design]) -> list[Finalists]:
+        return [Finalists(designs, o.payoffs, o.observations, self.size) for o in self.outcomes]
 
-    def finalists(self, rng: np.random.Generator) -> Leaves:
-        observations = self.observations
-        # The answer is a measured design, even if each lacks an outcome.
-        measured = observations.measured[observations.admitted[observations.measured]][-SHOWN:]
-        designs = distinct([*self._shortlist(rng), *(observations.designs[i] for i in measured)])
-        return Compromise(designs, self._each(designs), self.standings(), observations)
-
-    def forecast(
-        self, lines: Sequence[Trajectory], rng: np.random.Generator
-    ) -> list[Forecast | None]:
-        each = zip(self.outcomes, self._each(self.designs(lines)), strict=True)
-        return [part.forecast(rng) if o.payoffs.informed else None for o, part in each]
-
-    def prior(self) -> Prior:
-        if len(self._kept) > 1:
-            raise ProblemError("a prior is of one outcome, and this search has several.")
-        return super().prior()
-
-    @property
-    def _shown_model(self) -> tuple[PayoffModel, Observations]:
-        return self.outcomes[0].payoffs, self.outcomes[0].observations
-
-    def _each(self, designs: Sequence[Design]) -> list[Finalists]:
-        actions = self._first_actions(designs)
-        return [
-            Finalists(designs, actions, o.payoffs, o.observations, 1, self.size, self.leaves)
-            for o in self.outcomes
-        ]
+    def _trade_offs(self, standings: Standings) -> TradeOffs:
+        names, measured = [goal.name for goal in standings.goals], {}
+        for number in standings.ranking():
+            values = standings.values[number].tolist()
+            measured[self.observations.designs[number].path] = dict(zip(names, values, strict=True))
+        return TradeOffs(dict(islice(measured.items(), len(standings.front))), measured)

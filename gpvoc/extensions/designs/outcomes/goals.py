@@ -2,13 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats
-from gpvoc.errors import ProblemError
+from gpvoc.arrays import LARGEST, Floats, one_number
+from gpvoc.errors import ProblemError, RolloutError
+from gpvoc.problem.playout import Outcomes
 
 MAX_OBJECTIVES, MAX_BOUNDS = 4, 8
 SIGNS = {"max": 1, "min": -1} | {
@@ -17,11 +18,9 @@ SIGNS = {"max": 1, "min": -1} | {
 COMPARISON = re.compile(r"(<=|>=|==|[<>=≤≥])\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)")
 FORMS = "'max', 'min', '=7', '>=95' or '<=3', or several with commas, such as 'max, <=99'"
 
-Outcomes = dict[str, float]
-
 
 class Goal(NamedTuple):
-    """An objective, bounds, or both.
+    """What is wanted of one outcome: an objective, bounds, or both.
 
     Attributes:
         sign: +1 to maximise, -1 to minimise, and otherwise 0.
@@ -49,15 +48,16 @@ class Goal(NamedTuple):
         return leanings.pop() if len(leanings) == 1 and self.aim is None else 0
 
     def merit(self, values: Floats) -> Floats:
-        """Of an objective: the more, the better."""
+        """Return an objective's values in a form of which more is better."""
         return self.sign * values if self.aim is None else -np.abs(values - self.aim)
 
     def violation(self, values: Floats) -> Floats:
-        """How far outside the bounds; negative inside them."""
+        """Return how far values lie outside the bounds; negative inside them."""
         return np.maximum(self.low - values, values - self.high)
 
 
 def goals_of(outcomes: Mapping[str, Any]) -> tuple[Goal, ...]:
+    """Return the goals that `ChoiceTree(outcomes=)` spells out."""
     if not isinstance(outcomes, Mapping) or not outcomes:
         raise ProblemError(f"outcomes is {outcomes!r}; expected {{name: goal}}, with {FORMS}.")
     goals = tuple(_goal(name, text) for name, text in outcomes.items())
@@ -68,6 +68,33 @@ def goals_of(outcomes: Mapping[str, Any]) -> tuple[Goal, ...]:
         if count > most:
             raise ProblemError(f"{count} {kind} pass the limit of {most}; combine some of them.")
     return goals
+
+
+def checked_outcomes(value: Any, goals: Sequence[Goal], source: str) -> Outcomes:
+    """Return a result as `{name: number}`. None and NaN stand for an outcome that is lacking."""
+    names, outcomes = [goal.name for goal in goals], {}
+    if not hasattr(value, "items"):
+        raise RolloutError(f"{source} is {value!r}; expected {{name: number}} for {names}.")
+    for name, given in value.items():
+        if name not in names:
+            raise RolloutError(f"{source} has {name!r}, which is not among the outcomes {names}.")
+        if (number := one_number(given)) is not None and abs(number) <= LARGEST:
+            outcomes[name] = number
+        elif not _is_lacking(given):
+            raise RolloutError(
+                f"{source} has {given!r} for {name!r}; "
+                f"expected a finite number within ±{LARGEST:g}, or None."
+            )
+    if not outcomes:
+        raise RolloutError(f"{source} is {value!r}; expected a number for at least one of {names}.")
+    return outcomes
+
+
+def _is_lacking(given: Any) -> bool:
+    try:
+        return given is None or math.isnan(given)
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def _goal(name: str, text: Any) -> Goal:

@@ -15,14 +15,14 @@ from scipy.special import ndtr
 
 from gpvoc.arrays import Floats, Mask
 
-MOST_POINTS = (math.inf, math.inf, 512, 32, 20)  # of a front that is cut up, by its dimensions
+MAX_POINTS = (math.inf, math.inf, 512, 32, 20)  # of a front that is cut up, by its dimensions
 
 # E[(y - c)⁺] of one coordinate y: `[k, c]` for k points and finite corners c in rising order.
 Excess = Callable[[Floats], Floats]
 
 
 def undominated(points: Floats) -> Mask:
-    """`[n]` the points that no other beats. Equal points do not beat each other."""
+    """Return which points no other beats. Equal points do not beat each other."""
     if not points.size:
         return np.ones(len(points), np.bool_)
     return is_non_dominated(torch.from_numpy(points.copy()), deduplicate=False).numpy()
@@ -48,7 +48,7 @@ class Boxes:
             self.lower, self.upper = bounds.numpy()
 
     def expected_gain(self, excesses: Sequence[Excess]) -> Floats:
-        """`[k]`, given each coordinate's excess; or `[1]` if there are no coordinates."""
+        """Return the `[k]` gains, given each coordinate's excess; `[1]` without coordinates."""
         volumes = np.ones((1, len(self.lower)))
         for excess, lower, upper in zip(excesses, self.lower.T, self.upper.T, strict=True):
             corners, at = np.unique(np.concatenate([lower, upper, [np.inf]]), return_inverse=True)
@@ -61,13 +61,13 @@ class Boxes:
 
 
 def normal_excess(means: Floats, spreads: Floats, corners: Floats) -> Floats:
-    """`[..., c]` E[(y - c)⁺] for normal y."""
+    """Return `[..., c]` E[(y - c)⁺] for normal y."""
     z = ((corners - means[..., None]) / spreads[..., None]).clip(-1e150, 1e150)
     return spreads[..., None] * (np.exp(-z * z / 2) / math.sqrt(2 * math.pi) - z * ndtr(-z))
 
 
 def nearness_excess(offsets: Floats, spreads: Floats, corners: Floats) -> Floats:
-    """`[..., c]` E[(-|y| - c)⁺] for normal y: a tent, which is the sum of three ramps."""
+    """Return `[..., c]` E[(-|y| - c)⁺] for normal y, as the sum of three ramps."""
     means, reach = -np.abs(offsets), (-corners).clip(min=0)
     ramps = [normal_excess(means, spreads, side * reach) for side in (-1, 0, 1)]
     return (ramps[0] - 2 * ramps[1] + ramps[2]).clip(min=0)
@@ -76,7 +76,7 @@ def nearness_excess(offsets: Floats, spreads: Floats, corners: Floats) -> Floats
 def _thinned(points: Floats) -> Floats:
     front = np.unique(points[undominated(points)], axis=0)
     exact, levels = front, len(front)
-    while len(front) > MOST_POINTS[front.shape[1]]:
+    while len(front) > MAX_POINTS[front.shape[1]]:
         levels = levels * 3 // 4
         grids = np.quantile(exact, np.arange(1, levels + 1) / levels, axis=0, method="higher").T
         front = np.column_stack(

@@ -14,7 +14,6 @@ from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 
 WHOLE_FRONT = 0.25  # the chance that the reference point lies below all of the front
 REFERENCE_MARGIN = 0.1  # of the front's extent, by which it then does
-NEARLY = 0.1  # of the front's extent
 TIE_BREAK = 0.01  # the weight of a design's other objectives beside its worst
 
 
@@ -26,7 +25,7 @@ class Outcome(NamedTuple):
     payoffs: PayoffModel
 
     def estimates(self, designs: Sequence[Design]) -> Floats:
-        """Results are taken at their word until there is a sign of noise. NaN if there is none."""
+        """Return each design's value, or NaN. Results are taken at their word until noise shows."""
         observations, payoffs = self.observations, self.payoffs
         values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
         if payoffs.noisy and payoffs.informed:
@@ -36,13 +35,14 @@ class Outcome(NamedTuple):
 
 
 class Standings:
-    """Arrays of values are `[..., outcomes]`, and of merits `[..., objectives]`.
+    """How the measured designs compare: which are feasible, and which are on the Pareto front.
+
+    Arrays of values are `[..., outcomes]`, and of merits `[..., objectives]`.
 
     Attributes:
-        values: Of every design of `observations`, with NaN for an outcome that it lacks.
+        values: Each observed design's estimates, with NaN for an outcome that it lacks.
         whole: The designs that have every outcome and obey the constraints.
-        feasible: Those of them that meet the bounds.
-        front: The numbers of those that no other beats.
+        front: The numbers of those that meet the bounds, and that no other such design beats.
     """
 
     def __init__(self, outcomes: Sequence[Outcome], observations: Observations) -> None:
@@ -51,8 +51,7 @@ class Standings:
         self._scales = np.array([outcome.payoffs.learner.scale or 1.0 for outcome in outcomes])
         self._objectives = [i for i, goal in enumerate(self.goals) if goal.objective]
         self.whole: Mask = ~np.isnan(self.values).any(axis=1) & observations.admitted
-        self.feasible: Mask = self.whole & (self.violation(self.values) <= 0)
-        numbers = np.flatnonzero(self.feasible)
+        numbers = np.flatnonzero(self.whole & (self.violation(self.values) <= 0))
         self.front: Ints = numbers[undominated(self.merits(self.values[numbers]))]
 
     def merits(self, values: Floats) -> Floats:
@@ -62,12 +61,12 @@ class Standings:
         return merits
 
     def violation(self, values: Floats) -> Floats:
-        """Of the worst bound, in units of its outcome's spread; negative if all are met."""
+        """Return how far the worst bound is broken, in units of spread; negative if none is."""
         parts = [goal.violation(values[..., i]) for i, goal in enumerate(self.goals)]
         return (np.stack(parts, axis=-1) / self._scales).max(axis=-1)
 
     def reference(self, rng: np.random.Generator) -> Floats:
-        """`[objectives]` a point to measure hypervolume from.
+        """Return an `[objectives]` point to measure hypervolume from.
 
         Nobody has said how bad is too bad, so it is drawn: mostly some quantile of the results, up
         to their median, and now and then a point below the whole front. On average that gives the
@@ -82,7 +81,7 @@ class Standings:
         return point
 
     def utility(self, values: Floats) -> Floats:
-        """1 less the worst shortfall from the front's best, as a share of the front's extent.
+        """Return 1 less the worst shortfall from the front's best, as a share of its extent.
 
         That is Chebyshev's scalarisation. Designs outside the bounds come below all others.
         """
@@ -93,22 +92,11 @@ class Standings:
         best = np.nan_to_num(np.fmax.reduce(known, axis=0, initial=np.nan))
         shortfalls = (best - merits) / self._extent
         worst = (1 - TIE_BREAK) * shortfalls.max(axis=-1) + TIE_BREAK * shortfalls.mean(axis=-1)
-        tamed = np.where(worst > 1, 2 - 1 / worst.clip(min=1), worst)  # from here on, below 2
-        return np.where(violation > 0, -2 - violation - TIE_BREAK * tamed, 1 - tamed)
-
-    def stall(self, told: Ints) -> int:
-        """How many of the results, given by their designs, came after the front was nearly as good.
-
-        A continuous front can be filled in for ever, so a new point on it is not always progress.
-        """
-        if not len(self.front):
-            return 0
-        merits = self.merits(self.values) / self._extent
-        covers = (merits[told, None] >= merits[self.front] - NEARLY).all(axis=-1)
-        return len(told) - 1 - int((covers & self.feasible[told, None]).argmax(axis=0).max())
+        squashed = np.where(worst > 1, 2 - 1 / worst.clip(min=1), worst)  # from here on, below 2
+        return np.where(violation > 0, -2 - violation - TIE_BREAK * squashed, 1 - squashed)
 
     def ranking(self) -> Ints:
-        """The whole designs: the front first, and each part by utility."""
+        """Return the designs that have every outcome: the front first, then by utility."""
         numbers = np.flatnonzero(self.whole)
         behind = ~np.isin(numbers, self.front)
         return numbers[np.lexsort([-self.utility(self.values[numbers]), behind])]

@@ -27,6 +27,8 @@ class When:
 
 
 class Choice(NamedTuple):
+    """A named choice, and the options that earlier ones must have taken for it to be made."""
+
     name: str
     options: Options
     conditions: dict[str, Options]
@@ -36,7 +38,7 @@ class Choice(NamedTuple):
 
 
 class Choices:
-    """It checks what users pass, and turns designs into paths and back."""
+    """A user's choices, checked. They turn designs into paths and back."""
 
     def __init__(self, choices: Mapping[str, Any]) -> None:
         if not isinstance(choices, Mapping) or not choices:
@@ -54,7 +56,7 @@ class Choices:
         self.conditional = any(choice.conditions for choice in self.choices)
 
     def design(self, path: Iterable[Hashable]) -> Design:
-        """The options of a whole or partial path by name."""
+        """Return the options of a whole or partial path by name."""
         if not self.conditional:
             return dict(zip(self.options, path, strict=False))
         design: Design = {}
@@ -65,7 +67,7 @@ class Choices:
         return design
 
     def path(self, design: Mapping[str, Any]) -> DesignPath:
-        """A whole design's options in order, in the space's own types."""
+        """Return a whole design's options in order, in the space's own types."""
         if unknown := [name for name in design if name not in self.options]:
             raise ProblemError(f"{unknown[0]!r} is not among the choices {list(self.options)}.")
         made: Design = {}
@@ -84,7 +86,7 @@ class Choices:
         return next((c for c in self.choices if c.name not in design and c.applies(design)), None)
 
     def drawn(self, count: int, seed: int) -> Iterator[DesignPath]:
-        """Whole paths at random."""
+        """Yield whole paths at random."""
         rng, columns = np.random.default_rng(seed), list[Iterable[Any]]()
         for options in self.options.values():
             if isinstance(options, Interval):

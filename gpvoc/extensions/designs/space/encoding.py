@@ -11,10 +11,10 @@ from gpvoc.problem.options import in_feature_order, is_numeric
 
 
 class Encoding:
-    """A numeric choice is one feature, and any other has a 0/1 feature for each option.
+    """The features of designs: one for a numeric choice, and a 0/1 one for each other option.
 
     Attributes:
-        names: One for each feature, such as `temperature` or `solvent=water`.
+        names: A name for each feature, such as `temperature` or `solvent=water`.
     """
 
     def __init__(self, choices: Mapping[str, Sequence[Hashable] | Interval]) -> None:
@@ -43,7 +43,7 @@ class Encoding:
         self._undecided, self._absent = np.array(undecided), np.array(absent, np.float64)
 
     def __call__(self, design: Mapping[str, Any], finished: bool = True) -> Floats:
-        """The features of a design.
+        """Return the features of a design.
 
         A choice that is not made yet gets the average over its options. One that does not apply
         gets its middle number, or no category.

@@ -3,46 +3,49 @@
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.constraints.system import System
 from gpvoc.extensions.designs.constraints.variables import Variables
-from gpvoc.extensions.designs.outcomes.goals import Goal
 from gpvoc.extensions.designs.space.choices import Choice, Choices, Design, DesignPath
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.mdp import MDP
 from gpvoc.problem.options import Options
-from gpvoc.problem.trajectory import Step, Trajectory
 
 Forbidden = Iterable[Design] | Callable[[Design], bool]
 
+LISTED = 2048  # designs that are few enough to be scored at every step
 MAX_DEAD_ENDS = 200_000  # partial designs to look through for an allowed completion
 REMEMBERED = 2**16  # answers about partial designs
-LEAST_ALLOWED = 0.1  # the share of designs below which drawing them blindly is wasteful
-PROBES, MOST_PROBES, EXAMPLES = 128, 2**17, 16  # random designs, to find so many allowed ones
-MOST_SIFTED = 2**18  # designs that `forbidden` is asked about, to list the others
+MIN_ALLOWED = 0.1  # the share of designs below which drawing them blindly is wasteful
+PROBES, MAX_PROBES, EXAMPLES = 128, 2**17, 16  # random designs, to find so many allowed ones
+MAX_SIFTED = 2**18  # designs that `forbidden` is asked about, to list the others
+
+
+class Sampling(NamedTuple):
+    """How new designs relate to measured ones.
+
+    Attributes:
+        repeats: Whether a design that was tried may be tried again.
+        recording_error: The share by which a measured design's sum may miss an equality.
+        spacing: The share of each choice's range within which a batch has no two designs.
+    """
+
+    repeats: bool = True
+    recording_error: float = 1e-6
+    spacing: float = 0.0
 
 
 class Space(Choices):
-    """It answers which designs there are, and which options are open after which.
+    """The designs that there are, and which options are open after which.
 
     A forbidden design does not exist. One that breaks a constraint is never proposed or
     recommended, but its result teaches.
 
     Args:
         settable: For some choices, the only numbers that a new design may have.
-
-    Attributes:
-        repeats: Whether a design that was tried may be tried again.
-        recording_error: The share by which a measured design's sum may miss an equality.
-        spacing: The share of each choice's range within which a batch has no two designs.
-        goals: One for each outcome, if a result is not one number.
     """
-
-    repeats, recording_error, spacing = True, 1e-6, 0.0
-    goals: tuple[Goal, ...] = ()
 
     def __init__(
         self,
@@ -50,15 +53,16 @@ class Space(Choices):
         forbidden: Forbidden = (),
         constraints: Iterable[str] = (),
         settable: Mapping[str, Sequence[float]] | None = None,
+        sampling: Sampling | None = None,
     ) -> None:
         super().__init__(choices)
+        self.sampling = sampling or Sampling()
         self._rejects = forbidden if callable(forbidden) else None
         self._patterns = [] if callable(forbidden) else [self._pattern(p) for p in forbidden]
         self.forbids = bool(self._rejects or self._patterns)
         self._viable: dict[DesignPath, bool] = {}
-        self.constrained = bool(settable) or not (
-            isinstance(constraints, Sequence) and not constraints
-        )
+        none_given = isinstance(constraints, Sequence) and not constraints
+        self.constrained = bool(settable) or not none_given
         if self.constrained:
             self.constraints = System(self._variables(), constraints, settable or {})
 
@@ -74,15 +78,15 @@ class Space(Choices):
     @property
     def confined(self) -> bool:
         """Whether allowed designs have to be made, since chance would not find them."""
-        return self.constrained or bool(self._rejects and self.share_allowed < LEAST_ALLOWED)
+        return self.constrained or bool(self._rejects and self.share_allowed < MIN_ALLOWED)
 
     @cached_property
     def examples(self) -> list[DesignPath]:
         """A few designs that are not forbidden, if those are rare."""
-        if self.share_allowed >= LEAST_ALLOWED:
+        if self.share_allowed >= MIN_ALLOWED:
             return []
         found: list[DesignPath] = []
-        for seed in range(MOST_PROBES // 1024):
+        for seed in range(MAX_PROBES // 1024):
             found += filter(self.allows, self.drawn(1024, seed))
             if len(found) >= EXAMPLES:
                 break
@@ -91,15 +95,24 @@ class Space(Choices):
         return found
 
     def listed(self, most: int) -> list[DesignPath] | None:
-        """All designs that may be proposed; None if they are more than `most`, or hard to list."""
-        numbers = self.constraints.listed(MOST_SIFTED if self.forbids else most)
+        """Return all allowed designs, or None if they are more than `most` or hard to list."""
+        numbers = self.constraints.listed(MAX_SIFTED if self.forbids else most)
         if numbers is None:
             return None
         paths = list(filter(self.allows, self.constraints.variables.paths(numbers)))
         return paths if len(paths) <= most else None
 
+    def is_small(self) -> bool:
+        """Return whether all designs can be scored at every step."""
+        return bool(self.listed(LISTED))
+
+    def all_options(self, made: DesignPath) -> Sequence[Hashable] | Interval:
+        """Return the next choice's options, whether or not they leave a way to finish."""
+        choice = self.next_choice(made)
+        return choice.options if choice else ()
+
     def is_empty(self) -> bool:
-        """Constraints that conflict were refused already."""
+        """Return whether every design is forbidden. Conflicting constraints never get here."""
         if self.constrained:
             return False
         if self.confined:
@@ -107,7 +120,7 @@ class Space(Choices):
         return not self.open_options(())
 
     def open_options(self, made: DesignPath) -> Sequence[Hashable] | Interval:
-        """Only options that leave a way to finish, as far as an `Interval` lets that be seen."""
+        """Return the options that leave a way to finish, as far as intervals let that be seen."""
         if (choice := self.next_choice(made)) is None:
             return ()
         if isinstance(choice.options, Interval) or not (self.forbids or self.constrained):
@@ -117,15 +130,16 @@ class Space(Choices):
         ]
 
     def allows(self, path: DesignPath) -> bool:
-        """Whether a whole path escapes all that is forbidden."""
+        """Return whether a whole path escapes all that is forbidden."""
         design = self.design(path)
         return not (self._matches(design) or (self._rejects and self._rejects(design)))
 
     def obeys(self, path: DesignPath, recorded: bool = False) -> bool:
-        """Whether a whole path meets the constraints, if need be as `recorded` to a few digits."""
+        """Return whether a path meets the constraints, perhaps as `recorded` to a few digits."""
         if not self.constrained:
             return True
-        return bool(self.constraints.holds(self._numbers(path), recorded * self.recording_error)[0])
+        error = self.sampling.recording_error if recorded else 0.0
+        return bool(self.constraints.holds(self._numbers(path), error)[0])
 
     def _numbers(self, path: DesignPath) -> Floats:
         return self.constraints.variables.numbers(self.design(path))[None]
@@ -145,7 +159,7 @@ class Space(Choices):
         return {name: self._among(name, v, True, "forbidden") for name, v in dict(pattern).items()}
 
     def _in_reach(self, made: DesignPath, choice: Choice) -> Sequence[Hashable]:
-        """The listed options after which every constraint may still be met."""
+        """Return the listed options after which every constraint may still be met."""
         options: Any = choice.options
         if not self.constrained:
             return options
@@ -153,6 +167,7 @@ class Space(Choices):
         return list(itertools.compress(options, self.constraints.may_hold(numbers)))
 
     def _can_finish(self, start: DesignPath) -> bool:
+        """Return whether a partial path has an allowed completion, by a depth-first search."""
         if len(self._viable) > REMEMBERED + MAX_DEAD_ENDS:
             self._viable = {}
         viable, stack, dead_ends = self._viable, [start], 0
@@ -188,15 +203,16 @@ class Space(Choices):
 
 
 class ListedSpace(Space):
-    """Only the given paths are allowed."""
+    """A space in which only the given paths are allowed."""
 
     def __init__(
         self,
         choices: Mapping[str, Any],
         paths: Iterable[DesignPath],
         constraints: Iterable[str] = (),
+        sampling: Sampling | None = None,
     ) -> None:
-        super().__init__(choices, (), constraints)
+        super().__init__(choices, (), constraints, sampling=sampling)
         self.forbids = True
         self.paths = dict.fromkeys(sorted(paths))
         self._next: dict[DesignPath, dict[Hashable, None]] = {}
@@ -212,22 +228,3 @@ class ListedSpace(Space):
 
     def listed(self, most: int) -> list[DesignPath]:
         return [path for path in self.paths if self.obeys(path, recorded=True)]
-
-
-def space_of(problem: MDP, *methods: str) -> Space | None:
-    """The space behind a `ChoiceTree`, unless a subclass has changed some methods, or else any."""
-    space = declared_space(problem)
-    if not (space and (methods or (problem.horizon, problem.discount) == (None, 1))):
-        return None
-    found = (getattr(problem, name) for name in methods or ("actions", "transitions", "features"))
-    return space if all(getattr(f, "__module__", "").startswith("gpvoc.") for f in found) else None
-
-
-def declared_space(problem: MDP) -> Space | None:
-    """That of a `ChoiceTree`, whatever a subclass has changed."""
-    space = getattr(problem, "_space", None)
-    return space if isinstance(space, Space) else None
-
-
-def line_of(path: DesignPath) -> Trajectory:
-    return [Step(option, path[: depth + 1], 0.0) for depth, option in enumerate(path)]

@@ -1,0 +1,37 @@
+"""The options of a `Planner` that shape a search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from gpvoc.arrays import Numbers
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.gp.priors import Priors
+from gpvoc.problem.mdp import State
+
+DEFAULT_LOOKAHEAD = 1.5
+
+Config = TypeVar("Config")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A planner's options, checked. `Planner` describes those of the same name.
+
+    Attributes:
+        has_estimator: Whether the user gave a `rollout` or a `batch_rollout`.
+        configs: Configs of extensions, to use in place of their defaults.
+    """
+
+    policy: BuiltInPolicy
+    depth: int | None
+    priors: Priors
+    exploration: float | None
+    lookahead: float
+    has_estimator: bool = False
+    guide: Callable[[State], Numbers] | None = None
+    configs: tuple[object, ...] = ()
+
+    def config(self, kind: type[Config]) -> Config:
+        """Return the config of this class that was passed in, or else the default one."""
+        return next((config for config in self.configs if isinstance(config, kind)), kind())

@@ -1,0 +1,92 @@
+"""What passes between a frontier and the rest of a search: starts of trials, and their results."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from gpvoc.core.tree.cut import Leaf
+from gpvoc.problem.mdp import State
+from gpvoc.problem.playout import Estimate, Playout
+from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.trajectory import Trajectory
+
+Note = dict[str, Any]  # plain data that a frontier has a journal keep with a result
+
+
+class Start(NamedTuple):
+    """The state at which a trial starts, `depth` steps from the root.
+
+    Attributes:
+        origin: How the state was reached: a trajectory, or an object that has one as `trajectory`.
+        playout: A playout for this trial alone, in place of the frontier's.
+        round: The round of its common random numbers, or 0 if it has its own.
+    """
+
+    state: State
+    terminal: bool
+    depth: int
+    leaf: Leaf | None
+    origin: Any
+    playout: Playout | None = None
+    round: int = 0
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The steps from the root to the state."""
+        return getattr(self.origin, "trajectory", self.origin)
+
+
+class Result(NamedTuple):
+    """What came of a trial.
+
+    Attributes:
+        model_calls: The calls that its built-in playout made.
+        added: Whether it is of a whole trajectory that was measured elsewhere.
+        reached: False if a journal's last sampled step went another way when it was taken again,
+            so that only that step's action and reward still hold.
+        note: What `Frontier.note` gave, if the result is being replayed.
+    """
+
+    trial: int
+    estimate: Estimate
+    seed: int = 0
+    model_calls: int = 0
+    added: bool = False
+    reached: bool = True
+    note: Note | None = None
+
+
+Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure
+
+
+class Past(NamedTuple):
+    """The record of a search, from which a new frontier can be brought to its state.
+
+    Attributes:
+        kept: The trajectories that `Frontier.record` gave to keep.
+        withdrawn: The notes of withdrawn results, which later notes may refer to.
+    """
+
+    events: Sequence[Event]
+    kept: Sequence[Trajectory] = ()
+    withdrawn: Sequence[Note] = ()
+
+    @property
+    def notes(self) -> dict[int, Note]:
+        """The results' notes, by trial."""
+        return {result.trial: result.note for _, result in self.events if result and result.note}
+
+
+def start_after(rooted: RootedProblem, trajectory: Trajectory) -> Start:
+    """Return the start at the end of a trajectory, whose last action is the leaf."""
+    last, depth = trajectory[-1], len(trajectory)
+    before = trajectory[-2].state if depth > 1 else rooted.root
+    terminal = not rooted.dynamics.options(last.state)
+    return Start(last.state, terminal, depth, Leaf(before, last.action, depth - 1), trajectory)
+
+
+def root_return(rooted: RootedProblem, start: Start, result: Result) -> float:
+    """Return a result plus the rewards on the way to its start."""
+    rewards, discount = rooted.discounted(start.trajectory)
+    cut_off = start.depth >= rooted.dynamics.max_depth and not start.terminal and result.reached
+    rest = rooted.dynamics.horizon_value(start.state) if cut_off else result.estimate.value
+    return rewards + discount * rest

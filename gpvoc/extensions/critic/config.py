@@ -1,0 +1,17 @@
+"""The parts of the critic that an experiment may change."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class CriticConfig:
+    """How rollouts are steered and paid for. `experiments.stepping` ablates each field."""
+
+    steered: bool = True  # rollouts follow the critic; otherwise they act at random
+    call_rate: float = 0.7  # the chance of a second sample of a step; infinite never replays
+    # Steps with many samples of few outcomes are sampled less, as the error of their mean is small.
+    calls_by_value: bool = True
+    epsilon: float = 0.15  # the chance of a random action, in εz-greedy (Dabney et al., 2021)
+    # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
+    optimism: tuple[float, float] = (0.1, 8.0)
+    factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)

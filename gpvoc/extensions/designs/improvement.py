@@ -1,0 +1,71 @@
+"""The value of evaluating a design, when there is one outcome."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.core.voc.lines import log_rises_above
+from gpvoc.extensions.designs.candidates.base import Pool
+from gpvoc.extensions.designs.model.observations import Observations
+from gpvoc.extensions.designs.model.payoffs import PayoffModel
+from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
+from gpvoc.gp.belief import LowRankBelief
+from gpvoc.gp.data import Inputs
+
+
+class OneOutcome(Candidates):
+    """Candidates under the GP of one outcome.
+
+    Attributes:
+        belief: The posterior for each draw of the hyperparameters.
+        terms: `[2, m]` the offsets and weights from payoffs to values for the root's player.
+        answers: The leaves that may be the answer: those measured, or expected to be.
+    """
+
+    def __init__(
+        self, payoffs: PayoffModel, observations: Observations, pool: Pool, rules: Rules, sign: int
+    ) -> None:
+        hopeful, best = (payoffs.ranking(observations, sign, errors) for errors in (2.0, 0.0))
+        leaders = np.union1d(hopeful[: rules.config.rivals], best[:4])
+        super().__init__(payoffs, observations, pool, rules, leaders, payoffs.exact)
+        self.terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
+        self.belief = LowRankBelief(payoffs.ensemble.at(Inputs.of(self.points, self.numbers)))
+        self.noisy, self.answers = payoffs.noisy, list(range(len(leaders)))
+
+    def _fantasise(self, leaf: int, may_answer: bool) -> None:
+        self.belief.fantasise(leaf)
+        if may_answer and leaf not in self.answers:
+            self.answers.append(leaf)
+
+
+class ExpectedImprovement(CandidatePolicy):
+    """The default among designs: the knowledge gradient between a design and the best measured one.
+
+    Without noise that is the expected improvement (Jones et al., 1998). Scores are logarithms.
+    """
+
+    only_for, candidates_type = "designs with one outcome", OneOutcome
+
+    def log_voc(self, candidates: OneOutcome, repeats: int, rng: np.random.Generator) -> Floats:
+        belief, (offsets, weights), m = candidates.belief, candidates.terms, len(candidates.points)
+        means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
+        values, chains = offsets + weights * means, np.arange(len(means))
+        if (
+            candidates.observations.results and not candidates.answers
+        ):  # any result will be the answer
+            return np.log(values.mean(axis=0) - values.min() + 1e-300) + candidates.log_chance
+        answers = np.array(candidates.answers, np.int64) if candidates.answers else np.arange(m)
+        order = answers[np.argsort(-values[:, answers], kind="stable")[:, :2]]
+        first, second = order[:, 0], order[:, -1]
+        now = np.repeat(values[chains, first, None], m, axis=1)
+        # Each leaf is up against the best answer, and the best answer against the second best.
+        rivals, covariances = now.copy(), np.zeros(values.shape)
+        if noises.any():  # a result also moves the rival's value
+            rows = belief.block(first).reshape(len(means), len(means), m)[chains, chains]
+            covariances = weights[first, None] * rows
+            rivals[chains, first] = values[chains, second]
+            covariances[chains, first] = weights[second] * rows[chains, second] * (first != second)
+        gain = 1 / np.sqrt(variances + noises / repeats + 1e-300)
+        slopes = np.stack([weights * variances * gain, covariances * gain], axis=-1).reshape(-1, 2)
+        lines = np.stack([values, rivals], axis=-1).reshape(-1, 2)
+        logs = log_rises_above(now.ravel(), lines, slopes).reshape(values.shape).clip(min=-1e18)
+        return np.logaddexp.reduce(logs) - np.log(len(means)) + candidates.log_chance

@@ -1,0 +1,161 @@
+"""The value of a result with several outcomes."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.extensions.designs.candidates.base import Pool
+from gpvoc.extensions.designs.model.observations import COUNT, Design, Observations
+from gpvoc.extensions.designs.model.payoffs import PayoffModel
+from gpvoc.extensions.designs.outcomes.hypervolume import Boxes, nearness_excess, normal_excess
+from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
+from gpvoc.extensions.designs.selection import MAX_TRIES, CandidatePolicy, Candidates, Rules
+from gpvoc.gp.belief import LowRankBelief
+from gpvoc.gp.data import Inputs
+
+REPEATED = (8, 8, 8, 2, 1)  # designs of the front that are weighed for a repeat, by its dimensions
+
+
+class Marginals:
+    """One outcome's belief at the leaves, for each of its GP's chains.
+
+    Its `goal` and all else are in warped units, so that very bad results add little volume.
+    """
+
+    def __init__(self, outcome: Outcome, points: Floats, known: Sequence[Design]) -> None:
+        numbers = len(outcome.observations) + np.arange(len(points))
+        numbers[: len(known)] = outcome.observations.find(known)
+        goal, self.warp, self.noisy = outcome.goal, outcome.payoffs.warp, outcome.payoffs.noisy
+        ends = np.array([goal.low, goal.high])
+        ends[np.isfinite(ends)] = self.warp.apply(ends[np.isfinite(ends)])
+        self.goal = goal._replace(low=ends[0], high=ends[1])
+        self.chains = LowRankBelief(outcome.payoffs.ensemble.at(Inputs.of(points, numbers)))
+        self._means = np.atleast_2d(self.chains.means)
+
+    def expected(self, leaf: int) -> Floats:
+        return self._means[:, leaf].mean()
+
+    def warped(self, merits: Floats) -> Floats:
+        sign = self.goal.sign
+        return sign * self.warp.apply(sign * merits) if sign else merits
+
+    def steps(self, repeats: int) -> Floats:
+        """Return the `[chains, m]` spread of the posterior mean after so many results."""
+        variances, noises = np.atleast_2d(self.chains.variances, self.chains.noises)
+        return variances / np.sqrt(variances + noises / repeats + 1e-300) + 1e-100
+
+    def log_within(self, steps: Floats) -> Floats:
+        """Return the `[m]` log chance that the outcome will be found within its bounds."""
+        low, high = self.goal.low, self.goal.high
+        margins = np.sort([self._means - low, high - self._means], axis=0) / steps
+        near, far = log_ndtr(margins[0].clip(min=-1e8)), log_ndtr(-margins[1].clip(min=-1e8))
+        logs = near + np.log1p(-np.exp((far - near).clip(max=-1e-12)))
+        return np.logaddexp.reduce(logs) - np.log(len(logs))
+
+    def excess(self, steps: Floats, leaves: Ints | slice, corners: Floats) -> Floats:
+        """Return the `[leaves, c]` expected excess of the outcome's merit over each corner."""
+        means, steps, sign = self._means[:, leaves], steps[:, leaves], self.goal.sign
+        if self.goal.aim is not None:
+            return nearness_excess(means - self.goal.aim, steps, corners).mean(axis=0)
+        return normal_excess(sign * means, steps, corners).mean(axis=0)
+
+
+class SeveralOutcomes(Candidates):
+    """Candidates under a GP for each outcome. One that has not varied yet is left out.
+
+    Attributes:
+        marginals: The belief about each outcome.
+        objectives: Those of them that are to be optimised.
+        members: The numbers of the designs on the front.
+    """
+
+    def __init__(
+        self,
+        payoffs: PayoffModel,
+        observations: Observations,
+        pool: Pool,
+        rules: Rules,
+        outcomes: Sequence[Outcome],
+        standings: Standings,
+        rng: np.random.Generator,
+    ) -> None:
+        counts, rivals = observations.table[:, COUNT], rules.config.rivals
+        lacking = ~standings.whole & (counts > 0) & observations.admitted
+        leaders = np.append(standings.ranking()[:rivals], np.flatnonzero(lacking)[-rivals:])
+        exact = all(outcome.payoffs.exact for outcome in outcomes)
+        super().__init__(payoffs, observations, pool, rules, leaders, exact)
+        known = [observations.designs[i] for i in self.known]
+        self.marginals = [Marginals(o, self.points, known) for o in outcomes if o.payoffs.informed]
+        self.objectives = [m for m in self.marginals if m.goal.objective]
+        self.noisy = any(marginals.noisy for marginals in self.marginals)
+        varied = [o.payoffs.informed for o in outcomes if o.goal.objective]
+        front = standings.merits(standings.values[standings.front])
+        merits = np.vstack([standings.reference(rng), front])[:, varied]
+        for column, marginals in enumerate(self.objectives):
+            merits[:, column] = marginals.warped(merits[:, column])
+        self._reference, self._front, self.members = merits[0], merits[1:], standings.front
+        self._boxes: dict[int | None, Boxes] = {}
+        if not self.noisy:  # results are taken at their word, until a repeat on the front differs
+            behind = standings.whole[self.known] & ~np.isin(self.known, standings.front)
+            self.log_chance[: len(self.known)][behind] = -np.inf
+        # A design that lacks an outcome is run again for it, unless that mostly proves futile.
+        futile = (lacking & (counts > 1)).sum() > (standings.whole & (counts > 1)).sum()
+        given_up = lacking & (futile | (counts >= MAX_TRIES))
+        for leaf in np.flatnonzero(given_up[self.known]).tolist():
+            self.log_chance[leaf] = -np.inf
+            self._fantasise(leaf, True)
+
+    def merits(self, leaf: int) -> Floats:
+        """Return a leaf's expected merit in each objective."""
+        return np.array([m.goal.merit(m.expected(leaf)) for m in self.objectives])
+
+    def undominated(self, without: int | None = None) -> Boxes:
+        """Return the region that the front does not dominate, perhaps `without` one member."""
+        if without not in self._boxes:
+            front = self._front if without is None else np.delete(self._front, without, axis=0)
+            self._boxes[without] = Boxes(front, self._reference)
+        return self._boxes[without]
+
+    def _fantasise(self, leaf: int, may_answer: bool) -> None:
+        for marginals in self.marginals:
+            marginals.chains.fantasise(leaf)
+        if may_answer and all(m.goal.violation(m.expected(leaf)) <= 0 for m in self.marginals):
+            self._front, self._boxes = np.vstack([self._front, self.merits(leaf)]), {}
+
+
+class HypervolumeGain(CandidatePolicy):
+    """The default for several outcomes: the expected gain in hypervolume (Emmerich et al., 2006).
+
+    Only designs that meet the bounds count. A design's place is where the belief will put it after
+    the result, as in the knowledge gradient. Scores are logarithms.
+    """
+
+    only_for, candidates_type = "designs with several outcomes", SeveralOutcomes
+
+    def log_voc(
+        self, candidates: SeveralOutcomes, repeats: int, rng: np.random.Generator
+    ) -> Floats:
+        known, members, objectives = candidates.known, candidates.members, candidates.objectives
+        steps = {m: m.steps(repeats) for m in candidates.marginals}
+        log_within = np.zeros(len(candidates.points))
+        for marginals in candidates.marginals:
+            if marginals.goal.bounded:
+                log_within += marginals.log_within(steps[marginals])
+
+        def gain(boxes: Boxes, leaves: Ints | slice) -> Floats:
+            return boxes.expected_gain([partial(m.excess, steps[m], leaves) for m in objectives])
+
+        scores = np.log(gain(candidates.undominated(), slice(None)) + 1e-300) + log_within
+        on_front = np.flatnonzero(np.isin(known, members))
+        scores[on_front] = np.log(1e-300)
+        on_front = rng.permutation(on_front[candidates.log_chance[on_front] > -np.inf])
+        for leaf in on_front[: REPEATED[len(objectives)]].tolist():
+            # Its repeat may move it out or in, or show that it does not meet the bounds after all.
+            boxes = candidates.undominated(int(np.searchsorted(members, known[leaf])))
+            own = boxes.gain(candidates.merits(leaf))
+            moved = max(gain(boxes, np.array([leaf]))[0] - own, 0)
+            scores[leaf] = np.log(moved - own * np.expm1(min(log_within[leaf], 0)) + 1e-300)
+        return scores + candidates.log_chance

@@ -1,0 +1,211 @@
+"""One step's candidates, and what the policies that choose among designs have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.core import stopping
+from gpvoc.core.knowledge import KnowledgeState
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.errors import ProblemError
+from gpvoc.extensions.designs.candidates.base import Pool
+from gpvoc.extensions.designs.config import DesignConfig
+from gpvoc.extensions.designs.initial_design import neglected
+from gpvoc.extensions.designs.model.observations import COUNT, PENDING, STREAK, Design, Observations
+from gpvoc.extensions.designs.model.payoffs import PayoffModel
+from gpvoc.extensions.designs.space.space import Sampling
+
+RECENT_FAILURES, MAX_TRIES = 64, 3  # designs that may be tried again, and how often
+RETRY_CHANCE = 0.01  # that a design which failed succeeds next time, until retries have shown more
+# In log VOC, a neglected branch gains more than any lead, and a likely failure loses still more.
+PRECEDENCE, LAST_RESORT = 1e4, 1e6
+
+
+class Rules(NamedTuple):
+    """What is asked of each choice. `forks` are the columns that decide which others are made."""
+
+    sampling: Sampling
+    forks: Sequence[int]
+    config: DesignConfig
+
+
+class Candidates(ABC):
+    """The leaves of one step: the observed designs that still matter, and then a pool's.
+
+    Args:
+        payoffs: The model that has each design's chance of giving a result.
+        leaders: The numbers of the measured designs that may be the answer, or worth a repeat.
+        exact: Whether a repeat can teach nothing.
+
+    Attributes:
+        known: The numbers of the observed designs among the leaves, the leaders first.
+        numbers: `[m]` those numbers, followed by distinct ones past all observations.
+        log_chance: `[m]` that each leaf gives a result; minus infinity if it is barred.
+        noisy: Whether results are known to have noise.
+    """
+
+    noisy: bool
+
+    def __init__(
+        self,
+        payoffs: PayoffModel,
+        observations: Observations,
+        pool: Pool,
+        rules: Rules,
+        leaders: Ints,
+        exact: bool,
+    ) -> None:
+        self.observations, self._pool, self._rules, table = (
+            observations,
+            pool,
+            rules,
+            observations.table,
+        )
+        failed = np.flatnonzero((table[:, STREAK] > 0) & (table[:, COUNT] == 0))[-RECENT_FAILURES:]
+        others = np.setdiff1d(np.union1d(np.flatnonzero(table[:, PENDING]), failed), leaders)
+        self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
+        self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
+        self.points = np.vstack([observations.points[self.known], pool.points])
+        self._columns, self._exact = payoffs.columns, exact
+        self.log_chance = self._log_chance(payoffs.log_success(self.points, self.numbers))
+        self._chosen: list[int] = []
+        self._order = np.zeros(0, np.int64)  # of the leaves, as they were last ranked
+
+    def design(self, leaf: int) -> Design | None:
+        """Return a leaf's design, or None if it turns out to be forbidden."""
+        if leaf < len(self.known):
+            return self.observations.designs[self.known[leaf]]
+        return self._pool.design(leaf - len(self.known))
+
+    @cached_property
+    def designs(self) -> list[Design | None]:
+        """Every leaf's design. Building them all takes time, so the default policy does without."""
+        return list(map(self.design, range(len(self.points))))
+
+    def allowed(self) -> Mask:
+        return (self.log_chance > -np.inf) & self._exists
+
+    def expect_pending(self) -> list[int]:
+        """Count on the pending trials, and on learning nothing where designs have failed.
+
+        Returns a leaf for each of those.
+        """
+        leaves = []
+        for leaf, row in enumerate(self.observations.table[self.known]):
+            for _ in range(int(row[PENDING])):
+                self.expect(leaf)
+                leaves.append(leaf)
+            if row[STREAK] and not row[COUNT]:
+                self._fantasise(leaf, False)
+                leaves.append(leaf)
+        return leaves
+
+    def expect(self, leaf: int) -> None:
+        new = leaf >= len(self.known)
+        self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
+        if new:
+            self._chosen.append(leaf)
+        if self._rules.sampling.spacing:
+            twins = (np.abs(self.points - self.points[leaf]) <= self._rules.sampling.spacing).all(
+                axis=1
+            )
+            self.log_chance[twins] = -np.inf
+        if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
+            self.log_chance[leaf] = -np.inf
+
+    def favouring_neglected(self, log_voc: Floats) -> Floats:
+        """Return the scores, with the candidates of a neglected branch put first."""
+        if not self._rules.forks:
+            return log_voc
+        tried = np.vstack([self.observations.points, self.points[self._chosen]])
+        rows = neglected(self.points, tried, self._columns, self._rules.forks)
+        rows[: len(self.known)] = False
+        # A log VOC has no floor of its own, so it could outweigh any precedence.
+        raised = np.maximum(log_voc, self.log_chance - PRECEDENCE / 2) + PRECEDENCE
+        return np.where(rows, raised, log_voc)
+
+    def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
+        """Return the allowed leaves with their designs, best first. The seed breaks near ties."""
+        order = np.argsort(-scores - 1e-7 * rng.random(len(scores)))
+        self._order = order[scores[order] > -np.inf]
+        return self._existing(self._order)
+
+    def runners_up(self, chosen: int) -> list[Design]:
+        """Return the new designs that came next when the leaves were last put in order."""
+        others = self._order[(self._order >= len(self.known)) & (self._order != chosen)]
+        return [d for _, d in islice(self._existing(others), self._rules.config.runners_up)]
+
+    @abstractmethod
+    def _fantasise(self, leaf: int, may_answer: bool) -> None:
+        """Act as if a leaf had given its expected result, which perhaps may be the answer."""
+
+    @cached_property
+    def _exists(self) -> Mask:
+        return np.array([design is not None for design in self.designs], np.bool_)
+
+    def _existing(self, leaves: Ints) -> Iterator[tuple[int, Design]]:
+        for leaf in leaves.tolist():
+            if (design := self.design(leaf)) is None:
+                self.log_chance[leaf] = -np.inf
+            else:
+                yield leaf, design
+
+    def _log_chance(self, log_success: Floats) -> Floats:
+        """Return the model's log chances of success, corrected by what has happened."""
+        observations, rows = self.observations, self.observations.table[self.known]
+        # Each failure in a row lowers the risk that is taken.
+        least = np.log(1 - self._rules.config.failure_risk ** (1 + observations.streak))
+        risky = log_success < least + log_success.max(initial=-np.inf)
+        log_chance = log_success - LAST_RESORT * risky
+        known, (tries, successes) = log_chance[: len(rows)], observations.retries
+        known += rows[:, STREAK] * np.log((successes + RETRY_CHANCE) / (tries + 1))
+        known[(rows[:, STREAK] >= MAX_TRIES) | ~observations.admitted[self.known]] = -np.inf
+        if self._exact:
+            known[rows[:, COUNT] > 0] = -np.inf
+        if not self._rules.sampling.repeats:
+            known[:] = -np.inf
+        return log_chance
+
+
+class CandidatePolicy(BuiltInPolicy):
+    """A value of computation among designs, where the answer has to be one that was measured."""
+
+    candidates_type: type[Candidates]
+
+    @abstractmethod
+    def log_voc(self, candidates: Any, repeats: int, rng: np.random.Generator) -> Floats:
+        """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`."""
+
+    def scores(self, state: KnowledgeState) -> Tensor:
+        return torch.from_numpy(self._scores(state))
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        in_order = self._candidates(state).in_order(self._scores(state), state.rng)
+        return next((leaf for leaf, _ in in_order), None)
+
+    def worth(self, state: KnowledgeState, cost: float) -> bool:
+        candidates = self._candidates(state)
+
+        def highest(repeats: int) -> float:
+            log_voc = self.log_voc(candidates, repeats, state.rng)
+            return next((log_voc[i] for i, _ in candidates.in_order(log_voc, state.rng)), -np.inf)
+
+        return stopping.repeats_pay(highest, candidates.noisy, cost)
+
+    def _scores(self, state: KnowledgeState) -> Floats:
+        candidates = self._candidates(state)
+        if not len(candidates.points):
+            return np.zeros(0)
+        return candidates.favouring_neglected(self.log_voc(candidates, 1, state.rng))
+
+    def _candidates(self, state: KnowledgeState) -> Candidates:
+        if not isinstance(state.details, self.candidates_type):
+            raise ProblemError(f"policy={self!r} is only for {self.only_for}.")
+        return state.details

@@ -1,0 +1,89 @@
+"""A frontier that starts at the root's actions, and splits where the rollouts go."""
+
+from collections.abc import Callable
+
+from gpvoc.arrays import Floats
+from gpvoc.core.frontier import Frontier, Seen
+from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown
+from gpvoc.core.settings import Settings
+from gpvoc.core.tree.cut import Cut, no_split
+from gpvoc.core.tree.forest import Forest
+from gpvoc.core.tree.frontier import TreeFrontier
+from gpvoc.core.trials import Note, Past, Result, Start
+from gpvoc.extensions.solver.config import SolverConfig
+from gpvoc.extensions.solver.growth import split_where_earned
+from gpvoc.extensions.solver.prover import Prover
+from gpvoc.extensions.solver.rave import Rave
+from gpvoc.problem.graph import Graph
+from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.trajectory import Trajectory
+
+
+class GrowingFrontier(TreeFrontier):
+    """The paper's frontier, with a new cut at each refit.
+
+    Args:
+        make_prover: Gives a prover for the forest, if the problem allows proofs.
+    """
+
+    def __init__(
+        self,
+        rooted: RootedProblem,
+        graph: Graph,
+        settings: Settings,
+        earlier: Frontier | None,
+        make_prover: Callable[[Forest], Prover] | None,
+    ) -> None:
+        self._config = settings.config(SolverConfig)
+        self._rave = None if settings.priors.given else Rave(graph, self._config.rave_shrinkage)
+        self.prover: Prover | None = None
+
+        def first_cut(forest: Forest) -> Cut:
+            self.prover = make_prover(forest) if make_prover else None
+            return Cut(forest, no_split)
+
+        super().__init__(rooted, graph, settings, earlier, first_cut)
+        self.playout = RandomPlayout(discretise=True, keep_steps=self._rave is not None)
+
+    @property
+    def options(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*super().options, "lookahead") if self.prover else super().options
+
+    @property
+    def seen(self) -> Seen:  # type: ignore[override]
+        return Seen(chance=self.graph.chance)
+
+    def note(self, trial: int, written: set[str]) -> Note | None:
+        moves = self._rave.digests(trial) if self._rave else []
+        return {"moves": moves} if moves else None
+
+    def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
+        super()._learn(start, result, returns)
+        if self._rave and result.estimate.steps is not None:
+            self._rave.add(result.trial, start.origin, result.estimate.steps, returns[0])
+        elif self._rave and result.note and "moves" in result.note:
+            self._rave.add_digests(result.trial, result.note["moves"], returns[0])
+        kept = self.prover.record(start.origin, result, returns[0]) if self.prover else ()
+        if kept:
+            self._refit_at = 0
+        return kept
+
+    def _recall(self, past: Past) -> None:
+        super()._recall(past)
+        if self.prover:
+            for trajectory in past.kept:
+                self.prover.recall(trajectory, self.rooted.discounted(trajectory)[0])
+
+    def _refit(self) -> None:
+        split = split_where_earned(self.forest, self._returns.noise_ratio, self._config)
+        self.cut = self.prover.cut(split) if self.prover else Cut(self.forest, split)
+        self.solved, self._fitted = self.cut.solved, None
+        super()._refit()
+
+    def _prior_offsets(self) -> Floats:
+        return self._rave.offsets(self.cut) if self._rave else super()._prior_offsets()
+
+    def _fallback(self, informed: bool) -> BuiltInPolicy:
+        # There is more to be found below a cut that grows, even if no leaf can change the decision.
+        return LeastKnown()

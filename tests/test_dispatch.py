@@ -1,0 +1,109 @@
+import subprocess
+import sys
+
+import pytest
+
+import gpvoc
+from experiments.problems.simulators import Sailing
+from experiments.support.ablations import PARTS, without
+from gpvoc.envs import ChoiceTree
+from gpvoc.extensions.critic.frontier import CriticFrontier
+from gpvoc.extensions.solver.frontier import GrowingFrontier
+from tests.problems import Table, after_rollouts, frontier_of
+from tests.test_features_combine import KINDS, planner_of, searched
+
+PAPER = """
+import sys
+import gpvoc
+for problem in (gpvoc.envs.BanditTree(4), gpvoc.envs.PegSolitaire()):
+    for policy in ("phi", "psi", "psi-ross", "thompson", "bayes-uct", "uniform"):
+        gpvoc.Planner(problem, policy, 2).plan(problem.root, 8, cost=1e-9)
+    for policy in ("uct", "voi", "halving"):
+        gpvoc.Planner(problem, policy).plan(problem.root, 8)
+print([name for name in sys.modules if name.startswith("gpvoc.extensions")])
+"""
+
+
+def test_the_papers_searches_load_no_extension():
+    assert subprocess.check_output([sys.executable, "-c", PAPER], text=True) == "[]\n"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_a_bandit_rule_changes_the_frontier(kind):
+    found = {type(frontier_of(searched(kind, 2, policy=p)[1])) for p in (None, "phi", "uniform")}
+    assert len(found) == 1
+
+
+def test_chance_that_shows_late_hands_the_search_to_the_critic_with_its_results(tmp_path):
+    def transitions(state, action):
+        after = 3 * state + action + 1
+        return [(1.0, after, after % 5)] if state < 4 else [(0.5, after, 1), (0.5, after + 1, 0)]
+
+    problem = Table({}, actions=lambda s: (0, 1, 2), transitions=transitions, horizon=14)
+    planner = gpvoc.Planner(problem)
+    with planner.search(0, journal=tmp_path / "journal") as search:
+        assert type(frontier_of(search)) is GrowingFrontier
+        assert planner.plan(search, 20, batch=3).rollouts == 20
+    with planner.search(0, journal=tmp_path / "journal") as resumed:
+        for each in (search, resumed):
+            assert type(frontier_of(each)) is CriticFrontier
+            assert frontier_of(each).forest.returns.count == 20
+
+
+def test_a_caller_with_estimates_of_their_own_gets_a_tree_that_grows():
+    search = gpvoc.Planner(Sailing()).search((1, 1, 2))
+    for trial in search.ask(5):
+        search.tell(trial, -trial.state[0])
+    assert type(frontier_of(search)) is GrowingFrontier
+    assert frontier_of(search).forest.returns.count == 5
+
+
+class PassesOn(ChoiceTree):
+    def actions(self, state):
+        return super().actions(state)
+
+    def transitions(self, state, action):
+        return super().transitions(state, action)
+
+    def features(self, state):
+        return super().features(state)
+
+
+def total(design):
+    return -sum((value - 3) ** 2 for value in design.values())
+
+
+@pytest.mark.parametrize(
+    ("choices", "options"),
+    [
+        (dict.fromkeys("abcde", range(9)), {}),
+        (dict.fromkeys("abc", gpvoc.Interval(0, 9)), {"constraints": ["a + b + c = 8"]}),
+    ],
+)
+def test_a_subclass_that_only_calls_super_is_searched_as_its_parent_is(choices, options):
+    ours, theirs = (
+        gpvoc.Planner(kind(choices, total, **options)) for kind in (PassesOn, ChoiceTree)
+    )
+    assert ours.plan((), 12) == theirs.plan((), 12)
+
+
+def test_what_a_subclass_rules_out_is_never_tried_however_rare_it_is():
+    class Picky(ChoiceTree):
+        def actions(self, state):
+            return [4, 5] if state == (3, 3, 3) else super().actions(state)
+
+    search = after_rollouts(Picky(dict.fromkeys("abcd", range(9)), total, noisy=False), (), 45)
+    assert search.observations()[1].max() == -1
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_each_ablation_changes_the_search_that_has_that_part(part):
+    kind = {"solver": "game", "critic": "sampled", "networks": "evaluator"}.get(PARTS[part][0])
+    if kind == "sampled":
+        planner, root = gpvoc.Planner(Sailing()), (1, 1, 2)
+    elif kind:
+        planner, root = planner_of(kind), KINDS[kind][0].root
+    else:
+        tree = ChoiceTree(dict.fromkeys("abc", range(9)), lambda design: -(2.0 ** -total(design)))
+        planner, root = gpvoc.Planner(tree), ()
+    assert without(planner, [part]).plan(root, 40) != planner.plan(root, 40)
