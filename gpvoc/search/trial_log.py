@@ -333,6 +333,7 @@ class TrialLog:
             journal.trajectories(),
         )
         self.next_id = max(self.next_id, journal.next_id)
+        journal.warn_of_changed_step()
         events: list[tuple[int, Event]] = []
         unfinished: list[Entry] = []
         for entry in entries:

@@ -47,7 +47,7 @@ class TrajectoryCodec:
         """Return the steps that are found again, and the rewards of the rest: None if all are.
 
         Args:
-            pay: Whether a sampled step may be taken again to find a state.
+            may_step: Whether a sampled step may be taken again to find a state.
         """
         trajectory, state = [], self._root
         for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
@@ -73,6 +73,18 @@ class TrajectoryCodec:
             else:
                 return trajectory, [step[2] for step in steps[taken:]]
         return trajectory, None
+
+    def first_step_recurs(self, steps: list[list[Any]]) -> bool:
+        """Return whether a trajectory's first step, which is sampled, goes as it was recorded."""
+        name, reached, reward, seed, *numbers = steps[0]
+        try:
+            action = self._action(self._root, name, numbers)
+        except OtherProblemError:  # `decode` reports it
+            return True
+        ((after, gain),) = self._outcomes(self._root, action, seed).items()
+        # The reward of a step above the leaves may be the mean of several.
+        same_reward = len(steps) > 1 or self._dynamics.has_payoff or _close(gain, reward)
+        return same_reward and self._digest(after)[:16] == reached[:16]
 
     def _action(self, state: State, name: str, numbers: list[Any]) -> Action:
         options = self.actions_at(state)

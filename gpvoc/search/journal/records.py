@@ -18,6 +18,8 @@ from gpvoc.search.journal.header import Header
 if TYPE_CHECKING:
     from gpvoc.extensions.designs.space.declaration import Declaration
 
+SPOT_CHECKS = 4  # calls to `step`, that show whether a journal is still of this simulator
+
 
 class Entry(NamedTuple):
     """A trial as it is read back from a journal.
@@ -146,6 +148,20 @@ class Journal:
                 stacklevel=2,
             )
         return list(entries.values())
+
+    def warn_of_changed_step(self) -> None:
+        """Take a few of the root's recorded steps again, and warn if one turns out otherwise."""
+        routes = [record["route"] for record in self._file.records if "route" in record]
+        routes.sort(key=len, reverse=True)  # an action's shortest has a reward that is no mean
+        by_action = {route[0][0]: route for route in routes if route[0][3] is not None}
+        if not all(map(self._codec.first_step_recurs, list(by_action.values())[:SPOT_CHECKS])):
+            warnings.warn(
+                f"step gives another result than {self._file.path} recorded for the same random "
+                "numbers. If the simulator has changed, the journal's results are stale: choose "
+                "another path. If not, it draws random numbers from elsewhere than its rng.",
+                GpvocWarning,
+                stacklevel=2,
+            )
 
     def withdrawn_notes(self) -> list[Any]:
         records = self._file.records

@@ -76,8 +76,24 @@ def test_a_simulator_that_ignores_its_seed_keeps_its_results(path):
         Table({}, horizon=3, transitions=None, actions=lambda state: (0, 1)),
     )
     walk.step = lambda state, action, _: (int(rng.integers(3)), action + rng.random())
-    first, again = (gpvoc.Planner(walk, "uct").plan(0, 40, journal=path) for _ in "12")
+    first = gpvoc.Planner(walk, "uct").plan(0, 40, journal=path)
+    with pytest.warns(gpvoc.GpvocWarning, match="from elsewhere than its rng"):
+        again = gpvoc.Planner(walk, "uct").plan(0, 40, journal=path)
     assert again.values == pytest.approx(first.values)
+
+
+@pytest.mark.parametrize("options", [{}, {"policy": "uct"}, {"depth": 1}], ids=str)
+@pytest.mark.parametrize(("price", "shift"), [(-5, 0), (5, 10)], ids=["rewards", "states"])
+def test_a_journal_of_a_simulator_that_has_changed_is_warned_of(path, options, price, shift):
+    def plan(price, shift):
+        shop = Table({}, horizon=3, transitions=None, actions=lambda stock: (0, 1, 2))
+        shop.step = lambda _, order, rng: (int(rng.integers(3)) + shift, price * order)
+        gpvoc.Planner(shop, **options).plan(0, 20, journal=path)
+
+    plan(5, 0)
+    plan(5, 0)
+    with pytest.warns(gpvoc.GpvocWarning, match="If the simulator has changed"):
+        plan(price, shift)
 
 
 def test_a_journal_torn_at_any_byte_resumes(path):
