@@ -154,7 +154,7 @@ class Graph:
 
     def locate(self, state: int, step: Step) -> tuple[int, Outcome]:
         """Return the choice and outcome of a step that is given in the user's terms."""
-        choice = self.actions[state].index(step.action)
+        choice = choice_of(self.states[state], self.actions[state], step.action)
         if self.dynamics.exact:
             self.outcomes(state, choice)  # so that proofs and the best path know of it
         return choice, Outcome(1.0, self.number(step.state), step.reward, step.seed)
@@ -233,6 +233,16 @@ def _merged(outcomes: list[Outcome]) -> list[Outcome]:
         return outcomes
     steps = merged([(o.probability / total, Step(None, *o[1:])) for o in outcomes])
     return [Outcome(p, *step[1:]) for p, step in steps]
+
+
+def choice_of(state: State, actions: tuple[Action, ...], action: Action) -> int:
+    """Return the place of a legal action in a tree's list, which has only an interval's grid."""
+    if action not in actions:
+        raise ProblemError(
+            f"the action {action!r} in {state!r} has no place in the tree: below the root, an "
+            f"Interval is searched on a grid, which there is {actions}."
+        )
+    return actions.index(action)
 
 
 def distinct_actions(state: State, actions: tuple[Action, ...]) -> tuple[Action, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Numbers, plain_array
 from gpvoc.errors import DataError, ProblemError
-from gpvoc.problem.graph import distinct_actions
+from gpvoc.problem.graph import choice_of, distinct_actions
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem, hashable
@@ -167,7 +167,7 @@ class Nodes:
         for step in trajectory:
             node, child = nodes[-1], self.node(step.state, len(nodes))
             self.open(node, guided=False)
-            choice = node.actions.index(step.action)
+            choice = choice_of(node.state, node.actions, step.action)
             if not any(outcome.node is child for outcome in node.outcomes[choice]):
                 if self.dynamics.exact:
                     self.fetch(node, choice)
