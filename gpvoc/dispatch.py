@@ -3,6 +3,7 @@
 Extensions are imported where they are first needed, so that the paper's searches load none.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,6 +16,7 @@ from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Cut, cut_at
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
+from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.errors import ProblemError
 from gpvoc.problem.dynamics import Dynamics, TooLargeError
 from gpvoc.problem.graph import Graph
@@ -52,6 +54,11 @@ class Traits:
         self.settings, self.earlier, self.given = settings, earlier, settings.priors.given
         self.tree_free = isinstance(settings.policy, BanditRule)
         self.declared: Declaration | None = problem._declared_space()
+        if self.declared and settings.base_policy:
+            raise ProblemError(
+                "base_policy= is not for a ChoiceTree's designs, which have no rollouts to steer; "
+                "give a known design and its score to search.add."
+            )
         self.needs_designs = self._needs_designs(problem)
         # A search of a confined space keeps to the allowed designs by itself.
         confined = self.declared if self.needs_designs and self._confined else None
@@ -66,12 +73,13 @@ class Traits:
                 f"a guide has a logit for each action, but the root has {self.options}."
             )
         # Listed transitions show anew at each root whether there is still chance ahead.
-        self.seen, self.told_by_hand = Seen() if self.dynamics.exact else seen, False
+        self.seen = Seen(noisy_rollout=seen.noisy_rollout) if self.dynamics.exact else seen
+        self.told_by_hand = False
 
     def notice(self, seen: Seen, told_by_hand: bool) -> bool:
         """Take in what the trials have shown. Return whether any of it is news."""
-        before, old = (self.seen, self.told_by_hand), self.seen
-        self.seen = Seen(seen.chance or old.chance, seen.opponent or old.opponent)
+        before = self.seen, self.told_by_hand
+        self.seen = Seen(*map(operator.or_, seen, self.seen))
         self.told_by_hand = told_by_hand
         return (self.seen, told_by_hand) != before
 
@@ -83,7 +91,13 @@ class Traits:
     def payoffs(self) -> bool:
         """Whether the returns are to be modelled by the payoffs that end them."""
         other_targets = self.given and self.given.targets in ("steps", "evaluations")
-        return self.dynamics.has_payoff and not (self.settings.guide or other_targets)
+        steered = self.settings.guide or self.settings.base_policy
+        return self.dynamics.has_payoff and not (steered or other_targets)
+
+    @property
+    def paired(self) -> bool:
+        """Whether a tree's rollouts are to have common random numbers. A given prior has none."""
+        return self.seen.noisy_rollout and not (self.given or self.tree_free or self.settings.guide)
 
     @property
     def prior_on_paths(self) -> bool:
@@ -194,7 +208,16 @@ class Traits:
 
 def _tree(traits: Traits, depth: int) -> Frontier:
     cut = partial(cut_at, depth=depth)
-    return TreeFrontier(traits.rooted, traits.graph, traits.settings, traits.earlier, cut)
+    returns = _model_of_returns(traits)
+    return TreeFrontier(traits.rooted, traits.graph, traits.settings, traits.earlier, cut, returns)
+
+
+def _model_of_returns(traits: Traits) -> type[LeafReturns]:
+    if not traits.paired:
+        return LeafReturns
+    from gpvoc.extensions.pairing.returns import PairedReturns
+
+    return PairedReturns
 
 
 def _whole_tree(traits: Traits) -> Frontier:
@@ -259,8 +282,8 @@ def _growing(traits: Traits) -> Frontier:
     settings = traits.settings
     if traits.learnable_steps:  # a prior over steps is for the critic, if one takes over
         settings = replace(settings, priors=settings.priors.over(None, "returns"))
-    prover = _prover(traits, settings)
-    return GrowingFrontier(traits.rooted, traits.graph, settings, traits.earlier, prover)
+    prover, returns = _prover(traits, settings), _model_of_returns(traits)
+    return GrowingFrontier(traits.rooted, traits.graph, settings, traits.earlier, prover, returns)
 
 
 def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | None:
@@ -286,6 +309,11 @@ TABLE = (
         "UCT on an interval", lambda t: t.interval and isinstance(t.settings.policy, Uct), _widening
     ),
     Row("a bandit at the root", lambda t: t.tree_free, partial(_tree, depth=1)),
+    Row(
+        "the paper's tree, with paired rollouts",
+        lambda t: t.settings.depth and t.paired,
+        lambda t: _tree(t, t.settings.depth or 1),
+    ),
     Row("the paper's tree", lambda t: t.settings.depth, lambda t: _tree(t, t.settings.depth or 1)),
     Row("a listed tree", lambda t: t.payoffs and t.prior_on_paths and t.whole_tree, _whole_tree),
     Row(
@@ -299,6 +327,7 @@ TABLE = (
         _chance,
     ),
     Row("continuous actions", lambda t: t.interval and t.prior_suits("steps"), _interval),
+    Row("noisy rollouts", lambda t: t.settings.has_estimator and t.paired, _growing),
     Row(
         "networks",
         lambda t: (t.settings.has_estimator or t.settings.guide) and t.prior_suits("evaluations"),
@@ -309,6 +338,7 @@ TABLE = (
         lambda t: t.learnable_steps and t.beyond_a_tree and not t.told_by_hand,
         _critic,
     ),
+    Row("games and puzzles, with paired rollouts", lambda t: t.paired, _growing),
     Row("games and puzzles", lambda t: True, _growing),
 )
 

@@ -20,6 +20,7 @@ from gpvoc.core.settings import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
+from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
@@ -53,6 +54,8 @@ class Planner:
         guide: `guide(state)` gives a logit for each of the state's actions; -inf rules one out.
         kernel: A GPyTorch kernel over the problem's `features`, in place of the default one. It is
             copied, and its hyperparameters are learnt.
+        base_policy: `base_policy(state, rng)` gives the action of a heuristic to improve on.
+            Rollouts follow it, and the decision keeps its action unless the evidence is against it.
     """
 
     def __init__(
@@ -69,6 +72,7 @@ class Planner:
         lookahead: float = DEFAULT_LOOKAHEAD,
         guide: Callable[[State], Numbers] | None = None,
         kernel: Kernel | None = None,
+        base_policy: BasePolicy | None = None,
     ) -> None:
         dynamics = Dynamics(problem)
         policy = policy_from(policy)
@@ -79,11 +83,17 @@ class Planner:
             ("rollout", rollout),
             ("batch_rollout", batch_rollout),
             ("guide", guide),
+            ("base_policy", base_policy),
         ):
             if not (function is None or callable(function)):
                 raise ValueError(f"{name} is {function!r}; expected a function.")
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
+        if base_policy and (rollout or batch_rollout or guide):
+            raise ValueError(
+                "base_policy steers the built-in rollouts, which rollout, batch_rollout and guide "
+                "replace; pass it without them."
+            )
         other_prior = prior and prior.targets != "evaluations"
         if guide is not None and (isinstance(policy, BanditRule) or depth or other_prior):
             raise ValueError(
@@ -99,7 +109,9 @@ class Planner:
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
         priors = Priors(prior, copy.deepcopy(kernel))
-        self._settings = Settings(policy, depth, priors, exploration, lookahead, estimator, guide)
+        self._settings = Settings(
+            policy, depth, priors, exploration, lookahead, estimator, guide, base_policy
+        )
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
@@ -120,6 +132,7 @@ class Planner:
         batch: int | None = None,
         on_error: Literal["raise", "skip"] = "raise",
         timeout: float | None = None,
+        model_calls: int | None = None,
     ) -> Decision:
         """Search until the first limit is reached, and decide.
 
@@ -137,8 +150,10 @@ class Planner:
             batch: Trials in one task; by default 16 with `batch_rollout`, and else 1.
             on_error: `"skip"` passes over failed rollouts, up to 20 in a row.
             timeout: Seconds after which a rollout counts as failed. It cannot be stopped.
+            model_calls: No rollout starts after so many calls to `step` and `transitions`, counting
+                those already made. Calls inside your own `rollout` are not seen: it counts as one.
         """
-        limits = _limits(budget, seconds, cost, on_error)
+        limits = _limits(budget, seconds, cost, model_calls, on_error)
         amount("timeout", timeout, optional=True)
         whole_number("workers", workers, 1, optional=True)
         whole_number("batch", batch, 1, optional=True)
@@ -205,16 +220,23 @@ def _warn_of_unused(policy: BuiltInPolicy, **options: object) -> None:
             )
 
 
-def _limits(budget: int | None, seconds: float | None, cost: float | None, on_error: str) -> Limits:
+def _limits(
+    budget: int | None,
+    seconds: float | None,
+    cost: float | None,
+    model_calls: int | None,
+    on_error: str,
+) -> Limits:
     whole_number("budget", budget, 0, optional=True)
+    whole_number("model_calls", model_calls, 0, optional=True)
     amount("seconds", seconds, optional=True)
     amount("cost", cost, optional=True)
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error is {on_error!r}; expected 'raise' or 'skip'.")
-    if budget is None and seconds is None and not cost:
+    if budget is None and seconds is None and model_calls is None and not cost:
         budget = DEFAULT_BUDGET
     deadline = None if seconds is None else time.monotonic() + seconds
-    return Limits(budget, deadline, cost, MAX_FAILURES if on_error == "skip" else 0)
+    return Limits(budget, deadline, cost, model_calls, MAX_FAILURES if on_error == "skip" else 0)
 
 
 @contextmanager

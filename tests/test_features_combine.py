@@ -273,3 +273,20 @@ def test_a_bandit_rule_says_which_options_it_has_no_use_for(kind, option):
     with pytest.warns(gpvoc.GpvocWarning, match=f"{min(option)}= has no effect.*'uct'"):
         given = searched(kind, 12, policy="uct", **option)[1].decision()
     assert given.values == searched(kind, 12, policy="uct")[1].decision().values
+
+
+def test_a_base_policy_and_a_limit_on_calls(kind):
+    problem, options = KINDS[kind]
+
+    def first(state, rng):
+        actions = problem.actions(state)
+        return actions.low if isinstance(actions, gpvoc.Interval) else actions[0]
+
+    limited = gpvoc.Planner(problem, **options).plan(problem.root, model_calls=60)
+    assert limited.stopped in ("model_calls", "solved", "exhausted")
+    if isinstance(problem, ChoiceTree) or options.keys() & {"rollout", "batch_rollout", "guide"}:
+        with pytest.raises(ValueError, match="base_policy"):
+            gpvoc.Planner(problem, base_policy=first, **options).plan(problem.root, BUDGET)
+    else:
+        decision = gpvoc.Planner(problem, base_policy=first, **options).plan(problem.root, BUDGET)
+        assert decision.action in problem.actions(problem.root)

@@ -20,8 +20,11 @@ PARTS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # Methods for problems with rewards along the way.
 ABLATED: dict[str, Options] = {
-    "no VOC": {"policy": "uniform", "without": ["steering", "optimism", "value in the calls"]},
-    "no VOC at the root": {"policy": "uniform", "without": ["steering"]},
+    "random rollouts, no optimism": {
+        "policy": "uniform",
+        "without": ["steering", "optimism", "value in the calls"],
+    },
+    "random rollouts": {"policy": "uniform", "without": ["steering"]},
     **{
         f"no {part}": {"without": [part]}
         for part in ("replay", "optimism", "value in the calls", "factored model")

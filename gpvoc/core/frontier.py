@@ -13,7 +13,7 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.stopping import Learning
 from gpvoc.core.trials import Note, Past, Result, Start, start_after
 from gpvoc.gp.prior import Prior
-from gpvoc.problem.playout import Playout, RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
@@ -25,6 +25,7 @@ class Seen(NamedTuple):
 
     chance: bool = False
     opponent: bool = False
+    noisy_rollout: bool = False
 
 
 class Frontier(ABC):
@@ -41,7 +42,7 @@ class Frontier(ABC):
         seen: What its trials have shown of the problem.
     """
 
-    playout: Playout = RandomPlayout()
+    playout: Playout = DefaultPlayout()
     one_at_a_time = False
     takes_unreached = True
     options: tuple[str, ...] = ()

@@ -27,6 +27,7 @@ class Recommendation(NamedTuple):
         draws: `[actions, k]` of the values, from the posterior. None if there is none.
         prob_best: `[actions]` the probability that each is the best.
         trade_offs: The measured designs and their Pareto front, if there are several outcomes.
+        guaranteed: Whether the path has no chance in it, and is the best that has been played.
     """
 
     actions: Sequence[Action]
@@ -35,6 +36,7 @@ class Recommendation(NamedTuple):
     draws: Floats | None = None
     prob_best: Floats | None = None
     trade_offs: Any = None
+    guaranteed: bool = False
 
 
 class Inflation(NamedTuple):
@@ -45,10 +47,12 @@ class Inflation(NamedTuple):
     Attributes:
         factor: How many times wider the posterior is in the inflated draws: a number, or `[m]`.
         share: The share of the draws that are inflated.
+        unseen: The scale of Cauchy noise in every draw, for outcomes not sampled yet.
     """
 
     factor: float | Floats = 2.5
     share: float = 1 / 3
+    unseen: float = 0.0
 
     def inflated(self, draws: int) -> Mask:
         """Return which of so many draws are inflated. They are evenly spread."""
@@ -76,7 +80,11 @@ def draw_root_values(
         count = int(np.clip(DRAW_WORK // len(view.tree.kind), *DRAW_RANGE))
         draws = psi.draw_leaves(view.means, view.covariance, rng, count // len(beliefs))
         plain.append(psi.optimal_values(view.tree, draws))
-        inflated.append(plain[-1].copy())
+        if inflation.unseen:
+            draws += inflation.unseen * rng.standard_cauchy(draws.shape)
+            inflated.append(psi.optimal_values(view.tree, draws))
+        else:
+            inflated.append(plain[-1].copy())
         if belief.learnt:
             means, chosen = view.means[:, None], inflation.inflated(draws.shape[1])
             errors = factors[view.leaves, None] * (draws.compress(chosen, axis=1) - means)

@@ -7,6 +7,7 @@ from typing import TypeVar
 from gpvoc.arrays import Numbers
 from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.gp.priors import Priors
+from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.mdp import State
 
 DEFAULT_LOOKAHEAD = 1.5
@@ -30,6 +31,7 @@ class Settings:
     lookahead: float
     has_estimator: bool = False
     guide: Callable[[State], Numbers] | None = None
+    base_policy: BasePolicy | None = None
     configs: tuple[object, ...] = ()
 
     def config(self, kind: type[Config]) -> Config:

@@ -19,6 +19,7 @@ class Start(NamedTuple):
         origin: How the state was reached: a trajectory, or an object that has one as `trajectory`.
         playout: A playout for this trial alone, in place of the frontier's.
         round: The round of its common random numbers, or 0 if it has its own.
+        seed: The trial's seed, if it is to share that with others.
     """
 
     state: State
@@ -28,6 +29,7 @@ class Start(NamedTuple):
     origin: Any
     playout: Playout | None = None
     round: int = 0
+    seed: int | None = None
 
     @property
     def trajectory(self) -> Trajectory:

@@ -24,8 +24,8 @@ MOST_COUNT = 1e12  # of the results that an exact value stands for
 
 
 @cache
-def _standard() -> Learner:
-    """It has nothing to learn: leaves and noise have variance 1."""
+def standard_learner() -> Learner:
+    """Return a learner with nothing to learn: leaves and noise have variance 1."""
     return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, FIXED), 0.0)), 0)
 
 
@@ -55,7 +55,7 @@ class Surrogate:
         leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
         counts = variance / errors[seen].clip(min=variance / MOST_COUNT)
         data = TrainingData(leaves.at(seen), Pooled(counts, targets[seen], 0 * counts))
-        return cls(_standard().in_units(Units(0.0, variance**0.5)), data, leaves, noise)
+        return cls(standard_learner().in_units(Units(0.0, variance**0.5)), data, leaves, noise)
 
     @cached_property
     def process(self) -> Process:

@@ -36,6 +36,7 @@ class Dynamics:
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
         calls: Calls so far to `transitions` and `step`.
+        call_limit: The `calls` at which work that is optional, such as proving, must stop.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
 
@@ -50,7 +51,7 @@ class Dynamics:
         self.has_horizon_value = defines(problem, "horizon_value")
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
-        self.calls, self.cut_to_zero = 0, False
+        self.calls, self.call_limit, self.cut_to_zero = 0, math.inf, False
         self._guards = 0 if problem._copies_states else GUARDED_CALLS
         self._num_features: int | None = None
 
@@ -150,10 +151,10 @@ class Dynamics:
     def _guarded(self, state: State, call: Callable[[], Any]) -> Any:
         """Refuse a call that changes its state. One that only fills a cache does so just once."""
         self._guards -= 1
-        before, result = _contents(state), call()
-        if (after := _contents(state)) != before:
+        before, result = contents(state), call()
+        if (after := contents(state)) != before:
             call()
-            if _contents(state) != after or _holds(result, state):
+            if contents(state) != after or _holds(result, state):
                 raise ProblemError(
                     f"the problem changed the state {state!r} in place; the search still needs "
                     "it, so copy it and change the copy."
@@ -188,12 +189,13 @@ class Dynamics:
         return features
 
 
-def _contents(state: State) -> bytes:
+def contents(state: State) -> bytes:
+    """Return what a state holds, to tell whether it has been changed in place."""
     try:
         return pickle.dumps(state)
     except Exception:
         if isinstance(state, tuple):
-            return b"".join(map(_contents, state))
+            return b"".join(map(contents, state))
         return repr(getattr(state, "__dict__", None)).encode()
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpvoc.problem.base_policy import BasePolicy, base_action
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
@@ -25,6 +26,7 @@ class Estimate(NamedTuple):
         truncated: Whether the playout was stopped only because it went on too long.
         experience: Whatever a frontier's own playout brings back for it to learn from.
         outcomes: What was measured, for a problem with several outcomes. `value` is then 0.
+        noisy: Whether it is from a user's `rollout` or base policy, and drew random numbers.
     """
 
     value: float
@@ -34,6 +36,7 @@ class Estimate(NamedTuple):
     truncated: bool = False
     experience: Any = None
     outcomes: Outcomes | None = None
+    noisy: bool = False
 
     @property
     def told(self) -> float | Outcomes:
@@ -53,8 +56,8 @@ Playout = Callable[[Dynamics, State, int, np.random.Generator], Played]
 
 
 @dataclass(frozen=True)
-class RandomPlayout:
-    """The paper's playout: uniformly random actions to the end.
+class DefaultPlayout:
+    """The paper's playout: uniformly random actions to the end, or else a base policy's.
 
     Attributes:
         discretise: Whether to choose among an interval's grid, and not from all of it.
@@ -63,6 +66,7 @@ class RandomPlayout:
 
     discretise: bool = False
     keep_steps: bool = False
+    base_policy: BasePolicy | None = None
 
     def __call__(
         self, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
@@ -75,7 +79,11 @@ class RandomPlayout:
             if len(choices) == steps_left:
                 total += weight * dynamics.horizon_value(state)
                 return Played(Estimate(total, len(choices), choices, steps, dynamics.endless))
-            if isinstance(actions, Interval):
+            if self.base_policy:
+                action = base_action(self.base_policy, dynamics, state, rng)
+                listed = () if isinstance(actions, Interval) else actions
+                choices.append(listed.index(action) if action in listed else 0)
+            elif isinstance(actions, Interval):
                 choices.append(0)
                 action = random_action(actions, rng)
             else:

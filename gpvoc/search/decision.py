@@ -17,8 +17,9 @@ class Decision:
         values: The estimated return of each root action. Player 1 prefers the lowest.
         prob_best: The posterior probability that each is the best; None without a posterior.
         path: The best path found, starting with `action`. At a chance it takes the likeliest way.
-        stopped: `"budget"`, `"seconds"`, `"cost"`, `"solved"` (the best action is proven),
-            `"exhausted"` (no rollout can change anything), or `"caller"` (none of these yet).
+        stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"solved"` (the best
+            action is proven), `"exhausted"` (no rollout can change anything), or `"caller"` (none
+            of these yet).
         model_calls: Calls to `transitions` and `step`, those of built-in playouts included.
         failures: Rollouts that gave no result. They are not among `rollouts`.
         front: With `outcomes`, those of the measured designs that meet the bounds and that no other

@@ -1,5 +1,6 @@
 """The one loop: ask, evaluate, tell, until a limit is reached."""
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
@@ -20,6 +21,7 @@ class Limits(NamedTuple):
     budget: int | None
     deadline: float | None  # on the monotonic clock
     cost: float | None
+    model_calls: int | None
     failures: int  # in a row that are skipped
 
 
@@ -35,7 +37,7 @@ class Loop:
         self._error: BaseException | None = None
         self._limit: str | None = None
         self._log = log_of(search)
-        self._log.take_over(limits.budget)
+        self._log.take_over(limits.budget, limits.model_calls)
 
     def run(self, runner: RolloutRunner) -> str | None:
         """Run the trials here. Return the limit that ended the search, or None if none did."""
@@ -90,11 +92,23 @@ class Loop:
         budget = self._limits.budget
         return self._batch if budget is None else budget - self._search.rollouts - self._running
 
+    @property
+    def _affordable(self) -> int:
+        """The rollouts that may start within `model_calls`, if each is as dear as the dearest."""
+        if self._limits.model_calls is None:
+            return self._batch
+        left, dearest = self._limits.model_calls - self._log.calls_spent, self._log.dearest
+        if dearest is None:
+            return min(left, 1) - self._running
+        return math.ceil(left / dearest) - self._running
+
     def _stops(self) -> bool:
         deadline = self._limits.deadline
         late = deadline is not None and time.monotonic() >= deadline
         if self._room <= 0:
             self._limit = "budget"
+        elif self._affordable <= 0:
+            self._limit = "model_calls"
         else:
             self._limit = "seconds" if late else None
         return bool(self._error or self._limit)
@@ -106,7 +120,7 @@ class Loop:
         if cost is not None and len(search.pending) == self._running and not search.worth(cost):
             self._limit = "cost"
             return []
-        trials = search.ask(min(self._room, self._batch))
+        trials = search.ask(min(self._room, self._affordable, self._batch))
         self._log.attempt(trials)
         self._running += len(trials)
         return trials

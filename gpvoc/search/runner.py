@@ -11,7 +11,7 @@ from gpvoc.arrays import LARGEST, Numbers, one_number, plain_array
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate, RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.search.failures import Failure
 from gpvoc.search.trial import Trial
 
@@ -42,15 +42,20 @@ class RolloutRunner:
 
     def _attempt(self, trial: Trial) -> Estimate | Failure:
         try:
-            rng = trial.rng()
+            rng, playout = trial.rng(), trial._playout or DefaultPlayout()
+            unused = rng.bit_generator.state
             if self._rollout is not None and trial.steps_left and not trial.terminal:
-                return Estimate(finite_result(self._rollout(trial.state, rng), trial))
-            return self._play_out(trial, rng)
+                estimate = Estimate(finite_result(self._rollout(trial.state, rng), trial))
+            else:
+                estimate = self._play_out(trial, playout, rng)
+                if not (isinstance(playout, DefaultPlayout) and playout.base_policy):
+                    return estimate
+            return estimate._replace(noisy=rng.bit_generator.state != unused)
         except Exception as error:
             return Failure(error)
 
-    def _play_out(self, trial: Trial, rng: np.random.Generator) -> Estimate:
-        dynamics, playout = self._dynamics, trial._playout or RandomPlayout()
+    def _play_out(self, trial: Trial, playout: Playout, rng: np.random.Generator) -> Estimate:
+        dynamics = self._dynamics
         estimate, state, weight = playout(dynamics, trial.state, trial.steps_left, rng)
         if weight is None or not dynamics.has_payoff:
             return estimate

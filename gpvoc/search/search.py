@@ -21,8 +21,12 @@ from gpvoc.errors import GpvocWarning
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
+from gpvoc.problem.base_policy import root_action
 from gpvoc.problem.digest import digest
+from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
+from gpvoc.problem.rooted import hashable
+from gpvoc.search.base_action import keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
@@ -47,6 +51,7 @@ class Search:
         # Streams of the seed's own, so that a problem drawn with the same seed stays unknown.
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
+        self._given: tuple[State, bytes] = object(), b""  # the caller's root, as it was then
         self._start(state, None, journal)
 
     # What the caller drives
@@ -91,6 +96,8 @@ class Search:
         """Return what to do on present knowledge. Asking does not change what the search does."""
         log, frontier = self._log, self._log.frontier
         answer = log.engine.decide(self._rng_for_looking())
+        if self._settings.base_policy and not frontier.solved:
+            answer = keeping(root_action(self._settings.base_policy, frontier.rooted), answer)
         log.warn_if_overruled()
         if frontier.solved and not log.overruled:
             stopped = "solved"
@@ -213,7 +220,10 @@ class Search:
         self, state: State, earlier: TrialLog | None, journal: str | os.PathLike[str] | None
     ) -> None:
         frontier, seen = (earlier.frontier, earlier.traits.seen) if earlier else (None, Seen())
-        root, next_id = self.problem.snapshot(state), earlier.next_id if earlier else 0
+        root, next_id = (
+            self._own_root(self.problem.snapshot(state)),
+            earlier.next_id if earlier else 0,
+        )
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier, seen)
         log = TrialLog(traits, self._entropy[0], next_id)
         if journal is not None:
@@ -221,6 +231,14 @@ class Search:
         self._log = log
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])
+
+    def _own_root(self, state: State) -> State:
+        """Return the state, or a copy if it is an earlier root that has been changed in place."""
+        given, then = self._given
+        if given == hashable(state) and then != contents(state):
+            return copy.deepcopy(state)
+        self._given = state, contents(state)
+        return state
 
     def _rng_for_looking(self) -> np.random.Generator:
         return np.random.default_rng(self._entropy[2:])

@@ -39,11 +39,12 @@ class TrialLog:
         budget: The budget of the loop that is running, for policies that plan by it.
         exhausted: Whether the engine had nothing more to ask.
         playout_calls: The calls to the model that the built-in playouts have made.
+        dearest: The most calls that one rollout is known to have made; None before the first.
     """
 
     def __init__(self, traits: Traits, seed: int, next_id: int) -> None:
         self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
-        self._seed, self.next_id = seed, next_id
+        self._seed, self.next_id, self._noisy = seed, next_id, False
         self._start_engine()
         self.added: dict[int, float | Outcomes] = {}
         self._told: dict[int, tuple[Start, Result]] = {}
@@ -57,6 +58,8 @@ class TrialLog:
         self.results: dict[int, float | Outcomes] = {}
         self.budget: int | None = None
         self.exhausted, self.playout_calls = False, 0
+        self.dearest: int | None = None
+        self._journal_calls, self._call_limit = 0, math.inf
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
@@ -71,6 +74,12 @@ class TrialLog:
     def overruled(self) -> bool:
         """Whether the horizon has put 0 in the place of what the user's estimate would say."""
         return self._settings.has_estimator and self.dynamics.cut_to_zero
+
+    @property
+    def calls_spent(self) -> int:
+        """The calls to the model, a journal's included. Each rollout counts as one at least."""
+        calls = self.dynamics.calls + self.playout_calls + self._journal_calls
+        return max(calls, len(self.results))
 
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
@@ -89,16 +98,18 @@ class TrialLog:
             starts = self.engine.propose(n - len(self._unissued), self.budget, rng)
             self.exhausted = not (starts or self.pending)
             # All are opened before any is written, so that a full disk loses none.
-            opened = [self._open(self.next_id, self._next_seed(), start) for start in starts]
+            opened = [self._open(self.next_id, self._seed_for(start), start) for start in starts]
             if self._journal:
                 for trial, start in zip(opened, starts, strict=True):
                     self._journal.asked(trial.id, trial.seed, start.trajectory)
         trials, self._unissued = self._unissued[:n], self._unissued[n:]
         return trials
 
-    def take_over(self, budget: int | None) -> None:
+    def take_over(self, budget: int | None, model_calls: int | None) -> None:
         """Prepare for a loop that will carry out all pending trials itself."""
         self.budget, self._unissued = budget, [trial for trial, _ in self.pending.values()]
+        self._call_limit = math.inf if model_calls is None else model_calls
+        self._limit_calls()
         self._flush()
 
     def check(self, trial: Trial) -> None:
@@ -118,9 +129,8 @@ class TrialLog:
             self._flush()
             return
         trajectory, added = self._withdrawn.pop(number, (None, False))
-        if trajectory:
-            self.failed[number] = self.frontier.resume(trajectory)
-            self.frontier.release(self.failed[number])
+        if trajectory and number not in self.failed:
+            self._reopen(number, trajectory)
         try:
             if self._journal:
                 self._journal.told(number, estimate.told, estimate.model_calls)
@@ -130,10 +140,13 @@ class TrialLog:
             result = Result(number, estimate, trial.seed, estimate.model_calls, added)
             self._keep(start, result)
             self.exhausted, self.playout_calls = False, self.playout_calls + estimate.model_calls
+            self._limit_calls()
             if kept := self.frontier.record(start, result):
                 self._kept.append(kept)
-        if self._journal and (note := self.frontier.note(number, self._written)):
-            self._journal.noted(number, note)
+        if self._journal:
+            note = self.frontier.note(number, self._written) or {}
+            if note := note | ({"noisy": True} if estimate.noisy else {}):
+                self._journal.noted(number, note)
         if kept and self._journal:
             self._journal.found(kept)
         if self._outgrown():
@@ -171,6 +184,7 @@ class TrialLog:
                 f"add got {value!r}, but no payoff ends that line, and its rewards come to "
                 f"{own!r}; the search goes by the problem's own."
             )
+        self._reopen(trial.id, trajectory)  # first, as the frontier may have no place for it
         self.next_id += 1
         self._withdrawn[trial.id] = trajectory, True
         try:
@@ -253,6 +267,17 @@ class TrialLog:
     def _next_seed(self) -> int:
         return (self._seed + self.next_id * SEED_STRIDE) % 2**32
 
+    def _seed_for(self, start: Start) -> int:
+        return self._next_seed() if start.seed is None else start.seed
+
+    def _limit_calls(self) -> None:
+        self.dynamics.call_limit = self._call_limit - self.playout_calls - self._journal_calls
+
+    def _reopen(self, number: int, trajectory: Trajectory) -> None:
+        """Make a start for a trial that is not pending, so that it can be told a result."""
+        self.failed[number] = self.frontier.resume(trajectory)
+        self.frontier.release(self.failed[number])
+
     def _open(self, number: int, seed: int, start: Start) -> Trial:
         steps_left = self.dynamics.max_depth - start.depth
         trial = Trial(
@@ -280,6 +305,8 @@ class TrialLog:
     def _keep(self, start: Start, result: Result) -> None:
         """Keep a result without its steps. A frontier has what it needs of those for its note."""
         estimate = result.estimate
+        self._noisy |= estimate.noisy or "noisy" in (result.note or {})
+        self.dearest = max(self.dearest or 0, start.depth + result.model_calls)
         played = result.model_calls or result.note or estimate.experience or result.added
         if not (played or start.terminal or start.depth == self.dynamics.max_depth):
             self._by_hand.add(result.trial)
@@ -295,7 +322,8 @@ class TrialLog:
 
     def _outgrown(self) -> bool:
         """Return whether the trials have shown the problem to be of another kind."""
-        news = self.traits.notice(self.frontier.seen, 2 * len(self._by_hand) > len(self._told))
+        seen = self.frontier.seen._replace(noisy_rollout=self._noisy)
+        news = self.traits.notice(seen, 2 * len(self._by_hand) > len(self._told))
         return news and row_for(self.traits).kind != self._kind
 
     def _rebuild(self) -> None:
@@ -341,6 +369,7 @@ class TrialLog:
                 self._withdrawn[entry.id] = entry.trajectory, entry.added
             elif entry.value is not None:
                 (self.added if entry.added else self.results)[entry.id] = entry.value
+                self._journal_calls += len(entry.trajectory) + entry.steps
                 events.append((entry.id, (entry.trajectory, entry.result(self.dynamics.discount))))
             elif entry.attempts >= FATAL_ATTEMPTS:  # as bad as failing again and again
                 events += [(entry.id, (entry.trajectory, None))] * (FATAL_ATTEMPTS + 1)

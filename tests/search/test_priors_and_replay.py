@@ -76,7 +76,7 @@ def test_a_result_told_by_hand_does_not_end_the_critic(withdraw):
         search.withdraw(trial)
     planner.plan(search, 150)
     critic = frontier_of(search).critic
-    assert len(critic.pilot.buffer.own) == 149 + withdraw
+    assert len(critic.agent.buffer.own) == 149 + withdraw
 
 
 def test_withdrawing_keeps_the_steps_of_this_root_and_of_earlier_ones():
@@ -87,7 +87,7 @@ def test_withdrawing_keeps_the_steps_of_this_root_and_of_earlier_ones():
     before, (trial,) = search.decision().values, search.ask()
     search.tell(trial, 1e6)
     search.withdraw(trial)
-    assert len(frontier_of(search).critic.pilot.buffer.rollouts) == 60
+    assert len(frontier_of(search).critic.agent.buffer.rollouts) == 60
     assert search.decision().values == pytest.approx(before)
 
 
@@ -98,7 +98,7 @@ def test_a_journal_keeps_the_steps_that_a_withdrawn_result_first_told_of(tmp_pat
         planner.plan(search, 30)
         search.withdraw(trials[0])
     with planner.search(3, journal=tmp_path / "journal") as resumed:
-        assert len(frontier_of(resumed).critic.pilot.buffer.rollouts) == 29
+        assert len(frontier_of(resumed).critic.agent.buffer.rollouts) == 29
         assert resumed.decision().values == pytest.approx(search.decision().values)
 
 

@@ -25,7 +25,7 @@ from gpvoc.gp.export import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.graph import Graph
-from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
@@ -83,6 +83,7 @@ class TreeFrontier(ForestFrontier):
 
     Args:
         make_cut: Gives the cut through the forest.
+        model_returns: The model of the rollouts' returns.
     """
 
     def __init__(
@@ -92,13 +93,14 @@ class TreeFrontier(ForestFrontier):
         settings: Settings,
         earlier: Frontier | None,
         make_cut: Callable[[Forest], Cut],
+        model_returns: type[LeafReturns] = LeafReturns,
     ) -> None:
         super().__init__(rooted, graph, earlier)
         self._exploration, self._given = settings.exploration, settings.priors.given
         self._needs_belief = not isinstance(settings.policy, BanditRule)
         inherited = earlier._returns if isinstance(earlier, TreeFrontier) else None
-        self._returns: LeafReturns = LeafReturns(settings.priors, rooted.seed, inherited)
-        self.playout = RandomPlayout(graph.discretise)
+        self._returns: LeafReturns = model_returns(settings.priors, rooted.seed, inherited)
+        self.playout = DefaultPlayout(graph.discretise, base_policy=settings.base_policy)
         self._fitted: Surrogate | None = None
         self.cut = make_cut(self.forest)
         self._refit()
@@ -133,8 +135,9 @@ class TreeFrontier(ForestFrontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         choices = [self.cut.leaf_keys[leaf].choice for leaf in leaves]
         descents = [self.cut.descent_to(leaf) for leaf in leaves]
-        self.forest.descend(descents, choices, state.exploration, state.rng, self.cut.closed)
-        return list(map(self._open, descents, map(self.cut.leaf, leaves)))
+        seeds = self._returns.descend(self.cut, descents, choices, state.exploration, state.rng)
+        starts = map(self._open, descents, map(self.cut.leaf, leaves))
+        return [start._replace(seed=seed) for start, seed in zip(starts, seeds, strict=True)]
 
     def leaves(self) -> Leaves:
         model = self._model()._replace(surrogate=self._returns.surrogate(self.cut))
@@ -142,7 +145,8 @@ class TreeFrontier(ForestFrontier):
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         if not isinstance(policy, BanditRule):
-            return recommend(self.cut, self._surrogate().belief, policy, Inflation(), rng)
+            belief = self._returns.settled(self.cut, self._surrogate()).belief
+            return recommend(self.cut, belief, policy, Inflation(), rng)
         counts, averages = self.forest.table[self.cut.edges].T[[COUNT, MEAN]]
         values = average_values(counts, averages, self.sign)
         path = best_path(self.cut, averages, policy.recommend(values, counts))
@@ -156,9 +160,11 @@ class TreeFrontier(ForestFrontier):
         return Learning(self._returns.scale, 0 if self._given else self.cut.tree.num_leaves)
 
     def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
+        self._returns.record(start.origin.edges, result.seed)
         if self._fitted:
+            belief = self._fitted.belief
             for leaf, value in self.cut.leaves_passed(start.origin.edges, returns):
-                self._fitted.belief.observe(leaf, value)
+                belief.observe(leaf, self._returns.until_refit(belief.means[leaf], value))
                 if self._returns.first_to_differ(value):
                     self._refit_at = 0
         return ()

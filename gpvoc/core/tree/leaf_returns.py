@@ -1,12 +1,13 @@
 """The paper's training data: the returns of the rollouts through each leaf."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.forest import COUNT, PENDING
+from gpvoc.core.tree.forest import COUNT, PENDING, Descent
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.kernels import Effect
@@ -69,9 +70,10 @@ class LeafReturns:
         unchanged = offsets is None and self._refitted is cut
         if unchanged or offsets is not None:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
-        rows = cut.forest.table[cut.edges, :PENDING]
-        seen = np.flatnonzero(rows[:, COUNT])
-        data = TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
+        data = self._training_data(cut, leaves, offsets is not None)
+        leaves = leaves._replace(
+            loadings=np.zeros((len(leaves.points), data.inputs.loadings.shape[1]))
+        )
         learner = self.learner or Learner(model, self._seed, self._inherited)
         if not unchanged:
             learner = learner.with_model(model).updated(data, EFFORT)
@@ -80,6 +82,41 @@ class LeafReturns:
     def first_to_differ(self, value: float) -> bool:
         """Return whether a result gives the scale that is still lacking."""
         return bool(self.learner and not self.scale and value != self.learner.units.location)
+
+    # The paper's rollouts are independent. A subclass may pair them.
+
+    @property
+    def flat(self) -> int:
+        """The first rollouts of a leaf, that start right after its action with no UCT below it."""
+        return 0
+
+    def descend(
+        self,
+        cut: Cut,
+        descents: list[Descent],
+        choices: list[int | None],
+        exploration: float,
+        rng: np.random.Generator,
+    ) -> Sequence[int | None]:
+        """Go on from the leaves by UCT. Return each rollout's seed, or None if it has its own."""
+        cut.forest.descend(descents, choices, exploration, rng, cut.closed)
+        return [None] * len(descents)
+
+    def record(self, edges: list[int], seed: int) -> None:
+        """Take in the seed of a rollout that the forest has just recorded."""
+
+    def until_refit(self, mean: float, value: float) -> float:
+        """Return what a leaf's belief, which has that mean, is to take a new return for."""
+        return value
+
+    def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
+        """Return the GP to decide by, given the one that has been updated since its refit."""
+        return fitted
+
+    def _training_data(self, cut: Cut, leaves: Inputs, refitting: bool) -> TrainingData:
+        rows = cut.forest.table[cut.edges, :PENDING]
+        seen = np.flatnonzero(rows[:, COUNT])
+        return TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
 
     def _lay_out(self, cut: Cut) -> tuple[Model, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)

@@ -5,13 +5,18 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class CriticConfig:
-    """How rollouts are steered and paid for. `experiments.stepping` ablates each field."""
+    """How rollouts are steered and paid for. `experiments.stepping` ablates the main fields."""
 
     steered: bool = True  # rollouts follow the critic; otherwise they act at random
     call_rate: float = 0.7  # the chance of a second sample of a step; infinite never replays
+    min_call_rate: float = 0.05  # that of any further sample, so that none stays at a few
     # Steps with many samples of few outcomes are sampled less, as the error of their mean is small.
     calls_by_value: bool = True
     epsilon: float = 0.15  # the chance of a random action, in εz-greedy (Dabney et al., 2021)
     # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
     optimism: tuple[float, float] = (0.1, 8.0)
     factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)
+    # The weight of each earlier move in judging the critic's errors, so about five moves count.
+    audit_memory: float = 0.8
+    # One evaluation in so many tries the critic against the base policy, in the same round.
+    challenge_every: int = 4

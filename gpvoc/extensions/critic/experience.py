@@ -4,11 +4,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpvoc.problem.crn import Draw
-from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.mdp import Action, State, Transition
 
 
 class Sample(NamedTuple):
-    """A step of a steered rollout, at a `depth`. One that is not `paid` is a replay."""
+    """A step of a rollout, at a `depth`.
+
+    Attributes:
+        paid: Whether it was a call to the model, and not a replay.
+        on_grid: Whether the critic knows its action, as it does not most values of an interval.
+        listed: All that it might have led to, if the problem lists its transitions.
+    """
 
     state: State
     action: Action
@@ -17,20 +23,22 @@ class Sample(NamedTuple):
     depth: int
     draw: Draw
     paid: bool = True
+    on_grid: bool = True
+    listed: Sequence[Transition] = ()
 
 
 class Experience(NamedTuple):
     """The steps of a steered rollout.
 
     Attributes:
-        samples: Its trajectory from the root, which is `length` long; `further` steps of more such
-            trajectories; and then its other calls.
+        samples: Its trajectory from the root, which is `length` long, and then its other calls.
         drew: Whether a call may have drawn random numbers.
         plan: A plan that it found better than the one that it was given.
+        by_base: Whether its trajectory followed the base policy.
     """
 
     samples: Sequence[Sample]
     length: int
     drew: bool
     plan: Any
-    further: int = 0
+    by_base: bool = False

@@ -25,8 +25,9 @@ from gpvoc.extensions.critic.root_critic import RootCritic
 from gpvoc.gp.export import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
-from gpvoc.problem.graph import Graph
-from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.base_policy import root_action
+from gpvoc.problem.graph import Graph, choice_of
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
@@ -48,7 +49,6 @@ class CriticFrontier(ForestFrontier):
         make_prover: Gives a prover for the forest, if the problem allows proofs.
     """
 
-    playout = RandomPlayout(discretise=True, keep_steps=True)
     one_at_a_time = True
 
     def __init__(
@@ -65,11 +65,16 @@ class CriticFrontier(ForestFrontier):
         self.prover = make_prover(self.forest) if make_prover else None
         self.options = ("lookahead",) if self.prover else ()
         self._priors, self._budget, self._replayed = settings.priors, 0, False
+        self.playout = DefaultPlayout(True, keep_steps=True, base_policy=settings.base_policy)
+        self._is_base = np.zeros(len(graph.actions[0]))
+        if settings.base_policy:
+            action = root_action(settings.base_policy, rooted)
+            self._is_base[choice_of(rooted.root, graph.actions[0], action)] = 1
         self._refit()
 
     @property
     def seen(self) -> Seen:  # type: ignore[override]
-        return Seen(self.critic.pilot.chance, self.critic.pilot.opponent)
+        return Seen(self.critic.agent.chance, self.critic.agent.opponent)
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
@@ -77,8 +82,11 @@ class CriticFrontier(ForestFrontier):
         fitted, default, fallback = self._fitted, None, self._least_tried()
         if n:
             self._budget = budget or 0
-            if (planned := self.critic.planned) in self._choices:
-                default = fallback = Preference(np.equal(self._choices, planned).astype(float))
+            wanted = self.critic.planned
+            if wanted is None:
+                wanted = self.critic.contender(self._choices, fitted)
+            if wanted in self._choices:
+                default = fallback = Preference(np.equal(self._choices, wanted).astype(float))
         elif fitted is None:
             return None
         state = KnowledgeState(
@@ -96,18 +104,18 @@ class CriticFrontier(ForestFrontier):
         return state
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        """Start one trial. The extra samples that go with it are shared out by VOC-φ."""
+        """Start one trial. The single steps that go with it are shared out by VOC-φ."""
         (leaf,), critic = leaves, self.critic
         descent, playout, round_ = critic.first_step(self._choices[leaf])
         state.expect(leaf)
-        whole, extras = critic.extra_trajectories, []
-        for _ in range(whole + critic.extra_steps):
+        extras = []
+        for _ in range(critic.single_steps):
             extra, log_voc = state.dense().best_by_phi() if state.informed else (0, -math.inf)
             if log_voc == -math.inf or not playout.config.steered:
                 extra = self._least_tried().choose(state) or 0
-            extras.append(critic.extra_sample(self._choices[extra]))
+            extras.append(critic.single_step(self._choices[extra]))
             state.expect(extra)
-        playout = replace(playout, lines=tuple(extras[:whole]), probes=tuple(extras[whole:]))
+        playout = replace(playout, root_samples=tuple(extras))
         return [self._open(descent, self.cut.leaf(leaf))._replace(playout=playout, round=round_)]
 
     def note(self, trial: int, written: set[str]) -> Note | None:
@@ -117,14 +125,17 @@ class CriticFrontier(ForestFrontier):
         return Leaves(self.cut, self._model(None), self.cut.observations)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        # The critic's belief has its held-out errors in it already, so it is not inflated.
-        belief = self.critic.surrogate(self._choices).belief
-        answer, plan = recommend(self.cut, belief, policy, Inflation(1.0), rng), self.critic.path
-        return answer._replace(path=plan) if plan[:1] == answer.path[:1] else answer
+        belief, plan = self.critic.surrogate(self._choices).belief, self.critic.path
+        # The belief has the critic's errors in it already, so only unseen outcomes are added.
+        inflation = Inflation(1.0, unseen=self.critic.unseen_scale())
+        answer = recommend(self.cut, belief, policy, inflation, rng)
+        return (
+            answer._replace(path=plan, guaranteed=True) if plan[:1] == answer.path[:1] else answer
+        )
 
     def prior(self) -> Prior:
-        if prior := self.critic.prior():
-            return prior
+        if critic := self.critic.agent.critic():
+            return critic.prior()
         returns = LeafReturns(self._priors, self.rooted.seed, None)
         return prior_of(returns.surrogate(self.cut).learner)
 
@@ -152,7 +163,8 @@ class CriticFrontier(ForestFrontier):
         self._fitted = self.critic.surrogate(self._choices) if self.critic.informed else None
 
     def _least_tried(self) -> Preference:
-        return Preference(-self.critic.tries[self._choices].astype(np.float64))
+        """Return the preference for the least tried action; among equals, the base policy's."""
+        return Preference((self._is_base / 2 - self.critic.tries)[self._choices])
 
     def _model(self, surrogate: Surrogate | None) -> TreeModel:
         """Return the leaves under a surrogate; by default one with every result in it."""

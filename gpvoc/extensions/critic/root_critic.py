@@ -1,4 +1,4 @@
-"""What the critic believes of the root's actions, and the playouts that it hands out."""
+"""What is believed of the root's actions under a critic, and the playouts that start from them."""
 
 import math
 from dataclasses import replace
@@ -9,43 +9,48 @@ from gpvoc.arrays import Ints
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.trials import Note, Past, Result, Start
+from gpvoc.extensions.critic import belief
+from gpvoc.extensions.critic.agent import Agent
+from gpvoc.extensions.critic.audit import Audit, checked
 from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.evaluations import Evaluation, Evaluations
 from gpvoc.extensions.critic.experience import Sample
-from gpvoc.extensions.critic.learning import root
-from gpvoc.extensions.critic.learning.replay import ACTION
-from gpvoc.extensions.critic.learning.rounds import Results
+from gpvoc.extensions.critic.learning.fitted_q import FittedQ
 from gpvoc.extensions.critic.rollouts.incumbent import Incumbent
-from gpvoc.extensions.critic.rollouts.pilot import MOST_LINES, Pilot
-from gpvoc.extensions.critic.rollouts.steered import Steered
-from gpvoc.gp.prior import Prior
+from gpvoc.extensions.critic.rollouts.playout import CriticPlayout
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.mdp import Action
 
-PROBED, PROBE_ROUNDS = 0.15, 2**30  # the share of calls that step from the root; their first round
+ROOT_SHARE = 0.15  # of the calls, that are single steps from the root
 FIRST_ROLLOUTS = 12  # before the first fit, unless the budget is small or large
+RACE_DEVIATIONS = 3  # below the best, at which an action drops out of the rounds
+# Evaluations count their rounds from 1. Exploring and single steps have their own, from these.
+EXPLORING_ROUNDS, SINGLE_ROUNDS = 2**29, 2**30
 
 
 class RootCritic:
-    """Values the root's actions by fitted Q-iteration, and steers the rollouts from them.
-
-    Attributes:
-        pilot: Holds the steps, the fitted critic, and what rollouts need of both.
-    """
+    """Values the root's actions by a critic and by fresh rollouts, and steers those rollouts."""
 
     def __init__(self, forest: Forest, settings: Settings, earlier: "RootCritic | None") -> None:
-        self._forest, self._graph = forest, forest.graph
-        dynamics, state = forest.graph.dynamics, forest.graph.states[0]
-        config, inherited = settings.config(CriticConfig), earlier.pilot if earlier else None
-        self.pilot: Pilot = Pilot(dynamics, state, settings.priors, config, inherited)
-        self._incumbent: Incumbent = Incumbent(
-            state, forest.graph.sign[0], earlier._incumbent if earlier else None
-        )
-        self._steered = config.steered
-        self._rounds, self._extra_rounds = np.zeros((2, len(self._graph.actions[0])), np.int64)
-        self._plain = dict[int, tuple[int, float]]()  # the choice and return of each without steps
-        self._results = self._fitted_at = self._issued = 0
-        self._latest: tuple[int, Surrogate] | None = None
+        self._forest, self._graph, self._base_policy = forest, forest.graph, settings.base_policy
+        root, sign, size = self._graph.states[0], self._graph.sign[0], len(self._graph.actions[0])
+        config = settings.config(CriticConfig)
+        agent, incumbent, evaluations, audit = None, None, None, Audit()
+        if earlier:
+            agent, incumbent, evaluations = earlier.agent, earlier._incumbent, earlier._evaluations
+            audit = earlier._checked()[1]
+        challenge_every = config.challenge_every if self._base_policy else 0
+        self.agent: Agent = Agent(self._graph.dynamics, root, settings, agent)
+        self._incumbent: Incumbent = Incumbent(root, sign, incumbent)
+        self._evaluations: Evaluations = Evaluations(size, sign, challenge_every, evaluations)
+        self._earlier_audit: Audit = audit
+        self._explored, self._single_steps = np.zeros((2, size), np.int64)
+        self._best_gains = np.full(size, -np.inf)
+        self._results = self._fitted_at = self._issued = self._turn = 0
+        self._latest: tuple[int, tuple[Surrogate, Audit]] | None = None
+
+    # When it is fitted, and what is believed
 
     def fit_is_due(self, budget: int) -> bool:
         """Return whether the results have doubled, in step with the fit that the decision needs."""
@@ -53,174 +58,195 @@ class RootCritic:
         if not done:
             half = budget // 2 or 2 * FIRST_ROLLOUTS
             sooner = max(half // 4, min(half // 2, FIRST_ROLLOUTS), 1)
-            return self._results >= (half if self.pilot.ground.sketch else sooner)
+            return self._results >= (half if self.agent.model.linear else sooner)
         doublings = math.log2(budget / done) if budget > done else 1
         return self._results >= round(done * 2 ** (doublings / max(round(doublings), 1)))
 
     def refit(self) -> None:
         """Fit the critic to every step, and steer by it from now on."""
         self._fitted_at = self._results
-        self.pilot.revise()
-
-    # What is believed
+        self.agent.refit()
+        self._evaluations.policy_changed()
 
     @property
-    def planning(self) -> bool:
-        """Whether the best trajectory is the answer."""
-        pilot = self.pilot
-        certain = not (pilot.chance or pilot.opponent or self._graph.chance)
-        return self._steered and certain and self._incumbent.far is not False
+    def informed(self) -> bool:
+        """Whether there is anything to go by."""
+        return bool(self._results or self.agent.critic())
 
     @property
     def path(self) -> tuple[Action, ...]:
         """The plan's actions, if it is the answer."""
         plan = self._incumbent.plan
-        if not (self.planning and plan.gain > -np.inf):
+        if not (self._planning and plan.gain > -np.inf):
             return ()
-        first = self._graph.actions[0][plan.choices[0]]
-        return tuple(step.action for step in plan.steps) or (first,)
+        return self._incumbent.path or (self._graph.actions[0][plan.choices[0]],)
 
-    @property
-    def informed(self) -> bool:
-        """Whether there is anything to go by."""
-        return bool(self._results or self.pilot.critic())
+    def unseen_scale(self) -> float:
+        """Return how far outcomes that have not been seen yet may shift an action's value.
+
+        After n tries their probability is about 1 / (n + 2), by the rule of succession. Their size
+        is taken to be the width of the returns seen, which is two standard deviations.
+        """
+        deviation = self._forest.returns.scale if self.agent.chance else None
+        return 2 * (deviation or 0.0) / (int(self.tries.sum()) + 2)
 
     def surrogate(self, choices: list[int]) -> Surrogate:
         """Return the GP over some of the root's actions, with every result in it."""
+        values, plan = self._checked()[0], self._incumbent.plan
+        if self.path:
+            sign = self._graph.sign[0]
+            values = belief.under_plan(values, self._best_gains, sign, plan.choices[0], plan.gain)
+        return replace(values, leaves=values.leaves.at(np.array(choices, np.int64)))
+
+    def _checked(self) -> tuple[Surrogate, Audit]:
         if self._latest is None or self._latest[0] != self._results:
-            numbers = self._numbers()
-            values = self._values(numbers, returns := self._returns(numbers))
-            if self.path:
-                sign, plan = self._graph.sign[0], self._incumbent.plan
-                values = root.under_plan(values, returns, sign, plan.choices[0], plan.gain)
-            self._latest = self._results, values
-        surrogate = self._latest[1]
-        return replace(surrogate, leaves=surrogate.leaves.at(np.array(choices, np.int64)))
+            critic, memory = self.agent.critic(), self.agent.config.audit_memory
+            returns = self._evaluations.results(critic.luck if critic else {})
+            shortfall = self._evaluations.shortfall(critic.regrets if critic else {})
+            found = checked(self._prior(critic), returns, shortfall, self._earlier_audit, memory)
+            self._latest = self._results, found
+        return self._latest[1]
 
-    def prior(self) -> Prior | None:
-        critic = self.pilot.critic()
-        return critic.prior() if critic else None
-
-    def _numbers(self) -> list[int | None]:
-        """Return the critic's numbers for the root's actions."""
-        graph, known = self._graph, self.pilot.critic() or self.pilot.buffer
-        return [known.actions.find((action, graph.sign[0])) for action in graph.actions[0]]
-
-    def _returns(self, numbers: list[int | None]) -> Results:
-        """Return the results of the trajectories from this root, and then those without steps."""
-        own = self.pilot.buffer.own.values()
-        choices = [numbers.index(rollout.steps[0, ACTION]) for rollout in own]
-        return Results(
-            np.array([rollout.value for rollout in own]),
-            np.array(choices, np.int64),
-            np.array([rollout.round for rollout in own], np.int64),
-        ).joined(self._plain_returns())
-
-    def _plain_returns(self) -> Results:
-        """Return the results that came without steps, each as a round of its own."""
-        choices, values = np.reshape(list(self._plain.values()), (-1, 2)).T
-        return Results(values, choices.astype(np.int64), np.arange(len(values)) - 2**40)
-
-    def _values(self, numbers: list[int | None], returns: Results) -> Surrogate:
-        graph, pilot, critic = self._graph, self.pilot, self.pilot.critic()
-        state, own = graph.states[0], pilot.buffer.own
-        if critic is None or (not own and (self._plain or critic.distrust == 1)):
-            return root.of_returns(returns, len(self._rounds))
-        row = critic.states.find(state)
+    def _prior(self, critic: FittedQ | None) -> Surrogate:
+        graph, sign, returns = self._graph, self._graph.sign[0], self._forest.returns
+        if critic is None:
+            means = np.full(len(self._explored), returns.mean)
+            return belief.of_guesses(means, (returns.scale or 1.0) ** 2)
+        row = critic.states.find(graph.states[0])
         if row is not None and row < len(critic.last.values):
-            told = self._plain_returns() if own else None
-            return root.of_critic(critic, row, np.array(numbers), told)
-        sketch, stop = pilot.ground.sketch, pilot.ground.stop(graph.dynamics, state)
-        assert sketch
-        return root.of_guesses(stop.sign * stop.values * sketch.scale, sketch.scale**2)
+            numbers = np.array([critic.actions.find((action, sign)) for action in graph.actions[0]])
+            return belief.of_critic(critic, row, numbers)
+        model = self.agent.model
+        assert model.linear
+        node, scale = model.node(graph.dynamics, graph.states[0]), model.linear.scale
+        return belief.of_guesses(sign * node.values * scale, scale**2)
 
     # The way of a rollout
+
+    @property
+    def _planning(self) -> bool:
+        """Whether the best trajectory is the answer."""
+        certain = not (self.agent.chance or self.agent.opponent or self._graph.chance)
+        return self.agent.config.steered and certain and self._incumbent.sparse is not False
 
     @property
     def planned(self) -> int | None:
         """The plan's first choice, if the next trial is one of those that work on the plan."""
         choices = self._incumbent.plan.choices
-        wanted = self._issued % 2 == 0 and self.planning and choices
-        return choices[0] % len(self._rounds) if wanted else None
+        wanted = self._issued % 2 == 0 and self._planning and choices
+        return choices[0] % len(self._explored) if wanted else None
+
+    def contender(self, choices: list[int], fitted: Surrogate | None) -> int | None:
+        """Return the action to evaluate next, if the next trial is an evaluation.
+
+        It is a race (Maron and Moore, 1994): each round goes to all that may still be the best.
+        """
+        if not self._evaluation_is_due or fitted is None:
+            return None
+        gains, unseen = self._graph.sign[0] * fitted.belief.means, self.unseen_scale()
+        covariance, best = fitted.belief.whole(), gains.argmax()
+        variances = np.diag(covariance) + covariance[best, best] - 2 * covariance[best]
+        hopes = gains + RACE_DEVIATIONS * (variances.clip(min=0) ** 0.5 + unseen)
+        hopes[best] = np.inf
+        racing = np.argsort(-hopes)[: max(np.count_nonzero(hopes >= gains[best]), 2)]
+        return choices[racing[self._evaluations.rounds[choices][racing].argmin()]]
 
     @property
-    def extra_steps(self) -> int:
-        """The number of single steps from the root to take with each trial, to compare actions."""
-        if self.planning and self.tries.min() > 0:
-            return 0
-        most = int(np.clip(PROBED * self.pilot.usual - 0.5, 1, len(self._rounds)))
-        return round((1 - self.pilot.distrust) * most)
-
-    @property
-    def extra_trajectories(self) -> int:
-        """The number of extra full trajectories to run with each trial; none if payoffs cost."""
-        free = self._steered and not self._graph.dynamics.has_payoff
-        return self.pilot.spare_lines if free else 0
-
-    def first_step(self, choice: int) -> tuple[Descent, Steered, int]:
-        """Take a root action in its next round. Return the descent, its playout and the round."""
-        forest, graph, descent = self._forest, self._graph, Descent(self._graph)
-        self._rounds[choice] += 1
-        seed, varies = self._seed(self._rounds[choice]), choice == self.planned
-        round_, self._issued = int(self._rounds[choice]), self._issued + 1
-        if graph.dynamics.exact:
-            outcome = graph.draw(0, choice, step_generator(seed))
-        else:
-            outcome = graph.step(0, choice, seed)
-            forest.successors[forest.node(0, 0) + choice] = outcome.state
-        forest.extend(descent, choice, outcome)
-        move = graph.states[0], graph.actions[0][choice], graph.states[outcome.state]
-        playout = replace(
-            self.pilot.playout(Sample(*move, outcome.reward, 0, (seed, 0))),
-            plan=self._incumbent.plan if self.planning else None,
-            varies=varies,
-            seeking=self._incumbent.seeking,
-        )
-        return descent, playout, round_
-
-    def extra_sample(self, choice: int) -> tuple[int, int]:
-        """Return a choice with a seed for an extra sample, apart from the trials' paired seeds."""
-        self._extra_rounds[choice] += 1
-        return choice, self._seed(PROBE_ROUNDS + self._extra_rounds[choice])
-
-    def _seed(self, round_: int) -> int:
-        return self.pilot.buffer.seed_of(int(round_), self._graph.seed)
+    def _evaluation_is_due(self) -> bool:
+        # Half are, in the Thue–Morse order, which no cycle through the actions keeps step with.
+        return self._turn.bit_count() % 2 == 0
 
     @property
     def tries(self) -> Ints:
         """`[actions]` how often each root action has been started."""
-        return self._rounds + self._extra_rounds
+        return self._evaluations.issued + self._explored + self._single_steps
+
+    @property
+    def single_steps(self) -> int:
+        """The number of single steps from the root to take with each trial, to compare actions."""
+        if self._planning and self.tries.min() > 0:
+            return 0
+        return int(np.clip(ROOT_SHARE * self.agent.usual - 0.5, 1, len(self._explored)))
+
+    def first_step(self, choice: int) -> tuple[Descent, CriticPlayout, int]:
+        """Take a root action in its next round. Return the descent, its playout and the round."""
+        graph, varies, evaluation = self._graph, choice == self.planned, None
+        self._issued += 1
+        if not varies and self._evaluation_is_due:
+            evaluation = self._evaluations.next(choice, self.agent.model.linear is not None)
+        else:
+            self._explored[choice] += 1
+        self._turn += not varies
+        round_ = evaluation.round if evaluation else EXPLORING_ROUNDS + int(self._explored[choice])
+        seed, descent = self.agent.buffer.seed_of(round_, graph.seed), Descent(graph)
+        listed = []
+        if graph.dynamics.exact:
+            listed = [(p, graph.states[s], reward) for p, s, reward, _ in graph.outcomes(0, choice)]
+            outcome = graph.draw(0, choice, step_generator(seed))
+        else:
+            outcome = graph.step(0, choice, seed)
+            self._forest.successors[self._forest.node(0, 0) + choice] = outcome.state
+        self._forest.extend(descent, choice, outcome)
+        move = graph.states[0], graph.actions[0][choice], graph.states[outcome.state]
+        playout = replace(
+            self.agent.playout(Sample(*move, outcome.reward, 0, (seed, 0), listed=listed)),
+            evaluates=evaluation is not None,
+            base_policy=self._base_policy if evaluation and evaluation.by_base else None,
+            plan=self._incumbent.plan if self._planning else None,
+            varies=varies,
+            seeks_novelty=self._incumbent.seeks_novelty,
+        )
+        return descent, playout, round_
+
+    def single_step(self, choice: int) -> tuple[int, int]:
+        """Return a choice with the seed for one step from the root, which no trial has."""
+        self._single_steps[choice] += 1
+        round_ = SINGLE_ROUNDS + int(self._single_steps[choice])
+        return choice, self.agent.buffer.seed_of(round_, self._graph.seed)
+
+    # Taking in what happens
 
     def record(self, start: Start, result: Result, value: float) -> None:
         """Take in a result with its return from the root."""
-        estimate = result.estimate
-        self._results += 1
-        if result.note and "rooted" in result.note:  # `recall` has its steps
-            return
+        trial, choice, estimate = result.trial, start.origin.choices[0], result.estimate
         ended = start.terminal or start.depth == self._graph.dynamics.max_depth
-        if experience := estimate.experience:
-            self.pilot.record(result.trial, experience, value, start.round)
-            self._incumbent.record(result.trial, experience)
+        self._results += 1
+        self._best_gains[choice] = max(self._best_gains[choice], self._graph.sign[0] * value)
+        if result.note and "rooted" in result.note:  # `recall` has its steps
+            if "by_base" in result.note:
+                evaluation = Evaluation(choice, result.note["evaluation"], result.note["by_base"])
+                self._evaluations.record(trial, evaluation, value)
+        elif experience := estimate.experience:
+            changed = self.agent.changed
+            self.agent.record(trial, experience, value, start.round)
+            if self.agent.changed != changed:
+                self._incumbent = Incumbent(self._graph.states[0], self._graph.sign[0], None)
+            self._incumbent.record(trial, experience)
+            if start.round < EXPLORING_ROUNDS:
+                self._evaluations.record(
+                    trial, Evaluation(choice, start.round, experience.by_base), value
+                )
         elif estimate.steps is not None or (ended and result.reached):
-            steps = [*start.trajectory, *(estimate.steps or ())]
-            self.pilot.record_line(result.trial, steps, value)
-        else:
-            self._plain[result.trial] = start.origin.choices[0], value
-
-    # For the record
+            self.agent.record_steps(trial, [*start.trajectory, *(estimate.steps or ())], value)
+        else:  # an estimate without steps counts as an evaluation, in a round of its own
+            evaluation = Evaluation(choice, -1 - trial, self._evaluations.base_leads)
+            self._evaluations.record(trial, evaluation, value)
 
     def note(self, trial: int, written: set[str]) -> Note:
-        """Return a trial's steps. `rooted` tells a journal that it need not take them again."""
-        if trial in self._plain:
+        """Return what a journal needs beside a trial's result."""
+        evaluation, _ = self._evaluations.by_trial.get(trial, (None, 0))
+        if evaluation and evaluation.round < 0:
             return {}
-        return self.pilot.memo(trial, written) | {"rooted": True} | self._incumbent.memo(trial)
+        note = self.agent.note(trial, written) | self._incumbent.note(trial)
+        if evaluation:
+            note |= {"evaluation": evaluation.round, "by_base": evaluation.by_base}
+        return note
 
     def recall(self, past: Past) -> None:
-        self.pilot.recall(found := past.notes, past.withdrawn)
-        self._incumbent.recall(found)
-        rounds = (memo.get("round", 0) for memo in (*found.values(), *past.withdrawn))
-        self._rounds[:] = max([0, *rounds])
-        self._extra_rounds[:] = (len(past.events) + len(past.withdrawn)) * (
-            len(self._rounds) + MOST_LINES
-        )
+        """Take in the notes, and move on to rounds that none of their trials has had."""
+        self.agent.recall(past.notes, past.withdrawn)
+        self._incumbent.recall(past.notes, self._graph.dynamics)
+        trials = len(past.events) + len(past.withdrawn)
+        self._explored[:] = self._evaluations.issued[:] = trials
+        self._single_steps[:] = trials * len(self._explored)
         self._latest = None

@@ -15,7 +15,7 @@ from gpvoc.extensions.designs.model.observations import PENDING, Design, Observa
 from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.gp.prior import Prior
-from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory
@@ -31,7 +31,7 @@ class PayoffFrontier(Frontier):
         size: About how many designs there are in all.
     """
 
-    playout = RandomPlayout(keep_steps=True)
+    playout = DefaultPlayout(keep_steps=True)
     takes_unreached = False
 
     def __init__(

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from gpvoc.arrays import Floats
 from gpvoc.core.frontier import Frontier, Seen
 from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown
+from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Cut, no_split
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import TreeFrontier
+from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Note, Past, Result, Start
 from gpvoc.extensions.solver.config import SolverConfig
 from gpvoc.extensions.solver.growth import split_where_earned
 from gpvoc.extensions.solver.prover import Prover
 from gpvoc.extensions.solver.rave import Rave
 from gpvoc.problem.graph import Graph
-from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
@@ -34,6 +38,7 @@ class GrowingFrontier(TreeFrontier):
         settings: Settings,
         earlier: Frontier | None,
         make_prover: Callable[[Forest], Prover] | None,
+        model_returns: type[LeafReturns],
     ) -> None:
         self._config = settings.config(SolverConfig)
         self._rave = None if settings.priors.given else Rave(graph, self._config.rave_shrinkage)
@@ -43,8 +48,8 @@ class GrowingFrontier(TreeFrontier):
             self.prover = make_prover(forest) if make_prover else None
             return Cut(forest, no_split)
 
-        super().__init__(rooted, graph, settings, earlier, first_cut)
-        self.playout = RandomPlayout(discretise=True, keep_steps=self._rave is not None)
+        super().__init__(rooted, graph, settings, earlier, first_cut, model_returns)
+        self.playout = DefaultPlayout(True, self._rave is not None, settings.base_policy)
 
     @property
     def options(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -57,6 +62,10 @@ class GrowingFrontier(TreeFrontier):
     def note(self, trial: int, written: set[str]) -> Note | None:
         moves = self._rave.digests(trial) if self._rave else []
         return {"moves": moves} if moves else None
+
+    def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        puzzle = self.prover is not None and self.graph.puzzle_like and bool(self._results)
+        return super().decide(policy, rng)._replace(guaranteed=self.solved or puzzle)
 
     def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
         super()._learn(start, result, returns)
@@ -76,7 +85,8 @@ class GrowingFrontier(TreeFrontier):
                 self.prover.recall(trajectory, self.rooted.discounted(trajectory)[0])
 
     def _refit(self) -> None:
-        split = split_where_earned(self.forest, self._returns.noise_ratio, self._config)
+        returns = self._returns
+        split = split_where_earned(self.forest, returns.noise_ratio, returns.flat, self._config)
         self.cut = self.prover.cut(split) if self.prover else Cut(self.forest, split)
         self.solved, self._fitted = self.cut.solved, None
         super()._refit()

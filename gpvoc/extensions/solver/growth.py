@@ -11,7 +11,9 @@ from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES
 MIN_SAMPLES, MAX_SAMPLES = 8, 1024  # of a sampled step; the most halves with each level
 
 
-def split_where_earned(forest: Forest, noise_ratio: float, config: SolverConfig) -> SplitRule:
+def split_where_earned(
+    forest: Forest, noise_ratio: float, flat: int, config: SolverConfig
+) -> SplitRule:
     """Return the rule that splits an action once it has enough rollouts for its children.
 
     The children inherit their statistics simply by being the same rows of the forest.
@@ -19,6 +21,7 @@ def split_where_earned(forest: Forest, noise_ratio: float, config: SolverConfig)
     Args:
         noise_ratio: A return's variance over the leaves' own. The best of several noisy averages is
             a worse guide than their mean, so the noisier the returns, the later the split.
+        flat: The rollouts of each action that tell nothing of its children.
     """
     graph = forest.graph
     # Asking for a share of all rollouts keeps the leaves of a long search on its main paths.
@@ -28,7 +31,7 @@ def split_where_earned(forest: Forest, noise_ratio: float, config: SolverConfig)
     def split(state: int, depth: int, choice: int) -> list[Outcome] | None:
         nonlocal room
         edge = forest.node(state, depth) + choice
-        rollouts = int(forest.table[edge, COUNT])
+        rollouts = int(forest.table[edge, COUNT]) - flat
         if rollouts < least:
             return None
         if graph.dynamics.exact:

@@ -25,7 +25,10 @@ class Prover:
     def cut(self, split: SplitRule) -> Cut:
         """Explore as far as the rollouts have paid for, and return a cut within the bounds."""
         visits = self._forest.rows(0, 0)[:, COUNT] + 1
-        allowance = self._lookahead * self._steps
+        dynamics = self._graph.dynamics
+        # A call fetches at least one outcome.
+        affordable = self._graph.fetched + dynamics.call_limit - dynamics.calls
+        allowance = min(self._lookahead * self._steps, affordable)
         explore(self._graph, self.proofs, allowance, visits, self._config.incumbent_share)
         return ProvenCut(self._forest, split, self.proofs, self._learnt)
 

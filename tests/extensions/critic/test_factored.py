@@ -22,7 +22,9 @@ def chances(state, action):
 def lamps(rng, count, law=chances, rewards=lambda state, after: 0.0 * state):
     state, action = np.divmod(np.sort(rng.integers(64 * 6, size=count)), 6)
     after = (rng.random((count, 6)) < law(state, action)) @ PLACES
-    steps = Steps(state, action, after, rewards(state, after), np.arange(count), state < 0)
+    steps = Steps(
+        state, action, after, rewards(state, after), np.arange(count), state < 0, 0 * state
+    )
     states = States(np.ones(64), np.zeros(64), np.zeros(64, int), np.zeros((1, 6)))
     pairs = Pairs(steps, states)
     return steps, FactoredModel(pairs, (BITS - 0.5) / 1.2, np.zeros((6, 0)))
@@ -65,23 +67,6 @@ def test_the_prior_mean_is_the_expected_value_and_luck_is_the_rest(paid_on_arriv
     assert (prior - truth).std() < 0.1 * truth.std()
     surprises = BITS[steps.after] @ WORTHS - truth[steps.state, steps.action]
     assert (surprises - luck).std() < 0.25 * surprises.std()
-
-
-def test_with_its_interactions_the_prior_mean_is_the_expectation_of_a_quadratic_value():
-    _, model = lamps(np.random.default_rng(0), 3000)
-    onward = BITS @ WORTHS + 20 * BITS[:, 0] * BITS[:, 1] - 15 * BITS[:, 2] * BITS[:, 5]
-    lit = chances(np.arange(64)[:, None], np.arange(6))[:, :, None]
-    truth = np.where(BITS, lit, 1 - lit).prod(axis=-1) @ onward
-    linear = model(onward)[0]
-    assert (linear + model.interactions(onward) - truth).std() < (linear - truth).std() / 3
-    assert np.std(model.interactions(BITS @ WORTHS)) < 0.01 * truth.std()
-
-
-def test_products_past_the_room_are_left_out(monkeypatch):
-    values, rows = np.arange(8.0).reshape(4, 2), np.array([[0, 0, 1], [2, 2, 2], [3, 3, 3]])
-    monkeypatch.setattr(forecasts, "MOST_NUMBERS", 3 * 2)
-    found = forecasts.Forecasts(values, rows).products(np.array([0, 1, 0]), np.array([1, 2, 2]))
-    assert found.values[found.rows] == pytest.approx(values[rows[:2]] * values[rows[1:]])
 
 
 def test_what_the_trees_miss_of_a_sure_outcome_is_not_taken_for_luck():

@@ -4,10 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpvoc.extensions.critic.experience import Sample
-from gpvoc.extensions.critic.learning import induction, rounds
+from gpvoc.extensions.critic.learning import induction
 from gpvoc.extensions.critic.learning.actions import traits
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
-from gpvoc.extensions.critic.learning.pairs import Pairs, States, Steps
 from gpvoc.extensions.critic.learning.replay import ReplayBuffer
 from gpvoc.gp.priors import Priors
 from gpvoc.problem.dynamics import Dynamics
@@ -44,46 +43,27 @@ def test_actions_are_alike_by_their_parts_and_amounts():
     assert not kernel(["left", "right", "up"]).any()
 
 
-@given(seeds)
-def test_common_random_numbers_give_the_posterior_of_the_full_covariance(seed):
-    rng = np.random.default_rng(seed)
-    actions, shared = rng.integers(3, size=14), rng.integers(4, size=14)
-    values, mean = rng.normal(size=14) + 3 * rng.normal(size=4)[shared], rng.normal(size=3)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rounds, "_variances", lambda *_: (0.7, 5.0))
-        results = rounds.Results(values, actions, shared)
-        found = rounds.action_values(results, mean, 0.2, np.eye(3))
-    residuals, among = values - mean[actions], np.exp(found.learner.values[0])
-    prior = np.eye(3) + residuals.var() * (1 + 0.2 * among * np.eye(3))
-    joint = prior[np.ix_(actions, actions)] + 5 * (shared[:, None] == shared) + 0.7 * np.eye(14)
-    gain = prior[:, actions] @ np.linalg.inv(joint)
-    expected = mean + residuals.mean() + gain @ (residuals - residuals.mean())
-    assert found.belief.means == pytest.approx(expected, abs=1e-6)
-    assert found.belief.whole() == pytest.approx(prior - gain @ prior[actions], abs=1e-6)
-
-
 @given(seeds, st.sampled_from([1.0, -1.0]))
 def test_closed_actions_do_not_count_in_the_mean_and_hopeless_ones_count_little(seed, sign):
     rng = np.random.default_rng(seed)
     row, open_ = 3 * rng.normal(size=6), np.r_[0, np.where(rng.random(5) < 0.3, -np.inf, 0)]
     gains = sign * row[open_ == 0]
-    expected = sign * gains.max(), sign * gains.clip(min=gains.max() - 2).mean()
+    expected = (sign * row + open_).argmax(), sign * gains.clip(min=gains.max() - 2).mean()
     assert induction._best_and_mean(row, sign, open_, 2.0) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize(
-    ("change", "idle"),
-    [(None, True), ("goal", False), ("ending", False), ("time limit", True), ("worth", False)],
-)
-def test_idling_looks_best_until_something_shows_that_states_matter(change, idle):
-    """In a row of states, action 0 stays for nothing, and action 1 moves on at a cost."""
-    state, action = np.divmod(np.arange(20), 2)
-    last = np.arange(20) == 19
-    rewards = -1.0 * action + 5 * last * (change == "goal")
-    signs, worth = np.ones(11), np.zeros(11)
-    signs[10], worth[10] = change not in ("ending", "time limit"), change == "worth"
-    steps = Steps(state, action, state + action, rewards, state, last & (change == "time limit"))
-    assert Pairs(steps, States(signs, worth, np.zeros(11, int), np.zeros((1, 2)))).idle == idle
+@given(seeds)
+def test_listed_probabilities_are_used_as_they_are(seed):
+    problem = random_problem(seed, stochastic=True, game=True)
+    dynamics, buffer = Dynamics(problem), ReplayBuffer()
+    pairs = [(s, a, rows) for s, actions in problem.table.items() for a, rows in actions.items()]
+    for trial, (state, action, rows) in enumerate(pairs):
+        sample = Sample(state, action, *rows[0][1:], 0, (trial, 0), listed=rows)
+        buffer.add(trial, dynamics, [sample], 1, 0.0, 1)
+    critic = FittedQ(buffer.advanced(), dynamics, Priors(), None, certain=True)
+    truth, sign = action_values(problem, 0), dynamics.sign(0)
+    found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
+    assert found == pytest.approx(list(truth.values()), abs=1e-9)
 
 
 def test_the_chance_that_steps_share_is_the_posterior_mean_of_a_random_effect():

@@ -75,4 +75,28 @@ def test_a_policy_that_cannot_serve_an_interval_says_so(options):
 
 def test_what_different_first_actions_do_is_not_taken_for_luck():
     search = after_rollouts(LinearQuadratic(1), (1.0,), 40)
-    assert frontier_of(search)._pilot.critic().last.lucky == 0
+    assert frontier_of(search)._agent.critic().last.luck_variance == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"rollout": lambda *_: 0.5}, {"policy": "uct"}], ids=str)
+def test_a_line_off_the_grid_of_a_lower_interval_is_refused_and_nothing_is_lost(options, tmp_path):
+    brew = Table({}, horizon=None)
+    brew.actions = lambda made: [("tea", "coffee"), gpvoc.Interval(0.0, 1.0), ()][len(made)]
+    brew.transitions = lambda made, a: [(1.0, (*made, a), a * len(made[0]) if made else 0.0)]
+    planner = gpvoc.Planner(brew, **options)
+    with planner.search((), journal=tmp_path / "journal") as search:
+        with pytest.raises(gpvoc.ProblemError, match="Interval is searched on a grid"):
+            search.add(("coffee", 0.37), 2.22)
+        search.add(("coffee", 1.0), 6.0)
+    assert planner.plan((), 60, journal=tmp_path / "journal").action == "coffee"
+
+
+def test_cost_stops_a_search_after_a_move_as_it_does_a_fresh_one():
+    glide = Table({}, actions=lambda x: gpvoc.Interval(-2.0, 2.0), transitions=None, horizon=5)
+    glide.step = lambda x, push, rng: (x + push + 0.2 * rng.normal(), -abs(x + push - 3))
+    glide.features = lambda x: [x]
+    planner = gpvoc.Planner(glide)
+    planner.plan(search := planner.search(0.0), 50)
+    search.advance(1.5)
+    decision = planner.plan(search, 300, cost=100.0)
+    assert (decision.stopped, decision.rollouts < 100) == ("cost", True)

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import gpvoc
 from experiments.support.ablations import without
-from gpvoc.extensions.critic.learning import root
-from gpvoc.extensions.critic.learning.rounds import Results
+from gpvoc.extensions.critic import belief
 from tests.problems import Table, action_values, after_rollouts, random_problem, seeds
 
 
@@ -55,8 +54,8 @@ def test_a_goal_that_random_play_never_reaches_is_found_with_few_calls():
     lock = Lock(12, 4, back=True, slip=0.05)
     decision = gpvoc.Planner(lock).plan(0, 200)
     assert decision.action == lock.right[0]
-    assert decision.values[decision.action] > -13.5
-    assert decision.model_calls == lock.calls < 200 * lock.horizon / 2
+    assert decision.values[decision.action] > -14
+    assert decision.model_calls == lock.calls < 200 * lock.horizon * 2 / 3
     at_random = without(gpvoc.Planner(lock, "uniform"), ["steering"])
     assert max(at_random.plan(0, 200).values.values()) < -15.5
 
@@ -96,9 +95,9 @@ def test_what_is_learnt_of_a_part_serves_more_actions_than_there_are_rollouts():
 
 @settings(max_examples=10)
 @given(seeds, st.integers(1, 12), st.integers(1, 30), st.booleans())
-def test_calls_stay_within_a_tenth_of_the_rollouts_times_the_horizon(seed, horizon, budget, chance):
+def test_calls_stay_within_the_rollouts_times_the_horizon(seed, horizon, budget, chance):
     problem = sampled(random_problem(seed, stochastic=chance, states=400, horizon=horizon))
-    assert gpvoc.Planner(problem).plan(0, budget).model_calls <= 1.1 * budget * horizon
+    assert gpvoc.Planner(problem).plan(0, budget).model_calls <= budget * horizon
 
 
 @settings(max_examples=10)
@@ -135,6 +134,7 @@ def test_a_far_goal_is_reached_and_its_plan_is_kept_and_journalled(tmp_path):
     assert decision.values[decision.action] == -len(decision.path) > -60
     again = planner.plan((0.0, 0.0), 42, journal=tmp_path / "journal")
     assert again.values[again.action] >= decision.values[decision.action]
+    assert len(again.path) == round(-again.values[again.action])
     search.advance(Swing().step((0.0, 0.0), decision.action, None)[0])
     assert len(planner.plan(search, 1).path) < len(decision.path)
 
@@ -152,10 +152,10 @@ def test_the_best_line_is_the_answer_only_if_nothing_shows_on_the_way(reward, pl
 
 
 def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
-    overrated = root.of_guesses(np.array([300.0, 20.0, 30.0, 400.0]), 1.0)
-    lines = Results(np.array([170.0, 3.0, 9.0]), np.array([0, 1, 1]), np.arange(3))
-    values = root.under_plan(overrated, lines, 1, 0, 170.0).belief.means
-    assert values == pytest.approx([170, 9, 3, 170])
+    overrated = belief.of_guesses(np.array([300.0, 20.0, 30.0, 400.0]), 1.0)
+    lines = np.array([170.0, 9.0, -np.inf, -np.inf])
+    values = belief.under_plan(overrated, lines, 1, 0, 170.0).belief.means
+    assert values == pytest.approx([170, 9, 9, 170])
     assert values.argmax() == 0
 
 

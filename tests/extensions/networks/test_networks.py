@@ -39,7 +39,7 @@ def test_the_best_of_normals_has_the_moments_that_sampling_gives():
 def test_however_wrong_the_evaluator_a_small_problem_ends_up_solved(seed, stochastic, game):
     problem = random_problem(seed, stochastic=stochastic, game=game, horizon=4)
     problem.horizon_value = math.sin
-    decision = gpvoc.Planner(problem, rollout=lambda s, rng: rng.normal()).plan(0, 100)
+    decision = gpvoc.Planner(problem, rollout=lambda s, rng: 9 * math.cos(s)).plan(0, 100)
     assert decision.stopped == "solved"
     assert decision.values == pytest.approx(action_values(problem, 0))
 

@@ -17,7 +17,7 @@ from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.trials import Note, Past, Result, Start, root_return, start_after
 from gpvoc.core.voc import psi
-from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.continuous.values import (
     ActionFeatures,
     ActionValues,
@@ -28,13 +28,13 @@ from gpvoc.extensions.critic.continuous.values import (
 )
 from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.preference import Preference
-from gpvoc.extensions.critic.rollouts.pilot import Pilot
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action
-from gpvoc.problem.playout import RandomPlayout
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory
 
 REFIT_GROWTH, ROUND_SIZE = 1.8, 4  # of the results between refits; trials that share random numbers
@@ -46,7 +46,6 @@ RECENT = 512  # results that a failure is compared with, and that a decision dra
 class IntervalFrontier(Frontier):
     """Chooses among candidates from the root's interval. Below, a critic picks from a grid."""
 
-    playout = RandomPlayout(discretise=True)
     one_at_a_time = True
 
     def __init__(
@@ -58,13 +57,14 @@ class IntervalFrontier(Frontier):
     ) -> None:
         super().__init__(rooted)
         self._unit, self._priors = normaliser(interval), settings.priors
-        inherited = earlier._pilot if isinstance(earlier, IntervalFrontier) else None
-        config = settings.config(CriticConfig)
-        self._pilot: Pilot = Pilot(self.dynamics, rooted.root, self._priors, config, inherited)
+        inherited = earlier._agent if isinstance(earlier, IntervalFrontier) else None
+        self._agent: Agent = Agent(self.dynamics, rooted.root, settings, inherited)
         self._features = ActionFeatures(rooted, self._unit, settings.priors)
         self._learners = Learners.untrained(rooted, self._unit, self._features)
         self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
-        self._tried = TriedActions(rooted, self._unit)
+        self._tried = TriedActions(rooted, self._unit, settings.base_policy)
+        self._base_policy, self._has_estimator = settings.base_policy, settings.has_estimator
+        self.playout = DefaultPlayout(discretise=True, base_policy=settings.base_policy)
         self._rounds: dict[int, int] = {}  # of each result, by trial
         self._played: set[int] = set()  # the trials that came with their steps
         self._failures: list[Action] = []
@@ -95,10 +95,12 @@ class IntervalFrontier(Frontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         assert self._candidates
         state.expect(leaves[0])  # its result waits for the next refit
-        return [self._start_at(self._candidates[0][leaves[0]])]
+        return [self._start_with(self._unit.at(self._candidates[0][leaves[0]]))]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
-        return [self._start_at(self._halton.random(1)[0])]
+        if self._base_policy and not self._issued:
+            return [self._start_with(self._tried.first)]
+        return [self._start_with(self._unit.at(self._halton.random(1)[0]))]
 
     def resume(self, trajectory: Trajectory) -> Start:
         self._pending += 1
@@ -110,7 +112,7 @@ class IntervalFrontier(Frontier):
     def note(self, trial: int, written: set[str]) -> Note | None:
         if trial not in self._played:
             return None
-        return {"round": self._rounds[trial], "rooted": True} | self._pilot.memo(trial, written)
+        return {"round": self._rounds[trial]} | self._agent.note(trial, written)
 
     def leaves(self) -> Leaves:
         return self._tried.leaves(self._values())
@@ -133,13 +135,19 @@ class IntervalFrontier(Frontier):
         returns = self._tried.returns
         return Learning(float(returns.std()) or None if len(returns) else None, GLOBAL)
 
-    def _start_at(self, point: Floats) -> Start:
+    def _start_with(self, action: Action) -> Start:
         round_, self._issued = 1 + self._issued // ROUND_SIZE, self._issued + 1
-        root, seed = self.rooted.root, self._pilot.buffer.seed_of(round_, self.rooted.seed)
-        step = self.rooted.draw(root, self._unit.at(point), seed)
+        root, seed = self.rooted.root, self._agent.buffer.seed_of(round_, self.rooted.seed)
+        step = self.rooted.draw(root, action, seed)
         # The critic knows only the grid's actions, so this step does not train it.
-        playout = self._pilot.playout(Sample(root, *step[:3], 0, (seed, 0), paid=False))
-        return self.resume([step])._replace(playout=replace(playout, usual=0), round=round_)
+        playout = self._agent.playout(
+            Sample(root, *step[:3], 0, (seed, 0), paid=False, on_grid=False)
+        )
+        playout = replace(
+            playout, usual=0, evaluates=bool(self._base_policy), base_policy=self._base_policy
+        )
+        shared = int(generator(seed).integers(2**32)) if self._has_estimator else None
+        return self.resume([step])._replace(playout=playout, round=round_, seed=shared)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         trial, note, value = (
@@ -150,9 +158,9 @@ class IntervalFrontier(Frontier):
         self._tried.results.append((start.trajectory[0].action, value))
         self._rounds[trial] = note.get("round", start.round or -1 - trial)
         if experience := result.estimate.experience:
-            self._pilot.record(trial, experience, value, self._rounds[trial])
+            self._agent.record(trial, experience, value, self._rounds[trial])
         elif result.added and "rooted" not in note:
-            self._pilot.record_line(trial, start.trajectory, value)
+            self._agent.record_steps(trial, start.trajectory, value)
         if experience or result.added or "rooted" in note:
             self._played.add(trial)
         return ()
@@ -164,7 +172,7 @@ class IntervalFrontier(Frontier):
 
     def _recall(self, past: Past) -> None:
         notes = past.notes
-        self._pilot.recall(notes, past.withdrawn)
+        self._agent.recall(notes, past.withdrawn)
         self._issued = ROUND_SIZE * max([0, *(note.get("round", 0) for note in notes.values())])
         self._halton.fast_forward(len(past.events))
 
@@ -174,8 +182,10 @@ class IntervalFrontier(Frontier):
         if self._latest is None or self._latest[0] != count:
             trials, rounds = list(self._rounds), list(self._rounds.values())
             returns = Returns(trials, self._tried.points, self._tried.returns, rounds)
-            critic = self._pilot.critic() if 2 * len(self._played) > count else None
-            own = list(self._pilot.buffer.own)
+            # The critic has no values for a base policy's actions, which lie off its grid.
+            trained = 2 * len(self._played) > count and not self._base_policy
+            critic = self._agent.critic() if trained else None
+            own = list(self._agent.buffer.own)
             self._latest = count, ActionValues(self._learners, self._features, returns, critic, own)
         return self._latest[1]
 
@@ -184,15 +194,15 @@ class IntervalFrontier(Frontier):
         if results + self._pending + 1 == budget and results > ROUND_SIZE:
             return True  # so that the last trial can try the best point
         # A critic that an earlier root has trained gains little from each early refit.
-        trained = self._pilot.buffer.root and budget and self._pilot.ground.sketch
-        return results >= self._refit_at and not trained
+        trained = self._agent.buffer.root and budget and self._agent.model.linear
+        return results >= self._refit_at and not (trained and self._candidates)
 
     def _refit(self, rng: np.random.Generator) -> None:
         """Make new candidates: the best point first, then some near it and some all over."""
         self._refit_at = math.ceil(len(self._rounds) * REFIT_GROWTH)
         values, size, tried = self._values(), self._unit.size, self._tried.points[-RECENT:]
         self._learners = values.learners
-        self._pilot.revise()
+        self._agent.refit()
         # Drawing from a little beyond the cube puts some points on its faces.
         spread = np.vstack([tried[-LOCAL:], (rng.random((GLOBAL, size)) * 1.2 - 0.1).clip(0, 1)])
         points = spread

@@ -16,6 +16,7 @@ from gpvoc.gp.model import Model
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.gp.surrogate import Surrogate
+from gpvoc.problem.base_policy import BasePolicy, root_action
 from gpvoc.problem.interval import Normaliser
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
@@ -94,8 +95,8 @@ class ActionValues:
             row_of = {trial: row for row, trial in enumerate(returns.trials)}
             rows = [row_of[trial] for trial in own]
             points, rounds = returns.points[rows], rounds[rows]
-            self._near = Surface(learners.near, features_at(points), critic.split.near, rounds)
-            self._far = Surface(learners.far, points, critic.split.far, rounds)
+            self._near = Surface(learners.near, features_at(points), critic.near, rounds)
+            self._far = Surface(learners.far, points, critic.far, rounds)
             self.learners = learners._replace(near=self._near.learner, far=self._far.learner)
         else:
             self._near = Surface(
@@ -134,17 +135,22 @@ class TriedActions:
     """The actions of an interval that have results.
 
     Attributes:
+        first: The base policy's action, or else the middle of the interval.
         results: The first action and the return of each.
     """
 
-    def __init__(self, rooted: RootedProblem, unit: Normaliser) -> None:
+    def __init__(
+        self, rooted: RootedProblem, unit: Normaliser, base_policy: BasePolicy | None
+    ) -> None:
         self._rooted, self._unit = rooted, unit
+        middle = unit.at(np.full(unit.size, 0.5))
+        self.first = root_action(base_policy, rooted) if base_policy else middle
         self.results: list[tuple[Action, float]] = []
 
     @property
     def actions(self) -> list[Action]:
-        """The distinct actions. Before the first result, the middle of the interval stands in."""
-        return list(dict(self.results)) or [self._unit.at(np.full(self._unit.size, 0.5))]
+        """The distinct actions. Before the first result, `first` stands in."""
+        return list(dict(self.results)) or [self.first]
 
     @property
     def points(self) -> Floats:

@@ -25,8 +25,10 @@ from gpvoc.extensions.critic.continuous.values import (
     untried_model,
 )
 from gpvoc.gp.prior import Prior
+from gpvoc.problem.base_policy import base_action
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem, random_action
 from gpvoc.problem.trajectory import Step, Trajectory
 
@@ -50,9 +52,11 @@ class Widening(Frontier):
     def __init__(self, rooted: RootedProblem, interval: Interval, settings: Settings) -> None:
         super().__init__(rooted)
         self._unit, self._priors = normaliser(interval), settings.priors
+        self._base_policy = settings.base_policy
         self._exploration, self._returns = settings.exploration, RunningReturns()
         self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
-        self._tried = TriedActions(rooted, self._unit)
+        self._tried = TriedActions(rooted, self._unit, settings.base_policy)
+        self.playout = DefaultPlayout(base_policy=settings.base_policy)
         self._fitted: tuple[int, ActionValues] | None = None
 
     def knowledge(
@@ -108,7 +112,11 @@ class Widening(Frontier):
                 options = [action for action in options if action not in edges]
                 widens = bool(options)
             if widens:
-                action = random_action(options, rng)
+                if self._base_policy and not edges:
+                    first = base_action(self._base_policy, self.dynamics, state, rng)
+                    action = first if steps else self._tried.first
+                else:
+                    action = random_action(options, rng)
                 return [*steps, self.rooted.draw(state, action, int(rng.integers(2**53)))]
             action = self._select(edges, visits, self.dynamics.sign(state))
             edge = edges[action]

@@ -13,7 +13,7 @@ MOST_TRAITS = 256
 
 
 def traits(names: Sequence[Any]) -> Floats:
-    """`[actions, k]` whose inner products are the actions' kernel.
+    """Return `[actions, k]` traits, whose inner products are the actions' kernel.
 
     Args:
         names: Each action with its player's sign. One that has not turned up is None.
@@ -37,7 +37,7 @@ def traits(names: Sequence[Any]) -> Floats:
 
 
 def _of_part(values: Sequence[Hashable]) -> list[Floats]:
-    """A line and a curve in a number; else a switch for each value but the usual one."""
+    """Return a linear and a quadratic term for numbers, and else indicator variables."""
     counts = Counter(values)
     if len(counts) > 2 and all(isinstance(v, Real) and abs(v) < 1e100 for v in counts):
         z = np.array(values, np.float64)

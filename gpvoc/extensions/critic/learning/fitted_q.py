@@ -7,15 +7,14 @@ import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import ZeroMean
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.critic.learning.actions import traits
 from gpvoc.extensions.critic.learning.factored import FactoredModel
-from gpvoc.extensions.critic.learning.induction import exploration_values, induce, rewards_missed
+from gpvoc.extensions.critic.learning.induction import exploration_values, induce
 from gpvoc.extensions.critic.learning.kernel import StateKernel, StepKernel
 from gpvoc.extensions.critic.learning.pairs import Pairs, states_of, steps_of
 from gpvoc.extensions.critic.learning.regression import Regression
 from gpvoc.extensions.critic.learning.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
-from gpvoc.extensions.critic.learning.returns import SplitReturns
 from gpvoc.extensions.critic.learning.state_space import StateSpace
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
@@ -28,16 +27,15 @@ from gpvoc.gp.priors import Priors
 from gpvoc.problem.dynamics import Dynamics
 
 MAX_ACTIONS = 4096  # in all states together
-WORK, STAGES = 2**28, (16, 256)  # multiplications of one induction; the least and the most stages
+WORK, MIN_STAGES = 2**28, 16  # multiplications of an induction over few rollouts; its fewest stages
 INDUCING_POINTS = 48
 RIDGE, RIDGES = 0.4, (0.02, 20.0)  # the default's noise over its variance, and the range of any
-DISTRUSTED = (0.2, 0.6)  # shares of a variance that neither repeats nor the GP account for
 LEARNT_STEPS = 128  # that a user's kernel is fitted to
 HYPERPRIOR = Hyperprior(effects=[Effect(0.0)], noise=(0.2, 1.5))
 
 
 class FittedQ:
-    """A snapshot: what the buffer takes in later does not change it.
+    """The critic, fitted to the buffer's steps. What the buffer takes in later does not change it.
 
     Args:
         certain: Whether the model is known to have no chance in it.
@@ -46,8 +44,10 @@ class FittedQ:
     Attributes:
         model: The GP's, on Bellman targets less the factored model's forecasts.
         last: The stage of the root.
-        split: The returns of the present root's lines.
-        distrust: From 0 to 1, which means that steps never recur and the GP explains nothing.
+        near: For each trajectory from the present root, its first reward plus the value after it.
+        far: The rest of its return, which is noisier and shows how far the critic is wrong.
+        regrets: By trial, what its actions after the first lose beside the best.
+        luck: By trial, how much better than expected its steps with listed outcomes turned out.
         learner: Of the user's kernel, to start the next fit with.
     """
 
@@ -62,10 +62,12 @@ class FittedQ:
     ) -> None:
         self.learner, self._priors, self.discount = learner, priors, dynamics.discount
         self.states, self.actions = buffer.states, buffer.actions
-        self._lines, self._rewards = buffer.lines()
+        self._trajectories, self._rewards = buffer.trajectories()
+        self._trials = list(buffer.own)
         self._longest = max(rollout.length for rollout in buffer.rollouts.values())
         steps, deadline = steps_of(buffer)
-        self.pairs = Pairs(steps, states_of(buffer), certain)
+        listed = dynamics.exact and not dynamics.has_payoff
+        self.pairs = Pairs(steps, states_of(buffer), certain or listed)
         self._timed, self._traits = deadline is not None, traits(buffer.actions.values)
         self.horizon, self._end = dynamics.max_depth, deadline or dynamics.max_depth
         # Inverting a matrix for each action must stay affordable.
@@ -91,17 +93,25 @@ class FittedQ:
         called = any(rollout.paid.any() for rollout in buffer.rollouts.values())
         return called and len(buffer.actions.values) <= MAX_ACTIONS
 
-    @property
-    def length(self) -> float:
-        """That of the root's lines, on average; infinite if it has none."""
-        return len(self._lines) / len(self.split.parts) if len(self._lines) else np.inf
+    def endgame(self, state: int, actions: Ints) -> dict[int, int] | None:
+        """Return the best of a state's actions for each number of steps left at which it differs.
+
+        Far from the horizon that is the best under `last.values`, and is left out.
+        """
+        greedy = self._greedy[:, state]
+        if not len(stages := np.flatnonzero(greedy != greedy[-1])):
+            return None
+        choices = (greedy[stages, None] == actions).argmax(axis=1)
+        return dict(
+            zip((stages + 1 + self.horizon - self._end).tolist(), choices.tolist(), strict=True)
+        )
 
     @cached_property
     def exploration(self) -> tuple[Floats, Floats]:
         return exploration_values(self.pairs, self.basis, self.regression)
 
     def prior(self) -> Prior:
-        """The hyperparameters, in the Bellman targets' units."""
+        """Return the hyperparameters, in the Bellman targets' units."""
         mean, variance = float(self.last.targets.mean()), float(self.last.targets.var()) or 1.0
         if self.learner:
             prior = prior_of(self.learner)
@@ -113,17 +123,17 @@ class FittedQ:
         return prior
 
     def _features(self, buffer: ReplayBuffer) -> Floats:
-        """`[states, d]`, with no column if a state lacks them or the prior has no use for them."""
-        rows = [place.features for place in buffer.places if place.sign]
+        """Return `[states, d]` features; no column if a state lacks them or no kernel uses them."""
+        rows = [info.features for info in buffer.infos if info.sign]
         denied = self._priors.given and not self._priors.need_features
         if denied or any(row is None for row in rows):
-            return np.zeros((len(buffer.places), 0))
-        features = np.zeros((len(buffer.places), len(rows[0])))
+            return np.zeros((len(buffer.infos), 0))
+        features = np.zeros((len(buffer.infos), len(rows[0])))
         features[self.pairs.states.signs != 0] = rows
         return features
 
     def _learn(self) -> Prior:
-        """The user's kernel, on Bellman targets of the default one."""
+        """Fit the user's kernel to the Bellman targets of the default one."""
         rows = np.random.default_rng(0).permutation(len(self.last.targets))[:LEARNT_STEPS]
         points = self.space.features[self.pairs.state[rows]]
         if (learner := self.learner) is None:
@@ -143,28 +153,44 @@ class FittedQ:
         weights = (1 + pairs.chance.mean()) / (1 + pairs.chance / pairs.counts)
         regress = partial(Regression, self.model, self.basis, pairs.state, pairs.action)
         # Steps that a time limit has ended teach the last step alone.
-        parts = [pairs.final] * self._timed + [~pairs.final]
+        parts = [pairs.final, ~pairs.final] if self._timed else [~pairs.final]
         regressions = [regress(weights * part) for part in parts if part.any()]
         self.regression = regressions[-1] if regressions else regress(weights)
         self._induce(regressions or [self.regression])
 
     def _induce(self, regressions: list[Regression]) -> None:
-        """Also how much each step of the present root's lines gave away."""
-        pairs, steps = self.pairs, self._lines
-        missed = pairs.fresh * rewards_missed(pairs, self.basis, self.regression)
-        affordable = np.clip(WORK // (self.basis.size * (len(self._traits) + 16)), *STAGES)
-        stages = min(self._end, int(affordable), max(4 * self._longest, 32))
-        stages = 1 if missed >= DISTRUSTED[1] else stages  # the returns will replace them all
+        """Back values up until the horizon, or until they settle, as far as the work allows.
+
+        That allowance grows with the rollouts, so in the end no induction is cut short.
+        """
+        pairs, steps, greedy = self.pairs, self._trajectories, []
+        work = WORK * max(len(self._trials) / 32, 1) // (self.basis.size * (len(self._traits) + 16))
+        stages = int(min(self._end, max(work, MIN_STAGES), max(4 * self._longest, 32)))
         left = (self._end - steps[:, DEPTH]).clip(1, stages)
-        regrets, rests = np.zeros((2, len(steps)))
-        found = induce(pairs, self._factored, self.basis, regressions, self.discount, stages)
-        for count, self.last in enumerate(found, 1):
-            state, action, after = steps[left == count][:, [STATE, ACTION, AFTER]].T
-            regrets[left == count] = self.last.best[state] - self.last.values[state, action]
-            rests[left == count] = self.last.onward[after]
-        novel = np.mean(pairs.counts == 1) * pairs.chance.mean()
-        missed = max(missed, novel * self.last.unexplained)
-        self.distrust = float(np.interp(missed, DISTRUSTED, (0, 1)))
-        self.split = SplitReturns.of(
-            steps, self._rewards, regrets, rests, self.discount, 1 - self.distrust
-        )
+        regrets, onward, expected = np.zeros((3, len(steps)))
+        cells = steps[:, STATE] * pairs.states.open.shape[1] + steps[:, ACTION]
+        pair = np.searchsorted(pairs.cell, cells).clip(max=len(pairs.cell) - 1)
+        for count, stage in enumerate(
+            induce(pairs, self._factored, self.basis, regressions, self.discount, stages), 1
+        ):
+            self.last, change = stage, np.abs(stage.best - stage.onward).max()
+            settled = count > 1 and change <= 1e-6 * np.abs(stage.best).max()
+            rows = left >= count if settled else left == count
+            state, action, after = steps[rows][:, [STATE, ACTION, AFTER]].T
+            regrets[rows] = stage.best[state] - stage.values[state, action]
+            onward[rows], expected[rows] = stage.onward[after], stage.targets[pair[rows]]
+            greedy.append(stage.greedy)
+            if settled:
+                break
+        self._greedy = np.array(greedy)
+        targets, listed = self._rewards + self.discount * onward, pairs.listed[pair]
+        first, discounts = steps[:, DEPTH] == 0, self.discount ** steps[:, DEPTH]
+        totals = partial(np.bincount, np.cumsum(first) - 1)
+        # Together these are a return, had it acted best after one step (Harutyunyan et al., 2016).
+        differences = discounts * (targets + regrets - np.roll(onward, 1))
+        self.near: Floats = targets[first]
+        self.far: Floats = totals(differences * ~first).astype(np.float64)
+        luck = discounts * (targets - expected) * (listed & (pairs.cell[pair] == cells))
+        lost = totals(discounts * regrets * ~first)
+        self.regrets = dict(zip(self._trials, lost.tolist(), strict=True))
+        self.luck = dict(zip(self._trials, totals(luck).tolist(), strict=True))

@@ -13,7 +13,7 @@ NAMED_ACTIONS = 64  # of more, trees ask only about their traits
 
 
 class Forecasts(NamedTuple):
-    """Actions that a feature's tree does not tell apart share a row.
+    """The features' next values. Actions that a feature's tree does not tell apart share a row.
 
     Attributes:
         values: `[rows, states]`.
@@ -25,9 +25,9 @@ class Forecasts(NamedTuple):
 
     @classmethod
     def learnt(cls, pairs: Pairs, x: Floats, traits: Floats) -> "Forecasts":
-        """Of as many of the `[states, d]` centred features as there is room for."""
+        """Forecast as many of the `[states, d]` centred features as there is room for."""
         used = pairs.states.signs[pairs.steps.after] != 0  # a terminal state has no features
-        state, _, after, _, draw, _ = (column[used] for column in pairs.steps)
+        state, _, after, _, draw, *_ = (column[used] for column in pairs.steps)
         of_states, of_actions = thresholded(x), _of_actions(traits)
         answers = np.hstack([of_states[pairs.state], of_actions[pairs.action]])
         pair = pairs.of_step[used]
@@ -49,24 +49,10 @@ class Forecasts(NamedTuple):
         return cls(np.vstack(values), np.vstack(rows))
 
     def summed(self, slopes: Floats) -> Floats:
-        """`[states, actions]` each feature's forecast times its slope, over all features."""
+        """Return `[states, actions]` sums of the features' forecasts times their slopes."""
         weights = np.zeros((len(self.values), self.rows.shape[1]))
         weights[self.rows, np.arange(weights.shape[1])] = slopes[:, None]
         return self.values.T @ weights
-
-    def products(self, i: Ints, j: Ints) -> "Forecasts":
-        """Of as many products of a feature `i` and a feature `j` as there is room for.
-
-        The two features' chance is taken to be independent.
-        """
-        count, states = self.values.shape
-        both = self.rows[i] * count + self.rows[j]
-        sizes = 1 + np.count_nonzero(np.diff(np.sort(both)), axis=1)
-        both = both[np.cumsum(sizes) * states <= MOST_NUMBERS]
-        codes, rows = np.unique(both, return_inverse=True)
-        values = self.values[codes // count]
-        values *= self.values[codes % count]
-        return Forecasts(values, rows.reshape(both.shape))
 
 
 def _of_actions(traits: Floats) -> Mask:

@@ -22,38 +22,35 @@ MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
 STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
 MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
 REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
-RENEWALS = (2, 8, 32, 128)  # stages at which the interactions, which soon settle, are fitted anew
-ORDINARY = (0.1, 0.9)  # rewards beyond these quantiles count as rare
-EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a walk, and how that fades
+EXPLORED_STEPS, FADING = 8, 0.88  # how far ahead the unknown draws a rollout, and how that fades
 
 
 class Stage(NamedTuple):
-    """With so many steps to go. The next stage writes over `values`.
+    """The values with some number of steps to go. The next stage writes over `values`.
 
     Attributes:
-        values: `[states, actions]`, and `best` the mover's choice among them.
+        values: `[states, actions]`, `best` the best for the mover, and `greedy` its action.
         prior: `[states, actions]` the GP's prior mean, and `weights` `[actions, w]` what it adds.
-        onward: `[states]` the values backed up one step later, and `doubts` their variances.
+        onward: `[states]` the values backed up one step later, and `variances` their variances.
         forgone: `[states]` about how much mixing in later stages has taken from `best`.
         targets: `[p]` each pair's mean Bellman target, and `expected` that before its own term.
         noise: The variance of one sample's target, and `own` that of a pair's own term.
-        lucky: The variance of the luck that has been taken off the samples.
-        unexplained: About the share of new targets' variance that the GP would miss, luck and all.
+        luck_variance: The variance of the luck that has been taken off the samples.
     """
 
     values: Floats
     best: Floats
+    greedy: Ints
     prior: Floats
     weights: Floats
     onward: Floats
-    doubts: Floats
+    variances: Floats
     forgone: Floats
     targets: Floats
     expected: Floats
     noise: float
     own: float
-    lucky: float
-    unexplained: float
+    luck_variance: float
 
 
 def induce(
@@ -64,20 +61,16 @@ def induce(
     discount: float,
     stages: int,
 ) -> Iterator[Stage]:
-    """The first of `regressions` serves the first stage, and the last all others."""
+    """Yield the stages. The first of `regressions` serves the first, and the last all others."""
     steps, states = pairs.steps, pairs.states
     values = np.empty((len(basis), states.open.shape[1]))
-    onward, (doubts, lost), fitted = states.worth, np.zeros((2, len(basis))), None
+    onward, (variances, lost), fitted = states.worth, np.zeros((2, len(basis))), None
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
     draw_sizes, chance = np.bincount(steps.draw), pairs.chance[pairs.of_step]
     mixing = MIXING * pairs.unexplored
-    interactions: Floats | float = 0.0
     for stage in range(stages):
         regression = regressions[-bool(stage)]
-        if stage in RENEWALS:
-            interactions = model.interactions(discount * onward)
         prior, luck = model(discount * onward)
-        prior += interactions
         samples = raw = steps.reward + discount * onward[steps.after] - luck
         if fitted is not None:
             samples = raw - _common_chance(fitted, steps.draw, draw_sizes) * chance
@@ -91,26 +84,29 @@ def induce(
         noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
         own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
         reach = REACH * total**0.5
-        expected, best, means, chosen = _settle(values, targets, ratios, 0.0, reach, *_shape(pairs))
-        lucky = float(luck @ luck) / len(luck)
-        unexplained = min((total + lucky) / (targets.var() + lucky + 1e-300), 1)
+        expected, best, means, chosen, greedy = _settle(
+            values, targets, ratios, 0.0, reach, *_shape(pairs)
+        )
+        luck_variance = float(luck @ luck) / len(luck)
         fitted = raw - values.take(pairs.cell)[pairs.of_step]
         behind = discount * pairs.mean(lost[steps.after])
         forgone = np.where(chosen >= 0, behind[chosen], behind.mean()) * (states.signs != 0)
-        of_states = values, best, prior, weights, onward, doubts, forgone
-        yield Stage(*of_states, targets, expected, noise, own, lucky, unexplained)
+        of_states = values, best, greedy, prior, weights, onward, variances, forgone
+        yield Stage(*of_states, targets, expected, noise, own, luck_variance)
         onward = best + mixing * (means - best)
         lost = forgone + best - onward
         kept = own / (own + noise * share)
-        carried = pairs.mean(doubts[steps.after]) / np.sqrt(1 + pairs.varies * (pairs.counts - 1))
-        variances = own * (1 - kept) + (discount * kept) ** 2 * carried
-        doubts = np.where(chosen >= 0, variances[chosen], misfit) * (states.signs != 0)
+        carried = pairs.mean(variances[steps.after]) / np.sqrt(
+            1 + pairs.varies * (pairs.counts - 1)
+        )
+        of_pairs = own * (1 - kept) + (discount * kept) ** 2 * carried
+        variances = np.where(chosen >= 0, of_pairs[chosen], misfit) * (states.signs != 0)
 
 
 def exploration_values(
     pairs: Pairs, basis: Floats, regression: Regression
 ) -> tuple[Floats, Floats]:
-    """How much is unknown at and after each `[states, actions]`, and the GP's weights for that.
+    """Return the exploration bonus of `[states, actions]`, and the GP's weights for it.
 
     An untried action counts 1. The weights leave that out.
     """
@@ -118,7 +114,7 @@ def exploration_values(
     leverages, visits = regression.leverages(), np.bincount(steps.state, minlength=len(basis))
     novelty = np.sqrt(leverages / leverages[pairs.state].mean()).clip(max=4)
     novelty *= (states.signs != 0) / np.sqrt(1 + visits / 8)
-    bonus = unknown(pairs.counts) * pairs.chance.clip(min=0.2)
+    bonus = count_bonus(pairs.counts) * pairs.chance.clip(min=0.2)
     ratios, shape = 0.5 * pairs.chance / pairs.counts, _shape(pairs, np.abs(states.signs))
     values, best = np.empty((len(basis), states.open.shape[1])), np.zeros(len(basis))
     for _ in range(EXPLORED_STEPS):
@@ -128,29 +124,13 @@ def exploration_values(
     return values, weights
 
 
-def rewards_missed(pairs: Pairs, basis: Floats, regression: Regression) -> float:
-    """The share of the ordinary rewards' variance that is neither noise nor known to the GP.
-
-    The last stage can hide that, since most of its targets' variance is the GP's own making.
-    Rare rewards are left out: no smooth function fits them, but back-ups smooth them.
-    """
-    rewards = pairs.steps.reward.clip(*np.quantile(pairs.steps.reward, ORDINARY))
-    if not np.ptp(rewards):
-        return 0.0
-    rewards = (rewards - rewards.mean()) / np.ptp(rewards)
-    targets = pairs.mean(rewards)
-    misses = (targets - (basis @ regression(targets).T).take(pairs.cell)) ** 2
-    misfit = _components(pairs, rewards - targets[pairs.of_step], misses, misses.mean())[1]
-    return misfit / float(rewards.var())
-
-
-def unknown(count: Any) -> Any:
-    """About the standard deviation that so many samples leave a pair, beside an untried one's."""
+def count_bonus(count: Any) -> Any:
+    """Return about the deviation that so many samples leave a pair, over an untried one's."""
     return (1.0 + 3 * count) ** -0.5
 
 
 def _components(pairs: Pairs, scatter: Floats, misses: Floats, total: float) -> tuple[float, float]:
-    """How much of the GP's `total` error is a sample's noise, and how much its own misfit.
+    """Split the GP's `total` error into a sample's noise and the GP's own misfit.
 
     Repeats show the first, and without any all is taken for noise.
     """
@@ -170,7 +150,7 @@ def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Float
 
 @compiled
 def _common_chance(residuals: Floats, draws: Ints, sizes: Ints) -> Floats:
-    """The part of each step's residual that it shares with the others of its draw."""
+    """Return the part of each step's residual that it shares with the others of its draw."""
     mean, sums, squares, count = residuals.mean(), np.zeros(len(sizes)), 0.0, 0
     for step, draw in enumerate(draws):
         if sizes[draw] > 1:
@@ -195,7 +175,7 @@ def _settle(
     signs: Floats,
     menu: Ints,
     open_: Floats,
-) -> tuple[Floats, Floats, Floats, Ints]:
+) -> tuple[Floats, Floats, Floats, Ints, Ints]:
     """Add the states' and the pairs' own terms to the GP's `values`, and `untried` to the rest.
 
     Args:
@@ -203,10 +183,12 @@ def _settle(
         reach: In the mean, no action counts as further than this below the best.
 
     Returns:
-        Each pair's value before its own term; each state's best and mean; its best pair or -1.
+        Each pair's value before its own term; each state's best and mean; its best pair or -1; and
+        its best action.
     """
     expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
     low, high, own, means = targets.min(), targets.max(), 1 - STATE_SHARE, best.copy()
+    greedy = np.zeros(len(signs), np.int64)
     for state in np.flatnonzero(signs):
         row, total, precision = values[state], 0.0, 1 / STATE_SHARE
         for pair in range(first[state], first[state + 1]):
@@ -218,19 +200,21 @@ def _settle(
             expected[pair] = row[action[pair]] - untried
             surprise = targets[pair] - expected[pair]
             row[action[pair]] = expected[pair] + surprise * own / (own + ratios[pair])
-        best[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]], reach)
+        greedy[state], means[state] = _best_and_mean(row, signs[state], open_[menu[state]], reach)
+        best[state] = row[greedy[state]]
         for pair in range(first[state], first[state + 1]):
             if row[action[pair]] == best[state]:
                 chosen[state] = pair
-    return expected, best, means, chosen
+    return expected, best, means, chosen, greedy
 
 
 @in_place
-def _best_and_mean(row: Floats, sign: float, open_: Floats, reach: float) -> tuple[float, float]:
-    top, gaps, count = -np.inf, 0.0, 0
+def _best_and_mean(row: Floats, sign: float, open_: Floats, reach: float) -> tuple[int, float]:
+    best, top, gaps, count = 0, -np.inf, 0.0, 0
     for a in range(len(row)):
-        top = max(top, sign * row[a] + open_[a])
+        if sign * row[a] + open_[a] > top:
+            best, top = a, sign * row[a] + open_[a]
     for a in range(len(row)):
         if not open_[a]:
             gaps, count = gaps + min(top - sign * row[a], reach), count + 1
-    return sign * top, sign * (top - gaps / count)
+    return best, sign * (top - gaps / count)

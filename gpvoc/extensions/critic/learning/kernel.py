@@ -43,7 +43,7 @@ class StateKernel(Kernel):
 
     @torch.no_grad()
     def basis(self, features: Tensor) -> Tensor:
-        """`[n, width]` whose inner products are the kernel: 1, the scaled features, the rest."""
+        """Return the `[n, width]` feature map: 1, the scaled features, and the rest."""
         x, (i, j) = torch.from_numpy(self._space.scaled(features.numpy())), self._products
         parts = [x.new_ones(len(x), 1), x, x[:, i] * x[:, j]]
         if self.smooth is not None:
@@ -55,7 +55,7 @@ class StateKernel(Kernel):
 
 
 class StepKernel(Kernel):
-    """Inputs are a state's features, and last an action's number.
+    """The kernel on steps, whose inputs are a state's features and an action's number.
 
     An action's value is a function of the state that all actions share, plus a simpler one for each
     of its traits, plus its own.

@@ -14,7 +14,9 @@ from gpvoc.gp.model import Model
 
 
 class Regression:
-    """On `[p]` pairs. Eliminating each action's own weights leaves one system for the rest.
+    """The critic's GP on `[p]` pairs, solved in weight space.
+
+    Eliminating each action's own weights leaves one small system for the rest.
 
     Args:
         basis: `[states, w]` that of the model's kernel on states.
@@ -45,7 +47,7 @@ class Regression:
         self.freedom = float(actions * width - self._own_ridge * np.einsum("aii", self._own).sum())
 
     def __call__(self, targets: Floats) -> Floats:
-        """`[actions, w]` the weights of the posterior mean, about the targets' own mean."""
+        """Return the `[actions, w]` weights of the posterior mean, about the targets' own mean."""
         width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
         mean = self._weights @ targets / self._weights.sum()
         moments, weighted = np.zeros((len(traits), width)), self._weights * (targets - mean)
@@ -60,16 +62,16 @@ class Regression:
         return weights
 
     def leverages(self) -> Floats:
-        """`[states]` the variance of the shared term, in units of a usual target's error."""
+        """Return the `[states]` variance of the shared term, in units of a usual target's error."""
         return np.einsum("sw,sw->s", self._basis @ np.linalg.inv(self._pooled), self._basis)
 
     def own_variances(self, state: int) -> Floats:
-        """`[actions]` likewise, of each action's own term."""
+        """Return the `[actions]` variance of each action's own term, in the same units."""
         return self._own @ self._basis[state] @ self._basis[state]
 
 
 def _inverse(positive: Floats) -> Floats:
-    """Of symmetric matrices, in under half of `np.linalg.inv`'s time."""
+    """Invert positive definite matrices, in under half of `np.linalg.inv`'s time."""
     return torch.cholesky_inverse(torch.linalg.cholesky(torch.from_numpy(positive))).mT.numpy()
 
 

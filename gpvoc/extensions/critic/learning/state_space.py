@@ -42,17 +42,17 @@ class StateSpace:
         return self.scaled(self.features)
 
     def without_states(self) -> "StateSpace":
-        """A light copy, which can still scale features."""
+        """Return a light copy, which can still scale features."""
         light = copy.copy(self)
         light.features, light._live = self.features[:0].copy(), self._live[:0].copy()
         return light
 
     def scaled(self, features: Floats) -> Floats:
-        """`[..., columns]`."""
+        """Return `[..., columns]` features in these units."""
         return (features[..., self._columns] - self._centre) / self._unit
 
     def default_kernel(self) -> Kernel | None:
-        """With variance 1. None if no feature varies."""
+        """Return the default kernel, of variance 1; None if no feature varies."""
         if not len(self._columns):
             return None
         parts = [
@@ -65,7 +65,7 @@ class StateSpace:
         return kernel
 
     def inducing_points(self, count: int) -> Floats:
-        """The features of up to so many states that lie far apart."""
+        """Return the features of up to so many states that lie far apart."""
         # Later states lie nearer to the root.
         sample = np.flatnonzero(self._live)
         sample = sample[-max(len(sample) // 2, 4 * count) :]

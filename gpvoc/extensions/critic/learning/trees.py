@@ -16,7 +16,10 @@ MOST_EDGES, QUESTIONS = 7, 64  # for one column; and in all, unless there are mo
 
 
 class Tree(NamedTuple):
-    """`[nodes]` each. A leaf's question is -1. "No" leads to `child`, and "yes" to the next."""
+    """A regression tree, as `[nodes]` arrays.
+
+    A leaf's question is -1. "No" leads to `child`, and "yes" to the node after that.
+    """
 
     question: Ints
     child: Ints
@@ -24,18 +27,18 @@ class Tree(NamedTuple):
 
     @classmethod
     def grown(cls, answers: Mask, rows: Ints, targets: Floats, weights: Floats) -> "Tree":
-        """Breadth first. Each of `[n]` samples has one of the `[rows, questions]` answers."""
+        """Grow a tree breadth first. Each sample has one row of `[rows, questions]` answers."""
         penalty = PENALTY * np.log(2 + answers.shape[1])
         _pool(moments := np.zeros((len(answers), 3)), rows, targets, weights)
         return cls(*_grow(answers.view(np.uint8), moments, penalty))
 
     def __call__(self, first: Mask, rest: Mask) -> Floats:
-        """`[len(rest), len(first)]`: for the `first` answers joined with each row of the `rest`."""
+        """Return `[len(rest), len(first)]` predictions, for each pair of the two's answers."""
         return _predict(*self, first, rest)
 
 
 def thresholded(x: Floats) -> Mask:
-    """Whether each column lies above a few even edges in its range. No two edges tell the same."""
+    """Return whether each column lies above a few even, distinct edges in its range."""
     count = int(np.clip(QUESTIONS // max(x.shape[1], 1), 1, MOST_EDGES))
     above = x[:, None] > np.linspace(x.min(axis=0), x.max(axis=0), count + 2)[1:-1]
     return np.ascontiguousarray(above[:, np.diff(above.sum(axis=0), axis=0, prepend=0) != 0])
@@ -79,7 +82,7 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
 
 @in_place
 def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
-    """The weight and the weighted target of each question's "yes", and last those of all rows.
+    """Return the weight and weighted target of each question's "yes", and last of all rows.
 
     The targets' squares are in the last place but one.
     """
@@ -96,7 +99,7 @@ def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
 
 @in_place
 def _best_question(sums: Floats, penalty: float, rounding: float) -> int:
-    """The one that most lowers the squared error, or -1 if that may well be by chance."""
+    """Return the question that most lowers the squared error, or -1 if that may be chance."""
     weight, mean = sums[0, -1], sums[1, -1] / sums[0, -1]
     best, top = -1, penalty * (sums[1, -2] - weight * mean**2) / (weight + penalty) + rounding
     for q in range(sums.shape[1] - 2):

@@ -1,1 +1,1 @@
-"""Built-in rollouts that follow a critic, replay what is known, and improve a plan."""
+"""Built-in rollouts that follow a critic or a base policy, replay known steps, and vary a plan."""

@@ -14,22 +14,22 @@ from gpvoc.extensions.critic.learning.replay import (
     DEPTH,
     DRAW,
     STATE,
-    Place,
     ReplayBuffer,
     Rollout,
+    StateInfo,
 )
 
 
-def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
-    """With the states that are not yet `known`; empty if the rollout is forgotten."""
+def encode(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
+    """Return a rollout's note, with the states not yet `known`; empty if it is forgotten."""
     if (rollout := buffer.rollouts.get((buffer.root, trial))) is None:
         return {}
     states, ends = np.unique(rollout.steps[:, [STATE, AFTER]], return_inverse=True)
     names, menus = list(map(buffer.states.digest, states.tolist())), list(buffer.menus)
-    new = {n: buffer.places[s] for n, s in zip(names, states, strict=True) if n not in known}
+    new = {n: buffer.infos[s] for n, s in zip(names, states, strict=True) if n not in known}
     known.update(new)
-    rows = [place.features for place in new.values() if place.features is not None]
-    used = {menu: i for i, menu in enumerate({place.menu: None for place in new.values()})}
+    rows = [info.features for info in new.values() if info.features is not None]
+    used = {menu: i for i, menu in enumerate({info.menu: None for info in new.values()})}
     steps = np.column_stack([ends.reshape(-1, 2), rollout.steps[:, [DEPTH, DRAW]], rollout.paid])
     actions = {buffer.actions.digest(a): a for menu in used for a in menus[menu]}
     amounts = [buffer.actions.values[a] for name, a in actions.items() if name not in known]
@@ -43,70 +43,72 @@ def written(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
         "length": rollout.length,
         "return": rollout.value,
         "round": rollout.round,
-        "further": rollout.further,
-        "new": {name: [place.sign, used[place.menu], place.worth] for name, place in new.items()},
+        "probabilities": list(rollout.probabilities),
+        "new": {name: [info.sign, used[info.menu], info.worth] for name, info in new.items()},
         "menus": [list(map(buffer.actions.digest, menus[menu])) for menu in used],
         "features": base64.b64encode(zlib.compress(np.array(rows, "<f4").tobytes())).decode(),
     }
 
 
-def read(
-    buffer: ReplayBuffer, memos: Mapping[int, Note], others: Iterable[Note], has_features: bool
+def decode(
+    buffer: ReplayBuffer, notes: Mapping[int, Note], others: Iterable[Note], has_features: bool
 ) -> None:
-    """The inverse of `written`. A rollout with a state lost is left out.
+    """Add the notes' rollouts to a buffer. One with a state that no note describes is left out.
 
     Args:
         others: Of withdrawn results, which may have been the first to tell of a state.
     """
     amounts: list[tuple[Any, int]] = []
     described: dict[str, tuple[int, list[str], Any, float]] = {}
-    for memo in (memo for memo in (*others, *memos.values()) if "new" in memo):
-        for action, sign in memo.get("amounts", ()):
+    for note in (note for note in (*others, *notes.values()) if "new" in note):
+        for action, sign in note.get("amounts", ()):
             amounts.append((tuple(action) if isinstance(action, list) else action, sign))
-        numbers = np.frombuffer(zlib.decompress(base64.b64decode(memo["features"])), "<f4")
-        live = sum(entry[0] != 0 for entry in memo["new"].values())
+        numbers = np.frombuffer(zlib.decompress(base64.b64decode(note["features"])), "<f4")
+        live = sum(entry[0] != 0 for entry in note["new"].values())
         rows = iter(numbers.reshape(live, -1) if len(numbers) and has_features else [None] * live)
-        for name, (sign, menu, *worth) in memo["new"].items():
-            described[name] = sign, memo["menus"][menu], next(rows) if sign else None, sum(worth)
-    for trial, memo in memos.items():
-        if "states" in memo and all(name in described for name in memo["states"]):
-            states = [_number(buffer, name, *described[name]) for name in memo["states"]]
-            buffer.append(trial, _rollout(buffer, states, memo if "steps" in memo else _line(memo)))
+        for name, (sign, menu, *worth) in note["new"].items():
+            described[name] = sign, note["menus"][menu], next(rows) if sign else None, sum(worth)
+    for trial, note in notes.items():
+        if "states" in note and all(name in described for name in note["states"]):
+            states = [_number(buffer, name, *described[name]) for name in note["states"]]
+            buffer.append(
+                trial, _rollout(buffer, states, note if "steps" in note else _upgraded(note))
+            )
     for name in amounts:
         if buffer.actions.find(name) is not None:
             buffer.actions.number(name)
 
 
 def _is_plain(name: Any) -> bool:
-    """Whether an action is numbers, which JSON keeps, and which tell how it is like others."""
+    """Return whether an action is numbers, which JSON keeps and the kernel compares."""
     parts = () if name is None else name[0] if type(name[0]) is tuple else name[:1]
     return bool(parts) and all(type(p) in (int, float, bool) and abs(p) < 1e300 for p in parts)
 
 
-def _line(memo: Note) -> Note:
-    """Version 2 has one line of calls, through its states in order."""
-    length = len(memo["actions"])
-    steps = [[k, k + 1, k, hash((memo["round"], k)), 1] for k in range(length)]
-    return memo | {"steps": steps, "length": length}
+def _upgraded(note: Note) -> Note:
+    """Upgrade a note of version 2, which has one trajectory through its states in order."""
+    length = len(note["actions"])
+    steps = [[k, k + 1, k, hash((note["round"], k)), 1] for k in range(length)]
+    return note | {"steps": steps, "length": length}
 
 
-def _rollout(buffer: ReplayBuffer, states: list[int], memo: Note) -> Rollout:
+def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> Rollout:
     rows = [
         (states[state], buffer.actions.awaiting(action), states[after], depth, draw)
         for (state, after, depth, draw, _), action in zip(
-            memo["steps"], memo["actions"], strict=True
+            note["steps"], note["actions"], strict=True
         )
     ]
-    paid = np.array([step[-1] for step in memo["steps"]], np.bool_)
-    line = memo["length"], memo["return"], memo["round"], memo.get("further", 0)
-    return Rollout(np.array(rows, np.int64), np.array(memo["rewards"], float), paid, *line)
+    paid = np.array([step[-1] for step in note["steps"]], np.bool_)
+    facts = note["length"], note["return"], note["round"], note.get("probabilities", ())
+    return Rollout(np.array(rows, np.int64), np.array(note["rewards"], float), paid, *facts)
 
 
 def _number(
     buffer: ReplayBuffer, name: str, sign: int, menu: list[str], features: Any, worth: float
 ) -> int:
-    if (number := buffer.states.awaiting(name)) == len(buffer.places):
+    if (number := buffer.states.awaiting(name)) == len(buffer.infos):
         actions = tuple(map(buffer.actions.awaiting, menu))
         found = buffer.menus.setdefault(actions, len(buffer.menus))
-        buffer.places.append(Place(sign, found, features, worth))
+        buffer.infos.append(StateInfo(sign, found, features, worth))
     return number

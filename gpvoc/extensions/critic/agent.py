@@ -1,0 +1,166 @@
+"""What a frontier keeps for its rollouts: their steps, the fitted critic, and the sampled model."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+
+from gpvoc.core.settings import Settings
+from gpvoc.core.trials import Note
+from gpvoc.errors import GpvocWarning
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Experience, Sample
+from gpvoc.extensions.critic.learning import notes
+from gpvoc.extensions.critic.learning.fitted_q import FittedQ
+from gpvoc.extensions.critic.learning.replay import AFTER, ReplayBuffer, Rollout
+from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel, Node
+from gpvoc.extensions.critic.rollouts.playout import CriticPlayout
+from gpvoc.gp.learner import Learner
+from gpvoc.problem.crn import round_seed
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import State
+from gpvoc.problem.trajectory import Trajectory
+
+MEASURED_LENGTHS = 12  # of the first trajectories, which no critic has steered much
+MIN_END = 32  # steps that exploring may take, however short the trajectories have been
+
+
+class Agent:
+    """Learns from the steps of rollouts, and makes the playouts for further ones.
+
+    Args:
+        earlier: The agent before a move, whose steps and critic are kept.
+
+    Attributes:
+        chance: Whether a step has been seen to draw random numbers, or to vary.
+        opponent: Whether a second player has been met.
+        changed: Whether the simulator was found to have changed since an earlier root.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, root: State, settings: Settings, earlier: "Agent | None"
+    ) -> None:
+        self._dynamics, self._root, self._priors = dynamics, root, settings.priors
+        self.config, self.buffer = settings.config(CriticConfig), ReplayBuffer()
+        self.chance, self.opponent, self.changed = dynamics.has_payoff, False, False
+        self._longest, self._lengths = 0, list[int]()
+        self._latest: FittedQ | None = None
+        self._sampled: dict[State, Node] = {}
+        if earlier:
+            self.buffer, self._latest = earlier.buffer.advanced(), earlier.critic()
+            self.chance, self.opponent = earlier.chance, earlier.opponent
+            self._longest, self._lengths = earlier._longest, earlier._lengths[:]
+            self._sampled = self._remembered(earlier._sampled)
+        self._learner: Learner | None = self._latest.learner if self._latest else None
+        self._steering, self._stale = self._latest, False
+        self._model: EmpiricalModel | None = None
+
+    @property
+    def model(self) -> EmpiricalModel:
+        """The states under the critic of the latest `refit`, with the calls since then."""
+        self._model = self._model or EmpiricalModel(self._steering, self._sampled)
+        return self._model
+
+    @property
+    def usual(self) -> int:
+        """The calls that a rollout is taken to cost: as many as a random one's."""
+        return round(sum(self._lengths) / len(self._lengths)) if self._lengths else 1
+
+    def critic(self) -> FittedQ | None:
+        """Return the critic of all steps; until this root has any, the earlier root's."""
+        if self._stale:
+            self._latest, self._stale = None, False
+            if FittedQ.suits(self.buffer):
+                options = not self.chance, self.config.factored_model
+                self._latest = FittedQ(
+                    self.buffer, self._dynamics, self._priors, self._learner, *options
+                )
+        return self._latest
+
+    def refit(self) -> None:
+        """Steer by all that is known from now on."""
+        if (critic := self.critic()) is not self._steering:
+            self._steering, self._model = critic, None
+            if len(self._sampled) > len(self.buffer.infos):
+                self._sampled = self._remembered(self._sampled)
+        if critic:
+            self._learner = critic.learner
+            self.chance |= bool(critic.pairs.varies.any())
+
+    def playout(self, first: Sample) -> CriticPlayout:
+        """Return the playout that explores from a first step."""
+        depth = self._dynamics.max_depth
+        # Exploring may go further than any trajectory before, but not in circles for ever.
+        end = min(depth, max(4 * self._longest, MIN_END)) if self._longest else depth
+        return CriticPlayout(
+            self.model, self._dynamics, self.config, first, end, self.usual - 1, self.chance
+        )
+
+    def record(self, trial: int, experience: Experience, value: float, round_: int) -> None:
+        """Take in a rollout's steps, with its return from the root."""
+        self.chance |= experience.drew
+        calls = [sample for sample in experience.samples if sample.paid]
+        if (
+            not (self.chance or self.changed)
+            and self.buffer.root
+            and any(map(self._differs, calls))
+        ):
+            self._forget_earlier_roots()
+        self.buffer.add(trial, self._dynamics, experience.samples, experience.length, value, round_)
+        self._notice(self.buffer.rollouts[self.buffer.root, trial])
+        for sample in calls:
+            self.model.add(self._dynamics, sample)
+
+    def record_steps(self, trial: int, trajectory: Trajectory, value: float) -> None:
+        """Take in a trajectory that another playout or the caller made, as its own round."""
+        states, seed = [self._root, *(step.state for step in trajectory)], round_seed(trial, 1)
+        actions = self._dynamics.actions
+        samples = [
+            Sample(state, *step[:3], depth, (seed, depth), True, step.action in actions(state))
+            for depth, (state, step) in enumerate(zip(states, trajectory, strict=False))
+        ]
+        self.record(trial, Experience(samples, len(samples), False, None), value, -1 - trial)
+
+    def note(self, trial: int, written: set[str]) -> Note:
+        """Return a trial's steps for a journal. `rooted` tells it not to take them again."""
+        return notes.encode(self.buffer, trial, written) | {
+            "chance": bool(self.chance),
+            "rooted": True,
+        }
+
+    def recall(self, found: Mapping[int, Note], withdrawn: Iterable[Note]) -> None:
+        """Take in the steps of a journal's notes."""
+        notes.decode(self.buffer, found, withdrawn, self._dynamics.has_features)
+        self.chance |= any(note.get("chance", "rooted" in note) for note in found.values())
+        for rollout in self.buffer.own.values():
+            self._notice(rollout)
+
+    def _differs(self, sample: Sample) -> bool:
+        """Return whether a step has given another outcome before."""
+        node = self._sampled.get(sample.state)
+        if node is None or sample.action not in node.actions:
+            return False
+        known = node.samples.get(node.actions.index(sample.action))
+        return known is not None and (sample.after, sample.reward) not in known.distinct
+
+    def _forget_earlier_roots(self) -> None:
+        warnings.warn(
+            "a step that draws no random numbers now gives another result than before the last "
+            "move, so the simulator is taken to have changed, and its earlier steps are forgotten.",
+            GpvocWarning,
+            stacklevel=2,
+        )
+        self.buffer.keep_latest(0)
+        self._sampled, self._steering, self._model, self.changed = {}, None, None, True
+
+    def _remembered(self, sampled: dict[State, Node]) -> dict[State, Node]:
+        """Return the nodes of the states that the buffer still has."""
+        return {state: sampled[state] for state in self.buffer.states.values if state in sampled}
+
+    def _notice(self, rollout: Rollout) -> None:
+        """Note a rollout's length and its players, after the buffer has taken it in."""
+        signs = [self.buffer.infos[state].sign for state in rollout.steps[:, AFTER].tolist()]
+        self.opponent |= -self._dynamics.sign(self._root) in signs
+        if rollout.length >= self._dynamics.max_depth or not signs[rollout.length - 1]:
+            self._longest = max(self._longest, rollout.length)
+            if len(self._lengths) < MEASURED_LENGTHS:
+                self._lengths.append(rollout.length)
+        self._stale = True

@@ -1,0 +1,97 @@
+"""Checking the critic against fresh rollouts: it is their prior, and as wide as it has been off."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
+from gpvoc.gp.rounds import Results, Rounds, SumOfSquares
+from gpvoc.gp.surrogate import Surrogate, standard_learner
+
+
+class Audit(NamedTuple):
+    """How far the returns have differed from the critic's values, within rounds.
+
+    One move has too few returns to tell noise from error, so the sums are kept from move to move.
+
+    Attributes:
+        noise: The differences that no error in an action's value could explain.
+        disagreement: Those that one could.
+        foreseen: What the errors that the critic expects would add to the disagreement.
+        exposure: What errors of variance 1 would add.
+    """
+
+    noise: SumOfSquares = SumOfSquares()
+    disagreement: SumOfSquares = SumOfSquares()
+    foreseen: float = 0.0
+    exposure: float = 0.0
+
+    def then(self, later: "Audit", memory: float) -> "Audit":
+        """Return the sums with a later move's, in which these count by `memory`."""
+        return Audit(
+            later.noise.plus(self.noise, memory),
+            later.disagreement.plus(self.disagreement, memory),
+            later.foreseen + memory * self.foreseen,
+            later.exposure + memory * self.exposure,
+        )
+
+    def error_variance(self, own: float) -> float:
+        """Return the variance of the critic's unforeseen errors, by the method of moments.
+
+        Noise of variance `own` is taken to explain its mean share, and two deviations more.
+        """
+        squares, freedom = self.disagreement
+        unexplained = squares - own * (freedom + 2 * (2 * freedom) ** 0.5) - self.foreseen
+        return max(unexplained, 0.0) / self.exposure if self.exposure > 1e-6 else 0.0
+
+
+def checked(
+    prior: Surrogate, returns: Results, shortfall: float, earlier: Audit, memory: float
+) -> tuple[Surrogate, Audit]:
+    """Return a critic's belief updated by the returns of fresh rollouts, and the audit so far.
+
+    The actions' values depart from the critic's by an amount that is common to all, by the errors
+    that it foresees, and by independent ones that it does not.
+
+    Args:
+        shortfall: What the rollouts' policy loses on average, which is given back to all alike.
+    """
+    if len(returns.values) < 2:
+        return prior, earlier
+    means, covariance = prior.belief.means, prior.belief.whole()
+    rounds = Rounds(returns._replace(values=returns.values + shortfall - means[returns.actions]))
+    tried, information = rounds.tried, rounds.information
+    biases = np.diag(_bias_variances(prior, returns, rounds, shortfall))
+    foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
+    latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
+    audit = earlier.then(latest, memory)
+    misses, errors, own, _ = rounds.estimates(audit.noise)
+    misses -= np.clip(misses.mean(), -abs(shortfall), abs(shortfall))  # the shortfall is rough
+
+    loadings = np.column_stack([_root(covariance), np.full(len(means), rounds.variance**0.5)])
+    leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
+    inputs = leaves.at(tried)._replace(
+        loadings=np.hstack([loadings[tried], _root(errors + biases)])
+    )
+    leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, len(tried)))))
+    data = TrainingData(inputs, Pooled.single(means[tried] + misses), exact=True)
+    variance = max(audit.error_variance(own), 1e-4 * own)
+    learner = standard_learner().in_units(Units(float(misses.mean()), variance**0.5))
+    return replace(prior, learner=learner, data=data, leaves=leaves), audit
+
+
+def _bias_variances(prior: Surrogate, returns: Results, rounds: Rounds, shortfall: float) -> Floats:
+    """Return how far each tried action's returns may be off, in ways that their scatter hides."""
+    _, _, own, shared = rounds.estimates(rounds.residual)
+    # A poor policy may cost one action more than another, unless luck alone tells returns apart.
+    unpaired = own / (own + shared) if np.ptp(returns.values) else 1.0
+    # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
+    missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
+    return shortfall**2 * unpaired**0.5 + missed / rounds.counts
+
+
+def _root(covariance: Floats) -> Floats:
+    spectrum, vectors = np.linalg.eigh(covariance)
+    return vectors * spectrum.clip(min=0) ** 0.5

@@ -1,0 +1,193 @@
+"""What rollouts know of each state: the samples of its actions, and the critic's values."""
+
+import pickle
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.extensions.critic.experience import Sample
+from gpvoc.extensions.critic.learning.fitted_q import FittedQ
+from gpvoc.extensions.critic.learning.induction import count_bonus
+from gpvoc.extensions.critic.learning.state_space import StateSpace
+from gpvoc.problem.crn import Draw
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.numbering import Numbering
+
+SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
+
+Outcome = tuple[State, float]
+
+
+class ActionSamples(NamedTuple):
+    """The outcomes of one action in one state, by their random numbers, and the distinct ones."""
+
+    by_draw: dict[Draw, Outcome]
+    distinct: frozenset[Outcome] = frozenset()
+
+    @property
+    def value_of_another(self) -> float:
+        """The worth of one more sample, from 0 to about 1.
+
+        It is a sample's spread, for which the count of distinct outcomes stands, times how fast
+        the error of a mean of so many still falls.
+        """
+        return len(self.distinct) / len(self.by_draw) ** 1.5
+
+    def adding(self, sample: Sample) -> "ActionSamples":
+        outcome = sample.after, sample.reward
+        distinct = self.distinct if outcome in self.distinct else self.distinct | {outcome}
+        return ActionSamples(self.by_draw | {sample.draw: outcome}, distinct)
+
+
+class Node(NamedTuple):
+    """A state as rollouts see it. Arrays are `[actions]`.
+
+    Attributes:
+        values: The critic's values for the mover, in units of `LinearCritic.scale`.
+        bonuses: How much is still to be learnt by each action, and after it.
+        samples: The samples of each choice that has any.
+        draws: The random numbers that any action has been sampled with here.
+        endgame: The best choice for each number of steps left at which `values` mislead.
+    """
+
+    actions: tuple[Action, ...]
+    sign: int
+    values: Floats
+    bonuses: Floats
+    samples: dict[int, ActionSamples]
+    draws: tuple[Draw, ...]
+    endgame: dict[int, int] | None = None
+
+    def adding(self, choice: int, sample: Sample) -> "Node":
+        """Return the node with one more sample."""
+        values, bonuses = self.values, self.bonuses.copy()
+        known = self.samples.get(choice) or ActionSamples({})
+        if (twin := self._twin(choice, sample)) is not None:
+            values = values.copy()
+            values[choice], bonuses[choice] = values[twin], bonuses[twin]
+        else:
+            learnt = count_bonus(len(known.by_draw)) - count_bonus(len(known.by_draw) + 1)
+            bonuses[choice] -= learnt * (1.5 if sample.after == sample.state else 1)
+        samples = self.samples | {choice: known.adding(sample)}
+        draws = self.draws if sample.draw in self.draws else (*self.draws, sample.draw)
+        return Node(self.actions, self.sign, values, bonuses, samples, draws, self.endgame)
+
+    def _twin(self, choice: int, sample: Sample) -> int | None:
+        """Return another action that did the same with the same numbers, if this one is untried."""
+        if choice not in self.samples:
+            for other, known in self.samples.items():
+                if known.by_draw.get(sample.draw) == (sample.after, sample.reward):
+                    return other
+        return None
+
+
+class LinearCritic(NamedTuple):
+    """The best linear fit to the critic's GP, which is quick to ask about a new state.
+
+    Attributes:
+        weights: `[2, actions + 1, 1 + d]` of the values and of the bonuses. The last row is for an
+            action that the critic has not met.
+    """
+
+    space: StateSpace
+    actions: Numbering
+    weights: Floats
+    scale: float
+
+    @classmethod
+    def of(cls, critic: FittedQ) -> "LinearCritic":
+        basis, last = critic.basis, critic.last
+        linear = basis[:, : 1 + critic.space.size]
+        gram = linear.T @ linear + 1e-3 * np.eye(linear.shape[1])
+        projection = np.linalg.solve(gram, linear.T @ basis).T
+        prior = np.linalg.solve(gram, linear.T @ last.prior).T
+        scale = max((2 * last.own + last.noise) ** 0.5, float(critic.pairs.steps.reward.std()))
+        scale = max(scale, 1e-6 * float(np.abs(last.targets).max()))
+        weights = np.stack([last.weights / scale, critic.exploration[1]]) @ projection
+        weights[0] += prior / scale
+        weights[1, :, 0] += 1
+        weights = np.concatenate([weights, weights.mean(axis=1, keepdims=True)], axis=1)
+        return cls(critic.space.without_states(), critic.actions, weights, scale)
+
+    def position(self, dynamics: Dynamics, state: State) -> Floats:
+        """Return a state's scaled features."""
+        return self.space.scaled(dynamics.features(state)) if self.space.size else np.zeros(0)
+
+
+class EmpiricalModel:
+    """The nodes of the states met. They are replaced but never changed, so threads may read them.
+
+    Args:
+        sampled: The latest node of each state in which a call was made. It is kept up to date.
+    """
+
+    def __init__(self, critic: FittedQ | None, sampled: dict[State, Node]) -> None:
+        self._critic, self._sampled, self._nodes = critic, sampled, dict[State, Node]()
+        self.linear = LinearCritic.of(critic) if critic else None
+        self._numbers: dict[Any, Ints] = {}
+        self._latest: tuple[Any, int, Any] = None, 0, None
+
+    def node(self, dynamics: Dynamics, state: State) -> Node:
+        if (node := self._nodes.get(state)) is None:
+            node = self._nodes.setdefault(state, self._valued_node(dynamics, state))
+        return node
+
+    def add(self, dynamics: Dynamics, sample: Sample) -> None:
+        """Take in a call that the critic has not been fitted to."""
+        node = self.node(dynamics, sample.state)
+        if sample.action in node.actions:
+            node = node.adding(node.actions.index(sample.action), sample)
+            self._nodes[sample.state] = self._sampled[sample.state] = node
+
+    def excerpt(self, dynamics: Dynamics, root: State) -> "EmpiricalModel":
+        """Return a model with only the states nearest to the root, to send to a worker."""
+        part, queue = EmpiricalModel(None, {}), [root]
+        try:
+            room = min(SENT_STATES, SENT_BYTES // len(pickle.dumps(root)))
+        except Exception:  # the executor's own pickler may manage
+            room = 0
+        for state in queue:  # the list grows as the loop runs
+            if state in part._nodes:
+                continue
+            node = self.node(dynamics, state)
+            onward = {a: 0 for known in node.samples.values() for a, _ in known.by_draw.values()}
+            if len(queue) + len(onward) <= 8 * room:
+                part._nodes[state] = node
+                queue += onward
+        part.linear = self.linear
+        return part
+
+    def _valued_node(self, dynamics: Dynamics, state: State) -> Node:
+        if (node := self._sampled.get(state)) is None:
+            actions = tuple(dynamics.actions(state))
+            sign = dynamics.sign(state) if actions else 0
+            node = Node(actions, sign, np.zeros(len(actions)), np.ones(len(actions)), {}, ())
+        critic, linear, sign = self._critic, self.linear, node.sign
+        if not (sign and linear):
+            return node
+        numbers, endgame = self._action_numbers(linear, node.actions, sign), None
+        row = critic.states.find(state) if critic else None
+        if critic and row is not None and row < len(critic.last.values):
+            values = critic.last.values[row, numbers] / linear.scale
+            bonuses, endgame = critic.exploration[0][row, numbers], critic.endgame(row, numbers)
+        else:
+            both = (
+                linear.weights[..., 1:] @ linear.position(dynamics, state) + linear.weights[..., 0]
+            )
+            values, bonuses = both[:, numbers]
+        return Node(node.actions, sign, sign * values, bonuses, node.samples, node.draws, endgame)
+
+    def _action_numbers(self, linear: LinearCritic, actions: tuple[Action, ...], sign: int) -> Ints:
+        """Return the critic's numbers for some actions, with -1 for any that it has not met."""
+        latest = self._latest  # most problems hand out the same tuple, which is slow to hash
+        if latest[0] is actions and latest[1] == sign:
+            return latest[2]
+        if (numbers := self._numbers.get((actions, sign))) is None:
+            size = linear.weights.shape[1] - 1
+            found = (linear.actions.find((action, sign)) for action in actions)
+            numbers = np.array([-1 if n is None or n >= size else n for n in found])
+            self._numbers[actions, sign] = numbers
+        self._latest = actions, sign, numbers
+        return numbers

@@ -1,0 +1,109 @@
+"""One trial's playout: a trajectory from its first step, and more samples if calls are left."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Experience, Sample
+from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel
+from gpvoc.extensions.critic.rollouts.plans import Plan, PlanSearch
+from gpvoc.extensions.critic.rollouts.sampler import TrajectorySampler, return_of
+from gpvoc.problem.base_policy import BasePolicy
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.mdp import State
+from gpvoc.problem.playout import Estimate, Played
+from gpvoc.problem.seeds import generator
+
+MAX_TRAJECTORIES, MAX_VARIATIONS = 8, 64  # in one trial
+IDLE_TRAJECTORIES = 2  # more of them than calls, after which all is taken to be well known
+
+
+@dataclass(frozen=True)
+class CriticPlayout:
+    """A playout that evaluates a policy, explores, or varies a plan.
+
+    Attributes:
+        dynamics: The planner's own, to make an excerpt of the model with when this is pickled.
+        first: The step from the root, which has been taken.
+        end: The most steps of a trajectory that explores.
+        usual: The calls that a trial may make. Only its own trajectory may go past that.
+        chance: Whether a step is known to draw random numbers.
+        evaluates: Whether its trajectory is fresh and whole, and follows a policy faithfully.
+        base_policy: The policy to evaluate, in place of the critic's.
+        root_samples: Root actions to take one step of, each with the seed of its round.
+        plan: The best plan so far, while the problem has shown no chance and no opponent.
+        varies: Whether the trial varies that plan.
+        seeks_novelty: Whether rewards have yet to tell any plans apart.
+    """
+
+    model: EmpiricalModel
+    dynamics: Dynamics | None
+    config: CriticConfig
+    first: Sample
+    end: int
+    usual: int
+    chance: bool
+    evaluates: bool = False
+    base_policy: BasePolicy | None = None
+    root_samples: tuple[tuple[int, int], ...] = ()
+    plan: Plan | None = None
+    varies: bool = False
+    seeks_novelty: bool = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        model = self.model.excerpt(self.dynamics, self.first.state) if self.dynamics else self.model
+        return CriticPlayout, tuple(vars(replace(self, model=model, dynamics=None)).values())
+
+    def __call__(
+        self, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
+    ) -> Played:
+        first, seed, allowance = self.first, self.first.draw[0], max(self.end - 1, self.usual)
+        sampler = TrajectorySampler(dynamics, self.model, self.config, rng, allowance, self.chance)
+        plans = PlanSearch(sampler, first.state, self.plan, self.end, self.seeks_novelty)
+        if self.evaluates:
+            steps = sampler.evaluate(first, self.base_policy, self.end)
+        elif self.varies:
+            steps = plans.complete(first, seed)
+        else:  # the trials of a round explore alike, and cautiously
+            steps = sampler.explore([first], state, self.end, seed, generator(-seed), 0.1)
+        plans.consider(steps)
+        own_calls, sampler.allowance = len(sampler.calls), self.usual
+        for choice, sample_seed in self.root_samples[: max(sampler.calls_left, 0)]:
+            sampler.sample(first.state, choice, 0, (sample_seed, 0))
+        if sampler.replays:
+            self._spend_the_rest(sampler, plans)
+        better_plan = plans.plan if plans.plan is not self.plan else None
+        samples = [*steps, *sampler.calls[own_calls:]]
+        by_base = self.base_policy is not None
+        return self._played(
+            sampler, Experience(samples, len(steps), sampler.chance, better_plan, by_base)
+        )
+
+    def _spend_the_rest(self, sampler: TrajectorySampler, plans: PlanSearch) -> None:
+        """Vary the plan, or explore by turns from the root and from the trial's first step."""
+        seeds, first, before = int(sampler.rng.integers(2**62)), self.first, len(sampler.calls)
+        for number in range(1, MAX_VARIATIONS if self.varies else MAX_TRAJECTORIES):
+            if sampler.calls_left <= 0 or number - len(sampler.calls) + before > IDLE_TRAJECTORIES:
+                return
+            if self.varies and plans.can_vary:
+                plans.vary(seeds + number)
+            else:
+                start, state = ([], first.state) if number % 2 else ([first], first.after)
+                plans.consider(sampler.explore(start, state, self.end, seeds + number, sampler.rng))
+
+    def _played(self, sampler: TrajectorySampler, experience: Experience) -> Played:
+        dynamics, steps = sampler.dynamics, experience.samples[: experience.length]
+        value, weight = return_of(dynamics, steps[1:]), dynamics.discount ** (len(steps) - 1)
+        estimate = Estimate(value, len(sampler.calls), experience=experience)
+        if not (last := sampler.node(steps[-1].after)).actions:
+            return Played(estimate, steps[-1].after, weight)
+        if len(steps) == dynamics.max_depth:
+            return Played(estimate._replace(truncated=dynamics.endless))
+        rest = (
+            last.sign * float(last.values.max()) * self.model.linear.scale
+            if self.model.linear
+            else 0
+        )
+        return Played(estimate._replace(value=value + weight * rest))

@@ -1,0 +1,189 @@
+"""Trajectory sampling (Sutton and Barto, 2018, section 8.6) for one trial."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+import numpy as np
+
+from gpvoc.arrays import Floats, in_place
+from gpvoc.extensions.critic.config import CriticConfig
+from gpvoc.extensions.critic.experience import Sample
+from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel, Node
+from gpvoc.problem.base_policy import BasePolicy, base_action
+from gpvoc.problem.crn import Draw, set_to
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.interval import Interval
+from gpvoc.problem.mdp import State, draw_outcome
+from gpvoc.problem.rooted import hashable
+from gpvoc.problem.seeds import generator
+
+
+class TrajectorySampler:
+    """Makes one trial's calls. It remembers its own steps, and leaves the shared model as it is.
+
+    Args:
+        allowance: The most calls that exploring may bring the trial to.
+        chance: Whether a step is known to draw random numbers. Otherwise it looks out for that.
+
+    Attributes:
+        calls: The calls made so far, in order.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        model: EmpiricalModel,
+        config: CriticConfig,
+        rng: np.random.Generator,
+        allowance: int,
+        chance: bool,
+    ) -> None:
+        self.dynamics, self.model, self.config, self.rng = dynamics, model, config, rng
+        self.allowance, self.chance = allowance, chance
+        # A payoff may be asked for once, and only a call shows which state a step leads to.
+        self.replays = config.steered and not dynamics.has_payoff
+        self.calls: list[Sample] = []
+        self._nodes: dict[State, Node] = {}
+        self._step_rng: np.random.Generator | None = None
+
+    @property
+    def calls_left(self) -> int:
+        return self.allowance - len(self.calls)
+
+    def node(self, state: State) -> Node:
+        return self._nodes.get(hashable(state)) or self.model.node(self.dynamics, state)
+
+    def evaluate(
+        self, first: Sample, base_policy: BasePolicy | None, patience: int
+    ) -> list[Sample]:
+        """Follow the base policy, or else the critic, to the very end, on a round's fresh numbers.
+
+        Args:
+            patience: The steps after which the critic is taken to go in circles, if no horizon
+                would end that. The actions are random from there.
+        """
+        dynamics, seed, steps = self.dynamics, first.draw[0], [first]
+        rng = generator(-seed)  # the rollouts of a round break ties alike
+        while len(steps) < dynamics.max_depth and (
+            options := dynamics.options(state := steps[-1].after)
+        ):
+            if base_policy:
+                action = base_action(base_policy, dynamics, state, rng)
+            elif not self.config.steered or (dynamics.endless and len(steps) > patience):
+                actions = self.node(state).actions
+                action = actions[int(rng.random() * len(actions))]
+            else:
+                node = self.node(state)
+                best = _best_choice(node.values, node.bonuses, 0.0, rng.random())
+                action = node.actions[
+                    (node.endgame or {}).get(dynamics.max_depth - len(steps), best)
+                ]
+            step = self._in_round(state, action, len(steps), seed)
+            off_grid = isinstance(options, Interval) and action not in dynamics.actions(state)
+            steps.append(step._replace(on_grid=False) if off_grid else step)
+        return steps
+
+    def explore(
+        self,
+        start: Sequence[Sample],
+        state: State,
+        end: int,
+        seed: int,
+        rng: np.random.Generator,
+        boldness: float = 1.0,
+    ) -> list[Sample]:
+        """Go on from some steps until depth `end`, a terminal state, or the last call.
+
+        It adds the bonuses to the values with a random weight, times `boldness`. Now and then it
+        holds a random action for a while (εz-greedy; Dabney et al., 2021).
+        """
+        least, most = self.config.optimism
+        optimism = boldness * least * (most / least) ** rng.random()
+        steps, held_for, held = list(start), 0, 0.0
+        while len(steps) < end and (node := self.node(state)).actions:
+            held_for -= 1
+            if not self.config.steered:
+                held, held_for = rng.random(), 1
+            elif rng.random() < self.config.epsilon and held_for <= 0:
+                held, held_for = rng.random(), int(1 / (1 - rng.random()))
+            if held_for > 0:
+                choice = int(held * len(node.actions))
+            else:
+                choice = _best_choice(node.values, node.bonuses, optimism, rng.random())
+            if (sample := self._replay_or_call(state, node, choice, len(steps), seed)) is None:
+                break
+            steps.append(sample)
+            state = sample.after
+        return steps
+
+    def call(self, state: State, action: object, depth: int, draw: Draw) -> Sample:
+        """Take a step in the simulator, with the random numbers of a draw."""
+        rng = self._step_rng = self._step_rng or generator(2 * draw[0] + 1)  # only for `rng.spawn`
+        numbers = set_to(rng, draw)
+        listed = self.dynamics.transitions(state, action) if self.dynamics.exact else []
+        if listed:
+            _, after, reward = draw_outcome(listed, rng)
+        else:
+            after, reward = self.dynamics.step(state, action, rng)
+        self.chance = self.chance or rng.bit_generator.state != numbers
+        self.calls.append(Sample(state, action, after, reward, depth, draw, listed=listed))
+        return self.calls[-1]
+
+    def sample(self, state: State, choice: int, depth: int, draw: Draw) -> Sample:
+        """Take a step in the simulator, and keep it for this trial's replays."""
+        node = self.node(state)
+        sample = self.call(state, node.actions[choice], depth, draw)
+        self._nodes[state] = node.adding(choice, sample)
+        return sample
+
+    def _in_round(self, state: State, action: object, depth: int, seed: int) -> Sample:
+        """Return a step of a round. Once its rollouts have met, one call serves them all."""
+        node, draw = self.node(state), (seed, depth)
+        if self.replays and node.samples and action in node.actions:
+            known = node.samples.get(node.actions.index(action))
+            if known and draw in known.by_draw:
+                return Sample(state, action, *known.by_draw[draw], depth, draw, False)
+        return self.call(state, action, depth, draw)
+
+    def _replay_or_call(
+        self, state: State, node: Node, choice: int, depth: int, seed: int
+    ) -> Sample | None:
+        """Return a step, which is a call as often as another sample is worth it."""
+        config, draw = self.config, (seed, depth)
+        known = node.samples.get(choice) if self.replays else None
+        if known:
+            worth = known.value_of_another if config.calls_by_value else config.call_rate
+            rate = max(config.call_rate * worth, config.min_call_rate) if self.chance else 0.0
+            if draw in known.by_draw or self.rng.random() >= rate:
+                if draw not in known.by_draw:
+                    skipped = int(self.rng.random() * len(known.by_draw))
+                    draw = next(islice(known.by_draw, skipped, None))
+                return Sample(state, node.actions[choice], *known.by_draw[draw], depth, draw, False)
+        if self.calls_left <= 0:
+            return None
+        if self.replays:  # a state's actions are compared under the same numbers
+            used = known.by_draw if known else ()
+            draw = next((other for other in node.draws if other not in used), draw)
+        return self.sample(state, choice, depth, draw)
+
+
+@in_place
+def _best_choice(values: Floats, bonuses: Floats, optimism: float, uniform: float) -> int:
+    """Return the best choice. Ties go to the first one on from `uniform` of the way through."""
+    best, top = 0, -np.inf
+    for turn in range(len(values)):
+        choice = (int(uniform * len(values)) + turn) % len(values)
+        score = values[choice] + optimism * bonuses[choice]
+        if score > top:
+            best, top = choice, score
+    return best
+
+
+def return_of(dynamics: Dynamics, steps: Sequence[Sample]) -> float:
+    """Return the discounted rewards of some steps, with the horizon's value if they get there."""
+    total = 0.0
+    if steps and steps[-1].depth + 1 == dynamics.max_depth:
+        total = dynamics.horizon_value(steps[-1].after)
+    for sample in reversed(steps):
+        total = sample.reward + dynamics.discount * total
+    return total
