@@ -1,17 +1,13 @@
 """The International Probabilistic Planning Competition's problems, by `step` alone."""
 
-import importlib.util
-import sys
 import time
-from functools import cache
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
 
 from experiments.support import methods
 from experiments.support.ablations import ABLATED
+from experiments.support.modules import absolute, load
 from experiments.support.runner import Options, Rows, Study
 
 ROLLOUTS, AHEAD, MOVES, EPISODES = 32, 15, 40, 12
@@ -20,16 +16,6 @@ METHODS: dict[str, Options] = {
     "uct": {"policy": "uct", "budget": ROLLOUTS * 11 // 10},
     **ABLATED,
 }
-
-
-@cache
-def load(path: str) -> ModuleType:
-    """A module with the domains' `NAMES`, `Competition(domain, instance)` and `share`."""
-    spec = importlib.util.spec_from_file_location("competition_problems", path)
-    if spec is None or spec.loader is None:
-        sys.exit(f"{path} is not a Python file.")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
 
 
 def episode(options: Options, seed: int) -> Rows:
@@ -53,7 +39,7 @@ def main() -> None:
     study, arguments = Study.from_command_line(
         __doc__,
         {
-            "problems": {"type": lambda path: str(Path(path).resolve()), "help": load.__doc__},
+            "problems": {"type": absolute, "help": "a module with NAMES, Competition and share"},
             "--instance": {"type": int, "default": 3},
             "--only": {"nargs": "+", "choices": list(METHODS), "default": list(METHODS)},
         },
