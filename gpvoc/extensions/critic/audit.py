@@ -48,7 +48,12 @@ class Audit(NamedTuple):
 
 
 def checked(
-    prior: Surrogate, returns: Results, shortfall: float, earlier: Audit, memory: float
+    prior: Surrogate,
+    returns: Results,
+    shortfall: float,
+    earlier: Audit,
+    memory: float,
+    chance: bool = True,
 ) -> tuple[Surrogate, Audit]:
     """Return a critic's belief updated by the returns of fresh rollouts, and the audit so far.
 
@@ -57,13 +62,15 @@ def checked(
 
     Args:
         shortfall: What the rollouts' policy loses on average, which is given back to all alike.
+        chance: Whether the steps have chance in them.
     """
     if len(returns.values) < 2:
         return prior, earlier
     means, covariance = prior.belief.means, prior.belief.whole()
     rounds = Rounds(returns._replace(values=returns.values + shortfall - means[returns.actions]))
     tried, information = rounds.tried, rounds.information
-    biases = np.diag(_bias_variances(prior, returns, rounds, shortfall))
+    lucky = chance and bool(np.ptp(returns.values))
+    biases = np.diag(_bias_variances(prior, rounds, shortfall, lucky))
     foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
     latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
     audit = earlier.then(latest, memory)
@@ -82,11 +89,11 @@ def checked(
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
 
 
-def _bias_variances(prior: Surrogate, returns: Results, rounds: Rounds, shortfall: float) -> Floats:
+def _bias_variances(prior: Surrogate, rounds: Rounds, shortfall: float, lucky: bool) -> Floats:
     """Return how far each tried action's returns may be off, in ways that their scatter hides."""
     _, _, own, shared = rounds.estimates(rounds.residual)
     # A poor policy may cost one action more than another, unless luck alone tells returns apart.
-    unpaired = own / (own + shared) if np.ptp(returns.values) else 1.0
+    unpaired = own / (own + shared) if lucky else 1.0
     # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
     missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
     return shortfall**2 * unpaired**0.5 + missed / rounds.counts

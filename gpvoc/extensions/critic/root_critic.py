@@ -103,7 +103,8 @@ class RootCritic:
             critic, memory = self.agent.critic(), self.agent.config.audit_memory
             returns = self._evaluations.results(critic.luck if critic else {})
             shortfall = self._evaluations.shortfall(critic.regrets if critic else {})
-            found = checked(self._prior(critic), returns, shortfall, self._earlier_audit, memory)
+            prior, earlier = self._prior(critic), self._earlier_audit
+            found = checked(prior, returns, shortfall, earlier, memory, self.agent.chance)
             self._latest = self._results, found
         return self._latest[1]
 
