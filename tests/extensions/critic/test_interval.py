@@ -78,7 +78,7 @@ def test_what_different_first_actions_do_is_not_taken_for_luck():
     assert frontier_of(search)._agent.critic().last.luck_variance == 0
 
 
-@pytest.mark.parametrize("options", [{}, {"rollout": lambda *_: 0.5}, {"policy": "uct"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"rollout": lambda *_: 0.5}, {"policy": "uct"}])
 def test_a_line_off_the_grid_of_a_lower_interval_is_refused_and_nothing_is_lost(options, tmp_path):
     brew = Table({}, horizon=None)
     brew.actions = lambda made: [("tea", "coffee"), gpvoc.Interval(0.0, 1.0), ()][len(made)]
