@@ -43,6 +43,17 @@ class Psi(BuiltInPolicy):
     def scores(self, state: KnowledgeState) -> Tensor:
         if state.tree.num_actions == 1:
             return torch.full((state.num_leaves,), -np.inf, dtype=torch.float64)
+        leaves, log_voc = self._shortlist(state)
+        return _scattered(log_voc, leaves, state) if len(leaves) else Phi().scores(state)
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        if state.tree.num_actions == 1:
+            return None
+        leaves, log_voc = self._shortlist(state)
+        return int(leaves[log_voc.argmax()]) if len(leaves) else Phi().choose(state)
+
+    def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
+        """Return the likeliest leaves and their log VOC; none if the sample shows no value."""
         view = state.dense(SHORTLIST)
         draws = psi.draw_leaves(view.means, view.covariance, state.rng, DRAWS)
         candidates = np.arange(len(view.leaves))
@@ -50,8 +61,8 @@ class Psi(BuiltInPolicy):
             candidates = np.argsort(-view.linear_log_voc())[:CANDIDATES]
         log_voc = _sampled_log_voc(view, draws, candidates, state.rng)
         if log_voc.max() == -np.inf:  # a sample can miss what the exact static value still sees
-            return Phi().scores(state)
-        return _scattered(log_voc, view.leaves[candidates], state)
+            return candidates[:0], log_voc[:0]
+        return view.leaves[candidates], log_voc
 
     def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
         return dynamic
@@ -69,6 +80,9 @@ class PsiRoss(Psi):
     """The appendix's rule, `"psi-ross"`: where the highest Ross bound on ψ is most sensitive."""
 
     name = "psi-ross"
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        return BuiltInPolicy.choose(self, state)
 
     def scores(self, state: KnowledgeState) -> Tensor:
         tree, belief, model = state.tree, state.belief, state.tree_model
