@@ -43,13 +43,15 @@ class RolloutRunner:
     def _attempt(self, trial: Trial) -> Estimate | Failure:
         try:
             rng, playout = trial.rng(), trial._playout or DefaultPlayout()
+            steered = isinstance(playout, DefaultPlayout) and playout.base_policy
+            rollout = self._rollout if trial.steps_left and not trial.terminal else None
+            if rollout is None and not steered:
+                return self._play_out(trial, playout, rng)
             unused = rng.bit_generator.state
-            if self._rollout is not None and trial.steps_left and not trial.terminal:
-                estimate = Estimate(finite_result(self._rollout(trial.state, rng), trial))
+            if rollout is not None:
+                estimate = Estimate(finite_result(rollout(trial.state, rng), trial))
             else:
                 estimate = self._play_out(trial, playout, rng)
-                if not (isinstance(playout, DefaultPlayout) and playout.base_policy):
-                    return estimate
             return estimate._replace(noisy=rng.bit_generator.state != unused)
         except Exception as error:
             return Failure(error)
