@@ -94,13 +94,16 @@ class Loop:
 
     @property
     def _affordable(self) -> int:
-        """The rollouts that may start within `model_calls`, if each is as dear as the dearest."""
+        """The rollouts that may start within `model_calls`, if each is the longest so far."""
         if self._limits.model_calls is None:
             return self._batch
-        left, dearest = self._limits.model_calls - self._log.calls_spent, self._log.dearest
-        if dearest is None:
+        left, max_rollout_calls = (
+            self._limits.model_calls - self._log.calls_spent,
+            self._log.max_rollout_calls,
+        )
+        if max_rollout_calls is None:
             return min(left, 1) - self._running
-        return math.ceil(left / dearest) - self._running
+        return math.ceil(left / max_rollout_calls) - self._running
 
     def _stops(self) -> bool:
         deadline = self._limits.deadline

@@ -39,7 +39,7 @@ class TrialLog:
         budget: The budget of the loop that is running, for policies that plan by it.
         exhausted: Whether the engine had nothing more to ask.
         playout_calls: The calls to the model that the built-in playouts have made.
-        dearest: The most calls that one rollout is known to have made; None before the first.
+        max_rollout_calls: The most calls that one rollout has made; None before the first.
     """
 
     def __init__(self, traits: Traits, seed: int, next_id: int) -> None:
@@ -58,7 +58,7 @@ class TrialLog:
         self.results: dict[int, float | Outcomes] = {}
         self.budget: int | None = None
         self.exhausted, self.playout_calls = False, 0
-        self.dearest: int | None = None
+        self.max_rollout_calls: int | None = None
         self._journal_calls, self._call_limit = 0, math.inf
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
@@ -306,7 +306,7 @@ class TrialLog:
         """Keep a result without its steps. A frontier has what it needs of those for its note."""
         estimate = result.estimate
         self._noisy |= estimate.noisy or "noisy" in (result.note or {})
-        self.dearest = max(self.dearest or 0, start.depth + result.model_calls)
+        self.max_rollout_calls = max(self.max_rollout_calls or 0, start.depth + result.model_calls)
         played = result.model_calls or result.note or estimate.experience or result.added
         if not (played or start.terminal or start.depth == self.dynamics.max_depth):
             self._by_hand.add(result.trial)

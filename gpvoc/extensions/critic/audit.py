@@ -28,7 +28,7 @@ class Audit(NamedTuple):
     foreseen: float = 0.0
     exposure: float = 0.0
 
-    def then(self, later: "Audit", memory: float) -> "Audit":
+    def followed_by(self, later: "Audit", memory: float) -> "Audit":
         """Return the sums with a later move's, in which these count by `memory`."""
         return Audit(
             later.noise.plus(self.noise, memory),
@@ -69,36 +69,42 @@ def checked(
     means, covariance = prior.belief.means, prior.belief.whole()
     rounds = Rounds(returns._replace(values=returns.values + shortfall - means[returns.actions]))
     tried, information = rounds.tried, rounds.information
-    lucky = chance and bool(np.ptp(returns.values))
-    biases = np.diag(_bias_variances(prior, rounds, shortfall, lucky))
+    shares_luck = chance and bool(np.ptp(returns.values))
+    biases = np.diag(_bias_variances(prior, rounds, shortfall, shares_luck))
     foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
     latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
-    audit = earlier.then(latest, memory)
-    misses, errors, own, _ = rounds.estimates(audit.noise)
-    misses -= np.clip(misses.mean(), -abs(shortfall), abs(shortfall))  # the shortfall is rough
+    audit = earlier.followed_by(latest, memory)
+    residuals, errors, own, _ = rounds.estimates(audit.noise)
+    residuals -= np.clip(
+        residuals.mean(), -abs(shortfall), abs(shortfall)
+    )  # the shortfall is rough
 
-    loadings = np.column_stack([_root(covariance), np.full(len(means), rounds.variance**0.5)])
+    loadings = np.column_stack(
+        [_square_root(covariance), np.full(len(means), rounds.variance**0.5)]
+    )
     leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
     inputs = leaves.at(tried)._replace(
-        loadings=np.hstack([loadings[tried], _root(errors + biases)])
+        loadings=np.hstack([loadings[tried], _square_root(errors + biases)])
     )
     leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, len(tried)))))
-    data = TrainingData(inputs, Pooled.single(means[tried] + misses), exact=True)
+    data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
     variance = max(audit.error_variance(own), 1e-4 * own)
-    learner = standard_learner().in_units(Units(float(misses.mean()), variance**0.5))
+    learner = standard_learner().in_units(Units(float(residuals.mean()), variance**0.5))
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
 
 
-def _bias_variances(prior: Surrogate, rounds: Rounds, shortfall: float, lucky: bool) -> Floats:
+def _bias_variances(
+    prior: Surrogate, rounds: Rounds, shortfall: float, shares_luck: bool
+) -> Floats:
     """Return how far each tried action's returns may be off, in ways that their scatter hides."""
     _, _, own, shared = rounds.estimates(rounds.residual)
     # A poor policy may cost one action more than another, unless luck alone tells returns apart.
-    unpaired = own / (own + shared) if lucky else 1.0
+    unpaired = own / (own + shared) if shares_luck else 1.0
     # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
     missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
     return shortfall**2 * unpaired**0.5 + missed / rounds.counts
 
 
-def _root(covariance: Floats) -> Floats:
+def _square_root(covariance: Floats) -> Floats:
     spectrum, vectors = np.linalg.eigh(covariance)
     return vectors * spectrum.clip(min=0) ** 0.5

@@ -147,9 +147,9 @@ class RootCritic:
         gains, unseen = self._graph.sign[0] * fitted.belief.means, self.unseen_scale()
         covariance, best = fitted.belief.whole(), gains.argmax()
         variances = np.diag(covariance) + covariance[best, best] - 2 * covariance[best]
-        hopes = gains + RACE_DEVIATIONS * (variances.clip(min=0) ** 0.5 + unseen)
-        hopes[best] = np.inf
-        racing = np.argsort(-hopes)[: max(np.count_nonzero(hopes >= gains[best]), 2)]
+        upper_bounds = gains + RACE_DEVIATIONS * (variances.clip(min=0) ** 0.5 + unseen)
+        upper_bounds[best] = np.inf
+        racing = np.argsort(-upper_bounds)[: max(np.count_nonzero(upper_bounds >= gains[best]), 2)]
         return choices[racing[self._evaluations.rounds[choices][racing].argmin()]]
 
     @property
