@@ -124,3 +124,15 @@ def frontier_of(search):
 
 def knowledge_of(search):
     return frontier_of(search).knowledge(0, None, np.random.default_rng(0))
+
+
+class Deep(gpytorch.kernels.Kernel):
+    """A deep kernel, with a lengthscale for each of its network's two outputs."""
+
+    def __init__(self, width):
+        super().__init__()
+        self.net = torch.nn.Sequential(torch.nn.Linear(width, 2), torch.nn.Dropout(0.5))
+        self.top = gpytorch.kernels.RBFKernel(ard_num_dims=2)
+
+    def forward(self, x1, x2, diag=False, **_):
+        return self.top.forward(self.net(x1), self.net(x2), diag=diag)

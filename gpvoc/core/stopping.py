@@ -11,7 +11,7 @@ from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.voc.clark import linearise
 from gpvoc.core.voc.normal import loss
 from gpvoc.core.voc.shortlist import SHORTLIST
-from gpvoc.gp.model import JITTER
+from gpvoc.gp.process import JITTER
 
 MAX_ROLLOUTS = 128  # that the rule looks ahead, and that it waits for two results to differ
 RIVALS = 4  # root actions that are tried against the best one

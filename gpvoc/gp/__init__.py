@@ -1,1 +1,13 @@
-"""One Gaussian process for every kind of problem: its modules, its learner and its posterior."""
+"""The Gaussian process over leaves, and how its hyperparameters are learnt.
+
+Read it in this order:
+
+1. `model.py`: the GPyTorch `ExactGP`. It is trained on `data.py`, under `default_kernel.py` or the
+   user's kernel.
+2. `process.py`: the fast solver of that model, and `belief.py`, which it keeps current by rank-one
+   updates. `surrogate.py` puts them together for a frontier.
+3. `learner.py`: hyperparameters. Ours are sampled (`sampling.py`). A user's kernel is fitted by
+   BoTorch (`optimise.py`), from the starting points of `starts.py`.
+4. `past.py`: what related tasks add to the model.
+5. What users get: a `Prior` (`prior.py`, `fit.py`, `storage.py`) and a BoTorch model (`export.py`).
+"""

@@ -10,8 +10,7 @@ import torch
 
 from gpvoc.arrays import Floats, Ints, Mask, compiled
 from gpvoc.gp.data import TrainingData
-from gpvoc.gp.model import JITTER, cholesky, whiten
-from gpvoc.gp.process import Posterior
+from gpvoc.gp.process import JITTER, Posterior, cholesky, whiten
 
 DENSE_LEAVES = 1024  # above this, no covariance matrix is kept
 EVERY = slice(None)

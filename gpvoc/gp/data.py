@@ -8,6 +8,9 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints, Numbers, finite_array
 from gpvoc.errors import DataError
 
+# The most points that a search fits hyperparameters to; and their pairs, times the columns.
+SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23
+
 
 class Inputs(NamedTuple):
     """What the GP knows of `m` leaves or results.
@@ -32,7 +35,7 @@ class Inputs(NamedTuple):
         offsets: Floats | None = None,
         loadings: Floats | None = None,
     ) -> "Inputs":
-        """A vector of labels is the identities alone."""
+        """Return inputs with defaults. A vector of labels is the identities alone."""
         return cls(
             points,
             labels[:, None] if labels.ndim == 1 else labels,
@@ -44,7 +47,7 @@ class Inputs(NamedTuple):
         return Inputs(self.points[rows], self.labels[rows], self.offsets[rows], self.loadings[rows])
 
     def among(self, others: "Inputs") -> Ints | None:
-        """Which row of `others` each of these is; None unless all are there."""
+        """Return which row of `others` each of these is; None unless all are there."""
         identities = others.labels[:, 0]
         if len(identities) < max(len(self.labels), 1):
             return None
@@ -54,7 +57,7 @@ class Inputs(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    """Repeats, without loss: how many at each point, their mean, and their squared deviations."""
+    """The results at each point: their number, their mean, and their squared deviations."""
 
     counts: Floats
     mean: Floats
@@ -69,14 +72,14 @@ class Pooled(NamedTuple):
 
 
 class Units(NamedTuple):
-    """The model works on `(target - location) / scale`."""
+    """A location and a scale. A target in standard units is `(target - location) / scale`."""
 
     location: float = 0.0
     scale: float = 1.0
 
 
 class TrainingData(NamedTuple):
-    """`exact` targets have no noise."""
+    """Inputs and their pooled targets, which have no noise if they are `exact`."""
 
     inputs: Inputs
     targets: Pooled
@@ -90,7 +93,7 @@ class TrainingData(NamedTuple):
         return len(self.targets.counts)
 
     def units(self) -> Units:
-        """The scale is 0 if the targets differ by rounding at most."""
+        """Return the targets' units. The scale is 0 if they differ by rounding at most."""
         counts, mean, squares = self.targets
         residuals = mean - self.inputs.offsets
         location = float(residuals.mean())
@@ -98,8 +101,16 @@ class TrainingData(NamedTuple):
         return Units(location, scale * (scale > 1e-13 * abs(location)))
 
 
+def sample_rows(data: TrainingData) -> Ints | slice:
+    """Return the rows to fit hyperparameters to: the same each time, if new ones allow."""
+    most = min(SAMPLE_POINTS, int((SAMPLE_ENTRIES / max(data.inputs.points.shape[1], 1)) ** 0.5))
+    if data.size <= most:
+        return slice(None)
+    return np.argsort(np.random.default_rng(0).random(data.size))[:most]
+
+
 def pool(features: Floats, returns: Floats) -> tuple[Floats, Pooled, Ints]:
-    """The distinct rows of `features`, the returns at each, and which of them each row is."""
+    """Return the distinct rows of `features`, the returns at each, and which each row is."""
     points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # -0.0 is 0.0
     count = np.bincount(which, minlength=len(points)).astype(np.float64)
     mean = np.bincount(which, returns, len(points)) / count
@@ -108,7 +119,7 @@ def pool(features: Floats, returns: Floats) -> tuple[Floats, Pooled, Ints]:
 
 
 def as_features(features: Numbers, name: str = "features") -> Floats:
-    """`[n, d]`; a vector is taken as one feature."""
+    """Return checked `[n, d]` features. A vector is taken as one feature."""
     array = finite_array(features, name)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not array.shape[1]:
@@ -117,7 +128,7 @@ def as_features(features: Numbers, name: str = "features") -> Floats:
 
 
 def as_observations(features: Numbers, returns: Numbers) -> tuple[Floats, Floats]:
-    """`[n, d]` and `[n]`."""
+    """Return checked `[n, d]` features and `[n]` returns."""
     x, y = as_features(features), finite_array(returns, "returns")
     if y.shape not in ((len(x),), (len(x), 1)):
         raise DataError(

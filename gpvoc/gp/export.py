@@ -1,35 +1,29 @@
-"""The search's GP for users: as a BoTorch model over features, and as a prior to start from."""
+"""The search's GP for users, as a BoTorch model over features."""
 
 import copy
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
-from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.gp.data import Inputs, Units
-from gpvoc.gp.design_kernel import DesignKernel
-from gpvoc.gp.hyperpriors import without_hyperpriors
-from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import JITTER, Model
-from gpvoc.gp.prior import Prior
-from gpvoc.gp.process import Process
+from gpvoc.gp.data import Inputs
+from gpvoc.gp.model import Encoded, Model
+from gpvoc.gp.process import JITTER, Process
 
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-MATCH_TOLERANCE = 1e-12
-
 
 class Catalogue:
-    """Finds the labels, offsets and loadings of the leaves and the training rows by their features.
+    """The features of the leaves and of the training rows, and the model's inputs for them.
 
     Args:
         leaf_features: With `data_features`, needed only if the model has no columns to give them.
@@ -47,74 +41,73 @@ class Catalogue:
         data_features: Floats | None = None,
     ) -> None:
         model, count = process.model, len(leaves.points)
-        self.inputs = Inputs._make(
-            map(np.concatenate, zip(leaves, process.data.inputs, strict=True))
-        )
+        both = zip(leaves, process.data.inputs, strict=True)
+        self._inputs = inputs = Inputs._make(map(np.concatenate, both))
         if leaf_features is None or data_features is None:
-            features = model.columns.features(self.inputs.points)
+            features = model.columns.features(inputs.points)
         else:
             features = np.vstack([leaf_features, data_features])
         self.width = features.shape[1]
-        distinct, numbers = np.unique(np.column_stack(self.inputs[1:]), axis=0, return_inverse=True)
-        labelled = not model.given or model.effects.raw_variances.max() > np.log(1e-299)
+        distinct, numbers = np.unique(np.column_stack(inputs[1:]), axis=0, return_inverse=True)
+        labelled = not model.given or model.effects.variance
         if labelled and len(np.unique(features, axis=0)) < len(distinct):
             features = np.column_stack([features, numbers])
         self.features, self.leaves, self.rows = features, features[:count], features[count:]
 
-    def find(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Labels, offsets and loadings for `[..., d]` features. Others get new labels."""
+    def encode(self, model: Model, features: Tensor) -> Encoded:
+        """Return the inputs at `[..., m, d]` features. Unlisted ones get labels of their own."""
         known = torch.from_numpy(self.features)
         size = known.abs().amax(0).clamp(min=1e-300)
-        flat = x.detach().reshape(-1, len(size)) / size
-        distance, row = torch.cdist(flat, known / size, p=torch.inf).min(-1)
-        found = distance <= MATCH_TOLERANCE
+        relative = features.detach() / size
+        distance, row = torch.cdist(relative, known / size, p=torch.inf).min(-1)
+        found = distance[..., None] <= 1e-12  # features come back from points with some rounding
         weights = torch.from_numpy(np.random.default_rng(0).random(len(size)))
-        stranger = -1 - (flat * weights).sum(-1).view(torch.int64).abs()
-        labels, offsets, loadings = (torch.from_numpy(part)[row] for part in self.inputs[1:])
-        return (
-            labels.where(found[:, None], stranger[:, None]).view(*x.shape[:-1], labels.shape[1]),
-            (offsets * found).view(x.shape[:-1]),
-            (loadings * found[:, None]).view(*x.shape[:-1], loadings.shape[1]),
-        )
+        hashed = -1 - (relative * weights).sum(-1, keepdim=True).view(torch.int64).abs()
+        listed, x = model.encode(self._inputs), features[..., : self.width]
+        points = model.columns.transform(x) if len(model.columns) else x
+        labels = listed.labels[row].where(found, hashed)
+        offsets, loadings = listed.offsets[row] * found, listed.loadings[row] * found
+        return Encoded(points, x, labels, offsets, loadings)
 
 
 class SearchMean(Mean):
-    """The model's mean, in the targets' units."""
+    """A model's mean over features, in the targets' units and times a sign."""
 
-    def __init__(self, mean: Mean | None, units: Units, catalogue: Catalogue) -> None:
+    def __init__(self, model: Model, catalogue: Catalogue, sign: int) -> None:
         super().__init__()
-        self.mean, self._units, self._catalogue = mean, units, catalogue
+        self.model, self._catalogue, self._sign = model, catalogue, sign
 
     def forward(self, x: Tensor) -> Tensor:
-        standard = 0.0 if self.mean is None else self.mean(x[..., : self._catalogue.width])
-        return self._units.location + self._units.scale * standard + self._catalogue.find(x)[1]
+        location, scale = self.model.units
+        mean = self.model.mean(self._catalogue.encode(self.model, x))
+        return self._sign * (location + scale * mean)
 
 
 class SearchKernel(Kernel):
-    """The model's kernels, in the targets' units."""
+    """A model's covariance over features, in the targets' units."""
 
-    def __init__(self, model: Model, units: Units, catalogue: Catalogue) -> None:
+    def __init__(self, model: Model, catalogue: Catalogue) -> None:
         super().__init__()
-        self.model, self._units, self._catalogue = model, units, catalogue
+        self.model, self._catalogue = model, catalogue
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        model, width = self.model, self._catalogue.width
-        (labels1, one), (labels2, two) = (self._catalogue.find(x)[::2] for x in (x1, x2))
-        standard = model.effects.forward(labels1, labels2, diag) + model.level
-        if model.kernel is not None:
-            standard = standard + model.smooth(x1[..., :width], x2[..., :width], diag)
-        return self._units.scale**2 * standard + ((one * two).sum(-1) if diag else one @ two.mT)
+        a, b = (self._catalogue.encode(self.model, x) for x in (x1, x2))
+        return self.model.units.scale**2 * self.model.covariance(a, b, diag)
 
 
-class NegatedMean(Mean):
-    def __init__(self, mean: Mean) -> None:
-        super().__init__()
-        self.mean = mean
+class KnownNoise(FixedNoiseGaussianLikelihood):
+    """Fixed noise that may be tiny. GPyTorch's floor of 1e-6 takes the units to be standard."""
 
-    def forward(self, x: Tensor) -> Tensor:
-        return -self.mean(x)
+    def __init__(self, noise: Tensor) -> None:
+        with gpytorch.settings.min_fixed_noise(double_value=0.0):
+            super().__init__(noise)
+
+    def get_fantasy_likelihood(self, **options: Any) -> Self:
+        with gpytorch.settings.min_fixed_noise(double_value=0.0):
+            return super().get_fantasy_likelihood(**options)
 
 
+@torch.no_grad()
 def exact_gp(
     process: Process,
     catalogue: Catalogue,
@@ -132,78 +125,27 @@ def exact_gp(
     from botorch.models import SingleTaskGP  # slow to import
     from botorch.settings import validate_input_scaling
 
-    rows, targets = single_targets or (np.arange(process.data.size), process.data.targets.mean)
-    inputs, units, noise = process.data.inputs, process.units, float(process.noise[0])
-    least = JITTER * units.scale**2 * process.covariance(inputs, inputs, diag=True).numpy()
-    parts = np.bincount(rows, minlength=len(least))  # of each training row
-    noises = (np.maximum(noise / process.data.targets.counts, least) * parts)[rows]
-    model = copy.deepcopy(process.model)
-    mean, kernel = model.mean_module, model.kernel
-    if not (model.given and kernel and catalogue.width == catalogue.features.shape[1]) or (
-        model.effects.raw_variances.max() > np.log(1e-299)
-    ):
-        mean, kernel = SearchMean(mean, units, catalogue), SearchKernel(model, units, catalogue)
-    if sign < 0 and mean is not None:
-        mean = NegatedMean(mean)
+    model, data, noise = copy.deepcopy(process.model), process.data, float(process.noise[0])
+    rows, targets = single_targets or (np.arange(data.size), data.targets.mean)
+    variances = model.units.scale**2 * model.covariance(process.rows, process.rows, True).numpy()
+    parts = np.bincount(rows, minlength=data.size)  # of each training row
+    noises = (np.maximum(noise / data.targets.counts, JITTER * variances) * parts)[rows]
     leaves, values, errors = np.array(updates, np.float64).reshape(-1, 3).T
     x = torch.from_numpy(np.vstack([catalogue.rows[rows], catalogue.leaves[leaves.astype(int)]]))
-    y, variances = map(torch.from_numpy, (sign * np.r_[targets, values], np.r_[noises, errors]))
-    with validate_input_scaling(False), gpytorch.settings.min_fixed_noise(double_value=0.0):
-        exact = SingleTaskGP(
-            x,
-            y[:, None],
-            variances[:, None] if len(y) else None,
-            likelihood=None if len(y) else _likelihood(noise),
-            covar_module=kernel,
-            mean_module=mean,
-            outcome_transform=None,
-        )
+    y = torch.from_numpy(sign * np.r_[targets, values])
+    mean, kernel = model.mean_module, model.covar_module
+    if not (model.given and kernel) or model.effects.variance or sign < 0:
+        mean, kernel = SearchMean(model, catalogue, sign), SearchKernel(model, catalogue)
+    likelihood = _likelihood(torch.from_numpy(np.r_[noises, errors]), noise)
+    with validate_input_scaling(False):
+        exact = SingleTaskGP(x, y[:, None], None, likelihood, kernel, mean, outcome_transform=None)
     return exact.requires_grad_(False).eval()
 
 
-def prior_of(learner: Learner, repeats: bool = True) -> Prior:
-    """Learnt hyperparameters in the targets' units. Random effects become noise.
-
-    Args:
-        repeats: Whether any input has two results. If none has, a leaf's own part looks like noise.
-    """
-    model, units = learner.model, learner.units
-    model.select(learner.values)
-    variance, effects = units.scale**2, float(model.effects.raw_variances.exp().sum())
-    noise, kernel = variance * float(model.noise()), model.kernel
-    mean = units.location + units.scale * float(getattr(model.mean_module, "constant", 0.0))
-    if kernel is None:
-        prior = Prior.independent(mean, variance * effects, noise)
-    elif isinstance(kernel, DesignKernel):
-        own = effects * repeats
-        kernel = DesignKernel(
-            kernel.columns, [model.level, kernel.variances[1], own], kernel.factors
-        )
-        prior = Prior(mean, scaled(unit_scale(kernel), variance), noise)
-        prior.noise += variance * (effects - own)
-    else:
-        prior = Prior(mean, scaled(kernel, variance), noise)
-        prior.noise += variance * effects
-    prior.num_features = model.columns.starts[-1] if model.kernel is not None else None
-    prior.targets = "returns"
-    return prior
-
-
-def scaled(kernel: ScaleKernel, factor: float) -> ScaleKernel:
-    """A copy with so many times the variance."""
-    kernel = without_hyperpriors(kernel)
-    kernel.outputscale = kernel.outputscale * factor
-    return kernel
-
-
-def unit_scale(kernel: Kernel) -> ScaleKernel:
-    kernel = ScaleKernel(kernel).double()
-    kernel.outputscale = torch.ones((), dtype=torch.float64)
-    return kernel
-
-
-def _likelihood(noise: float) -> GaussianLikelihood:
-    """BoTorch takes a new result's noise for the mean of the old ones', and there may be none."""
+def _likelihood(noises: Tensor, usual: float) -> Likelihood:
+    """Return the likelihood of results with those noises, or of a `usual` one if there are none."""
+    if len(noises):
+        return KnownNoise(noises)
     likelihood = GaussianLikelihood(noise_constraint=GreaterThan(0.0, transform=None)).double()
-    likelihood.noise = torch.tensor(noise, dtype=torch.float64)
+    likelihood.noise = torch.tensor(usual, dtype=torch.float64)
     return likelihood

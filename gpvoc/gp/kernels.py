@@ -1,6 +1,6 @@
-"""GPyTorch modules beside the default kernel. Hyperparameters may lead with an axis of chains."""
+"""The GPyTorch modules that a model has beside its kernel on features."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,8 @@ from gpytorch.means import ConstantMean, Mean
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from gpvoc.gp.hyperpriors import FIXED, logarithmic, register
+from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
 
-Covariance = Callable[[], Tensor]
 ABSENT = -(2**63)  # the label of an input that has no part in an effect
 
 
@@ -22,21 +21,16 @@ def constant_mean(value: float) -> Mean:
     return mean
 
 
-class StagedKernel(Kernel):
-    """A kernel that works out once what no hyperparameter changes, which a learner relies on."""
+def inner_products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
+    """Return those of all pairs of rows, or with `diag` of each row and its counterpart."""
+    return (a * b).sum(-1) if diag else a @ b.mT
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(lengthscale_constraint=logarithmic(), **options)  # a new one is slow
 
-    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
-        """A function that gives the covariance under the hyperparameters of the moment.
+class PointKernel(Kernel):
+    """A built-in kernel. It takes points, and gives covariances in standard units.
 
-        With `diag`, it is that of each row of `x1` with the same row of `x2`.
-        """
-        raise NotImplementedError
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        return self.between(x1, x2, diag)()
+    Its parameters are `Hyperparameters`, so its results may lead with an axis of chains.
+    """
 
 
 class WhiteKernel(Kernel):
@@ -52,57 +46,36 @@ class WhiteKernel(Kernel):
 
 
 class Effect(NamedTuple):
-    """A random effect, with the hyperprior of its variance.
+    """A random effect: a normal term that inputs share if they have the same label.
 
     Attributes:
-        width: That of the variance's logarithm.
-        shares: Of the variance, for each of the effect's columns of labels.
+        variance: The median of its variance's prior.
+        width: The standard deviation of that variance's logarithm; 0 if it is not learnt.
+        shares: Its variance is split so among its columns of labels.
     """
 
     variance: float
-    width: float = FIXED
+    width: float = 0.0
     shares: Sequence[float] = (1.0,)
 
 
-class RandomEffects(StagedKernel):
-    """Inputs are labels, a column for each share of each effect in turn."""
+class RandomEffects(Kernel):
+    """The covariance of some random effects. Inputs are labels, a column for each share."""
 
     def __init__(self, effects: Sequence[Effect]) -> None:
         super().__init__()
         variances, widths, shares = zip(*effects, strict=True)
-        register(self, "raw_variances", np.log(np.maximum(variances, 1e-300)), widths)
+        self.variances = Hyperparameters(LogNormal(variances, widths, is_variance=True))
         self._shares = torch.from_numpy(block_diag(*shares).astype(np.float64))
 
-    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
+    @property
+    def variance(self) -> float:
+        """The variance of all effects together."""
+        return self.variances.joined().sum().item()
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         a, b = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
-        same = (a == b) & (a != ABSENT) if a.shape[-1] > 1 else a == b
-        shape, same = same.shape[:-1], same.view(-1, a.shape[-1]).T.double()
-        table = self._shares @ same if len(same) > 1 else same
-
-        def covariance() -> Tensor:
-            variances = self.raw_variances.exp()
-            total = variances @ table if len(table) > 1 else variances * table[0]
-            return total.view(variances.shape[:-1] + shape)
-
-        return covariance
-
-
-class QuadraticKernel(StagedKernel):
-    """A parabola over the unit cube, plus any `rough` kernel for what it misses."""
-
-    def __init__(self, rough: StagedKernel | None, variance: float, width: float) -> None:
-        super().__init__()
-        self.rough = rough
-        register(self, "raw_variances", np.log([variance]), width)
-
-    def between(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Covariance:
-        a, b, rough = 2 * x1 - 1, 2 * x2 - 1, self.rough and self.rough.between(x1, x2, diag)
-        products = (a * b).sum(-1) if diag else a @ b.mT
-        parabola = (1 + products / x1.shape[-1]).square()
-
-        def covariance() -> Tensor:
-            variance = self.raw_variances.exp()
-            smooth = variance.view(*variance.shape[:-1], *[1] * parabola.ndim) * parabola
-            return smooth + rough() if rough else smooth
-
-        return covariance
+        same = (a == b) & (a != ABSENT)
+        by_column = self.variances.joined() @ self._shares
+        total = by_column @ same.reshape(-1, same.shape[-1]).T.double()
+        return total.view(by_column.shape[:-1] + same.shape[:-1])

@@ -17,7 +17,7 @@ from gpvoc.arrays import Floats, Numbers
 from gpvoc.errors import DataError
 from gpvoc.gp import storage
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, TrainingData, Units, as_features, as_observations, pool
+from gpvoc.gp.data import Inputs, TrainingData, as_features, as_observations, pool
 from gpvoc.gp.kernels import WhiteKernel, constant_mean
 from gpvoc.gp.model import Model
 from gpvoc.gp.process import Process
@@ -86,7 +86,7 @@ class Prior:
     def independent(
         cls, mean: Mean | float = 0.0, variance: float = 1.0, noise: float = 1.0
     ) -> "Prior":
-        """A prior under which no leaf says anything about another."""
+        """Return a prior under which no leaf says anything about another."""
         return cls(mean, WhiteKernel(_variance(variance, "variance")), noise)
 
     def __repr__(self) -> str:
@@ -96,7 +96,7 @@ class Prior:
     def predict(
         self, features: Numbers, returns: Numbers, new_features: Numbers
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Mean and variance `[k]` of a new noisy return at `new_features` `[k, d]`.
+        """Return the mean and variance `[k]` of a new noisy return at `new_features` `[k, d]`.
 
         Args:
             features: `[n, d]` points observed so far.
@@ -111,7 +111,7 @@ class Prior:
         labels = np.unique(np.vstack([x, new]) + 0.0, axis=0, return_inverse=True)[1]
         model = Model.fixed(Columns.plain(new.shape[1]), self.mean, self.kernel, self.noise)
         data = TrainingData(Inputs.of(x, labels[: len(x)]), targets)
-        found = Process(model, model.centres, Units(), data).at(Inputs.of(new, labels[len(x) :]))
+        found = Process(model, data).at(Inputs.of(new, labels[len(x) :]))
         return torch.from_numpy(found.mean), torch.from_numpy(found.variance + self.noise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -119,11 +119,23 @@ class Prior:
         storage.write(path, self._fields())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Prior":
-        """Read what `save` wrote."""
+    def load(
+        cls, path: str | os.PathLike[str], *, kernel: Kernel | None = None, mean: Mean | None = None
+    ) -> "Prior":
+        """Read what `save` wrote. No code is run.
+
+        Args:
+            kernel: The kernel that the prior was made with, for a copy of it to take the saved
+                numbers. It is needed if the file cannot rebuild its class.
+            mean: Likewise for the mean.
+        """
+        if not (isinstance(kernel, Kernel | None) and isinstance(mean, Mean | None)):
+            raise DataError(f"got kernel={kernel!r} and mean={mean!r}; expected GPyTorch modules.")
         fields = storage.read(path)
         try:
-            return cls._from_fields(fields)
+            return cls._from_fields(fields, mean, kernel)
+        except storage.MismatchError as error:
+            raise DataError(f"the prior in {path} cannot be loaded: {error}.") from None
         except (
             AttributeError,
             KeyError,
@@ -148,17 +160,17 @@ class Prior:
 
     @torch.no_grad()
     def mean_at(self, x: Floats) -> Floats:
-        """`[n]` at features `[n, d]`."""
+        """Return the `[n]` means at features `[n, d]`."""
         return self.mean(torch.from_numpy(x)).numpy().copy()
 
     @torch.no_grad()
     def variance_at(self, x: Floats) -> Floats:
-        """`[n]` at features `[n, d]`, without the noise."""
+        """Return the `[n]` variances at features `[n, d]`, without the noise."""
         return self.kernel(torch.from_numpy(x), diag=True).numpy().copy()
 
     @torch.no_grad()
     def covariance(self, x1: Floats, x2: Floats) -> Floats:
-        """`[n, k]` between features `[n, d]` and `[k, d]`."""
+        """Return the `[n, k]` covariances between features `[n, d]` and `[k, d]`."""
         return self.kernel(torch.from_numpy(x1), torch.from_numpy(x2)).to_dense().numpy().copy()
 
     def _fields(self) -> dict[str, Any]:
@@ -175,9 +187,11 @@ class Prior:
         }
 
     @classmethod
-    def _from_fields(cls, fields: dict[str, Any]) -> "Prior":
-        mean, kernel = storage.rebuild(fields["mean"]), storage.rebuild(fields["kernel"])
-        prior = cls(mean, kernel, fields["noise"])
+    def _from_fields(
+        cls, fields: dict[str, Any], mean: Mean | None, kernel: Kernel | None
+    ) -> "Prior":
+        modules = storage.rebuild(fields["mean"], mean), storage.rebuild(fields["kernel"], kernel)
+        prior = cls(*modules, fields["noise"])
         prior.num_features = fields["num_features"] and int(fields["num_features"])
         prior.feature_names = fields["feature_names"] and tuple(fields["feature_names"])
         prior.report = fields["report"] and FitReport(**fields["report"])
@@ -190,7 +204,7 @@ class Prior:
                 warp.sign in (1, -1) and math.isfinite(warp.pivot) and 0 < warp.spread < math.inf
             ):
                 raise ValueError(f"its warp is {warp}")
-            prior.warped = warp, cls._from_fields(fields["warped"])
+            prior.warped = warp, cls._from_fields(fields["warped"], mean, kernel)
         return prior
 
 
@@ -206,8 +220,9 @@ def _variance(value: float, name: str) -> float:
 
 
 def _dimensions(kernel: Kernel) -> int | None:
-    """The number of features that a kernel with a lengthscale for each of them insists on."""
+    """Return the number of features that a kernel with a lengthscale for each insists on."""
     if kernel.active_dims is not None:
         return None
-    parts = [*getattr(kernel, "kernels", ()), *filter(None, [getattr(kernel, "base_kernel", None)])]
-    return kernel.ard_num_dims or next(filter(None, map(_dimensions, parts)), None)
+    return kernel.ard_num_dims or next(
+        filter(None, map(_dimensions, storage.parts_of(kernel))), None
+    )

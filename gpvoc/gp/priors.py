@@ -1,4 +1,4 @@
-"""What the user has said of the GP: a prior to use as it is, a kernel to learn, or nothing."""
+"""What the user has said of the GP, and the learner that follows from it."""
 
 from typing import NamedTuple
 
@@ -6,28 +6,52 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats
 from gpvoc.gp.columns import Columns
+from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.kernels import WhiteKernel
+from gpvoc.gp.learner import FittingLearner, Learner
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
+from gpvoc.gp.sampling import SamplingLearner
+from gpvoc.gp.starts import with_outputscale
 
 
 class Priors(NamedTuple):
+    """A prior to use as it is, a kernel to learn, or neither."""
+
     given: Prior | None = None
     kernel: Kernel | None = None
 
     @property
     def need_features(self) -> bool:
-        """Whether the user's word is of how states are alike."""
+        """Whether the user has said how states are alike."""
         return bool(self.kernel or (self.given and not isinstance(self.given.kernel, WhiteKernel)))
 
     def over(self, *targets: str | None) -> "Priors":
-        """Without a prior that was learnt from other targets than these."""
+        """Return these, less a prior that was learnt from other targets than those named."""
         return self if self.given is None or self.given.targets in targets else Priors()
 
-    def model(
-        self, columns: Columns, hyperprior: Hyperprior, sample: Floats, distinct: float = 0
-    ) -> Model:
-        """For points like those of `sample`, of which there are so many `distinct` ones."""
+    def learner(
+        self,
+        columns: Columns,
+        hyperprior: Hyperprior,
+        sample: Floats,
+        seed: int = 0,
+        distinct: float = 0,
+        chains: int | None = None,
+    ) -> Learner:
+        """Return an untrained learner.
+
+        Args:
+            sample: Points like those that it will be asked about.
+            distinct: How many distinct points there are, if their options may have jumps.
+            chains: As for `SamplingLearner`.
+        """
         if given := self.given:
-            return Model.fixed(columns, given.mean, given.kernel, given.noise)
-        return Model.learnable(columns, hyperprior, self.kernel, sample, distinct)
+            return Learner(Model.fixed(columns, given.mean, given.kernel, given.noise))
+        if self.kernel is not None and len(columns):
+            kernel = with_outputscale(self.kernel, columns.features(sample))
+            return FittingLearner(Model(columns, kernel, hyperprior))
+        default = None
+        if hyperprior.kernel and len(columns):
+            default = DefaultKernel.learnable(columns, distinct, hyperprior.kernel)
+        return SamplingLearner(Model(columns, default, hyperprior), seed, chains)

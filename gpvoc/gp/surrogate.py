@@ -11,7 +11,6 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, LowRankBelief, belief_of, independent_belief
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
-from gpvoc.gp.hyperpriors import FIXED
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior, Model
@@ -24,14 +23,15 @@ MOST_COUNT = 1e12  # of the results that an exact value stands for
 
 
 @cache
+@torch.inference_mode(False)
 def standard_learner() -> Learner:
     """Return a learner with nothing to learn: leaves and noise have variance 1."""
-    return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, FIXED), 0.0)), 0)
+    return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, 0.0), 0.0)))
 
 
 @dataclass
 class Surrogate:
-    """Nothing is worked out until it is asked for.
+    """A learner's GP with its training data and its leaves. Nothing is computed until needed.
 
     Attributes:
         noise: The variance of one more result at each leaf, if it is not the likelihood's.
@@ -59,42 +59,41 @@ class Surrogate:
 
     @cached_property
     def process(self) -> Process:
-        return self.learner.central(self.data, self.earlier)
+        return Process(self.learner.model, self.data, self.earlier)
 
     @cached_property
     def belief(self) -> Belief:
         learner, leaves = self.learner, self.leaves
         if learner.model.independent and len(leaves.points) > DENSE_LEAVES:
-            return independent_belief(learner.central(self.data.at(slice(0))).at(leaves), self.data)
+            return independent_belief(
+                Process(learner.model, self.data.at(slice(0))).at(leaves), self.data
+            )
         if self._rows is None:
             return belief_of(self.process.at(leaves), self.noise)
-        return belief_of(self._posterior(learner.values, self._rows), self.noise)
+        return belief_of(self._posterior(learner.model, self._rows), self.noise)
 
     def samples(self, count: int) -> list[Belief]:
-        """Beliefs under up to so many hyperparameters that are as likely as each other."""
-        learner = self.learner
-        if learner.model.given or self.data.size > AVERAGED_POINTS or not count:
+        """Return beliefs under up to so many hyperparameters that are as likely as each other."""
+        models = self.learner.samples(count) if self.data.size <= AVERAGED_POINTS else []
+        if models in ([], [self.learner.model]):
             return [self.belief]
         if self._rows is not None:
-            return [belief_of(self._posterior(v, self._rows)) for v in learner.samples(count)]
-        return [
-            LowRankBelief(Process(learner.model, values, learner.units, self.data).at(self.leaves))
-            for values in learner.samples(count)
-        ]
+            return [belief_of(self._posterior(model, self._rows)) for model in models]
+        return [LowRankBelief(Process(model, self.data).at(self.leaves)) for model in models]
 
     @cached_property
     def _rows(self) -> Ints | None:
         """The leaf of each training row, if the leaves are few and each row is one."""
         return self.data.inputs.among(self.leaves) if len(self.leaves.points) <= FEW else None
 
-    def _posterior(self, values: Floats, rows: Ints) -> Posterior:
-        """With one call to the kernel."""
-        model, units, trained = self.learner.model, self.learner.units, torch.from_numpy(rows)
-        model.select(values)
-        among = model.between(self.leaves, self.leaves, units.scale)()
+    @torch.no_grad()
+    def _posterior(self, model: Model, rows: Ints) -> Posterior:
+        """Return the posterior at the leaves, with one call to the kernel."""
+        leaves, trained = model.encode(self.leaves), torch.from_numpy(rows)
+        among = model.covariance(leaves, leaves)
         across = among.index_select(0, trained)
-        process = Process(model, values, units, self.data, None, across.index_select(1, trained))
-        return Posterior(process, self.leaves, across, among)
+        process = Process(model, self.data, covariance=across.index_select(1, trained))
+        return Posterior(process, self.leaves, among, across)
 
     def plus(self, mean: Floats, covariance: Floats, noise: float = 0.0) -> "Surrogate":
         """With an independent normal term added to the leaves' values."""

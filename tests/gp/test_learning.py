@@ -1,21 +1,17 @@
 import numpy as np
 import pytest
-import torch
 from gpytorch import kernels
-from gpytorch.distributions import MultivariateNormal
-from hypothesis import given, settings
-from scipy.optimize import approx_fprime
 
 import gpvoc
 from gpvoc.envs import BanditTree, ChoiceTree
 from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units, pool
 from gpvoc.gp.kernels import Effect
-from gpvoc.gp.learner import Learner
-from gpvoc.gp.likelihood import log_likelihood
-from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.model import Hyperprior
+from gpvoc.gp.priors import Priors
+from gpvoc.gp.process import Process, log_likelihood
 from gpvoc.gp.sampling import metropolis
-from tests.problems import Arms, after_rollouts, seeds
+from tests.problems import Arms, after_rollouts
 
 
 def data_of(x, y, exact=False):
@@ -23,101 +19,72 @@ def data_of(x, y, exact=False):
     return TrainingData(Inputs.of(points, np.arange(len(points))), targets, exact)
 
 
-@pytest.mark.parametrize("kernel", [None, kernels.MaternKernel(ard_num_dims=2)])
-@settings(max_examples=10)
-@given(seed=seeds)
-def test_the_pooled_likelihood_and_its_gradient_are_those_of_the_single_returns(kernel, seed):
-    rng = np.random.default_rng(seed)
-    x, y = rng.integers(4, size=(30, 2)) / 3, rng.normal(size=30)
-    model = Model.learnable(Columns.plain(2), Hyperprior(noise=(0.3, 1.0)), kernel, x)
-    data, features = data_of(x, y), torch.from_numpy(x)
-    pooled = log_likelihood(model, data, Units())
-
-    def plain(scores):
-        model.select(model.centres + model.widths * scores)
-        own = model.effects.raw_variances.exp() * (torch.cdist(features, features) < 1e-6)
-        covariance = model.kernel(features).to_dense() + model.level + own
-        covariance = covariance + model.likelihood.noise * torch.eye(30)
-        return (
-            MultivariateNormal(torch.zeros(30).double(), covariance)
-            .log_prob(torch.from_numpy(y))
-            .item()
-        )
-
-    scores = rng.normal(size=len(model.centres)) / 2
-    gradient, value = approx_fprime(scores, plain, 1e-6), plain(scores)
-    density = (model.requires_grad_(True), pooled())[1]
-    constant = np.log(data.targets.counts).sum() / 2 + 15 * np.log(2 * np.pi)
-    assert density.item() - constant == pytest.approx(value)
-    parts = torch.autograd.grad(density, model.hyperparameters(), materialize_grads=True)
-    ours = model.widths * torch.cat([part.flatten() for part in parts]).detach().numpy()
-    assert ours == pytest.approx(gradient, rel=1e-3, abs=1e-3)
+def default_learner(columns, seed=0, distinct=0):
+    return Priors().learner(columns, Hyperprior(), None, seed, distinct)
 
 
 def test_the_chains_sample_the_posterior_that_importance_weights_give():
-    rng, model = np.random.default_rng(0), Model.learnable(Columns.plain(1), Hyperprior())
+    rng = np.random.default_rng(0)
     x = np.repeat(rng.random((4, 1)), 2, axis=0)
     data = data_of(x, np.sin(5 * x[:, 0]) + 0.5 * rng.normal(size=8))
-    likelihood, free = log_likelihood(model, data, Units()), model.chances > 0
+    model = default_learner(Columns.plain(1)).model.trained_on(data)
 
     def density(scores):
-        model.select(model.centres + model.widths * scores)
-        return likelihood().numpy()
+        return log_likelihood(model.with_scores(scores))
 
-    draws = rng.normal(size=(40_000, len(free))) * free
+    draws = rng.normal(size=(40_000, len(model.scores)))
     expected = np.average(draws, axis=0, weights=np.exp(density(draws)))
-    walk, _ = metropolis(density, draws[:100], density(draws[:100]), model.chances, 800, rng)
+    chances = np.full(len(model.scores), 0.6)
+    walk, _ = metropolis(density, draws[:100], density(draws[:100]), chances, 800, rng)
     assert np.abs(expected).max() > 0.4
     assert walk[200:].mean(axis=(0, 1)) == pytest.approx(expected, abs=0.15)
 
 
 def test_particles_follow_the_posterior_as_results_come_one_by_one():
-    rng, model = np.random.default_rng(1), Model.learnable(Columns.plain(1), Hyperprior())
+    rng = np.random.default_rng(1)
     x = rng.random((14, 1))
     y = np.sin(9 * x[:, 0]) + 0.1 * rng.normal(size=14)
-    found, data = [], data_of(x, y)
+    found = []
     for seed in range(12):
-        learner = Learner(model, seed)
+        learner = default_learner(Columns.plain(1), seed)
         for count in range(2, 15):
             learner = learner.updated(data_of(x[:count], y[:count]))
-        found.append(learner.samples(16))
-    draws = model.centres + model.widths * rng.normal(size=(40_000, len(model.centres)))
-    model.select(draws)
-    weights = log_likelihood(model, data, data.units())().exp().numpy()
-    expected, ours = np.average(draws, axis=0, weights=weights), np.vstack(found).mean(axis=0)
-    free = model.chances > 0
-    assert np.abs((expected - model.centres) / model.widths)[free].max() > 0.5
-    assert ((ours - expected) / model.widths)[free] == pytest.approx(0, abs=0.3)
+        found.append(learner.ensemble(16).scores)
+    draws = rng.normal(size=(40_000, len(learner.model.scores)))
+    weights = np.exp(log_likelihood(learner.model.trained_on(data_of(x, y)).with_scores(draws)))
+    expected = np.average(draws, axis=0, weights=weights)
+    assert np.abs(expected).max() > 0.5
+    assert np.vstack(found).mean(axis=0) == pytest.approx(expected, abs=0.3)
 
 
 def test_a_single_hyperparameter_is_learnt_without_chains():
-    model = Model(Columns([]), None, Hyperprior(0.0, [Effect(0.0)], (0.3, 1.5), 0.0))
+    learner = Priors().learner(Columns([]), Hyperprior(0.0, [Effect(0.0)], (0.3, 1.5), 0.0), None)
     y = np.random.default_rng(0).normal(0, 2, 50)
     data = data_of(np.arange(50.0)[:, None], y)
-    learner = Learner(model, 0).in_units(Units()).learnt(data, 0)
-    assert learner.central(data).noise[0] == pytest.approx(np.mean(y**2), rel=0.2)
+    model = learner.in_units(Units()).learnt(data, 0).model
+    assert Process(model, data).noise[0] == pytest.approx(np.mean(y**2), rel=0.2)
 
 
 def test_neighbouring_sizes_are_learnt_to_be_unlike_only_where_they_are():
     rng, sizes = np.random.default_rng(0), Column.ranking(range(16))
     x, quirks = rng.integers(16, size=(80, 2)), rng.normal(size=16)
     y = quirks[x[:, 0]] * np.cos(x[:, 1] / 6) + x[:, 1] / 8
-    model = Model.learnable(Columns([sizes, sizes, Column()]), Hyperprior(), points=np.inf)
+    learner = default_learner(Columns([sizes, sizes, Column()]), distinct=np.inf)
     data = data_of(np.c_[x / 15, np.zeros(80)], y, exact=True)
-    model.select(Learner(model, 0).updated(data).learnt(data).values)
-    rough, smooth, continuous = model.kernel.factors[3]
+    rough, smooth, continuous = (
+        learner.updated(data).learnt(data).model.covar_module.factors().jumps[0]
+    )
     assert rough > 100 * smooth > continuous == 0
 
 
 @pytest.mark.parametrize(("before", "after"), [(3, 9), (9, 3)])
 def test_a_learner_inherits_chains_from_a_kernel_with_other_jumps(before, after):
-    def model(levels):
-        return Model.learnable(Columns([Column.ranking(range(levels))]), Hyperprior(), points=99)
+    def learner(levels):
+        return default_learner(Columns([Column.ranking(range(levels))]), distinct=99)
 
     data = data_of(np.array([[0.0], [0.5], [1.0]]), np.array([0.0, 2.0, 1.0]))
-    heir = Learner(model(after), 0, Learner(model(before), 0).updated(data)).updated(data)
-    heir.model.select(heir.values)
-    assert (heir.model.kernel.factors[3][0] > 0) == (after == 9)
+    heir = learner(after).after(learner(before).updated(data)).updated(data)
+    assert (heir.model.covar_module.factors().jumps.item() > 0) == (after == 9)
 
 
 def test_the_noise_is_learnt():

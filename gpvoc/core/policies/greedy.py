@@ -12,7 +12,7 @@ from gpvoc.core.voc import phi, psi, ross
 from gpvoc.core.voc.shortlist import SHORTLIST, DenseView
 from gpvoc.errors import ProblemError
 from gpvoc.gp.belief import Belief
-from gpvoc.gp.model import JITTER
+from gpvoc.gp.process import JITTER
 
 DRAWS = 64  # from the posterior, to choose a leaf
 CANDIDATES = 8  # that get a full estimate of VOC-ψ, after the linear one has ranked them all

@@ -21,7 +21,7 @@ from gpvoc.core.tree.cut import Cut, Leaf
 from gpvoc.core.tree.forest import COUNT, MEAN, PENDING, Descent, Forest
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Past, Result, Start
-from gpvoc.gp.export import prior_of
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.graph import Graph
@@ -153,7 +153,7 @@ class TreeFrontier(ForestFrontier):
         return Recommendation(self.graph.actions[0], values, path)
 
     def prior(self) -> Prior:
-        return prior_of(self._returns.surrogate(self.cut).learner)
+        return prior_of(self._returns.surrogate(self.cut).learner.model)
 
     @property
     def learning(self) -> Learning:

@@ -12,7 +12,7 @@ from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.gp.surrogate import Surrogate
@@ -38,9 +38,10 @@ class LeafReturns:
         self._inherited: Learner | None = earlier._latest if earlier else None
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
-        self._layout: tuple[Cut, Model, Inputs] | None = None
+        self._layout: tuple[Cut, Learner, Inputs] | None = None
         self._refitted: Cut | None = None
-        self._cached_model: tuple[object, Model] | None = None
+        self._untrained: tuple[object, Learner] | None = None
+        self._lineage: Learner | None = None  # the untrained learner that `learner` comes from
         self._offsets = np.zeros(0)
 
     @property
@@ -56,6 +57,7 @@ class LeafReturns:
         surrogate = self.surrogate(cut, offsets)
         if cut.leaf_keys:
             self.learner, self._offsets, self._refitted = surrogate.learner, offsets, cut
+            self._lineage = self._layout[1] if self._layout else None
             if self.scale:
                 level = self.learner.model.level * self.scale**2
                 variance = surrogate.belief.prior_variances.mean() - level
@@ -66,7 +68,7 @@ class LeafReturns:
         """Return the GP of all results: under the latest refit, or given `offsets` a new one."""
         if self._layout is None or self._layout[0] is not cut:
             self._layout = cut, *self._lay_out(cut)
-        _, model, leaves = self._layout
+        _, untrained, leaves = self._layout
         unchanged = offsets is None and self._refitted is cut
         if unchanged or offsets is not None:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
@@ -74,10 +76,10 @@ class LeafReturns:
         leaves = leaves._replace(
             loadings=np.zeros((len(leaves.points), data.inputs.loadings.shape[1]))
         )
-        learner = self.learner or Learner(model, self._seed, self._inherited)
-        if not unchanged:
-            learner = learner.with_model(model).updated(data, EFFORT)
-        return Surrogate(learner, data, leaves)
+        learner = self.learner or untrained.after(self._inherited)
+        if self.learner and untrained is not self._lineage:
+            learner = untrained.continuing(self.learner)
+        return Surrogate(learner if unchanged else learner.updated(data, EFFORT), data, leaves)
 
     def first_to_differ(self, value: float) -> bool:
         """Return whether a result gives the scale that is still lacking."""
@@ -118,14 +120,17 @@ class LeafReturns:
         seen = np.flatnonzero(rows[:, COUNT])
         return TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
 
-    def _lay_out(self, cut: Cut) -> tuple[Model, Inputs]:
+    def _lay_out(self, cut: Cut) -> tuple[Learner, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)
         priors = self.priors if count else Priors(Prior.independent())
         if priors.given:
             features = cut.features
             priors.given.check_features(features.shape[1], dynamics.problem.feature_names)
-            model = self._model(priors, Columns.plain(features.shape[1]), Hyperprior(), features)
-            return model, Inputs.of(features, np.arange(count))
+            columns, inputs = (
+                Columns.plain(features.shape[1]),
+                Inputs.of(features, np.arange(count)),
+            )
+            return self._new_learner(priors, columns, Hyperprior(), features), inputs
         features = cut.features if dynamics.has_features else np.zeros((count, 0))
         columns = Columns.plain(features.shape[1]) if priors.kernel else Columns.spanning(features)
         points, labels = columns.points(features), _path_labels(cut.lineage)
@@ -133,16 +138,16 @@ class LeafReturns:
         smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
         path = Effect(own, 1.5, [*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]])
         hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
-        return self._model(priors, columns, hyperprior, points), Inputs.of(points, labels)
+        return self._new_learner(priors, columns, hyperprior, points), Inputs.of(points, labels)
 
-    def _model(
+    def _new_learner(
         self, priors: Priors, columns: Columns, hyperprior: Hyperprior, sample: Floats
-    ) -> Model:
-        """Return the GPyTorch model. It is cached, since most new cuts need the same one."""
+    ) -> Learner:
+        """Return an untrained learner. It is cached, since most new cuts need the same one."""
         recipe = priors, columns.columns, hyperprior
-        if self._cached_model is None or self._cached_model[0] != recipe:
-            self._cached_model = recipe, priors.model(columns, hyperprior, sample)
-        return self._cached_model[1]
+        if self._untrained is None or self._untrained[0] != recipe:
+            self._untrained = recipe, priors.learner(columns, hyperprior, sample, self._seed)
+        return self._untrained[1]
 
 
 def _path_labels(lineage: Ints) -> Ints:

@@ -22,7 +22,7 @@ from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Note, Past, Result, Start
 from gpvoc.extensions.critic.preference import Preference
 from gpvoc.extensions.critic.root_critic import RootCritic
-from gpvoc.gp.export import prior_of
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.base_policy import root_action
@@ -137,7 +137,7 @@ class CriticFrontier(ForestFrontier):
         if critic := self.critic.agent.critic():
             return critic.prior()
         returns = LeafReturns(self._priors, self.rooted.seed, None)
-        return prior_of(returns.surrogate(self.cut).learner)
+        return prior_of(returns.surrogate(self.cut).learner.model)
 
     @property
     def learning(self) -> Learning:

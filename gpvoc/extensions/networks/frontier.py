@@ -21,7 +21,7 @@ from gpvoc.extensions.networks.calibration import calibrate
 from gpvoc.extensions.networks.config import NetworkConfig
 from gpvoc.extensions.networks.nodes import Node, Nodes
 from gpvoc.extensions.networks.trend import Trend
-from gpvoc.gp.export import prior_of
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
@@ -109,7 +109,7 @@ class NetworkFrontier(Frontier):
 
     def prior(self) -> Prior:
         if self._trend:
-            prior = prior_of(self._trend.learner)
+            prior = prior_of(self._trend.learner.model)
         else:
             prior = (
                 Prior(kernel=self._priors.kernel) if self._priors.kernel else Prior.independent()

@@ -13,6 +13,7 @@ from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.priors import Priors
+from gpvoc.gp.process import Process
 
 REWARD_STD = 0.25  # of the reward's slope, where there are logits
 LEVEL_STD = 30.0  # in scales: the level of a state is as good as unknown
@@ -71,15 +72,14 @@ class Trend:
         data = TrainingData(inputs, Pooled.single(table[:, 2].copy()))
         if learner is None:
             columns = Columns.plain(rows.features.shape[1])
-            kernel = priors.kernel if len(columns) else None
-            model = priors._replace(kernel=kernel).model(columns, HYPERPRIOR, rows.features)
-            learner = Learner(model, 0)
+            learner = priors.learner(columns, HYPERPRIOR, rows.features)
         if not learner.model.given:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
-        self.learner, self._process, self._width = learner, learner.central(data), len(loadings.T)
+        self.learner, self._width = learner, len(loadings.T)
+        self._process = Process(learner.model, data)
         probes = self._mean(rows.features[[0, 0, 0]], np.eye(3, self._width, -1))
         self.slopes = centre + std * (probes[1:] - probes[0])
-        own = float(learner.model.effects.raw_variances.exp().sum())
+        own = learner.model.effects.variance
         self.variance = float(self._process.noise[0]) + own * learner.units.scale**2
 
     def by_features(self, features: Floats) -> Floats:

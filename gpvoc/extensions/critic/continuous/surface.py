@@ -1,16 +1,20 @@
 """A GP over an interval of actions, from results that have common random numbers in rounds."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
-from gpvoc.gp.design_kernel import DesignKernel
-from gpvoc.gp.kernels import ABSENT, Effect, QuadraticKernel
+from gpvoc.gp.default_kernel import DefaultKernel
+from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
+from gpvoc.gp.kernels import ABSENT, Effect, PointKernel, inner_products
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.sampling import SamplingLearner
 from gpvoc.gp.surrogate import Surrogate
 
 MOST_POINTS = 512
@@ -19,15 +23,30 @@ NEAR = Hyperprior(effects=[Effect(0.0), Effect(0.05, 2.5)], noise=(0.02, 2.5))
 FAR = Hyperprior(effects=[Effect(0.0), Effect(0.5, 1.5)], noise=(0.3, 1.5))
 
 
-def near_model(columns: Columns) -> Model:
-    """Return the model for whole returns, or for their part up to the critic's first value."""
-    rough = DesignKernel.learnable(columns, 0, 0.05)
-    return Model(columns, QuadraticKernel(rough, 1.0, 1.5), NEAR)
+class QuadraticKernel(PointKernel):
+    """A parabola over the unit cube, plus any `rough` kernel for what it misses."""
+
+    def __init__(self, rough: PointKernel | None, variance: float, width: float) -> None:
+        super().__init__()
+        self.variance = Hyperparameters(LogNormal(variance, width, is_variance=True))
+        self.rough = rough
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
+        parabola = (1 + inner_products(2 * x1 - 1, 2 * x2 - 1, diag) / x1.shape[-1]).square()
+        variance = self.variance.joined()
+        smooth = parabola * (variance if diag else variance.unsqueeze(-1))
+        return smooth + self.rough.forward(x1, x2, diag) if self.rough else smooth
 
 
-def far_model(columns: Columns) -> Model:
-    """Return the model for the rest of a return, which is believed only if it is plain to see."""
-    return Model(columns, QuadraticKernel(None, 1e-4, 2.0), FAR)
+def near_learner(columns: Columns, seed: int) -> Learner:
+    """Return the learner for whole returns, or for their part up to the critic's first value."""
+    kernel = QuadraticKernel(DefaultKernel.learnable(columns, 0, 0.05), 1.0, 1.5)
+    return SamplingLearner(Model(columns, kernel, NEAR), seed)
+
+
+def far_learner(columns: Columns, seed: int) -> Learner:
+    """Return the learner for the rest of a return, which is believed only if it is plain to see."""
+    return SamplingLearner(Model(columns, QuadraticKernel(None, 1e-4, 2.0), FAR), seed)
 
 
 class Surface:

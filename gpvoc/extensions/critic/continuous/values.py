@@ -7,12 +7,11 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.core.leaves import Leaves, RootResults, TreeModel
 from gpvoc.core.tree.backup import choice_among
-from gpvoc.extensions.critic.continuous.surface import NEAR, Surface, far_model, near_model
+from gpvoc.extensions.critic.continuous.surface import NEAR, Surface, far_learner, near_learner
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
 from gpvoc.gp.columns import Column, Columns
-from gpvoc.gp.export import prior_of
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Model
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.gp.surrogate import Surrogate
@@ -42,21 +41,21 @@ class Learners(NamedTuple):
     def untrained(
         cls, rooted: RootedProblem, unit: Normaliser, features_at: "ActionFeatures"
     ) -> "Learners":
-        columns, near = _columns(unit), Learner(features_at.model, rooted.seed)
-        return cls(near, near, Learner(far_model(columns), rooted.seed))
+        near = features_at.untrained
+        return cls(near, near, far_learner(_columns(unit), rooted.seed))
 
 
 class ActionFeatures:
     """Maps an action to the GP's input: itself, or for a user's kernel its expected features.
 
     Attributes:
-        model: The GP over those inputs.
+        untrained: A learner for the GP over those inputs.
     """
 
     def __init__(self, rooted: RootedProblem, unit: Normaliser, priors: Priors) -> None:
         self._slopes: Floats | None = None
         if priors.kernel is None:
-            self.model = near_model(_columns(unit))
+            self.untrained = near_learner(_columns(unit), rooted.seed)
             return
         steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
         features = np.array([rooted.dynamics.features(step.state) for step in steps])
@@ -64,7 +63,7 @@ class ActionFeatures:
             _powers(unit.units(np.reshape(unit.grid, (-1, unit.size)))), features
         )[0]
         columns = Columns.plain(features.shape[1])
-        self.model = Model.learnable(columns, NEAR, priors.kernel, features)
+        self.untrained = priors.learner(columns, NEAR, features)
 
     def __call__(self, units: Floats) -> Floats:
         return units if self._slopes is None else _powers(units) @ self._slopes
@@ -123,7 +122,7 @@ class ActionValues:
             return self.critic.prior()
         learner = self._near.learner
         if priors.kernel:
-            prior = prior_of(learner)
+            prior = prior_of(learner.model)
         else:  # the surface is over actions, and says nothing of states but their scale
             variance = learner.units.scale**2
             prior = Prior.independent(learner.units.location, variance, variance)

@@ -3,25 +3,23 @@
 from functools import cached_property, partial
 
 import numpy as np
-import torch
 from gpytorch.kernels import Kernel, ScaleKernel
-from gpytorch.means import ZeroMean
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.critic.learning.actions import traits
+from gpvoc.extensions.critic.learning.basis import StateBasis
 from gpvoc.extensions.critic.learning.factored import FactoredModel
 from gpvoc.extensions.critic.learning.induction import exploration_values, induce
-from gpvoc.extensions.critic.learning.kernel import StateKernel, StepKernel
 from gpvoc.extensions.critic.learning.pairs import Pairs, states_of, steps_of
 from gpvoc.extensions.critic.learning.regression import Regression
 from gpvoc.extensions.critic.learning.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
 from gpvoc.extensions.critic.learning.state_space import StateSpace
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
-from gpvoc.gp.export import prior_of, scaled
 from gpvoc.gp.kernels import Effect, WhiteKernel
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.learnt_prior import prior_of, scaled
+from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.problem.dynamics import Dynamics
@@ -42,7 +40,7 @@ class FittedQ:
         factored: Whether to forecast each feature.
 
     Attributes:
-        model: The GP's, on Bellman targets less the factored model's forecasts.
+        regression: The GP on Bellman targets, less the factored model's forecasts.
         last: The stage of the root.
         near: For each trajectory from the present root, its first reward plus the value after it.
         far: The rest of its return, which is noisier and shows how far the critic is wrong.
@@ -114,7 +112,7 @@ class FittedQ:
         """Return the hyperparameters, in the Bellman targets' units."""
         mean, variance = float(self.last.targets.mean()), float(self.last.targets.var()) or 1.0
         if self.learner:
-            prior = prior_of(self.learner)
+            prior = prior_of(self.learner.model)
         elif isinstance(self._kernel, ScaleKernel):
             prior = Prior(mean, scaled(self._kernel, variance), RIDGE * variance)
         else:
@@ -136,22 +134,19 @@ class FittedQ:
         """Fit the user's kernel to the Bellman targets of the default one."""
         rows = np.random.default_rng(0).permutation(len(self.last.targets))[:LEARNT_STEPS]
         points = self.space.features[self.pairs.state[rows]]
-        if (learner := self.learner) is None:
-            model = self._priors.model(Columns.plain(points.shape[1]), HYPERPRIOR, points)
-            learner = Learner(model, 0)
+        columns = Columns.plain(points.shape[1])
+        learner = self.learner or self._priors.learner(columns, HYPERPRIOR, points)
         data = TrainingData(Inputs.of(points, rows), Pooled.single(self.last.targets[rows]))
         self.learner = learner.updated(data)
-        return prior_of(self.learner)
+        return prior_of(self.learner.model)
 
     def _fit(self, kernel: Kernel | None, noise: float) -> None:
         pairs, self._kernel = self.pairs, kernel
-        states = StateKernel(self.space, kernel, min(INDUCING_POINTS, self._width // 2))
-        self.basis = states.basis(torch.from_numpy(self.space.features)).numpy()
+        states = StateBasis(self.space, kernel, min(INDUCING_POINTS, self._width // 2))
+        self.basis = states.at(self.space.features)
         ridge = float(np.clip(noise / states.variance, *RIDGES))
-        columns = Columns.plain(self.space.features.shape[1] + 1)
-        self.model = Model.fixed(columns, ZeroMean(), StepKernel(states, self._traits), ridge)
         weights = (1 + pairs.chance.mean()) / (1 + pairs.chance / pairs.counts)
-        regress = partial(Regression, self.model, self.basis, pairs.state, pairs.action)
+        regress = partial(Regression, self.basis, self._traits, ridge, pairs.state, pairs.action)
         # Steps that a time limit has ended teach the last step alone.
         parts = [pairs.final, ~pairs.final] if self._timed else [~pairs.final]
         regressions = [regress(weights * part) for part in parts if part.any()]

@@ -1,4 +1,4 @@
-"""The posterior of a model with a `StepKernel`, in weight space, where thousands of rows are cheap.
+"""The critic's GP, solved in weight space, where thousands of rows are cheap.
 
 Only the targets change from stage to stage of a backward induction, so all else is worked out once.
 """
@@ -9,33 +9,41 @@ from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
 from gpvoc.arrays import Floats, Ints, in_place
-from gpvoc.extensions.critic.learning.kernel import StepKernel
-from gpvoc.gp.model import Model
+
+TRAIT_SHARE, OWN_SHARE = 0.3, 0.4  # their variances, beside that of the term that actions share
+TRAIT_WEIGHTS = 384  # in all; each trait has weights on as many of the first basis functions
 
 
 class Regression:
-    """The critic's GP on `[p]` pairs, solved in weight space.
+    """Bayesian linear regression on `[p]` pairs of a state and an action.
 
-    Eliminating each action's own weights leaves one small system for the rest.
+    An action's value is a function of the state that all actions share, plus a simpler one for each
+    of its traits, plus its own. Eliminating the last leaves one small system for the rest.
 
     Args:
-        basis: `[states, w]` that of the model's kernel on states.
+        basis: `[states, w]` the basis functions.
+        traits: `[actions, k]` what the actions have in common.
+        ridge: The variance of a usual target's noise.
         weights: The precision of each pair's target, beside a usual one's.
     """
 
     def __init__(
-        self, model: Model, basis: Floats, state: Ints, action: Ints, weights: Floats
+        self,
+        basis: Floats,
+        traits: Floats,
+        ridge: float,
+        state: Ints,
+        action: Ints,
+        weights: Floats,
     ) -> None:
-        kernel, ridge = model.kernel, float(model.noise())
-        assert isinstance(kernel, StepKernel)
-        (actions, k), width = kernel.traits.shape, basis.shape[1]
-        self._basis, self._traits, self._weights = basis, kernel.traits.numpy(), weights
-        self._narrow = narrow = kernel.narrow
+        (actions, k), width = traits.shape, basis.shape[1]
+        self._basis, self._traits, self._weights = basis, traits * TRAIT_SHARE**0.5, weights
+        self._narrow = narrow = int(np.clip(TRAIT_WEIGHTS // max(k, 1), 1, width))
         self._state, self._action, order = state, action, np.argsort(action, kind="stable")
         groups = np.split(order, np.searchsorted(action[order], np.arange(1, actions)))
         rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
         grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
-        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / kernel.own
+        self._pooled, self._own_ridge = grams.sum(axis=0) + ridge * identity, ridge / OWN_SHARE
         self._own = _inverse(grams + self._own_ridge * identity)
         left = self._own_ridge * (identity - self._own_ridge * self._own)
         across = np.tensordot(self._traits, left[:, :narrow], (0, 0)).reshape(k * narrow, width)

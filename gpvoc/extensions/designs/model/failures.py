@@ -10,7 +10,8 @@ from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, Observa
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.model import Hyperprior
+from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
 
 MAX_POINTS, EFFORT = 512, 0.4
@@ -36,7 +37,7 @@ class FailureModel(NamedTuple):
         rates = Pooled(trials[tried], rate, trials[tried] * rate * (1 - rate))
         data = TrainingData(Inputs.of(observations.points[tried], tried), rates)
         learner = (self.learner or self._untrained()).updated(data, EFFORT)
-        return self._replace(learner=learner, process=learner.central(data))
+        return self._replace(learner=learner, process=Process(learner.model, data))
 
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
         """Return the log probability that a trial of each design is not wasted."""
@@ -46,4 +47,4 @@ class FailureModel(NamedTuple):
         return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
 
     def _untrained(self) -> Learner:
-        return Learner(Model.learnable(self.columns, Hyperprior(), points=np.inf), self.seed)
+        return Priors().learner(self.columns, Hyperprior(), np.zeros(0), self.seed, np.inf)

@@ -10,9 +10,9 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.designs.model.failures import FailureModel
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations, affordable
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData
-from gpvoc.gp.export import prior_of
-from gpvoc.gp.learner import Learner, sample_rows
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, sample_rows
+from gpvoc.gp.learner import Learner
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
@@ -63,18 +63,17 @@ class PayoffModel:
         recipe: Recipe,
         seed: int,
     ) -> None:
-        self.columns, self._noisy, self._recipe, self._seed = columns, noisy, recipe, seed
+        self.columns, self._noisy, self._recipe = columns, noisy, recipe
         self.given, self.warp, self._sign = priors.given, Warp(), recipe.warp_sign
         if self.given and self.given.warped and self.given.warped[0].sign == self._sign:
             self.warp, self.given = self.given.warped
         self.exact, self.noisy = noisy is False, bool(noisy)
         self._learn_noise(Observations(0))
-        model = (
-            self._fixed()
-            if self.given
-            else priors.model(columns, recipe.hyperprior, sample, np.inf)
-        )
-        self.learner = Learner(model, seed, chains=recipe.chains)
+        if self.given:
+            self.learner = self._fixed()
+        else:
+            expected, chains = recipe.hyperprior, recipe.chains
+            self.learner = priors.learner(columns, expected, sample, seed, np.inf, chains)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
@@ -88,8 +87,7 @@ class PayoffModel:
 
     def inherit(self, earlier: "PayoffModel") -> None:
         """Start the hyperparameters from those that were learnt before a move."""
-        own = self.learner
-        self.learner = Learner(own.model, self._seed, earlier.learner, own.chains)
+        self.learner = self.learner.after(earlier.learner)
 
     def updated(self, observations: Observations) -> "PayoffModel":
         """Return the model of these results, which learns on from this one."""
@@ -99,7 +97,7 @@ class PayoffModel:
             vars(new).pop(cached, None)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
-            new.learner = Learner(new._fixed(), self._seed)
+            new.learner = new._fixed()
         ties = new._plateau_ties(observations)
         new._learn_payoffs(observations, ties)
         if self._recipe.failures:
@@ -109,17 +107,15 @@ class PayoffModel:
     @cached_property
     def central(self) -> Process:
         """One GP to stand for all that are credible."""
-        return self.learner.central(self.data, self._last)
+        return Process(self.learner.model, self.data, self._last)
 
     @cached_property
     def ensemble(self) -> Process:
         """A few GPs, as likely as each other, or else `central`."""
-        if self.given or self.data.size > AVERAGED_POINTS:
+        model = self.learner.ensemble(self._recipe.chains or 3)
+        if model is self.learner.model or self.data.size > AVERAGED_POINTS:
             return self.central
-        learner = self.learner
-        return Process(
-            learner.model, learner.samples(self._recipe.chains or 3), learner.units, self.data
-        )
+        return Process(model, self.data)
 
     def ranking(
         self,
@@ -158,19 +154,19 @@ class PayoffModel:
     def prior(self, observations: Observations) -> Prior:
         """Return what has been learnt. A warped prior also has a form in the results' units."""
         repeats = bool(self.data.size and self.data.targets.counts.max() > 1)
-        prior = prior_of(self.learner, repeats)
+        prior = prior_of(self.learner.model, repeats)
         if self.warp.sign:
             units = self.data._replace(targets=observations.pooled(self.numbers)).units()
-            prior, warped = prior_of(self.learner.in_units(units), repeats), prior
+            prior, warped = prior_of(self.learner.model, repeats, units), prior
             prior.warped = self.warp, warped
         return prior
 
-    def _fixed(self) -> Model:
-        """Return the given prior's model. Among exact results, its noise is each design's own."""
+    def _fixed(self) -> Learner:
+        """Return the given prior's learner. Among exact results, its noise is each design's own."""
         assert self.given
         given = self.given
         own = given.noise if self.exact and given.targets else 0.0
-        return Model.fixed(self.columns, given.mean, given.kernel, given.noise, own)
+        return Learner(Model.fixed(self.columns, given.mean, given.kernel, given.noise, own))
 
     def _learn_noise(self, observations: Observations) -> None:
         given = self.given
@@ -190,7 +186,7 @@ class PayoffModel:
             # Ties would favour whichever warp stretches them most.
             new = data.at(np.flatnonzero(ties[numbers] < data.targets.counts))
             new = new.at(sample_rows(new))
-            whiten = self.learner.central(new).whiten_array
+            whiten = Process(self.learner.model, new).whiten_array
             self.warp = likeliest_warp(new.targets, self._sign, whiten)
         self.data = data._replace(targets=self.warp(data.targets))
         self.learner = self.learner.updated(self.data, self._recipe.effort)

@@ -1,0 +1,75 @@
+"""Positive hyperparameters with log-normal priors, which the built-in kernels are made of."""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from gpytorch import Module
+from gpytorch.priors import NormalPrior
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
+
+
+class LogNormal(NamedTuple):
+    """The prior of one hyperparameter, or of a vector of them.
+
+    Attributes:
+        width: The standard deviation of the logarithm. With 0, the value is not learnt.
+        is_variance: Whether it is one of the variances that add up to the targets'.
+    """
+
+    median: ArrayLike
+    width: ArrayLike = 0.0
+    is_variance: bool = False
+
+
+class Hyperparameters(Module):
+    """Several hyperparameters, kept as the standard scores of their logarithms.
+
+    Attributes:
+        priors: Their priors, each with a vector of medians and one of widths.
+        scores: `[P]`, or `[chains, P]` for several GPs at once. Their prior is standard normal.
+    """
+
+    def __init__(self, *priors: LogNormal) -> None:
+        super().__init__()
+        self.priors = [_as_vectors(prior) for prior in priors]
+        self._sizes = [np.size(prior.median) for prior in self.priors]
+        self._medians = torch.from_numpy(np.hstack([prior.median for prior in self.priors]))
+        self._widths = torch.from_numpy(np.hstack([prior.width for prior in self.priors]))
+        learnt = bool(self._widths.any())
+        self.scores = torch.nn.Parameter(torch.zeros_like(self._medians), requires_grad=learnt)
+        if learnt:
+            self.register_prior("scores_prior", NormalPrior(0.0, 1.0).double(), _scores_of)
+
+    def joined(self) -> Tensor:
+        """Return the `[..., P]` values, end to end."""
+        return self._medians * (self._widths * self.scores).exp()
+
+    def values(self) -> list[Tensor]:
+        """Return the `[..., size]` values under each prior."""
+        return list(self.joined().split_with_sizes(self._sizes, dim=-1))
+
+
+def shallow_copy(module: AnyModule) -> AnyModule:
+    """Return a copy whose tensors can be replaced without changing the original.
+
+    It shares the tensors themselves, and so takes a small part of the time of a deep copy.
+    """
+    twin = object.__new__(type(module))
+    parts = module._modules.items()
+    children = {name: None if part is None else shallow_copy(part) for name, part in parts}
+    vars(twin).update(vars(module), _modules=children, _parameters=dict(module._parameters))
+    return twin
+
+
+def _as_vectors(prior: LogNormal) -> LogNormal:
+    median = np.array(prior.median, np.float64, ndmin=1)
+    return prior._replace(median=median, width=np.zeros_like(median) + np.asarray(prior.width))
+
+
+def _scores_of(module: Hyperparameters) -> Tensor:
+    """Return what the prior is of. GPyTorch's own closure for this cannot be pickled."""
+    return module.scores

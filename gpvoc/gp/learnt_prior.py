@@ -1,0 +1,48 @@
+"""From a model whose hyperparameters have been learnt, to a prior for later searches."""
+
+import copy
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+
+from gpvoc.gp.data import Units
+from gpvoc.gp.default_kernel import DefaultKernel
+from gpvoc.gp.design_kernel import DesignKernel
+from gpvoc.gp.model import Model
+from gpvoc.gp.prior import Prior
+
+
+@torch.no_grad()
+def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> Prior:
+    """Return a model's hyperparameters in the targets' units. Random effects become noise.
+
+    Args:
+        repeats: Whether any input has two results. If none has, a leaf's own part looks like noise.
+        units: Those of other targets, to stretch the prior to.
+    """
+    location, scale = units or model.units
+    variance, effects, kernel = scale**2, model.effects.variance, model.covar_module
+    mean, noise = model.mean_module or location, model.likelihood.noise.item()
+    if kernel is None:
+        prior = Prior.independent(mean, variance * effects, variance * noise)
+    elif isinstance(kernel, DefaultKernel):
+        own, (joint, *factors) = effects * repeats, kernel.factors()
+        variances = [model.level, joint.item(), own]
+        fixed = DesignKernel(model.columns.columns, variances, torch.cat(factors).tolist())
+        prior = Prior(mean, scaled(fixed, variance), variance * (noise + effects - own))
+    else:
+        stretched = scaled(kernel, variance / model.units.scale**2) if units else kernel
+        prior = Prior(mean, stretched, variance * (noise + effects))
+    prior.num_features = None if kernel is None else model.columns.starts[-1]
+    prior.targets = "returns"
+    return prior
+
+
+def scaled(kernel: Kernel, factor: float) -> ScaleKernel:
+    """Return a copy of a kernel with so many times its variance, under one output scale."""
+    active_dims = kernel.active_dims
+    if isinstance(kernel, ScaleKernel):
+        kernel, factor = kernel.base_kernel, factor * kernel.outputscale.item()
+    result = ScaleKernel(copy.deepcopy(kernel)).double()
+    result.active_dims, result.outputscale = active_dims, torch.tensor(factor, dtype=torch.float64)
+    return result
