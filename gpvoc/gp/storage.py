@@ -1,91 +1,157 @@
 """The JSON form of a prior. It names classes from a fixed list, and never runs what it reads."""
 
+import copy
 import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch import Module, kernels, means
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior as HyperparameterPrior
+from torch import Tensor
 
 from gpvoc.errors import DataError
 from gpvoc.files import replace_file
 from gpvoc.gp.design_kernel import DesignKernel
 from gpvoc.gp.kernels import WhiteKernel
 
-FORMAT, VERSION = "gpvoc-prior", 3
+FORMAT, VERSION = "gpvoc-prior", 4
 MAX_BYTES = 16 * 2**20
 
-# For each class: its constructor's options, and its hyperparameters as the user sees them.
-# Raw parameters are left out, as they mean nothing without GPyTorch's constraints.
-SAVED: dict[type, tuple[tuple[str, ...], tuple[str, ...]]] = {
-    means.ZeroMean: ((), ()),
-    means.ConstantMean: ((), ("constant",)),
-    means.LinearMean: ((), ("weights", "bias")),
-    DesignKernel: (("columns", "variances", "factors"), ()),
-    WhiteKernel: (("variance",), ()),
-    kernels.AdditiveKernel: ((), ()),
-    kernels.ProductKernel: ((), ()),
-    kernels.ScaleKernel: ((), ("outputscale",)),
-    kernels.ConstantKernel: ((), ("constant",)),
-    kernels.CosineKernel: ((), ("period_length",)),
-    kernels.LinearKernel: (("ard_num_dims",), ("variance",)),
-    kernels.MaternKernel: (("ard_num_dims", "nu"), ("lengthscale",)),
-    kernels.PeriodicKernel: (("ard_num_dims",), ("lengthscale", "period_length")),
-    kernels.PiecewisePolynomialKernel: (("ard_num_dims", "q"), ("lengthscale",)),
-    kernels.PolynomialKernel: (("power",), ("offset",)),
-    kernels.RBFKernel: (("ard_num_dims",), ("lengthscale",)),
-    kernels.RQKernel: (("ard_num_dims",), ("lengthscale", "alpha")),
-    kernels.SpectralMixtureKernel: (
-        ("ard_num_dims", "num_mixtures"),
-        ("mixture_weights", "mixture_means", "mixture_scales"),
-    ),
+# The classes that a file can rebuild, with the options of their constructors.
+OPTIONS: dict[type, tuple[str, ...]] = {
+    means.ZeroMean: (),
+    means.ConstantMean: (),
+    means.LinearMean: (),
+    DesignKernel: ("columns", "variances", "factors"),
+    WhiteKernel: ("variance",),
+    kernels.AdditiveKernel: (),
+    kernels.ProductKernel: (),
+    kernels.ScaleKernel: (),
+    kernels.ConstantKernel: (),
+    kernels.CosineKernel: (),
+    kernels.LinearKernel: ("ard_num_dims",),
+    kernels.MaternKernel: ("ard_num_dims", "nu"),
+    kernels.PeriodicKernel: ("ard_num_dims",),
+    kernels.PiecewisePolynomialKernel: ("ard_num_dims", "q"),
+    kernels.PolynomialKernel: ("power",),
+    kernels.RBFKernel: ("ard_num_dims",),
+    kernels.RQKernel: ("ard_num_dims",),
+    kernels.SpectralMixtureKernel: ("ard_num_dims", "num_mixtures"),
 }
-BY_NAME = {kind.__name__: kind for kind in SAVED}
+BY_NAME = {kind.__name__: kind for kind in OPTIONS}
+
+Description = dict[str, Any]
 
 
-def describe(module: Module) -> dict[str, Any]:
-    if type(module) not in SAVED:
-        raise DataError(
-            f"a prior with a {type(module).__name__} cannot be saved; "
-            f"those that can are made of {', '.join(BY_NAME)}."
-        )
-    option_names, value_names = SAVED[type(module)]
-    options = {name: getattr(module, name) for name in option_names}
-    values = {name: getattr(module, name) for name in value_names}
-    if isinstance(module, means.LinearMean):
-        options = {"input_size": len(module.weights), "bias": module.bias is not None}
-    if isinstance(module, kernels.ScaleKernel):
-        parts = [module.base_kernel]
-    else:
-        parts = getattr(module, "kernels", [])
-        if getattr(module, "active_dims", None) is not None:
-            options["active_dims"] = module.active_dims.tolist()
-    return {
-        "type": type(module).__name__,
-        "options": options,
-        "values": {name: value.tolist() for name, value in values.items() if value is not None},
-        "parts": [describe(part) for part in parts],
+class MismatchError(DataError):
+    """A sound file needs a module of the user's own, or another one than it was given."""
+
+
+def describe(module: Module) -> Description:
+    """Return a mean or a kernel as plain data. Of a class not listed, that is its numbers alone."""
+    values = {
+        name: (raw if constraint is None else constraint.transform(raw)).tolist()
+        for name, raw, constraint in _parameters(module)
     }
+    description = {"type": type(module).__name__, "options": _options(module), "values": values}
+    if type(module) in OPTIONS:
+        return description | {"parts": [describe(part) for part in parts_of(module)]}
+    return description | {"parts": [], "buffers": dict(_buffers(module))}
 
 
-def rebuild(description: dict[str, Any]) -> Module:
-    kind = BY_NAME[description["type"]]
-    json.dumps(description["options"], allow_nan=False)  # refuses infinities at any depth
-    with torch.random.fork_rng(devices=[]):  # some constructors draw their first values
-        module = kind(*map(rebuild, description["parts"]), **description["options"]).double()
-    for name in SAVED[kind][1]:
-        if getattr(module, name) is not None:
-            value = torch.tensor(description["values"][name], dtype=torch.float64)
-            if not value.isfinite().all():
-                raise ValueError(f"{name} is {value.tolist()}")
-            module.initialize(**{name: value})
+def rebuild(description: Description, own: Module | None = None) -> Module:
+    """Return the module that was described; or a copy of the user's `own`, with its numbers."""
+    json.dumps(description, allow_nan=False)  # refuses infinities at any depth
+    module = _construct(description) if own is None else copy.deepcopy(own)
+    if description["type"] == "ScaleKernel" and not isinstance(module, kernels.ScaleKernel):
+        module = kernels.ScaleKernel(module)  # as fitting did
+    _restore(description, module.double())
     return module
+
+
+def _construct(description: Description) -> Module:
+    if "buffers" in description:
+        raise MismatchError(
+            f"it has the numbers of a {description['type']}, but not its code; pass the kernel or "
+            "the mean that it was made with, as in Prior.load(path, kernel=MyKernel())"
+        )
+    options = {name: value for name, value in description["options"].items() if value is not None}
+    active_dims, parts = options.pop("active_dims", None), map(_construct, description["parts"])
+    with torch.random.fork_rng(devices=[]):  # some constructors draw their first values
+        module = BY_NAME[description["type"]](*parts, **options)
+    if active_dims is not None:
+        module.active_dims = torch.tensor(active_dims, dtype=torch.int64)
+    return module
+
+
+@torch.no_grad()
+def _restore(description: Description, module: Module) -> None:
+    kind, values, parts = description["type"], description["values"], parts_of(module)
+    ours = json.loads(json.dumps(_options(module)))
+    saved = kind, len(description["parts"]), sorted(values), description["options"]
+    given = type(module).__name__, len(parts), sorted(name for name, _, _ in _parameters(module))
+    if saved[:3] != given or any(v not in (None, ours.get(n)) for n, v in saved[3].items()):
+        raise MismatchError(f"it has a {kind} with {saved[1:]}, but got {(*given, ours)}")
+    for name, raw, constraint in _parameters(module):
+        value = torch.tensor(values[name], dtype=torch.float64)
+        if value.numel() != raw.numel():
+            raise MismatchError(f"its {kind} has {value.numel()} of {name}, not {raw.numel()}")
+        value = value if constraint is None else constraint.inverse_transform(value)
+        if value.isnan().any():
+            raise MismatchError(f"its {kind} has a {name} of {values[name]}, outside {constraint}")
+        raw.copy_(value.reshape(raw.shape))
+    for name, numbers in description.get("buffers", {}).items():
+        path, _, attribute = name.rpartition(".")
+        module.get_submodule(path).register_buffer(attribute, torch.from_numpy(np.array(numbers)))
+    for part, own in zip(description["parts"], parts, strict=True):
+        _restore(part, own)
+
+
+def _options(module: Module) -> dict[str, Any]:
+    options = {name: getattr(module, name) for name in OPTIONS.get(type(module), ())}
+    if type(module) is means.LinearMean:
+        options = {"input_size": len(module.weights), "bias": module.bias is not None}
+    if getattr(module, "active_dims", None) is not None:
+        options["active_dims"] = module.active_dims.tolist()
+    return options
+
+
+def parts_of(module: Module) -> list[Module]:
+    if type(module) is kernels.ScaleKernel:
+        return [module.base_kernel]
+    return list(getattr(module, "kernels", ())) if type(module) in OPTIONS else []
+
+
+def _parameters(module: Module) -> Iterator[tuple[str, Tensor, Interval | None]]:
+    """Return the name, raw value and constraint of each parameter that is not one of a part's."""
+    for name, raw, constraint in module.named_parameters_and_constraints():
+        if "." not in name or type(module) not in OPTIONS:
+            yield name.removeprefix("raw_"), raw, constraint
+
+
+def _buffers(module: Module) -> Iterator[tuple[str, Any]]:
+    """Return the state that is not parameters, such as a batch norm's, by name."""
+    for path, part in module.named_modules():
+        if not isinstance(part, Interval | HyperparameterPrior):
+            for name, buffer in part.named_buffers(path, recurse=False):
+                yield name, buffer.tolist()
 
 
 def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
     document = {"format": FORMAT, "version": VERSION, **fields}
-    text = json.dumps(document, indent=1, allow_nan=False) + "\n"
-    replace_file(path, text.encode())
+    try:
+        content = (json.dumps(document, indent=1, allow_nan=False) + "\n").encode()
+    except ValueError:
+        raise DataError(
+            "the prior cannot be saved, as some of its numbers are not finite."
+        ) from None
+    if len(content) > MAX_BYTES:
+        raise DataError(f"the prior is past the limit of {MAX_BYTES // 2**20} MiB for a saved one.")
+    replace_file(path, content)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -6,11 +6,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from gpytorch import kernels, means
+from gpytorch import constraints, kernels, means, priors
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import gpvoc
 from gpvoc.envs import BanditTree, ChoiceTree
 from gpvoc.gp.kernels import WhiteKernel
+from tests.problems import Deep
 
 X, Y = np.array([[0.0, 1], [1, 0.5], [0.3, 2]]), np.array([1.0, -1, 2])
 
@@ -53,6 +56,90 @@ def test_a_saved_prior_predicts_the_same(path, mean, kernel):
     )
 
 
+@st.composite
+def stock_kernels(draw, width=3, depth=0):
+    """A sum, a product or a scaling of stock kernels, with all that they can be told."""
+    dims = draw(st.none() | st.lists(st.integers(0, width - 1), min_size=1, unique=True))
+    used, shape = len(dims) if dims else width, draw(st.sampled_from("k+*s" if depth < 2 else "k"))
+    bounds = [None, constraints.GreaterThan(0.01), constraints.Interval(0.2, 5.0)]
+    bound = draw(st.sampled_from([*bounds, constraints.Interval(0.3, 4.0, None, None, 1.0)]))
+    prior = draw(st.sampled_from([None, priors.GammaPrior(2, 1), priors.LogNormalPrior(0, 1)]))
+    if shape == "s":
+        base = draw(stock_kernels(width, depth + 1))
+        own = dims if base.active_dims is None and width == used else None
+        return kernels.ScaleKernel(base, prior, bound, active_dims=own)
+    if shape in "+*":
+        a, b = (draw(stock_kernels(width, depth + 1)) for _ in range(2))
+        return a + b if shape == "+" else a * b
+    ard = {"ard_num_dims": used} if draw(st.booleans()) else {}
+    lengths = {"lengthscale_prior": prior, "lengthscale_constraint": bound, **ard}
+    kind, options = draw(
+        st.sampled_from(
+            [
+                (kernels.RBFKernel, lengths),
+                (kernels.MaternKernel, {"nu": 1.5, **lengths}),
+                (kernels.RQKernel, lengths),
+                (kernels.PeriodicKernel, lengths),
+                (kernels.PiecewisePolynomialKernel, {"q": 1, **lengths}),
+                (kernels.LinearKernel, {"variance_prior": prior, **ard}),
+                (kernels.PolynomialKernel, {"power": 2, "offset_constraint": bound}),
+                (kernels.SpectralMixtureKernel, {"num_mixtures": 2, "ard_num_dims": used}),
+            ]
+        )
+    )
+    return kind(active_dims=dims, **options)
+
+
+@settings(max_examples=20)
+@given(stock_kernels())
+def test_any_composition_of_stock_kernels_predicts_the_same_when_saved(tmp_path_factory, kernel):
+    path, x = tmp_path_factory.mktemp("priors") / "p.json", np.random.default_rng(0).random((16, 3))
+    y, new = np.sin(4 * x[:, 0]) + x[:, 1] + np.cos(99 * x[:, 2]) / 9, x[:4] + 0.1
+    prior = gpvoc.fit_prior(x, y, kernel=kernel)
+    prior.save(path)
+    expected = torch.stack(prior.predict(x, y, new))
+    for loaded in (gpvoc.Prior.load(path), gpvoc.Prior.load(path, kernel=kernel)):
+        assert torch.allclose(torch.stack(loaded.predict(x, y, new)), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("inner", ["alone", "in a sum", "random features"])
+def test_a_kernel_of_ones_own_gets_its_numbers_back(path, inner):
+    def make():
+        if inner == "random features":
+            return kernels.RFFKernel(8)
+        return Deep(2) if inner == "alone" else kernels.ScaleKernel(Deep(2)) + kernels.RBFKernel()
+
+    class Bowl(means.Mean):
+        def __init__(self):
+            super().__init__()
+            self.depth = torch.nn.Parameter(torch.ones(()))
+
+        def forward(self, x):
+            return self.depth * x.square().sum(-1)
+
+    prior = gpvoc.fit_prior(X, Y, kernel=make(), mean=Bowl())
+    prior.save(path)
+    loaded = gpvoc.Prior.load(path, kernel=make(), mean=Bowl())
+    assert torch.allclose(*(torch.stack(p.predict(X, Y, X + 0.2)) for p in (loaded, prior)))
+    with pytest.raises(gpvoc.DataError, match=r"numbers of a Bowl.*kernel=MyKernel"):
+        gpvoc.Prior.load(path)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (kernels.RBFKernel(), "has a MaternKernel"),
+        (kernels.MaternKernel(0.5), "'nu': 2.5"),
+        (kernels.MaternKernel(ard_num_dims=2), "1 of lengthscale, not 2"),
+        (kernels.MaternKernel(lengthscale_constraint=constraints.Interval(5, 6)), "outside"),
+    ],
+)
+def test_a_kernel_that_does_not_match_the_file_is_named(path, other, message):
+    gpvoc.Prior(kernel=kernels.MaternKernel()).save(path)
+    with pytest.raises(gpvoc.DataError, match=message):
+        gpvoc.Prior.load(path, kernel=other)
+
+
 def test_version_1_still_opens():
     prior = gpvoc.Prior.load(Path(__file__).parent / "version1.json")
     mean, variance = prior.predict([[0, 0]], [6], [[2, 0]])
@@ -63,15 +150,12 @@ def test_version_1_still_opens():
 
 
 def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
-    class Custom(kernels.RBFKernel):
-        pass
-
     def no_room(descriptor):
         raise OSError(28, "No space left on device")
 
     gpvoc.Prior(noise=3).save(path)
-    with pytest.raises(gpvoc.DataError, match="Custom cannot be saved"):
-        gpvoc.Prior(kernel=Custom()).save(path)
+    with pytest.raises(gpvoc.DataError, match="not finite"):
+        gpvoc.Prior(means.ConstantMean().initialize(constant=np.inf)).save(path)
     monkeypatch.setattr(os, "fsync", no_room)
     with pytest.raises(OSError, match="No space"):
         gpvoc.Prior(noise=4).save(path)

@@ -7,7 +7,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pyspiel
-from gpytorch.kernels import RQKernel
+from gpytorch.kernels import PeriodicKernel, RQKernel
 
 import gpvoc
 from experiments.control import LinearQuadratic
@@ -107,7 +107,7 @@ PROBLEMS = {
 # For each kind of prior that only a search learns, the problem that it is learnt on.
 LEARNT = {"warped": "constraints", "steps": "inventory", "evaluations": "evaluator"}
 TOLD, PENDING, FAILED = 24, 2, 1
-KERNELS = {"default": None, "rq": RQKernel(ard_num_dims=6)}
+KERNELS = {"default": None, "rq": RQKernel(ard_num_dims=6), "periodic": PeriodicKernel()}
 
 
 def measurements():
