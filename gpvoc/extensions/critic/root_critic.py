@@ -25,6 +25,7 @@ from gpvoc.problem.mdp import Action
 ROOT_SHARE = 0.15  # of the calls, that are single steps from the root
 FIRST_ROLLOUTS = 12  # before the first fit, unless the budget is small or large
 RACE_DEVIATIONS = 3  # below the best, at which an action drops out of the rounds
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Evaluations count their rounds from 1. Exploring and single steps have their own, from these.
 EXPLORING_ROUNDS, SINGLE_ROUNDS = 2**29, 2**30
 
@@ -154,8 +155,11 @@ class RootCritic:
 
     @property
     def _evaluation_is_due(self) -> bool:
-        # Half are, in the Thue–Morse order, which no cycle through the actions keeps step with.
-        return self._turn.bit_count() % 2 == 0
+        with_base, alone = self.agent.config.evaluation_shares
+        # No cycle through the actions keeps step with multiples of the golden ratio.
+        return self._turn * GOLDEN_RATIO % 1 < (
+            with_base if self._evaluations.base_leads else alone
+        )
 
     @property
     def tries(self) -> Ints:
