@@ -25,5 +25,3 @@ class DesignConfig:
     warp: bool = True
     # Whether an exact tie along a continuous choice counts as waste, so that plateaus are left.
     avoid_plateaus: bool = True
-    # Whether each branch of a `When` gets √n of n trials, so that a bad start is not final.
-    explore_branches: bool = True

@@ -56,8 +56,8 @@ class DesignFrontier(PayoffFrontier):
         super().__init__(
             rooted, declared, source.encoder, source.sample, source.size, self._recipe, settings
         )
-        self._source, forks = source, source.forks if config.explore_branches else ()
-        self._rules = Rules(declared.space.sampling if declared else Sampling(), forks, config)
+        self._source = source
+        self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
         self._initial_size = 0 if settings.priors.given else int(min(size, source.size))
         self._runners_up: list[Design] = []

@@ -1,10 +1,8 @@
-"""Spreading designs out: the first ones, and those of branches that have been neglected."""
-
-from collections.abc import Sequence
+"""Spreading the first designs out, until there are results to guide the search."""
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Mask
+from gpvoc.arrays import Floats
 from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.gp.columns import Columns
@@ -34,17 +32,3 @@ def spread_out(
             chosen.append(design)
             crowding += overlap(design.point)
     return chosen
-
-
-def neglected(candidates: Floats, tried: Floats, columns: Columns, forks: Sequence[int]) -> Mask:
-    """Return the candidates in a branch that has had fewer than √n of n trials, or half its share.
-
-    Other choices mean other things in each branch, so a few bad results must not write one off.
-    """
-    found = np.zeros(len(candidates), np.bool_)
-    for fork in forks:
-        options, branches = columns.columns[fork].categories, tried[tried[:, fork] >= 0, fork]
-        counts = np.bincount(branches.astype(np.int64), minlength=options)
-        least = min(len(branches) ** 0.5, len(branches) / options / 2)
-        found |= np.isin(candidates[:, fork], np.flatnonzero(counts < least))
-    return found

@@ -1,7 +1,7 @@
 """One step's candidates, and what the policies that choose among designs have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
@@ -17,22 +17,19 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.config import DesignConfig
-from gpvoc.extensions.designs.initial_design import neglected
 from gpvoc.extensions.designs.model.observations import COUNT, PENDING, STREAK, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.space.space import Sampling
 
 RECENT_FAILURES, MAX_TRIES = 64, 3  # designs that may be tried again, and how often
 RETRY_CHANCE = 0.01  # that a design which failed succeeds next time, until retries have shown more
-# In log VOC, a neglected branch gains more than any lead, and a likely failure loses still more.
-PRECEDENCE, LAST_RESORT = 1e4, 1e6
+LAST_RESORT = 1e6  # what a likely failure loses in log VOC, which is more than any lead
 
 
 class Rules(NamedTuple):
-    """What is asked of each choice. `forks` are the columns that decide which others are made."""
+    """What is asked of each choice."""
 
     sampling: Sampling
-    forks: Sequence[int]
     config: DesignConfig
 
 
@@ -73,9 +70,8 @@ class Candidates(ABC):
         self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
         self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
         self.points = np.vstack([observations.points[self.known], pool.points])
-        self._columns, self._exact = payoffs.columns, exact
+        self._exact = exact
         self.log_chance = self._log_chance(payoffs.log_success(self.points, self.numbers))
-        self._chosen: list[int] = []
         self._order = np.zeros(0, np.int64)  # of the leaves, as they were last ranked
 
     def design(self, leaf: int) -> Design | None:
@@ -110,8 +106,6 @@ class Candidates(ABC):
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
         self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
-        if new:
-            self._chosen.append(leaf)
         if self._rules.sampling.spacing:
             twins = (np.abs(self.points - self.points[leaf]) <= self._rules.sampling.spacing).all(
                 axis=1
@@ -119,17 +113,6 @@ class Candidates(ABC):
             self.log_chance[twins] = -np.inf
         if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
             self.log_chance[leaf] = -np.inf
-
-    def favouring_neglected(self, log_voc: Floats) -> Floats:
-        """Return the scores, with the candidates of a neglected branch put first."""
-        if not self._rules.forks:
-            return log_voc
-        tried = np.vstack([self.observations.points, self.points[self._chosen]])
-        rows = neglected(self.points, tried, self._columns, self._rules.forks)
-        rows[: len(self.known)] = False
-        # A log VOC has no floor of its own, so it could outweigh any precedence.
-        raised = np.maximum(log_voc, self.log_chance - PRECEDENCE / 2) + PRECEDENCE
-        return np.where(rows, raised, log_voc)
 
     def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
         """Return the allowed leaves with their designs, best first. The seed breaks near ties."""
@@ -203,7 +186,7 @@ class CandidatePolicy(BuiltInPolicy):
         candidates = self._candidates(state)
         if not len(candidates.points):
             return np.zeros(0)
-        return candidates.favouring_neglected(self.log_voc(candidates, 1, state.rng))
+        return self.log_voc(candidates, 1, state.rng)
 
     def _candidates(self, state: KnowledgeState) -> Candidates:
         if not isinstance(state.details, self.candidates_type):

@@ -290,23 +290,6 @@ def test_losses_that_span_magnitudes_are_resolved_at_the_low_end(fitted):
     assert planner.plan(search, 10).path == (3,) * 5
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_branch_that_starts_badly_keeps_getting_trials(seed):
-    tried = []
-
-    def score(design):
-        tried.append(design["model"])
-        return design["rate"] - (design["depth"] - 0.3) ** 2 if "depth" in design else -5.0
-
-    unit = gpvoc.Interval(0, 1)
-    depth = gpvoc.envs.When({"model": ["deep"]}, unit)
-    tree = ChoiceTree(
-        {"model": ["deep", "plain"], "rate": unit, "depth": depth}, score, noisy=False
-    )
-    gpvoc.Planner(tree, seed=seed).plan((), 40, batch=2)
-    assert 6 <= tried.count("plain") <= 9
-
-
 def test_a_steps_posterior_is_freed_without_the_garbage_collector():
     tree = ChoiceTree(dict.fromkeys("abc", range(30)), lambda design: sum(design.values()))
     gc.collect()

@@ -42,13 +42,11 @@ class Source(ABC):
         sample: Some allowed designs, like those that it will make.
         size: About how many designs there are.
         complete: Whether every pool holds all the designs that are left.
-        forks: The columns of the categories that decide which other choices are made.
     """
 
     sample: Sequence[Design]
     size: float
     complete = False
-    forks: Sequence[int] = ()
 
     def __init__(self, rooted: RootedProblem, encoder: Encoder) -> None:
         self.rooted, self.encoder = rooted, encoder

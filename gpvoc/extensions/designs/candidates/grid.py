@@ -40,7 +40,6 @@ class Grid(Source):
     ) -> None:
         super().__init__(rooted, encoder)
         self._declared, self._lattice, self.size = declared, Lattice(declared.space), size
-        self.forks = self._lattice.forks
         self.sample = self._sample_from(list(filter(declared.allows, random)))
 
     def pool(
@@ -109,11 +108,7 @@ class _Axis:
 
 
 class Lattice:
-    """A space's designs as `[k, columns]` arrays of points, and the variations of those.
-
-    Attributes:
-        forks: The columns of the categories that decide which other choices are made.
-    """
+    """A space's designs as `[k, columns]` arrays of points, and the variations of those."""
 
     def __init__(self, space: Space) -> None:
         self._space, self._axes, start = space, dict[str, _Axis](), 0
@@ -124,10 +119,6 @@ class Lattice:
         self._levels = np.array([len(axis.listed) for axis in of_column])
         self._steps = np.array([axis.step for axis in of_column])
         self._categorical = np.array([axis.categorical for axis in of_column])
-        parents = {name for choice in space.choices for name in choice.conditions}
-        self.forks = [
-            a.columns.start for n, a in self._axes.items() if n in parents and a.categorical
-        ]
         self._hash_weights = np.random.default_rng(0).integers(2**62, size=start) * 2 + 1
 
     def bred(self, parents: Floats, effort: float, rng: np.random.Generator) -> Floats:

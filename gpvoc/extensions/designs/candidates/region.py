@@ -50,7 +50,6 @@ class Region(Source):
         sample = self._trajectories(self._known[:PROBES])
         super().__init__(rooted, choose_encoder(rooted, declared, prior, sample, True))
         self.sample = self.designs(sample)
-        self.forks = self._lattice.forks if declared.same_features else ()
 
     def pool(
         self,
