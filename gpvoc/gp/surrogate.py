@@ -29,6 +29,12 @@ def standard_learner() -> Learner:
     return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, 0.0), 0.0)))
 
 
+def square_root(covariance: Floats) -> Floats:
+    """Return `[m, rank]` loadings on standard normal terms, which have that covariance."""
+    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
+    return np.tril(factor)[np.argsort(pivots), :rank]
+
+
 @dataclass
 class Surrogate:
     """A learner's GP with its training data and its leaves. Nothing is computed until needed.
@@ -96,13 +102,12 @@ class Surrogate:
         return Posterior(process, self.leaves, among, across)
 
     def plus(self, mean: Floats, covariance: Floats, noise: float = 0.0) -> "Surrogate":
-        """With an independent normal term added to the leaves' values."""
-        factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
-        root, inputs = np.tril(factor)[np.argsort(pivots), :rank], self.data.inputs
+        """Return the GP with an independent normal term added to the leaves' values."""
+        root, inputs = square_root(covariance), self.data.inputs
         leaves = self.leaves._replace(
             offsets=self.leaves.offsets + mean, loadings=np.hstack([self.leaves.loadings, root])
         )
-        inputs = inputs._replace(loadings=np.pad(inputs.loadings, ((0, 0), (0, rank))))
+        inputs = inputs._replace(loadings=np.pad(inputs.loadings, ((0, 0), (0, root.shape[1]))))
         own = float(self.process.noise[0]) if self.noise is None else self.noise
         return replace(
             self, data=self.data._replace(inputs=inputs), leaves=leaves, noise=own + noise

@@ -4,11 +4,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import fdtri
 
 from gpvoc.arrays import Floats
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
 from gpvoc.gp.rounds import Results, Rounds, SumOfSquares
-from gpvoc.gp.surrogate import Surrogate, standard_learner
+from gpvoc.gp.surrogate import Surrogate, square_root, standard_learner
+
+SIGNIFICANCE = 0.01  # the chance that noise alone passes for an error of the critic
 
 
 class Audit(NamedTuple):
@@ -40,10 +43,12 @@ class Audit(NamedTuple):
     def error_variance(self, own: float) -> float:
         """Return the variance of the critic's unforeseen errors, by the method of moments.
 
-        Noise of variance `own` is taken to explain its mean share, and two deviations more.
+        Noise of variance `own` is taken to explain as much as an F-test allows, which is a great
+        deal while few returns have shown it.
         """
         squares, freedom = self.disagreement
-        unexplained = squares - own * (freedom + 2 * (2 * freedom) ** 0.5) - self.foreseen
+        ratio = fdtri(max(freedom, 1), self.noise.freedom + 1, 1 - SIGNIFICANCE)
+        unexplained = squares - own * freedom * ratio - self.foreseen
         return max(unexplained, 0.0) / self.exposure if self.exposure > 1e-6 else 0.0
 
 
@@ -75,18 +80,14 @@ def checked(
     latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
     audit = earlier.followed_by(latest, memory)
     residuals, errors, own, _ = rounds.estimates(audit.noise)
-    residuals -= np.clip(
-        residuals.mean(), -abs(shortfall), abs(shortfall)
-    )  # the shortfall is rough
+    # The shortfall is only a rough estimate, so the returns may overrule it.
+    residuals -= np.clip(residuals.mean(), -abs(shortfall), abs(shortfall))
 
-    loadings = np.column_stack(
-        [_square_root(covariance), np.full(len(means), rounds.variance**0.5)]
-    )
+    loadings = np.column_stack([square_root(covariance), np.full(len(means), rounds.variance**0.5)])
+    of_errors = square_root(errors + biases)
     leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
-    inputs = leaves.at(tried)._replace(
-        loadings=np.hstack([loadings[tried], _square_root(errors + biases)])
-    )
-    leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, len(tried)))))
+    inputs = leaves.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
+    leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
     data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
     variance = max(audit.error_variance(own), 1e-4 * own)
     learner = standard_learner().in_units(Units(float(residuals.mean()), variance**0.5))
@@ -103,8 +104,3 @@ def _bias_variances(
     # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
     missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
     return shortfall**2 * unpaired**0.5 + missed / rounds.counts
-
-
-def _square_root(covariance: Floats) -> Floats:
-    spectrum, vectors = np.linalg.eigh(covariance)
-    return vectors * spectrum.clip(min=0) ** 0.5

@@ -16,9 +16,10 @@ class CriticConfig:
     # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
     optimism: tuple[float, float] = (0.1, 8.0)
     factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)
-    # The share of the trials that are fresh, whole rollouts: while a base policy leads, and else.
-    # The critic's own play finds nothing new, so it gets less, and the rest explore.
-    evaluation_shares: tuple[float, float] = (0.5, 0.25)
+    evaluations: float = 0.5  # the share of the trials that are fresh, whole rollouts
+    # That share at later moves without a base policy. The audit then has earlier moves' returns,
+    # and the critic's own play finds nothing new, so more trials explore.
+    later_evaluations: float = 0.25
     # The weight of each earlier move in judging the critic's errors, so about five moves count.
     audit_memory: float = 0.8
     # One evaluation in so many tries the critic against the base policy, in the same round.

@@ -46,6 +46,8 @@ class RootCritic:
         self._incumbent: Incumbent = Incumbent(root, sign, incumbent)
         self._evaluations: Evaluations = Evaluations(size, sign, challenge_every, evaluations)
         self._earlier_audit: Audit = audit
+        audited = audit.exposure > 0 and not self._base_policy
+        self._evaluation_share = config.later_evaluations if audited else config.evaluations
         self._explored, self._single_steps = np.zeros((2, size), np.int64)
         self._best_gains = np.full(size, -np.inf)
         self._results = self._fitted_at = self._issued = self._turn = 0
@@ -155,11 +157,8 @@ class RootCritic:
 
     @property
     def _evaluation_is_due(self) -> bool:
-        with_base, alone = self.agent.config.evaluation_shares
         # No cycle through the actions keeps step with multiples of the golden ratio.
-        return self._turn * GOLDEN_RATIO % 1 < (
-            with_base if self._evaluations.base_leads else alone
-        )
+        return self._turn * GOLDEN_RATIO % 1 < self._evaluation_share
 
     @property
     def tries(self) -> Ints:
