@@ -92,4 +92,26 @@ class Seats(Operation):
         return self.prices[int(np.searchsorted([-0.6, -0.35, -0.2], -pace))]
 
 
-PROBLEMS = Restock, Seats
+class Upkeep(Operation):
+    """Fourteen shifts of a machine that wears. A state is (shift, wear), and wear 6 is broken.
+
+    It can be run (0), serviced (1) or replaced (2). The heuristic's thresholds are nearly optimal.
+    """
+
+    root = (0, 1)
+
+    def actions(self, state: State) -> range:
+        return range(3 if state[0] < 14 else 0)
+
+    def outcomes(self, state: State, action: int) -> list[Outcome]:
+        shift, wear = state
+        wear, cost = ((wear, 0), (max(wear - 2, 0), 4), (0, 11))[action]
+        output = 10.0 - wear if wear < 6 else -5.0
+        steps = enumerate((0.4, 0.45, 0.15))
+        return [(chance, (shift + 1, min(wear + more, 6)), output - cost) for more, chance in steps]
+
+    def heuristic(self, state: State, rng: Any = None) -> int:
+        return 2 if state[1] == 6 else int(state[1] >= 2 and state[0] < 12)
+
+
+PROBLEMS = Restock, Seats, Upkeep

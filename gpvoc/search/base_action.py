@@ -3,7 +3,9 @@
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.problem.mdp import Action
 
-EVIDENCE = 2 / 3  # to depart, another action must be twice as likely to be better as not
+# To depart, another action must be so likely to be better. The best of several is flattered, and
+# claims below this gained nothing on average.
+EVIDENCE = 0.8
 
 
 def keeping(action: Action, answer: Recommendation) -> Recommendation:
