@@ -18,6 +18,7 @@ from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.errors import ProblemError
+from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics, TooLargeError
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.interval import Interval
@@ -294,11 +295,16 @@ def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | Non
 
 
 class Row(NamedTuple):
-    """A kind of problem, the traits that show it, and the frontier for it."""
+    """A kind of problem, the traits that show it, and the frontier for it.
+
+    Attributes:
+        no_past: Why the results of related tasks are of no use to it, if they are not.
+    """
 
     kind: str
     applies: Callable[[Traits], object]
     build: Callable[[Traits], Frontier]
+    no_past: str | None = None
 
 
 # The first row that applies is taken.
@@ -326,17 +332,24 @@ TABLE = (
         lambda t: t.payoffs and not t.prior_on_paths and t.chance_payoffs,
         _chance,
     ),
-    Row("continuous actions", lambda t: t.interval and t.prior_suits("steps"), _interval),
+    Row(
+        "continuous actions",
+        lambda t: t.interval and t.prior_suits("steps"),
+        _interval,
+        "its GP is over actions",
+    ),
     Row("noisy rollouts", lambda t: t.settings.has_estimator and t.paired, _growing),
     Row(
         "networks",
         lambda t: (t.settings.has_estimator or t.settings.guide) and t.prior_suits("evaluations"),
         _networks,
+        "the networks already say what is known of a state",
     ),
     Row(
         "simulators",
         lambda t: t.learnable_steps and t.beyond_a_tree and not t.told_by_hand,
         _critic,
+        "their critic learns from steps, so give the earlier search itself",
     ),
     Row("games and puzzles, with paired rollouts", lambda t: t.paired, _growing),
     Row("games and puzzles", lambda t: True, _growing),
@@ -349,3 +362,16 @@ def row_for(traits: Traits) -> Row:
     if policy.only_for not in (None, row.kind):
         raise ProblemError(f"policy={policy!r} is only for {policy.only_for}, not for {row.kind}.")
     return row
+
+
+def check_past(traits: Traits) -> None:
+    """Raise if related tasks' results are given for a kind of problem that cannot use them."""
+    if traits.settings.priors.past and (row := row_for(traits)).no_past:
+        raise ProblemError(f"results in past= are not for {row.kind}: {row.no_past}.")
+
+
+def critics_policy(earlier: Frontier, problem: MDP) -> BasePolicy | None:
+    """Return the play of an earlier frontier's critic in a related problem, if it has a critic."""
+    from gpvoc.extensions.critic.greedy_policy import greedy_policy
+
+    return greedy_policy(earlier, problem)

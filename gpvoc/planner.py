@@ -4,7 +4,7 @@ import copy
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -25,6 +25,7 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
 from gpvoc.search.loop import Limits, Loop
+from gpvoc.search.past import Lessons, Task, lessons_of
 from gpvoc.search.runner import BatchRollout, Rollout, RolloutRunner
 from gpvoc.search.search import Search, is_of, log_of
 from gpvoc.search.workers import Workers
@@ -56,6 +57,8 @@ class Planner:
             copied, and its hyperparameters are learnt.
         base_policy: `base_policy(state, rng)` gives the action of a heuristic to improve on.
             Rollouts follow it, and the decision keeps its action unless the evidence is against it.
+        past: Related tasks to learn from, each in its own units: a search, or a pair of features
+            `[n, d]` and outcomes `[n]`. Their results teach, but are never this search's own.
     """
 
     def __init__(
@@ -73,6 +76,7 @@ class Planner:
         guide: Callable[[State], Numbers] | None = None,
         kernel: Kernel | None = None,
         base_policy: BasePolicy | None = None,
+        past: Iterable[Task] | None = None,
     ) -> None:
         dynamics = Dynamics(problem)
         policy = policy_from(policy)
@@ -89,6 +93,15 @@ class Planner:
                 raise ValueError(f"{name} is {function!r}; expected a function.")
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
+        lessons = Lessons() if past is None else lessons_of(past, dynamics, kernel)
+        if prior and lessons.results:
+            raise ValueError("got both prior, to use as it is, and past, to learn from; pass one.")
+        if lessons.policy and (base_policy or rollout or batch_rollout or guide):
+            raise ValueError(
+                "a simulator's search in past= steers the built-in rollouts; pass it without "
+                "base_policy, rollout, batch_rollout or guide."
+            )
+        base_policy = base_policy or lessons.policy
         if base_policy and (rollout or batch_rollout or guide):
             raise ValueError(
                 "base_policy steers the built-in rollouts, which rollout, batch_rollout and guide "
@@ -104,11 +117,13 @@ class Planner:
         whole_number("seed", seed, 0, optional=True)
         amount("exploration", exploration, optional=True)
         amount("lookahead", lookahead)
-        _warn_of_unused(policy, depth=depth, prior=prior, kernel=kernel)
+        _warn_of_unused(
+            policy, depth=depth, prior=prior, kernel=kernel, past=lessons.results or None
+        )
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
-        priors = Priors(prior, copy.deepcopy(kernel))
+        priors = Priors(prior, copy.deepcopy(kernel), lessons.results)
         self._settings = Settings(
             policy, depth, priors, exploration, lookahead, estimator, guide, base_policy
         )

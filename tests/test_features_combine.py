@@ -213,7 +213,8 @@ def test_a_prior_made_by_hand_is_the_belief_before_any_result(kind):
     _, search = searched(kind, 0, prior=gpvoc.Prior(-7.0, noise=0.3))
     assert search.belief.mean.numpy() == pytest.approx(-7)
     assert search.belief.noise.numpy() == pytest.approx(0.3)
-    searched(kind, prior=gpvoc.Prior(-7.0, noise=0.3))
+    with pytest.warns(gpvoc.GpvocWarning, match="far outside what prior= predicts"):
+        searched(kind, prior=gpvoc.Prior(70.0, noise=0.3))
 
 
 def test_a_kernel_is_copied_and_its_hyperparameters_are_learnt(kind):
@@ -290,3 +291,13 @@ def test_a_base_policy_and_a_limit_on_calls(kind):
     else:
         decision = gpvoc.Planner(problem, base_policy=first, **options).plan(problem.root, BUDGET)
         assert decision.action in problem.actions(problem.root)
+
+
+def test_an_earlier_search_teaches_or_is_refused_by_name(kind):
+    earlier = searched(kind)[1]
+    if kind in ("interval", "evaluator"):
+        with pytest.raises(gpvoc.ProblemError, match="past= are not for"):
+            searched(kind, past=[earlier])
+    else:
+        taught, cold = (searched(kind, 6, past=past)[1] for past in ([earlier], None))
+        assert values_of(taught).tolist() != values_of(cold).tolist()

@@ -4,6 +4,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
@@ -173,4 +174,7 @@ def use_one_thread() -> None:
 
 
 def _run_chunk(episode: Episode, options: Options, seeds: range) -> Rows:
-    return [{"seed": seed, **row} for seed in seeds for row in episode(options, seed)]
+    with warnings.catch_warnings():
+        # A grid of priors is bound to have some that are far off.
+        warnings.filterwarnings("ignore", "the results lie far outside what prior=")
+        return [{"seed": seed, **row} for seed in seeds for row in episode(options, seed)]

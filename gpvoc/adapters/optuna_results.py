@@ -33,10 +33,14 @@ class StudyResults:
         pruned = any(trial.state == TrialState.PRUNED for trial in trials)
         self.key = self._signs, names, pruned and len(self._complete).bit_length()
 
-    def of(self, trial: FrozenTrial) -> float | Outcomes | None:
-        """Return a finished trial's result, or None if it counts as a failure."""
+    def of(self, trial: FrozenTrial, values: list[float] | None = None) -> float | Outcomes | None:
+        """Return a finished trial's result, or None if it counts as a failure.
+
+        Args:
+            values: Its objectives, if they are not to be those that it has.
+        """
         complete = trial.state == TrialState.COMPLETE
-        values = trial.values if complete else [self._extrapolated(trial)]
+        values = values or (trial.values if complete else [self._extrapolated(trial)])
         outcomes = {str(i): value for i, value in enumerate(values)}
         given = trial.constraints
         bounds = self._bounds if complete else {}

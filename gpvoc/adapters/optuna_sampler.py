@@ -2,7 +2,7 @@
 
 import json
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from optuna.samplers._base import _process_constraints_after_trial
 from optuna.study import Study
 from optuna.trial import FrozenTrial, TrialState
 
+from gpvoc.adapters.optuna_past import past_studies
 from gpvoc.adapters.optuna_results import StudyResults
 from gpvoc.adapters.optuna_space import StudySpace
 from gpvoc.checks import whole_number
@@ -34,6 +35,7 @@ class OptunaSampler(BaseSampler):
         seed: None draws fresh randomness.
         constraints_func: Optuna's older way to constraints: it gives a finished trial's values,
             each of which is met at 0 or below.
+        past: Earlier studies of related objectives, in any units, to learn from.
     """
 
     def __init__(
@@ -41,19 +43,21 @@ class OptunaSampler(BaseSampler):
         seed: int | None = None,
         *,
         constraints_func: Callable[[FrozenTrial], Sequence[float]] | None = None,
+        past: Iterable[Study] | None = None,
     ) -> None:
         whole_number("seed", seed, 0, optional=True)
         if not (constraints_func is None or callable(constraints_func)):
             raise ValueError(f"constraints_func is {constraints_func!r}; expected a function.")
         self._rng, self._random = np.random.default_rng(seed), RandomSampler(seed)
-        self._constraints_func = constraints_func
+        self._constraints_func, self._past = constraints_func, past_studies(past)
         self._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("_rng", "_random", "_constraints_func")}
+        kept = "_rng", "_random", "_constraints_func", "_past"
+        return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_constraints_func": None} | state)
+        vars(self).update({"_constraints_func": None, "_past": []} | state)
         self._forget()
 
     def reseed_rng(self) -> None:
@@ -66,6 +70,8 @@ class OptunaSampler(BaseSampler):
                 f"the study has {len(study.directions)} objectives, past OptunaSampler's limit of "
                 f"{MAX_OBJECTIVES}; combine some, or make them constraints."
             )
+        for earlier in self._past:
+            earlier.check(study)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
@@ -110,6 +116,9 @@ class OptunaSampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         self.before_trial(study, trial)
+        for earlier in self._past if trial.number == 0 else ():
+            for value in earlier.best_values(param_name, param_distribution):
+                return value
         return self._random.sample_independent(study, trial, param_name, param_distribution)
 
     def _forget(self) -> None:
@@ -123,7 +132,9 @@ class OptunaSampler(BaseSampler):
         key = study.study_name, [t.datetime_start for t in trials[:1]], results.key, space.choices
         if self._kept is None or self._kept[0] != key:
             tree = tree_of(space.space, results.minimise, results.goals)
-            self._kept = key, Planner(tree, seed=int(self._rng.integers(2**32))).search(tree.root)
+            past = [earlier.task(study, space, results, tree) for earlier in self._past]
+            planner = Planner(tree, seed=int(self._rng.integers(2**32)), past=past)
+            self._kept = key, planner.search(tree.root)
             self._counted = set()
         search = self._kept[1]
         for trial in trials:

@@ -7,7 +7,7 @@ import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from gpvoc.extensions.designs.space.choices import DesignPath, When
+from gpvoc.extensions.designs.space.choices import Design, DesignPath, When
 from gpvoc.extensions.designs.space.space import Space
 from gpvoc.problem.interval import LARGEST_INTEGER, Interval, normaliser
 
@@ -52,6 +52,18 @@ class StudySpace:
             else:
                 design[name] = options[0]
         return self.space.path(design) if design.keys() & params.keys() else None
+
+    def related_design(self, params: Mapping[str, Any]) -> Design:
+        """Return the options of another study's trial, which may lie outside these ranges."""
+        design = {}
+        for name in self._distributions.keys() & params.keys():
+            distribution, value = self._distributions[name], params[name]
+            if isinstance(distribution, CategoricalDistribution):
+                design[name] = self._option(name, value)
+            elif isinstance(value, int | float) and (value > 0 or not distribution.log):
+                stride = _stride(distribution)
+                design[name] = (value - distribution.low) / stride if stride else value
+        return design
 
     def params(self, path: DesignPath) -> dict[str, Any]:
         return {

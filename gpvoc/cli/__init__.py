@@ -133,6 +133,10 @@ def suggest(
         list[str] | None,
         Option("--constraint", help="Such as 'a + b <= 100' or 'oven = gas'; repeat it."),
     ] = None,
+    past: Annotated[
+        list[Path] | None,
+        Option(help="A related task's sheet, with the same columns, to learn from; repeat it."),
+    ] = None,
     plot: Annotated[
         Path | None, Option(help="Save a picture of progress and effects, or of the front.")
     ] = None,
@@ -149,21 +153,23 @@ def suggest(
 
     for path, name in ((output, "batch"), (plot, "plot")):
         if path:
-            _check_output(path, file, name)
+            for source in (file, *(past or ())):
+                _check_output(path, source, name)
     if output and plot and output.resolve() == plot.resolve():
         raise ValueError(f"--output and --plot are both {output}; choose two files.")
     form = Format(categorical or (), decimal, encoding, match_case)
     flags = Flags(targets, ranges or (), values or (), constraints or (), minimise)
     table = read_table(file, flags.request, columns, form)
+    related = {str(path): read_table(path, flags.request, table.names, form) for path in past or ()}
 
     from gpvoc.cli.suggesting import report
     from gpvoc.cli.suggesting.campaign import Campaign
 
-    report.suggest(Campaign(table, flags, seed), count, output, plot, as_json)
+    report.suggest(Campaign(table, flags, seed, related), count, output, plot, as_json)
 
 
 def _check_output(output: Path, file: Path, name: str) -> None:
-    if output.exists() and output.samefile(file):
+    if output.exists() and file.exists() and output.samefile(file):
         raise ValueError(f"the {name} would overwrite the table {file}; choose another file.")
     if not output.parent.is_dir() or output.is_dir():
         raise ValueError(f"cannot save to {output}; expected a file in a folder that exists.")

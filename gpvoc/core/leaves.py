@@ -17,6 +17,8 @@ from gpvoc.problem.graph import Graph
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 
+FAR = 4.0  # standard deviations
+
 
 class TreeModel(NamedTuple):
     """A tree, and the Gaussian process over its leaves.
@@ -36,6 +38,18 @@ class TreeModel(NamedTuple):
     counts: Floats
     averages: Floats
     label_features: Callable[[], Floats] | None = None
+
+    def far_from_prior(self) -> bool:
+        """Return whether most leaves' results are far from their prior means, or far too alike."""
+        seen, belief = self.counts > 0, self.belief
+        if not seen.any():
+            return False
+        averages = self.surrogate.warp.apply(self.averages[seen])
+        noises = belief.noises[seen] / self.counts[seen]
+        deviations = np.sqrt(belief.prior_variances[seen] + noises)
+        far = np.abs(averages - belief.prior_means[seen]) > FAR * deviations
+        alike = len(set(averages)) >= 4 and averages.var() < noises.min() / FAR**6
+        return bool(2 * far.sum() > len(far) or alike)
 
     def catalogue(self) -> Catalogue:
         """Return the features of the leaves and of the training data."""

@@ -124,6 +124,7 @@ class ChoiceTree(MDP):
             self._goals,
             getattr(self, "_score", None),
             partial(ChoiceTree.identity, self),
+            self._encoding,
             same_steps,
             same_features,
             self if own_steps else None,
@@ -148,6 +149,11 @@ def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...]) -> ChoiceTree
     tree = ChoiceTree.__new__(ChoiceTree)
     tree._set_space(space, minimise, None, goals)
     return tree
+
+
+def features_of(tree: ChoiceTree, designs: Iterable[Mapping[str, Any]]) -> list[Floats]:
+    """Return the features of a related task's designs, whose options the tree need not have."""
+    return list(map(tree._encoding, designs))
 
 
 class Replay(ChoiceTree):

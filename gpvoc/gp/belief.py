@@ -28,8 +28,14 @@ class Belief(ABC):
     """
 
     def __init__(
-        self, means: Floats, variances: Floats, noises: Floats, prior_variances: Floats
+        self,
+        means: Floats,
+        variances: Floats,
+        noises: Floats,
+        prior_variances: Floats,
+        prior_means: Floats | None = None,
     ) -> None:
+        self.prior_means = means if prior_means is None else prior_means
         self.means, self.variances, self.noises = means.copy(), variances.copy(), noises
         self.prior_variances, self.learnt = prior_variances, True
         self._least_noise = JITTER * prior_variances + 1e-300
@@ -94,7 +100,13 @@ class DenseBelief(Belief):
         matrix = posterior.block(EVERY)
         self.matrix = np.ascontiguousarray(matrix + matrix.T) / 2
         variances = self.matrix.diagonal().clip(min=0)
-        super().__init__(posterior.mean, variances, posterior.noise, posterior.prior_variance)
+        super().__init__(
+            posterior.mean,
+            variances,
+            posterior.noise,
+            posterior.prior_variance,
+            posterior.prior_mean,
+        )
 
     def condition(self, leaf: int, value: float | Floats) -> None:
         noise = self._noise[leaf]
@@ -129,7 +141,7 @@ class LowRankBelief(Belief):
 
     def __init__(self, posterior: Posterior) -> None:
         moments = posterior.mean, posterior.variance
-        super().__init__(*moments, posterior.noise, posterior.prior_variance)
+        super().__init__(*moments, posterior.noise, posterior.prior_variance, posterior.prior_mean)
         *chains, leaves = self.means.shape
         self._posterior, self._counts = posterior, np.zeros(leaves)
         self._factor, self._rank = np.zeros((*chains, 0, leaves)), 0

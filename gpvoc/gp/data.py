@@ -109,6 +109,15 @@ def sample_rows(data: TrainingData) -> Ints | slice:
     return np.argsort(np.random.default_rng(0).random(data.size))[:most]
 
 
+def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
+    """Return at most so many numbers: half by merit, and the rest by a lot that each draws once."""
+    if len(numbers) <= most:
+        return numbers
+    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
+    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
+    return np.sort(numbers[np.argsort(lots)[:most]])
+
+
 def pool(features: Floats, returns: Floats) -> tuple[Floats, Pooled, Ints]:
     """Return the distinct rows of `features`, the returns at each, and which each row is."""
     points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # -0.0 is 0.0

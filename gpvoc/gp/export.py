@@ -63,11 +63,14 @@ class Catalogue:
         found = distance[..., None] <= 1e-12  # features come back from points with some rounding
         weights = torch.from_numpy(np.random.default_rng(0).random(len(size)))
         hashed = -1 - (relative * weights).sum(-1, keepdim=True).view(torch.int64).abs()
-        listed, x = model.encode(self._inputs), features[..., : self.width]
+        x = features[..., : self.width]
         points = model.columns.transform(x) if len(model.columns) else x
-        labels = listed.labels[row].where(found, hashed)
-        offsets, loadings = listed.offsets[row] * found, listed.loadings[row] * found
-        return Encoded(points, x, labels, offsets, loadings)
+        labels, offsets, loadings = (torch.from_numpy(part)[row] for part in self._inputs[1:])
+        weight = found.double() / model.units.scale
+        encoded = Encoded(
+            points, x, labels.where(found, hashed), offsets[..., None] * weight, loadings * weight
+        )
+        return model.regressors.add_to(encoded) if model.regressors else encoded
 
 
 class SearchMean(Mean):

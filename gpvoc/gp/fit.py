@@ -64,26 +64,27 @@ def fit_prior(
     y = _fenced(y) if kernel is None else y
     keyed, targets, point_of_row = pool(np.column_stack([_group_numbers(groups, len(y)), x]), y)
     features = np.ascontiguousarray(keyed[:, 1:])
-    untrained = _untrained(x, kernel, mean)
+    untrained = untrained_model(x, kernel, mean)
     data = TrainingData(
         Inputs.of(untrained.columns.points(features), np.arange(len(keyed))), targets
     )
     blocks, repeats = _blocks(keyed[:, 0]), bool(targets.counts.max() > 1)
 
-    model, rows = _fit(untrained, data, blocks), blocks[0]
+    model, rows = fitted_model(untrained, data, blocks), blocks[0]
     prior = prior_of(model, repeats)
     prior.report = _report(prior, features, data, blocks, point_of_row, y)
 
     if (warp := _warp(_starts(untrained, data, rows)[0], data, rows)).sign:
         warped = data._replace(targets=warp(targets))
-        rival = _fit(untrained, warped, blocks)
+        rival = fitted_model(untrained, warped, blocks)
         stretch = targets.counts[rows] @ np.log(warp.slope(targets.mean[rows]))
         if _evidence(rival, warped.at(rows)) + stretch > _evidence(model, data.at(rows)):
             prior.warped = warp, prior_of(rival, repeats)
     return prior
 
 
-def _untrained(features: Floats, kernel: Kernel | None, mean: Mean | None) -> Model:
+def untrained_model(features: Floats, kernel: Kernel | None, mean: Mean | None) -> Model:
+    """Return the model to fit to results at `[n, d]` features."""
     mean = checked_copy(mean, features) if mean else None
     if kernel is None:
         columns = Columns.of(features)
@@ -120,7 +121,9 @@ def _starts(untrained: Model, data: TrainingData, rows: Ints) -> list[Model]:
     return list(starting_models(model, data.at(rows)))
 
 
-def _fit(untrained: Model, data: TrainingData, blocks: list[Ints]) -> Model:
+def fitted_model(
+    untrained: Model, data: TrainingData, blocks: list[Ints], networks: bool = True
+) -> Model:
     """Return the model at the mode. Equal returns say nothing, and leave it at its start."""
     starts = _starts(untrained, data, blocks[0])
     if not data.units().scale:
@@ -128,7 +131,7 @@ def _fit(untrained: Model, data: TrainingData, blocks: list[Ints]) -> Model:
     # The default kernel costs as much again for every few columns.
     share = 1 if untrained.has_own_kernel else np.clip(2 * len(untrained.columns), 12, 128)
     sample = [data.at(rows) for rows in _affordable(blocks, MAX_WORK / share)]
-    return optimised(starts, sample, STEPS, networks=True)
+    return optimised(starts, sample, STEPS, networks)
 
 
 @torch.no_grad()

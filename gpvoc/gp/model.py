@@ -1,5 +1,6 @@
 """The model of leaf values, which is a GPyTorch exact GP."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -34,6 +35,25 @@ class Hyperprior(NamedTuple):
     effects: Sequence[Effect] = (Effect(0.003, 2.5),)
     noise: tuple[float, float] = (0.003, 2.5)
     level: float = 1.0
+
+
+class Regressors(ABC):
+    """Known functions of the features, which add to the values with independent normal slopes."""
+
+    slope: float
+    slope_variance: float
+
+    @abstractmethod
+    def __call__(self, features: Tensor) -> Tensor:
+        """Return their `[..., m, k]` values at `[..., m, d]` features."""
+
+    def add_to(self, inputs: "Encoded") -> "Encoded":
+        """Return some inputs with these terms among their offsets and loadings."""
+        values = self(inputs.features)
+        return inputs._replace(
+            offsets=inputs.offsets + self.slope * values.sum(-1, keepdim=True),
+            loadings=torch.cat([inputs.loadings, values * self.slope_variance**0.5], -1),
+        )
 
 
 class Encoded(NamedTuple):
@@ -74,10 +94,11 @@ class Model(ExactGP):
         hyperprior: Hyperprior,
         mean: Mean | None = None,
         given: bool = False,
+        regressors: Regressors | None = None,
     ) -> None:
         super().__init__(None, None, pooled_likelihood(*hyperprior.noise))
         self.columns, self.level, self.given, self.units = columns, hyperprior.level, given, Units()
-        self.mean_module, self.covar_module = mean, kernel
+        self.mean_module, self.covar_module, self.regressors = mean, kernel, regressors
         self.effects = RandomEffects(hyperprior.effects)
         self.has_own_kernel = not isinstance(kernel, PointKernel | None)
         self.scores = np.zeros(sum(len(part.scores) for part in self.hyperparameter_sets()))
@@ -125,10 +146,11 @@ class Model(ExactGP):
         """Return some inputs as `forward` takes them."""
         (points, labels, offsets, loadings), scale = inputs, self.units.scale
         features = points[:, :0]
-        if self.has_own_kernel or self.mean_module is not None:
+        if self.has_own_kernel or self.mean_module or self.regressors:
             features = self.columns.features(points)
         arrays = points, features, labels, offsets[:, None] / scale, loadings / scale
-        return Encoded._make(map(torch.from_numpy, arrays))
+        encoded = Encoded._make(map(torch.from_numpy, arrays))
+        return self.regressors.add_to(encoded) if self.regressors else encoded
 
     @property
     def independent(self) -> bool:

@@ -10,16 +10,18 @@ from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.kernels import WhiteKernel
 from gpvoc.gp.learner import FittingLearner, Learner
 from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.past import Forecasts, PastResults
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.sampling import SamplingLearner
 from gpvoc.gp.starts import with_outputscale
 
 
 class Priors(NamedTuple):
-    """A prior to use as it is, a kernel to learn, or neither."""
+    """A prior to use as it is; or else any kernel to learn, and the results of related tasks."""
 
     given: Prior | None = None
     kernel: Kernel | None = None
+    past: tuple[PastResults, ...] = ()
 
     @property
     def need_features(self) -> bool:
@@ -48,10 +50,15 @@ class Priors(NamedTuple):
         """
         if given := self.given:
             return Learner(Model.fixed(columns, given.mean, given.kernel, given.noise))
+        for results in self.past:
+            results.check_width(columns.starts[-1])
+        telling = [results for results in self.past if results.has_pattern]
+        forecasts = Forecasts(telling) if telling else None
         if self.kernel is not None and len(columns):
             kernel = with_outputscale(self.kernel, columns.features(sample))
-            return FittingLearner(Model(columns, kernel, hyperprior))
+            return FittingLearner(Model(columns, kernel, hyperprior, regressors=forecasts))
         default = None
         if hyperprior.kernel and len(columns):
             default = DefaultKernel.learnable(columns, distinct, hyperprior.kernel)
-        return SamplingLearner(Model(columns, default, hyperprior), seed, chains)
+        model = Model(columns, default, hyperprior, regressors=forecasts)
+        return SamplingLearner(model, seed, chains)

@@ -16,7 +16,7 @@ from gpvoc.core.leaves import Leaves
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
-from gpvoc.dispatch import Traits
+from gpvoc.dispatch import Traits, check_past
 from gpvoc.errors import GpvocWarning
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
@@ -225,6 +225,8 @@ class Search:
             earlier.next_id if earlier else 0,
         )
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier, seen)
+        if earlier is None:
+            check_past(traits)
         log = TrialLog(traits, self._entropy[0], next_id)
         if journal is not None:
             log.keep_journal(journal)

@@ -16,7 +16,7 @@ from gpvoc.core.trials import Event, Note, Past, Result, Start
 from gpvoc.dispatch import Traits, row_for
 from gpvoc.errors import GpvocWarning
 from gpvoc.problem.dynamics import MAX_STEPS
-from gpvoc.problem.mdp import Action
+from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.journal.records import Entry, Journal
@@ -74,6 +74,11 @@ class TrialLog:
     def overruled(self) -> bool:
         """Whether the horizon has put 0 in the place of what the user's estimate would say."""
         return self._settings.has_estimator and self.dynamics.cut_to_zero
+
+    @property
+    def told(self) -> list[tuple[State, float | Outcomes]]:
+        """The state and the result of each trial that was told or added."""
+        return [(start.state, result.estimate.told) for start, result in self._told.values()]
 
     @property
     def calls_spent(self) -> int:
@@ -152,6 +157,7 @@ class TrialLog:
         if self._outgrown():
             self._rebuild()
         self.warn_if_overruled()
+        self._warn_if_prior_is_off()
         if estimate.truncated:
             self._warn_once(
                 "truncated",
@@ -243,6 +249,17 @@ class TrialLog:
                 f"the horizon of {self.dynamics.horizon} steps cuts states that could go on, and "
                 "they count as 0 whatever your rollout says of them; define "
                 "horizon_value(state) to give them a value, or to confirm the 0.",
+            )
+
+    def _warn_if_prior_is_off(self) -> None:
+        given, count = self._settings.priors.given, len(self._told)
+        due = count >= 4 and count.bit_count() == 1 and "prior" not in self._warned
+        of_returns = given and given.targets in (None, "returns") and not self.traits.tree_free
+        if due and of_returns and self.frontier.leaves().model.far_from_prior():
+            self._warn_once(
+                "prior",
+                "the results lie far outside what prior= predicts, and it is used as it is; to "
+                "learn from a task in other units, pass its results as past= instead.",
             )
 
     def _warn_of_unused(self) -> None:

@@ -22,7 +22,7 @@ def test_a_kernel_is_refused_beside_a_prior_and_without_features():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ard_num_dims": 3}, "3 lengthscales"),
+        ({"ard_num_dims": 3}, "cannot take 2 features.*have 3"),
         ({"active_dims": [7]}, "cannot take 2 features"),
         ({"batch_shape": torch.Size([2])}, "batch_shape"),
     ],

@@ -2,16 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.cli.suggesting.settings import Settings
-from gpvoc.envs.choice_tree import tree_of
-from gpvoc.errors import GpvocWarning
+from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
+from gpvoc.errors import DataError, GpvocWarning
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
 from gpvoc.extensions.designs.outcomes.goals import goals_of
@@ -45,11 +45,14 @@ class Result(NamedTuple):
 class Campaign:
     """The search behind a sheet. Its designs are in the order of the sheet's columns.
 
+    Args:
+        related: The tables of related tasks, by their files' names.
+
     Attributes:
         plain: Whether the one outcome is simply maximised or minimised.
     """
 
-    def __init__(self, table: Table, flags: Flags, seed: int) -> None:
+    def __init__(self, table: Table, flags: Flags, seed: int, related: Mapping[str, Table]) -> None:
         self.table, self.sheet, self._seed = table, Sheet(table), seed
         self.goals = goals_of(flags.goals(self.sheet, table))
         first, self.settings = self.goals[0], Settings(table, self.sheet, flags)
@@ -57,15 +60,15 @@ class Campaign:
         tree = tree_of(
             self.settings.space, self.plain and first.sign < 0, () if self.plain else self.goals
         )
-        self.search = search = Planner(tree, seed=seed).search(tree.root)
+        past = [self._task(tree, name, other) for name, other in related.items()]
+        self.search = search = Planner(tree, seed=seed, past=past).search(tree.root)
         self._results: dict[DesignPath, list[Outcomes]] = {}
         for design, status, *values in zip(
             table.designs, table.statuses, *table.results, strict=True
         ):
             path = self.settings.path(design)
             if status == "measured":
-                pairs = zip(self.goals, values, strict=True)
-                outcomes = {goal.name: value for goal, value in pairs if not math.isnan(value)}
+                outcomes = self._outcomes(values)
                 search.add(path, values[0] if self.plain else outcomes)
                 self._results.setdefault(path, []).append(outcomes)
             elif status == "failed":
@@ -95,6 +98,11 @@ class Campaign:
         """Whether some measured rows lie outside the constraints and ranges, but not the best."""
         obeying = {self.settings.space.obeys(path, recorded=True) for path in self._results}
         return obeying == {True, False}
+
+    @property
+    def follows_past(self) -> bool:
+        """Whether some related table has a pattern to go by."""
+        return self._frontier.payoffs.learner.model.regressors is not None
 
     def predict(self, designs: Sequence[DesignPath]) -> dict[str, list[Prediction]]:
         """Return predictions for each outcome of which two results have differed."""
@@ -129,6 +137,21 @@ class Campaign:
         with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
             return self.search.decision()
 
+    def _outcomes(self, values: Sequence[float]) -> Outcomes:
+        pairs = zip(self.goals, values, strict=True)
+        return {goal.name: value for goal, value in pairs if not math.isnan(value)}
+
+    def _task(self, tree: ChoiceTree, name: str, other: Table) -> tuple[Any, Any]:
+        """Return the features and the outcomes of a related table's measured rows."""
+        self.table.notes.extend(f"{name}: {note}" for note in other.notes)
+        rows = [row for row, status in enumerate(other.statuses) if status == "measured"]
+        if not rows:
+            raise DataError(f"{name}: no row has an outcome to learn from.")
+        designs = [self.settings.related_design(other.designs[row]) for row in rows]
+        values = [[column[row] for column in other.results] for row in rows]
+        outcomes = [row[0] if self.plain else self._outcomes(row) for row in values]
+        return features_of(tree, designs), outcomes
+
     def _result(self, path: DesignPath) -> Result:
         rows = self._results[path]
         told = {
@@ -137,9 +160,13 @@ class Campaign:
         means = {name: float(np.mean(values)) for name, values in told.items() if values}
         return Result(self.settings.design(path), means)
 
-    def _forecasts(self, designs: Sequence[DesignPath]) -> dict[str, Forecast]:
+    @property
+    def _frontier(self) -> DesignFrontier:
         frontier = log_of(self.search).frontier
         assert isinstance(frontier, DesignFrontier)
+        return frontier
+
+    def _forecasts(self, designs: Sequence[DesignPath]) -> dict[str, Forecast]:
         trajectories = [trajectory_of(self.settings.path(design)) for design in designs]
-        found = frontier.forecast(trajectories, np.random.default_rng(self._seed))
+        found = self._frontier.forecast(trajectories, np.random.default_rng(self._seed))
         return {goal.name: f for goal, f in zip(self.goals, found, strict=True) if f}

@@ -117,7 +117,8 @@ class Report:
             within = " within the limits" if campaign.confined else ""
             print(printable(f"Best so far{within}: {self._outcomes(best)[0]}, at {design}"))
         if not self._predictions:
-            print("There are too few outcomes to predict from, so this batch is spread out.")
+            how = "follows the past" if campaign.follows_past else "is spread out"
+            print(f"There are too few outcomes to predict from, so this batch {how}.")
         elif (gain := campaign.gain(self._designs)) is not None:
             shown = self._sheet.estimate(self._column[campaign.goals[0].name], gain, 2)
             amount = f"about {shown}" if shown.strip("0.%") else "less than the sheet's last digit"

@@ -15,6 +15,7 @@ from gpvoc.extensions.designs.space.choices import Design, DesignPath
 from gpvoc.extensions.designs.space.space import ListedSpace, Sampling, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
+from gpvoc.tables.cells import as_text, same_text
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
 from gpvoc.tables.numbers import whole_if_all_are
 from gpvoc.tables.sheet import Sheet
@@ -98,6 +99,15 @@ class Settings:
     def design(self, path: DesignPath) -> DesignPath:
         named = dict(zip(sorted(self._table.names), path, strict=True))
         return tuple(_plain(named[setting.name], setting.offered) for setting in self.all)
+
+    def related_design(self, row: DesignPath) -> Design:
+        """Return a related table's row by name, with its texts spelt as this sheet has them."""
+        design: Design = dict(zip(self._table.names, row, strict=True))
+        for name, seen, offered, *_ in self.all:
+            if not is_numeric(offered) and design[name] not in (*seen, *offered):
+                spellings = {same_text(as_text(option)): option for option in (*seen, *offered)}
+                design[name] = spellings.get(same_text(as_text(design[name])))
+        return design
 
     def _sums(
         self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]

@@ -115,7 +115,7 @@ class TreeFrontier(ForestFrontier):
         if belief and (n > 1 or self._pending):
             pending = self.forest.table[self.cut.edges, PENDING].astype(np.int64)
             belief = belief.with_fantasies(np.repeat(np.arange(len(pending)), pending))
-        informed = not self._needs_belief or self._returns.scale is not None
+        informed = not self._needs_belief or self._surrogate().learner.guides
         exploration = self._exploration
         state = KnowledgeState(
             self._model,

@@ -1,7 +1,7 @@
 """The frontier of designs for one player without chance, whose leaves move with the GP."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -21,18 +21,27 @@ from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action
 from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
 from gpvoc.extensions.designs.initial_design import spread_out
 from gpvoc.extensions.designs.leaves import DesignCut
-from gpvoc.extensions.designs.model.observations import COUNT, MEAN, PENDING, STREAK, Design
+from gpvoc.extensions.designs.model.observations import (
+    COUNT,
+    MEAN,
+    PENDING,
+    STREAK,
+    Design,
+    Observations,
+)
 from gpvoc.extensions.designs.model.payoffs import Recipe
 from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.space import Sampling
 from gpvoc.extensions.designs.subproblem import Subproblem, trajectories_to_leaves
+from gpvoc.gp.data import Inputs
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.trajectory import Trajectory
 
 FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
+GENERATIONS = 4  # of candidates, in which the optimum of related tasks is sought
 SHOWN = 256  # unmeasured designs among the leaves that users see
 
 
@@ -59,7 +68,8 @@ class DesignFrontier(PayoffFrontier):
         self._source = source
         self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
-        self._initial_size = 0 if settings.priors.given else int(min(size, source.size))
+        foreknown = settings.priors.given or self._fitted.learner.guides
+        self._initial_size = 0 if foreknown else int(min(size, source.size))
         self._runners_up: list[Design] = []
         self._shown: tuple[object, DesignCut] | None = None
         self._inherit(earlier)
@@ -95,6 +105,8 @@ class DesignFrontier(PayoffFrontier):
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
         """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
+        if self.payoffs.learner.model.regressors and (chosen := self._promising(n, rng)):
+            return list(map(self._open, chosen))
         count = min(self._initial_size - len(self.observations), n) if self._informed else n
         if count > 0:
             pool = self._source.pool((), self.observations, max(_effort(n) / 4, n / 50), rng)
@@ -167,8 +179,37 @@ class DesignFrontier(PayoffFrontier):
     # Helpers
 
     def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
-        parents = [*self._parents(rng), *self._runners_up]
+        parents = [*self._parents(rng), *self._runners_up, *self._favourites]
         return self._source.pool(parents, self.observations, effort, rng)
+
+    @cached_property
+    def _favourites(self) -> list[Design]:
+        """The designs that related tasks favour most, which are found by breeding."""
+        if not self._fitted.learner.model.regressors or self._source.complete:
+            return []
+        payoffs, rng = self._untrained(self._recipe, self._past())[1], np.random.default_rng(0)
+        none, best = Observations(len(self.encoder.columns)), list[Design]()
+        for _ in range(GENERATIONS):
+            pool = self._source.pool(best, none, 1, rng)
+            inputs = Inputs.of(pool.points, np.arange(len(pool.points)))
+            order = np.argsort(-self.sign * payoffs.central.mean(inputs), kind="stable")
+            designs = filter(None, map(pool.design, order.tolist()))
+            best = list(islice(designs, self._config.parents // 2))
+        return best
+
+    def _promising(self, n: int, rng: np.random.Generator) -> list[Design]:
+        """Return new designs by their upper bounds, which need no scale but a past to go by."""
+        pool, chosen = self._pool(_effort(n), rng), list[Design]()
+        candidates = OneOutcome(self.payoffs, self.observations, pool, self._rules, self.sign)
+        candidates.expect_pending()
+        candidates.log_chance[: len(candidates.known)] = -np.inf
+        for _ in range(n):
+            means, variances = np.atleast_2d(candidates.belief.means, candidates.belief.variances)
+            bounds = (self.sign * means + variances**0.5).mean(axis=0) + candidates.log_chance
+            for leaf, design in islice(candidates.in_order(bounds, rng), 1):
+                chosen.append(design)
+                candidates.expect(leaf)
+        return chosen
 
     def _least_tried(self, n: int) -> list[Design]:
         """Return up to `n` designs to try again, unless they can teach nothing."""

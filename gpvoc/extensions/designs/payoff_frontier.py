@@ -14,6 +14,7 @@ from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import PENDING, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
 from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.gp.past import PastResults
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
@@ -48,7 +49,7 @@ class PayoffFrontier(Frontier):
         self.encoder, self.size, self._declared = encoder, size, declared
         self._priors, self._config = settings.priors, settings.config(DesignConfig)
         self._sample_points = np.array([design.point for design in sample])
-        self.observations, self._fitted = self._untrained(recipe)
+        self.observations, self._fitted = self._untrained(recipe, self._past())
         self._latest: PayoffModel | None = None
 
     @property
@@ -80,13 +81,19 @@ class PayoffFrontier(Frontier):
         all_known = exact and self.observations.admitted.sum() >= self.size
         return 0 if all_known or self._priors.given else self.size
 
-    def _untrained(self, recipe: Recipe, stream: int = 0) -> tuple[Observations, PayoffModel]:
+    def _past(self) -> tuple[PastResults, ...]:
+        """Return the related tasks' results that `payoffs` learns from."""
+        return self._priors.past
+
+    def _untrained(
+        self, recipe: Recipe, past: tuple[PastResults, ...], stream: int = 0
+    ) -> tuple[Observations, PayoffModel]:
         """Return an empty record of results and its GP. Each `stream` has a seed of its own."""
         columns, noisy = self.encoder.columns, self.dynamics.problem.noisy
         observations = Observations(len(columns), self._declared.obeys if self._declared else None)
         noisy, seed = None if noisy is None else bool(noisy), self.rooted.seed + stream
         return observations, PayoffModel(
-            columns, self._sample_points, self._priors, noisy, recipe, seed
+            columns, self._sample_points, self._priors._replace(past=past), noisy, recipe, seed
         )
 
     def _open(self, design: Design) -> Start:

@@ -72,7 +72,7 @@ class Trend:
         data = TrainingData(inputs, Pooled.single(table[:, 2].copy()))
         if learner is None:
             columns = Columns.plain(rows.features.shape[1])
-            learner = priors.learner(columns, HYPERPRIOR, rows.features)
+            learner = priors._replace(past=()).learner(columns, HYPERPRIOR, rows.features)
         if not learner.model.given:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
         self.learner, self._width = learner, len(loadings.T)

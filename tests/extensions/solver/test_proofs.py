@@ -62,7 +62,7 @@ def test_a_move_proven_to_lose_is_never_taken_however_bad_the_rest_looks():
 def test_a_users_rollout_proves_nothing():
     board = PegSolitaire(size=6, pegs=22)
     search = after_rollouts(
-        board, board.root, 5, rollout=lambda state, rng: 1000.0, prior=gpvoc.Prior()
+        board, board.root, 5, rollout=lambda state, rng: 1000.0, prior=gpvoc.Prior(1000.0)
     )
     assert frontier_of(search).prover.proofs.action_bounds(0, 0)[:, 0].max() < 22
 

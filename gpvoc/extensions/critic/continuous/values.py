@@ -63,7 +63,7 @@ class ActionFeatures:
             _powers(unit.units(np.reshape(unit.grid, (-1, unit.size)))), features
         )[0]
         columns = Columns.plain(features.shape[1])
-        self.untrained = priors.learner(columns, NEAR, features)
+        self.untrained = Priors(kernel=priors.kernel).learner(columns, NEAR, features)
 
     def __call__(self, units: Floats) -> Floats:
         return units if self._slopes is None else _powers(units) @ self._slopes

@@ -135,7 +135,9 @@ class FittedQ:
         rows = np.random.default_rng(0).permutation(len(self.last.targets))[:LEARNT_STEPS]
         points = self.space.features[self.pairs.state[rows]]
         columns = Columns.plain(points.shape[1])
-        learner = self.learner or self._priors.learner(columns, HYPERPRIOR, points)
+        learner = self.learner or Priors(kernel=self._priors.kernel).learner(
+            columns, HYPERPRIOR, points
+        )
         data = TrainingData(Inputs.of(points, rows), Pooled.single(self.last.targets[rows]))
         self.learner = learner.updated(data)
         return prior_of(self.learner.model)

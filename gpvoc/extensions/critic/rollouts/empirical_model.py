@@ -131,7 +131,7 @@ class EmpiricalModel:
 
     def node(self, dynamics: Dynamics, state: State) -> Node:
         if (node := self._nodes.get(state)) is None:
-            node = self._nodes.setdefault(state, self._valued_node(dynamics, state))
+            node = self._nodes.setdefault(state, self.valued_node(dynamics, state))
         return node
 
     def add(self, dynamics: Dynamics, sample: Sample) -> None:
@@ -159,7 +159,8 @@ class EmpiricalModel:
         part.linear = self.linear
         return part
 
-    def _valued_node(self, dynamics: Dynamics, state: State) -> Node:
+    def valued_node(self, dynamics: Dynamics, state: State) -> Node:
+        """Return a state's node without keeping it."""
         if (node := self._sampled.get(state)) is None:
             actions = tuple(dynamics.actions(state))
             sign = dynamics.sign(state) if actions else 0

@@ -67,7 +67,7 @@ class ChanceFrontier(PayoffFrontier):
             self._fitted, self._current = self.payoffs, self._latest_model()
             self._refit_at = next_refit(results)
         ends, model = self._current or self._latest_model()
-        pending, informed = self._pending_leaves(ends), self._fitted.informed
+        pending, informed = self._pending_leaves(ends), self._fitted.learner.guides
         state = KnowledgeState(
             lambda: model,
             len(ends.designs),

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, Observations, affordable
+from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, Observations
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, affordable
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.priors import Priors

@@ -157,12 +157,3 @@ class Observations:
             self.retries[0] += 1
             self.retries[1] += succeeded
         return row
-
-
-def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
-    """Return at most so many numbers: half by merit, and the rest by a lot that each draws once."""
-    if len(numbers) <= most:
-        return numbers
-    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
-    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
-    return np.sort(numbers[np.argsort(lots)[:most]])

@@ -8,9 +8,9 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.designs.model.failures import FailureModel
-from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations, affordable
+from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData, sample_rows
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, affordable, sample_rows
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior, Model

@@ -25,6 +25,7 @@ from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design
 from gpvoc.extensions.designs.outcomes.hypervolume_gain import HypervolumeGain, SeveralOutcomes
 from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
 from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.gp.past import PastResults
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.playout import Outcomes
@@ -43,7 +44,8 @@ class TradeOffs(NamedTuple):
 class OutcomesFrontier(DesignFrontier):
     """Designs under a GP for each outcome.
 
-    Its own `observations` count the trials, and its own `payoffs` only learn which of them fail.
+    Its own `observations` count the trials, and its own `payoffs` learn which of them fail.
+    Those also say which designs did well in related tasks, until the outcomes have their scales.
     """
 
     default_policy = HypervolumeGain()
@@ -56,7 +58,8 @@ class OutcomesFrontier(DesignFrontier):
         for i, goal in enumerate(declared.goals):
             sign = goal.better if self._config.warp else 0
             recipe = self._recipe._replace(warp_sign=sign, failures=False)
-            self._fitted_outcomes.append(Outcome(goal, *self._untrained(recipe, 2 * i + 2)))
+            past = tuple(results for results in self._priors.past if results.outcome == goal.name)
+            self._fitted_outcomes.append(Outcome(goal, *self._untrained(recipe, past, 2 * i + 2)))
         self._latest_outcomes: list[Outcome] | None = None
         self._results: list[tuple[int, Outcomes]] = []
         if isinstance(earlier, OutcomesFrontier):
@@ -123,6 +126,9 @@ class OutcomesFrontier(DesignFrontier):
     @property
     def _exact(self) -> bool:
         return all(outcome.payoffs.exact for outcome in self.outcomes)
+
+    def _past(self) -> tuple[PastResults, ...]:
+        return tuple(results.as_merit() for results in self._priors.past if results.sign)
 
     def _keep_fit(self) -> None:
         self._fitted, self._fitted_outcomes = self.payoffs, self.outcomes

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpvoc.extensions.designs.outcomes.goals import Goal, checked_outcomes
 from gpvoc.extensions.designs.space.choices import DesignPath
+from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.extensions.designs.space.space import Space
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
@@ -27,6 +28,7 @@ class Declaration:
         goals: One for each outcome, if a result is not one number.
         score: The user's function, for a journal to recognise.
         identity: Gives the identity of its choices alone, which a subclass's may differ from.
+        encoding: Gives the features of any design by name, even one with other options.
         same_steps: Whether its `actions` and `transitions` were found to be the space's.
         same_features: Whether its `features` were found to be the space's.
         overriding: The problem, if it has steps of its own that each proposal must be put to.
@@ -36,6 +38,7 @@ class Declaration:
     goals: tuple[Goal, ...]
     score: Any
     identity: Callable[[], Any]
+    encoding: Encoding
     same_steps: bool
     same_features: bool
     overriding: MDP | None

@@ -46,15 +46,16 @@ class Encoding:
         """Return the features of a design.
 
         A choice that is not made yet gets the average over its options. One that does not apply
-        gets its middle number, or no category.
+        gets its middle number, or no category. So does an option that only a related task has.
         """
         features = (self._absent if finished else self._undecided).copy()
         for name, option in design.items():
             place = self._places[name]
             if isinstance(place, slice):
-                features[place] = option
+                features[place] = features[place] if isinstance(option, str) else option
             else:
                 if not finished:
                     features[list(place.values())] = 0
-                features[place[option]] = 1
+                if option in place:
+                    features[place[option]] = 1
         return features
