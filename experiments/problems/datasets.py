@@ -63,7 +63,8 @@ class Table(Task):
 
 
 @cache
-def load(folder: str, name: str) -> Table:
+def load(folder: str, name: str, part: tuple[str, Hashable] | None = None) -> Table:
+    """A table; or the `part` of it in which one column has one value, without that column."""
     file, target, minimise, unused = FILES[name]
     path = Path(folder, file)
     if name == "nas-macro":
@@ -79,4 +80,6 @@ def load(folder: str, name: str) -> Table:
         letters = rows["sequence"].str
         sites = {f"site {i}": letters[i] for i in range(letters.len().max())}
         rows = pd.DataFrame(sites | {target: rows[target]})
+    if part:
+        rows = rows[rows[part[0]] == part[1]].drop(columns=part[0])
     return Table(rows, target, minimise)
