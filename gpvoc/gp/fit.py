@@ -14,7 +14,6 @@ from gpvoc.errors import DataError
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units, as_observations, pool
 from gpvoc.gp.default_kernel import DefaultKernel
-from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.optimise import optimised
@@ -27,8 +26,8 @@ BLOCK_POINTS = 1024  # a group with more distinct points is cut at random into i
 MAX_WORK = 2 * BLOCK_POINTS**2  # entries of the covariances that are fitted to; the rest is scored
 MAX_BLOCKS, STEPS = 64, 100
 OUTLYING = 1000  # spreads of the middle returns
-# Beside a user's kernel there is only noise, whose prior just settles what the data leave open.
-WITH_OWN_KERNEL = Hyperprior(effects=[Effect(0.0)], noise=(0.1, 3.0), level=0.0)
+# Beside a user's kernel are noise and each point's own part. The mean is fitted, so has no level.
+WITH_OWN_KERNEL = Hyperprior(noise=(0.1, 3.0), level=0.0)
 FIRMEST_SHARE = 0.02  # of the points, that a warp leaves as they are
 
 
