@@ -12,9 +12,9 @@ from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
+from gpvoc.problem.options import MAX_ACTIONS
 
 MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
-MAX_ACTIONS = 250_000  # in one tree, and so in one state
 GUARDED_CALLS = 16  # the first ones, which are checked for changing their state
 LISTED_INTEGERS = 64  # an interval with no more whole numbers is a list of them
 NEGLIGIBLE_DISCOUNT = 1e-9

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from itertools import islice
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from gpvoc.errors import ProblemError
 from gpvoc.problem.interval import Interval, normaliser
+
+MAX_ACTIONS = 250_000  # in one tree, and so in one state
 
 Options = tuple[Hashable, ...] | Interval
 
@@ -44,10 +47,16 @@ def checked_options(name: str, given: Any) -> Options:
         return given
     kept: dict[Hashable, Hashable] = {}
     try:
-        listed = given.tolist() if isinstance(given, np.ndarray) else given
-        if isinstance(listed, (set, frozenset)):  # whose order differs from process to process
+        listed = list(islice(given, MAX_ACTIONS + 1))
+        if len(listed) > MAX_ACTIONS:
+            raise ProblemError(
+                f"the choice {name!r} passes the limit of {MAX_ACTIONS:,} options; "
+                "give numbers as an Interval."
+            )
+        listed = given.tolist() if isinstance(given, np.ndarray) else listed
+        if isinstance(given, (set, frozenset)):  # whose order differs from process to process
             listed = in_feature_order(list(listed))
-        for option in () if isinstance(listed, str) else listed:
+        for option in () if isinstance(given, str) else listed:
             twin = kept.setdefault(option, option)
             if _kind(twin) != _kind(option):
                 raise ProblemError(

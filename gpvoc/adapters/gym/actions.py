@@ -12,8 +12,8 @@ from gymnasium import spaces, wrappers
 
 from gpvoc.adapters.gym.copying import layers
 from gpvoc.errors import ProblemError
-from gpvoc.problem.dynamics import MAX_ACTIONS
 from gpvoc.problem.interval import Interval
+from gpvoc.problem.options import MAX_ACTIONS
 
 LISTED = 4096  # combinations; more are an interval of whole numbers
 MASK = "action_mask"

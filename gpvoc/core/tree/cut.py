@@ -9,9 +9,10 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.tree.backup import CHANCE, Edge, Tree, TreeBuilder
 from gpvoc.core.tree.forest import Descent, Forest
-from gpvoc.problem.dynamics import MAX_ACTIONS, TooLargeError
+from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Outcome
 from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.options import MAX_ACTIONS
 
 FEATURE_SAMPLES = 4  # steps behind a leaf's features, if the problem can only be sampled
 TREE_SAMPLES = 64  # and behind each inner action

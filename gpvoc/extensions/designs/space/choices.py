@@ -13,6 +13,16 @@ from gpvoc.problem.options import Options, checked_options, own_option
 Design = dict[str, Any]
 DesignPath = tuple[Hashable, ...]  # the options taken so far
 
+MAX_CHOICES = 1000
+
+
+def check_count(count: int) -> None:
+    """Raise if a space has too many choices."""
+    if count > MAX_CHOICES:
+        raise ProblemError(
+            f"{count:,} settings pass the limit of {MAX_CHOICES:,}; fix some of them."
+        )
+
 
 @dataclass(frozen=True)
 class When:
@@ -44,6 +54,7 @@ class Choices:
         if not isinstance(choices, Mapping) or not choices:
             found = "empty" if isinstance(choices, Mapping) else repr(choices)
             raise ProblemError(f"choices is {found}; expected {{name: options}}.")
+        check_count(len(choices))
         self.choices: list[Choice] = []
         self.options: dict[str, Options] = {}
         for name, given in choices.items():
