@@ -54,10 +54,14 @@ def test_a_small_allowed_set_is_exhausted():
 
 
 def test_the_inside_of_a_thin_region_is_reached():
-    tried, *_ = searched(dict.fromkeys("abc", UNIT), 8, constraints=["a + b + c <= 0.01"])
-    totals = amounts(tried).sum(axis=1)
-    assert totals.max() <= 0.01 + 1e-9
-    assert ((totals > 0) & (totals < 0.0099)).any()
+    def score(design):
+        assert sum(design.values()) <= 0.01 + 1e-9
+        return -sum((amount - 0.002) ** 2 for amount in design.values())
+
+    tree = gpvoc.envs.ChoiceTree(
+        dict.fromkeys("abc", UNIT), score, constraints=["a + b + c <= 0.01"]
+    )
+    assert gpvoc.Planner(tree).plan((), 20).path == pytest.approx([0.002] * 3, abs=0.0015)
 
 
 def test_a_choice_that_is_not_made_counts_as_zero():

@@ -86,13 +86,19 @@ class Region(Source):
     def _find_known(self, rng: np.random.Generator) -> None:
         """Find allowed designs from all over the region."""
         system, examples = self._system, self._space.examples
-        seeds = np.vstack([system.example, self._numbers(examples), _interior(system, rng)])
-        self._known = self._allowed(seeds, rng)
+        inside = self._allowed(_interior(system, rng), rng)  # repairs end on the boundary
+        seeds = self._allowed(np.vstack([system.example, self._numbers(examples)]), rng)
+        self._known = np.vstack([seeds, inside])
         for _ in range(GENERATIONS):
             found = np.vstack([self._known, self._variations(self._known[:0], 1, rng)])
-            self._known = rng.permutation(self._distinct(found, found[:0]))[:KNOWN]
+            found = np.vstack([inside, rng.permutation(self._distinct(found, inside))])
+            self._known = rng.permutation(found[:KNOWN])
             if len(self._known) == KNOWN and not examples:
                 break
+        if not len(self._known):  # rounding seldom meets an equality over widely spread levels
+            listed = rng.permutation(system.enumerated(rng)[0])[: 8 * KNOWN]
+            drawn = self._lattice.numbers(self._lattice.drawn(len(listed), rng))
+            self._known = self._allowed(np.where(np.isnan(listed), drawn, listed), rng)[:KNOWN]
         if not len(self._known):
             raise ProblemError("no allowed design was found; forbid less, or narrow the choices.")
 
@@ -113,6 +119,9 @@ class Region(Source):
         """Return allowed variations of the parents, if there are any, and of the known designs."""
         lattice, known, count = self._lattice, self._known, int(EXCHANGES * effort)
         parts = [lattice.numbers(lattice.bred(lattice.points(parents), effort, rng))]
+        # The constraints may leave much narrower ranges than the lattice's.
+        lows, highs = np.array([(v.low, v.high) for v in self._system.domains]).T
+        parts.append(rng.uniform(lows, highs, (count // 4, len(lows))))
         if len(known):
             drawn = known[rng.integers(len(known), size=count // 2 + 1)]
             parts += [drawn[::4], self._exchanged(drawn, known, rng)]
@@ -170,8 +179,10 @@ def _interior(system: System, rng: np.random.Generator) -> Floats:
     draws = np.tile(lows, (INTERIOR, 1))
     if not (sums and free.any()):
         return draws[:0]
+    # It samples in the unit cube, which suits its tolerances whatever the ranges are.
     weights = np.array([constraint.weights for constraint in sums])
-    floors, ceilings = np.array([(c.low, c.high) for c in sums]).T - weights @ (lows * ~free)
+    floors, ceilings = np.array([(c.low, c.high) for c in sums]).T - weights @ lows
+    weights = weights * (highs - lows)
 
     def rows(
         matrix: Floats, bounds: Floats, kept: np.ndarray
@@ -181,13 +192,14 @@ def _interior(system: System, rng: np.random.Generator) -> Floats:
 
     equal, sides = floors == ceilings, np.concatenate([ceilings, -floors])
     below = rows(np.vstack([weights, -weights]), sides, np.isfinite(sides) & ~np.tile(equal, 2))
-    box, seed = torch.from_numpy(np.stack([lows, highs])[:, free]), int(rng.integers(2**31))
+    box = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, int(free.sum()))
+    seed = int(rng.integers(2**31))
     try:
         with warnings.catch_warnings(action="ignore"):
             sampler = HitAndRunPolytopeSampler(
                 below, rows(weights, floors, equal), box, n_burnin=64, n_thinning=4, seed=seed
             )
-            draws[:, free] = sampler.draw(INTERIOR).numpy()
+            draws[:, free] += sampler.draw(INTERIOR).numpy() * (highs - lows)[free]
     except (BotorchError, ValueError, RuntimeError):  # it has no interior
         return draws[:0]
     return draws[np.isfinite(draws).all(axis=1)]

@@ -17,11 +17,11 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
-from gpvoc.extensions.designs.constraints.constraint import Constraint
+from gpvoc.extensions.designs.constraints.constraint import ROUNDING, Constraint
 from gpvoc.extensions.designs.constraints.variables import Variable
 
 MAX_LENGTH, MAX_NESTING = 4000, 32
-STRICT_MARGIN = 1e-7  # of a sum's size, by which `<` stays off its bound
+STRICT_MARGIN = 1e-7  # of a sum's grain, by which `<` stays off its bound
 COMPARISONS = {"<=", ">=", "=", "!=", "<", ">"}
 SPELLINGS = {"==": "=", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*", "·": "*"}
 TOKEN = re.compile(
@@ -137,13 +137,21 @@ class _Parser:
         used = [v for v, weight in zip(self._variables, weights, strict=True) if weight]
         if sign == "!=" and (len(used) > 1 or counted.any() or used[0].levels is None):
             raise self._fault(comparison, "!= can only rule out an option of one listed choice")
-        reach = np.abs(weights) @ [max(abs(v.low), abs(v.high)) for v in self._variables]
-        if not math.isfinite(reach):
+        size, span = (
+            np.abs(weights) @ [(v.size, v.high - v.low) for v in self._variables]
+        ).tolist()
+        grain = _grain(weights, self._variables)
+        if not math.isfinite(size):
             raise self._fault(comparison, "its numbers are too large")
-        margin = STRICT_MARGIN * (abs(bound) or reach or 1) if sign in ("<", ">") else 0.0
+        margin = 0.0
+        if sign in ("<", ">") and counted.any():
+            margin = 1 - (bound if sign == ">" else -bound) % 1  # to the next whole number
+        elif sign in ("<", ">"):
+            margin = STRICT_MARGIN * (min(abs(bound) or grain, grain) or 1) + 2 * ROUNDING * size
         low = -math.inf if sign[0] == "<" else bound + margin
         high = math.inf if sign[0] == ">" else bound - margin
-        return Constraint(self._text, weights, low, high, bool(counted.any()), sign == "!=")
+        counts, negated = bool(counted.any()), sign == "!="
+        return Constraint(self._text, weights, low, high, counts, negated, span, grain)
 
     def _sum(self, depth: int) -> Sum:
         if depth > MAX_NESTING:
@@ -228,6 +236,13 @@ class _Parser:
         return ProblemError(
             f"in the constraint {self._text!r}, at character {token.start + 1}: {reason}."
         )
+
+
+def _grain(weights: Floats, variables: Sequence[Variable]) -> float:
+    """Return how far a sum's continuous terms can vary; if it has none, its finest step."""
+    grains = np.abs(weights) * [variable.grain for variable in variables]
+    continuous = grains[[not variable.discrete for variable in variables]].sum()
+    return float(continuous or min(grains[grains > 0], default=0.0))
 
 
 def _token(match: re.Match[str]) -> Token:

@@ -1,18 +1,22 @@
-"""Whether any design obeys some constraints, as a mixed-integer linear program."""
+"""Whether any design obeys some constraints: by trying all, or by a mixed-integer program."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from gpvoc.arrays import Floats
-from gpvoc.extensions.designs.constraints.constraint import Constraint
+from gpvoc.arrays import Floats, Mask
+from gpvoc.extensions.designs.constraints.constraint import ROUNDING, Constraint
 from gpvoc.extensions.designs.constraints.variables import Variable
 
+ENUMERATED = 2**18  # numbers of all designs together, up to which each is simply tried
 SECONDS = 2.0  # after which the question is left open
-MAX_BINARIES = 256  # for one choice's uneven levels; with more, it is taken as continuous
-MIN_SHARE = 1e-4  # of a continuous range, that counts as present
+# A choice's uneven levels, and its finest steps in its range; with more, it is taken as continuous.
+MAX_BINARIES, MAX_STEPS = 256, 10**6
 ROW_SIZE = 1e3  # rows are scaled to it, so that the solver's tolerance is far below any margin
+INFEASIBLE = 2  # SciPy's status
 
 Terms = dict[int, float]
 
@@ -31,28 +35,47 @@ def solution(domains: Sequence[Variable], constraints: Sequence[Constraint]) -> 
     if not constraints:
         return np.array([[variable.low for variable in domains]])
     program, used = _Program(), np.any([c.weights for c in constraints], axis=0)
+    if (designs := _every_design(domains, used)) is not None:  # exact, as a solver is not
+        designs = designs[np.all([constraint.holds(designs) for constraint in constraints], 0)]
+        if not len(designs):
+            raise NoSolutionError
+        return designs[:1]
     counted = np.any([c.weights * c.counts for c in constraints], axis=0)
     domains = [
         v._replace(low=min(v.low, 0), high=max(v.high, 0), levels=None) if v.optional else v
         for v in domains
     ]
-    # Numbers are unknowns in units of their size, which keeps the rows well scaled.
-    sizes = [max(abs(variable.low), abs(variable.high)) or 1.0 for variable in domains]
-    for variable, size in zip(domains, sizes, strict=True):
-        program.unknown(variable.low / size, variable.high / size, False)
+    # Each number is an unknown from 0 to 1, which keeps the rows well scaled wherever it lies.
+    lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
+    for _ in domains:
+        program.unknown(0, 1, False)
     present = {}
     for j in np.flatnonzero(used).tolist():
-        program.restrict(j, domains[j], sizes[j])
+        program.restrict(j, domains[j])
         if counted[j]:
-            present[j] = program.presence(j, domains[j], sizes[j])
-    for constraint in constraints:
-        weights = {j: weight for j, weight in enumerate(constraint.weights.tolist()) if weight}
-        terms = {
-            present[j] if constraint.counts else j: weight * (1 if constraint.counts else sizes[j])
-            for j, weight in weights.items()
-        }
-        program.row(terms, constraint.low, constraint.high)
-    return program.solved()[:, : len(domains)] * sizes
+            present[j] = program.presence(j, domains[j])
+    for _, weights, low, high, counts, *_ in constraints:
+        places = np.flatnonzero(weights).tolist()
+        if counts:
+            program.row({present[j]: weights[j] for j in places}, low, high)
+        else:
+            least = weights @ lows
+            dust = ROUNDING * np.abs(weights) @ np.abs(lows)
+            terms = {j: weights[j] * (highs[j] - lows[j]) for j in places}
+            program.row(terms, low - least - dust, high - least + dust)
+    return lows + program.solved()[:, : len(domains)] * (highs - lows)
+
+
+def _every_design(domains: Sequence[Variable], used: Mask) -> Floats | None:
+    """Return all combinations of the used variables' levels, or None if they are not so few."""
+    axes = []
+    for variable, varies in zip(domains, used, strict=True):
+        if varies and (variable.optional or variable.levels is None):
+            return None
+        axes.append(variable.levels if varies and variable.levels is not None else [variable.low])
+    if math.prod(map(len, axes)) * len(axes) > ENUMERATED:
+        return None
+    return np.array(list(itertools.product(*axes)), np.float64)
 
 
 class _Program:
@@ -65,30 +88,31 @@ class _Program:
         return len(self._unknowns) - 1
 
     def row(self, terms: Terms, low: float, high: float) -> None:
-        scale = ROW_SIZE / max(map(abs, terms.values()))
-        self._rows.append(({j: w * scale for j, w in terms.items()}, low * scale, high * scale))
+        scale = ROW_SIZE / (max(map(abs, terms.values())) or 1.0)
+        scaled = {j: weight * scale for j, weight in terms.items()}
+        self._rows.append((scaled, low * scale, high * scale))
 
-    def restrict(self, j: int, variable: Variable, size: float) -> None:
+    def restrict(self, j: int, variable: Variable) -> None:
         """Keep a number on its levels: by whole steps if they are even, else by a binary each."""
         levels, low, span = variable.levels, variable.low, variable.high - variable.low
-        if not (variable.discrete and span):
+        if not (variable.discrete and 0 < span <= MAX_STEPS * variable.grain):
             return
         steps = span if levels is None else len(levels) - 1
         if levels is None or np.allclose(np.diff(levels), span / steps, rtol=1e-9, atol=0):
-            self.row({j: size, self.unknown(0, steps): -span / steps}, low, low)
+            self.row({j: 1.0, self.unknown(0, steps): -1 / steps}, 0, 0)
         elif len(levels) <= MAX_BINARIES:
-            picks = {self.unknown(0, 1): -level for level in levels.tolist()}
+            picks = {self.unknown(0, 1): (low - level) / span for level in levels.tolist()}
             self.row(dict.fromkeys(picks, 1.0), 1, 1)
-            self.row({j: size} | picks, 0, 0)
+            self.row({j: 1.0} | picks, 0, 0)
 
-    def presence(self, j: int, variable: Variable, size: float) -> int:
+    def presence(self, j: int, variable: Variable) -> int:
         """Add a binary that is 0 only if the number is, and for amounts 1 only if it is not."""
-        low, high, levels = variable.low, variable.high, variable.levels
+        low, high, least = variable.low, variable.high, variable.low
         present = self.unknown(not variable.takes_zero, low != 0 or high != 0)
         if low == 0 < high:
-            low = levels[1] if levels is not None else 1 if variable.integer else MIN_SHARE * high
-        self.row({j: size, present: -low}, 0, np.inf)
-        self.row({j: size, present: -high}, -np.inf, 0)
+            least = variable.grain if variable.discrete else variable.trace
+        self.row({j: high - low, present: -least}, -low, np.inf)
+        self.row({j: high - low, present: -high}, -np.inf, -low)
         return present
 
     def solved(self) -> Floats:
@@ -97,13 +121,12 @@ class _Program:
         for row, (terms, *_) in zip(matrix, self._rows, strict=True):
             row[list(terms)] = list(terms.values())
         _, floors, ceilings = zip(*self._rows, strict=True)
-        result = milp(
-            np.zeros(len(lows)),
-            constraints=LinearConstraint(matrix, floors, ceilings),
-            integrality=integers,
-            bounds=Bounds(lows, highs),
-            options={"time_limit": SECONDS},
-        )
-        if result.status == 2:
-            raise NoSolutionError
-        return np.zeros((0, len(lows))) if result.x is None else result.x[None]
+        rows, bounds = LinearConstraint(matrix, floors, ceilings), Bounds(lows, highs)
+        for presolve in (True, False):  # presolving can misjudge numbers of very different sizes
+            options = {"time_limit": SECONDS, "presolve": presolve}
+            result = milp(
+                0 * lows, integrality=integers, bounds=bounds, constraints=rows, options=options
+            )
+            if result.status != INFEASIBLE:
+                return np.zeros((0, len(lows))) if result.x is None else result.x[None]
+        raise NoSolutionError

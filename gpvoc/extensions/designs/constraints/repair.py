@@ -56,6 +56,7 @@ def _recount(
 ) -> None:
     """Zero or raise amounts to meet a count. Small ones go first, and then stay at zero."""
     lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
+    numbers[free & (count.weights > 0) & (np.abs(numbers) <= count.traces)] = 0
     members, known = count.weights > 0, np.nan_to_num(numbers)
     sizes = (np.abs(known) / (highs - lows + 1e-300) + 1e-9) * rng.exponential(size=known.shape)
     stays = (known != 0) & ~(free & [variable.takes_zero for variable in domains])

@@ -7,12 +7,13 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Mask
 from gpvoc.errors import ProblemError
-from gpvoc.extensions.designs.constraints.constraint import TOLERANCE, Constraint
+from gpvoc.extensions.designs.constraints.constraint import Constraint
 from gpvoc.extensions.designs.constraints.parser import parse
 from gpvoc.extensions.designs.constraints.programs import NoSolutionError, solution
 from gpvoc.extensions.designs.constraints.variables import Variable, Variables
 
 MAX_CONSTRAINTS = 64
+PASSES = 3  # of narrowing the variables by each sum in turn
 LAYER_ENTRIES = 2**22  # numbers of the partial designs that listing holds at one time
 
 
@@ -23,8 +24,8 @@ class System:
         settable: For some choices, the only numbers that a new design may have.
 
     Attributes:
-        domains: The variables, narrowed by the constraints on each alone.
-        joint: The other constraints.
+        domains: The variables, narrowed to what the sums allow.
+        joint: The constraints on several variables.
         example: `[0 or 1, variables]` numbers that nearly obey, unless the solver ran out of time.
     """
 
@@ -42,6 +43,8 @@ class System:
             for v in variables.all
         ]
         self.domains = _narrowed(self._offered, self._all)
+        traces = np.array([variable.trace for variable in self.domains])
+        self._all = [constraint._replace(traces=traces) for constraint in self._all]
         self.joint = [constraint for constraint in self._all if not constraint.single]
         try:
             self.example = solution(self.domains, self.joint)
@@ -68,7 +71,7 @@ class System:
                 possible &= constraint.holds(numbers)
                 continue
             terms = constraint.terms(numbers)
-            made, slack = terms.sum(axis=1), TOLERANCE * np.abs(reach).sum()
+            made, slack = terms.sum(axis=1), constraint.slack(np.abs(reach).sum())
             possible &= made + unmade @ reach.min(axis=0) <= constraint.high + slack
             possible &= made + unmade @ reach.max(axis=0) >= constraint.low - slack
         return possible
@@ -76,8 +79,7 @@ class System:
     @cached_property
     def _reaches(self) -> list[Floats]:
         """For each constraint, `[3, variables]` terms among which are the least and the most."""
-        ends = np.array([(v.low, v.high, 0 if v.optional else v.low) for v in self.domains]).T
-        reaches = [constraint.terms(ends) for constraint in self._all]
+        reaches = [constraint.terms(_ends(self.domains)) for constraint in self._all]
         for constraint, reach in zip(self._all, reaches, strict=True):
             if constraint.counts:
                 reach[2] *= [not variable.takes_zero for variable in self.domains]
@@ -87,15 +89,29 @@ class System:
         """Return all designs that obey, or None if they are more than `most` or hard to list."""
         if any(v.optional or (v.levels is None and v.low < v.high) for v in self.domains):
             return None
-        layer = np.full((1, len(self.domains)), np.nan)
+        layer, complete = self.enumerated(None)
+        layer = layer[self.holds(layer)]
+        return layer if complete and len(layer) <= most else None
+
+    def enumerated(self, rng: np.random.Generator | None) -> tuple[Floats, bool]:
+        """Return the levels of the listed choices that may obey, with NaN for other choices.
+
+        Where they are too many to hold, `rng` picks some to go on with; without it, there are none.
+        The flag says whether all were kept.
+        """
+        layer, complete = np.full((1, len(self.domains)), np.nan), True
         for column, variable in enumerate(self.domains):
+            if variable.optional or (variable.levels is None and variable.low < variable.high):
+                continue
             levels = np.array([variable.low]) if variable.levels is None else variable.levels
-            if layer.size * len(levels) > LAYER_ENTRIES:
-                return None
+            if len(layer) > (room := LAYER_ENTRIES // len(self.domains) // len(levels)):
+                if rng is None:
+                    return layer[:0], False
+                layer, complete = rng.permutation(layer)[: max(room, 1)], False
             layer = np.repeat(layer, len(levels), axis=0)
             layer[:, column] = np.resize(levels, len(layer))
             layer = layer[self.may_hold(layer)]
-        return layer[self.holds(layer)] if len(layer) <= most else None
+        return layer, complete
 
     def _conflict(self, texts: list[str]) -> str:
         """Name constraints that conflict, none of them spare (Chinneck's deletion filter, 1991)."""
@@ -111,18 +127,38 @@ class System:
 
 
 def _narrowed(variables: Sequence[Variable], constraints: Sequence[Constraint]) -> list[Variable]:
-    narrowed = list(variables)
-    for constraint in constraints:
-        if not constraint.single:
-            continue
-        place = int(np.flatnonzero(constraint.weights)[0])
-        variable, weight = narrowed[place], constraint.weights[place]
-        if (levels := variable.levels) is not None:
-            alone = constraint._replace(weights=np.array([weight]))
-            narrowed[place] = variable.among(levels[alone.holds(levels[:, None])])
-            continue
-        low, high = sorted([constraint.low / weight, constraint.high / weight])
-        low, high = (np.ceil(low), np.floor(high)) if variable.integer else (low, high)
-        low, high = max(float(low), variable.low), min(float(high), variable.high)
-        narrowed[place] = variable._replace(low=low, high=high)
+    """Return the variables without the values that some sum rules out (bound propagation).
+
+    A choice that some designs lack is never emptied, since those designs may obey.
+    """
+    narrowed, sums = list(variables), [c for c in constraints if not c.counts]
+    for constraint in sums * PASSES:
+        places = np.flatnonzero(constraint.weights)
+        terms = constraint.terms(_ends(narrowed))[:, places]
+        for i, place in enumerate(places.tolist()):
+            variable = _possible(narrowed[place], constraint, place, np.delete(terms, i, axis=1))
+            if variable.low <= variable.high or not variable.optional:
+                narrowed[place] = variable
+            if narrowed[place].low > narrowed[place].high:
+                return narrowed
     return narrowed
+
+
+def _possible(variable: Variable, constraint: Constraint, place: int, others: Floats) -> Variable:
+    """Return a variable's values that a constraint allows, given the extremes of other terms."""
+    weight = constraint.weights[place]
+    if constraint.single and (levels := variable.levels) is not None:
+        alone = constraint._replace(weights=np.array([weight]))
+        return variable.among(levels[alone.holds(levels[:, None])])
+    low = constraint.low - others.max(axis=0).sum()
+    high = constraint.high - others.min(axis=0).sum()
+    slack = float(constraint.slack(np.abs(others).sum() + abs(weight) * variable.size))
+    exact = variable.within(*sorted([low / weight, high / weight]))
+    if constraint.single or (exact.low <= exact.high and not variable.discrete):
+        return exact
+    return variable.within(*sorted([(low - slack) / weight, (high + slack) / weight]))
+
+
+def _ends(variables: Sequence[Variable]) -> Floats:
+    """Return `[3, variables]` numbers among which are the least and the most of each."""
+    return np.array([(v.low, v.high, 0 if v.optional else v.low) for v in variables]).T

@@ -10,6 +10,7 @@ from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.options import Options, in_feature_order, is_numeric
 
 MAX_LEVELS = 4096  # whole numbers of an interval that are listed
+TRACE = 1e-3  # of the most that an amount can be
 DIGITS = 13  # that a computed setting keeps, so that 0.3 is not 0.30000000000000004
 
 
@@ -53,6 +54,31 @@ class Variable(NamedTuple):
         if self.levels is None:
             return float(self.integer)
         return (self.high - self.low) / max(len(self.levels) - 1, 1)
+
+    @property
+    def grain(self) -> float:
+        """The finest gap between its values, or its whole range if it is continuous."""
+        if self.levels is not None:
+            return float(np.diff(self.levels).min(initial=self.high - self.low))
+        return 1.0 if self.integer else self.high - self.low
+
+    @property
+    def size(self) -> float:
+        """How far from zero it can lie."""
+        return max(abs(self.low), abs(self.high))
+
+    @property
+    def trace(self) -> float:
+        """The most of it that is still too little to count as present."""
+        return 0.0 if self.discrete or not self.takes_zero else TRACE * self.size
+
+    def within(self, low: float, high: float) -> "Variable":
+        """Return the variable with only its values between two bounds."""
+        if self.levels is not None:
+            return self.among(self.levels[(low <= self.levels) & (self.levels <= high)])
+        if self.integer:
+            low, high = np.ceil(low), np.floor(high)
+        return self._replace(low=max(float(low), self.low), high=min(float(high), self.high))
 
     @property
     def takes_zero(self) -> bool:
@@ -111,8 +137,9 @@ def rounded(numbers: Floats, variable: Variable) -> Floats:
     """Return numbers without the errors that arithmetic leaves in the last digits."""
     if variable.discrete:
         return numbers
-    size = np.abs(numbers)
-    dust = (size <= (variable.high - variable.low) / 10**DIGITS) & variable.takes_zero
+    span = variable.high - variable.low
+    size = np.minimum(np.abs(numbers), span or np.inf)
+    dust = (size <= span / 10**DIGITS) & variable.takes_zero
     with np.errstate(all="ignore"):
         scale = 10.0 ** (DIGITS - np.ceil(np.log10(size))).clip(-300, 300)
         tidy = np.where(dust | (size == 0), 0.0, np.rint(numbers * scale) / scale)

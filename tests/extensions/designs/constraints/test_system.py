@@ -84,3 +84,90 @@ def test_many_random_designs_are_repaired_and_stay_varied(name):
 def test_too_many_constraints_are_refused():
     with pytest.raises(gpvoc.ProblemError, match="limit of 64"):
         Space({"a": UNIT}, (), ["a <= 1"] * 65)
+
+
+def spread_levels(rng):
+    kind = rng.integers(4)
+    if kind == 0:
+        return [2**k for k in range(rng.integers(5), rng.integers(20, 41))]
+    if kind == 1:
+        return [0, *(10**k for k in range(rng.integers(6, 13)))]
+    return [int(rng.choice([0, 10**9, -(10**12)])) + k for k in range(rng.integers(2, 9))]
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_an_equality_over_widely_spread_levels_allows_just_what_enumeration_does(seed):
+    rng = np.random.default_rng(seed)
+    choices, weights = {name: spread_levels(rng) for name in "abc"}, rng.choice([-1, 1, 3], 3)
+    designs = np.array(list(itertools.product(*choices.values())))
+    total = designs[rng.integers(len(designs))] @ weights
+    text = " + ".join(f"{w} * {name}" for w, name in zip(weights, "abc", strict=True))
+    for sign, test in (("=", np.equal), (">", np.greater)):
+        if allowed := set(map(tuple, designs[test(designs @ weights, total)].tolist())):
+            assert set(Space(choices, (), [f"{text} {sign} {total}"]).listed(10**6)) == allowed
+
+
+@pytest.mark.parametrize(
+    ("choices", "texts", "obeys"),
+    [
+        (
+            dict.fromkeys("ab", gpvoc.Interval(1.7e9, 1.7e9 + 100)),
+            ["b - a >= 10"],
+            lambda a, b: b - a > 10 - 1e-4,
+        ),
+        (
+            dict.fromkeys("ab", gpvoc.Interval(-1e12 - 1, -1e12)),
+            ["a < b"],
+            lambda a, b: a < b,
+        ),
+        (
+            dict.fromkeys("ab", gpvoc.Interval(1e9, 1e9 + 1)),
+            ["a + b = 2000000000.7"],
+            lambda a, b: abs(a + b - 2000000000.7) < 1e-5,
+        ),
+        (
+            dict.fromkeys("abc", gpvoc.Interval(0, 1e9)),
+            ["a + b + c <= 50", "count(a, b, c) >= 2"],
+            lambda *x: sum(x) < 50 + 1e-7 and sorted(x)[1] > 0.05,
+        ),
+        (
+            dict.fromkeys("abcde", UNIT),
+            ["a + b + c + d + e = 1", "count(a, b, c, d, e) = 2"],
+            lambda *x: sorted(x)[2] == 0 and sorted(x)[3] > 1e-3,
+        ),
+        (
+            {name: [3**k for k in range(20)] for name in "abcde"} | {"f": UNIT},
+            [f"a + b + c + d - e = {3**19 + 3**11 + 3**7 + 9 - 3**15}"],
+            lambda a, b, c, d, e, _: a + b + c + d - e == 3**19 + 3**11 + 3**7 + 9 - 3**15,
+        ),
+        (
+            {"a": ["on", "off"], "b": gpvoc.envs.When({"a": ["on"]}, UNIT), "c": UNIT},
+            ["b >= 2"],
+            lambda a, *_: a == "off",
+        ),
+    ],
+    ids=["times", "strict", "equality", "wide", "traces", "subset sum", "conditional"],
+)
+def test_proposals_obey_at_any_scale(choices, texts, obeys):
+    tried = []
+
+    def score(design):
+        tried.append(tuple(design.values()))
+        return next(value for value in design.values() if not isinstance(value, str))
+
+    gpvoc.Planner(gpvoc.envs.ChoiceTree(choices, score, constraints=texts)).plan((), 12)
+    assert len(set(tried)) > 6
+    assert [design for design in tried if not obeys(*design)] == []
+
+
+@pytest.mark.parametrize(
+    ("choices", "message"),
+    [
+        ({"a": itertools.count()}, "limit of 250,000 options"),
+        ({f"s{i}": [0, 1] for i in range(1001)}, "limit of 1,000"),
+    ],
+    ids=["options", "settings"],
+)
+def test_a_space_past_a_limit_is_refused_before_it_is_listed(choices, message):
+    with pytest.raises(gpvoc.ProblemError, match=message):
+        Space(choices)
