@@ -92,7 +92,8 @@ def _plot_front(trade_offs: "TradeOffs", goals: Sequence["Goal"]) -> "Figure":
             across, up = ([design[goal.name] for design in designs] for goal in (x, y))
             axes.scatter(across, up, size, color=colour, marker=marker, label=label)
         for goal, axis, line in ((x, axes.xaxis, axes.axvline), (y, axes.yaxis, axes.axhline)):
-            axis.set_label_text(_short(goal.name), parse_math=False)
+            estimated = " (estimated)" if goal.name in trade_offs.estimated else ""
+            axis.set_label_text(_short(goal.name) + estimated, parse_math=False)
             for mark in (goal.low, goal.high, goal.aim):
                 if mark is not None and np.isfinite(mark):
                     line(mark, color="grey", linestyle=":" if mark is goal.aim else "--")

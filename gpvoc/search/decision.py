@@ -24,6 +24,7 @@ class Decision:
         failures: Rollouts that gave no result. They are not among `rollouts`.
         front: With `outcomes`, those of the measured designs that meet the bounds and that no other
             beats, by path. `path` is then the one that falls least short on its worst objective.
+        estimated: The outcomes whose values in `front` are estimates, since noise has shown.
     """
 
     action: Action
@@ -35,6 +36,7 @@ class Decision:
     model_calls: int
     failures: int
     front: dict[tuple[Action, ...], Outcomes] | None = None
+    estimated: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         shown = shown_actions(self)
@@ -52,7 +54,10 @@ class Decision:
         path = ", ".join(map(repr, self.path[:SHOWN_STEPS]))
         lines.append(f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else ""))
         if self.front:
-            outcomes = ", ".join(f"{name} {x:.5g}" for name, x in self.front[self.path].items())
+            outcomes = ", ".join(
+                f"{name} {x:.5g}" + " (estimated)" * (name in self.estimated)
+                for name, x in self.front[self.path].items()
+            )
             lines.append(f"  outcomes: {outcomes} (designs on the front: {len(self.front)})")
         elif self.front is not None:
             lines.append(f"  {EMPTY_FRONT}")

@@ -118,6 +118,7 @@ class Search:
             model_calls=log.dynamics.calls + log.playout_calls,
             failures=len(log.failed),
             front=front,
+            estimated=answer.trade_offs.estimated if answer.trade_offs else (),
         )
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:

@@ -226,3 +226,32 @@ def test_a_bad_result_is_named_and_its_trial_stays_pending(result, message):
     with pytest.raises(gpvoc.RolloutError, match=message):
         search.tell(trial, result)
     assert search.pending == [trial]
+
+
+@pytest.mark.parametrize("excess", [np.sign, float], ids=["step", "kink"])
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_outcome_that_sits_on_its_bound_is_searched_without_repeats(excess, side):
+    tried = set()
+
+    def measure(design):
+        x, y = design.values()
+        tried.add((x, y))
+        return {"output": x + y, "defects": side * excess(max(x * x + y * y - 0.5, 0))}
+
+    goals = {"output": "max", "defects": "<=0" if side > 0 else ">=0"}
+    tree = ChoiceTree(dict.fromkeys("xy", gpvoc.Interval(0, 1)), measure, outcomes=goals)
+    assert 0.95 < sum(gpvoc.Planner(tree).plan((), 25).path) <= 1
+    assert len(tried) >= 22
+
+
+def test_a_result_that_breaks_a_bound_is_not_put_down_to_noise_that_its_repeats_do_not_show():
+    rng, goals = np.random.default_rng(1), {"yield": "max", "purity": ">=95"}
+    tree = ChoiceTree({"heat": range(50, 151)}, len, outcomes=goals)
+    search = gpvoc.Planner(tree).search(())
+    for heat in [50, *range(50, 151, 5)]:
+        made, purity = np.array([heat / 2, 60 if heat == 150 else 98]) + rng.normal(0, 0.3, 2)
+        search.add([heat], {"yield": made, "purity": purity})
+    decision = search.decision()
+    assert (150,) not in decision.front
+    assert decision.path in decision.front
+    assert "(estimated)" in str(decision)

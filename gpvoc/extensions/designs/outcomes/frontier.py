@@ -35,10 +35,15 @@ DRAWN_DESIGNS = 384  # whose outcomes are drawn for the confidence
 
 
 class TradeOffs(NamedTuple):
-    """Outcomes by path, best first: of the Pareto front, and of all designs that could be on it."""
+    """Outcomes by path, best first: of the Pareto front, and of all designs that could be on it.
+
+    Attributes:
+        estimated: The names of the outcomes whose values are the GP's estimates.
+    """
 
     front: dict[tuple[Action, ...], Outcomes]
     measured: dict[tuple[Action, ...], Outcomes]
+    estimated: tuple[str, ...]
 
 
 class OutcomesFrontier(DesignFrontier):
@@ -185,4 +190,5 @@ class OutcomesFrontier(DesignFrontier):
         for number in standings.ranking():
             values = standings.values[number].tolist()
             measured[self.observations.designs[number].path] = dict(zip(names, values, strict=True))
-        return TradeOffs(dict(islice(measured.items(), len(standings.front))), measured)
+        estimated = tuple(outcome.goal.name for outcome in self.outcomes if outcome.estimated)
+        return TradeOffs(dict(islice(measured.items(), len(standings.front))), measured, estimated)

@@ -12,10 +12,17 @@ from gpvoc.extensions.designs.model.observations import COUNT, Design, Observati
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.outcomes.hypervolume import Boxes, nearness_excess, normal_excess
 from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
-from gpvoc.extensions.designs.selection import MAX_TRIES, CandidatePolicy, Candidates, Rules
+from gpvoc.extensions.designs.selection import (
+    LAST_RESORT,
+    MAX_TRIES,
+    CandidatePolicy,
+    Candidates,
+    Rules,
+)
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.data import Inputs
 
+LEAST_CHANCE = 0.25  # of meeting a bound that results sit on, beside the best chance of any design
 REPEATED = (8, 8, 8, 2, 1)  # designs of the front that are weighed for a repeat, by its dimensions
 
 
@@ -28,10 +35,15 @@ class Marginals:
     def __init__(self, outcome: Outcome, points: Floats, known: Sequence[Design]) -> None:
         numbers = len(outcome.observations) + np.arange(len(points))
         numbers[: len(known)] = outcome.observations.find(known)
-        goal, self.warp, self.noisy = outcome.goal, outcome.payoffs.warp, outcome.payoffs.noisy
+        goal, self.warp, self.noisy = (
+            outcome.relaxed_goal,
+            outcome.payoffs.warp,
+            outcome.payoffs.noisy,
+        )
         ends = np.array([goal.low, goal.high])
         ends[np.isfinite(ends)] = self.warp.apply(ends[np.isfinite(ends)])
         self.goal = goal._replace(low=ends[0], high=ends[1])
+        self._sits_on_bound = goal != outcome.goal
         self.chains = LowRankBelief(outcome.payoffs.ensemble.at(Inputs.of(points, numbers)))
         self._means = np.atleast_2d(self.chains.means)
 
@@ -53,7 +65,10 @@ class Marginals:
         margins = np.sort([self._means - low, high - self._means], axis=0) / steps
         near, far = log_ndtr(margins[0].clip(min=-1e8)), log_ndtr(-margins[1].clip(min=-1e8))
         logs = near + np.log1p(-np.exp((far - near).clip(max=-1e-12)))
-        return np.logaddexp.reduce(logs) - np.log(len(logs))
+        logs = np.logaddexp.reduce(logs) - np.log(len(logs))
+        if self._sits_on_bound:  # the outcome has a kink or a step, where a GP's tails mislead
+            logs -= LAST_RESORT * (logs < logs.max() + np.log(LEAST_CHANCE))
+        return logs
 
     def excess(self, steps: Floats, leaves: Ints | slice, corners: Floats) -> Floats:
         """Return the `[leaves, c]` expected excess of the outcome's merit over each corner."""
@@ -141,15 +156,18 @@ class HypervolumeGain(CandidatePolicy):
         known, members, objectives = candidates.known, candidates.members, candidates.objectives
         steps = {m: m.steps(repeats) for m in candidates.marginals}
         log_within = np.zeros(len(candidates.points))
+        on_front = np.flatnonzero(np.isin(known, members))
         for marginals in candidates.marginals:
             if marginals.goal.bounded:
-                log_within += marginals.log_within(steps[marginals])
+                logs = marginals.log_within(steps[marginals])
+                if not marginals.noisy:  # the front is taken at its word until noise shows
+                    logs[on_front] = 0.0
+                log_within += logs
 
         def gain(boxes: Boxes, leaves: Ints | slice) -> Floats:
             return boxes.expected_gain([partial(m.excess, steps[m], leaves) for m in objectives])
 
         scores = np.log(gain(candidates.undominated(), slice(None)) + 1e-300) + log_within
-        on_front = np.flatnonzero(np.isin(known, members))
         scores[on_front] = np.log(1e-300)
         on_front = rng.permutation(on_front[candidates.log_chance[on_front] > -np.inf])
         for leaf in on_front[: REPEATED[len(objectives)]].tolist():

@@ -24,12 +24,40 @@ class Outcome(NamedTuple):
     observations: Observations
     payoffs: PayoffModel
 
+    @property
+    def relaxed_goal(self) -> Goal:
+        """The goal, with each bound that a result sits on moved halfway to the nearest miss.
+
+        A GP is symmetric, so it would give such a design only an even chance of meeting the bound.
+        """
+        goal, means = self.goal, self.observations.table[self.observations.measured, MEAN]
+        low, high = goal.low, goal.high
+        if low in means and (means < low).any():
+            low = (low + means[means < low].max()) / 2
+        if high in means and (means > high).any():
+            high = (high + means[means > high].min()) / 2
+        return goal._replace(low=low, high=high)
+
+    @property
+    def estimated(self) -> bool:
+        """Whether noise has shown, so that the GP's estimates stand in for the results."""
+        return self.payoffs.noisy and self.payoffs.informed
+
     def estimates(self, designs: Sequence[Design]) -> Floats:
-        """Return each design's value, or NaN. Results are taken at their word until noise shows."""
+        """Return each design's value, or NaN.
+
+        Results are taken at their word until noise shows. So are those that reach a bound by more
+        than their own repeats' standard error, since a bound is a promise.
+        """
         observations, payoffs = self.observations, self.payoffs
         values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
-        if payoffs.noisy and payoffs.informed:
-            values[payoffs.numbers] = payoffs.warp.undo(payoffs.smoothed)
+        if self.estimated:
+            counts, means, squares = observations.pooled(payoffs.numbers)
+            errors = np.sqrt(squares / (counts * (counts - 1)).clip(min=1))
+            smoothed = payoffs.warp.undo(payoffs.smoothed)
+            values[payoffs.numbers] = np.where(
+                self.goal.violation(means) >= errors, means, smoothed
+            )
         numbers = observations.find(designs).astype(np.int64)
         return np.append(values, np.nan)[numbers.clip(max=len(values))]
 
