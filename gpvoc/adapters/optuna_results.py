@@ -24,7 +24,8 @@ class StudyResults:
     def __init__(self, study: Study, trials: list[FrozenTrial]) -> None:
         self._complete = [trial for trial in trials if trial.state == TrialState.COMPLETE]
         self._signs = [-1 if d == StudyDirection.MINIMIZE else 1 for d in study.directions]
-        names = sorted({name for trial in self._complete for name in trial.constraints})
+        finished = [trial for trial in trials if trial.state.is_finished()]
+        names = sorted({name for trial in finished for name in trial.constraints})
         self._bounds = {name: f"bound {min(i, MAX_BOUNDS - 1)}" for i, name in enumerate(names)}
         wanted = {str(i): "max" if sign > 0 else "min" for i, sign in enumerate(self._signs)}
         wanted |= dict.fromkeys(self._bounds.values(), "<=0")
@@ -41,23 +42,20 @@ class StudyResults:
         """
         complete = trial.state == TrialState.COMPLETE
         values = values or (trial.values if complete else [self._extrapolated(trial)])
-        outcomes = {str(i): value for i, value in enumerate(values)}
-        given = trial.constraints
-        bounds = self._bounds if complete else {}
-        for name, bound in bounds.items():
-            value = given.get(name, -math.inf)
-            value = self._usual_margin(name) if value < -LARGEST else value
-            outcomes[bound] = max(value, outcomes.get(bound, value))
+        outcomes = {str(i): value for i, value in enumerate(values)} | self.constraints(trial)
         if not all(abs(value) <= LARGEST for value in outcomes.values()):
             return None
         return outcomes if self.goals else values[0]
 
-    def _usual_margin(self, name: str) -> float:
-        """Return a typical met value, for a trial that leaves a constraint unset and so met."""
-        values = np.array([trial.constraints.get(name, np.nan) for trial in self._complete])
-        values = values[np.abs(values) <= LARGEST]
-        met = values[values <= 0] if (values <= 0).any() else -values
-        return float(np.median(met)) if len(met) else 0.0
+    def constraints(self, trial: FrozenTrial) -> Outcomes:
+        """Return a trial's constraints. One that a complete trial leaves unset is met, at 0."""
+        given, outcomes = trial.constraints, Outcomes()
+        if trial.state == TrialState.COMPLETE:
+            given = dict.fromkeys(self._bounds, 0.0) | given
+        for name in sorted(self._bounds.keys() & given.keys()):
+            value, bound = 0.0 if given[name] < -LARGEST else given[name], self._bounds[name]
+            outcomes[bound] = max(value, outcomes.get(bound, value))
+        return outcomes
 
     def _extrapolated(self, trial: FrozenTrial) -> float:
         """Return where a pruned trial would have ended, had it gone on as its neighbours did.

@@ -15,6 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from gpvoc.adapters.optuna_past import past_studies
 from gpvoc.adapters.optuna_results import StudyResults
 from gpvoc.adapters.optuna_space import StudySpace
+from gpvoc.arrays import LARGEST
 from gpvoc.checks import whole_number
 from gpvoc.envs.choice_tree import tree_of
 from gpvoc.extensions.designs.outcomes.goals import MAX_OBJECTIVES
@@ -142,10 +143,13 @@ class OptunaSampler(BaseSampler):
                 self._counted.add(trial.number)
                 if (path := _path(space, trial)) is None:
                     continue
-                if (result := results.of(trial)) is None:
-                    search.fail(log_of(search).hold(path))
-                else:
+                if (result := results.of(trial)) is not None:
                     search.add(path, result)
+                    continue
+                limits = results.constraints(trial)
+                if limits and all(abs(value) <= LARGEST for value in limits.values()):
+                    search.add(path, limits)  # they teach even without an objective
+                search.fail(log_of(search).hold(path))
         return search
 
 

@@ -162,3 +162,20 @@ def test_reseeded_copies_part_ways():
     one, two, *others = (weight(copy.ask()) for copy in copies)
     assert one == two
     assert len({one, *others}) > 1
+
+
+@pytest.mark.parametrize("reports", [True, False])
+def test_the_constraints_of_pruned_trials_teach(reports):
+    def objective(trial):
+        x, y = trial.suggest_float("x", 0, 1), trial.suggest_float("y", 0, 1)
+        trial.set_constraint("sum", x + y - 1)
+        if reports:
+            trial.report(-x - 2 * y + y * y, 0)
+        if x + y > 1:
+            raise optuna.TrialPruned
+        return -x - 2 * y + y * y
+
+    study = optuna.create_study(sampler=OptunaSampler(0))
+    study.optimize(objective, 20)
+    assert sum(trial.constraints["sum"] > 0.1 for trial in study.trials[10:]) <= 2
+    assert study.best_value < -1.2
