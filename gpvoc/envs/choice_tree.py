@@ -37,6 +37,8 @@ class ChoiceTree(MDP):
             which every proposal obeys. Added results that break them still teach.
         outcomes: For each outcome's name, `"max"`, `"min"`, a bound such as `">=95"`, or a value to
             aim at such as `"=7"`. `decision.front` then has the best trade-offs.
+        descriptors: For some choices of categories, `{option: numbers}` that describe each option.
+            Options with like numbers are then expected to do alike, even before they are tried.
     """
 
     root: DesignPath = ()
@@ -51,12 +53,14 @@ class ChoiceTree(MDP):
         noisy: bool | None = None,
         constraints: Iterable[str] = (),
         outcomes: Mapping[str, str] | None = None,
+        descriptors: Mapping[str, Mapping[Any, Any]] | None = None,
     ) -> None:
         if not callable(score):
             raise ProblemError(f"score is {score!r}; expected a function of a design.")
         if minimise and outcomes is not None:
             raise ProblemError("got both minimise and outcomes; give that outcome the goal 'min'.")
-        space = Space(choices, forbidden, () if constraints is None else constraints)
+        constraints = () if constraints is None else constraints
+        space = Space(choices, forbidden, constraints, descriptors=descriptors)
         self._set_space(space, minimise, noisy, () if outcomes is None else goals_of(outcomes))
         self._score = score
         if space.is_empty():
@@ -138,7 +142,7 @@ class ChoiceTree(MDP):
     ) -> None:
         self._goals = goals
         self._space, self.choices, self._player = space, space.options, int(minimise)
-        self._encoding = Encoding(self.choices)
+        self._encoding = Encoding(self.choices, space.descriptors)
         self.feature_names = self._encoding.names
         if noisy is not None:
             self.noisy = noisy

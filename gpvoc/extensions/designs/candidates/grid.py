@@ -108,23 +108,28 @@ class _Axis:
 
 
 class Lattice:
-    """A space's designs as `[k, columns]` arrays of points, and the variations of those."""
+    """A space's designs as `[k, columns]` arrays of points, and the variations of those.
+
+    Points end with the columns of any descriptors, which follow from the others.
+    """
 
     def __init__(self, space: Space) -> None:
         self._space, self._axes, start = space, dict[str, _Axis](), 0
-        for name, options in space.options.items():
+        for name, options in space.scales.items():
             self._axes[name] = _Axis(options, start)
             start = self._axes[name].columns.stop
         of_column = [a for a in self._axes.values() for _ in range(a.columns.start, a.columns.stop)]
         self._levels = np.array([len(axis.listed) for axis in of_column])
         self._steps = np.array([axis.step for axis in of_column])
         self._categorical = np.array([axis.categorical for axis in of_column])
+        self._chosen = slice(start)
         self._hash_weights = np.random.default_rng(0).integers(2**62, size=start) * 2 + 1
 
     def bred(self, parents: Floats, effort: float, rng: np.random.Generator) -> Floats:
         """Return the parents, their mutants and crosses, and random points."""
         parts = [self.drawn(int(RANDOM * effort), rng)]
         if len(parents):
+            parents = parents[:, self._chosen]
             mutants = self._mutants(parents, int(MUTANTS * effort), rng)
             one, two = parents[rng.integers(len(parents), size=(2, int(CROSSES * effort)))]
             parts += [parents, mutants, np.where(rng.random(one.shape) < 0.5, one, two)]
@@ -133,7 +138,7 @@ class Lattice:
     def across_first(self, point: Floats, most: int, rng: np.random.Generator) -> Floats:
         """Return the point with each option of the first choice."""
         first = next(iter(self._axes.values()))
-        points = np.tile(point, (min(len(first.listed), most), 1))
+        points = np.tile(point[self._chosen], (min(len(first.listed), most), 1))
         points[:, 0] = np.arange(len(points)) * first.step
         return self._tidied(points, rng)
 
@@ -144,7 +149,7 @@ class Lattice:
 
     def applying(self, points: Floats) -> Mask:
         """Return which columns are of choices that are made."""
-        applies = np.ones(points.shape, np.bool_)
+        applies = np.ones(points[:, self._chosen].shape, np.bool_)
         for choice, axis in zip(self._space.choices, self._axes.values(), strict=True):
             for name, wanted in choice.conditions.items():
                 parent = self._axes[name]
@@ -158,7 +163,7 @@ class Lattice:
         return np.where(self.applying(points), numbers, np.nan)
 
     def points(self, numbers: Floats) -> Floats:
-        return np.hstack([axis.units(numbers) for axis in self._axes.values()])
+        return self._described(np.hstack([axis.units(numbers) for axis in self._axes.values()]))
 
     def path(self, point: Floats) -> DesignPath:
         made: dict[str, Any] = {}
@@ -198,8 +203,17 @@ class Lattice:
             applies = self.applying(points)
             for axis in self._axes.values():
                 points[~applies[:, axis.columns.start], axis.columns] = axis.absent
-        return points
+        return self._described(points)
+
+    def _described(self, points: Floats) -> Floats:
+        parts = [points]
+        for name, descriptors in self._space.descriptors.items():
+            options = points[:, self._axes[name].columns.start].astype(np.int64)
+            parts.append(descriptors.units[options])
+        return np.hstack(parts)
 
     def _hashes(self, points: Floats) -> Any:
         """Return a hash of each point that rounding errors do not change."""
-        return np.rint(points * 2**30 + 0.123).astype(np.int64) @ self._hash_weights
+        return (
+            np.rint(points[:, self._chosen] * 2**30 + 0.123).astype(np.int64) @ self._hash_weights
+        )

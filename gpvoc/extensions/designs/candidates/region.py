@@ -119,9 +119,6 @@ class Region(Source):
         """Return allowed variations of the parents, if there are any, and of the known designs."""
         lattice, known, count = self._lattice, self._known, int(EXCHANGES * effort)
         parts = [lattice.numbers(lattice.bred(lattice.points(parents), effort, rng))]
-        # The constraints may leave much narrower ranges than the lattice's.
-        lows, highs = np.array([(v.low, v.high) for v in self._system.domains]).T
-        parts.append(rng.uniform(lows, highs, (count // 4, len(lows))))
         if len(known):
             drawn = known[rng.integers(len(known), size=count // 2 + 1)]
             parts += [drawn[::4], self._exchanged(drawn, known, rng)]

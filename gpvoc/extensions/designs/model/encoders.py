@@ -126,7 +126,12 @@ def choose_encoder(
 
 
 def columns_of(space: Space) -> Columns:
-    return Columns([column for options in space.options.values() for column in _columns(options)])
+    """Return a column for each choice, and then one for each descriptor."""
+    columns = [column for options in space.scales.values() for column in _columns(options)]
+    for descriptors in space.descriptors.values():
+        for values in descriptors.values[:-1].T.tolist():
+            columns.append(Column(0, (min(values), max(values)), levels=len(set(values))))
+    return Columns(columns)
 
 
 def _columns(options: Options) -> list[Column]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.errors import ProblemError
+from gpvoc.extensions.designs.space.descriptors import checked_descriptors
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.options import Options, checked_options, own_option
 
@@ -50,7 +51,7 @@ class Choice(NamedTuple):
 class Choices:
     """A user's choices, checked. They turn designs into paths and back."""
 
-    def __init__(self, choices: Mapping[str, Any]) -> None:
+    def __init__(self, choices: Mapping[str, Any], descriptors: Any = None) -> None:
         if not isinstance(choices, Mapping) or not choices:
             found = "empty" if isinstance(choices, Mapping) else repr(choices)
             raise ProblemError(f"choices is {found}; expected {{name: options}}.")
@@ -65,6 +66,9 @@ class Choices:
             self.options[name] = checked_options(name, given)
             self.choices.append(Choice(name, self.options[name], conditions))
         self.conditional = any(choice.conditions for choice in self.choices)
+        self.descriptors = checked_descriptors(
+            {} if descriptors is None else descriptors, self.options
+        )
 
     def design(self, path: Iterable[Hashable]) -> Design:
         """Return the options of a whole or partial path by name."""

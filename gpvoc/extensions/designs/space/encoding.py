@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpvoc.arrays import Floats
+from gpvoc.extensions.designs.space.descriptors import Descriptors
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.options import in_feature_order, is_numeric
 
@@ -13,11 +14,18 @@ from gpvoc.problem.options import in_feature_order, is_numeric
 class Encoding:
     """The features of designs: one for a numeric choice, and a 0/1 one for each other option.
 
+    Any descriptors come last.
+
     Attributes:
         names: A name for each feature, such as `temperature` or `solvent=water`.
     """
 
-    def __init__(self, choices: Mapping[str, Sequence[Hashable] | Interval]) -> None:
+    def __init__(
+        self,
+        choices: Mapping[str, Sequence[Hashable] | Interval],
+        descriptors: Mapping[str, Descriptors] | None = None,
+    ) -> None:
+        self._descriptors = descriptors or {}
         self.names: list[str] = []
         self._places: dict[str, slice | dict[Hashable, int]] = {}
         undecided: list[float] = []
@@ -41,6 +49,8 @@ class Encoding:
                 absent += [0.0] * len(ordered)
             self._places.setdefault(name, slice(start, len(self.names)))
         self._undecided, self._absent = np.array(undecided), np.array(absent, np.float64)
+        for name, own in self._descriptors.items():
+            self.names += [f"{name} descriptor {i + 1}" for i in range(own.values.shape[1])]
 
     def __call__(self, design: Mapping[str, Any], finished: bool = True) -> Floats:
         """Return the features of a design.
@@ -58,4 +68,7 @@ class Encoding:
                     features[list(place.values())] = 0
                 if option in place:
                     features[place[option]] = 1
-        return features
+        if not self._descriptors:
+            return features
+        described = [own.of(design, name) for name, own in self._descriptors.items()]
+        return np.concatenate([features, *described])

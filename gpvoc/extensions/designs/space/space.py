@@ -20,6 +20,7 @@ MAX_DEAD_ENDS = 200_000  # partial designs to look through for an allowed comple
 REMEMBERED = 2**16  # answers about partial designs
 MIN_ALLOWED = 0.1  # the share of designs below which drawing them blindly is wasteful
 PROBES, MAX_PROBES, EXAMPLES = 128, 2**17, 16  # random designs, to find so many allowed ones
+SLIVER = 0.2  # of a range
 MAX_SIFTED = 2**18  # designs that `forbidden` is asked about, to list the others
 
 
@@ -54,8 +55,9 @@ class Space(Choices):
         constraints: Iterable[str] = (),
         settable: Mapping[str, Sequence[float]] | None = None,
         sampling: Sampling | None = None,
+        descriptors: Any = None,
     ) -> None:
-        super().__init__(choices)
+        super().__init__(choices, descriptors)
         self.sampling = sampling or Sampling()
         self._rejects = forbidden if callable(forbidden) else None
         self._patterns = [] if callable(forbidden) else [self._pattern(p) for p in forbidden]
@@ -69,6 +71,20 @@ class Space(Choices):
     @cached_property
     def constraints(self) -> System:
         return System(self._variables(), (), {})
+
+    @cached_property
+    def scales(self) -> dict[str, Options]:
+        """The options, with each interval narrowed if the constraints leave only a sliver of it.
+
+        Designs are compared and varied on these scales.
+        """
+        scales = dict(self.options)
+        for variable in self.constraints.domains if self.constrained else ():
+            whole: Any = scales.get(variable.name)
+            continuous = isinstance(whole, Interval) and not whole.integer
+            if continuous and 0 < variable.high - variable.low < SLIVER * (whole.high - whole.low):
+                scales[variable.name] = Interval(variable.low, variable.high, whole.log)
+        return scales
 
     @cached_property
     def share_allowed(self) -> float:
@@ -211,8 +227,9 @@ class ListedSpace(Space):
         paths: Iterable[DesignPath],
         constraints: Iterable[str] = (),
         sampling: Sampling | None = None,
+        descriptors: Any = None,
     ) -> None:
-        super().__init__(choices, (), constraints, sampling=sampling)
+        super().__init__(choices, (), constraints, None, sampling, descriptors)
         self.forbids = True
         self.paths = dict.fromkeys(sorted(paths))
         self._next: dict[DesignPath, dict[Hashable, None]] = {}
