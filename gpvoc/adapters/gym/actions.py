@@ -3,7 +3,7 @@
 import inspect
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -43,6 +43,7 @@ class GymActions:
             [0] * len(self._components) if defaults is None else _flat(self._space, defaults)
         )
         self._scalars = defaults is not None and not getattr(env.unwrapped, "vectorized", True)
+        self._counted = _counted(env.unwrapped, len(self._components))
         self.all = self._among([None] * len(self._components))
 
     def native(self, action: Any) -> Any:
@@ -69,7 +70,7 @@ class GymActions:
 
     def _among(self, masked: Sequence[Sequence[int] | None]) -> Options:
         """Return the actions, given the values that each component may take if not all."""
-        components, limited = self._components, self._at_once < len(self._components)
+        components, limited = self._components, self._at_once < sum(self._counted)
         if not all(component.whole for component in components):
             if limited:
                 raise self._too_many("a limit on simultaneous actions beside continuous ones")
@@ -84,7 +85,7 @@ class GymActions:
         if isinstance(self._space, spaces.Discrete):
             return tuple(values[0])
         if limited:
-            found = _few_at_once(values, self._defaults, int(self._at_once))
+            found = self._within_limit(values)
         elif math.prod(map(len, values)) > LISTED and all(v[-1] - v[0] < len(v) for v in values):
             return Interval([v[0] for v in values], [v[-1] for v in values], integer=True)
         else:
@@ -93,11 +94,40 @@ class GymActions:
             raise self._too_many(f"more than {MAX_ACTIONS:,} allowed actions")
         return listed
 
+    def _within_limit(self, values: Sequence[Sequence[int]]) -> Iterator[tuple[int, ...]]:
+        """Yield the actions within the limit, by how many components leave their defaults."""
+        default, most = tuple(map(int, self._defaults)), self._at_once + self._counted.count(False)
+        for count in range(int(min(most, len(values))) + 1):
+            for places in itertools.combinations(range(len(values)), count):
+                if sum(self._counted[place] for place in places) <= self._at_once:
+                    yield from changed(default, {place: values[place] for place in places})
+
     def _too_many(self, reason: str) -> ProblemError:
         return ProblemError(
             f"the actions of {self._space} can be neither listed nor an interval: there is "
             f"{reason}. Write the problem as a gpvoc.MDP that splits the choice into steps."
         )
+
+
+def changed(
+    action: tuple[int, ...], values: Mapping[int, Iterable[int]]
+) -> Iterator[tuple[int, ...]]:
+    """Yield an action with each combination of other values at some of its places."""
+    others = [
+        [value for value in itertools.islice(among, MAX_ACTIONS + 1) if value != action[place]]
+        for place, among in values.items()
+    ]
+    for settings in itertools.product(*others):
+        changes = dict(zip(values, settings, strict=True))
+        yield tuple(changes.get(place, value) for place, value in enumerate(action))
+
+
+def _counted(env: Any, size: int) -> list[bool]:
+    """Return which components count towards the limit: all, or by pyRDDLGym's option the flags."""
+    if getattr(env, "enforce_count_non_bool", True):
+        return [True] * size
+    parts = env.action_space.items()
+    return [env._action_ranges[name] == "bool" for name, part in parts for _ in _components(part)]
 
 
 def mask_of(env: gym.Env, *told: Any) -> Any:
@@ -168,20 +198,3 @@ def _flat(space: gym.Space, nested: Any) -> list[Any]:
         parts: Any = space if alike else [space] * len(nested)
         return [x for part, inner in zip(parts, nested, strict=True) for x in _flat(part, inner)]
     return np.ravel(nested).tolist()
-
-
-def _few_at_once(
-    values: Sequence[Sequence[int]], defaults: Sequence[int], most: int
-) -> Iterator[tuple[int, ...]]:
-    """Yield the actions in which at most so many components leave their default."""
-    others = [
-        [v for v in among if v != default] for among, default in zip(values, defaults, strict=True)
-    ]
-    for count in range(most + 1):
-        for changed_at in itertools.combinations(range(len(values)), count):
-            for settings in itertools.product(*(others[component] for component in changed_at)):
-                changed = dict(zip(changed_at, settings, strict=True))
-                yield tuple(
-                    changed.get(component, int(default))
-                    for component, default in enumerate(defaults)
-                )

@@ -12,16 +12,20 @@ class GymProblem(MDP):
     """A Gymnasium environment as a problem."""
 
     _copies_states = True
+    actions_type = GymActions
 
     def __init__(self, env: gym.Env) -> None:
-        self._live, self._actions = env, GymActions(env)
+        self._live, self._actions = env, self.actions_type(env)
         spec = env.unwrapped.spec
         self._name = spec.id if spec else type(env.unwrapped).__name__
-        self.native_action = self._actions.native
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers get the problem without the live environment and its windows."""
         return vars(self) | {"_live": None}
+
+    def native_action(self, action: Any) -> Any:
+        """Return an action in the form that the environment takes."""
+        return self._actions.native(action)
 
     def identity(self) -> Any:
         return self._name

@@ -127,7 +127,7 @@ class CopiedGym(GymProblem):
         env = clone(env, rng, self._shared, self._closures)
         if isinstance(env.unwrapped, blackjack.BlackjackEnv):
             env.unwrapped.dealer.append(blackjack.draw_card(rng))
-        observation, reward, terminated, truncated, info = env.step(self.native_action(action))
+        observation, reward, terminated, truncated, info = env.step(self._native(env, action))
         if terminated or truncated:
             return Snapshot(None, observation), float(reward)
         return self._snapshot(_hidden(env), observation, info), float(reward)
@@ -140,6 +140,10 @@ class CopiedGym(GymProblem):
     def _behaviour(self, root: Snapshot) -> Any:
         """Return some rewards for a journal, which would not otherwise notice other ones."""
         return [round(reward, 6) for _, reward in self._probe(root)]
+
+    def _native(self, env: gym.Env, action: Any) -> Any:
+        """Return an action as a copy of the environment takes it."""
+        return self.native_action(action)
 
     def _snapshot(self, env: gym.Env, observation: Any, info: Any) -> Snapshot:
         actions = self._actions.allowed(mask_of(env, info, observation))
