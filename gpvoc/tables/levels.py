@@ -43,17 +43,18 @@ def levels_of(column: Sequence[float]) -> Levels | None:
             for part in clusters
         ]
         step = _round_step(max(span / LEVELS, 2 * width), seen)
-        grid = [x for x in multiples(meant[0], meant[-1], step) if _apart(x, meant) > 0.7 * step]
-        return Levels(sorted({*meant, *grid}), max(float(width), NEAR * span))
+        meant = [x for x in meant if x in (meant[0], meant[-1]) or _is_round(x, 2)]
+        return Levels(_filled_in(meant, step), max(float(width), NEAR * span))
     uneven = sum(not _is_round(value, 2) for value in seen)
     if len(seen) < SCATTERED or 3 * len(seen) < len(column) or 3 * uneven <= len(seen):
         return None
     if seen[0] > 0 and seen[-1] / seen[0] > LOGARITHMIC and np.median(seen) < seen[-1] / 10:
         powers = range(math.floor(math.log10(seen[0])), math.ceil(math.log10(seen[-1])))
         values = [float(f"{digit}e{power}") for power in powers for digit in (1, 2, 3, 5, 7)]
-        return Levels([value for value in values if seen[0] <= value <= seen[-1]], 0.0, True)
-    step, near = _round_step(span / LEVELS, seen), NEAR * span
-    return Levels(multiples(seen[0] - near, seen[-1] + near, step), near)
+        low, high = (_roundest(end, NEAR * end) for end in seen[[0, -1]].tolist())
+        return Levels([low, *(value for value in values if low < value < high), high], 0.0, True)
+    ends = [_round_end(end, NEAR * span) for end in seen[[0, -1]].tolist()]
+    return Levels(_filled_in(ends, _round_step((ends[1] - ends[0]) / LEVELS, seen)), NEAR * span)
 
 
 def mixture_levels(columns: Floats, total: float) -> list[Levels]:
@@ -93,6 +94,17 @@ def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
 def multiples(low: float, high: float, step: float) -> list[float]:
     first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
     return [float(f"{k * step:.12g}") for k in range(first, last + 1)]
+
+
+def _filled_in(levels: list[float], step: float) -> list[float]:
+    """Return some levels with the multiples of a step that lie well between them."""
+    between = [x for x in multiples(levels[0], levels[-1], step) if _apart(x, levels) > 0.7 * step]
+    return sorted({*levels, *between})
+
+
+def _round_end(end: float, error: float) -> float:
+    """Return the roundest number near the end of a range, which may be 0."""
+    return 0.0 if abs(end) <= error else _roundest(end, error)
 
 
 def _without_extras(rows: Floats, group: list[int]) -> list[int]:

@@ -29,7 +29,7 @@ def test_scattered_values_get_round_ones_within_their_range():
     rng = np.random.default_rng(0)
     assert levels_of([20.3, 79.6, *rng.uniform(21, 79, 9)]).values == list(range(20, 81, 5))
     levels = levels_of([1.3e-5, 0.087, *10 ** rng.uniform(-4.8, -1.1, 20)])
-    assert (levels.log, levels.values[0], levels.values[-1]) == (True, 2e-5, 0.07)
+    assert (levels.log, levels.values[0], levels.values[-1]) == (True, 1.3e-5, 0.087)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -45,3 +45,17 @@ def test_two_rounded_mixtures_are_found_among_other_columns(seed):
 def test_a_mixture_on_a_grid_stays_on_it():
     parts = np.array([[0.1, 0.9], [0.5, 0.5], [0.2, 0.8]])
     assert mixture_levels(parts, 1)[0].values == [0.1, 0.2, 0.3, 0.4, 0.5]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_ranges_keep_their_ends_and_round_steps_however_the_readings_crowd(seed):
+    rng = np.random.default_rng(seed)
+    low, high = [(0.5, 2.5), (15, 85), (0, 33), (-7, 130)][seed % 4]
+    inside = rng.beta(*rng.uniform(0.3, 4, 2), rng.integers(2, 30))
+    meant = low + (high - low) * np.r_[inside, np.repeat([0, 1], rng.integers(2, 15, 2))]
+    values = levels_of(
+        (meant + (high - low) * rng.uniform(-0.002, 0.006, len(meant))).round(3)
+    ).values
+    assert (values[0], values[-1]) == pytest.approx((low, high), abs=0.02 * (high - low))
+    digits = [f"{abs(value):.6e}"[:8].replace(".", "").rstrip("0") for value in values[1:-1]]
+    assert max(len(text.removesuffix("5")) for text in digits) <= 2

@@ -8,9 +8,11 @@ from typing import NamedTuple
 from gpvoc.errors import DataError
 from gpvoc.tables.cells import key_of, same_text, tidy_text
 from gpvoc.tables.header import position
+from gpvoc.tables.levels import multiples
 from gpvoc.tables.numbers import parse
+from gpvoc.tables.record import Table
 from gpvoc.tables.sheet import Sheet
-from gpvoc.tables.table import Request, Table
+from gpvoc.tables.table import Request
 
 RANGE_STEPS = 1000  # about so many round numbers stand for a range
 
@@ -78,7 +80,7 @@ def _values(sheet: Sheet, table: Table, name: str, texts: list[str]) -> list[str
     column = table.layout.chosen[place := table.names.index(name)]
     if column in table.layout.marks and (table.designs or all(parse(t).valid for t in texts)):
         return [_number(sheet, table, column, text, f"--values {name}") for text in texts]
-    known = {same_text(design[place]): design[place] for design in table.designs}
+    known = {same_text(design[place]): design[place] for design in table.designs if design[place]}
     return [known.setdefault(same_text(text), text) for text in texts]
 
 
@@ -121,11 +123,12 @@ def _steps(numbers: list[float], flag: str) -> list[float]:
     low, high = numbers[:2]
     step = 10.0 ** math.ceil(math.log10((high - low) / RANGE_STEPS))
     step = max(step, 1.0) if high - low >= 10 and low % 1 == high % 1 == 0 else step
-    step = numbers[2] if numbers[2:] else step
+    if not numbers[2:]:
+        return sorted({low, *multiples(low, high, step), high})
+    step = numbers[2]
     if (high - low) / step > 10 * RANGE_STEPS:
         raise DataError(f"{flag} passes the limit of {10 * RANGE_STEPS:,} steps.")
-    steps = [
+    return [
         float(f"{round(low + step * k, 12 - math.ceil(math.log10(high - low))):.12g}")
         for k in range(int((high - low) / step + 1e-9) + 1)
     ]
-    return steps if numbers[2:] else [*steps, high]
