@@ -3,6 +3,18 @@
 import math
 from numbers import Integral, Real
 
+from gpvoc.errors import ProblemError
+
+MAX_CHOICES = 1000
+
+
+def check_count(count: int) -> None:
+    """Raise if a space has too many choices."""
+    if count > MAX_CHOICES:
+        raise ProblemError(
+            f"{count:,} settings pass the limit of {MAX_CHOICES:,}; fix some of them."
+        )
+
 
 def whole_number(name: str, value: object, least: int, optional: bool = False) -> None:
     if value is None and optional:

@@ -12,7 +12,7 @@ from gpvoc.errors import DataError
 from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.gp.fit import fit_prior
 from gpvoc.problem.options import is_numeric
-from gpvoc.tables.table import Table
+from gpvoc.tables.record import Table
 
 MAX_NUMBERS = 50_000_000
 

@@ -17,7 +17,8 @@ from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
-from gpvoc.tables.table import Format, Table, read_table
+from gpvoc.tables.record import Table
+from gpvoc.tables.table import Format, read_table
 
 
 class ChoiceTree(MDP):

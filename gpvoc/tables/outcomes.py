@@ -17,6 +17,7 @@ LIMIT = r"(l?lo[dq]|ulo[dq]|[mr]?dl|[mq]?ql|rl|min|max|(detection)?limit|range)"
 # Without their spaces and periods.
 BELOW = re.compile(rf"(<=?|≤|below){LIMIT}|n/?d|bdl|bl[dq]|bql|notdetected|undetect\w+|traces?")
 ABOVE = re.compile(rf"(>=?|≥|above|over){LIMIT}|saturated|overflow|ovrflw|tntc|alq")
+LARGEST_BATCH = 24  # pending rows that are taken to be under way, however few the others are
 BEYOND = 0.1  # of the outcomes' range: how far past a limit its result is put
 CURE = "correct it, or write 'failed' if the run gave no result"
 
@@ -25,6 +26,26 @@ def status_of(cells: Sequence[Cell], targets: Sequence[int]) -> str:
     """Return a row's status. One outcome is enough for it to be measured."""
     found = {STATUSES.get(key_of(cells[i]), "measured") for i in targets}
     return next(status for status in ("measured", "running", "failed", "open") if status in found)
+
+
+def statuses_of(
+    rows: Sequence[Sequence[Cell]], targets: Sequence[int], notes: list[str]
+) -> list[str]:
+    """Return each row's status. `PENDING` on most rows lists candidates, as in EDBO+."""
+    statuses = [status_of(cells, targets) for cells in rows]
+    pending = [
+        row
+        for row, cells in enumerate(rows)
+        if statuses[row] == "running" and "running" not in (key_of(cells[i]) for i in targets)
+    ]
+    if len(pending) > max(len(rows) / 2, LARGEST_BATCH):
+        notes.append(
+            f"{len(pending):,} of {len(rows):,} rows are pending, so they are taken as candidates; "
+            "write 'running' for those that are under way."
+        )
+        for row in pending:
+            statuses[row] = "open"
+    return statuses
 
 
 def is_result(cell: Cell) -> bool:

@@ -21,6 +21,7 @@ NUMBERED = r"( ?(id|no|nr|num|number|#|name|code|order))?"
 NAMED = {
     "dates": re.compile(r"(\w+ )?(date|datum|fecha|日期|timestamp|datetime)( \w+)?"),
     "ids": re.compile(r"(\w+ )?(id|uuid|barcode)|unnamed: 0"),
+    "statistics": re.compile(r"(mean|std) (fit|score|train) \w+|split\d+ train \w+"),
     "notes": re.compile(r"(\w+ )?(notes?|comments?|remarks?|observations?)|bemerkung(en)?|备注"),
 }
 PEOPLE = re.compile(
@@ -39,13 +40,17 @@ PROSE = 4  # words
 
 
 def record_columns(
-    columns: Mapping[int, Column], measured: Sequence[bool], kept: Collection[int]
+    columns: Mapping[int, Column],
+    measured: Sequence[bool],
+    kept: Collection[int],
+    conditional: Collection[int],
 ) -> dict[int, str]:
     """Return what each column holds that is no setting. Some column that varies stays one.
 
     Args:
         measured: Which rows have an outcome.
         kept: Columns that are settings whatever they look like.
+        conditional: Columns whose blanks are explained, and so say nothing of their role.
     """
     others = {i: column for i, column in columns.items() if i not in kept}
     found = {i: role for i, column in others.items() if (role := _by_name(column))}
@@ -53,6 +58,9 @@ def record_columns(
     # A row that holds only records, such as a number given in advance, is no experiment.
     rows = [k for k, told in enumerate(measured) if told or any(c.cells[k] != "" for c in rest)]
     others = {i: column.at(rows) for i, column in others.items() if i not in found}
+    others = {
+        i: column for i, column in others.items() if not (i in conditional and _recurs(column))
+    }
     guessed = {i: role for i, column in others.items() if (role := _by_cells(column))}
     gaps = {i: [cell == "" for cell in column.cells] for i, column in others.items()}
     late = [i for i in gaps if any(gaps[i]) and gaps[i] == [not measured[k] for k in rows]]
@@ -106,6 +114,12 @@ def _by_cells(column: Column) -> str | None:
         return None
     in_order = (np.diff(numbers) == 1).all()
     return "row numbers" if in_order or (len(cells) >= SHUFFLED and _gaps(numbers) == 1) else None
+
+
+def _recurs(column: Column) -> bool:
+    """Return whether some cell that is filled has the same as another."""
+    cells = [cell for cell in column.cells if cell != ""]
+    return len(set(cells)) < len(cells)
 
 
 def _whole_numbers(cells: list[Cell]) -> NDArray[np.float64] | None:

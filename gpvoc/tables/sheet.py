@@ -12,11 +12,11 @@ from pathlib import Path
 from gpvoc.files import replace_file
 from gpvoc.tables.cells import DELIMITERS, Cell, Formatted, Uncalculated, as_text
 from gpvoc.tables.numbers import parse
-from gpvoc.tables.table import Table
+from gpvoc.tables.record import Table
 from gpvoc.tables.workbook import workbook_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-SIGNIFICANT = 4  # the most digits of an estimate
+SIGNIFICANT, RESULT_DIGITS = 4, 6  # the most digits of an estimate, and of a result
 
 
 class Sheet:
@@ -24,6 +24,7 @@ class Sheet:
 
     def __init__(self, table: Table) -> None:
         self._layout, self.header = table.layout, table.layout.header
+        self._names, self._derived = table.names, table.derived
         self._spellings: dict[tuple[int, Hashable], Cell] = {}
         self._open_rows: dict[tuple[Hashable, ...], list[Cell]] = {}
         for design, cells, status in zip(
@@ -45,6 +46,10 @@ class Sheet:
         if design not in self._open_rows:
             for column, value in zip(layout.chosen, design, strict=True):
                 cells[column] = self.cell(column, value)
+            for column, rule in self._derived.values():
+                cells[column] = self.cell(
+                    column, rule.value(dict(zip(self._names, design, strict=True)))
+                )
         return [
             "" if column in layout.targets or isinstance(cell, Uncalculated) else cell
             for column, cell in enumerate(cells)
@@ -54,7 +59,7 @@ class Sheet:
         if (column, value) in self._spellings:
             return self._spellings[column, value]
         if not isinstance(value, (int, float)):
-            return str(value)
+            return "" if value is None else str(value)
         example = self._examples.get(column, "")
         if isinstance(example, Formatted):
             return Formatted.of(value, example.number_format)
@@ -76,8 +81,8 @@ class Sheet:
 
     def shown(self, column: int, value: Hashable) -> str:
         """Return a setting as text for people."""
-        if isinstance(value, str):
-            return value
+        if isinstance(value, str | None):
+            return value or ""
         assert isinstance(value, (int, float))
         return f"{value / self.percent_unit(column):.12g}" + self._percent_sign(column)
 
@@ -89,6 +94,11 @@ class Sheet:
         if decimals > 9 or size > 12:
             return f"{value:.3g}{sign}"
         return f"{round(value, decimals) + 0.0:.{decimals}f}{sign}"
+
+    def rounded(self, column: int, value: float) -> float:
+        """Return a measured outcome as it is printed."""
+        text = self.estimate(column, value, RESULT_DIGITS)
+        return float(text.removesuffix("%")) * self.percent_unit(column)
 
     def write(self, path: str | os.PathLike[str], rows: Sequence[list[Cell]]) -> None:
         """Write rows to a workbook if the name ends in .xlsx, and otherwise as text."""

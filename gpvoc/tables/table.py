@@ -4,58 +4,21 @@ import os
 import statistics
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from gpvoc.checks import check_count
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import Cell, Row, Uncalculated, key_of
+from gpvoc.tables.cells import Row, Uncalculated, as_text, key_of, same_text
 from gpvoc.tables.columns import RECALCULATE, Column
+from gpvoc.tables.conditions import condition_of
 from gpvoc.tables.files import readings
 from gpvoc.tables.header import find_header, position
 from gpvoc.tables.numbers import parse, whole_if_all_are
-from gpvoc.tables.outcomes import outcomes_of, status_of, without_signs
+from gpvoc.tables.outcomes import NO_OUTCOME, outcomes_of, status_of, statuses_of, without_signs
+from gpvoc.tables.record import Layout, Table
 from gpvoc.tables.roles import record_columns
 from gpvoc.tables.rows import experiments
-
-
-class Layout(NamedTuple):
-    """How the file has its rows: its delimiter or sheet, and positions and marks of columns."""
-
-    source: str
-    header: list[str]
-    rows: list[list[Cell]]
-    targets: list[int]
-    chosen: list[int]
-    marks: dict[int, str | None]
-
-
-@dataclass(frozen=True)
-class Table:
-    """The rows that have an outcome, or for a whole sheet all rows, with NaN for none.
-
-    Attributes:
-        results: For each target, every row's outcome.
-        statuses: For each row, "measured", "open", "failed" or "running".
-        skipped: The numbers of the rows that have none.
-        notes: What the user should know about how the file was read.
-        left_out: What each column holds that was taken for no setting.
-    """
-
-    names: list[str]
-    designs: list[tuple[Any, ...]]
-    results: list[list[float]]
-    skipped: list[int]
-    notes: list[str]
-    statuses: list[str]
-    layout: Layout
-    left_out: dict[str, str]
-
-    @property
-    def outcomes(self) -> list[float]:
-        return self.results[0]
-
-    def choices(self) -> dict[str, list[Hashable]]:
-        """The distinct values of each column, in order."""
-        return {name: sorted({d[i] for d in self.designs}) for i, name in enumerate(self.names)}
+from gpvoc.tables.settings import with_conditions, without_derived
 
 
 @dataclass(frozen=True)
@@ -126,22 +89,24 @@ def _read(
     columns = _columns(header, rows)
     names, left_out = [column.name for column in columns], dict[int, str]()
     categorical = {position(names, name) for name in form.categorical}
-    chosen = _choose(columns, targets, wanted, header, notes)
+    chosen, kept = _choose(columns, targets, wanted, header, notes), set[int]()
     if wanted is None:
         measured = [status_of(cells, targets) == "measured" for _, cells in rows]
         kept = categorical | {i for i in chosen if request.mentions(names[i])}
-        left_out = record_columns({i: columns[i] for i in chosen}, measured, kept)
-    if left_out:
+        sparse = _conditional(columns, chosen) if whole else {}
+        left_out = record_columns({i: columns[i] for i in chosen}, measured, kept, sparse)
+    if left_out and not whole:
         listed = ", ".join(f"{names[i]!r} ({reason})" for i, reason in left_out.items())
         notes.append(
-            f"left out as no settings: {listed}; to overrule that, name each setting with --column."
-            if whole
-            else f"taken as part of the design: {listed}; if wrongly, choose the columns without."
+            f"taken as part of the design: {listed}; if wrongly, choose the columns without."
         )
     if whole:  # a row with only an id or a remark is no experiment
         chosen = [i for i in chosen if i not in left_out]
         rows = [row for row in rows if any(row[1][i] != "" for i in (*chosen, *targets))]
         columns = _columns(header, rows)
+        check_count(len(chosen))
+        for i, filled in _conditional(columns, chosen).items():
+            columns[i] = columns[i].at(filled)
 
     numeric = [i for i in chosen if i not in categorical and columns[i].mostly_numbers()]
     amounts = {i: columns[i] for i in numeric} | {i: without_signs(columns[i]) for i in targets}
@@ -150,25 +115,51 @@ def _read(
     values: list[Sequence[Hashable]] = []
     for i in chosen:
         _check_filled(columns[i], whole)
-        if i in numeric:
-            values.append(_amounts(columns[i], marks[i]))
-            continue
-        if i not in categorical and columns[i].has_units():
+        if i not in categorical and i not in numeric and columns[i].has_units():
             notes.append(
                 f"{names[i]!r} has numbers with a unit, and is taken as categories; "
                 "move the unit to the header to have them in order."
             )
-        values.append(columns[i].categories(form.match_case, notes))
-    return Table(
+        if i in numeric:
+            found: Sequence[Hashable] = _amounts(columns[i], marks[i])
+        else:
+            found = columns[i].categories(form.match_case, notes)
+        by_row = dict(zip(columns[i].rows, found, strict=True))
+        values.append([by_row.get(number) for number, _ in rows])
+    table = Table(
         [names[i] for i in chosen],
         list(zip(*values, strict=True)),
         [outcomes_of(columns[i], marks[i], notes) for i in targets],
         skipped,
         notes,
-        [status_of(cells, targets) for _, cells in rows],
+        statuses_of([cells for _, cells in rows], targets, notes),
         Layout(source, header, [cells for _, cells in rows], targets, chosen, marks),
         {names[i]: reason for i, reason in left_out.items() if whole},
     )
+    if not whole:
+        return table
+    if wanted is None:
+        table = without_derived(table, {names[i] for i in kept})
+    return with_conditions(table)
+
+
+def _conditional(columns: list[Column], chosen: list[int]) -> dict[int, list[int]]:
+    """Return the filled rows of each column that is blank where another shows it does not apply."""
+    keys = {i: _keys(columns[i]) for i in chosen}
+    found = {}
+    for i in (i for i in chosen if None in keys[i]):
+        filled = [key is not None for key in keys[i]]
+        if condition_of(filled, {columns[j].name: keys[j] for j in chosen if j != i}):
+            found[i] = [row for row, has in enumerate(filled) if has]
+    return found
+
+
+def _keys(column: Column) -> list[str | None]:
+    """Return a column's texts, with None for a blank. Among numbers, `NA` is a blank too."""
+    keys = [same_text(as_text(cell)) for cell in column.cells]
+    words = {key for key in set(keys) if not parse(key).valid}
+    blanks = words if words <= set(NO_OUTCOME) and words != set(keys) else {""}
+    return [None if key in blanks else key for key in keys]
 
 
 def _target(header: list[str], spellings: Sequence[str]) -> int:

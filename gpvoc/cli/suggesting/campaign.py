@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,15 +15,17 @@ from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
 from gpvoc.errors import DataError, GpvocWarning
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
+from gpvoc.extensions.designs.outcomes.frontier import OutcomesFrontier
 from gpvoc.extensions.designs.outcomes.goals import goals_of
+from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import trajectory_of
 from gpvoc.planner import Planner
 from gpvoc.problem.playout import Outcomes
 from gpvoc.search.decision import Decision
 from gpvoc.search.search import log_of
+from gpvoc.tables.record import Table
 from gpvoc.tables.sheet import Sheet
-from gpvoc.tables.table import Table
 
 QUANTILES = (0.05, 0.5, 0.95)
 
@@ -82,16 +85,29 @@ class Campaign:
     @cached_property
     def best(self) -> Result | None:
         """The best row within the limits, if any is; with several outcomes, the compromise."""
-        if self._results and self._decision.path in self._results:
-            return self._result(self._decision.path)
         if not (self.plain and self._results):
-            return None
+            return next(iter(self.front), None)
+        if self._decision.path in self._results:
+            return self._result(self._decision.path)
         name, sign, *_ = self.goals[0]
         return max(map(self._result, self._results), key=lambda r: sign * r.outcomes[name])
 
-    @property
+    @cached_property
     def front(self) -> list[Result]:
-        return list(map(self._result, self._decision.front or ())) if self._results else []
+        """The search's front as it was measured, less any row that another then beats."""
+        rows = list(map(self._result, self._decision.front or ())) if self._results else []
+        goals = [
+            (g, i)
+            for g, i in zip(self.goals, self.table.layout.targets, strict=True)
+            if g.objective
+        ]
+        for rounding in (lambda _, value: value, self.sheet.rounded) if rows and goals else ():
+            merits = [
+                goal.merit(np.array([rounding(column, row.outcomes[goal.name]) for row in rows]))
+                for goal, column in goals
+            ]
+            rows = list(compress(rows, undominated(np.column_stack(merits))))
+        return rows
 
     @property
     def confined(self) -> bool:
@@ -115,7 +131,9 @@ class Campaign:
 
     def chances(self, designs: Sequence[DesignPath]) -> list[float] | None:
         """Return each design's chance of meeting all bounds; None without bounds or a model."""
-        if not (bounded := [goal for goal in self.goals if goal.bounded]):
+        frontier = self._frontier
+        outcomes = frontier.outcomes if isinstance(frontier, OutcomesFrontier) else ()
+        if not (bounded := [outcome.relaxed_goal for outcome in outcomes if outcome.goal.bounded]):
             return None
         forecasts = self._forecasts(designs)
         if any(goal.name not in forecasts for goal in bounded):

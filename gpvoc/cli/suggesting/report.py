@@ -21,8 +21,9 @@ from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.files import printable
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.cells import as_text
+from gpvoc.tables.sheet import RESULT_DIGITS
 
-LISTED_OPTIONS, LISTED_FRONT, RESULT_DIGITS = 8, 20, 6
+LISTED_OPTIONS, LISTED_FRONT = 8, 20
 
 
 def suggest(
@@ -71,18 +72,17 @@ class Report:
 
     def as_data(self) -> dict[str, Any]:
         """Return the report for JSON. With several targets, an outcome has a number for each."""
-        campaign, names = self._campaign, self._table.names
+        campaign = self._campaign
 
         def each(values: dict[str, Any]) -> Any:
             return values if len(campaign.goals) > 1 else next(iter(values.values()), None)
 
         def measured(result: Result) -> dict[str, Any]:
-            design = dict(zip(names, result.design, strict=True))
-            return {"design": design, "outcome": each(result.outcomes)}
+            return {"design": self._named(result.design), "outcome": each(result.outcomes)}
 
         proposals = [
             {
-                "design": dict(zip(names, design, strict=True)),
+                "design": self._named(design),
                 "predicted": each({name: p[i].middle for name, p in self._predictions.items()}),
                 "interval": each({name: p[i][::2] for name, p in self._predictions.items()}),
                 "chance": self._chances and self._chances[i],
@@ -107,13 +107,13 @@ class Report:
             print(f"Constraint: {printable(constraint)}")
         self._show_proposals()
         if front := campaign.front:
-            print(f"The best trade-offs so far ({len(front)}), the compromise first:")
+            print(f"The best trade-offs so far ({len(front)}) as measured, the compromise first:")
             names = [goal.name for goal in campaign.goals]
             rows = [[*self._cells(r.design), *self._outcomes(r)] for r in front[:LISTED_FRONT]]
             _print_table([*self._table.names, *names], rows)
         elif campaign.plain and (best := campaign.best):
             pairs = zip(self._table.names, self._cells(best.design), strict=True)
-            design = ", ".join(f"{name} {value}" for name, value in pairs)
+            design = ", ".join(f"{name} {value}" for name, value in pairs if value)
             within = " within the limits" if campaign.confined else ""
             print(printable(f"Best so far{within}: {self._outcomes(best)[0]}, at {design}"))
         if not self._predictions:
@@ -142,6 +142,11 @@ class Report:
         _print_table(header, rows)
         print()
 
+    def _named(self, design: DesignPath) -> dict[str, Any]:
+        """Return a design's settings by name, with the columns that follow from them."""
+        named = dict(zip(self._table.names, design, strict=True))
+        return named | {name: rule.value(named) for name, (_, rule) in self._table.derived.items()}
+
     def _cells(self, design: DesignPath) -> list[str]:
         return list(map(self._sheet.shown, self._table.layout.chosen, design))
 
@@ -155,7 +160,11 @@ class Report:
         """Return what each column was taken as, in the sheet's order."""
         roles = dict.fromkeys(filter(None, self._sheet.header), "not used")
         roles |= {name: f"left out: {reason}" for name, reason in self._table.left_out.items()}
+        roles |= {name: rule.role for name, (_, rule) in self._table.derived.items()}
         roles |= {setting.name: self._setting(setting) for setting in self._campaign.settings.all}
+        for name, (parent, unless) in self._table.conditions.items():
+            values = sorted(self._sheet.shown(self._column[parent], value) for value in unless)
+            roles[name] += f"; blank if {parent} is {' or '.join(values)}"
         return roles | {goal.name: self._goal(goal) for goal in self._campaign.goals}
 
     def _setting(self, setting: Setting) -> str:

@@ -1,5 +1,6 @@
 """The space of designs that a sheet and its flags describe."""
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,15 +12,16 @@ from gpvoc.errors import DataError
 from gpvoc.extensions.designs.constraints.constraint import Constraint
 from gpvoc.extensions.designs.constraints.parser import parse, quoted
 from gpvoc.extensions.designs.constraints.variables import Variables
-from gpvoc.extensions.designs.space.choices import Design, DesignPath
+from gpvoc.extensions.designs.space.choices import Design, DesignPath, When
 from gpvoc.extensions.designs.space.space import ListedSpace, Sampling, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.cells import as_text, same_text
+from gpvoc.tables.derived import Attribute, Total
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
 from gpvoc.tables.numbers import whole_if_all_are
+from gpvoc.tables.record import Table
 from gpvoc.tables.sheet import Sheet
-from gpvoc.tables.table import Table
 
 SPACING = 0.02  # of a range, within which two proposals would be near-twins
 
@@ -49,7 +51,7 @@ class Setting(NamedTuple):
 
     def meant(self, value: Any) -> Any:
         """Return the setting that a row's value is a reading of."""
-        if self.levels is None:
+        if self.levels is None or value is None:
             return value
         nearest = self.offered[int(np.abs(np.array(self.offered) - value).argmin())]
         return nearest if abs(nearest - value) <= self.levels.near else value
@@ -67,7 +69,13 @@ class Settings:
         self._table, self.constraints = table, list(flags.constraints)
         further, steps = flags.further(sheet, table), flags.steps(sheet, table)
         self.listed = "open" in table.statuses and not (further or steps)
-        columns = {name: [d[i] for d in table.designs] for i, name in enumerate(table.names)}
+        columns = {
+            name: [v for v in values if v is not None] for name, values in table.columns().items()
+        }
+        self._order = sorted(table.names, key=lambda name: (self._depth(name), name))
+        for name, (_, rule) in table.derived.items():
+            if name in table.names and isinstance(rule, Total):
+                self.constraints.append(f"{' + '.join(map(quoted, rule.weights))} = {quoted(name)}")
         given = {name: [*further.get(name, ()), *steps.get(name, ())] for name in columns}
         known = {name: _sorted([*cells, *given[name]]) for name, cells in columns.items()}
         if empty := [name for name, values in known.items() if not values]:
@@ -75,8 +83,10 @@ class Settings:
         variables = Variables({name: tuple(values) for name, values in known.items()}, ())
         asked = [c for text in flags.constraints for c in parse(text, variables.all)]
         numeric = [name for name in sorted(known) if is_numeric(known[name]) and not self.listed]
-        levels = {name: levels_of(columns[name]) for name in numeric}
-        for group, total in self._sums(columns, numeric, asked) if table.designs else ():
+        parents = {condition.parent for condition in table.conditions.values()}
+        levels = {name: levels_of(columns[name]) for name in numeric if name not in parents}
+        always = [name for name in numeric if name not in table.conditions]
+        for group, total in self._sums(columns, always, asked) if table.designs else ():
             parts = np.array([columns[name] for name in group], np.float64).T
             if np.ptp(parts, axis=0).any():
                 levels |= zip(group, mixture_levels(parts, total), strict=True)
@@ -93,21 +103,57 @@ class Settings:
 
     def path(self, design: DesignPath) -> DesignPath:
         """Return a design in the space's order, given it in the sheet's."""
-        named = dict(zip(self._table.names, design, strict=True))
-        return tuple(named[name] for name in sorted(named))
+        named: Design = {
+            s.name: s.offered[0] if v is None else v for s, v in zip(self.all, design, strict=True)
+        }
+        return tuple(named[name] for name in self._order if self._applies(name, named))
 
     def design(self, path: DesignPath) -> DesignPath:
-        named = dict(zip(sorted(self._table.names), path, strict=True))
-        return tuple(_plain(named[setting.name], setting.offered) for setting in self.all)
+        """Return a design in the sheet's order, with None for a setting that does not apply."""
+        named = self.space.design(path)
+        return tuple(_plain(named.get(setting.name), setting.offered) for setting in self.all)
 
     def related_design(self, row: DesignPath) -> Design:
         """Return a related table's row by name, with its texts spelt as this sheet has them."""
         design: Design = dict(zip(self._table.names, row, strict=True))
         for name, seen, offered, *_ in self.all:
-            if not is_numeric(offered) and design[name] not in (*seen, *offered):
+            if not is_numeric(offered) and design[name] not in (None, *seen, *offered):
                 spellings = {same_text(as_text(option)): option for option in (*seen, *offered)}
                 design[name] = spellings.get(same_text(as_text(design[name])))
-        return design
+        return {name: value for name, value in design.items() if value is not None}
+
+    def _depth(self, name: str) -> int:
+        """Return how many settings decide, one after the other, whether this one applies."""
+        condition = self._table.conditions.get(name)
+        return 1 + self._depth(condition.parent) if condition else 0
+
+    def _applies(self, name: str, design: Design) -> bool:
+        if (condition := self._table.conditions.get(name)) is None:
+            return True
+        parent, unless = condition
+        return design[parent] not in unless and self._applies(parent, design)
+
+    def _choices(self) -> dict[str, Any]:
+        choices: dict[str, Any] = {s.name: s.options for s in self.all}
+        for name, (parent, unless) in self._table.conditions.items():
+            setting = self.all[self._table.names.index(parent)]
+            values = _sorted([*setting.seen, *setting.offered])
+            choices[name] = When({parent: [v for v in values if v not in unless]}, choices[name])
+        return {name: choices[name] for name in self._order}
+
+    def _descriptors(self) -> dict[str, dict[Hashable, list[float]]]:
+        """Return the numbers that go with each option of a category; NaN where there is none."""
+        found: dict[str, dict[Hashable, list[float]]] = {}
+        for _, (_, rule) in sorted(self._table.derived.items()):
+            if isinstance(rule, Attribute) and is_numeric(
+                [v for v in rule.by_option.values() if v]
+            ):
+                setting = self.all[self._table.names.index(rule.owner)]
+                for option in _sorted([*setting.seen, *setting.offered]):
+                    value = rule.by_option.get(option)
+                    numbers = found.setdefault(rule.owner, {}).setdefault(option, [])
+                    numbers.append(math.nan if value is None else value)
+        return found
 
     def _sums(
         self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]
@@ -136,11 +182,12 @@ class Settings:
         return found
 
     def _space(self) -> Space:
-        settings, designs = sorted(self.all), self._table.designs
-        choices = {setting.name: setting.options for setting in settings}
+        settings, designs, choices = sorted(self.all), self._table.designs, self._choices()
         sampling = Sampling(False, SUM_ERROR, 0.0 if self.listed else SPACING)
         if self.listed:
-            return ListedSpace(choices, map(self.path, designs), self.constraints, sampling)
+            return ListedSpace(
+                choices, map(self.path, designs), self.constraints, sampling, self._descriptors()
+            )
         limits = []
         for s in settings:
             if s.bounded and s.offered != s.options:
@@ -149,9 +196,10 @@ class Settings:
                 limits.append(f"{low!r} <= {quoted(s.name)} <= {high!r}")
         settable = {s.name: s.offered for s in settings if s.offered != s.options}
         rows = set(map(self.path, designs))
-        twins = {tuple(map(Setting.meant, settings, row)) for row in rows} - rows
+        twins = {self.path(tuple(map(Setting.meant, self.all, row))) for row in designs} - rows
         forbidden = partial(_is_among, twins) if twins else ()
-        return Space(choices, forbidden, [*self.constraints, *limits], settable, sampling)
+        constraints = [*self.constraints, *limits]
+        return Space(choices, forbidden, constraints, settable, sampling, self._descriptors())
 
 
 def _is_among(paths: set[DesignPath], design: Design) -> bool:

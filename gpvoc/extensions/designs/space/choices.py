@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpvoc.checks import check_count
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.space.descriptors import checked_descriptors
 from gpvoc.problem.interval import Interval, normaliser
@@ -13,16 +14,6 @@ from gpvoc.problem.options import Options, checked_options, own_option
 
 Design = dict[str, Any]
 DesignPath = tuple[Hashable, ...]  # the options taken so far
-
-MAX_CHOICES = 1000
-
-
-def check_count(count: int) -> None:
-    """Raise if a space has too many choices."""
-    if count > MAX_CHOICES:
-        raise ProblemError(
-            f"{count:,} settings pass the limit of {MAX_CHOICES:,}; fix some of them."
-        )
 
 
 @dataclass(frozen=True)
