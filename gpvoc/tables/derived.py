@@ -6,11 +6,10 @@ from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import nnls
-from scipy.stats import rankdata
 
-from gpvoc.arrays import Floats
-
+Floats = NDArray[np.float64]  # `gpvoc.arrays` has it too, but a table is read before torch loads
 Values = Mapping[str, Sequence[Any]]  # each column's values, with None where it is blank
 
 CHANCE = 0.01  # the most that a free setting would have of following a category by coincidence
@@ -146,7 +145,8 @@ def _is_rank(values: Floats, target: Floats) -> bool:
     if values.min() >= 2 or len(set(values)) < len(set(target)):
         return False
     for gains in (target, -target):
-        within = (rankdata(gains, "dense") <= values) & (values <= rankdata(gains, "max"))
+        lowest = 1 + np.searchsorted(np.unique(gains), gains)
+        within = (lowest <= values) & (values <= np.searchsorted(np.sort(gains), gains, "right"))
         if within.all() and (np.diff(gains[np.argsort(values)]) >= 0).all():
             return True
     return False

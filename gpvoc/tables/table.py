@@ -146,10 +146,15 @@ def _read(
 def _conditional(columns: list[Column], chosen: list[int]) -> dict[int, list[int]]:
     """Return the filled rows of each column that is blank where another shows it does not apply."""
     keys = {i: _keys(columns[i]) for i in chosen}
-    found = {}
+    found: dict[int, list[int]] = {}
+    rows = zip(*(column.cells for column in columns), strict=True)
+    bare = [row for row, cells in enumerate(rows) if len(cells) - cells.count("") < 2]
     for i in (i for i in chosen if None in keys[i]):
         filled = [key is not None for key in keys[i]]
-        if condition_of(filled, {columns[j].name: keys[j] for j in chosen if j != i}):
+        # A row with one cell, such as a footnote, explains no blanks.
+        if not any(keys[i][row] is None for row in bare) and condition_of(
+            filled, {columns[j].name: keys[j] for j in chosen if j != i}
+        ):
             found[i] = [row for row, has in enumerate(filled) if has]
     return found
 

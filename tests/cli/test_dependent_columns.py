@@ -117,6 +117,8 @@ def test_na_among_numbers_is_a_blank_and_a_stray_gap_is_still_an_error(run):
     assert run([header, *rows], "--values=depth=9")["batch"] == [["NA", "9", "tree", ""]]
     with pytest.raises(DataError, match="row 3 has '' for 'heat'"):
         run([*LIGANDS[:2], [*LIGANDS[2][:3], "", 5], *LIGANDS[3:]])
+    with pytest.raises(DataError, match="row 20 has ''"):
+        run([*LIGANDS, ["", "* dried overnight"]])
 
 
 @pytest.mark.parametrize(
