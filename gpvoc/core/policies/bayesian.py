@@ -6,7 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from gpvoc.arrays import Floats, compiled
+from gpvoc.arrays import Floats
+from gpvoc.compiling import compiled
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.policies.base import SelectionRule
 from gpvoc.core.tree.backup import CHANCE, Tree, node_values

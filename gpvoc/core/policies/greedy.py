@@ -1,5 +1,7 @@
 """The paper's policies, which spend each rollout where its value of computation is highest."""
 
+from abc import abstractmethod
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -35,25 +37,32 @@ class Phi(BuiltInPolicy):
         return leaf if log_voc > -np.inf else None
 
 
-class Psi(BuiltInPolicy):
-    """The VOC(ψ)-greedy policy, `"psi"`. It scores the likeliest leaves by a sampled log VOC-ψ."""
+class ShortlistPolicy(BuiltInPolicy):
+    """A policy that scores a shortlist of leaves, and follows VOC-φ where that is empty."""
 
-    name = "psi"
+    @abstractmethod
+    def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
+        """Return some leaves, and the logarithms of their VOC."""
 
     def scores(self, state: KnowledgeState) -> Tensor:
-        if state.tree.num_actions == 1:
-            return torch.full((state.num_leaves,), -np.inf, dtype=torch.float64)
         leaves, log_voc = self._shortlist(state)
         return _scattered(log_voc, leaves, state) if len(leaves) else Phi().scores(state)
 
     def choose(self, state: KnowledgeState) -> int | None:
-        if state.tree.num_actions == 1:
-            return None
         leaves, log_voc = self._shortlist(state)
-        return int(leaves[log_voc.argmax()]) if len(leaves) else Phi().choose(state)
+        if not len(leaves):
+            return Phi().choose(state)
+        return int(leaves[log_voc.argmax()]) if log_voc.max() > -np.inf else None
+
+
+class Psi(ShortlistPolicy):
+    """The VOC(ψ)-greedy policy, `"psi"`. It scores the likeliest leaves by a sampled log VOC-ψ."""
+
+    name = "psi"
 
     def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
-        """Return the likeliest leaves and their log VOC; none if the sample shows no value."""
+        if state.tree.num_actions == 1:  # no result can change the decision
+            return np.zeros(1, np.int64), np.full(1, -np.inf)
         view = state.dense(SHORTLIST)
         draws = psi.draw_leaves(view.means, view.covariance, state.rng, DRAWS)
         candidates = np.arange(len(view.leaves))
@@ -81,9 +90,6 @@ class PsiRoss(Psi):
 
     name = "psi-ross"
 
-    def choose(self, state: KnowledgeState) -> int | None:
-        return BuiltInPolicy.choose(self, state)
-
     def scores(self, state: KnowledgeState) -> Tensor:
         tree, belief, model = state.tree, state.belief, state.tree_model
         if not tree.convex:
@@ -99,7 +105,7 @@ class PsiRoss(Psi):
         return torch.from_numpy(change) if change[state.allowed].any() else Phi().scores(state)
 
 
-class Default(BuiltInPolicy):
+class Default(ShortlistPolicy):
     """The policy of `policy=None`: the value of computation that suits the leaves.
 
     That is VOC-φ where the best path is the answer, and a linearised VOC-ψ where chance or an
@@ -109,16 +115,18 @@ class Default(BuiltInPolicy):
     name = None
 
     def scores(self, state: KnowledgeState) -> Tensor:
-        if state.default:
-            return state.default.scores(state)
-        leaves, log_voc = _linear_log_voc(state)
-        return _scattered(log_voc, leaves, state) if len(leaves) else Phi().scores(state)
+        return state.default.scores(state) if state.default else super().scores(state)
 
     def choose(self, state: KnowledgeState) -> int | None:
-        if state.default:
-            return state.default.choose(state)
-        leaves, log_voc = _linear_log_voc(state)
-        return int(leaves[log_voc.argmax()]) if len(leaves) else Phi().choose(state)
+        return state.default.choose(state) if state.default else super().choose(state)
+
+    def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
+        if not (state.tree.deterministic or state.tree.num_actions == 1):
+            view = state.dense(SHORTLIST)
+            log_voc = view.linear_log_voc()
+            if log_voc.max() > -np.inf:
+                return view.leaves, log_voc
+        return np.zeros(0, np.int64), np.zeros(0)
 
     def values(self, tree: Tree, belief: Belief, dynamic: Floats) -> Floats:
         return super().values(tree, belief, dynamic) if tree.deterministic else dynamic
@@ -138,16 +146,6 @@ class UserPolicy(Default):
 
     def scores(self, state: KnowledgeState) -> Tensor:
         return self._policy.scores(state)
-
-
-def _linear_log_voc(state: KnowledgeState) -> tuple[Ints, Floats]:
-    """Return leaves with their linearised log VOC-ψ; no leaves where VOC-φ is the better guide."""
-    if not (state.tree.deterministic or state.tree.num_actions == 1):
-        view = state.dense(SHORTLIST)
-        log_voc = view.linear_log_voc()
-        if log_voc.max() > -np.inf:
-            return view.leaves, log_voc
-    return np.zeros(0, np.int64), np.zeros(0)
 
 
 def _sampled_log_voc(
