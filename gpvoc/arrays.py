@@ -1,16 +1,11 @@
-"""Array types, conversion from what users pass, and compilation."""
+"""Array types, and conversion from what users pass."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator, ValuesView
-from contextlib import suppress
-from functools import cache
-from typing import Any, TypeVar, cast
+from collections.abc import Iterator, ValuesView
+from typing import Any
 
-import numba
 import numpy as np
 import torch
-from numba.core.caching import FunctionCache
 from numpy.typing import ArrayLike, NDArray
 
 from gpvoc.errors import DataError
@@ -21,52 +16,6 @@ Mask = NDArray[np.bool_]
 Numbers = ArrayLike | torch.Tensor
 LARGEST = 1e100  # of a result; variances of larger ones would overflow
 SCALARS = (float, int, np.floating, np.integer)
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class _ForgivingCache(FunctionCache):
-    """Numba's cache, where a file that is stale or unwritable only costs a compilation."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            if (found := super().load_overload(sig, target_context)) is not None:
-                return found
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-        _say_compiling()
-        return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
-
-
-@cache
-def _say_compiling() -> None:
-    if sys.stderr and sys.stderr.isatty():
-        print("gpvoc is compiling; later runs start sooner.", file=sys.stderr)
-
-
-def compiled(function: Function, **options: Any) -> Function:
-    """Compile with Numba, keeping the machine code on disk if any cache folder is writable."""
-    # Options left unset would be inherited from whichever caller happens to compile first.
-    options = {"error_model": "numpy", "fastmath": False, "_nrt": True, **options}
-    dispatcher = numba.njit(**options)(function)
-    with suppress(RuntimeError):  # no folder is writable
-        dispatcher._cache = _ForgivingCache(function)
-    return cast(Function, dispatcher)
-
-
-def in_place(function: Function) -> Function:
-    """Compile an inner loop that allocates nothing: no reference counts, and sums in any order."""
-    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
-
-
-def inlined(function: Function) -> Function:
-    """Compile a function into its callers."""
-    return cast(Function, numba.njit(inline="always", error_model="numpy")(function))
 
 
 def one_number(value: Any) -> float | None:

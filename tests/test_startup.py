@@ -1,11 +1,13 @@
 import io
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from gpvoc import arrays
+from gpvoc import compiling
 
 PROGRAM = """
 from gpvoc.core.voc.normal import cdf
@@ -36,8 +38,30 @@ def test_only_a_terminal_is_told_of_compiling_and_only_once(monkeypatch, tmp_pat
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(arrays.numba.config, "CACHE_DIR", str(tmp_path))
-    arrays._say_compiling.cache_clear()
-    double = arrays.compiled(lambda x: 2 * x)
+    monkeypatch.setattr(compiling.numba.config, "CACHE_DIR", str(tmp_path))
+    compiling._say_compiling.cache_clear()
+    double = compiling.compiled(lambda x: 2 * x)
     assert (double(1), double(1.5)) == (2, 3.0)
     assert stream.getvalue().count("compiling") == terminal
+
+
+def test_a_change_to_a_compiled_helper_reaches_its_callers_in_other_files(tmp_path):
+    def bound():
+        program = "from gpvoc.core.voc.ross import ross_bound; print(ross_bound([0, 0], [1, 1]))"
+        return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))
+
+    package = Path(compiling.__file__).parent
+    shutil.copytree(package, tmp_path / "gpvoc", ignore=shutil.ignore_patterns("__pycache__"))
+    before, helper = bound(), tmp_path / "gpvoc/core/voc/normal.py"
+    helper.write_text(
+        helper.read_text("utf-8").replace("return math.exp(", "return 2 * math.exp("), "utf-8"
+    )
+    assert bound() == pytest.approx(2 * before)
+
+
+def test_a_default_search_loads_neither_botorch_nor_scipys_statistics():
+    program = """import sys, gpvoc
+tree = gpvoc.envs.ChoiceTree({"a": range(99), "b": range(99)}, lambda design: design["a"])
+gpvoc.Planner(tree).plan((), 8)
+print(sorted({"botorch", "scipy.stats"} & set(sys.modules)))"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"

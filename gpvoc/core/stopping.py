@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Mask, compiled
+from gpvoc.arrays import Floats, Mask
+from gpvoc.compiling import compiled
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.voc.clark import linearise
 from gpvoc.core.voc.normal import loss

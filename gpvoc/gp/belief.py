@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.compiling import compiled
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.process import JITTER, Posterior, cholesky, whiten
 

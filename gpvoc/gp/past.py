@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from scipy.special import ndtri
-from scipy.stats import rankdata
 from torch import Tensor
 
 from gpvoc.arrays import Floats
@@ -87,7 +86,8 @@ class PastResults:
 
     @cached_property
     def _process(self) -> Process:
-        scores = ndtri((rankdata(self._values) - 0.5) / len(self._values))
+        _, level, counts = np.unique(self._values, return_inverse=True, return_counts=True)
+        scores = ndtri((counts.cumsum() - counts / 2) / counts.sum())[level]  # ties share a rank
         features, targets, _ = pool(self._features, scores)
         untrained = untrained_model(self._features, self._kernel, None)
         numbers = np.random.default_rng(0).permutation(len(features))

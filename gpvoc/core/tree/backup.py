@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled, in_place, inlined
 
 MAX, MIN, CHANCE = 1, -1, 0
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.compiling import compiled
 from gpvoc.core.tree.returns import Returns
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.playout import Estimate

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from gpvoc.arrays import Floats, compiled, in_place
+from gpvoc.arrays import Floats
+from gpvoc.compiling import compiled, in_place
 from gpvoc.core.tree.backup import Tree, node_values, sweep
 from gpvoc.core.voc.normal import log_add, log_loss, loss
 

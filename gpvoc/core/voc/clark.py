@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled, in_place, inlined
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled, in_place, inlined
 from gpvoc.core.tree.backup import CHANCE, Tree, edge_line
 from gpvoc.core.voc.normal import cdf, pdf
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.stats.qmc import MultivariateNormalQMC
 
 from gpvoc.arrays import Floats
 from gpvoc.core.tree.backup import Tree
@@ -37,6 +36,8 @@ def values_after(
             covariance -= np.outer(move, move)
     results = np.zeros((0, 1))
     if leaves:
+        from scipy.stats.qmc import MultivariateNormalQMC  # slow to import
+
         results = MultivariateNormalQMC(np.zeros(len(leaves)), seed=rng).random(OUTER_DRAWS).T
     means = state.means[:, None] + moves.T @ results
     if f == "phi":

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats, compiled, in_place, inlined
+from gpvoc.arrays import Floats
+from gpvoc.compiling import compiled, in_place, inlined
 from gpvoc.core.tree.backup import CHANCE, Tree, edge_line
 from gpvoc.core.voc.lines import PARALLEL
 

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Numbers, compiled, finite_array
+from gpvoc.arrays import Floats, Numbers, finite_array
+from gpvoc.compiling import compiled
 from gpvoc.core.voc import phi
 from gpvoc.core.voc.lines import flat_lines, log_rises, log_rises_above, next_line
 from gpvoc.core.voc.normal import cdf, pdf

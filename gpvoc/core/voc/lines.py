@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled, in_place
 from gpvoc.core.voc.normal import log_add, log_loss, loss
 
 INDEX_BITS = 2**20 - 1  # a float's lowest bits make room for a line's number

@@ -2,7 +2,7 @@
 
 import math
 
-from gpvoc.arrays import compiled
+from gpvoc.compiling import compiled
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Mask, compiled
+from gpvoc.arrays import Floats, Mask
+from gpvoc.compiling import compiled
 from gpvoc.core.tree.backup import CHANCE, MAX, Tree, back_up, edge_values, influence, node_values
 from gpvoc.core.voc.bounds import chord_bounds, hinge_bounds
 from gpvoc.core.voc.envelope import SLOPE, START, envelope, workspace

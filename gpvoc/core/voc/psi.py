@@ -9,7 +9,8 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled, in_place
 from gpvoc.core.tree.backup import Tree, back_up, edge_values, sweep
 from gpvoc.core.voc.clark import linearise
 from gpvoc.core.voc.lines import flat_lines, log_rises

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Numbers, compiled, finite_array
+from gpvoc.arrays import Floats, Numbers, finite_array
+from gpvoc.compiling import compiled
 from gpvoc.core.tree.backup import CHANCE, Tree
 from gpvoc.core.voc.normal import cdf, pdf
 from gpvoc.errors import DataError

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.compiling import compiled
 from gpvoc.core.tree.backup import CHANCE, Tree, influence, node_values
 from gpvoc.core.voc import phi, psi
 from gpvoc.core.voc.normal import log_loss

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, compiled
+from gpvoc.arrays import Floats
+from gpvoc.compiling import compiled
 from gpvoc.core.tree.backup import MAX
 from gpvoc.core.voc.clark import extreme
 from gpvoc.extensions.networks.nodes import Node, Nodes, Outcome

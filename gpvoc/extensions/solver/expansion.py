@@ -8,7 +8,8 @@ import heapq
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled
 from gpvoc.extensions.solver.proofs import (
     HIGH,
     LOW,

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled, in_place
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.compiling import compiled, in_place
 from gpvoc.problem.graph import FlatGraph, Graph
 
 # Most pairs of a state and a depth in one sweep: while exploring, and once nothing is unexplored.

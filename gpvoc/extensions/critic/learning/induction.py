@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, compiled, in_place
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled, in_place
 from gpvoc.extensions.critic.learning.factored import FactoredModel
 from gpvoc.extensions.critic.learning.pairs import Pairs
 from gpvoc.extensions.critic.learning.regression import Regression

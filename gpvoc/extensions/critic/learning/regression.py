@@ -8,7 +8,8 @@ import torch
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
-from gpvoc.arrays import Floats, Ints, in_place
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import in_place
 
 TRAIT_SHARE, OWN_SHARE = 0.3, 0.4  # their variances, beside that of the term that actions share
 TRAIT_WEIGHTS = 384  # in all; each trait has weights on as many of the first basis functions

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints, Mask, compiled, in_place
+from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.compiling import compiled, in_place
 
 MOST_NODES = 63
 PENALTY = 3.0  # a split must gain so many variances, times the logarithm of the number of questions

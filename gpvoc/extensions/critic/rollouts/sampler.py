@@ -5,7 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from gpvoc.arrays import Floats, in_place
+from gpvoc.arrays import Floats
+from gpvoc.compiling import in_place
 from gpvoc.extensions.critic.config import CriticConfig
 from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel, Node

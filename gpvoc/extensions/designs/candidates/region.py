@@ -6,8 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from botorch.exceptions import BotorchError
-from botorch.utils.sampling import HitAndRunPolytopeSampler
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
@@ -171,6 +169,9 @@ class Region(Source):
 
 def _interior(system: System, rng: np.random.Generator) -> Floats:
     """Return even draws from inside the sums' polytope, which a projection would not reach."""
+    from botorch.exceptions import BotorchError  # slow to import, and it changes settings
+    from botorch.utils.sampling import HitAndRunPolytopeSampler
+
     lows, highs = np.array([(variable.low, variable.high) for variable in system.domains]).T
     sums, free = [c for c in system.joint if not c.counts], lows < highs
     draws = np.tile(lows, (INTERIOR, 1))
