@@ -15,8 +15,6 @@ from gpvoc.gp.belief import Belief
 from gpvoc.problem.mdp import Action
 
 BELIEFS = 6  # draws of the hyperparameters that a decision averages over
-# The GP may know less than it thinks of designs that were never measured.
-UNMEASURED = Inflation(4.0, 0.4)
 DRAWN_DESIGNS = 256  # whose values are drawn; the others stay at their means
 FORECAST_DRAWS, PAYOFF_DRAWS = 2048, 480
 
@@ -42,8 +40,9 @@ class Finalists:
         self._beliefs = model.at(np.array([d.point for d in designs]), numbers).samples(BELIEFS)
         self._rows, self._terms = observations.rows(numbers), np.array([d.terms for d in designs]).T
         self._measured = self._rows[:, COUNT] > 0
-        # The more of the space is measured, the less room it has for surprises.
-        factor = np.clip(size / 2 / max(model.data.size, 1), 1, UNMEASURED.factor)
+        # The GP may know less than it thinks of designs that were never measured. The more of the
+        # space is measured, the less room it has for surprises.
+        factor = np.clip(size / 2 / max(model.data.size, 1), 1, model.inflation)
         self._factors = np.where(self._measured, 1.0, factor)
 
     def recommend(
@@ -54,7 +53,7 @@ class Finalists:
         viable |= not viable.any()
         designs = [d if ok else None for d, ok in zip(self._designs, viable, strict=True)]
         tree = first_action_tree(designs, actions, sign, self._beliefs[0])
-        inflation = UNMEASURED._replace(factor=self._factors)
+        inflation = Inflation(self._factors, share=1.0)
         draws, inflated = draw_root_values(tree, self._beliefs, inflation, rng, DRAWN_DESIGNS)
         values = sign * (self._terms[0] + self._terms[1] * self.payoffs())
         among = self._measured if self._measured.any() else viable
@@ -85,8 +84,7 @@ class Finalists:
             errors = psi.draw_leaves(
                 np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
             )
-            errors[:, UNMEASURED.inflated(count)] *= self._factors[leaves, None]
-            draws.append(belief.means[leaves, None] + errors)
+            draws.append(belief.means[leaves, None] + self._factors[leaves, None] * errors)
         return self._model.warp.undo(np.hstack(draws))
 
     def forecast(self, rng: np.random.Generator) -> Forecast:

@@ -12,6 +12,7 @@ import gpvoc
 from gpvoc import Interval
 from gpvoc.envs import BanditTree, ChoiceTree, When
 from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
+from gpvoc.search.search import log_of
 from tests.problems import Arms, Table, after_rollouts, knowledge_of, seeds
 
 MODEL = {
@@ -299,3 +300,17 @@ def test_a_steps_posterior_is_freed_without_the_garbage_collector():
         assert not [each for each in gc.get_objects() if type(each) is OneOutcome]
     finally:
         gc.enable()
+
+
+def test_the_inflation_follows_how_far_off_the_forecasts_have_been():
+    def inflation(spike):
+        tree = ChoiceTree(dict.fromkeys("abc", range(30)), len, noisy=False)
+        search = gpvoc.Planner(tree).search(())
+        for number in range(25):
+            (trial,) = search.ask()
+            search.tell(
+                trial, -np.square(np.subtract(trial.state, 12)).sum() + spike * (number == 20)
+            )
+        return log_of(search).frontier.payoffs.inflation
+
+    assert inflation(0) < 1.5 < 4 < inflation(10_000)

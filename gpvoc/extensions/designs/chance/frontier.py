@@ -17,7 +17,7 @@ from gpvoc.core.tree.cut import Cut
 from gpvoc.core.trials import Start
 from gpvoc.extensions.designs.candidates.base import designs_of
 from gpvoc.extensions.designs.chance.sparse_sampling import sparse_sample
-from gpvoc.extensions.designs.finalists import BELIEFS, UNMEASURED
+from gpvoc.extensions.designs.finalists import BELIEFS
 from gpvoc.extensions.designs.leaves import DesignCut
 from gpvoc.extensions.designs.model.encoders import choose_encoder
 from gpvoc.extensions.designs.model.observations import PENDING, Design
@@ -30,8 +30,9 @@ from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
 PLANS, ROOT_SAMPLES = 2, 256  # that a sparse sample follows; the fewest of each root action
+UNMEASURED = 4.0  # how many times wider the inflated draws are, of a payoff without a result
 # Repeats are rare here and could alone show the noise, so more of it is expected.
-RECIPE = Recipe(0.12, hyperprior=Hyperprior(noise=(0.1, 2.0)))
+RECIPE = Recipe(0.12, scored=False, hyperprior=Hyperprior(noise=(0.1, 2.0)))
 
 
 class ChanceFrontier(PayoffFrontier):
@@ -95,7 +96,7 @@ class ChanceFrontier(PayoffFrontier):
         (ends, model), process = self._latest_model(), self.payoffs.central
         # The more of the results is noise, the likelier it is that a learnt pattern is chance.
         share = float(np.clip(process.noise[0] / process.units.scale**2, 0.25, 1))
-        inflation = Inflation(np.where(model.counts > 0, 1.0, UNMEASURED.factor), share)
+        inflation = Inflation(np.where(model.counts > 0, 1.0, UNMEASURED), share)
         beliefs = model.surrogate.samples(BELIEFS)
         return recommend(ends.cut, model.belief, policy, inflation, rng, beliefs)
 

@@ -17,10 +17,13 @@ from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
+from gpvoc.gp.rounds import SumOfSquares
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
 from gpvoc.gp.warp import Warp, likeliest_warp
 
 MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
+FEWEST_FOR_FORECASTS = 8  # designs, below which the scale itself is a guess
+FIRST_INFLATION, INFLATIONS = 2.0, (1.0, 6.0)  # before any forecast; and the least and the most
 
 
 class Recipe(NamedTuple):
@@ -32,6 +35,7 @@ class Recipe(NamedTuple):
         chains: The draws of the hyperparameters behind each choice, if they are never resampled.
         plateaus: Whether an exact tie along a continuous choice counts as a wasted trial.
         failures: Whether to learn where trials are wasted.
+        scored: Whether each new result is compared with its forecast, for the `inflation`.
     """
 
     effort: float
@@ -39,6 +43,7 @@ class Recipe(NamedTuple):
     chains: int | None = None
     plateaus: bool = False
     failures: bool = True
+    scored: bool = True
     hyperprior: Hyperprior = Hyperprior()
 
 
@@ -79,11 +84,18 @@ class PayoffModel:
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
         self._failures = FailureModel(columns, seed + 1)
         self._last: Process | None = None
+        self._results = 0
+        self._errors = SumOfSquares(2 * FIRST_INFLATION**2, 2)
 
     @property
     def informed(self) -> bool:
         """Whether the payoffs have a scale yet."""
         return self.learner.scale is not None
+
+    @property
+    def inflation(self) -> float:
+        """How many times further results have lain from their forecasts than the GP expected."""
+        return float(np.clip((self._errors.squares / self._errors.freedom) ** 0.5, *INFLATIONS))
 
     def inherit(self, earlier: "PayoffModel") -> None:
         """Start the hyperparameters from those that were learnt before a move."""
@@ -95,6 +107,9 @@ class PayoffModel:
         new._last = vars(new).pop("central", None)
         for cached in ("ensemble", "smoothed"):
             vars(new).pop(cached, None)
+        if self._recipe.scored and self.informed and self.data.size >= FEWEST_FOR_FORECASTS:
+            new._errors = self._errors.plus(self._forecast_errors(observations))
+        new._results = len(observations.results)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
             new.learner = new._fixed()
@@ -167,6 +182,18 @@ class PayoffModel:
         given = self.given
         own = given.noise if self.exact and given.targets else 0.0
         return Learner(Model.fixed(self.columns, given.mean, given.kernel, given.noise, own))
+
+    def _forecast_errors(self, observations: Observations) -> SumOfSquares:
+        """Return the standard scores of the results that this model has not seen, squared."""
+        numbers, results = observations.single_results()
+        numbers, results = numbers[self._results :], results[self._results :]
+        if not len(numbers):
+            return SumOfSquares()
+        forecast = self.ensemble.at(Inputs.of(observations.points[numbers], numbers))
+        means, variances = np.atleast_2d(forecast.mean, forecast.variance + forecast.noise)
+        errors = self.warp.apply(results) - means.mean(axis=0)
+        spreads = variances.mean(axis=0) + means.var(axis=0) + 1e-12 * self.learner.units.scale**2
+        return SumOfSquares(float(np.sum(errors**2 / spreads)), len(errors))
 
     def _learn_noise(self, observations: Observations) -> None:
         given = self.given
