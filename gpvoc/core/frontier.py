@@ -146,6 +146,6 @@ class Frontier(ABC):
         """Take in the notes and the kept trajectories, before the events are replayed."""
 
 
-def next_refit(results: int) -> int:
+def next_refit(results: int, growth: float = REFIT_GROWTH) -> int:
     """Return the number of results at which the next refit is due."""
-    return math.floor(results * REFIT_GROWTH) + 1
+    return math.floor(results * growth) + 1

@@ -104,6 +104,16 @@ class SelectionRule(BuiltInPolicy):
         return torch.from_numpy(np.arange(state.num_leaves) == self.select(state)).double()
 
 
+class Preference(SelectionRule):
+    """The allowed leaf that ranks highest in an order that is given."""
+
+    def __init__(self, ranks: Floats) -> None:
+        self._ranks = ranks
+
+    def select(self, state: KnowledgeState) -> int | None:
+        return state.best(self._ranks)
+
+
 class LeastKnown(SelectionRule):
     """The leaf of highest variance, which spreads out the rollouts of an initial design."""
 

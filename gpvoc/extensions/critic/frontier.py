@@ -11,7 +11,7 @@ import numpy as np
 from gpvoc.core.frontier import Frontier, Seen
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
-from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.policies.base import BuiltInPolicy, Preference
 from gpvoc.core.recommendation import Inflation, Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
@@ -20,7 +20,6 @@ from gpvoc.core.tree.forest import COUNT, MEAN, Descent, Forest
 from gpvoc.core.tree.frontier import ForestFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Note, Past, Result, Start
-from gpvoc.extensions.critic.preference import Preference
 from gpvoc.extensions.critic.root_critic import RootCritic
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior

@@ -66,6 +66,7 @@ class Backup:
     def __init__(self, nodes: Nodes, calibration: Calibration | None) -> None:
         self.nodes, self.calibration = nodes, calibration or Calibration()
         self._hints: Hints | None = None
+        self._postponed: dict[Node, None] = {}
         self._discount, self._bounds = nodes.dynamics.discount, nodes.dynamics.problem.return_bounds
 
     def recalibrate(self, calibration: Calibration, hints: Hints | None) -> None:
@@ -77,6 +78,8 @@ class Backup:
 
     def refresh(self, changed: Node, choice: int | None = None) -> None:
         """Bring a node up to date, or just one of its actions, and all above it."""
+        if choice is None:
+            self._postponed.pop(changed, None)
         self.settle(changed, range(len(changed.actions)) if choice is None else [choice])
         layer = [changed]
         while layer:
@@ -87,6 +90,15 @@ class Backup:
             for parent, choices in above.items():
                 self.settle(parent, choices)
             layer = list(above)
+
+    def postpone(self, changed: Node) -> None:
+        """Leave a node's refresh until `catch_up`. Its result often comes sooner, and does that."""
+        self._postponed[changed] = None
+
+    def catch_up(self) -> None:
+        """Do the refreshes that were postponed."""
+        for node in list(self._postponed):
+            self.refresh(node)
 
     def settle(self, node: Node, choices: Iterable[int]) -> None:
         """Bring one node up to date, after those below it that were evaluated elsewhere."""

@@ -9,6 +9,8 @@ class NetworkConfig:
 
     # A state's likeliest actions whose outcomes are fetched unasked, to see rewards and wins.
     eager_actions: int = 32
+    # Of the evaluations between calibrations. Calibrating more often gains nothing.
+    refit_growth: float = 3.0
     # The median and the log-width of an evaluation's error variance over that among actions.
     error_ratio: tuple[float, float] = (0.6, 1.2)
     # The mean and the deviation of the logits' correlation with values: useful, but not sure.

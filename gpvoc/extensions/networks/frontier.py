@@ -9,7 +9,7 @@ from gpvoc.arrays import Floats
 from gpvoc.core.frontier import Frontier, next_refit
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, RootResults, TreeModel
-from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.policies.base import BuiltInPolicy, Preference
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
@@ -55,17 +55,23 @@ class NetworkFrontier(Frontier):
         return self._root.exact
 
     def knowledge(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
-        belief, actions = root.belief(self.backup, self._root), np.arange(len(self._pending))
+        self.backup.catch_up()
+        values = self.backup.values(self._root)
+        belief = root.belief(self.backup, self._root, values)
+        for action in np.arange(len(self._pending)).repeat(self._pending):
+            belief.fantasise(action)
+        # Round robin, in which the mean breaks ties.
+        gaps = (values.mean.max() - values.mean).clip(max=99)
         state = KnowledgeState(
             self._model,
-            len(actions),
+            len(self._pending),
             rng,
-            belief=belief.with_fantasies(np.repeat(actions, self._pending)),
+            belief=belief,
             informed=self._trend is not None,
-            fallback=root.RoundRobin(self.sign * belief.means, self._visits + self._pending),
+            fallback=Preference(-self._visits - self._pending - gaps / 1000),
             tree=self._tree,
         )
-        state.forbid(self.backup.values(self._root).update <= 0)
+        state.forbid(values.update <= 0)
         return state
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
@@ -93,7 +99,7 @@ class NetworkFrontier(Frontier):
         node.pending += 1
         self._pending[self._root.actions.index(trajectory[0].action)] += 1
         self._under_way.append(trajectory)
-        self.backup.refresh(node)
+        self.backup.postpone(node)
         return start_after(self.rooted, trajectory)
 
     def release(self, start: Start) -> None:
@@ -105,6 +111,7 @@ class NetworkFrontier(Frontier):
         return RootResults(self.rooted, self._root.actions, self._returns).leaves(self._model())
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
+        self.backup.catch_up()
         return root.recommend(self.backup, self._root, self._tree, rng)
 
     def prior(self) -> Prior:
@@ -195,15 +202,17 @@ class NetworkFrontier(Frontier):
 
     def _update(self) -> None:
         if len(self._returns) >= self._refit_at:
-            self._refit_at = next_refit(len(self._returns))
+            self._refit_at = next_refit(len(self._returns), self._config.refit_growth)
+            self.backup.catch_up()
             learner = self._trend.learner if self._trend else None
             if fit := calibrate(self.backup, self._priors, learner, self._config):
                 self._trend, calibration, hints = fit
                 self.backup.recalibrate(calibration, hints)
 
     def _model(self) -> TreeModel:
+        self.backup.catch_up()
         results = RootResults(self.rooted, self._root.actions, self._returns)
-        belief = root.belief(self.backup, self._root)
+        belief = root.belief(self.backup, self._root, self.backup.values(self._root))
         surrogate = root.surrogate(self.backup, self._root, belief)
         statistics = results.counts, results.averages
         features = partial(_features, results)

@@ -18,6 +18,7 @@ Guide = Callable[[State], Numbers]
 
 CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
 UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
+NOTHING = np.zeros(0)  # shared, as most nodes are never opened
 LOGIT_RANGE = 20.0  # below the best; lower logits say no more
 
 
@@ -51,10 +52,10 @@ class Node:
     forced: bool = False
     recurs: bool = False
     actions: tuple[Action, ...] = ()
-    logits: Floats = field(default_factory=lambda: np.zeros(0))
+    logits: Floats = field(default_factory=lambda: NOTHING)
     outcomes: list[list[Outcome]] = field(default_factory=list)
     parents: list[tuple["Node", int]] = field(default_factory=list)
-    rows: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    rows: Floats = field(default_factory=lambda: NOTHING)
     expected: Floats | None = None
     mean: float = 0.0
     variance: float = np.inf
@@ -138,7 +139,7 @@ class Nodes:
         state, action = node.state, node.actions[choice]
         if self.dynamics.exact:
             listed = self._rooted.outcomes(state, action)
-            return max((self.link(node, choice, step, p) for p, step in listed), key=_mass)
+            return max([self.link(node, choice, step, p) for p, step in listed], key=_mass)
         # The k-th sample of every action at a depth shares a seed.
         seed = self._rooted.seed + (node.depth << 32) + int(sum(map(_mass, node.outcomes[choice])))
         result = self.dynamics.step(state, action, generator(seed))

@@ -2,22 +2,20 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
-from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.policies.base import SelectionRule
+from gpvoc.arrays import Floats
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.tree.backup import Tree
 from gpvoc.core.voc import psi
-from gpvoc.extensions.networks.backup import MEAN, VARIANCE, Backup
+from gpvoc.extensions.networks.backup import MEAN, VARIANCE, Backup, Values
 from gpvoc.extensions.networks.nodes import Node
 from gpvoc.gp.belief import Belief, IndependentBelief
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.mdp import Action
 
 
-def belief(backup: Backup, root: Node) -> Belief:
+def belief(backup: Backup, root: Node, values: Values) -> Belief:
     """Return the back-up's belief, with the noise at which a result moves each mean as expected."""
-    mean, variance, update, *_ = backup.values(root)
+    mean, variance, update, *_ = values
     allowed, error = np.isfinite(mean), backup.calibration.error_variance
     mean = np.where(allowed, mean, np.nextafter(mean[allowed].min(), -np.inf))
     noise = np.where(update > 0, variance**2 / (update**2 + 1e-300) - variance, error)
@@ -34,20 +32,9 @@ def surrogate(backup: Backup, root: Node, posterior: Belief) -> Surrogate:
     return Surrogate.independent(trend, prior_variance, targets, errors, posterior.noises)
 
 
-class RoundRobin(SelectionRule):
-    """The least visited action, and among those the one of highest mean."""
-
-    def __init__(self, means: Floats, visits: Ints) -> None:
-        self._means, self._visits = means, visits
-
-    def select(self, state: KnowledgeState) -> int | None:
-        gaps = (self._means.max() - self._means).clip(max=99)
-        return state.best(-self._visits - gaps / 1000)
-
-
 def recommend(backup: Backup, root: Node, tree: Tree, rng: np.random.Generator) -> Recommendation:
     """Return the action of highest posterior mean, and the best path below it."""
-    posterior = belief(backup, root)
+    posterior = belief(backup, root, backup.values(root))
     values = _bounded(backup, root, root.sign * posterior.means[:, None])
     draws, inflated = draw_root_values(tree, [posterior], Inflation(), rng)
     prob_best = psi.probability_best(values if root.exact else _bounded(backup, root, inflated))

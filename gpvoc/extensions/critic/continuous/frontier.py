@@ -11,7 +11,7 @@ from gpvoc.arrays import Floats
 from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
-from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown
+from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown, Preference
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
@@ -27,7 +27,6 @@ from gpvoc.extensions.critic.continuous.values import (
     untried_model,
 )
 from gpvoc.extensions.critic.experience import Sample
-from gpvoc.extensions.critic.preference import Preference
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Interval, normaliser
