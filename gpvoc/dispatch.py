@@ -80,6 +80,8 @@ class Traits:
     def notice(self, seen: Seen, told_by_hand: bool) -> bool:
         """Take in what the trials have shown. Return whether any of it is news."""
         before = self.seen, self.told_by_hand
+        if (seen, told_by_hand) == before:
+            return False
         self.seen = Seen(*map(operator.or_, seen, self.seen))
         self.told_by_hand = told_by_hand
         return (self.seen, told_by_hand) != before

@@ -9,6 +9,8 @@ from gpytorch.priors import NormalPrior
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from gpvoc.arrays import Floats
+
 AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
 
 
@@ -43,6 +45,10 @@ class Hyperparameters(Module):
         self.scores = torch.nn.Parameter(torch.zeros_like(self._medians), requires_grad=learnt)
         if learnt:
             self.register_prior("scores_prior", NormalPrior(0.0, 1.0).double(), _scores_of)
+
+    def set_scores(self, scores: Floats) -> None:
+        """Replace the scores, without the checks that make `Module.__setattr__` slow."""
+        self._parameters["scores"] = torch.nn.Parameter(torch.from_numpy(scores))
 
     def joined(self) -> Tensor:
         """Return the `[..., P]` values, end to end."""

@@ -56,7 +56,7 @@ class Effect(NamedTuple):
 
     variance: float
     width: float = 0.0
-    shares: Sequence[float] = (1.0,)
+    shares: tuple[float, ...] = (1.0,)
 
 
 class RandomEffects(Kernel):

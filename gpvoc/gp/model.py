@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
@@ -96,10 +98,11 @@ class Model(ExactGP):
         given: bool = False,
         regressors: Regressors | None = None,
     ) -> None:
-        super().__init__(None, None, pooled_likelihood(*hyperprior.noise))
+        likelihood, effects = _untrained_parts(hyperprior.noise, tuple(hyperprior.effects))
+        super().__init__(None, None, shallow_copy(likelihood))
         self.columns, self.level, self.given, self.units = columns, hyperprior.level, given, Units()
         self.mean_module, self.covar_module, self.regressors = mean, kernel, regressors
-        self.effects = RandomEffects(hyperprior.effects)
+        self.effects = shallow_copy(effects)
         self.has_own_kernel = not isinstance(kernel, PointKernel | None)
         self.scores = np.zeros(sum(len(part.scores) for part in self.hyperparameter_sets()))
 
@@ -173,7 +176,7 @@ class Model(ExactGP):
         twin.scores = scores
         for part in twin.hyperparameter_sets():
             stop = start + part.scores.shape[-1]
-            part.scores = torch.nn.Parameter(torch.from_numpy(scores[..., start:stop]))
+            part.set_scores(scores[..., start:stop])
             start = stop
         return twin
 
@@ -190,3 +193,12 @@ class Model(ExactGP):
         twin.train_targets = torch.from_numpy((data.targets.mean - location) / scale)
         twin.likelihood.noise_covar.pool(data, scale)
         return twin
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _untrained_parts(
+    noise: tuple[float, float], effects: tuple[Effect, ...]
+) -> tuple[GaussianLikelihood, RandomEffects]:
+    """Return a likelihood and random effects, which take longer to build than to copy."""
+    return pooled_likelihood(*noise), RandomEffects(effects)

@@ -43,6 +43,8 @@ class Warp(NamedTuple):
         return cls(sign, pivot, spread or -float(gains[~better].max()))
 
     def __call__(self, targets: Pooled) -> Pooled:
+        if not self.sign:
+            return targets
         slope = self.slope(targets.mean)
         return Pooled(targets.counts, self.apply(targets.mean), targets.squares * slope * slope)
 

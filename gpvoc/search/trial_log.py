@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpvoc.core.engine import Engine
-from gpvoc.core.frontier import Frontier
+from gpvoc.core.frontier import Frontier, Seen
 from gpvoc.core.settings import DEFAULT_LOOKAHEAD
 from gpvoc.core.trials import Event, Note, Past, Result, Start
 from gpvoc.dispatch import Traits, row_for
@@ -26,6 +26,7 @@ from gpvoc.search.trial import Trial
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
+PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
 UNUSED = {
     "exploration": "it does not descend by UCT, as one with a depth or policy='uct' does",
     "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
@@ -253,9 +254,10 @@ class TrialLog:
 
     def _warn_if_prior_is_off(self) -> None:
         given, count = self._settings.priors.given, len(self._told)
-        due = count >= 4 and count.bit_count() == 1 and "prior" not in self._warned
-        of_returns = given and given.targets in (None, "returns") and not self.traits.tree_free
-        if due and of_returns and self.frontier.leaves().model.far_from_prior():
+        if not given or count not in PRIOR_CHECKS or "prior" in self._warned:
+            return
+        of_returns = given.targets in (None, "returns") and not self.traits.tree_free
+        if of_returns and self.frontier.leaves().model.far_from_prior():
             self._warn_once(
                 "prior",
                 "the results lie far outside what prior= predicts, and it is used as it is; to "
@@ -339,8 +341,9 @@ class TrialLog:
 
     def _outgrown(self) -> bool:
         """Return whether the trials have shown the problem to be of another kind."""
-        seen = self.frontier.seen._replace(noisy_rollout=self._noisy)
-        news = self.traits.notice(seen, 2 * len(self._by_hand) > len(self._told))
+        chance, opponent, _ = self.frontier.seen
+        told_by_hand = 2 * len(self._by_hand) > len(self._told)
+        news = self.traits.notice(Seen(chance, opponent, self._noisy), told_by_hand)
         return news and row_for(self.traits).kind != self._kind
 
     def _rebuild(self) -> None:

@@ -53,13 +53,13 @@ class ForestFrontier(Frontier):
         self._pending -= 1
         self.forest.release(start.origin)
 
-    def _open(self, descent: Descent, leaf: Leaf | None) -> Start:
+    def _open(self, descent: Descent, leaf: Leaf | None, seed: int | None = None) -> Start:
         self.forest.finish(descent)
         self._pending += 1
         self._backoff.tick()
         terminal = not self.graph.actions[descent.state]
         state, depth = self.graph.states[descent.state], len(descent.choices)
-        return Start(state, terminal, depth, leaf, descent)
+        return Start(state, terminal, depth, leaf, descent, seed=seed)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         descent: Descent = start.origin
@@ -136,8 +136,7 @@ class TreeFrontier(ForestFrontier):
         choices = [self.cut.leaf_keys[leaf].choice for leaf in leaves]
         descents = [self.cut.descent_to(leaf) for leaf in leaves]
         seeds = self._returns.descend(self.cut, descents, choices, state.exploration, state.rng)
-        starts = map(self._open, descents, map(self.cut.leaf, leaves))
-        return [start._replace(seed=seed) for start, seed in zip(starts, seeds, strict=True)]
+        return list(map(self._open, descents, map(self.cut.leaf, leaves), seeds))
 
     def leaves(self) -> Leaves:
         model = self._model()._replace(surrogate=self._returns.surrogate(self.cut))

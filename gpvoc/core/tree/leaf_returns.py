@@ -136,7 +136,7 @@ class LeafReturns:
         points, labels = columns.points(features), _path_labels(cut.lineage)
         decay = PATH_DECAY ** np.arange(labels.shape[1] - 1)
         smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
-        path = Effect(own, 1.5, [*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]])
+        path = Effect(own, 1.5, (*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]))
         hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
         return self._new_learner(priors, columns, hyperprior, points), Inputs.of(points, labels)
 
