@@ -119,10 +119,8 @@ def _bandit_plan(budget: int, *options: object) -> Work:
 
 
 def whole_steps(study: Study) -> Iterator[Row]:
-    shallow, deep = (
-        methods.normal_prior(0.5, 0.25, 0.8, 4),
-        methods.normal_prior(0.5, 0.8, 0.3, 1.2),
-    )
+    shallow = methods.normal_prior(0.5, 0.25, 0.8, 4)
+    deep = methods.normal_prior(0.5, 0.8, 0.3, 1.2)
     game = gpvoc.adapters.from_openspiel("tic_tac_toe")
     start = game.game.new_initial_state()  # type: ignore[attr-defined]
     cases = [

@@ -62,10 +62,8 @@ def _best_playout(
     for first in np.resize(rng.permutation(len(jumps)), budget):
         state, length = board.step(root, jumps[first], rng)[0], 1
         while options := board.actions(state):
-            state, length = (
-                board.step(state, options[rng.integers(len(options))], rng)[0],
-                length + 1,
-            )
+            state = board.step(state, options[rng.integers(len(options))], rng)[0]
+            length = length + 1
         playouts.append((length, jumps[first]))
     return max(playouts, key=lambda playout: playout[0])[1], sum(length for length, _ in playouts)
 

@@ -108,10 +108,8 @@ def _sequential(study: Study) -> pd.DataFrame:
 
 def batches(study: Study) -> None:
     options = {"batch": 8, "budgets": [32, 64, 128]}
-    batched, sequential = (
-        study.run("batches", confident_episode, {"batches of 8": options}, TREES),
-        _sequential(study),
-    )
+    batched = study.run("batches", confident_episode, {"batches of 8": options}, TREES)
+    sequential = _sequential(study)
     table = pd.concat([sequential[sequential["budget"].isin(batched["budget"])], batched])
     study.report("batches", compare_by_budget(table, "sequential"))
 

@@ -115,10 +115,8 @@ class Traits:
 
         if self.declared and self.needs_designs and self._confined:
             return choice.confined_source(self.rooted, self.declared, self.given)
-        survey, only_listed = (
-            Survey.of(self.rooted, while_deterministic=True),
-            self.settings.has_estimator,
-        )
+        survey = Survey.of(self.rooted, while_deterministic=True)
+        only_listed = self.settings.has_estimator
         if not survey.deterministic:
             return None
         try:

@@ -73,11 +73,9 @@ def _compiled_gumbel(evaluations: int) -> Any:
     def step(arrays: Any, key: Any, move: Any, state: Any) -> Any:
         (successors, rewards, estimates, logits, signs), (layer, place) = arrays, state
         last = len(rewards) - 1
-        live, here, below = (
-            layer <= last,
-            jnp.minimum(layer, last),
-            jnp.minimum(layer + 1, last + 1),
-        )
+        live = layer <= last
+        here = jnp.minimum(layer, last)
+        below = jnp.minimum(layer + 1, last + 1)
         after = successors[here, place, move]
         output = mctx.RecurrentFnOutput(
             reward=live * signs[here] * rewards[here, place, move],

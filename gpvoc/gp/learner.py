@@ -94,10 +94,8 @@ class FittingLearner(Learner):
     def learnt(self, data: TrainingData, work: float) -> Self:
         new, sample = copy.copy(self), data.at(sample_rows(data))
         starts = [*starting_models(self._untrained.in_units(self.units), sample), self.model]
-        new.model, new._fitted_at = (
-            optimised(starts, [sample], FIT_STEPS),
-            data.targets.counts.sum(),
-        )
+        new.model = optimised(starts, [sample], FIT_STEPS)
+        new._fitted_at = data.targets.counts.sum()
         return new
 
     def after(self, earlier: Learner | None) -> Self:

@@ -61,10 +61,8 @@ def checked_copy(module: Module, features: Floats) -> Module:
 @torch.no_grad()
 def starting_models(model: Model, data: TrainingData) -> Iterator[Model]:
     """Return copies of an untrained model, whose kernel and mean roughly suit some data."""
-    x, y = (
-        model.encode(data.inputs).features,
-        torch.from_numpy(data.targets.mean - data.inputs.offsets),
-    )
+    x = model.encode(data.inputs).features
+    y = torch.from_numpy(data.targets.mean - data.inputs.offsets)
     mean = copy.deepcopy(model.mean_module)
     _start_mean(mean, x, y)
     if model.covar_module is None or not model.has_own_kernel:

@@ -97,10 +97,8 @@ class Loop:
         """The rollouts that may start within `model_calls`, if each is the longest so far."""
         if self._limits.model_calls is None:
             return self._batch
-        left, max_rollout_calls = (
-            self._limits.model_calls - self._log.calls_spent,
-            self._log.max_rollout_calls,
-        )
+        left = self._limits.model_calls - self._log.calls_spent
+        max_rollout_calls = self._log.max_rollout_calls
         if max_rollout_calls is None:
             return min(left, 1) - self._running
         return math.ceil(left / max_rollout_calls) - self._running

@@ -221,10 +221,8 @@ class Search:
         self, state: State, earlier: TrialLog | None, journal: str | os.PathLike[str] | None
     ) -> None:
         frontier, seen = (earlier.frontier, earlier.traits.seen) if earlier else (None, Seen())
-        root, next_id = (
-            self._own_root(self.problem.snapshot(state)),
-            earlier.next_id if earlier else 0,
-        )
+        root = self._own_root(self.problem.snapshot(state))
+        next_id = earlier.next_id if earlier else 0
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier, seen)
         if earlier is None:
             check_past(traits)

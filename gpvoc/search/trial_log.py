@@ -375,11 +375,9 @@ class TrialLog:
         self._warn_of_unused()
 
     def _read(self, journal: Journal) -> None:
-        self._origin, entries, self._kept = (
-            journal.origin,
-            journal.entries(),
-            journal.trajectories(),
-        )
+        self._origin = journal.origin
+        entries = journal.entries()
+        self._kept = journal.trajectories()
         self.next_id = max(self.next_id, journal.next_id)
         journal.warn_of_changed_step()
         events: list[tuple[int, Event]] = []

@@ -126,10 +126,8 @@ class LeafReturns:
         if priors.given:
             features = cut.features
             priors.given.check_features(features.shape[1], dynamics.problem.feature_names)
-            columns, inputs = (
-                Columns.plain(features.shape[1]),
-                Inputs.of(features, np.arange(count)),
-            )
+            columns = Columns.plain(features.shape[1])
+            inputs = Inputs.of(features, np.arange(count))
             return self._new_learner(priors, columns, Hyperprior(), features), inputs
         features = cut.features if dynamics.has_features else np.zeros((count, 0))
         columns = Columns.plain(features.shape[1]) if priors.kernel else Columns.spanning(features)

@@ -84,11 +84,9 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
         for edge in edges:
             low, high = min(low, span[tree.child[edge], 0]), max(high, span[tree.child[edge], 1])
         span[node, 0], span[node, 1] = low, high
-        own, own_loadings, own_rest = (
-            covariances[node - m],
-            loadings[node, low:high],
-            remainders[node - m],
-        )
+        own = covariances[node - m]
+        own_loadings = loadings[node, low:high]
+        own_rest = remainders[node - m]
         for i in range(m):
             own[i] = 0.0
         for i in range(len(own_loadings)):
@@ -98,10 +96,8 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
             other += weight * mean[child]
             start, stop = span[child, 0], span[child, 1]
             its = covariance[child] if child < m else covariances[child - m]
-            its_loadings, its_rest = (
-                loadings[child, start:stop],
-                remainders[max(child - m, 0), :used],
-            )
+            its_loadings = loadings[child, start:stop]
+            its_rest = remainders[max(child - m, 0), :used]
             keep = 1.0
             if tree.kind[node] == CHANCE or edge == tree.first[node]:
                 mean[node] += other

@@ -92,12 +92,10 @@ def _merge(
     kind: int, pool: Floats, runs: Floats, one: int, two: int, reach: float, top: int
 ) -> int:
     """Write the sum, maximum or minimum of two runs from row `top` on, and return the end."""
-    i, i_end, j, j_end = (
-        int(runs[one, BEGIN]),
-        runs[one, END],
-        int(runs[two, BEGIN]),
-        runs[two, END],
-    )
+    i = int(runs[one, BEGIN])
+    i_end = runs[one, END]
+    j = int(runs[two, BEGIN])
+    j_end = runs[two, END]
     end, left = top, -reach
     while left < reach:
         a1 = runs[one, SHIFT] + runs[one, SCALE] * pool[i, INTERCEPT]

@@ -58,10 +58,8 @@ class Finalists:
         values = sign * (self._terms[0] + self._terms[1] * self.payoffs())
         among = self._measured if self._measured.any() else viable
         best = int(np.where(among, values, -np.inf).argmax())
-        values, firsts = (
-            np.where(viable, values, values.min()),
-            first_choices(self._designs, actions),
-        )
+        values = np.where(viable, values, values.min())
+        firsts = first_choices(self._designs, actions)
         return Recommendation(
             actions,
             action_values(values, firsts, len(actions), values.min(), best),

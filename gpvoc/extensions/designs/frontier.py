@@ -227,10 +227,8 @@ class DesignFrontier(PayoffFrontier):
         return [designs[i] for i in order.tolist()]
 
     def _candidate_model(self, candidates: Candidates) -> TreeModel:
-        designs, surrogate = (
-            candidates.designs,
-            self.payoffs.at(candidates.points, candidates.numbers),
-        )
+        designs = candidates.designs
+        surrogate = self.payoffs.at(candidates.points, candidates.numbers)
         actions = self.dynamics.options(self.rooted.root)
         if isinstance(actions, Interval):
             actions = list(dict.fromkeys(design.path[0] for design in designs if design))

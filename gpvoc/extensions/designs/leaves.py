@@ -53,10 +53,8 @@ def _single_targets(payoffs: PayoffModel, observations: Observations) -> tuple[I
     """Return each result's training row and its target, under the warp's tangent at their mean."""
     numbers, results = observations.single_results()
     kept = np.isin(numbers, payoffs.numbers)
-    rows, means = (
-        np.searchsorted(payoffs.numbers, numbers[kept]),
-        observations.table[numbers[kept], MEAN],
-    )
+    rows = np.searchsorted(payoffs.numbers, numbers[kept])
+    means = observations.table[numbers[kept], MEAN]
     return rows, payoffs.data.targets.mean[rows] + payoffs.warp.slope(means) * (
         results[kept] - means
     )

@@ -59,12 +59,10 @@ class Candidates(ABC):
         leaders: Ints,
         exact: bool,
     ) -> None:
-        self.observations, self._pool, self._rules, table = (
-            observations,
-            pool,
-            rules,
-            observations.table,
-        )
+        self.observations = observations
+        self._pool = pool
+        self._rules = rules
+        table = observations.table
         failed = np.flatnonzero((table[:, STREAK] > 0) & (table[:, COUNT] == 0))[-RECENT_FAILURES:]
         others = np.setdiff1d(np.union1d(np.flatnonzero(table[:, PENDING]), failed), leaders)
         self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)

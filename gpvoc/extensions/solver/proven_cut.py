@@ -72,10 +72,8 @@ class ProvenCut(Cut):
         """Return the leaf's edge, below a max node for its floor and a min node for its ceiling."""
         edge = super()._leaf_edge(builder, leaf)
         if bounds := self._bounds.get(leaf):
-            kinds, informative = (
-                (MAX * self.sign, -MAX * self.sign),
-                self._proofs.informative(*bounds),
-            )
+            kinds = (MAX * self.sign, -MAX * self.sign)
+            informative = self._proofs.informative(*bounds)
             for kind, bound, useful in zip(kinds, bounds, informative, strict=True):
                 if useful:
                     edge = Edge(builder.add(kind, [Edge(builder.zero, self.sign * bound), edge]))

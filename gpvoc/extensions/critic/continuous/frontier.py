@@ -149,11 +149,9 @@ class IntervalFrontier(Frontier):
         return self.resume([step])._replace(playout=playout, round=round_, seed=shared)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
-        trial, note, value = (
-            result.trial,
-            result.note or {},
-            root_return(self.rooted, start, result),
-        )
+        trial = result.trial
+        note = result.note or {}
+        value = root_return(self.rooted, start, result)
         self._tried.results.append((start.trajectory[0].action, value))
         self._rounds[trial] = note.get("round", start.round or -1 - trial)
         if experience := result.estimate.experience:

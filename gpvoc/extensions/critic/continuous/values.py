@@ -84,11 +84,9 @@ class ActionValues:
         critic: FittedQ | None = None,
         own: list[int] | None = None,
     ) -> None:
-        self._features_at, self.critic, rounds = (
-            features_at,
-            critic,
-            np.array(returns.rounds, np.int64),
-        )
+        self._features_at = features_at
+        self.critic = critic
+        rounds = np.array(returns.rounds, np.int64)
         self._far: Surface | None = None
         if critic and own:
             row_of = {trial: row for row, trial in enumerate(returns.trials)}

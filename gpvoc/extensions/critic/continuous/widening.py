@@ -172,10 +172,8 @@ class Widening(Frontier):
         count = len(self._tried.results)
         if self._fitted is None or count > growth * self._fitted[0]:
             features = ActionFeatures(self.rooted, self._unit, self._priors)
-            learners, own = (
-                Learners.untrained(self.rooted, self._unit, features),
-                list(range(count)),
-            )
+            learners = Learners.untrained(self.rooted, self._unit, features)
+            own = list(range(count))
             returns = Returns(own, self._tried.points, self._tried.returns, own)
             self._fitted = count, ActionValues(learners, features, returns)
         return self._fitted[1]

@@ -151,11 +151,9 @@ class OutcomesFrontier(DesignFrontier):
 
     def _parents(self, rng: np.random.Generator) -> list[Design]:
         """Return the front, its runners-up, and a few of the designs that cannot be ranked."""
-        standings, measured, count = (
-            self._standings(),
-            self.observations.measured,
-            self._config.parents,
-        )
+        standings = self._standings()
+        measured = self.observations.measured
+        count = self._config.parents
         ranked, size = standings.ranking(), len(standings.front)
         others = rng.permutation(measured[~standings.whole[measured]])[: count // 2]
         numbers = [*rng.permutation(ranked[:size])[: 2 * count], *ranked[size:count], *others]

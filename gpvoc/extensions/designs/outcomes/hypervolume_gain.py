@@ -35,11 +35,9 @@ class Marginals:
     def __init__(self, outcome: Outcome, points: Floats, known: Sequence[Design]) -> None:
         numbers = len(outcome.observations) + np.arange(len(points))
         numbers[: len(known)] = outcome.observations.find(known)
-        goal, self.warp, self.noisy = (
-            outcome.relaxed_goal,
-            outcome.payoffs.warp,
-            outcome.payoffs.noisy,
-        )
+        goal = outcome.relaxed_goal
+        self.warp = outcome.payoffs.warp
+        self.noisy = outcome.payoffs.noisy
         ends = np.array([goal.low, goal.high])
         ends[np.isfinite(ends)] = self.warp.apply(ends[np.isfinite(ends)])
         self.goal = goal._replace(low=ends[0], high=ends[1])
