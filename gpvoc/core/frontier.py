@@ -17,7 +17,7 @@ from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-REFIT_GROWTH = 1.3  # refitting at geometric intervals keeps its share of the time constant
+REFIT_GROWTH = 1.5  # refitting at geometric intervals keeps its share of the time constant
 
 
 class Seen(NamedTuple):

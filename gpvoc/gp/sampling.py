@@ -21,7 +21,7 @@ from gpvoc.problem.seeds import generator
 
 # A call to the likelihood costs about the same for many particles as for one, while data are few.
 PARTICLES, FEWEST_PARTICLES, ENTRIES = 16, 4, 2**15  # and the entries of all their covariances
-WORK, FULL_PACE = 32, 60  # moves of all particles for each result, falling off past so many results
+WORK, FULL_PACE = 32, 30  # moves of all particles for each result, falling off past so many results
 LEAST_MOVES, MOST_WORK = 2, 400  # at one time: of each particle, and of all
 STRIDES = np.array([0.3, 0.6, 0.95])  # of a move, as a share of the prior's width
 # How many of a vector's hyperparameters a move changes, and the most chance for any one.

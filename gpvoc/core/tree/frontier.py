@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.core.frontier import Frontier, next_refit
+from gpvoc.core.frontier import REFIT_GROWTH, Frontier, next_refit
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
 from gpvoc.core.policies.bandits import BanditRule, average_values
@@ -85,6 +85,8 @@ class TreeFrontier(ForestFrontier):
         make_cut: Gives the cut through the forest.
         model_returns: The model of the rollouts' returns.
     """
+
+    _refit_growth = REFIT_GROWTH
 
     def __init__(
         self,
@@ -177,7 +179,7 @@ class TreeFrontier(ForestFrontier):
             self._refit()
 
     def _refit(self) -> None:
-        self._refit_at = next_refit(self._results)
+        self._refit_at = next_refit(self._results, self._refit_growth)
         if not self._given:
             self._fitted = None
         if self._needs_belief:  # now, so that looking at a search cannot change what it does

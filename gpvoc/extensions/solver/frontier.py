@@ -41,6 +41,7 @@ class GrowingFrontier(TreeFrontier):
         model_returns: type[LeafReturns],
     ) -> None:
         self._config = settings.config(SolverConfig)
+        self._refit_growth = self._config.refit_growth
         self._rave = None if settings.priors.given else Rave(graph, self._config.rave_shrinkage)
         self.prover: Prover | None = None
 
