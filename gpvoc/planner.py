@@ -47,7 +47,8 @@ class Planner:
         depth: Actions from the root to a leaf, the leaf's own included. None lets the frontier
             grow and proves what it can. `"uct"`, `"voi"` and `"halving"` have no frontier.
         prior: Used as it is. None learns one from the search's own rollouts.
-        rollout: `rollout(state, rng)` estimates a return, in place of a random playout.
+        rollout: `rollout(state, rng)` estimates a return, in place of a random playout. Without a
+            `depth`, one that draws nothing from `rng` is searched as a value network.
         seed: Every search starts from it. None draws fresh randomness.
         batch_rollout: `batch_rollout(states)` estimates many returns in one call.
         exploration: UCT's constant, in units of return. None scales it to the returns seen.

@@ -38,10 +38,8 @@ def plot(search: Search) -> "Figure":
     leaves, actions = log.frontier.leaves(), answer.actions
     cut, draws = leaves.cut, answer.draws
     if draws is None:  # UCT on an interval decides without the posterior
-        model = leaves.model
-        draws = draw_root_values(model.tree, [model.belief], Inflation(), np.random.default_rng(0))[
-            0
-        ]
+        model, rng = leaves.model, np.random.default_rng(0)
+        draws, _ = draw_root_values(model.tree, [model.belief], Inflation(), rng)
     draws = cut.sign * draws
     leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
@@ -118,12 +116,10 @@ def to_dot(search: Search, max_states: int = 200) -> str:
         if name not in named:
             named.add(name)
             label, leaf = _escaped(graph.states[state]), cut.payoffs.get((state, depth))
-            look = (
-                f'label="{label}"'
-                if leaf is None
-                else f'shape=box, label="{label}\\n{estimate(leaf)}"'
-            )
-            lines.append(f"  {name} [{look}];")
+            if leaf is None:
+                lines.append(f'  {name} [label="{label}"];')
+            else:
+                lines.append(f'  {name} [shape=box, label="{label}\\n{estimate(leaf)}"];')
         return name
 
     for state, depth in places:
@@ -156,9 +152,10 @@ def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
             chance, first = ways[state, depth] if depth else (1.0, choice)
             if isinstance(branch, int):
                 firsts[branch] = first
-            for outcome in branch if isinstance(branch, list) else ():
-                below, way = (outcome.state, depth + 1), (chance * outcome.probability, first)
-                ways[below] = max(way, ways.get(below, way))
+            elif isinstance(branch, list):
+                for outcome in branch:
+                    below, way = (outcome.state, depth + 1), (chance * outcome.probability, first)
+                    ways[below] = max(way, ways.get(below, way))
     return firsts | {leaf: ways[place][1] for place, leaf in cut.payoffs.items()}
 
 

@@ -117,9 +117,10 @@ class OptunaSampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         self.before_trial(study, trial)
-        for earlier in self._past if trial.number == 0 else ():
-            for value in earlier.best_values(param_name, param_distribution):
-                return value
+        if trial.number == 0:
+            for earlier in self._past:
+                if values := earlier.best_values(param_name, param_distribution):
+                    return values[0]
         return self._random.sample_independent(study, trial, param_name, param_distribution)
 
     def _forget(self) -> None:

@@ -63,7 +63,7 @@ class KnowledgeState:
         default: "BuiltInPolicy | None" = None,
         details: Details | None = None,
     ) -> None:
-        """Frontiers make states; users do not.
+        """Make a state, as frontiers do and users do not.
 
         Args:
             tree_model: Gives the tree and its GP. It is called only if they are needed.

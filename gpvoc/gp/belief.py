@@ -61,15 +61,15 @@ class Belief(ABC):
         return torch.from_numpy(self.noises.copy())
 
     def whole(self) -> Floats:
-        """The covariance of all leaves, which the caller must not change."""
+        """Return the covariance of all leaves, which the caller must not change."""
         return self.block(np.arange(len(self.means)))
 
     def uncertain(self) -> Mask:
-        """Where a rollout can still teach something."""
+        """Return the leaves at which a rollout can still teach something."""
         return self.variances > self._settled
 
     def with_fantasies(self, leaves: Iterable[int]) -> Self:
-        """A copy that has seen results at `leaves` equal to their means (kriging believer)."""
+        """Return a copy in which `leaves` have given their means (the kriging believer)."""
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         twin.updates = self.updates[:]
@@ -91,11 +91,11 @@ class Belief(ABC):
 
     @abstractmethod
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
-        """The posterior covariance between two sets of leaves."""
+        """Return the posterior covariance between two sets of leaves."""
 
 
 class DenseBelief(Belief):
-    """Keeps the covariance `matrix`: O(m²) a rollout, however many came before."""
+    """A belief that keeps the covariance `matrix`, so that each rollout costs O(m²)."""
 
     def __init__(self, posterior: Posterior) -> None:
         matrix = posterior.block(EVERY)
@@ -121,7 +121,7 @@ class DenseBelief(Belief):
 
 
 class IndependentBelief(Belief):
-    """Many independent leaves: O(1) a rollout."""
+    """A belief about independent leaves, in which each rollout costs O(1)."""
 
     def condition(self, leaf: int, value: float | Floats, count: float = 1.0) -> None:
         noise = self._noise[leaf] / count
@@ -135,7 +135,7 @@ class IndependentBelief(Belief):
 
 
 class LowRankBelief(Belief):
-    """Many correlated leaves: a posterior, less a factor with about a row for each leaf visited.
+    """A belief about many correlated leaves: a posterior, less a factor of low rank.
 
     It also serves for several chains at once.
     """
@@ -160,11 +160,9 @@ class LowRankBelief(Belief):
 
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
         block, factor = self._posterior.block(rows, columns), self._factor[..., : self._rank, :]
-        return (
-            block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
-            if self._rank
-            else block
-        )
+        if not self._rank:
+            return block
+        return block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
 
     def _pool_repeats(self) -> None:
         """Make room, with one row for all the returns at a leaf."""
@@ -179,7 +177,7 @@ class LowRankBelief(Belief):
 
 
 def belief_of(posterior: Posterior, noise: float | Floats | None = None) -> Belief:
-    """In the form that suits its size.
+    """Return a posterior as a belief, in the form that suits its size.
 
     Args:
         noise: The variance of one more result at each leaf, if it is not the likelihood's.
@@ -192,7 +190,7 @@ def belief_of(posterior: Posterior, noise: float | Floats | None = None) -> Beli
 
 
 def independent_belief(prior: Posterior, data: TrainingData) -> Belief:
-    """For very many leaves under a given prior that has no kernel."""
+    """Return the belief about very many leaves, under a given prior that has no kernel."""
     belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
     for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
         for leaf in np.flatnonzero(prior.inputs.labels[:, 0] == label).tolist():

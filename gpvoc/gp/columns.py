@@ -14,7 +14,7 @@ NONE = -1.0  # the coordinate of no category
 
 
 class Column(NamedTuple):
-    """`categories` 0/1 features of which at most one is set, or else one number.
+    """One choice among the features: a number, or `categories` 0/1 features with at most one set.
 
     Attributes:
         knots: The numbers that lie evenly spaced from 0 to 1, with straight lines in between.
@@ -29,14 +29,14 @@ class Column(NamedTuple):
 
     @classmethod
     def ranking(cls, values: Sequence[float]) -> "Column":
-        """Distinct sorted values by their ranks."""
+        """Return the column that compares distinct sorted values by their ranks."""
         knots = tuple(map(float, values))
         spare = knots[0] + max(abs(knots[0]), 1.0)
         return cls(0, knots if knots[1:] else (knots[0], spare), levels=len(knots))
 
     @classmethod
     def of(cls, numbers: Floats) -> "Column":
-        """The scale that suits a sample of a number."""
+        """Return the column whose scale suits a sample of a number."""
         values = np.unique(numbers)
         if len(values) <= min(MAX_RANKED, max(len(numbers) // 2, 2)):  # settings that recur
             return cls.ranking(values.tolist())
@@ -55,7 +55,10 @@ class Column(NamedTuple):
 
 
 class Columns:
-    """A category's coordinate is its number, and a number's lies about between 0 and 1."""
+    """The map from features to points.
+
+    A category's coordinate is its number, and a number's lies about between 0 and 1.
+    """
 
     def __init__(self, columns: Sequence[Column]) -> None:
         self.columns = list(columns)
@@ -73,12 +76,12 @@ class Columns:
 
     @classmethod
     def plain(cls, count: int) -> "Columns":
-        """Points that are the features themselves."""
+        """Return the columns whose points are the features themselves."""
         return cls([Column()] * count)
 
     @classmethod
     def spanning(cls, features: Floats) -> "Columns":
-        """A number for each feature, from its least to its most in a sample `[n, d]`."""
+        """Return a column for each feature, from its least to its most in a sample `[n, d]`."""
         ordered = np.sort(features, axis=0)
         levels = 1 + (np.diff(ordered, axis=0) > 1e-12 * np.abs(ordered[1:])).sum(axis=0)
         low = ordered[0]
@@ -101,11 +104,11 @@ class Columns:
         return cls(columns)
 
     def points(self, features: Floats) -> Floats:
-        """`[n, columns]` from `[n, d]`."""
+        """Return the `[n, columns]` points of `[n, d]` features."""
         return self.transform(torch.from_numpy(features)).numpy()
 
     def transform(self, features: Tensor) -> Tensor:
-        """`points` for tensors `[..., d]`, with gradients."""
+        """Return the points of `[..., d]` features as a tensor, with gradients."""
         low, span = torch.from_numpy(self._low), torch.from_numpy(self._high - self._low)
         points = (features[..., self.starts[:-1]] - low) / span
         for j in self._others:
@@ -117,7 +120,7 @@ class Columns:
         return points
 
     def coordinates(self, column: int, numbers: Tensor) -> Tensor:
-        """Interpolation between the knots, which carries straight on past the ends."""
+        """Interpolate numbers between a column's knots, and go straight on past its ends."""
         knots = numbers.new_tensor(self.columns[column].knots)
         if self.columns[column].log:
             numbers, knots = numbers.clamp(min=1e-300).log(), knots.log()
@@ -125,7 +128,7 @@ class Columns:
         return (left + (numbers - knots[left]) / knots.diff()[left]) / (len(knots) - 1)
 
     def features(self, points: Floats) -> Floats:
-        """The inverse of `points`."""
+        """Return the `[n, d]` features of `[n, columns]` points."""
         features = np.empty((len(points), self.starts[-1]))
         features[:, self.starts[:-1]] = (1 - points) * self._low + points * self._high
         for j in self._others:
@@ -143,6 +146,6 @@ class Columns:
 
 
 def _logarithmic(numbers: Floats) -> Mask:
-    """Such as learning rates: many orders of magnitude, and most values at the low end."""
+    """Return which columns span orders of magnitude and crowd their low end, as rates do."""
     low, high = numbers.min(axis=0), numbers.max(axis=0)
     return (low > 0) & (high >= 100 * low) & ((numbers < 0.15 * high).mean(axis=0) > 0.5)

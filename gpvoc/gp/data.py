@@ -98,7 +98,7 @@ class TrainingData(NamedTuple):
         residuals = mean - self.inputs.offsets
         location = float(residuals.mean())
         scale = math.sqrt(residuals.var() + squares.sum() / counts.sum())
-        return Units(location, scale * (scale > 1e-13 * abs(location)))
+        return Units(location, scale if scale > 1e-13 * abs(location) else 0.0)
 
 
 def sample_rows(data: TrainingData) -> Ints | slice:

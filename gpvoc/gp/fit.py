@@ -138,10 +138,8 @@ def _report(
     prior: Prior, features: Floats, data: TrainingData, blocks: list[Ints], rows: Ints, y: Floats
 ) -> FitReport:
     model = Model.fixed(Columns.plain(features.shape[1]), prior.mean, prior.kernel, prior.noise)
-    data, (mean, variance) = (
-        data._replace(inputs=data.inputs._replace(points=features)),
-        np.empty((2, data.size)),
-    )
+    data = data._replace(inputs=data.inputs._replace(points=features))
+    mean, variance = np.empty((2, data.size))
     for block in blocks:
         process = Process(model, data.at(block))
         mean[block], variance[block] = process.leave_one_out()

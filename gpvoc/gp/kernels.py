@@ -22,7 +22,7 @@ def constant_mean(value: float) -> Mean:
 
 
 def inner_products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
-    """Return those of all pairs of rows, or with `diag` of each row and its counterpart."""
+    """Return the inner products of all pairs of rows, or with `diag` of counterparts."""
     return (a * b).sum(-1) if diag else a @ b.mT
 
 
@@ -34,7 +34,7 @@ class PointKernel(Kernel):
 
 
 class WhiteKernel(Kernel):
-    """`variance` between a point and itself, and 0 between any two others."""
+    """The kernel that is `variance` between a point and itself, and 0 between any others."""
 
     def __init__(self, variance: float = 1.0, **options: Any) -> None:
         super().__init__(**options)

@@ -14,7 +14,7 @@ FIT_STEPS = 20  # of each such fit, which goes on from the last
 
 
 class Learner:
-    """Holds a model that has nothing to learn. Subclasses learn.
+    """The keeper of a model that has nothing to learn. Its subclasses learn.
 
     A learner never changes. `updated` makes the next, so looking at a search leaves no trace.
 
@@ -74,7 +74,7 @@ class Learner:
 
 
 class FittingLearner(Learner):
-    """Fits a user's kernel by its marginal likelihood, each time the data have changed enough."""
+    """A learner that refits a user's kernel each time the data have changed enough."""
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)

@@ -26,7 +26,8 @@ def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> 
     if kernel is None:
         prior = Prior.independent(mean, variance * effects, variance * noise)
     elif isinstance(kernel, DefaultKernel):
-        own, (joint, *factors) = effects * repeats, kernel.factors()
+        own = effects if repeats else 0.0
+        joint, *factors = kernel.factors()
         variances = [model.level, joint.item(), own]
         fixed = DesignKernel(model.columns.columns, variances, torch.cat(factors).tolist())
         prior = Prior(mean, scaled(fixed, variance), variance * (noise + effects - own))

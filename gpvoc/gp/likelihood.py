@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from linear_operator.operators import DiagLinearOperator
@@ -26,7 +27,7 @@ class PooledNoise(Hyperparameters):
     def pool(self, data: TrainingData, scale: float) -> None:
         """Take in how many results each row has, and how they scatter."""
         counts, _, squares = data.targets
-        self._shares = torch.from_numpy((not data.exact) / counts)
+        self._shares = torch.from_numpy(np.zeros(len(counts)) if data.exact else 1 / counts)
         self._repeats = 0.0 if data.exact else float(counts.sum() - len(counts))
         self._squares = float(squares.sum()) / scale**2
 

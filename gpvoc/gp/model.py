@@ -128,9 +128,8 @@ class Model(ExactGP):
         """Return the `[..., m]` prior means."""
         mean = inputs.offsets[..., 0]
         if self.mean_module is not None and mean.numel():
-            mean = (
-                mean + (self.mean_module(inputs.features) - self.units.location) / self.units.scale
-            )
+            location, scale = self.units
+            return mean + (self.mean_module(inputs.features) - location) / scale
         return mean
 
     def covariance(self, a: Encoded, b: Encoded, diag: bool = False) -> Tensor:

@@ -54,9 +54,8 @@ class PastResults:
 
     def as_merit(self) -> "PastResults":
         """Return the same results with forecasts of which more is better."""
-        _ = self.has_pattern  # fitted now, for the copy to share
         twin = copy.copy(self)
-        twin._factor = self.sign
+        twin._factor, twin._process = self.sign, self._process  # one fit serves both
         return twin
 
     def check_width(self, width: int) -> None:

@@ -24,6 +24,8 @@ from gpvoc.gp.process import Process
 from gpvoc.gp.warp import Warp
 
 TARGETS = (None, "returns", "steps", "evaluations")
+# What the fields of a damaged file can raise.
+DAMAGE = (AttributeError, KeyError, OverflowError, RuntimeError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -136,14 +138,7 @@ class Prior:
             return cls._from_fields(fields, mean, kernel)
         except storage.MismatchError as error:
             raise DataError(f"the prior in {path} cannot be loaded: {error}.") from None
-        except (
-            AttributeError,
-            KeyError,
-            OverflowError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except DAMAGE as error:
             raise DataError(f"the prior in {path} is damaged ({error!r}); fit it again.") from error
 
     def check_features(self, count: int, names: Sequence[str] | None = None) -> None:
@@ -200,9 +195,8 @@ class Prior:
             raise ValueError(f"targets is {prior.targets!r}")
         if fields["warped"]:
             warp = Warp(**fields["warped"]["warp"])
-            if not (
-                warp.sign in (1, -1) and math.isfinite(warp.pivot) and 0 < warp.spread < math.inf
-            ):
+            finite = math.isfinite(warp.pivot) and 0 < warp.spread < math.inf
+            if not (finite and warp.sign in (1, -1)):
                 raise ValueError(f"its warp is {warp}")
             prior.warped = warp, cls._from_fields(fields["warped"], mean, kernel)
         return prior

@@ -40,7 +40,7 @@ class Process:
     ) -> None:
         self.model, self.units, self.data = model, model.units, data
         self.rows = model.encode(data.inputs)
-        noise = model.likelihood.noise * (not data.exact)
+        noise = model.likelihood.noise * (0.0 if data.exact else 1.0)
         self.noise: Floats = noise.numpy() * self.units.scale**2
         self._noises = noise / torch.from_numpy(data.targets.counts)
         self._factor: Tensor

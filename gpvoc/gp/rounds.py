@@ -8,7 +8,7 @@ from gpvoc.arrays import Floats, Ints
 
 
 class Results(NamedTuple):
-    """`[n]` each. A result is its action's value, plus its round's luck, plus its own noise."""
+    """Some results, as `[n]` arrays. Each is its action's value, its round's luck, and noise."""
 
     values: Floats
     actions: Ints

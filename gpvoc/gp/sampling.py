@@ -34,7 +34,7 @@ Density = Callable[[Floats], Floats]
 
 
 class SamplingLearner(Learner):
-    """Follows the posterior with particles, which are scores. Its `model` is at their average.
+    """A learner that follows the posterior with particles. Its `model` is at their average.
 
     Args:
         chains: So many particles, which are never resampled. That takes more moves in a row, but

@@ -1,4 +1,4 @@
-"""The GP over a frontier's leaves at one moment, which every belief comes from."""
+"""The GP over a frontier's leaves at one moment, with its training data."""
 
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -32,7 +32,7 @@ def standard_learner() -> Learner:
 def square_root(covariance: Floats) -> Floats:
     """Return `[m, rank]` loadings on standard normal terms, which have that covariance."""
     factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
-    return np.tril(factor)[np.argsort(pivots), :rank]
+    return np.tril(factor[:, :rank])[np.argsort(pivots)]
 
 
 @dataclass
@@ -56,7 +56,10 @@ class Surrogate:
     def independent(
         cls, means: Floats, variance: float, targets: Floats, errors: Floats, noise: float | Floats
     ) -> "Surrogate":
-        """Leaves that each have one target, whose error has a known variance: infinite if none."""
+        """Return the GP of leaves that each have one target, with an error of known variance.
+
+        That variance is infinite for a leaf without a target.
+        """
         seen = np.flatnonzero(errors < np.inf)
         leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
         counts = variance / errors[seen].clip(min=variance / MOST_COUNT)

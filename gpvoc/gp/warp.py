@@ -18,7 +18,7 @@ BEND = 3.0  # spreads, past which even the logarithm is pulled in
 
 
 class Warp(NamedTuple):
-    """Outcomes better than `pivot` stay as they are. Worse ones are pulled in by logarithms.
+    """A map that pulls in the outcomes worse than `pivot` by logarithms, and leaves the others.
 
     It applies to a design's mean, not to single results, so that the best mean stays the best.
 
@@ -32,7 +32,7 @@ class Warp(NamedTuple):
 
     @classmethod
     def of(cls, targets: Pooled, sign: int, share: float) -> "Warp":
-        """Keeps the best `share` of the designs as they are, and takes its scale from them."""
+        """Return the warp that leaves the best `share` of designs alone, and has their scale."""
         pivot = sign * float(np.quantile(sign * targets.mean, 1 - share))
         gains = sign * (targets.mean - pivot)
         if not (gains < 0).any():
@@ -67,7 +67,7 @@ class Warp(NamedTuple):
 
 
 def likeliest_warp(targets: Pooled, sign: int, whiten: Callable[[Floats], Floats]) -> Warp:
-    """The warp under which the targets are likeliest (Snelson et al., 2004), or none.
+    """Return the warp under which the targets are likeliest (Snelson et al., 2004), or none.
 
     Args:
         whiten: Divides `[n, k]` targets by the Cholesky factor of their covariance.

@@ -56,7 +56,9 @@ def checked_options(name: str, given: Any) -> Options:
         listed = given.tolist() if isinstance(given, np.ndarray) else listed
         if isinstance(given, (set, frozenset)):  # whose order differs from process to process
             listed = in_feature_order(list(listed))
-        for option in () if isinstance(given, str) else listed:
+        if isinstance(given, str):  # whose letters are no options
+            listed = []
+        for option in listed:
             twin = kept.setdefault(option, option)
             if _kind(twin) != _kind(option):
                 raise ProblemError(

@@ -55,7 +55,7 @@ class Decision:
         lines.append(f"  path: {path}" + (", ..." if self.path[SHOWN_STEPS:] else ""))
         if self.front:
             outcomes = ", ".join(
-                f"{name} {x:.5g}" + " (estimated)" * (name in self.estimated)
+                f"{name} {x:.5g}" + (" (estimated)" if name in self.estimated else "")
                 for name, x in self.front[self.path].items()
             )
             lines.append(f"  outcomes: {outcomes} (designs on the front: {len(self.front)})")

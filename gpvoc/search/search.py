@@ -106,12 +106,11 @@ class Search:
         front = answer.trade_offs.front if answer.trade_offs else None
         if front == {} and (log.results or log.added):
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
+        chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
         return Decision(
             action=answer.path[0],
             values=_by_action(answer.actions, frontier.sign * answer.values),
-            prob_best=None
-            if answer.prob_best is None
-            else _by_action(answer.actions, answer.prob_best),
+            prob_best=chances,
             path=answer.path,
             rollouts=self.rollouts,
             stopped=stopped,

@@ -128,11 +128,8 @@ def _total(parts: Floats) -> float | None:
     total = _roundest(middle, max(float(np.abs(sums - middle).max()), 1e-9 * abs(middle)))
     error = min(SUM_ERROR * total, 0.1 * np.ptp(parts, axis=0).max())
     enough = rows >= (3 if total in (1, 100) else size + 3)
-    return (
-        total
-        if size > 1 and enough and parts.min() >= 0 and (np.abs(sums - total) <= error).all()
-        else None
-    )
+    steady = (np.abs(sums - total) <= error).all()
+    return total if size > 1 and enough and steady and parts.min() >= 0 else None
 
 
 def _resolution(values: Floats) -> float:

@@ -20,7 +20,7 @@ class GymProblem(MDP):
         self._name = spec.id if spec else type(env.unwrapped).__name__
 
     def __getstate__(self) -> dict[str, Any]:
-        """Workers get the problem without the live environment and its windows."""
+        """Return the state for workers, without the live environment and its windows."""
         return vars(self) | {"_live": None}
 
     def native_action(self, action: Any) -> Any:

@@ -99,12 +99,8 @@ class CopiedGym(GymProblem):
         if not self._is_reset():
             raise ProblemError(f"{self._name} has not been reset; call env.reset() first.")
         info: Any = None
-        if (
-            isinstance(state, tuple)
-            and len(state) == 2
-            and isinstance(state[1], Mapping)
-            and MASK in state[1]
-        ):
+        is_pair = isinstance(state, tuple) and len(state) == 2
+        if is_pair and isinstance(state[1], Mapping) and MASK in state[1]:
             state, info = state
         env: Any = _hidden(detach(self._live))
         self._latest, self._closures = env, copying.has_closures(env)

@@ -18,21 +18,8 @@ GENERATORS = (
     random.Random,
     torch.Generator,
 )
-VALUES = (
-    type(None),
-    bool,
-    int,
-    float,
-    complex,
-    str,
-    bytes,
-    bytearray,
-    range,
-    np.generic,
-    np.dtype,
-    set,
-    frozenset,
-)
+NUMBERS = (bool, int, float, complex, np.generic)
+VALUES = (*NUMBERS, type(None), str, bytes, bytearray, range, np.dtype, set, frozenset)
 OPAQUE = (type, ModuleType, Enum, MethodType, *GENERATORS)
 MAX_PARTS = 200_000
 # The rest of MuJoCo's megabyte of data follows from these.
@@ -106,6 +93,5 @@ def _equal(ours: Any, theirs: Any) -> bool:
         )
     if isinstance(ours, (set, frozenset)):
         return len(ours) == len(theirs)
-    return not isinstance(ours, VALUES) or bool(
-        ours == theirs or ours != ours
-    )  # NaN differs from itself
+    # NaN differs from itself.
+    return not isinstance(ours, VALUES) or bool(ours == theirs or ours != ours)

@@ -48,11 +48,8 @@ class RddlGym(CopiedGym):
         for name, kind in self._ranges.items():
             values = np.ravel(observation[name])
             if kind in self._objects:
-                known = (
-                    self._objects[kind]
-                    if values.dtype.kind == "U"
-                    else range(len(self._objects[kind]))
-                )
+                names = self._objects[kind]
+                known = names if values.dtype.kind == "U" else range(len(names))
                 values = np.ravel(values[:, None] == np.array(known))
             elif kind == "bool" and isinstance(self._fluents[name], spaces.Discrete):
                 values = np.append(values == 0, values)  # as Gymnasium flattens it

@@ -61,9 +61,8 @@ class RddlActions(GymActions):
         moves = np.where(whole, np.round(action), action) - defaults
         wishes = np.abs(action - defaults) / (highs - lows + 1e-300)
         strongest_first = [i for i in np.argsort(-wishes, kind="stable") if moves[i]]
-        moves[
-            [i for i in strongest_first if self._counted[i]][int(min(self._at_once, len(moves))) :]
-        ] = 0
+        counted = [i for i in strongest_first if self._counted[i]]
+        moves[counted[int(min(self._at_once, len(moves))) :]] = 0
         moved = [i for i in strongest_first if moves[i]]
         for share in SHRINKING:
             # Whole numbers cannot shrink much, so the weaker half of them drops out each time.

@@ -96,18 +96,7 @@ class Campaign:
     def front(self) -> list[Result]:
         """The search's front as it was measured, less any row that another then beats."""
         rows = list(map(self._result, self._decision.front or ())) if self._results else []
-        goals = [
-            (g, i)
-            for g, i in zip(self.goals, self.table.layout.targets, strict=True)
-            if g.objective
-        ]
-        for rounding in (lambda _, value: value, self.sheet.rounded) if rows and goals else ():
-            merits = [
-                goal.merit(np.array([rounding(column, row.outcomes[goal.name]) for row in rows]))
-                for goal, column in goals
-            ]
-            rows = list(compress(rows, undominated(np.column_stack(merits))))
-        return rows
+        return self._unbeaten(self._unbeaten(rows, as_printed=False), as_printed=True)
 
     @property
     def confined(self) -> bool:
@@ -154,6 +143,16 @@ class Campaign:
     def _decision(self) -> Decision:
         with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
             return self.search.decision()
+
+    def _unbeaten(self, rows: list[Result], as_printed: bool) -> list[Result]:
+        merits = []
+        for goal, column in zip(self.goals, self.table.layout.targets, strict=True):
+            if goal.objective:
+                values = [row.outcomes[goal.name] for row in rows]
+                if as_printed:
+                    values = [self.sheet.rounded(column, value) for value in values]
+                merits.append(goal.merit(np.array(values)))
+        return list(compress(rows, undominated(np.column_stack(merits)))) if merits else rows
 
     def _outcomes(self, values: Sequence[float]) -> Outcomes:
         pairs = zip(self.goals, values, strict=True)

@@ -70,10 +70,12 @@ class Flags(NamedTuple):
         return found
 
     def _mentions(self, name: str) -> bool:
-        word, folded = re.escape(same_text(name)), lambda text: same_text(tidy_text(text))
-        return any(
-            re.match(rf"{word} ?=", folded(text)) for text in (*self.ranges, *self.values)
-        ) or any(re.search(rf"(?<!\w){word}(?![\w(])", folded(text)) for text in self.constraints)
+        word = re.escape(same_text(name))
+        for text in (*self.ranges, *self.values):
+            if re.match(rf"{word} ?=", same_text(tidy_text(text))):
+                return True
+        constraints = (same_text(tidy_text(text)) for text in self.constraints)
+        return any(re.search(rf"(?<!\w){word}(?![\w(])", text) for text in constraints)
 
 
 def _values(sheet: Sheet, table: Table, name: str, texts: list[str]) -> list[str] | list[float]:
@@ -114,11 +116,8 @@ def _number(sheet: Sheet, table: Table, column: int, text: str, flag: str) -> fl
 
 def _steps(numbers: list[float], flag: str) -> list[float]:
     """Return the values of a range. Whole bounds that lie far apart give whole numbers."""
-    if (
-        len(numbers) not in (2, 3)
-        or not numbers[0] < numbers[1]
-        or min(numbers[2:], default=1) <= 0
-    ):
+    rising = len(numbers) in (2, 3) and numbers[0] < numbers[1]
+    if not rising or min(numbers[2:], default=1) <= 0:
         raise DataError(f"{flag}: expected low:high or low:high:step, with low below high.")
     low, high = numbers[:2]
     step = 10.0 ** math.ceil(math.log10((high - low) / RANGE_STEPS))

@@ -86,7 +86,7 @@ class Settings:
         parents = {condition.parent for condition in table.conditions.values()}
         levels = {name: levels_of(columns[name]) for name in numeric if name not in parents}
         always = [name for name in numeric if name not in table.conditions]
-        for group, total in self._sums(columns, always, asked) if table.designs else ():
+        for group, total in self._sums(columns, always, asked):
             parts = np.array([columns[name] for name in group], np.float64).T
             if np.ptp(parts, axis=0).any():
                 levels |= zip(group, mixture_levels(parts, total), strict=True)
@@ -159,6 +159,8 @@ class Settings:
         self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]
     ) -> list[tuple[list[str], float]]:
         """Return the mixtures that a constraint names or the rows show. The latter become one."""
+        if not (self._table.designs and numeric):
+            return []
         names, found = self._table.names, []
         sums = [c for c in asked if not (c.single or c.counts)]
         groups = [{names[j] for j in np.flatnonzero(c.weights)} for c in sums]
@@ -167,7 +169,7 @@ class Settings:
             if constraint.low == constraint.high and len(weights) == 1 and group <= set(numeric):
                 found.append((sorted(group), constraint.low / weights.pop()))
         rows = np.array([columns[name] for name in numeric], np.float64).T
-        for places, total in mixtures(rows) if numeric else ():
+        for places, total in mixtures(rows):
             parts = [numeric[j] for j in places]
             if not any(
                 set(parts) <= group and len(set(c.weights[c.weights != 0])) == 1

@@ -108,8 +108,9 @@ class PsiRoss(Psi):
 class Default(ShortlistPolicy):
     """The policy of `policy=None`: the value of computation that suits the leaves.
 
-    That is VOC-φ where the best path is the answer, and a linearised VOC-ψ where chance or an
-    opponent comes in between. Among designs it is `ExpectedImprovement` or `HypervolumeGain`.
+    That is a linearised VOC-ψ if chance or an opponent lies between the root and the leaves, and
+    otherwise VOC-φ. Among designs it is `ExpectedImprovement` or `HypervolumeGain`. Under a critic,
+    the rollouts that check it go in turn to all actions that may still be the best.
     """
 
     name = None

@@ -139,14 +139,11 @@ class Forest:
             for descent, choice in zip(descents, choices, strict=True)
             if choice is not None and (node_info := self._advance(descent, choice, rng, closed))
         ]:
-            descents = [descent for descent, _ in going]
-            nodes, widths, signs = torch.tensor(
-                [node_info for _, node_info in going], device="cpu"
-            ).T
+            descents, node_infos = zip(*going, strict=True)
+            nodes, widths, signs = torch.tensor(node_infos, device="cpu").T
             uniform = torch.from_numpy(rng.random(len(going)))
-            choices = select_batch(
-                self.statistics, nodes, widths, signs, exploration, uniform
-            ).tolist()
+            chosen = select_batch(self.statistics, nodes, widths, signs, exploration, uniform)
+            choices = chosen.tolist()
 
     def finish(self, descent: Descent) -> None:
         """End a descent: give it its last node, and count it as pending all along."""
@@ -168,12 +165,8 @@ class Forest:
         _record(self.table, descent.rows, np.array(returns))
         self.history.append((descent.edges, returns))
         self.returns.add(returns[0])
-        if (
-            estimate.choices
-            and graph.puzzle_like
-            and graph.dynamics.exact
-            and not estimate.truncated
-        ):
+        repeatable = graph.puzzle_like and graph.dynamics.exact
+        if repeatable and estimate.choices and not estimate.truncated:
             self.playouts[descent.state, depth] = tuple(estimate.choices)
         return returns
 
@@ -197,9 +190,8 @@ class Forest:
         """Take over the nodes of a forest rooted `steps` earlier. Maps its edges to ours."""
         moved: dict[int, int] = {}
         for (state, depth), theirs in other.nodes.items():
-            if depth > steps or (
-                depth == steps and other.graph.states[state] == self.graph.states[0]
-            ):
+            is_root = depth == steps and other.graph.states[state] == self.graph.states[0]
+            if is_root or depth > steps:
                 ours = self.graph.number(other.graph.states[state])
                 self.rows(ours, depth - steps)[:, :PENDING] = other.rows(state, depth)[:, :PENDING]
                 node = self.node(ours, depth - steps)

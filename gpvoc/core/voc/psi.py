@@ -7,7 +7,6 @@ random numbers, the sampling noise would swamp the differences between them.
 import math
 
 import numpy as np
-from scipy.linalg import lapack
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.compiling import compiled, in_place
@@ -15,6 +14,7 @@ from gpvoc.core.tree.backup import Tree, back_up, edge_values, sweep
 from gpvoc.core.voc.clark import linearise
 from gpvoc.core.voc.lines import flat_lines, log_rises
 from gpvoc.core.voc.normal import cdf, log_add, log_loss, loss
+from gpvoc.gp.surrogate import square_root
 
 KNOTS = np.array([-3.5, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5])
 GRID = np.arange(KNOTS[0] + 1 / 32, KNOTS[-1], 1 / 16)  # midpoints, for the integral over z
@@ -30,10 +30,8 @@ def draw_leaves(means: Floats, covariance: Floats, rng: np.random.Generator, cou
     """Return `[m, count]` draws from a normal distribution whose covariance may be singular."""
     if not len(means):
         return np.zeros((0, count))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
-    lower = np.empty((len(means), rank))
-    lower[pivots - 1] = np.tril(factor[:, :rank])
-    return lower @ antithetic_normals(rng, rank, count) + means[:, None]
+    root = square_root(covariance)
+    return root @ antithetic_normals(rng, root.shape[1], count) + means[:, None]
 
 
 def optimal_values(tree: Tree, draws: Floats) -> Floats:

@@ -98,11 +98,8 @@ class Agent:
         """Take in a rollout's steps, with its return from the root."""
         self.chance |= experience.drew
         calls = [sample for sample in experience.samples if sample.paid]
-        if (
-            not (self.chance or self.changed)
-            and self.buffer.root
-            and any(map(self._differs, calls))
-        ):
+        should_repeat = self.buffer.root and not (self.chance or self.changed)
+        if should_repeat and any(map(self._differs, calls)):
             self._forget_earlier_roots()
         self.buffer.add(trial, self._dynamics, experience.samples, experience.length, value, round_)
         self._notice(self.buffer.rollouts[self.buffer.root, trial])

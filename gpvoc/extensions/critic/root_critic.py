@@ -180,7 +180,8 @@ class RootCritic:
             evaluation = self._evaluations.next(choice, self.agent.model.linear is not None)
         else:
             self._explored[choice] += 1
-        self._turn += not varies
+        if not varies:
+            self._turn += 1
         round_ = evaluation.round if evaluation else EXPLORING_ROUNDS + int(self._explored[choice])
         seed, descent = self.agent.buffer.seed_of(round_, graph.seed), Descent(graph)
         listed = []

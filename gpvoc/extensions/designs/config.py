@@ -13,9 +13,8 @@ class DesignConfig:
     # A few of each keep the pool near the optimum without collapsing onto one design.
     parents: int = 8
     runners_up: int = 8
-    rivals: int = (
-        48  # measured designs that are weighed for a repeat; the rest cannot be the answer
-    )
+    # The measured designs that are weighed for a repeat. The rest cannot be the answer.
+    rivals: int = 48
     # Draws of the hyperparameters behind each choice. Their disagreement about which choices matter
     # is much of what makes the search explore.
     chains: int = 3

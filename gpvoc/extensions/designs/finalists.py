@@ -50,7 +50,8 @@ class Finalists:
     ) -> Recommendation:
         """Return the best design that was measured, or if none was, the most promising one."""
         viable = self._measured | (self._rows[:, FAILURES] == 0)
-        viable |= not viable.any()
+        if not viable.any():
+            viable[:] = True
         designs = [d if ok else None for d, ok in zip(self._designs, viable, strict=True)]
         tree = first_action_tree(designs, actions, sign, self._beliefs[0])
         inflation = Inflation(self._factors, share=1.0)

@@ -118,10 +118,8 @@ class DesignFrontier(PayoffFrontier):
     def leaves(self) -> Leaves:
         moment = self.payoffs, len(self.observations)
         if self._shown is None or self._shown[0] != moment:
-            self._shown = (
-                moment,
-                self._cut(self._shortlist(np.random.default_rng(self.rooted.seed))),
-            )
+            designs = self._shortlist(np.random.default_rng(self.rooted.seed))
+            self._shown = moment, self._cut(designs)
         return self._leaves_of(self._shown[1])
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:

@@ -49,9 +49,8 @@ class ExpectedImprovement(CandidatePolicy):
         belief, (offsets, weights), m = candidates.belief, candidates.terms, len(candidates.points)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
         values, chains = offsets + weights * means, np.arange(len(means))
-        if (
-            candidates.observations.results and not candidates.answers
-        ):  # any result will be the answer
+        if candidates.observations.results and not candidates.answers:
+            # No measured design is allowed, so any result will be the answer.
             return np.log(values.mean(axis=0) - values.min() + 1e-300) + candidates.log_chance
         answers = np.array(candidates.answers, np.int64) if candidates.answers else np.arange(m)
         order = answers[np.argsort(-values[:, answers], kind="stable")[:, :2]]

@@ -55,6 +55,5 @@ def _single_targets(payoffs: PayoffModel, observations: Observations) -> tuple[I
     kept = np.isin(numbers, payoffs.numbers)
     rows = np.searchsorted(payoffs.numbers, numbers[kept])
     means = observations.table[numbers[kept], MEAN]
-    return rows, payoffs.data.targets.mean[rows] + payoffs.warp.slope(means) * (
-        results[kept] - means
-    )
+    deviations = payoffs.warp.slope(means) * (results[kept] - means)
+    return rows, payoffs.data.targets.mean[rows] + deviations

@@ -104,10 +104,8 @@ class Candidates(ABC):
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
         self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
-        if self._rules.sampling.spacing:
-            twins = (np.abs(self.points - self.points[leaf]) <= self._rules.sampling.spacing).all(
-                axis=1
-            )
+        if spacing := self._rules.sampling.spacing:
+            twins = (np.abs(self.points - self.points[leaf]) <= spacing).all(axis=1)
             self.log_chance[twins] = -np.inf
         if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
             self.log_chance[leaf] = -np.inf

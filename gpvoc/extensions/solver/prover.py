@@ -41,11 +41,8 @@ class Prover:
         self._steps += 1 + result.model_calls
         gain = graph.sign[0] * value
         played_out = estimate.choices is not None or not graph.actions[descent.state]
-        if (
-            not (graph.puzzle_like and played_out)
-            or estimate.truncated
-            or gain <= self._best_return
-        ):
+        whole = played_out and not estimate.truncated
+        if not (graph.puzzle_like and whole and gain > self._best_return):
             return ()
         self._best_return = gain
         return graph.trajectory(graph.follow(0, [*descent.choices, *(estimate.choices or ())]))

@@ -9,6 +9,7 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Step, Trajectory
 from gpvoc.search.journal.seeds import recorded_generator
 
@@ -99,11 +100,8 @@ class TrajectoryCodec:
         """Return each successor's mean reward."""
         if seed is not None:
             return dict([self._dynamics.step(state, action, recorded_generator(seed))])
-        sums: dict[State, tuple[float, float]] = {}
-        for probability, after, reward in self._dynamics.transitions(state, action):
-            mass, total = sums.get(after, (0.0, 0.0))
-            sums[after] = mass + probability, total + probability * reward
-        return {after: total / mass for after, (mass, total) in sums.items()}
+        listed = RootedProblem(self._dynamics, state, 0).outcomes(state, action)
+        return {step.state: step.reward for _, step in listed}
 
     def _actions_at(self, state: State) -> dict[str, Action] | Interval:
         if isinstance(actions := self._dynamics.options(state), Interval):

@@ -132,7 +132,8 @@ class IntervalFrontier(Frontier):
     @property
     def learning(self) -> Learning:
         returns = self._tried.returns
-        return Learning(float(returns.std()) or None if len(returns) else None, GLOBAL)
+        spread = float(returns.std()) if len(returns) else 0.0
+        return Learning(spread or None, GLOBAL)
 
     def _start_with(self, action: Action) -> Start:
         round_, self._issued = 1 + self._issued // ROUND_SIZE, self._issued + 1

@@ -59,9 +59,8 @@ class ActionFeatures:
             return
         steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
         features = np.array([rooted.dynamics.features(step.state) for step in steps])
-        self._slopes = np.linalg.lstsq(
-            _powers(unit.units(np.reshape(unit.grid, (-1, unit.size)))), features
-        )[0]
+        grid = unit.units(np.reshape(unit.grid, (-1, unit.size)))
+        self._slopes = np.linalg.lstsq(_powers(grid), features)[0]
         columns = Columns.plain(features.shape[1])
         self.untrained = Priors(kernel=priors.kernel).learner(columns, NEAR, features)
 
@@ -102,9 +101,8 @@ class ActionValues:
             self.learners = learners._replace(whole=self._near.learner)
 
     def mean(self, points: Floats) -> Floats:
-        return self._near.mean(self._features_at(points)) + (
-            self._far.mean(points) if self._far else 0
-        )
+        near = self._near.mean(self._features_at(points))
+        return near + self._far.mean(points) if self._far else near
 
     def at(self, points: Floats) -> Surrogate:
         near = self._near.at(self._features_at(points))

@@ -100,9 +100,8 @@ class FittedQ:
         if not len(stages := np.flatnonzero(greedy != greedy[-1])):
             return None
         choices = (greedy[stages, None] == actions).argmax(axis=1)
-        return dict(
-            zip((stages + 1 + self.horizon - self._end).tolist(), choices.tolist(), strict=True)
-        )
+        steps_left = stages + 1 + self.horizon - self._end
+        return dict(zip(steps_left.tolist(), choices.tolist(), strict=True))
 
     @cached_property
     def exploration(self) -> tuple[Floats, Floats]:
@@ -135,9 +134,8 @@ class FittedQ:
         rows = np.random.default_rng(0).permutation(len(self.last.targets))[:LEARNT_STEPS]
         points = self.space.features[self.pairs.state[rows]]
         columns = Columns.plain(points.shape[1])
-        learner = self.learner or Priors(kernel=self._priors.kernel).learner(
-            columns, HYPERPRIOR, points
-        )
+        priors = Priors(kernel=self._priors.kernel)
+        learner = self.learner or priors.learner(columns, HYPERPRIOR, points)
         data = TrainingData(Inputs.of(points, rows), Pooled.single(self.last.targets[rows]))
         self.learner = learner.updated(data)
         return prior_of(self.learner.model)
@@ -167,9 +165,8 @@ class FittedQ:
         regrets, onward, expected = np.zeros((3, len(steps)))
         cells = steps[:, STATE] * pairs.states.open.shape[1] + steps[:, ACTION]
         pair = np.searchsorted(pairs.cell, cells).clip(max=len(pairs.cell) - 1)
-        for count, stage in enumerate(
-            induce(pairs, self._factored, self.basis, regressions, self.discount, stages), 1
-        ):
+        induction = induce(pairs, self._factored, self.basis, regressions, self.discount, stages)
+        for count, stage in enumerate(induction, 1):
             self.last, change = stage, np.abs(stage.best - stage.onward).max()
             settled = count > 1 and change <= 1e-6 * np.abs(stage.best).max()
             rows = left >= count if settled else left == count

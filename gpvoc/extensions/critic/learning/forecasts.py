@@ -33,9 +33,9 @@ class Forecasts(NamedTuple):
         pair = pairs.of_step[used]
         weights = np.bincount(draw)[draw] ** -0.5  # steps with the same numbers are lucky alike
         values, rows = [np.zeros((0, len(x)))], [np.zeros((0, len(of_actions)), np.int64)]
-        for feature in np.ascontiguousarray(x.T) if used.any() else ():
+        for feature in np.ascontiguousarray(x.T):
             count = sum(map(len, values))
-            if max(count * len(x), len(rows) * len(used)) > MOST_NUMBERS:
+            if not len(pair) or max(count * len(x), len(rows) * len(used)) > MOST_NUMBERS:
                 break
             change = (value := feature[after]) - feature[state]
             lasting = change @ change < value @ value
@@ -56,5 +56,5 @@ class Forecasts(NamedTuple):
 
 
 def _of_actions(traits: Floats) -> Mask:
-    named = len(traits) * (len(traits) <= NAMED_ACTIONS)
+    named = len(traits) if len(traits) <= NAMED_ACTIONS else 0
     return np.hstack([thresholded(traits), np.eye(len(traits), named, dtype=np.bool_)])

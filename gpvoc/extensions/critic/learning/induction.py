@@ -70,7 +70,7 @@ def induce(
     draw_sizes, chance = np.bincount(steps.draw), pairs.chance[pairs.of_step]
     mixing = MIXING * pairs.unexplored
     for stage in range(stages):
-        regression = regressions[-bool(stage)]
+        regression = regressions[-1] if stage else regressions[0]
         prior, luck = model(discount * onward)
         samples = raw = steps.reward + discount * onward[steps.after] - luck
         if fitted is not None:
@@ -97,9 +97,8 @@ def induce(
         onward = best + mixing * (means - best)
         lost = forgone + best - onward
         kept = own / (own + noise * share)
-        carried = pairs.mean(variances[steps.after]) / np.sqrt(
-            1 + pairs.varies * (pairs.counts - 1)
-        )
+        successors = np.where(pairs.varies, pairs.counts, 1)
+        carried = pairs.mean(variances[steps.after]) / np.sqrt(successors)
         of_pairs = own * (1 - kept) + (discount * kept) ** 2 * carried
         variances = np.where(chosen >= 0, of_pairs[chosen], misfit) * (states.signs != 0)
 

@@ -93,11 +93,10 @@ def _upgraded(note: Note) -> Note:
 
 
 def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> Rollout:
+    actions = map(buffer.actions.awaiting, note["actions"])
     rows = [
-        (states[state], buffer.actions.awaiting(action), states[after], depth, draw)
-        for (state, after, depth, draw, _), action in zip(
-            note["steps"], note["actions"], strict=True
-        )
+        (states[state], action, states[after], depth, draw)
+        for (state, after, depth, draw, _), action in zip(note["steps"], actions, strict=True)
     ]
     paid = np.array([step[-1] for step in note["steps"]], np.bool_)
     facts = note["length"], note["return"], note["round"], note.get("probabilities", ())

@@ -70,7 +70,7 @@ class Pairs:
         differs = (steps.after != steps.after[twin]) | (steps.reward != steps.reward[twin])
         self.varies = self.mean(differs) > 0
         odds = (self.varies.sum() + 2) / ((self.counts[~self.varies] > 1).sum() + 0.5)
-        odds = odds * REPEATS ** (self.counts - 1) * (not certain)
+        odds = 0.0 if certain else odds * REPEATS ** (self.counts - 1)
         self.chance: Floats = np.where(self.varies, 1.0, odds / (1 + odds)) * ~self.listed
 
     @property
@@ -108,9 +108,8 @@ def steps_of(buffer: ReplayBuffer) -> tuple[Steps, int | None]:
     rows = rows[np.lexsort((table[rows, ACTION], table[rows, STATE]))]
     state, action, after = (table[rows, column] for column in (STATE, ACTION, AFTER))
     draws = np.unique(table[rows, DRAW], return_inverse=True)[1]
-    return Steps(
-        state, action, after, rewards[rows], draws, final[rows], probability[rows]
-    ), deadline
+    steps = Steps(state, action, after, rewards[rows], draws, final[rows], probability[rows])
+    return steps, deadline
 
 
 def states_of(buffer: ReplayBuffer) -> States:

@@ -154,8 +154,10 @@ class ReplayBuffer:
         self, dynamics: Dynamics, samples: Sequence[Sample]
     ) -> tuple[list[Sample], list[float]]:
         """Return the listed outcomes of pairs with chance that are new, and their probabilities."""
+        if dynamics.has_payoff:  # which is only ever sampled
+            return [], []
         outcomes, probabilities = [], []
-        for sample in () if dynamics.has_payoff else samples:  # a payoff is only ever sampled
+        for sample in samples:
             pair = sample.state, sample.action
             if len(sample.listed) > 1 and sample.on_grid and pair not in self._listed:
                 self._listed.add(pair)

@@ -174,10 +174,8 @@ class EmpiricalModel:
             values = critic.last.values[row, numbers] / linear.scale
             bonuses, endgame = critic.exploration[0][row, numbers], critic.endgame(row, numbers)
         else:
-            both = (
-                linear.weights[..., 1:] @ linear.position(dynamics, state) + linear.weights[..., 0]
-            )
-            values, bonuses = both[:, numbers]
+            intercepts, slopes = linear.weights[..., 0], linear.weights[..., 1:]
+            values, bonuses = (slopes @ linear.position(dynamics, state) + intercepts)[:, numbers]
         return Node(node.actions, sign, sign * values, bonuses, node.samples, node.draws, endgame)
 
     def _action_numbers(self, linear: LinearCritic, actions: tuple[Action, ...], sign: int) -> Ints:

@@ -65,9 +65,9 @@ class PlanSearch:
     def consider(self, steps: Sequence[Sample]) -> None:
         """Make a trajectory the plan, if it is whole and better."""
         dynamics, plan = self._dynamics, self.plan
-        if not (plan and steps) or (
-            len(steps) < dynamics.max_depth and dynamics.options(steps[-1].after)
-        ):
+        if not (plan and steps):
+            return
+        if len(steps) < dynamics.max_depth and dynamics.options(steps[-1].after):
             return
         gain = self._sign * return_of(dynamics, steps)
         tied = abs(gain - plan.gain) <= 1e-12 * abs(gain)

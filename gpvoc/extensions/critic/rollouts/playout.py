@@ -101,9 +101,6 @@ class CriticPlayout:
             return Played(estimate, steps[-1].after, weight)
         if len(steps) == dynamics.max_depth:
             return Played(estimate._replace(truncated=dynamics.endless))
-        rest = (
-            last.sign * float(last.values.max()) * self.model.linear.scale
-            if self.model.linear
-            else 0
-        )
+        scale = self.model.linear.scale if self.model.linear else 0.0
+        rest = last.sign * float(last.values.max()) * scale
         return Played(estimate._replace(value=value + weight * rest))

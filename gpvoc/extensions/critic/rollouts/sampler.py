@@ -65,9 +65,8 @@ class TrajectorySampler:
         """
         dynamics, seed, steps = self.dynamics, first.draw[0], [first]
         rng = generator(-seed)  # the rollouts of a round break ties alike
-        while len(steps) < dynamics.max_depth and (
-            options := dynamics.options(state := steps[-1].after)
-        ):
+        state = first.after
+        while len(steps) < dynamics.max_depth and (options := dynamics.options(state)):
             if base_policy:
                 action = base_action(base_policy, dynamics, state, rng)
             elif not self.config.steered or (dynamics.endless and len(steps) > patience):
@@ -76,12 +75,13 @@ class TrajectorySampler:
             else:
                 node = self.node(state)
                 best = _best_choice(node.values, node.bonuses, 0.0, rng.random())
-                action = node.actions[
-                    (node.endgame or {}).get(dynamics.max_depth - len(steps), best)
-                ]
+                if node.endgame:
+                    best = node.endgame.get(dynamics.max_depth - len(steps), best)
+                action = node.actions[best]
             step = self._in_round(state, action, len(steps), seed)
             off_grid = isinstance(options, Interval) and action not in dynamics.actions(state)
             steps.append(step._replace(on_grid=False) if off_grid else step)
+            state = step.after
         return steps
 
     def explore(

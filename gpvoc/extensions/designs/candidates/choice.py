@@ -34,11 +34,8 @@ def source_for(
     """
     same_steps = declared is not None and declared.same_steps
     # Trajectories may merge into few states, but those of a space never do.
-    listed = (
-        list_trajectories(rooted)
-        if survey.size < (2 * LISTED if same_steps else math.inf)
-        else None
-    )
+    most = 2 * LISTED if same_steps else math.inf
+    listed = list_trajectories(rooted) if survey.size < most else None
     if only_listed and not listed:
         return None
     encoder = choose_encoder(rooted, declared, prior, listed or survey.trajectories, True)

@@ -214,6 +214,5 @@ class Lattice:
 
     def _hashes(self, points: Floats) -> Any:
         """Return a hash of each point that rounding errors do not change."""
-        return (
-            np.rint(points[:, self._chosen] * 2**30 + 0.123).astype(np.int64) @ self._hash_weights
-        )
+        rounded = np.rint(points[:, self._chosen] * 2**30 + 0.123).astype(np.int64)
+        return rounded @ self._hash_weights

@@ -54,12 +54,9 @@ class Mutations(Source):
         for _ in range(int(POOL_SIZE * effort)):
             if (trajectory := self._variation(parents, rng)) is not None:
                 offset, weight = self.rooted.discounted(trajectory)
-                other = found.setdefault((trajectory[-1].state, weight), trajectory)
-                if (
-                    other is not trajectory
-                    and sign * (offset - self.rooted.discounted(other)[0]) > 0
-                ):
-                    found[trajectory[-1].state, weight] = trajectory
+                key = trajectory[-1].state, weight
+                if key not in found or sign * offset > sign * self.rooted.discounted(found[key])[0]:
+                    found[key] = trajectory
             steps += len(trajectory) if trajectory else MAX_LENGTH // 8
             if steps > POOL_STEPS * effort:
                 break

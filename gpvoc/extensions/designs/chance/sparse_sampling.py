@@ -40,13 +40,15 @@ def sparse_sample(
             subproblem.keep(state, outcomes[0][1].action, outcomes, depth)
         layer = list(dict.fromkeys(s.state for _, outcomes in found for _, s in outcomes))
         layer, depth = [state for state in layer if rooted.dynamics.options(state)], depth + 1
+    if not layer:
+        return subproblem, not drawn
     common = int(rng.integers(2**52))
-    for variation in range(max(LEAVES // max(len(layer), 1), 1) if layer else 0):
+    for variation in range(max(LEAVES // len(layer), 1)):
         plan = [step.action for step in plans[variation % len(plans)]] if plans else []
         seed, rate = int(rng.integers(2**52)), MUTATION_RATE if variation >= len(plans) else 0.0
         for state in layer:
             _finish(subproblem, rooted, state, depth, plan, common, seed, rate)
-    return subproblem, not (layer or drawn)
+    return subproblem, False
 
 
 def _expand(

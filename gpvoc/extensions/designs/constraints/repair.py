@@ -19,10 +19,12 @@ def repaired(system: System, numbers: Floats, movable: Mask, rng: np.random.Gene
     domains, sums = system.domains, [c for c in system.joint if not c.counts]
     discrete = np.array([variable.discrete for variable in domains])
     numbers = np.where(movable, _on_levels(domains, numbers, 0.5), numbers)
+    if not system.joint:
+        return numbers
     rows, grains = np.arange(len(numbers)), np.array([variable.step for variable in domains])
     grains *= np.abs([np.zeros(len(domains)), *(c.weights for c in sums)]).max(axis=0)
     grains[grains == 0] = 1e300  # moving it mends nothing
-    for turn in range(ROUNDS if system.joint else 0):
+    for turn in range(ROUNDS):
         if not len(rows := rows[~system.holds(numbers[rows])]):
             break
         some, free = numbers[rows], movable[rows] & ~np.isnan(numbers[rows])

@@ -55,8 +55,9 @@ class BySteps(Encoder):
     def __init__(self, sample: Sequence[Trajectory], states: bool) -> None:
         self._readers: list[tuple[int, int, dict[Hashable, int] | int]] = []
         columns: list[Column] = []
+        fields = (0, 1) if states else (0,)  # of a `Step`: its action, and its state
         for depth in range(min(max(map(len, sample)), MAX_CODED_STEPS)):
-            for field in range(1 + states):
+            for field in fields:
                 values = [
                     trajectory[depth][field] for trajectory in sample if depth < len(trajectory)
                 ]
@@ -140,7 +141,7 @@ def _columns(options: Options) -> list[Column]:
         return [Column.ranking(sorted(numbers)) if is_numeric(options) else Column(len(options))]
     scale = normaliser(options)
     return [
-        Column(0, (low, high), options.log, int(high - low + 1) * options.integer)
+        Column(0, (low, high), options.log, int(high - low + 1) if options.integer else 0)
         if low < high
         else Column.ranking([low])
         for low, high in zip(scale.low.tolist(), scale.high.tolist(), strict=True)

@@ -57,7 +57,7 @@ class Observations:
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
         self.results: list[tuple[int, float]] = []
-        self.varied, self.retries, self.streak = False, [0, 0], 0
+        self.varied, self.retries, self.streak = False, (0, 0), 0
         self._rows = np.zeros((64, 8 + columns))
 
     def __len__(self) -> int:
@@ -120,7 +120,8 @@ class Observations:
             self._admitted.pop()
 
     def record(self, number: int, payoff: float) -> None:
-        row = self._note_retry(number, True)
+        self._note_retry(number, True)
+        row = self.table[number]
         surprise = payoff - row[MEAN]
         self.varied |= bool(row[COUNT] and abs(surprise) > 1e-12 * abs(payoff))
         row[COUNT] += 1
@@ -130,7 +131,8 @@ class Observations:
         self.results.append((number, payoff))
 
     def fail(self, number: int) -> None:
-        self._note_retry(number, False)[FAILURES:] += 1
+        self._note_retry(number, False)
+        self.table[number, [FAILURES, STREAK]] += 1
         self.streak += 1
 
     def single_results(self) -> tuple[Ints, Floats]:
@@ -151,9 +153,7 @@ class Observations:
         chances = (1.8 * shares).clip(*TIE_CHANCES)
         return len(sharing) > 1 and (counts - 1) @ np.log(chances) < math.log(SIGNIFICANCE)
 
-    def _note_retry(self, number: int, succeeded: bool) -> Floats:
-        row = self.table[number]
-        if row[STREAK]:
-            self.retries[0] += 1
-            self.retries[1] += succeeded
-        return row
+    def _note_retry(self, number: int, succeeded: bool) -> None:
+        if self.table[number, STREAK]:
+            tries, successes = self.retries
+            self.retries = tries + 1, successes + succeeded

@@ -79,11 +79,7 @@ def _thinned(points: Floats) -> Floats:
     while len(front) > MAX_POINTS[front.shape[1]]:
         levels = levels * 3 // 4
         grids = np.quantile(exact, np.arange(1, levels + 1) / levels, axis=0, method="higher").T
-        front = np.column_stack(
-            [
-                grid[np.searchsorted(grid, column)]
-                for grid, column in zip(grids, exact.T, strict=True)
-            ]
-        )
+        pairs = zip(grids, exact.T, strict=True)
+        front = np.column_stack([grid[np.searchsorted(grid, column)] for grid, column in pairs])
         front = np.unique(front[undominated(front)], axis=0)
     return front

@@ -78,8 +78,10 @@ class Space(Choices):
 
         Designs are compared and varied on these scales.
         """
+        if not self.constrained:
+            return self.options
         scales = dict(self.options)
-        for variable in self.constraints.domains if self.constrained else ():
+        for variable in self.constraints.domains:
             whole: Any = scales.get(variable.name)
             continuous = isinstance(whole, Interval) and not whole.integer
             if continuous and 0 < variable.high - variable.low < SLIVER * (whole.high - whole.low):
