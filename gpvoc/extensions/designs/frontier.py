@@ -41,6 +41,7 @@ from gpvoc.problem.mdp import Action
 from gpvoc.problem.trajectory import Trajectory
 
 FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
+EFFORT = 0.4  # of the learner, for each result; twice that decides no better
 GENERATIONS = 4  # of candidates, in which the optimum of related tasks is sought
 SHOWN = 256  # unmeasured designs among the leaves that users see
 
@@ -61,7 +62,7 @@ class DesignFrontier(PayoffFrontier):
         # Pulling bad payoffs in is right only if nothing is added to them.
         warps = config.warp and all(design.terms == (0, 1) for design in source.sample)
         sign = rooted.dynamics.sign(rooted.root) if warps else 0
-        self._recipe = Recipe(0.75, sign, config.chains, plateaus=config.avoid_plateaus)
+        self._recipe = Recipe(EFFORT, sign, config.chains, plateaus=config.avoid_plateaus)
         super().__init__(
             rooted, declared, source.encoder, source.sample, source.size, self._recipe, settings
         )
