@@ -4,10 +4,10 @@ import math
 from collections.abc import Hashable, Iterable
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
-from scipy.special import ndtri
 
 from gpvoc.arrays import Floats, Ints, Numbers
 from gpvoc.errors import DataError
@@ -149,7 +149,7 @@ def _report(
         points=data.size,
         rmse=math.sqrt(np.mean(errors**2)),
         baseline_rmse=float(y.std()),
-        coverage=float(np.mean(np.abs(errors) <= ndtri(0.95) * spreads)),
+        coverage=float(np.mean(np.abs(errors) <= scipy.special.ndtri(0.95) * spreads)),
     )
 
 

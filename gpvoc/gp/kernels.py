@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
-from scipy.linalg import block_diag
 from torch import Tensor
 
 from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
@@ -66,7 +65,7 @@ class RandomEffects(Kernel):
         super().__init__()
         variances, widths, shares = zip(*effects, strict=True)
         self.variances = Hyperparameters(LogNormal(variances, widths, is_variance=True))
-        self._shares = torch.from_numpy(block_diag(*shares).astype(np.float64))
+        self._shares = torch.block_diag(*(torch.from_numpy(np.array(s, float)) for s in shares))
 
     @property
     def variance(self) -> float:

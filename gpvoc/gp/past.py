@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
 from gpytorch.kernels import Kernel
-from scipy.special import ndtri
 from torch import Tensor
 
 from gpvoc.arrays import Floats
@@ -86,7 +86,8 @@ class PastResults:
     @cached_property
     def _process(self) -> Process:
         _, level, counts = np.unique(self._values, return_inverse=True, return_counts=True)
-        scores = ndtri((counts.cumsum() - counts / 2) / counts.sum())[level]  # ties share a rank
+        ranks = (counts.cumsum() - counts / 2) / counts.sum()  # ties share one
+        scores = scipy.special.ndtri(ranks)[level]
         features, targets, _ = pool(self._features, scores)
         untrained = untrained_model(self._features, self._kernel, None)
         numbers = np.random.default_rng(0).permutation(len(features))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
+import scipy  # whose parts load on first use
 import torch
-from scipy.linalg import lapack
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, LowRankBelief, belief_of, independent_belief
@@ -31,7 +31,7 @@ def standard_learner() -> Learner:
 
 def square_root(covariance: Floats) -> Floats:
     """Return `[m, rank]` loadings on standard normal terms, which have that covariance."""
-    factor, pivots, rank, _ = lapack.dpstrf(covariance, lower=True)
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(pivots)]
 
 
