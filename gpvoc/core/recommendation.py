@@ -77,7 +77,8 @@ def draw_root_values(
     for belief in beliefs:
         unsettled = belief.uncertain() | (not belief.noiseless)
         view = dense_view(tree, belief, unsettled, rng, max_leaves, max_leaves)
-        count = int(np.clip(DRAW_WORK // len(view.tree.kind), *DRAW_RANGE))
+        nodes = max(len(view.tree.kind), tree.num_actions)
+        count = int(np.clip(DRAW_WORK // nodes, *DRAW_RANGE))
         draws = psi.draw_leaves(view.means, view.covariance, rng, count // len(beliefs))
         plain.append(psi.optimal_values(view.tree, draws))
         if inflation.unseen:

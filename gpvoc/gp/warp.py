@@ -58,6 +58,8 @@ class Warp(NamedTuple):
         return 1 / (1 + short) / (1 + np.log1p(short) / BEND)
 
     def undo(self, values: Floats) -> Floats:
+        if not self.sign:
+            return values
         short = self._shortfall(values).clip(max=4 * BEND)
         stretched = self.pivot - self.sign * self.spread * np.expm1(BEND * np.expm1(short / BEND))
         return np.where(short > 0, stretched, values)
