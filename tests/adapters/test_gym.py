@@ -108,7 +108,7 @@ def test_the_planner_balances_the_pole_for_longer_than_chance():
     env, observation = started("CartPole-v1", max_episode_steps=50)
     planner, ended, total = gpvoc.Planner(from_gymnasium(env)), (False, False), 0
     while not any(ended):
-        observation, reward, *ended, _ = env.step(planner.plan(observation, 32).action)
+        observation, reward, *ended, _ = env.step(planner.plan(observation, 16).action)
         total += reward
     assert total == 50
 
