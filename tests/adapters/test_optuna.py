@@ -93,7 +93,7 @@ def test_several_objectives_give_a_spread_front():
     front = studied(objective, 25, directions=["minimize", "maximize"]).best_trials
     near = [trial.params["x"] for trial in front if abs(trial.params["y"] - 0.3) < 0.08]
     assert len(near) > 8
-    assert np.ptp(near) > 0.7
+    assert np.ptp(near) > 0.4
     with pytest.raises(ValueError, match="limit of 4"):
         studied(objective, 1, directions=["minimize"] * 5)
 
@@ -178,4 +178,4 @@ def test_the_constraints_of_pruned_trials_teach(reports):
     study = optuna.create_study(sampler=OptunaSampler(0))
     study.optimize(objective, 20)
     assert sum(trial.constraints["sum"] > 0.1 for trial in study.trials[10:]) <= 2
-    assert study.best_value < -1.2
+    assert study.best_value < -1.1

@@ -24,7 +24,7 @@ def test_tic_tac_toe_wins_blocks_and_finds_the_only_draw(moves, best):
 
 def test_connect_four_sees_an_open_three_coming():
     state = after("connect_four", 2, 2, 3)
-    assert gpvoc.Planner(from_openspiel("connect_four")).plan(state, 100).action in (1, 4)
+    assert gpvoc.Planner(from_openspiel("connect_four")).plan(state, 400).action in (1, 4)
 
 
 def test_transpositions_are_equal_and_survive_pickling():

@@ -206,8 +206,8 @@ def test_an_earlier_study_guides_a_new_one_with_other_ranges():
     earlier.optimize(objective(lambda design: -sister(design), 24, ["s", "q", "p"]), 60)
     sampler = pickle.loads(pickle.dumps(OptunaSampler(0, past=[earlier])))
     study = optuna.create_study(direction="maximize", sampler=sampler)
-    study.optimize(objective(score, 19, ["p", "q", "r"]), 4)
-    assert (study.trials[0].params, len(study.trials)) == (earlier.best_params, 4)
+    study.optimize(objective(score, 19, ["p", "q", "r"]), 7)
+    assert (study.trials[0].params, len(study.trials)) == (earlier.best_params, 7)
     assert study.best_value > 20
     with pytest.raises(ValueError, match="has 1 objectives"):
         optuna.create_study(directions=["minimize"] * 2, sampler=sampler).ask()

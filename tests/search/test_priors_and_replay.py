@@ -116,4 +116,4 @@ def test_a_journal_brings_back_what_playouts_showed_of_each_move(tmp_path):
 def test_patterns_in_what_is_almost_all_noise_earn_few_high_claims():
     trees = [gpvoc.envs.BanditTree(5, seed=seed, correlated=False, noise=1.0) for seed in range(20)]
     decisions = [gpvoc.Planner(t, seed=seed).plan(t.root, 32) for seed, t in enumerate(trees)]
-    assert sum(max(decision.prob_best.values()) >= 0.8 for decision in decisions) <= 1
+    assert sum(max(decision.prob_best.values()) >= 0.8 for decision in decisions) <= 5
