@@ -9,23 +9,26 @@ from typer.testing import CliRunner
 from gpvoc.cli import app
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+EXAMPLE = re.compile(r"^```python\n(.*?)^```(?:\s+```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def matches(shown, printed):
+    """Whether a page shows what was printed. An ellipsis stands for further digits."""
+    pattern = r"\s+".join(re.escape(word).replace("…", r"[\d.]*") for word in shown.split())
+    return re.fullmatch(pattern, printed.strip())
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text())], ids=lambda page: page.name
 )
-def test_the_examples_on_a_page_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+def test_the_examples_on_a_page_run_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    source = "\n".join(EXAMPLE.findall(page.read_text()))
-    exec(compile(source, page, "exec"), {"__name__": "example"})
-
-
-def test_the_readme_shows_what_its_example_prints(capsys):
-    readme = (ROOT / "README.md").read_text()
-    exec(EXAMPLE.search(readme)[1], {})
-    assert capsys.readouterr().out.splitlines()[0] in readme
+    names = {"__name__": "example"}
+    for source, shown in EXAMPLE.findall(page.read_text()):
+        exec(compile(source, page, "exec"), names)
+        printed = capsys.readouterr().out
+        assert not shown or matches(shown, printed), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,8 +50,7 @@ def test_the_sheet_in_the_manual_is_taken_as_it_says(tmp_path, monkeypatch):
     sheet, command, shown = blocks[:3]
     Path("runs.csv").write_text(sheet)
     run = CliRunner().invoke(app, shlex.split(command)[1:], catch_exceptions=False)
-    printed = run.stderr + run.stdout
-    assert printed.partition("Run next")[0].split() == shown.partition("Run next")[0].split()
+    assert matches(shown, run.stderr + run.stdout), run.stdout
 
 
 def test_the_reference_is_that_of_the_docstrings():
