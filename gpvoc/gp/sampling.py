@@ -56,7 +56,9 @@ class SamplingLearner(Learner):
         units, results = data.units(), int(data.targets.counts.sum())
         if not units.scale:
             return self._located(units.location)
-        new, pace = self.in_units(units), min((FULL_PACE / results) ** 1.5, 1.0)
+        # Chains have no resampling to help them follow the data, so they keep the pace for longer.
+        full_pace = 2 * FULL_PACE if self._chains else FULL_PACE
+        new, pace = self.in_units(units), min((full_pace / results) ** 1.5, 1.0)
         new._owed += effort * WORK * pace * max(results - self._results, 0)
         new._results = results
         if new._owed >= LEAST_MOVES * self._population(data.size) or self._free == 1:

@@ -41,7 +41,7 @@ from gpvoc.problem.mdp import Action
 from gpvoc.problem.trajectory import Trajectory
 
 FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
-EFFORT = 0.4  # of the learner, for each result; twice that decides no better
+EFFORT = 0.75  # of the learner, for each result; less of it finds worse designs
 GENERATIONS = 4  # of candidates, in which the optimum of related tasks is sought
 SHOWN = 256  # unmeasured designs among the leaves that users see
 

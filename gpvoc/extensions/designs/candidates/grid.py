@@ -18,7 +18,7 @@ from gpvoc.problem.options import Options, in_feature_order, is_numeric
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-MUTANTS, CROSSES, RANDOM = 600, 130, 130  # points in a pool
+MUTANTS, CROSSES, RANDOM = 900, 200, 250  # points in a pool
 REDRAWN = 0.3  # the share of a number's mutations that draw it anew
 
 
