@@ -1,5 +1,6 @@
 """What passes between a frontier and the rest of a search: starts of trials, and their results."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ class Result(NamedTuple):
         reached: False if a journal's last sampled step went another way when it was taken again,
             so that only that step's action and reward still hold.
         note: What `Frontier.note` gave, if the result is being replayed.
+        call_limit: The `Dynamics.calls` at which optional work on it, such as proving, must stop.
     """
 
     trial: int
@@ -55,6 +57,7 @@ class Result(NamedTuple):
     added: bool = False
     reached: bool = True
     note: Note | None = None
+    call_limit: float = math.inf
 
 
 Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure

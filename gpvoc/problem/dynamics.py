@@ -36,7 +36,6 @@ class Dynamics:
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
         calls: Calls so far to `transitions` and `step`.
-        call_limit: The `calls` at which work that is optional, such as proving, must stop.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
 
@@ -51,7 +50,7 @@ class Dynamics:
         self.has_horizon_value = defines(problem, "horizon_value")
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
-        self.calls, self.call_limit, self.cut_to_zero = 0, math.inf, False
+        self.calls, self.cut_to_zero = 0, False
         self._guards = 0 if problem._copies_states else GUARDED_CALLS
         self._num_features: int | None = None
 

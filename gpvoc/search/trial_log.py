@@ -115,7 +115,6 @@ class TrialLog:
         """Prepare for a loop that will carry out all pending trials itself."""
         self.budget, self._unissued = budget, [trial for trial, _ in self.pending.values()]
         self._call_limit = math.inf if model_calls is None else model_calls
-        self._limit_calls()
         self._flush()
 
     def check(self, trial: Trial) -> None:
@@ -143,10 +142,11 @@ class TrialLog:
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
             (self.added if added else self.results)[number] = estimate.told
-            result = Result(number, estimate, trial.seed, estimate.model_calls, added)
+            calls, self.exhausted = estimate.model_calls, False
+            self.playout_calls += calls
+            limit = self._call_limit - self.playout_calls - self._journal_calls
+            result = Result(number, estimate, trial.seed, calls, added, call_limit=limit)
             self._keep(start, result)
-            self.exhausted, self.playout_calls = False, self.playout_calls + estimate.model_calls
-            self._limit_calls()
             if kept := self.frontier.record(start, result):
                 self._kept.append(kept)
         if self._journal:
@@ -288,9 +288,6 @@ class TrialLog:
 
     def _seed_for(self, start: Start) -> int:
         return self._next_seed() if start.seed is None else start.seed
-
-    def _limit_calls(self) -> None:
-        self.dynamics.call_limit = self._call_limit - self.playout_calls - self._journal_calls
 
     def _reopen(self, number: int, trajectory: Trajectory) -> None:
         """Make a start for a trial that is not pending, so that it can be told a result."""

@@ -20,14 +20,13 @@ class Prover:
         self._forest, self._graph, self._lookahead = forest, forest.graph, settings.lookahead
         self._config, self._learnt = settings.config(SolverConfig), not settings.priors.given
         self.proofs = Proofs(forest.graph)
-        self._steps, self._best_return = 0, -math.inf
+        self._steps, self._best_return, self._call_limit = 0, -math.inf, math.inf
 
     def cut(self, split: SplitRule) -> Cut:
         """Explore as far as the rollouts have paid for, and return a cut within the bounds."""
         visits = self._forest.rows(0, 0)[:, COUNT] + 1
-        dynamics = self._graph.dynamics
         # A call fetches at least one outcome.
-        affordable = self._graph.fetched + dynamics.call_limit - dynamics.calls
+        affordable = self._graph.fetched + self._call_limit - self._graph.dynamics.calls
         allowance = min(self._lookahead * self._steps, affordable)
         explore(self._graph, self.proofs, allowance, visits, self._config.incumbent_share)
         return ProvenCut(self._forest, split, self.proofs, self._learnt)
@@ -39,6 +38,7 @@ class Prover:
         """
         graph, estimate = self._graph, result.estimate
         self._steps += 1 + result.model_calls
+        self._call_limit = result.call_limit
         gain = graph.sign[0] * value
         played_out = estimate.choices is not None or not graph.actions[descent.state]
         whole = played_out and not estimate.truncated
