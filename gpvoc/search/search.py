@@ -98,8 +98,8 @@ class Search:
         answer = log.engine.decide(self._rng_for_looking())
         if self._settings.base_policy and not frontier.solved:
             answer = keeping(root_action(self._settings.base_policy, frontier.rooted), answer)
-        log.warn_if_overruled()
-        if frontier.solved and not log.overruled:
+        log.notices.check_horizon()
+        if frontier.solved and not log.notices.overruled:
             stopped = "solved"
         else:
             stopped = "exhausted" if frontier.solved or log.exhausted else "caller"

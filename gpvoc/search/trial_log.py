@@ -3,7 +3,6 @@
 import math
 import os
 import uuid
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,26 +10,19 @@ import numpy as np
 
 from gpvoc.core.engine import Engine
 from gpvoc.core.frontier import Frontier, Seen
-from gpvoc.core.settings import DEFAULT_LOOKAHEAD
 from gpvoc.core.trials import Event, Note, Past, Result, Start
 from gpvoc.dispatch import Traits, row_for
-from gpvoc.errors import GpvocWarning
-from gpvoc.problem.dynamics import MAX_STEPS
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.journal.records import Entry, Journal
+from gpvoc.search.notices import Notices, warn
 from gpvoc.search.paths import whole_trajectory
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
 SEED_STRIDE = 0x9E3779B1  # odd, so that no two of 2³² trials share a seed
-PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
-UNUSED = {
-    "exploration": "it does not descend by UCT, as one with a depth or policy='uct' does",
-    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
-}
 
 
 class TrialLog:
@@ -64,17 +56,12 @@ class TrialLog:
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
-        self._warned: set[str] = set()
-        self._warn_of_unused()
+        self.notices = Notices(traits)
+        self.notices.check_options(self.frontier)
 
     @property
     def frontier(self) -> Frontier:
         return self.engine.frontier
-
-    @property
-    def overruled(self) -> bool:
-        """Whether the horizon has put 0 in the place of what the user's estimate would say."""
-        return self._settings.has_estimator and self.dynamics.cut_to_zero
 
     @property
     def told(self) -> list[tuple[State, float | Outcomes]]:
@@ -157,14 +144,10 @@ class TrialLog:
             self._journal.found(kept)
         if self._outgrown():
             self._rebuild()
-        self.warn_if_overruled()
-        self._warn_if_prior_is_off()
+        self.notices.check_horizon()
+        self.notices.check_prior(self.frontier, len(self._told))
         if estimate.truncated:
-            self._warn_once(
-                "truncated",
-                f"a rollout from {trial.state!r} was cut after the limit of {MAX_STEPS:,} steps; "
-                "give the problem a horizon, or a discount below 1.",
-            )
+            self.notices.truncated(trial.state)
 
     def fail(self, number: int) -> None:
         if number in self._told:
@@ -187,7 +170,7 @@ class TrialLog:
         own = offset + weight * self.dynamics.horizon_value(trajectory[-1].state)
         known = cut_short or (self.dynamics.exact and not self.dynamics.has_payoff)
         if known and not math.isclose(offset + weight * rest, own, rel_tol=1e-6, abs_tol=1e-9):
-            _warn(
+            warn(
                 f"add got {value!r}, but no payoff ends that line, and its rewards come to "
                 f"{own!r}; the search goes by the problem's own."
             )
@@ -242,41 +225,6 @@ class TrialLog:
     def close(self) -> None:
         if self._journal:
             self._journal.close()
-
-    def warn_if_overruled(self) -> None:
-        if self.overruled:
-            self._warn_once(
-                "overruled",
-                f"the horizon of {self.dynamics.horizon} steps cuts states that could go on, and "
-                "they count as 0 whatever your rollout says of them; define "
-                "horizon_value(state) to give them a value, or to confirm the 0.",
-            )
-
-    def _warn_if_prior_is_off(self) -> None:
-        given, count = self._settings.priors.given, len(self._told)
-        if not given or count not in PRIOR_CHECKS or "prior" in self._warned:
-            return
-        of_returns = given.targets in (None, "returns") and not self.traits.tree_free
-        if of_returns and self.frontier.leaves().model.far_from_prior():
-            self._warn_once(
-                "prior",
-                "the results lie far outside what prior= predicts, and it is used as it is; to "
-                "learn from a task in other units, pass its results as past= instead.",
-            )
-
-    def _warn_of_unused(self) -> None:
-        asked = {
-            "exploration": self._settings.exploration is not None,
-            "lookahead": self._settings.lookahead not in (0, DEFAULT_LOOKAHEAD),
-        }
-        for name, reason in UNUSED.items():
-            if asked[name] and name not in self.frontier.options:
-                self._warn_once(name, f"{name}= has no effect on this search: {reason}.")
-
-    def _warn_once(self, subject: str, message: str) -> None:
-        if subject not in self._warned:
-            self._warned.add(subject)
-            _warn(message)
 
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
@@ -369,7 +317,7 @@ class TrialLog:
         if self._outgrown():
             self._start_engine()
             self._replay(events, withdrawn)
-        self._warn_of_unused()
+        self.notices.check_options(self.frontier)
 
     def _read(self, journal: Journal) -> None:
         self._origin = journal.origin
@@ -402,11 +350,7 @@ class TrialLog:
 def _set_aside(journal: Journal, entry: Entry) -> None:
     if not entry.failed:
         journal.mark("fail", entry.id)
-        _warn(
+        warn(
             f"trial {entry.id}, from {entry.trajectory[-1].state!r}, was under way each time "
             "that the process died; it now counts as failed."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GpvocWarning, stacklevel=3)

@@ -58,7 +58,7 @@ class NetworkFrontier(Frontier):
         self.backup.catch_up()
         values = self.backup.values(self._root)
         belief = root.belief(self.backup, self._root, values)
-        for action in np.arange(len(self._pending)).repeat(self._pending):
+        for action in np.arange(len(self._pending)).repeat(self._pending).tolist():
             belief.fantasise(action)
         # Round robin, in which the mean breaks ties.
         gaps = (values.mean.max() - values.mean).clip(max=99)

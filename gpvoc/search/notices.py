@@ -1,0 +1,74 @@
+"""The warnings that a search gives, each at most once for a root."""
+
+import warnings
+
+from gpvoc.core.frontier import Frontier
+from gpvoc.core.settings import DEFAULT_LOOKAHEAD
+from gpvoc.dispatch import Traits
+from gpvoc.errors import GpvocWarning
+from gpvoc.problem.dynamics import MAX_STEPS
+from gpvoc.problem.mdp import State
+
+PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
+UNUSED = {
+    "exploration": "it does not descend by UCT, as one with a depth or policy='uct' does",
+    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
+}
+
+
+class Notices:
+    """Warns of options that do nothing, and of results that may not mean what the user thinks."""
+
+    def __init__(self, traits: Traits) -> None:
+        self._traits, self._warned = traits, set[str]()
+
+    @property
+    def overruled(self) -> bool:
+        """Whether the horizon has put 0 in the place of what the user's estimate would say."""
+        return self._traits.settings.has_estimator and self._traits.dynamics.cut_to_zero
+
+    def check_horizon(self) -> None:
+        if self.overruled:
+            self._once(
+                "overruled",
+                f"the horizon of {self._traits.dynamics.horizon} steps cuts states that could go "
+                "on, and they count as 0 whatever your rollout says of them; define "
+                "horizon_value(state) to give them a value, or to confirm the 0.",
+            )
+
+    def check_prior(self, frontier: Frontier, results: int) -> None:
+        given = self._traits.given
+        if not given or results not in PRIOR_CHECKS or "prior" in self._warned:
+            return
+        of_returns = given.targets in (None, "returns") and not self._traits.tree_free
+        if of_returns and frontier.leaves().model.far_from_prior():
+            self._once(
+                "prior",
+                "the results lie far outside what prior= predicts, and it is used as it is; to "
+                "learn from a task in other units, pass its results as past= instead.",
+            )
+
+    def check_options(self, frontier: Frontier) -> None:
+        asked = {
+            "exploration": self._traits.settings.exploration is not None,
+            "lookahead": self._traits.settings.lookahead not in (0, DEFAULT_LOOKAHEAD),
+        }
+        for name, reason in UNUSED.items():
+            if asked[name] and name not in frontier.options:
+                self._once(name, f"{name}= has no effect on this search: {reason}.")
+
+    def truncated(self, state: State) -> None:
+        self._once(
+            "truncated",
+            f"a rollout from {state!r} was cut after the limit of {MAX_STEPS:,} steps; "
+            "give the problem a horizon, or a discount below 1.",
+        )
+
+    def _once(self, subject: str, message: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            warn(message)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, GpvocWarning, stacklevel=3)
