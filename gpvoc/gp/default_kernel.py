@@ -25,7 +25,7 @@ RELEVANCE_WIDTH = 1.2
 JUMP, JUMP_WIDTH, STEPPED = 0.03, 2.0, 7
 RESOLVED = 128  # about the points that a search can afford, which bounds the detail it can see
 DETAIL = (1.3, 0.4)  # how far the room for detail moves WEIGHT's prior, and widens it
-CHUNK = 2**17  # distances that are worked out at once, which then stay in the cache
+CHUNK = 2**18  # distances that are worked out at once, which then stay in the cache
 
 
 class Factors(NamedTuple):
@@ -44,11 +44,24 @@ class Factors(NamedTuple):
     sharpness: Tensor
     jumps: Tensor
 
-    def of(self, columns: Tensor | slice) -> "Factors":
+    def of(self, columns: Tensor | slice | None) -> "Factors":
         """Return the factors of some columns."""
-        if isinstance(columns, slice):
+        if not isinstance(columns, Tensor):
             return self
         return Factors(self.variance, *(part.index_select(-1, columns) for part in self[1:]))
+
+
+class Distances(NamedTuple):
+    """How some pairs of points differ, as `[..., columns, pairs]`; None if there is no such column.
+
+    Attributes:
+        differ: 0 or 1, in the discrete columns.
+        apart: The squared differences in the others, and `jumps` whether those are above 0.
+    """
+
+    differ: Tensor | None
+    apart: Tensor | None
+    jumps: Tensor | None
 
 
 class DefaultKernel(PointKernel):
@@ -67,6 +80,7 @@ class DefaultKernel(PointKernel):
         self._numeric = torch.from_numpy(~columns.categorical[discrete])
         self._units = torch.from_numpy(np.array([1 / column.spread for column in columns.columns]))
         self._jumping = bool(np.any(hyperparameters.priors[-1].median))
+        self._latest: tuple[Tensor, Distances] | None = None
 
     @classmethod
     def learnable(cls, columns: Columns, points: float, variance: float = 1.0) -> "DefaultKernel":
@@ -107,33 +121,49 @@ class DefaultKernel(PointKernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         factors = self.factors()
         if diag:
-            return self._block(factors, x1, x2, diag).squeeze(-2)
-        entries = x2.shape[-2] * factors.weights.numel()
-        blocks = [
-            self._block(factors, rows, x2, diag).squeeze(-2).unflatten(-1, (rows.shape[-2], -1))
-            for rows in x1.split(max(CHUNK // entries, 16), dim=-2)
-        ]
-        return torch.cat(blocks, dim=-2) if len(blocks) > 1 else blocks[0]
+            return self._covariances(factors, self._distances(x1, x2, diag)).squeeze(-2)
+        most_rows = max(CHUNK // (x2.shape[-2] * factors.weights.numel()), 16)
+        if x1.shape[-2] <= most_rows:
+            return self._block(factors, x1, x2)
+        return torch.cat([self._block(factors, rows, x2) for rows in x1.split(most_rows, -2)], -2)
 
-    def _block(self, factors: Factors, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        """Return `[..., 1, pairs]` covariances."""
-        distance: Any = 1e-100  # the root has no gradient at 0
-        additive: Any = 0.0
+    def _block(self, factors: Factors, x1: Tensor, x2: Tensor) -> Tensor:
+        if x1 is not x2 or x1.requires_grad:
+            distances = self._distances(x1, x2, False)
+        else:  # a learner asks about the same points many times over
+            if self._latest is None or self._latest[0] is not x1:
+                self._latest = x1, self._distances(x1, x2, False)
+            distances = self._latest[1]
+        return self._covariances(factors, distances).squeeze(-2).unflatten(-1, (x1.shape[-2], -1))
+
+    def _distances(self, x1: Tensor, x2: Tensor, diag: bool) -> Distances:
+        differ = apart = jumps = None
         if (columns := self._discrete) is not None:
-            own = factors.of(columns)
             differences = _differences(x1[..., columns].round(), x2[..., columns].round(), diag)
             differ = differences.abs_().sign_()
+        if (columns := self._graded) is not None:
+            apart = _differences(x1[..., columns], x2[..., columns], diag).square()
+            jumps = (apart > 1e-18).double() if self._jumping else None
+        return Distances(differ, apart, jumps)
+
+    def _covariances(self, factors: Factors, distances: Distances) -> Tensor:
+        """Return `[..., 1, pairs]` covariances."""
+        differ, apart, jumps = distances
+        distance: Any = 1e-100  # the root has no gradient at 0
+        additive: Any = 0.0
+        if differ is not None:
+            own = factors.of(self._discrete)
             lost = own.alone * (1 - self._numeric * (1 + own.sharpness) ** -2)
             distance = own.weights @ differ + distance
             additive = own.alone.sum(-1, keepdim=True) - lost @ differ
-        if (columns := self._graded) is not None:
-            own = factors.of(columns)
-            apart = _differences(x1[..., columns], x2[..., columns], diag).square()
-            if self._jumping:
-                apart = torch.addcmul(apart, own.jumps.mT, (apart > 1e-18).double())
-            decay = torch.addcmul(apart.new_ones(()), own.sharpness.mT, apart).pow_(-2)
+        if apart is not None:
+            own = factors.of(self._graded)
+            if jumps is not None:
+                apart = torch.addcmul(apart, own.jumps.mT, jumps)
+            # This form of alone / (1 + sharpness * apart)² is quicker over many pairs.
+            reach = (own.sharpness + 1e-100).reciprocal()
             distance = own.weights @ apart + distance
-            additive = own.alone @ decay + additive
+            additive = (own.alone * reach.square()) @ (apart + reach.mT).pow_(-2) + additive
         r = (5 * distance).sqrt_()
         polynomial = torch.add(r, distance, alpha=5 / 3).add_(1)
         return torch.addcmul(additive, polynomial, (factors.variance.log() - r).exp_())

@@ -1,5 +1,6 @@
 """Positive hyperparameters with log-normal priors, which the built-in kernels are made of."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -46,10 +47,6 @@ class Hyperparameters(Module):
         if learnt:
             self.register_prior("scores_prior", NormalPrior(0.0, 1.0).double(), _scores_of)
 
-    def set_scores(self, scores: Floats) -> None:
-        """Replace the scores, without the checks that make `Module.__setattr__` slow."""
-        self._parameters["scores"] = torch.nn.Parameter(torch.from_numpy(scores))
-
     def joined(self) -> Tensor:
         """Return the `[..., P]` values, end to end."""
         return self._medians * (self._widths * self.scores).exp()
@@ -57,6 +54,15 @@ class Hyperparameters(Module):
     def values(self) -> list[Tensor]:
         """Return the `[..., size]` values under each prior."""
         return list(self.joined().split_with_sizes(self._sizes, dim=-1))
+
+
+def set_scores(sets: Sequence[Hyperparameters], scores: Floats) -> None:
+    """Share `[..., P]` scores out among some sets, without `Module.__setattr__`, which is slow."""
+    start = 0
+    for part in sets:
+        stop = start + part.scores.shape[-1]
+        part._parameters["scores"] = torch.nn.Parameter(torch.from_numpy(scores[..., start:stop]))
+        start = stop
 
 
 def shallow_copy(module: AnyModule) -> AnyModule:

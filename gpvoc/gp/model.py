@@ -18,7 +18,7 @@ from torch import Tensor
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units
-from gpvoc.gp.hyperparameters import Hyperparameters, shallow_copy
+from gpvoc.gp.hyperparameters import Hyperparameters, set_scores, shallow_copy
 from gpvoc.gp.kernels import Effect, PointKernel, RandomEffects, WhiteKernel, inner_products
 from gpvoc.gp.likelihood import pooled_likelihood
 
@@ -171,12 +171,9 @@ class Model(ExactGP):
 
     def with_scores(self, scores: Floats) -> Self:
         """Return the model at other built-in hyperparameters: `[P]`, or `[chains, P]`."""
-        twin, start = shallow_copy(self), 0
+        twin = shallow_copy(self)
         twin.scores = scores
-        for part in twin.hyperparameter_sets():
-            stop = start + part.scores.shape[-1]
-            part.set_scores(scores[..., start:stop])
-            start = stop
+        set_scores(twin.hyperparameter_sets(), scores)
         return twin
 
     def in_units(self, units: Units) -> Self:

@@ -10,9 +10,11 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
+import torch
 
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.data import TrainingData, sample_rows
+from gpvoc.gp.hyperparameters import set_scores
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Model
 from gpvoc.gp.optimise import optimised
@@ -69,10 +71,12 @@ class SamplingLearner(Learner):
         new, sample = copy.copy(self), data.at(sample_rows(data))
         new._runs, new._owed = self._runs + 1, 0.0
         trained, rng = self.model.trained_on(sample), generator(self._seed + (new._runs << 32))
-        count = self._population(data.size)
+        count, own_sets = self._population(data.size), trained.hyperparameter_sets()
 
+        @torch.inference_mode()
         def density(scores: Floats) -> Floats:
-            return log_likelihood(trained.with_scores(scores))
+            set_scores(own_sets, scores)
+            return log_likelihood(trained)
 
         if self._free == 1:
             visited = np.outer(GRID, self._chances > 0)
