@@ -52,7 +52,7 @@ class Traits:
         earlier: Frontier | None,
         seen: Seen,
     ) -> None:
-        self.settings, self.earlier, self.given = settings, earlier, settings.priors.given
+        self.settings, self.earlier, self.given = settings, earlier, settings.spec.given
         self.tree_free = isinstance(settings.policy, BanditRule)
         self.declared: Declaration | None = problem._declared_space()
         if self.declared and settings.base_policy:
@@ -282,7 +282,7 @@ def _growing(traits: Traits) -> Frontier:
 
     settings = traits.settings
     if traits.learnable_steps:  # a prior over steps is for the critic, if one takes over
-        settings = replace(settings, priors=settings.priors.over(None, "returns"))
+        settings = replace(settings, spec=settings.spec.over(None, "returns"))
     prover, returns = _prover(traits, settings), _model_of_returns(traits)
     return GrowingFrontier(traits.rooted, traits.graph, settings, traits.earlier, prover, returns)
 
@@ -366,7 +366,7 @@ def row_for(traits: Traits) -> Row:
 
 def check_past(traits: Traits) -> None:
     """Raise if related tasks' results are given for a kind of problem that cannot use them."""
-    if traits.settings.priors.past and (row := row_for(traits)).no_past:
+    if traits.settings.spec.past and (row := row_for(traits)).no_past:
         raise ProblemError(f"results in past= are not for {row.kind}: {row.no_past}.")
 
 

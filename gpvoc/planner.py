@@ -19,7 +19,7 @@ from gpvoc.core.policies.bandits import BanditRule
 from gpvoc.core.settings import DEFAULT_LOOKAHEAD, Settings
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, State
@@ -124,9 +124,9 @@ class Planner:
         self.problem = problem
         exploration = None if exploration is None else float(exploration)
         estimator = rollout is not None or batch_rollout is not None
-        priors = Priors(prior, copy.deepcopy(kernel), lessons.results)
+        spec = ModelSpec(prior, copy.deepcopy(kernel), lessons.results)
         self._settings = Settings(
-            policy, depth, priors, exploration, lookahead, estimator, guide, base_policy
+            policy, depth, spec, exploration, lookahead, estimator, guide, base_policy
         )
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
@@ -220,7 +220,7 @@ def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics
         raise ValueError("got both kernel, to learn, and prior, to use as it is; pass one.")
     # Only a prior over returns can make do with a code of the path.
     over_states = prior is None or prior.targets in ("steps", "evaluations")
-    if over_states and Priors(prior, kernel).need_features and not dynamics.has_features:
+    if over_states and ModelSpec(prior, kernel).need_features and not dynamics.has_features:
         name = type(dynamics.problem).__name__
         raise ProblemError(f"a kernel compares features, but {name} has no features(state).")
 

@@ -11,7 +11,7 @@ from gpvoc.core.leaves import Leaves
 from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import Note, Past, Result, Start, start_after
+from gpvoc.core.trials import History, Note, Result, Start, start_after
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
@@ -37,7 +37,7 @@ class Frontier(ABC):
         playout: How a trial goes on from its start, if the user has no estimator. Workers run it.
         one_at_a_time: Whether each leaf of a batch needs a knowledge state of its own.
         takes_unreached: Whether a replayed result counts even if it is not `reached`.
-        options: Those of `exploration` and `lookahead` that it has a use for.
+        uses: Those of `exploration` and `lookahead` that it has a use for.
         solved: Whether the best action is proven.
         seen: What its trials have shown of the problem.
     """
@@ -45,7 +45,7 @@ class Frontier(ABC):
     playout: Playout = DefaultPlayout()
     one_at_a_time = False
     takes_unreached = True
-    options: tuple[str, ...] = ()
+    uses: tuple[str, ...] = ()
     solved = False
     seen = Seen()
 
@@ -95,11 +95,11 @@ class Frontier(ABC):
         """Return what `replay` needs beside a result, less the states already `written`."""
         return None
 
-    def replay(self, past: Past) -> list[Start]:
+    def replay(self, history: History) -> list[Start]:
         """Bring a new frontier to the state that some events led to. Return a start for each."""
-        self._recall(past)
+        self._recall(history)
         starts = []
-        for trajectory, result in past.events:
+        for trajectory, result in history.events:
             if result and not (result.reached or self.takes_unreached):
                 starts.append(start_after(self.rooted, trajectory))
                 continue
@@ -142,7 +142,7 @@ class Frontier(ABC):
     def _update(self) -> None:  # noqa: B027
         """Refit if that is due, after one or many results."""
 
-    def _recall(self, past: Past) -> None:  # noqa: B027
+    def _recall(self, history: History) -> None:  # noqa: B027
         """Take in the notes and the kept trajectories, before the events are replayed."""
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from gpvoc.arrays import Numbers
 from gpvoc.core.policies.base import BuiltInPolicy
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.mdp import State
 
@@ -26,7 +26,7 @@ class Settings:
 
     policy: BuiltInPolicy
     depth: int | None
-    priors: Priors
+    spec: ModelSpec
     exploration: float | None
     lookahead: float
     has_estimator: bool = False

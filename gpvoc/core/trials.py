@@ -63,7 +63,7 @@ class Result(NamedTuple):
 Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure
 
 
-class Past(NamedTuple):
+class History(NamedTuple):
     """The record of a search, from which a new frontier can be brought to its state.
 
     Attributes:

@@ -7,7 +7,7 @@ Read it in this order:
 2. `process.py`: the fast solver of that model, and `belief.py`, which it keeps current by rank-one
    updates. `surrogate.py` puts them together for a frontier.
 3. `learner.py`: hyperparameters. Ours are sampled (`sampling.py`). A user's kernel is fitted by
-   BoTorch (`optimise.py`), from the starting points of `starts.py`.
+   BoTorch (`optimise.py`), from the starting points of `starts.py`. `spec.py` picks between them.
 4. `past.py`: what related tasks add to the model.
 5. What users get: a `Prior` (`prior.py`, `fit.py`, `storage.py`) and a BoTorch model (`export.py`).
 """

@@ -7,7 +7,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints
 
 
-class Results(NamedTuple):
+class RoundResults(NamedTuple):
     """Some results, as `[n]` arrays. Each is its action's value, its round's luck, and noise."""
 
     values: Floats
@@ -52,7 +52,7 @@ class Rounds:
         residual: What neither actions nor rounds explain.
     """
 
-    def __init__(self, results: Results) -> None:
+    def __init__(self, results: RoundResults) -> None:
         self.tried, self._actions = np.unique(results.actions, return_inverse=True)
         self._rounds = np.unique(results.rounds, return_inverse=True)[1]
         self._level = float(results.values.mean())

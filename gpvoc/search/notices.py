@@ -54,7 +54,7 @@ class Notices:
             "lookahead": self._traits.settings.lookahead not in (0, DEFAULT_LOOKAHEAD),
         }
         for name, reason in UNUSED.items():
-            if asked[name] and name not in frontier.options:
+            if asked[name] and name not in frontier.uses:
                 self._once(name, f"{name}= has no effect on this search: {reason}.")
 
     def truncated(self, state: State) -> None:

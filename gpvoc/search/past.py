@@ -16,7 +16,7 @@ from gpvoc.problem.mdp import MDP
 from gpvoc.search.search import Search, log_of
 
 Task = Search | tuple[Any, Any]
-Outcome = tuple[str | None, Any, Any]  # its name, and its results' features and values
+OutcomeResults = tuple[str | None, Any, Any]  # its name, and its results' features and values
 
 FORMS = "a search, or a pair (features, outcomes)"
 
@@ -64,7 +64,7 @@ def _results(task: Task, problem: MDP, kernel: Kernel | None) -> Iterator[PastRe
             yield PastResults(x, y, outcome, signs[outcome], kernel)
 
 
-def _outcomes(task: Task, problem: MDP, names: list[str | None]) -> list[Outcome]:
+def _outcomes(task: Task, problem: MDP, names: list[str | None]) -> list[OutcomeResults]:
     if isinstance(task, Search):
         if task.problem._declared_space() and problem._declared_space():
             return _outcomes_of_designs(task, problem, names)
@@ -82,18 +82,20 @@ def _outcomes(task: Task, problem: MDP, names: list[str | None]) -> list[Outcome
     return [(None, features, outcomes)]
 
 
-def _by_outcome(features: Any, results: Sequence[Mapping[str, float]]) -> list[Outcome]:
+def _by_outcome(features: Any, results: Sequence[Mapping[str, float]]) -> list[OutcomeResults]:
     """Return each outcome that some of the results have."""
     if len(features) != len(results):
         raise DataError(f"it has {len(features)} rows of features, but {len(results)} results.")
-    outcomes: list[Outcome] = []
+    outcomes: list[OutcomeResults] = []
     for name in dict.fromkeys(name for result in results for name in result):
         rows = [row for row, result in enumerate(results) if name in result]
         outcomes.append((name, np.asarray(features)[rows], [results[row][name] for row in rows]))
     return outcomes
 
 
-def _outcomes_of_designs(search: Search, problem: Any, names: list[str | None]) -> list[Outcome]:
+def _outcomes_of_designs(
+    search: Search, problem: Any, names: list[str | None]
+) -> list[OutcomeResults]:
     """Return a search's results under today's features, whatever options its own tree had."""
     earlier: Any = search.problem
     if set(earlier.choices) != set(problem.choices):

@@ -181,7 +181,7 @@ class Search:
     @property
     def prior(self) -> Prior:
         """The hyperparameters learnt so far, to save or to give to a planner; or the given ones."""
-        if given := self._settings.priors.given:
+        if given := self._settings.spec.given:
             return copy.deepcopy(given)
         prior = self._log.frontier.prior()
         prior.feature_names = self.problem.feature_names if prior.num_features else None

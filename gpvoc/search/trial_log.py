@@ -10,7 +10,7 @@ import numpy as np
 
 from gpvoc.core.engine import Engine
 from gpvoc.core.frontier import Frontier, Seen
-from gpvoc.core.trials import Event, Note, Past, Result, Start
+from gpvoc.core.trials import Event, History, Note, Result, Start
 from gpvoc.dispatch import Traits, row_for
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
@@ -306,7 +306,9 @@ class TrialLog:
 
     def _replay(self, events: list[tuple[int, Event]], withdrawn: Sequence[Note] = ()) -> None:
         """Bring a frontier without results up to date, or the one that the events call for."""
-        starts = self.frontier.replay(Past([event for _, event in events], self._kept, withdrawn))
+        starts = self.frontier.replay(
+            History([event for _, event in events], self._kept, withdrawn)
+        )
         for (number, (_, result)), start in zip(events, starts, strict=True):
             if result is None:
                 self.failed[number] = start

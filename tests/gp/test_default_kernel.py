@@ -9,8 +9,8 @@ from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.design_kernel import DesignKernel
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.warp import Warp, likeliest_warp
 from tests.problems import seeds
 
@@ -25,7 +25,7 @@ def random_points(rng, n):
 
 
 def default_model(columns=COLUMNS):
-    return Priors().learner(columns, Hyperprior(), None, 0, np.inf).model
+    return ModelSpec().learner(columns, Hyperprior(), None, 0, np.inf).model
 
 
 @given(seeds)

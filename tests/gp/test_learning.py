@@ -8,9 +8,9 @@ from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units, pool
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.model import Hyperprior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process, log_likelihood
 from gpvoc.gp.sampling import metropolis
+from gpvoc.gp.spec import ModelSpec
 from tests.problems import Arms, after_rollouts
 
 
@@ -20,7 +20,7 @@ def data_of(x, y, exact=False):
 
 
 def default_learner(columns, seed=0, distinct=0):
-    return Priors().learner(columns, Hyperprior(), None, seed, distinct)
+    return ModelSpec().learner(columns, Hyperprior(), None, seed, distinct)
 
 
 def test_the_chains_sample_the_posterior_that_importance_weights_give():
@@ -58,7 +58,9 @@ def test_particles_follow_the_posterior_as_results_come_one_by_one():
 
 
 def test_a_single_hyperparameter_is_learnt_without_chains():
-    learner = Priors().learner(Columns([]), Hyperprior(0.0, [Effect(0.0)], (0.3, 1.5), 0.0), None)
+    learner = ModelSpec().learner(
+        Columns([]), Hyperprior(0.0, [Effect(0.0)], (0.3, 1.5), 0.0), None
+    )
     y = np.random.default_rng(0).normal(0, 2, 50)
     data = data_of(np.arange(50.0)[:, None], y)
     model = learner.in_units(Units()).learnt(data, 0).model

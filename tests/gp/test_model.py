@@ -16,8 +16,8 @@ from gpvoc.gp.data import Inputs, TrainingData, Units, pool
 from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.model import Hyperprior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process, log_likelihood
+from gpvoc.gp.spec import ModelSpec
 from tests.problems import seeds
 
 COLUMNS = Columns([Column(3), Column.ranking([1, 2, 3, 5, 8, 20, 50]), Column()])
@@ -30,7 +30,7 @@ def random_case(rng, kernel):
     points = np.c_[rng.integers(3, size=14), rng.integers(7, size=14) / 6, rng.random(14)]
     labels = np.c_[np.arange(14), rng.integers(3, size=(14, 2))]
     inputs = Inputs(points, labels, rng.normal(size=14), rng.normal(size=(14, 2)))
-    model = Priors(kernel=kernel).learner(COLUMNS, HYPERPRIOR, points, 0, np.inf).model
+    model = ModelSpec(kernel=kernel).learner(COLUMNS, HYPERPRIOR, points, 0, np.inf).model
     model = model.with_scores(rng.normal(size=len(model.scores)) / 2).in_units(Units(3.0, 2.0))
     rows, y = np.r_[np.arange(9), rng.integers(9, size=21)], rng.normal(3, 2, 30)
     data = TrainingData(inputs.at(slice(9)), pool(rows[:, None] * 1.0, y)[1])

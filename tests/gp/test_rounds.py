@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from gpvoc.gp.rounds import Results, Rounds
+from gpvoc.gp.rounds import RoundResults, Rounds
 from tests.problems import seeds
 
 
@@ -10,7 +10,7 @@ def results_of(seed, size=16):
     rng = np.random.default_rng(seed)
     actions, rounds = rng.integers(3, size=size), rng.integers(5, size=size)
     values = actions + 3 * rng.normal(size=5)[rounds] + rng.normal(size=size)
-    return Results(values, actions, rounds)
+    return RoundResults(values, actions, rounds)
 
 
 @given(seeds)

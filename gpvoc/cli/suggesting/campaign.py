@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
-from gpvoc.cli.suggesting.settings import Settings
+from gpvoc.cli.suggesting.settings import SheetSettings
 from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
 from gpvoc.errors import DataError, GpvocWarning
 from gpvoc.extensions.designs.finalists import Forecast
@@ -38,7 +38,7 @@ class Prediction(NamedTuple):
     high: float
 
 
-class Result(NamedTuple):
+class MeasuredDesign(NamedTuple):
     """A design, and the means of its outcomes."""
 
     design: DesignPath
@@ -58,7 +58,7 @@ class Campaign:
     def __init__(self, table: Table, flags: Flags, seed: int, related: Mapping[str, Table]) -> None:
         self.table, self.sheet, self._seed = table, Sheet(table), seed
         self.goals = goals_of(flags.goals(self.sheet, table))
-        first, self.settings = self.goals[0], Settings(table, self.sheet, flags)
+        first, self.settings = self.goals[0], SheetSettings(table, self.sheet, flags)
         self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded
         tree = tree_of(
             self.settings.space, self.plain and first.sign < 0, () if self.plain else self.goals
@@ -83,7 +83,7 @@ class Campaign:
         return [self.settings.design(trial.state) for trial in self.search.ask(n)]
 
     @cached_property
-    def best(self) -> Result | None:
+    def best(self) -> MeasuredDesign | None:
         """The best row within the limits, if any is; with several outcomes, the compromise."""
         if not (self.plain and self._results):
             return next(iter(self.front), None)
@@ -93,7 +93,7 @@ class Campaign:
         return max(map(self._result, self._results), key=lambda r: sign * r.outcomes[name])
 
     @cached_property
-    def front(self) -> list[Result]:
+    def front(self) -> list[MeasuredDesign]:
         """The search's front as it was measured, less any row that another then beats."""
         rows = list(map(self._result, self._decision.front or ())) if self._results else []
         return self._unbeaten(self._unbeaten(rows, as_printed=False), as_printed=True)
@@ -144,7 +144,7 @@ class Campaign:
         with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
             return self.search.decision()
 
-    def _unbeaten(self, rows: list[Result], as_printed: bool) -> list[Result]:
+    def _unbeaten(self, rows: list[MeasuredDesign], as_printed: bool) -> list[MeasuredDesign]:
         merits = []
         for goal, column in zip(self.goals, self.table.layout.targets, strict=True):
             if goal.objective:
@@ -169,13 +169,13 @@ class Campaign:
         outcomes = [row[0] if self.plain else self._outcomes(row) for row in values]
         return features_of(tree, designs), outcomes
 
-    def _result(self, path: DesignPath) -> Result:
+    def _result(self, path: DesignPath) -> MeasuredDesign:
         rows = self._results[path]
         told = {
             goal.name: [row[goal.name] for row in rows if goal.name in row] for goal in self.goals
         }
         means = {name: float(np.mean(values)) for name, values in told.items() if values}
-        return Result(self.settings.design(path), means)
+        return MeasuredDesign(self.settings.design(path), means)
 
     @property
     def _frontier(self) -> DesignFrontier:

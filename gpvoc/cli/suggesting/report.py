@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from gpvoc.cli.suggesting.campaign import Campaign, Result
+from gpvoc.cli.suggesting.campaign import Campaign, MeasuredDesign
 from gpvoc.cli.suggesting.settings import Setting
 from gpvoc.errors import DataError
 from gpvoc.extensions.designs.outcomes.goals import Goal
@@ -77,7 +77,7 @@ class Report:
         def each(values: dict[str, Any]) -> Any:
             return values if len(campaign.goals) > 1 else next(iter(values.values()), None)
 
-        def measured(result: Result) -> dict[str, Any]:
+        def measured(result: MeasuredDesign) -> dict[str, Any]:
             return {"design": self._named(result.design), "outcome": each(result.outcomes)}
 
         proposals = [
@@ -150,7 +150,7 @@ class Report:
     def _cells(self, design: DesignPath) -> list[str]:
         return list(map(self._sheet.shown, self._table.layout.chosen, design))
 
-    def _outcomes(self, result: Result) -> list[str]:
+    def _outcomes(self, result: MeasuredDesign) -> list[str]:
         return [
             self._sheet.estimate(self._column[name], value, RESULT_DIGITS)
             for name, value in result.outcomes.items()

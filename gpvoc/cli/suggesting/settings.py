@@ -57,7 +57,7 @@ class Setting(NamedTuple):
         return nearest if abs(nearest - value) <= self.levels.near else value
 
 
-class Settings:
+class SheetSettings:
     """A sheet's settings. The space has them by name, so the sheet's order changes nothing.
 
     Attributes:

@@ -9,7 +9,7 @@ import torch
 
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.compiling import compiled
-from gpvoc.core.tree.returns import Returns
+from gpvoc.core.tree.returns import RunningReturns
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.playout import Estimate
 from gpvoc.problem.trajectory import Trajectory
@@ -76,7 +76,7 @@ class Forest:
         self.successors: dict[int, int] = {}
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
-        self.returns = Returns()
+        self.returns = RunningReturns()
         self.statistics = torch.zeros(256, 5, dtype=torch.float64, device="cpu")
         self.table: Floats = self.statistics.numpy()
         self._size = 0

@@ -20,7 +20,7 @@ from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut, Leaf
 from gpvoc.core.tree.forest import COUNT, MEAN, PENDING, Descent, Forest
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.core.trials import Past, Result, Start
+from gpvoc.core.trials import History, Result, Start
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
@@ -98,17 +98,17 @@ class TreeFrontier(ForestFrontier):
         model_returns: type[LeafReturns] = LeafReturns,
     ) -> None:
         super().__init__(rooted, graph, earlier)
-        self._exploration, self._given = settings.exploration, settings.priors.given
+        self._exploration, self._given = settings.exploration, settings.spec.given
         self._needs_belief = not isinstance(settings.policy, BanditRule)
         inherited = earlier._returns if isinstance(earlier, TreeFrontier) else None
-        self._returns: LeafReturns = model_returns(settings.priors, rooted.seed, inherited)
+        self._returns: LeafReturns = model_returns(settings.spec, rooted.seed, inherited)
         self.playout = DefaultPlayout(graph.discretise, base_policy=settings.base_policy)
         self._fitted: Surrogate | None = None
         self.cut = make_cut(self.forest)
         self._refit()
 
     @property
-    def options(self) -> tuple[str, ...]:  # type: ignore[override]
+    def uses(self) -> tuple[str, ...]:  # type: ignore[override]
         descends = len(self.cut.payoffs) < max(self.cut.tree.num_leaves, 1)
         return ("exploration",) if descends else ()
 
@@ -170,8 +170,8 @@ class TreeFrontier(ForestFrontier):
                     self._refit_at = 0
         return ()
 
-    def _recall(self, past: Past) -> None:
-        if past.events:
+    def _recall(self, history: History) -> None:
+        if history.events:
             self._refit_at = 0
 
     def _update(self) -> None:

@@ -14,7 +14,7 @@ from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
 PATH_DECAY = 0.7  # of the variance that a step adds, from one level to the next
@@ -33,8 +33,8 @@ class LeafReturns:
         noise_ratio: The variance of a return about its leaf's value, over that among the leaves.
     """
 
-    def __init__(self, priors: Priors, seed: int, earlier: "LeafReturns | None") -> None:
-        self.priors, self._seed = priors, seed
+    def __init__(self, spec: ModelSpec, seed: int, earlier: "LeafReturns | None") -> None:
+        self.spec, self._seed = spec, seed
         self._inherited: Learner | None = earlier._latest if earlier else None
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
@@ -122,29 +122,29 @@ class LeafReturns:
 
     def _lay_out(self, cut: Cut) -> tuple[Learner, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)
-        priors = self.priors if count else Priors(Prior.independent())
-        if priors.given:
+        spec = self.spec if count else ModelSpec(Prior.independent())
+        if spec.given:
             features = cut.features
-            priors.given.check_features(features.shape[1], dynamics.problem.feature_names)
+            spec.given.check_features(features.shape[1], dynamics.problem.feature_names)
             columns = Columns.plain(features.shape[1])
             inputs = Inputs.of(features, np.arange(count))
-            return self._new_learner(priors, columns, Hyperprior(), features), inputs
+            return self._new_learner(spec, columns, Hyperprior(), features), inputs
         features = cut.features if dynamics.has_features else np.zeros((count, 0))
-        columns = Columns.plain(features.shape[1]) if priors.kernel else Columns.spanning(features)
+        columns = Columns.plain(features.shape[1]) if spec.kernel else Columns.spanning(features)
         points, labels = columns.points(features), _path_labels(cut.lineage)
         decay = PATH_DECAY ** np.arange(labels.shape[1] - 1)
         smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
         path = Effect(own, 1.5, (*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]))
         hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
-        return self._new_learner(priors, columns, hyperprior, points), Inputs.of(points, labels)
+        return self._new_learner(spec, columns, hyperprior, points), Inputs.of(points, labels)
 
     def _new_learner(
-        self, priors: Priors, columns: Columns, hyperprior: Hyperprior, sample: Floats
+        self, spec: ModelSpec, columns: Columns, hyperprior: Hyperprior, sample: Floats
     ) -> Learner:
         """Return an untrained learner. It is cached, since most new cuts need the same one."""
-        recipe = priors, columns.columns, hyperprior
+        recipe = spec, columns.columns, hyperprior
         if self._untrained is None or self._untrained[0] != recipe:
-            self._untrained = recipe, priors.learner(columns, hyperprior, sample, self._seed)
+            self._untrained = recipe, spec.learner(columns, hyperprior, sample, self._seed)
         return self._untrained[1]
 
 

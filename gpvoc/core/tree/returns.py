@@ -5,7 +5,7 @@ import math
 RANGE_SHARE, RANGE_ROLLOUTS = 1 / 3, 333  # the floor of UCT's constant, and when it is reached
 
 
-class Returns:
+class RunningReturns:
     """The count, mean, spread and range of the returns so far."""
 
     def __init__(self) -> None:

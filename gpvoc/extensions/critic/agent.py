@@ -10,7 +10,7 @@ from gpvoc.extensions.critic.config import CriticConfig
 from gpvoc.extensions.critic.experience import Experience, Sample
 from gpvoc.extensions.critic.learning import notes
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
-from gpvoc.extensions.critic.learning.replay import AFTER, ReplayBuffer, Rollout
+from gpvoc.extensions.critic.learning.replay import AFTER, ReplayBuffer, StoredRollout
 from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel, Node
 from gpvoc.extensions.critic.rollouts.playout import CriticPlayout
 from gpvoc.gp.learner import Learner
@@ -38,7 +38,7 @@ class Agent:
     def __init__(
         self, dynamics: Dynamics, root: State, settings: Settings, earlier: "Agent | None"
     ) -> None:
-        self._dynamics, self._root, self._priors = dynamics, root, settings.priors
+        self._dynamics, self._root, self._spec = dynamics, root, settings.spec
         self.config, self.buffer = settings.config(CriticConfig), ReplayBuffer()
         self.chance, self.opponent, self.changed = dynamics.has_payoff, False, False
         self._longest, self._lengths = 0, list[int]()
@@ -71,7 +71,7 @@ class Agent:
             if FittedQ.suits(self.buffer):
                 options = not self.chance, self.config.factored_model
                 self._latest = FittedQ(
-                    self.buffer, self._dynamics, self._priors, self._learner, *options
+                    self.buffer, self._dynamics, self._spec, self._learner, *options
                 )
         return self._latest
 
@@ -152,7 +152,7 @@ class Agent:
         """Return the nodes of the states that the buffer still has."""
         return {state: sampled[state] for state in self.buffer.states.values if state in sampled}
 
-    def _notice(self, rollout: Rollout) -> None:
+    def _notice(self, rollout: StoredRollout) -> None:
         """Note a rollout's length and its players, after the buffer has taken it in."""
         signs = [self.buffer.infos[state].sign for state in rollout.steps[:, AFTER].tolist()]
         self.opponent |= -self._dynamics.sign(self._root) in signs

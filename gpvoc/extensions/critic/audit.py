@@ -8,7 +8,7 @@ from scipy.special import fdtri
 
 from gpvoc.arrays import Floats
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
-from gpvoc.gp.rounds import Results, Rounds, SumOfSquares
+from gpvoc.gp.rounds import RoundResults, Rounds, SumOfSquares
 from gpvoc.gp.surrogate import Surrogate, square_root, standard_learner
 
 SIGNIFICANCE = 0.01  # the chance that noise alone passes for an error of the critic
@@ -54,7 +54,7 @@ class Audit(NamedTuple):
 
 def checked(
     prior: Surrogate,
-    returns: Results,
+    returns: RoundResults,
     shortfall: float,
     earlier: Audit,
     memory: float,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.gp.rounds import Results
+from gpvoc.gp.rounds import RoundResults
 
 
 class Evaluation(NamedTuple):
@@ -75,14 +75,14 @@ class Evaluations:
                 self._sign * (other - value if evaluation.by_base else value - other)
             )
 
-    def results(self, luck: Mapping[int, float]) -> Results:
+    def results(self, luck: Mapping[int, float]) -> RoundResults:
         """Return the returns under the leading policy, less each trial's `luck`."""
         rows = [
             (value - luck.get(trial, 0.0), evaluation.choice, evaluation.round)
             for trial, (evaluation, value) in self._current().items()
         ]
         values, choices, rounds = np.reshape(rows, (-1, 3)).T
-        return Results(values, choices.astype(np.int64), rounds.astype(np.int64))
+        return RoundResults(values, choices.astype(np.int64), rounds.astype(np.int64))
 
     def shortfall(self, regrets: Mapping[int, float]) -> float:
         """Return the mean of those trials' regrets, unless they are the base policy's.

@@ -19,7 +19,7 @@ from gpvoc.core.tree.cut import Cut, SplitRule, cut_at, no_split
 from gpvoc.core.tree.forest import COUNT, MEAN, Descent, Forest
 from gpvoc.core.tree.frontier import ForestFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.core.trials import Note, Past, Result, Start
+from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.extensions.critic.root_critic import RootCritic
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
@@ -62,8 +62,8 @@ class CriticFrontier(ForestFrontier):
         inherited = earlier.critic if isinstance(earlier, CriticFrontier) else None
         self.critic: RootCritic = RootCritic(self.forest, settings, inherited)
         self.prover = make_prover(self.forest) if make_prover else None
-        self.options = ("lookahead",) if self.prover else ()
-        self._priors, self._budget, self._replayed = settings.priors, 0, False
+        self.uses = ("lookahead",) if self.prover else ()
+        self._spec, self._budget, self._replayed = settings.spec, 0, False
         self.playout = DefaultPlayout(True, keep_steps=True, base_policy=settings.base_policy)
         self._is_base = np.zeros(len(graph.actions[0]))
         if settings.base_policy:
@@ -135,7 +135,7 @@ class CriticFrontier(ForestFrontier):
     def prior(self) -> Prior:
         if critic := self.critic.agent.critic():
             return critic.prior()
-        returns = LeafReturns(self._priors, self.rooted.seed, None)
+        returns = LeafReturns(self._spec, self.rooted.seed, None)
         return prior_of(returns.surrogate(self.cut).learner.model)
 
     @property
@@ -146,9 +146,9 @@ class CriticFrontier(ForestFrontier):
         self.critic.record(start, result, returns[0])
         return self.prover.record(start.origin, result, returns[0]) if self.prover else ()
 
-    def _recall(self, past: Past) -> None:
-        self.critic.recall(past)
-        self._replayed = bool(past.events)
+    def _recall(self, history: History) -> None:
+        self.critic.recall(history)
+        self._replayed = bool(history.events)
 
     def _update(self) -> None:
         if self._replayed or self.critic.fit_is_due(self._budget):

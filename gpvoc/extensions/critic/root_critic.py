@@ -8,7 +8,7 @@ import numpy as np
 from gpvoc.arrays import Ints
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.forest import Descent, Forest
-from gpvoc.core.trials import Note, Past, Result, Start
+from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.extensions.critic import belief
 from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.audit import Audit, checked
@@ -247,11 +247,11 @@ class RootCritic:
             note |= {"evaluation": evaluation.round, "by_base": evaluation.by_base}
         return note
 
-    def recall(self, past: Past) -> None:
+    def recall(self, history: History) -> None:
         """Take in the notes, and move on to rounds that none of their trials has had."""
-        self.agent.recall(past.notes, past.withdrawn)
-        self._incumbent.recall(past.notes, self._graph.dynamics)
-        trials = len(past.events) + len(past.withdrawn)
+        self.agent.recall(history.notes, history.withdrawn)
+        self._incumbent.recall(history.notes, self._graph.dynamics)
+        trials = len(history.events) + len(history.withdrawn)
         self._explored[:] = self._evaluations.issued[:] = trials
         self._single_steps[:] = trials * len(self._explored)
         self._latest = None

@@ -69,7 +69,7 @@ class DesignFrontier(PayoffFrontier):
         self._source = source
         self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
-        foreknown = settings.priors.given or self._fitted.learner.guides
+        foreknown = settings.spec.given or self._fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
         self._runners_up: list[Design] = []
         self._shown: tuple[object, DesignCut] | None = None

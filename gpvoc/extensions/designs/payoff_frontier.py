@@ -47,7 +47,7 @@ class PayoffFrontier(Frontier):
     ) -> None:
         super().__init__(rooted)
         self.encoder, self.size, self._declared = encoder, size, declared
-        self._priors, self._config = settings.priors, settings.config(DesignConfig)
+        self._spec, self._config = settings.spec, settings.config(DesignConfig)
         self._sample_points = np.array([design.point for design in sample])
         self.observations, self._fitted = self._untrained(recipe, self._past())
         self._latest: PayoffModel | None = None
@@ -79,11 +79,11 @@ class PayoffFrontier(Frontier):
 
     def _unknowns(self, exact: bool) -> float:
         all_known = exact and self.observations.admitted.sum() >= self.size
-        return 0 if all_known or self._priors.given else self.size
+        return 0 if all_known or self._spec.given else self.size
 
     def _past(self) -> tuple[PastResults, ...]:
         """Return the related tasks' results that `payoffs` learns from."""
-        return self._priors.past
+        return self._spec.past
 
     def _untrained(
         self, recipe: Recipe, past: tuple[PastResults, ...], stream: int = 0
@@ -93,7 +93,7 @@ class PayoffFrontier(Frontier):
         observations = Observations(len(columns), self._declared.obeys if self._declared else None)
         noisy, seed = None if noisy is None else bool(noisy), self.rooted.seed + stream
         return observations, PayoffModel(
-            columns, self._sample_points, self._priors._replace(past=past), noisy, recipe, seed
+            columns, self._sample_points, self._spec._replace(past=past), noisy, recipe, seed
         )
 
     def _open(self, design: Design) -> Start:

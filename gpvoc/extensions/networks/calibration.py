@@ -20,9 +20,9 @@ from gpvoc.extensions.networks.backup import (
 )
 from gpvoc.extensions.networks.config import NetworkConfig
 from gpvoc.extensions.networks.nodes import Node, Nodes
-from gpvoc.extensions.networks.trend import Evaluations, Trend
+from gpvoc.extensions.networks.trend import Trend, TrendData
 from gpvoc.gp.learner import Learner
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 
 QUADRATURE = np.linspace(-2.5, 3.5, 9)  # standard scores of the error's log ratio
 BIAS_STD = 0.2  # the prior deviation of the lookahead bias, as a share of the scale
@@ -38,7 +38,7 @@ class Family(NamedTuple):
 
 
 def calibrate(
-    backup: Backup, priors: Priors, learner: Learner | None, config: NetworkConfig
+    backup: Backup, spec: ModelSpec, learner: Learner | None, config: NetworkConfig
 ) -> tuple[Trend, Calibration, Hints | None] | None:
     """Fit the calibration, or return None while all evaluations are equal.
 
@@ -52,11 +52,11 @@ def calibrate(
     if not families or len(values) < 2 or np.ptp(values) <= 1e-12 * abs(values[0]):
         return None
     squares = [np.mean(f.node.logits[np.isfinite(f.node.logits)] ** 2) for f in families]
-    table = _evaluations(nodes, families, priors.need_features)
-    if priors.given and priors.need_features:
-        priors.given.check_features(table.features.shape[1], nodes.dynamics.problem.feature_names)
-    trend = Trend(priors, learner, table, float(np.var(values)), float(np.mean(squares)), config)
-    hints = partial(_hints, nodes, trend) if priors.need_features else None
+    table = _evaluations(nodes, families, spec.need_features)
+    if spec.given and spec.need_features:
+        spec.given.check_features(table.features.shape[1], nodes.dynamics.problem.feature_names)
+    trend = Trend(spec, learner, table, float(np.var(values)), float(np.mean(squares)), config)
+    hints = partial(_hints, nodes, trend) if spec.need_features else None
     return trend, _average_calibration(families, trend, hints, config), hints
 
 
@@ -95,7 +95,7 @@ def _family(node: Node, discount: float) -> Family:
     return Family(node, rows, np.flatnonzero((rows[:, VARIANCE] == 1) & np.isfinite(node.logits)))
 
 
-def _evaluations(nodes: Nodes, families: list[Family], with_features: bool) -> Evaluations:
+def _evaluations(nodes: Nodes, families: list[Family], with_features: bool) -> TrendData:
     states: list[int] = []
     regressors, features, values = [], [], []
     for number, (node, rows, seen) in enumerate(families):
@@ -104,9 +104,7 @@ def _evaluations(nodes: Nodes, families: list[Family], with_features: bool) -> E
         regressors.append(node.sign * np.column_stack([node.logits[seen], rows[seen, REWARD]]))
         values.append(node.sign * rows[seen, MEAN])
         features += [_features(nodes, node, choice) if with_features else () for choice in seen]
-    return Evaluations(
-        np.array(states), np.vstack(regressors), np.array(features), np.hstack(values)
-    )
+    return TrendData(np.array(states), np.vstack(regressors), np.array(features), np.hstack(values))
 
 
 def _features(nodes: Nodes, node: Node, choice: int) -> Floats:

@@ -14,7 +14,7 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backup import choice_among
-from gpvoc.core.trials import Past, Result, Start, root_return, start_after
+from gpvoc.core.trials import History, Result, Start, root_return, start_after
 from gpvoc.extensions.networks import root
 from gpvoc.extensions.networks.backup import Backup
 from gpvoc.extensions.networks.calibration import calibrate
@@ -36,7 +36,7 @@ class NetworkFrontier(Frontier):
     def __init__(self, rooted: RootedProblem, settings: Settings, earlier: Frontier | None) -> None:
         super().__init__(rooted)
         before = earlier if isinstance(earlier, NetworkFrontier) else None
-        self._config, self._priors = settings.config(NetworkConfig), settings.priors
+        self._config, self._spec = settings.config(NetworkConfig), settings.spec
         inherited = before._nodes if before else None
         self._nodes: Nodes = Nodes(rooted, settings.guide, self._config.eager_actions, inherited)
         self._root = self._nodes.node(rooted.root, 0)
@@ -118,9 +118,7 @@ class NetworkFrontier(Frontier):
         if self._trend:
             prior = prior_of(self._trend.learner.model)
         else:
-            prior = (
-                Prior(kernel=self._priors.kernel) if self._priors.kernel else Prior.independent()
-            )
+            prior = Prior(kernel=self._spec.kernel) if self._spec.kernel else Prior.independent()
         prior.targets = "evaluations"
         return prior
 
@@ -197,7 +195,7 @@ class NetworkFrontier(Frontier):
         node.failed = True
         self.backup.refresh(node)
 
-    def _recall(self, past: Past) -> None:
+    def _recall(self, history: History) -> None:
         self._refit_at = 0
 
     def _update(self) -> None:
@@ -205,7 +203,7 @@ class NetworkFrontier(Frontier):
             self._refit_at = next_refit(len(self._returns), self._config.refit_growth)
             self.backup.catch_up()
             learner = self._trend.learner if self._trend else None
-            if fit := calibrate(self.backup, self._priors, learner, self._config):
+            if fit := calibrate(self.backup, self._spec, learner, self._config):
                 self._trend, calibration, hints = fit
                 self.backup.recalibrate(calibration, hints)
 

@@ -12,8 +12,8 @@ from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
+from gpvoc.gp.spec import ModelSpec
 
 REWARD_STD = 0.25  # of the reward's slope, where there are logits
 LEVEL_STD = 30.0  # in scales: the level of a state is as good as unknown
@@ -21,7 +21,7 @@ WORK = 80  # of the learner at each refit
 HYPERPRIOR = Hyperprior(0.0, [Effect(0.0)], (0.7, 0.6), 0.0)
 
 
-class Evaluations(NamedTuple):
+class TrendData(NamedTuple):
     """Training data, with one row for each action whose outcome was evaluated.
 
     Attributes:
@@ -50,9 +50,9 @@ class Trend:
 
     def __init__(
         self,
-        priors: Priors,
+        spec: ModelSpec,
         learner: Learner | None,
-        rows: Evaluations,
+        rows: TrendData,
         variance: float,
         logit_square: float,
         config: NetworkConfig,
@@ -72,7 +72,7 @@ class Trend:
         data = TrainingData(inputs, Pooled.single(table[:, 2].copy()))
         if learner is None:
             columns = Columns.plain(rows.features.shape[1])
-            learner = priors._replace(past=()).learner(columns, HYPERPRIOR, rows.features)
+            learner = spec._replace(past=()).learner(columns, HYPERPRIOR, rows.features)
         if not learner.model.given:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
         self.learner, self._width = learner, len(loadings.T)

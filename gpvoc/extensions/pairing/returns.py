@@ -6,8 +6,8 @@ from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Descent
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
-from gpvoc.gp.priors import Priors
-from gpvoc.gp.rounds import Results, Rounds
+from gpvoc.gp.rounds import RoundResults, Rounds
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
 # Descents of unequal length put a round's random numbers out of step. So a leaf's first rounds
@@ -18,8 +18,8 @@ FEWEST_FLAT_ROUNDS, MOST_FLAT_ROUNDS = 3, 16
 class PairedReturns(LeafReturns):
     """Hands out the rounds' seeds, and estimates each leaf by generalised least squares."""
 
-    def __init__(self, priors: Priors, seed: int, earlier: LeafReturns | None) -> None:
-        super().__init__(priors, seed, earlier)
+    def __init__(self, spec: ModelSpec, seed: int, earlier: LeafReturns | None) -> None:
+        super().__init__(spec, seed, earlier)
         self._seeds: list[int] = []
         self._round_of: dict[int, int] = {}  # by seed
         self._next_round: dict[int, int] = {}  # by edge
@@ -82,7 +82,9 @@ class PairedReturns(LeafReturns):
         values, passed, rounds_of_rows = np.reshape(rows, (-1, 3)).T
         if len(values) < 2 or not np.ptp(values):
             return super()._training_data(cut, leaves, refitting)
-        table = Rounds(Results(values, passed.astype(np.int64), rounds_of_rows.astype(np.int64)))
+        table = Rounds(
+            RoundResults(values, passed.astype(np.int64), rounds_of_rows.astype(np.int64))
+        )
         fit, counts = table.estimates(table.residual), table.counts
         if refitting:
             self._own_share = fit.own / (fit.own + fit.shared)

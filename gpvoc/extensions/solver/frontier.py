@@ -13,7 +13,7 @@ from gpvoc.core.tree.cut import Cut, no_split
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.core.trials import Note, Past, Result, Start
+from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.extensions.solver.config import SolverConfig
 from gpvoc.extensions.solver.growth import split_where_earned
 from gpvoc.extensions.solver.prover import Prover
@@ -42,7 +42,7 @@ class GrowingFrontier(TreeFrontier):
     ) -> None:
         self._config = settings.config(SolverConfig)
         self._refit_growth = self._config.refit_growth
-        self._rave = None if settings.priors.given else Rave(graph, self._config.rave_shrinkage)
+        self._rave = None if settings.spec.given else Rave(graph, self._config.rave_shrinkage)
         self.prover: Prover | None = None
 
         def first_cut(forest: Forest) -> Cut:
@@ -53,8 +53,8 @@ class GrowingFrontier(TreeFrontier):
         self.playout = DefaultPlayout(True, self._rave is not None, settings.base_policy)
 
     @property
-    def options(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*super().options, "lookahead") if self.prover else super().options
+    def uses(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (*super().uses, "lookahead") if self.prover else super().uses
 
     @property
     def seen(self) -> Seen:  # type: ignore[override]
@@ -79,10 +79,10 @@ class GrowingFrontier(TreeFrontier):
             self._refit_at = 0
         return kept
 
-    def _recall(self, past: Past) -> None:
-        super()._recall(past)
+    def _recall(self, history: History) -> None:
+        super()._recall(history)
         if self.prover:
-            for trajectory in past.kept:
+            for trajectory in history.kept:
                 self.prover.recall(trajectory, self.rooted.discounted(trajectory)[0])
 
     def _refit(self) -> None:

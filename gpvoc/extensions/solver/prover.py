@@ -18,7 +18,7 @@ class Prover:
 
     def __init__(self, forest: Forest, settings: Settings) -> None:
         self._forest, self._graph, self._lookahead = forest, forest.graph, settings.lookahead
-        self._config, self._learnt = settings.config(SolverConfig), not settings.priors.given
+        self._config, self._learnt = settings.config(SolverConfig), not settings.spec.given
         self.proofs = Proofs(forest.graph)
         self._steps, self._best_return, self._call_limit = 0, -math.inf, math.inf
 

@@ -4,14 +4,14 @@ from hypothesis import given
 
 from gpvoc.extensions.critic.audit import Audit, checked
 from gpvoc.extensions.critic.belief import of_guesses
-from gpvoc.gp.rounds import Results, Rounds
+from gpvoc.gp.rounds import RoundResults, Rounds
 from tests.problems import seeds
 
 
 def returns_of(truth, rounds, rng):
     actions, numbers = np.tile(np.arange(len(truth)), rounds), np.repeat(range(rounds), len(truth))
     luck = 3 * rng.normal(size=rounds)[numbers]
-    return Results(truth[actions] + luck + rng.normal(size=len(actions)), actions, numbers)
+    return RoundResults(truth[actions] + luck + rng.normal(size=len(actions)), actions, numbers)
 
 
 @given(seeds)

@@ -37,7 +37,7 @@ def test_without_its_penalty_and_shrinkage_a_tree_is_scikit_learns(seed):
     rows, moments = rng.integers(40, size=60), np.zeros((40, 3))
     trees._pool(moments, rows, targets, 1e6 * weights)
     question, child, value = trees._grow(answers.view(np.uint8), moments, 0.0)
-    found = trees.Tree(question, child, value)(answers[rows], np.zeros((1, 0), bool))[0]
+    found = trees.RegressionTree(question, child, value)(answers[rows], np.zeros((1, 0), bool))[0]
     oracle = DecisionTreeRegressor().fit(answers[rows], targets, sample_weight=weights)
     assert question[0] == oracle.tree_.feature[0]
     assert found == pytest.approx(oracle.predict(answers[rows]), abs=1e-4)
@@ -47,7 +47,7 @@ def test_a_tree_asks_only_what_matters():
     rng = np.random.default_rng(0)
     answers = rng.random((500, 30)) < 0.5
     targets = 2.0 * (answers[:, 3] & answers[:, 17]) + rng.normal(size=500)
-    tree = trees.Tree.grown(answers, np.arange(500), targets, np.ones(500))
+    tree = trees.RegressionTree.grown(answers, np.arange(500), targets, np.ones(500))
     assert set(tree.question) == {-1, 3, 17}
 
 

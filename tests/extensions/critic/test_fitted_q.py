@@ -8,7 +8,7 @@ from gpvoc.extensions.critic.learning import induction
 from gpvoc.extensions.critic.learning.actions import traits
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
 from gpvoc.extensions.critic.learning.replay import ReplayBuffer
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.dynamics import Dynamics
 from tests.problems import action_values, random_problem, seeds
 
@@ -23,7 +23,7 @@ def test_with_every_step_seen_often_the_critic_is_value_iteration(seed, chance):
             outcomes = [row[1:] for row in rows for _ in range(round(1000**chance * row[0]))]
             samples = [Sample(state, action, *o, 0, (next(trials), 0)) for o in outcomes]
             buffer.add(next(trials), dynamics, samples, 1, 0.0, 1)
-    critic = FittedQ(buffer.advanced(), dynamics, Priors(), None, certain=not chance)
+    critic = FittedQ(buffer.advanced(), dynamics, ModelSpec(), None, certain=not chance)
     truth, sign = action_values(problem, 0), dynamics.sign(0)
     found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
     assert found == pytest.approx(list(truth.values()), abs=0.1 if chance else 1e-9)
@@ -60,7 +60,7 @@ def test_listed_probabilities_are_used_as_they_are(seed):
     for trial, (state, action, rows) in enumerate(pairs):
         sample = Sample(state, action, *rows[0][1:], 0, (trial, 0), listed=rows)
         buffer.add(trial, dynamics, [sample], 1, 0.0, 1)
-    critic = FittedQ(buffer.advanced(), dynamics, Priors(), None, certain=True)
+    critic = FittedQ(buffer.advanced(), dynamics, ModelSpec(), None, certain=True)
     truth, sign = action_values(problem, 0), dynamics.sign(0)
     found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
     assert found == pytest.approx(list(truth.values()), abs=1e-9)

@@ -15,14 +15,14 @@ from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown, Preference
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import Note, Past, Result, Start, root_return, start_after
+from gpvoc.core.trials import History, Note, Result, Start, root_return, start_after
 from gpvoc.core.voc import psi
 from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.continuous.values import (
     ActionFeatures,
+    ActionReturns,
     ActionValues,
     Learners,
-    Returns,
     TriedActions,
     untried_model,
 )
@@ -55,10 +55,10 @@ class IntervalFrontier(Frontier):
         earlier: Frontier | None,
     ) -> None:
         super().__init__(rooted)
-        self._unit, self._priors = normaliser(interval), settings.priors
+        self._unit, self._spec = normaliser(interval), settings.spec
         inherited = earlier._agent if isinstance(earlier, IntervalFrontier) else None
         self._agent: Agent = Agent(self.dynamics, rooted.root, settings, inherited)
-        self._features = ActionFeatures(rooted, self._unit, settings.priors)
+        self._features = ActionFeatures(rooted, self._unit, settings.spec)
         self._learners = Learners.untrained(rooted, self._unit, self._features)
         self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
         self._tried = TriedActions(rooted, self._unit, settings.base_policy)
@@ -127,7 +127,7 @@ class IntervalFrontier(Frontier):
         return Recommendation(actions, values, path, draws, psi.probability_best(inflated))
 
     def prior(self) -> Prior:
-        return self._values().prior(self._priors)
+        return self._values().prior(self._spec)
 
     @property
     def learning(self) -> Learning:
@@ -168,18 +168,18 @@ class IntervalFrontier(Frontier):
         if self._candidates:
             self._refit_at = 0
 
-    def _recall(self, past: Past) -> None:
-        notes = past.notes
-        self._agent.recall(notes, past.withdrawn)
+    def _recall(self, history: History) -> None:
+        notes = history.notes
+        self._agent.recall(notes, history.withdrawn)
         self._issued = ROUND_SIZE * max([0, *(note.get("round", 0) for note in notes.values())])
-        self._halton.fast_forward(len(past.events))
+        self._halton.fast_forward(len(history.events))
 
     def _values(self) -> ActionValues:
         """Return the GP of all results."""
         count = len(self._rounds)
         if self._latest is None or self._latest[0] != count:
             trials, rounds = list(self._rounds), list(self._rounds.values())
-            returns = Returns(trials, self._tried.points, self._tried.returns, rounds)
+            returns = ActionReturns(trials, self._tried.points, self._tried.returns, rounds)
             # The critic has no values for a base policy's actions, which lie off its grid.
             trained = 2 * len(self._played) > count and not self._base_policy
             critic = self._agent.critic() if trained else None

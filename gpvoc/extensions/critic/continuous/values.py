@@ -13,7 +13,7 @@ from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.base_policy import BasePolicy, root_action
 from gpvoc.problem.interval import Normaliser
@@ -21,7 +21,7 @@ from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 
 
-class Returns(NamedTuple):
+class ActionReturns(NamedTuple):
     """`[n]` results: their trials, points in the unit cube, returns, and rounds."""
 
     trials: list[int]
@@ -52,9 +52,9 @@ class ActionFeatures:
         untrained: A learner for the GP over those inputs.
     """
 
-    def __init__(self, rooted: RootedProblem, unit: Normaliser, priors: Priors) -> None:
+    def __init__(self, rooted: RootedProblem, unit: Normaliser, spec: ModelSpec) -> None:
         self._slopes: Floats | None = None
-        if priors.kernel is None:
+        if spec.kernel is None:
             self.untrained = near_learner(_columns(unit), rooted.seed)
             return
         steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
@@ -62,7 +62,7 @@ class ActionFeatures:
         grid = unit.units(np.reshape(unit.grid, (-1, unit.size)))
         self._slopes = np.linalg.lstsq(_powers(grid), features)[0]
         columns = Columns.plain(features.shape[1])
-        self.untrained = Priors(kernel=priors.kernel).learner(columns, NEAR, features)
+        self.untrained = ModelSpec(kernel=spec.kernel).learner(columns, NEAR, features)
 
     def __call__(self, units: Floats) -> Floats:
         return units if self._slopes is None else _powers(units) @ self._slopes
@@ -79,7 +79,7 @@ class ActionValues:
         self,
         learners: Learners,
         features_at: ActionFeatures,
-        returns: Returns,
+        returns: ActionReturns,
         critic: FittedQ | None = None,
         own: list[int] | None = None,
     ) -> None:
@@ -112,12 +112,12 @@ class ActionValues:
         posterior = far.process.at(far.leaves)
         return near.plus(posterior.mean, posterior.block(slice(None)), posterior.noise[0])
 
-    def prior(self, priors: Priors) -> Prior:
+    def prior(self, spec: ModelSpec) -> Prior:
         """Return a prior over the states' features, for the critic of a later search."""
         if self.critic:
             return self.critic.prior()
         learner = self._near.learner
-        if priors.kernel:
+        if spec.kernel:
             prior = prior_of(learner.model)
         else:  # the surface is over actions, and says nothing of states but their scale
             variance = learner.units.scale**2

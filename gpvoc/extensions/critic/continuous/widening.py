@@ -14,13 +14,13 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.tree.returns import Returns as RunningReturns
+from gpvoc.core.tree.returns import RunningReturns
 from gpvoc.core.trials import Result, Start, root_return, start_after
 from gpvoc.extensions.critic.continuous.values import (
     ActionFeatures,
+    ActionReturns,
     ActionValues,
     Learners,
-    Returns,
     TriedActions,
     untried_model,
 )
@@ -47,11 +47,11 @@ class _Edge:
 class Widening(Frontier):
     """The baseline `"uct"` on an interval. Only looking and stopping use a GP, over its returns."""
 
-    options = ("exploration",)
+    uses = ("exploration",)
 
     def __init__(self, rooted: RootedProblem, interval: Interval, settings: Settings) -> None:
         super().__init__(rooted)
-        self._unit, self._priors = normaliser(interval), settings.priors
+        self._unit, self._spec = normaliser(interval), settings.spec
         self._base_policy = settings.base_policy
         self._exploration, self._returns = settings.exploration, RunningReturns()
         self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
@@ -95,7 +95,7 @@ class Widening(Frontier):
         return Recommendation(actions, values, (actions[int((values - errors).argmax())],))
 
     def prior(self) -> Prior:
-        return self._values().prior(self._priors)
+        return self._values().prior(self._spec)
 
     @property
     def learning(self) -> Learning:
@@ -171,9 +171,9 @@ class Widening(Frontier):
         """Return the GP, fitted anew if the results have grown by more than that factor."""
         count = len(self._tried.results)
         if self._fitted is None or count > growth * self._fitted[0]:
-            features = ActionFeatures(self.rooted, self._unit, self._priors)
+            features = ActionFeatures(self.rooted, self._unit, self._spec)
             learners = Learners.untrained(self.rooted, self._unit, features)
             own = list(range(count))
-            returns = Returns(own, self._tried.points, self._tried.returns, own)
+            returns = ActionReturns(own, self._tried.points, self._tried.returns, own)
             self._fitted = count, ActionValues(learners, features, returns)
         return self._fitted[1]

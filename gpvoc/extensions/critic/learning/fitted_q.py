@@ -21,7 +21,7 @@ from gpvoc.gp.learner import Learner
 from gpvoc.gp.learnt_prior import prior_of, scaled
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.dynamics import Dynamics
 
 MAX_ACTIONS = 4096  # in all states together
@@ -53,12 +53,12 @@ class FittedQ:
         self,
         buffer: ReplayBuffer,
         dynamics: Dynamics,
-        priors: Priors,
+        spec: ModelSpec,
         learner: Learner | None,
         certain: bool = False,
         factored: bool = True,
     ) -> None:
-        self.learner, self._priors, self.discount = learner, priors, dynamics.discount
+        self.learner, self._spec, self.discount = learner, spec, dynamics.discount
         self.states, self.actions = buffer.states, buffer.actions
         self._trajectories, self._rewards = buffer.trajectories()
         self._trials = list(buffer.own)
@@ -77,12 +77,12 @@ class FittedQ:
         unmodelled = certain or not factored or buffer.actions.find(FREE) is not None
         modelled = self.space.positions[:, : 0 if unmodelled else self.space.size]
         self._factored = FactoredModel(self.pairs, modelled, self._traits)
-        if (given := priors.given) and priors.need_features:
+        if (given := spec.given) and spec.need_features:
             given.check_features(self.space.features.shape[1], dynamics.problem.feature_names)
             self._fit(given.kernel, given.noise)
             return
         self._fit(self.space.default_kernel(), RIDGE)
-        if priors.kernel:
+        if spec.kernel:
             prior = self._learn()
             self._fit(prior.kernel, prior.noise)
 
@@ -122,7 +122,7 @@ class FittedQ:
     def _features(self, buffer: ReplayBuffer) -> Floats:
         """Return `[states, d]` features; no column if a state lacks them or no kernel uses them."""
         rows = [info.features for info in buffer.infos if info.sign]
-        denied = self._priors.given and not self._priors.need_features
+        denied = self._spec.given and not self._spec.need_features
         if denied or any(row is None for row in rows):
             return np.zeros((len(buffer.infos), 0))
         features = np.zeros((len(buffer.infos), len(rows[0])))
@@ -134,8 +134,8 @@ class FittedQ:
         rows = np.random.default_rng(0).permutation(len(self.last.targets))[:LEARNT_STEPS]
         points = self.space.features[self.pairs.state[rows]]
         columns = Columns.plain(points.shape[1])
-        priors = Priors(kernel=self._priors.kernel)
-        learner = self.learner or priors.learner(columns, HYPERPRIOR, points)
+        spec = ModelSpec(kernel=self._spec.kernel)
+        learner = self.learner or spec.learner(columns, HYPERPRIOR, points)
         data = TrainingData(Inputs.of(points, rows), Pooled.single(self.last.targets[rows]))
         self.learner = learner.updated(data)
         return prior_of(self.learner.model)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.extensions.critic.learning.pairs import Pairs
-from gpvoc.extensions.critic.learning.trees import Tree, thresholded
+from gpvoc.extensions.critic.learning.trees import RegressionTree, thresholded
 
 MOST_NUMBERS = 2**22  # in the forecasts or the surprises; past that, later features go without
 NAMED_ACTIONS = 64  # of more, trees ask only about their traits
@@ -39,7 +39,7 @@ class Forecasts(NamedTuple):
                 break
             change = (value := feature[after]) - feature[state]
             lasting = change @ change < value @ value
-            tree = Tree.grown(answers, pair, change if lasting else value, weights)
+            tree = RegressionTree.grown(answers, pair, change if lasting else value, weights)
             asked = tree.question[tree.question >= of_states.shape[1]] - of_states.shape[1]
             kinds = of_actions[:, asked] @ 2 ** np.arange(len(asked))
             _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)

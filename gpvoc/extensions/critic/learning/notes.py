@@ -15,8 +15,8 @@ from gpvoc.extensions.critic.learning.replay import (
     DRAW,
     STATE,
     ReplayBuffer,
-    Rollout,
     StateInfo,
+    StoredRollout,
 )
 
 
@@ -92,7 +92,7 @@ def _upgraded(note: Note) -> Note:
     return note | {"steps": steps, "length": length}
 
 
-def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> Rollout:
+def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> StoredRollout:
     actions = map(buffer.actions.awaiting, note["actions"])
     rows = [
         (states[state], action, states[after], depth, draw)
@@ -100,7 +100,7 @@ def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> Rollout:
     ]
     paid = np.array([step[-1] for step in note["steps"]], np.bool_)
     facts = note["length"], note["return"], note["round"], note.get("probabilities", ())
-    return Rollout(np.array(rows, np.int64), np.array(note["rewards"], float), paid, *facts)
+    return StoredRollout(np.array(rows, np.int64), np.array(note["rewards"], float), paid, *facts)
 
 
 def _number(

@@ -36,7 +36,7 @@ class StateInfo(NamedTuple):
     worth: float = 0.0
 
 
-class Rollout(NamedTuple):
+class StoredRollout(NamedTuple):
     """A trial's steps. The first `length` are its trajectory; the others only add to the data.
 
     Attributes:
@@ -67,7 +67,7 @@ class ReplayBuffer:
     """
 
     def __init__(self) -> None:
-        self.rollouts: dict[tuple[int, int], Rollout] = {}
+        self.rollouts: dict[tuple[int, int], StoredRollout] = {}
         self.infos: list[StateInfo] = []
         self.menus: dict[tuple[int, ...], int] = {}
         self.states, self.actions = Numbering(), Numbering()
@@ -77,7 +77,7 @@ class ReplayBuffer:
         self._latest_menu: tuple[Any, int, int] = None, 0, 0
 
     @property
-    def own(self) -> dict[int, Rollout]:
+    def own(self) -> dict[int, StoredRollout]:
         """The present root's rollouts, by trial."""
         return {trial: r for (root, trial), r in self.rollouts.items() if root == self.root}
 
@@ -123,9 +123,11 @@ class ReplayBuffer:
             weights = dynamics.discount ** np.arange(length)
             rewards[length - 1] += (value - weights @ rewards[:length]) / (weights[-1] or np.inf)
         steps = np.array(rows, np.int64)
-        self.append(trial, Rollout(steps, rewards, paid, length, value, round_, probabilities))
+        self.append(
+            trial, StoredRollout(steps, rewards, paid, length, value, round_, probabilities)
+        )
 
-    def append(self, trial: int, rollout: Rollout) -> None:
+    def append(self, trial: int, rollout: StoredRollout) -> None:
         self.rollouts[self.root, trial] = rollout
         self._steps += len(rollout.steps)
         features = self.infos[rollout.steps[0, STATE]].features
@@ -200,7 +202,7 @@ class ReplayBuffer:
         steps[:, [STATE, AFTER]] = moved.reshape(-1, 2)
         ends = np.cumsum([len(rollout.steps) for rollout in kept.values()]).tolist()
         self.rollouts = {
-            key: Rollout(steps[end - len(rollout.steps) : end], *rollout[1:])
+            key: StoredRollout(steps[end - len(rollout.steps) : end], *rollout[1:])
             for (key, rollout), end in zip(kept.items(), ends, strict=True)
         }
         self._steps, self.states = len(steps), self.states.keeping(states.tolist())

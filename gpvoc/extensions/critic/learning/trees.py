@@ -16,7 +16,7 @@ SHRINKAGE = 1.0  # a node's value counts its parent's as a sample of this weight
 MOST_EDGES, QUESTIONS = 7, 64  # for one column; and in all, unless there are more columns
 
 
-class Tree(NamedTuple):
+class RegressionTree(NamedTuple):
     """A regression tree, as `[nodes]` arrays.
 
     A leaf's question is -1. "No" leads to `child`, and "yes" to the node after that.
@@ -27,7 +27,7 @@ class Tree(NamedTuple):
     value: Floats
 
     @classmethod
-    def grown(cls, answers: Mask, rows: Ints, targets: Floats, weights: Floats) -> "Tree":
+    def grown(cls, answers: Mask, rows: Ints, targets: Floats, weights: Floats) -> "RegressionTree":
         """Grow a tree breadth first. Each sample has one row of `[rows, questions]` answers."""
         penalty = PENALTY * np.log(2 + answers.shape[1])
         _pool(moments := np.zeros((len(answers), 3)), rows, targets, weights)

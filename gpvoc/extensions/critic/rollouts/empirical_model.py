@@ -17,14 +17,14 @@ from gpvoc.problem.numbering import Numbering
 
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
 
-Outcome = tuple[State, float]
+Successor = tuple[State, float]
 
 
 class ActionSamples(NamedTuple):
     """The outcomes of one action in one state, by their random numbers, and the distinct ones."""
 
-    by_draw: dict[Draw, Outcome]
-    distinct: frozenset[Outcome] = frozenset()
+    by_draw: dict[Draw, Successor]
+    distinct: frozenset[Successor] = frozenset()
 
     @property
     def value_of_another(self) -> float:

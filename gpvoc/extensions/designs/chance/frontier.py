@@ -51,7 +51,7 @@ class ChanceFrontier(PayoffFrontier):
         earlier: Frontier | None,
     ) -> None:
         trajectories = trajectories_to_leaves(tree) if isinstance(tree, Cut) else tree
-        encoder = choose_encoder(rooted, declared, settings.priors.given, trajectories, False)
+        encoder = choose_encoder(rooted, declared, settings.spec.given, trajectories, False)
         sample = designs_of(rooted, encoder, trajectories)
         self._whole = DesignCut(tree, sample) if isinstance(tree, Cut) else None
         size = len(self._whole.leaf_of) if self._whole else math.inf

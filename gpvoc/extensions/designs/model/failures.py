@@ -11,8 +11,8 @@ from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, affordable
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
+from gpvoc.gp.spec import ModelSpec
 
 MAX_POINTS, EFFORT = 512, 0.4
 
@@ -47,4 +47,4 @@ class FailureModel(NamedTuple):
         return log_ndtr((0.5 - rate.mean) / np.sqrt(rate.variance + rate.noise + 1e-4))
 
     def _untrained(self) -> Learner:
-        return Priors().learner(self.columns, Hyperprior(), np.zeros(0), self.seed, np.inf)
+        return ModelSpec().learner(self.columns, Hyperprior(), np.zeros(0), self.seed, np.inf)

@@ -15,9 +15,9 @@ from gpvoc.gp.learner import Learner
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.prior import Prior
-from gpvoc.gp.priors import Priors
 from gpvoc.gp.process import Process
 from gpvoc.gp.rounds import SumOfSquares
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
 from gpvoc.gp.warp import Warp, likeliest_warp
 
@@ -63,13 +63,13 @@ class PayoffModel:
         self,
         columns: Columns,
         sample: Floats,
-        priors: Priors,
+        spec: ModelSpec,
         noisy: bool | None,
         recipe: Recipe,
         seed: int,
     ) -> None:
         self.columns, self._noisy, self._recipe = columns, noisy, recipe
-        self.given, self.warp, self._sign = priors.given, Warp(), recipe.warp_sign
+        self.given, self.warp, self._sign = spec.given, Warp(), recipe.warp_sign
         if self.given and self.given.warped and self.given.warped[0].sign == self._sign:
             self.warp, self.given = self.given.warped
         self.exact, self.noisy = noisy is False, bool(noisy)
@@ -78,7 +78,7 @@ class PayoffModel:
             self.learner = self._fixed()
         else:
             expected, chains = recipe.hyperprior, recipe.chains
-            self.learner = priors.learner(columns, expected, sample, seed, np.inf, chains)
+            self.learner = spec.learner(columns, expected, sample, seed, np.inf, chains)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)

@@ -23,7 +23,7 @@ from gpvoc.extensions.designs.frontier import SHOWN, DesignFrontier, distinct
 from gpvoc.extensions.designs.leaves import DesignCut
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design
 from gpvoc.extensions.designs.outcomes.hypervolume_gain import HypervolumeGain, SeveralOutcomes
-from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
+from gpvoc.extensions.designs.outcomes.models import OutcomeModel, Standings
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.gp.past import PastResults
 from gpvoc.gp.prior import Prior
@@ -63,9 +63,11 @@ class OutcomesFrontier(DesignFrontier):
         for i, goal in enumerate(declared.goals):
             sign = goal.better if self._config.warp else 0
             recipe = self._recipe._replace(warp_sign=sign, failures=False)
-            past = tuple(results for results in self._priors.past if results.outcome == goal.name)
-            self._fitted_outcomes.append(Outcome(goal, *self._untrained(recipe, past, 2 * i + 2)))
-        self._latest_outcomes: list[Outcome] | None = None
+            past = tuple(results for results in self._spec.past if results.outcome == goal.name)
+            self._fitted_outcomes.append(
+                OutcomeModel(goal, *self._untrained(recipe, past, 2 * i + 2))
+            )
+        self._latest_outcomes: list[OutcomeModel] | None = None
         self._results: list[tuple[int, Outcomes]] = []
         if isinstance(earlier, OutcomesFrontier):
             for ours, theirs in zip(self._fitted_outcomes, earlier.outcomes, strict=True):
@@ -75,7 +77,7 @@ class OutcomesFrontier(DesignFrontier):
                     self._take_outcomes(design, outcomes)
 
     @property
-    def outcomes(self) -> list[Outcome]:
+    def outcomes(self) -> list[OutcomeModel]:
         """Each outcome, with the GP of all results so far."""
         self._latest_outcomes = self._latest_outcomes or [
             o._replace(payoffs=o.payoffs.updated(o.observations)) for o in self._fitted_outcomes
@@ -133,7 +135,7 @@ class OutcomesFrontier(DesignFrontier):
         return all(outcome.payoffs.exact for outcome in self.outcomes)
 
     def _past(self) -> tuple[PastResults, ...]:
-        return tuple(results.as_merit() for results in self._priors.past if results.sign)
+        return tuple(results.as_merit() for results in self._spec.past if results.sign)
 
     def _keep_fit(self) -> None:
         self._fitted, self._fitted_outcomes = self.payoffs, self.outcomes

@@ -11,7 +11,7 @@ from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.model.observations import COUNT, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.outcomes.hypervolume import Boxes, nearness_excess, normal_excess
-from gpvoc.extensions.designs.outcomes.models import Outcome, Standings
+from gpvoc.extensions.designs.outcomes.models import OutcomeModel, Standings
 from gpvoc.extensions.designs.selection import (
     LAST_RESORT,
     MAX_TRIES,
@@ -32,7 +32,7 @@ class Marginals:
     Its `goal` and all else are in warped units, so that very bad results add little volume.
     """
 
-    def __init__(self, outcome: Outcome, points: Floats, known: Sequence[Design]) -> None:
+    def __init__(self, outcome: OutcomeModel, points: Floats, known: Sequence[Design]) -> None:
         numbers = len(outcome.observations) + np.arange(len(points))
         numbers[: len(known)] = outcome.observations.find(known)
         goal = outcome.relaxed_goal
@@ -91,7 +91,7 @@ class SeveralOutcomes(Candidates):
         observations: Observations,
         pool: Pool,
         rules: Rules,
-        outcomes: Sequence[Outcome],
+        outcomes: Sequence[OutcomeModel],
         standings: Standings,
         rng: np.random.Generator,
     ) -> None:

@@ -17,7 +17,7 @@ REFERENCE_MARGIN = 0.1  # of the front's extent, by which it then does
 TIE_BREAK = 0.01  # the weight of a design's other objectives beside its worst
 
 
-class Outcome(NamedTuple):
+class OutcomeModel(NamedTuple):
     """One outcome's results, which are numbered on their own, and its GP."""
 
     goal: Goal
@@ -73,7 +73,7 @@ class Standings:
         front: The numbers of those that meet the bounds, and that no other such design beats.
     """
 
-    def __init__(self, outcomes: Sequence[Outcome], observations: Observations) -> None:
+    def __init__(self, outcomes: Sequence[OutcomeModel], observations: Observations) -> None:
         self.goals = [outcome.goal for outcome in outcomes]
         self.values = np.column_stack([o.estimates(observations.designs) for o in outcomes])
         self._scales = np.array([outcome.payoffs.learner.scale or 1.0 for outcome in outcomes])

@@ -16,8 +16,14 @@ from gpvoc.gp.sampling import SamplingLearner
 from gpvoc.gp.starts import with_outputscale
 
 
-class Priors(NamedTuple):
-    """A prior to use as it is; or else any kernel to learn, and the results of related tasks."""
+class ModelSpec(NamedTuple):
+    """What the user has said of the GP.
+
+    Attributes:
+        given: A prior to use as it is. With one, the other two are not set.
+        kernel: A kernel to learn, in place of the default one.
+        past: The results of related tasks.
+    """
 
     given: Prior | None = None
     kernel: Kernel | None = None
@@ -28,9 +34,9 @@ class Priors(NamedTuple):
         """Whether the user has said how states are alike."""
         return bool(self.kernel or (self.given and not isinstance(self.given.kernel, WhiteKernel)))
 
-    def over(self, *targets: str | None) -> "Priors":
-        """Return these, less a prior that was learnt from other targets than those named."""
-        return self if self.given is None or self.given.targets in targets else Priors()
+    def over(self, *targets: str | None) -> "ModelSpec":
+        """Return this, less a prior that was learnt from other targets than those named."""
+        return self if self.given is None or self.given.targets in targets else ModelSpec()
 
     def learner(
         self,
