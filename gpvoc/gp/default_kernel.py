@@ -120,6 +120,9 @@ class DefaultKernel(PointKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         factors = self.factors()
+        if diag and x1 is x2:  # the kernel is stationary
+            variance = factors.variance[..., 0] + factors.alone.sum(-1)
+            return variance * x1.new_ones(x1.shape[:-1])
         if diag:
             return self._covariances(factors, self._distances(x1, x2, diag)).squeeze(-2)
         most_rows = max(CHUNK // (x2.shape[-2] * factors.weights.numel()), 16)

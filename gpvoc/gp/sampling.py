@@ -190,7 +190,7 @@ def _layout(model: Model) -> tuple[Floats, Floats, Mask]:
 
 
 def _weights(logs: Floats) -> Floats:
-    logs = np.nan_to_num(logs, nan=-1e300, neginf=-1e300)
+    logs = np.fmax(logs, -1e300)  # which also replaces NaN
     return np.exp(logs - logs.max())
 
 

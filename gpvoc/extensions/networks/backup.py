@@ -159,7 +159,7 @@ class Backup:
         else:
             for choice in choices:
                 node.rows[choice] = self._row(node, choice)
-            top = max(node.sign * bound for bound in self._bounds)
+            top = self._bounds[1] if node.sign > 0 else -self._bounds[0]
             bias = self.calibration.lookahead_bias
             mean, node.variance, node.update, node.next_choice = _node_value(
                 node.rows, *self.values(node), node.sign * average, error, bias, top
@@ -198,7 +198,7 @@ class Backup:
 
 def expected_values(node: Node, logit_slope: float, hints: Hints | None) -> Floats:
     """Return what logits and features add to each action's value; -inf if it is ruled out."""
-    expected = np.where(node.logits > -np.inf, logit_slope * node.logits.clip(min=-1e9), -np.inf)
+    expected = max(logit_slope, 1e-300) * node.logits  # 0 times -inf would be NaN
     return expected + hints(node) if hints else expected
 
 

@@ -28,7 +28,7 @@ def space_of(rng, count, size):
 def test_the_weights_give_the_posterior_mean_of_the_exact_gp(seed, k, room):
     rng = np.random.default_rng(seed)
     space, cells = space_of(rng, 6, 2), np.sort(rng.permutation(18)[:12])
-    basis = StateBasis(space, space.default_kernel(), 3).at(space.features)
+    basis = StateBasis(space, None, 3).at(space.features)
     traits, weights, targets = rng.normal(size=(3, k)), rng.random(12), rng.normal(size=12)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(regression, "TRAIT_WEIGHTS", room)

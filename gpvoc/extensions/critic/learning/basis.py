@@ -5,7 +5,7 @@ import torch
 from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats
-from gpvoc.extensions.critic.learning.state_space import StateSpace
+from gpvoc.extensions.critic.learning.state_space import StateSpace, standard_kernel
 
 QUADRATIC = 6  # the most features whose products are in the trend
 LEAST_EIGENVALUE = 1e-3  # among the inducing points, of a direction that is kept
@@ -14,6 +14,9 @@ LEAST_EIGENVALUE = 1e-3  # among the inducing points, of a direction that is kep
 class StateBasis:
     """A polynomial trend, and the Nyström features of a GPyTorch kernel at variance 1.
 
+    Args:
+        kernel: A kernel over the features, or None for the default one.
+
     Attributes:
         variance: The kernel's variance as it was given.
     """
@@ -21,10 +24,11 @@ class StateBasis:
     @torch.no_grad()
     def __init__(self, space: StateSpace, kernel: Kernel | None, points: int) -> None:
         self._space, self._kernel, self.variance = space, kernel, 1.0
-        if kernel is None:
+        self._smooth = kernel is not None or space.size > 0
+        if not self._smooth:
             return
-        self._inducing_points = torch.from_numpy(space.inducing_points(points))
-        among = kernel(self._inducing_points).to_dense()
+        self._inducing_points = space.inducing_points(points)
+        among = self._covariance(self._inducing_points)
         self.variance = float(among.diagonal().mean()) or 1.0
         values, vectors = torch.linalg.eigh(among / self.variance)
         kept = values > LEAST_EIGENVALUE
@@ -38,7 +42,14 @@ class StateBasis:
         if self._space.size <= QUADRATIC:
             first, second = np.triu_indices(self._space.size)
             parts.append(x[:, first] * x[:, second])
-        if self._kernel is not None:
-            across = self._kernel(torch.from_numpy(features), self._inducing_points).to_dense()
-            parts.append((across @ self._whitening).numpy())
+        if self._smooth:
+            parts.append((self._covariance(features) @ self._whitening).numpy())
         return np.hstack(parts)
+
+    def _covariance(self, features: Floats) -> torch.Tensor:
+        """Return the kernel between some features and the inducing points."""
+        kernel, others = self._kernel, self._inducing_points
+        if kernel is None:  # one instance serves all fits, since building a kernel is slow
+            kernel = standard_kernel()
+            features, others = self._space.scaled(features), self._space.scaled(others)
+        return kernel(torch.from_numpy(features), torch.from_numpy(others)).to_dense()

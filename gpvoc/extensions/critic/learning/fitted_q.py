@@ -3,7 +3,7 @@
 from functools import cached_property, partial
 
 import numpy as np
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.critic.learning.actions import traits
@@ -81,7 +81,7 @@ class FittedQ:
             given.check_features(self.space.features.shape[1], dynamics.problem.feature_names)
             self._fit(given.kernel, given.noise)
             return
-        self._fit(self.space.default_kernel(), RIDGE)
+        self._fit(None, RIDGE)
         if spec.kernel:
             prior = self._learn()
             self._fit(prior.kernel, prior.noise)
@@ -112,8 +112,8 @@ class FittedQ:
         mean, variance = float(self.last.targets.mean()), float(self.last.targets.var()) or 1.0
         if self.learner:
             prior = prior_of(self.learner.model)
-        elif isinstance(self._kernel, ScaleKernel):
-            prior = Prior(mean, scaled(self._kernel, variance), RIDGE * variance)
+        elif self.space.size:
+            prior = Prior(mean, scaled(self.space.default_kernel(), variance), RIDGE * variance)
         else:
             prior = Prior(mean, WhiteKernel(variance), RIDGE * variance)
         prior.targets = "steps"
@@ -141,7 +141,7 @@ class FittedQ:
         return prior_of(self.learner.model)
 
     def _fit(self, kernel: Kernel | None, noise: float) -> None:
-        pairs, self._kernel = self.pairs, kernel
+        pairs = self.pairs
         states = StateBasis(self.space, kernel, min(INDUCING_POINTS, self._width // 2))
         self.basis = states.at(self.space.features)
         ridge = float(np.clip(noise / states.variance, *RIDGES))

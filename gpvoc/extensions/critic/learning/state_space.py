@@ -1,6 +1,7 @@
 """The features of the states that a critic has seen, and the scales that suit them."""
 
 import copy
+from functools import cache
 
 import numpy as np
 import torch
@@ -51,18 +52,9 @@ class StateSpace:
         """Return `[..., columns]` features in these units."""
         return (features[..., self._columns] - self._centre) / self._unit
 
-    def default_kernel(self) -> Kernel | None:
-        """Return the default kernel, of variance 1; None if no feature varies."""
-        if not len(self._columns):
-            return None
-        parts = [
-            RBFKernel(len(self._unit), active_dims=tuple(self._columns)).double() for _ in LENGTHS
-        ]
-        for part, length in zip(parts, LENGTHS, strict=True):
-            part.lengthscale = length * torch.from_numpy(self._unit)
-        kernel = ScaleKernel(parts[0] + parts[1]).double()
-        kernel.outputscale = torch.tensor(0.5, dtype=torch.float64)
-        return kernel
+    def default_kernel(self) -> Kernel:
+        """Return `standard_kernel` as a kernel over the features themselves."""
+        return _two_rbfs(self._unit, tuple(self._columns))
 
     def inducing_points(self, count: int) -> Floats:
         """Return the features of up to so many states that lie far apart."""
@@ -72,6 +64,21 @@ class StateSpace:
         sample = sample[np.random.default_rng(0).permutation(len(sample))[: 3 * count]]
         features = self.features[sample]
         return features[_far_apart(self.scaled(features), count)]
+
+
+@cache
+def standard_kernel() -> Kernel:
+    """Return the critic's default kernel, of variance 1, over scaled features."""
+    return _two_rbfs(np.ones(1), None)
+
+
+def _two_rbfs(unit: Floats, columns: tuple[int, ...] | None) -> Kernel:
+    parts = [RBFKernel(len(unit) if columns else None, active_dims=columns) for _ in LENGTHS]
+    kernel = ScaleKernel(parts[0] + parts[1]).double()
+    kernel.outputscale = torch.tensor(0.5, dtype=torch.float64)
+    for part, length in zip(parts, LENGTHS, strict=True):
+        part.lengthscale = length * torch.from_numpy(unit)
+    return kernel
 
 
 def _telling(features: Floats, live: Mask, steps: Steps) -> Ints:
