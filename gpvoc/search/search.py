@@ -16,6 +16,7 @@ from gpvoc.core.leaves import Leaves
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
+from gpvoc.core.voc.shortlist import DenseView
 from gpvoc.dispatch import Traits, check_past
 from gpvoc.errors import GpvocWarning
 from gpvoc.gp.belief import Belief
@@ -204,12 +205,12 @@ class Search:
         prime: bool = False,
     ) -> float:
         """Return the sampled VOC, or VOC′ if `prime`, of rollouts at some leaves' numbers."""
-        state, rng = self._knowledge_state(), self._rng_for_looking()
+        state, rng = self._dense_belief(), self._rng_for_looking()
         return definitions.value_of_computation(state, list(leaves), value, prime, rng)
 
     def regret(self, value: definitions.ValueFunction = "psi") -> float:
         """Return the sampled Bayesian simple regret of deciding now by φ or ψ."""
-        state, rng = self._knowledge_state(), self._rng_for_looking()
+        state, rng = self._dense_belief(), self._rng_for_looking()
         return definitions.bayesian_simple_regret(state, value, rng)
 
     @property
@@ -243,12 +244,9 @@ class Search:
     def _rng_for_looking(self) -> np.random.Generator:
         return np.random.default_rng(self._entropy[2:])
 
-    def _knowledge_state(self) -> definitions.Normal:
+    def _dense_belief(self) -> DenseView:
         model = self._leaves.model
-        belief = model.belief
-        return definitions.Normal(
-            model.tree, belief.means, belief.covariance.numpy(), belief.noises
-        )
+        return DenseView.of(model.tree, model.belief, model.belief.uncertain())
 
 
 def _by_action(actions: Sequence[Action], numbers: Floats) -> dict[Action, float]:

@@ -1,29 +1,20 @@
 """The paper's general definitions, by plain Monte Carlo, for study rather than for planning."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from gpvoc.arrays import Floats
-from gpvoc.core.tree.backup import Tree
 from gpvoc.core.voc.psi import draw_leaves, optimal_values
+from gpvoc.core.voc.shortlist import DenseView
 
 ValueFunction = Literal["phi", "psi"]
 OUTER_DRAWS, INNER_DRAWS = 1024, 2048
 
 
-class Normal(NamedTuple):
-    """A tree, and a normal belief about its leaves with the noise of a rollout at each."""
-
-    tree: Tree
-    means: Floats
-    covariance: Floats
-    noise: Floats
-
-
 def values_after(
-    state: Normal, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
+    state: DenseView, leaves: Sequence[int], f: ValueFunction, rng: np.random.Generator
 ) -> Floats:
     """Return `[actions, draws]` of each root action's φ or ψ, after rollouts at `leaves`."""
     if f not in ("phi", "psi"):
@@ -48,7 +39,7 @@ def values_after(
 
 
 def value_of_computation(
-    state: Normal,
+    state: DenseView,
     leaves: Sequence[int],
     f: ValueFunction,
     prime: bool,
@@ -62,7 +53,7 @@ def value_of_computation(
     return float((after.max(axis=0) - reference).mean())
 
 
-def bayesian_simple_regret(state: Normal, f: ValueFunction, rng: np.random.Generator) -> float:
+def bayesian_simple_regret(state: DenseView, f: ValueFunction, rng: np.random.Generator) -> float:
     """Return what knowing every leaf would add to the best action's φ or ψ (Definition 4)."""
     truth = optimal_values(
         state.tree, draw_leaves(state.means, state.covariance, rng, INNER_DRAWS * 16)

@@ -25,6 +25,12 @@ class DenseView(NamedTuple):
     allowed: Mask
     leaves: Ints
 
+    @classmethod
+    def of(cls, tree: Tree, belief: Belief, allowed: Mask) -> "DenseView":
+        """Return the view of a whole tree."""
+        leaves = np.arange(tree.num_leaves)
+        return cls(tree, belief.means, belief.whole(), belief.noises, allowed, leaves)
+
     def gains(self, repeats: int = 1) -> Floats:
         """Return the inverse spread of the mean of `repeats` rollouts at each allowed leaf."""
         return phi.gains(self.covariance, self.noise, self.allowed, repeats)
@@ -50,7 +56,7 @@ def dense_view(
     """Return the whole tree, or a shortlist of `size` leaves if it has more than `limit`."""
     means, noise = belief.means, belief.noises
     if len(means) <= limit:
-        return DenseView(tree, means, belief.whole(), noise, allowed, np.arange(len(means)))
+        return DenseView.of(tree, belief, allowed)
     steps = allowed * belief.variances / np.sqrt(belief.variances + noise + 1e-300)
     tree, kept = shortlist(tree, means, steps, min(size, len(means)), rng)
     return DenseView(tree, means[kept], belief.block(kept, kept), noise[kept], allowed[kept], kept)

@@ -6,11 +6,16 @@ import pytest
 import gpvoc
 from gpvoc.core.tree.backup import MAX, Edge, TreeBuilder
 from gpvoc.core.voc import definitions
-from gpvoc.core.voc.definitions import Normal
+from gpvoc.core.voc.shortlist import DenseView
 from gpvoc.envs import BanditTree
 from tests.problems import after_rollouts, knowledge_of, moments
 
 TREES = [0, 1, 2]
+
+
+def view_of(tree, means, covariance, noise):
+    leaves = np.arange(len(means))
+    return DenseView(tree, means, covariance, noise, leaves >= 0, leaves)
 
 
 def search_and_state(seed, policy="phi"):
@@ -18,7 +23,7 @@ def search_and_state(seed, policy="phi"):
     search = after_rollouts(
         tree, tree.root, 2, policy=policy, depth=2, prior=gpvoc.Prior(noise=0.5)
     )
-    return search, Normal(knowledge_of(search).tree, *moments(search))
+    return search, view_of(knowledge_of(search).tree, *moments(search))
 
 
 def rng():
@@ -71,7 +76,7 @@ def test_4_voc_prime_stops_early_where_voc_does_not():
     left = builder.add(MAX, [Edge(0), Edge(1)])
     builder.add(MAX, [Edge(left), Edge(2)])
     # Either left leaf keeps the left action ahead of the certain one, whatever the other says.
-    state = Normal(builder.finish(), np.array([1.0, 1, 0]), np.diag([4.0, 4, 0]), np.ones(3))
+    state = view_of(builder.finish(), np.array([1.0, 1, 0]), np.diag([4.0, 4, 0]), np.ones(3))
 
     def voc(leaves, prime):
         return definitions.value_of_computation(state, leaves, "phi", prime, rng())
