@@ -48,7 +48,7 @@ class Column(NamedTuple):
 
     @property
     def spread(self) -> float:
-        """The mean distance between two random designs, as `DesignKernel` measures it."""
+        """The mean distance between two random designs, as `DefaultKernel` measures it."""
         if self.categories:
             return 1 - 1 / max(self.categories, 2)
         return (self.levels + 1) / (self.levels - 1) / 6 if self.levels > 1 else 1 / 6

@@ -40,7 +40,9 @@ class Process:
     ) -> None:
         self.model, self.units, self.data = model, model.units, data
         self.rows = model.encode(data.inputs)
-        noise = model.likelihood.noise * (0.0 if data.exact else 1.0)
+        noise = model.likelihood.noise
+        if data.exact:
+            noise = torch.zeros_like(noise)
         self.noise: Floats = noise.numpy() * self.units.scale**2
         self._noises = noise / torch.from_numpy(data.targets.counts)
         self._factor: Tensor

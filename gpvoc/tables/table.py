@@ -78,13 +78,7 @@ def _read(
     targets = list(dict.fromkeys(_target(header, names) for names in request.targets))
     rows, skipped = experiments(header, body, targets, notes), list[int]()
     if not whole:
-        skipped = [number for number, cells in rows if status_of(cells, targets) != "measured"]
-        rows = [row for row in rows if status_of(row[1], targets) == "measured"]
-        if not rows:
-            raise DataError(f"no row has an outcome under {header[targets[0]]!r}.")
-    if skipped:
-        count = "1 row has" if len(skipped) == 1 else f"{len(skipped)} rows have"
-        notes.append(f"{count} no outcome and went unused, starting with row {skipped[0]}.")
+        rows, skipped = _measured(rows, targets, header, notes)
 
     columns = _columns(header, rows)
     names, left_out = [column.name for column in columns], dict[int, str]()
@@ -112,18 +106,13 @@ def _read(
     amounts = {i: columns[i] for i in numeric} | {i: without_signs(columns[i]) for i in targets}
     by_name = _decimal_marks(list(amounts.values()), source, form.decimal)
     marks = {i: by_name[column.name] for i, column in amounts.items()}
-    values: list[Sequence[Hashable]] = []
+    values = []
     for i in chosen:
         _check_filled(columns[i], whole)
-        if i not in categorical and i not in numeric and columns[i].has_units():
-            notes.append(
-                f"{names[i]!r} has numbers with a unit, and is taken as categories; "
-                "move the unit to the header to have them in order."
-            )
         if i in numeric:
             found: Sequence[Hashable] = _amounts(columns[i], marks[i])
         else:
-            found = columns[i].categories(form.match_case, notes)
+            found = _categories(columns[i], i in categorical, form, notes)
         by_row = dict(zip(columns[i].rows, found, strict=True))
         values.append([by_row.get(number) for number, _ in rows])
     table = Table(
@@ -141,6 +130,20 @@ def _read(
     if wanted is None:
         table = without_derived(table, {names[i] for i in kept})
     return with_conditions(table)
+
+
+def _measured(
+    rows: list[Row], targets: list[int], header: list[str], notes: list[str]
+) -> tuple[list[Row], list[int]]:
+    """Return the rows that have an outcome, and the numbers of the others."""
+    measured = [row for row in rows if status_of(row[1], targets) == "measured"]
+    skipped = [number for number, cells in rows if status_of(cells, targets) != "measured"]
+    if not measured:
+        raise DataError(f"no row has an outcome under {header[targets[0]]!r}.")
+    if skipped:
+        count = "1 row has" if len(skipped) == 1 else f"{len(skipped)} rows have"
+        notes.append(f"{count} no outcome and went unused, starting with row {skipped[0]}.")
+    return measured, skipped
 
 
 def _conditional(columns: list[Column], chosen: list[int]) -> dict[int, list[int]]:
@@ -221,6 +224,15 @@ def _check_filled(column: Column, whole: bool) -> None:
 
 def _amounts(column: Column, mark: str | None) -> Sequence[float]:
     return whole_if_all_are(column.numbers(mark, "correct it, or name the column as categorical"))
+
+
+def _categories(column: Column, asked_for: bool, form: Format, notes: list[str]) -> list[str]:
+    if not asked_for and column.has_units():
+        notes.append(
+            f"{column.name!r} has numbers with a unit, and is taken as categories; "
+            "move the unit to the header to have them in order."
+        )
+    return column.categories(form.match_case, notes)
 
 
 def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dict[str, str | None]:

@@ -83,20 +83,15 @@ class SheetSettings:
         variables = Variables({name: tuple(values) for name, values in known.items()}, ())
         asked = [c for text in flags.constraints for c in parse(text, variables.all)]
         numeric = [name for name in sorted(known) if is_numeric(known[name]) and not self.listed]
-        parents = {condition.parent for condition in table.conditions.values()}
-        levels = {name: levels_of(columns[name]) for name in numeric if name not in parents}
-        always = [name for name in numeric if name not in table.conditions]
-        for group, total in self._sums(columns, always, asked):
-            parts = np.array([columns[name] for name in group], np.float64).T
-            if np.ptp(parts, axis=0).any():
-                levels |= zip(group, mixture_levels(parts, total), strict=True)
+        levels = self._levels(columns, numeric, asked)
         for pin in (c for c in asked if c.single and c.low == c.high and not c.negated):
             place = int(np.flatnonzero(pin.weights)[0])
             if (name := table.names[place]) in numeric:  # it need not have been tried yet
                 given[name].append(pin.low / pin.weights[place])
         self.all = []
         for name, cells in columns.items():
-            own = rounded.values if (rounded := levels.get(name)) else cells
+            rounded = levels.get(name)
+            own = rounded.values if rounded else cells
             offered = _sorted(given[name] if name in steps else [*own, *given[name]])
             self.all.append(Setting(name, _sorted(cells), offered, rounded, name in steps))
         self.space = self._space()
@@ -154,6 +149,20 @@ class SheetSettings:
                     numbers = found.setdefault(rule.owner, {}).setdefault(option, [])
                     numbers.append(math.nan if value is None else value)
         return found
+
+    def _levels(
+        self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]
+    ) -> dict[str, Levels | None]:
+        """Return round levels for the numeric columns that are readings, or parts of a mixture."""
+        conditions = self._table.conditions
+        parents = {condition.parent for condition in conditions.values()}
+        levels = {name: levels_of(columns[name]) for name in numeric if name not in parents}
+        always = [name for name in numeric if name not in conditions]
+        for group, total in self._sums(columns, always, asked):
+            parts = np.array([columns[name] for name in group], np.float64).T
+            if np.ptp(parts, axis=0).any():
+                levels |= zip(group, mixture_levels(parts, total), strict=True)
+        return levels
 
     def _sums(
         self, columns: dict[str, list[Any]], numeric: list[str], asked: Sequence[Constraint]

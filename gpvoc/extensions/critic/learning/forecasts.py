@@ -37,13 +37,16 @@ class Forecasts(NamedTuple):
             count = sum(map(len, values))
             if not len(pair) or max(count * len(x), len(rows) * len(used)) > MOST_NUMBERS:
                 break
-            change = (value := feature[after]) - feature[state]
-            lasting = change @ change < value @ value
+            value = feature[after]
+            change = value - feature[state]
+            lasting = change @ change < value @ value  # then its change is the easier to learn
             tree = RegressionTree.grown(answers, pair, change if lasting else value, weights)
             asked = tree.question[tree.question >= of_states.shape[1]] - of_states.shape[1]
             kinds = of_actions[:, asked] @ 2 ** np.arange(len(asked))
             _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)
-            found = tree(of_states, of_actions[examples]) + lasting * feature
+            found = tree(of_states, of_actions[examples])
+            if lasting:
+                found += feature
             values.append(found.clip(feature.min(), feature.max()))
             rows.append(count + kind[None])
         return cls(np.vstack(values), np.vstack(rows))

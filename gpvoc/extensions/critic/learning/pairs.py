@@ -87,18 +87,10 @@ class Pairs:
 def steps_of(buffer: ReplayBuffer) -> tuple[Steps, int | None]:
     """Return the steps to fit to, and any time limit that the present root's have run into."""
     rollouts = buffer.rollouts.values()
-    table, rewards, paid = (np.concatenate([r[i] for r in rollouts]) for i in range(3))
-    roots = np.repeat([root for root, _ in buffer.rollouts], [len(r.steps) for r in rollouts])
-    ended = np.array([not info.sign for info in buffer.infos])[table[:, AFTER]]
-    final, deadline = np.zeros(len(table), np.bool_), None
-    for root in np.unique(roots[ended]):
-        depth = table[roots == root, DEPTH].max()
-        deepest = (roots == root) & (table[:, DEPTH] == depth)
-        # A time limit ends every trajectory that lasts so long, and many do.
-        count = sum(key[0] == root for key in buffer.rollouts)
-        if ended[deepest].all() and deepest.sum() >= max(count / 3, LEAST_ENDINGS):
-            final |= deepest
-            deadline = int(depth) + 1 if root == buffer.root else deadline
+    table = np.concatenate([rollout.steps for rollout in rollouts])
+    rewards = np.concatenate([rollout.rewards for rollout in rollouts])
+    paid = np.concatenate([rollout.paid for rollout in rollouts])
+    final, deadline = _time_limits(buffer, table)
     probability = np.concatenate(
         [np.r_[np.zeros(len(r.steps) - len(r.probabilities)), r.probabilities] for r in rollouts]
     )
@@ -112,9 +104,27 @@ def steps_of(buffer: ReplayBuffer) -> tuple[Steps, int | None]:
     return steps, deadline
 
 
+def _time_limits(buffer: ReplayBuffer, table: Ints) -> tuple[Mask, int | None]:
+    """Return the steps that a time limit in the state has ended, and the present root's limit."""
+    lengths = [len(rollout.steps) for rollout in buffer.rollouts.values()]
+    roots = np.repeat([root for root, _ in buffer.rollouts], lengths)
+    ended = np.array([not info.sign for info in buffer.infos])[table[:, AFTER]]
+    final, deadline = np.zeros(len(table), np.bool_), None
+    for root in np.unique(roots[ended]):
+        depth = table[roots == root, DEPTH].max()
+        deepest = (roots == root) & (table[:, DEPTH] == depth)
+        # A time limit ends every trajectory that lasts so long, and many do.
+        count = sum(key[0] == root for key in buffer.rollouts)
+        if ended[deepest].all() and deepest.sum() >= max(count / 3, LEAST_ENDINGS):
+            final |= deepest
+            if root == buffer.root:
+                deadline = int(depth) + 1
+    return final, deadline
+
+
 def states_of(buffer: ReplayBuffer) -> States:
     open_ = np.full((len(buffer.menus), len(buffer.actions.values)), -np.inf)
     for actions, menu in buffer.menus.items():
         open_[menu, list(actions)] = 0
-    signs, menus, worth = (np.array([info[i] for info in buffer.infos]) for i in (0, 1, 3))
-    return States(signs.astype(np.float64), worth.astype(np.float64), menus, open_)
+    signs, menus, _, worth = zip(*buffer.infos, strict=True)
+    return States(np.array(signs, float), np.array(worth, float), np.array(menus), open_)

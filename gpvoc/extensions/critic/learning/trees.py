@@ -83,7 +83,7 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
 
 @in_place
 def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
-    """Return the weight and weighted target of each question's "yes", and last of all rows.
+    """Add up the weight and weighted target of each question's "yes", and last of all rows.
 
     The targets' squares are in the last place but one.
     """

@@ -126,21 +126,26 @@ class Region(Source):
         return self._allowed(np.vstack(parts), rng)
 
     def _exchanged(self, numbers: Floats, others: Floats, rng: np.random.Generator) -> Floats:
-        """Return each design after a move: 0 adds a difference, 1 swaps, and 2 and 3 pass on."""
+        """Return each design after one random move.
+
+        It gains the difference between two others, or swaps two amounts, or passes some of one on.
+        """
         numbers, rows, domains = numbers.copy(), np.arange(len(numbers)), self._system.domains
-        kinds = rng.integers(4, size=len(rows)) * (len(self._amounts) > 1)
+        moves = rng.integers(4, size=len(rows))
+        adds, swaps = (moves == 0) | (len(self._amounts) < 2), moves == 1
         one, two = others[rng.integers(len(others), size=(2, len(rows)))]
-        numbers += np.nan_to_num(one - two) * (kinds == 0)[:, None]
+        numbers[adds] += np.nan_to_num(one - two)[adds]
         if len(self._amounts) > 1:
             # The giver has something to give, if any has.
             lots = rng.random((len(rows), len(self._amounts)))
             givers = self._amounts[(lots + (numbers[:, self._amounts] > 0)).argmax(axis=1)]
             takers = self._amounts[rng.integers(len(self._amounts), size=len(rows))]
             given, taken = numbers[rows, givers], numbers[rows, takers]
-            left = given * (1 - rng.random(len(rows)) ** 2) * (kinds > 1)
+            left = given * (1 - rng.random(len(rows)) ** 2)
             for place in np.unique(givers).tolist():
                 left[givers == place] = domains[place].nearest(left[givers == place])
-            passed = np.where(kinds == 1, given - taken, given - left) * (kinds > 0)
+            passed = np.where(swaps, given - taken, given - left)
+            passed[adds] = 0
             numbers[rows, givers] -= np.nan_to_num(passed)
             numbers[rows, takers] += np.nan_to_num(passed)
         return numbers
