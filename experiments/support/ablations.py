@@ -18,17 +18,11 @@ PARTS: dict[str, tuple[str, dict[str, Any]]] = {
     "warp": ("designs", {"warp": False}),
     "eager outcomes": ("networks", {"eager_actions": 0}),
 }
-# Methods for problems with rewards along the way.
-ABLATED: dict[str, Options] = {
-    "random rollouts, no optimism": {
-        "policy": "uniform",
-        "without": ["steering", "optimism", "value in the calls"],
-    },
-    "random rollouts": {"policy": "uniform", "without": ["steering"]},
-    **{
-        f"no {part}": {"without": [part]}
-        for part in ("replay", "optimism", "value in the calls", "factored model")
-    },
+# Methods for problems with rewards along the way. Each lacks one thing.
+ABLATED: dict[str, Options] = {"uniform": {"policy": "uniform"}} | {
+    f"no {part}": {"without": [part]}
+    for part, (extension, _) in PARTS.items()
+    if extension == "critic"
 }
 
 
