@@ -153,38 +153,51 @@ class FittedQ:
         self.regression = regressions[-1] if regressions else regress(weights)
         self._induce(regressions or [self.regression])
 
-    def _induce(self, regressions: list[Regression]) -> None:
-        """Back values up until the horizon, or until they settle, as far as the work allows.
+    def _stages(self) -> int:
+        """Return how many stages the work allows.
 
         That allowance grows with the rollouts, so in the end no induction is cut short.
         """
-        pairs, steps, greedy = self.pairs, self._trajectories, []
-        work = WORK * max(len(self._trials) / 32, 1) // (self.basis.size * (len(self._traits) + 16))
-        stages = int(min(self._end, max(work, MIN_STAGES), max(4 * self._longest, 32)))
-        left = (self._end - steps[:, DEPTH]).clip(1, stages)
-        regrets, onward, expected = np.zeros((3, len(steps)))
+        allowance = WORK * max(len(self._trials) / 32, 1)
+        affordable = allowance // (self.basis.size * (len(self._traits) + 16))
+        return int(min(self._end, max(affordable, MIN_STAGES), max(4 * self._longest, 32)))
+
+    def _induce(self, regressions: list[Regression]) -> None:
+        """Back values up until they settle, and read each trajectory's step off its own stage."""
+        pairs, steps, stages = self.pairs, self._trajectories, self._stages()
+        steps_left = (self._end - steps[:, DEPTH]).clip(1, stages)
         cells = steps[:, STATE] * pairs.states.open.shape[1] + steps[:, ACTION]
         pair = np.searchsorted(pairs.cell, cells).clip(max=len(pairs.cell) - 1)
+        regrets, onward, expected = np.zeros((3, len(steps)))
+        greedy = []
         induction = induce(pairs, self._factored, self.basis, regressions, self.discount, stages)
         for count, stage in enumerate(induction, 1):
-            self.last, change = stage, np.abs(stage.best - stage.onward).max()
+            change = np.abs(stage.best - stage.onward).max()
             settled = count > 1 and change <= 1e-6 * np.abs(stage.best).max()
-            rows = left >= count if settled else left == count
+            rows = steps_left >= count if settled else steps_left == count
             state, action, after = steps[rows][:, [STATE, ACTION, AFTER]].T
             regrets[rows] = stage.best[state] - stage.values[state, action]
             onward[rows], expected[rows] = stage.onward[after], stage.targets[pair[rows]]
             greedy.append(stage.greedy)
             if settled:
                 break
-        self._greedy = np.array(greedy)
-        targets, listed = self._rewards + self.discount * onward, pairs.listed[pair]
-        first, discounts = steps[:, DEPTH] == 0, self.discount ** steps[:, DEPTH]
-        totals = partial(np.bincount, np.cumsum(first) - 1)
+        self.last, self._greedy = stage, np.array(greedy)
+        listed = pairs.listed[pair] & (pairs.cell[pair] == cells)
+        targets = self._rewards + self.discount * onward
+        self._sum_up(targets, onward, regrets, np.where(listed, targets - expected, 0.0))
+
+    def _sum_up(self, targets: Floats, onward: Floats, regrets: Floats, luck: Floats) -> None:
+        """Work out `near`, `far`, `regrets` and `luck`, given those of the trajectories' steps."""
+        depths = self._trajectories[:, DEPTH]
+        first, discounts = depths == 0, self.discount**depths
+        trajectory = np.cumsum(first) - 1
+
+        def totals(values: Floats) -> Floats:
+            return np.bincount(trajectory, discounts * values).astype(np.float64)
+
         # Together these are a return, had it acted best after one step (Harutyunyan et al., 2016).
-        differences = discounts * (targets + regrets - np.roll(onward, 1))
         self.near: Floats = targets[first]
-        self.far: Floats = totals(differences * ~first).astype(np.float64)
-        luck = discounts * (targets - expected) * (listed & (pairs.cell[pair] == cells))
-        lost = totals(discounts * regrets * ~first)
-        self.regrets = dict(zip(self._trials, lost.tolist(), strict=True))
+        self.far = totals(np.where(first, 0.0, targets + regrets - np.roll(onward, 1)))
+        later_regrets = totals(np.where(first, 0.0, regrets))
+        self.regrets = dict(zip(self._trials, later_regrets.tolist(), strict=True))
         self.luck = dict(zip(self._trials, totals(luck).tolist(), strict=True))
