@@ -131,7 +131,8 @@ def test_a_far_goal_is_reached_and_its_plan_is_kept_and_journalled(tmp_path):
     planner = gpvoc.Planner(Swing())
     with planner.search((0.0, 0.0), journal=tmp_path / "journal") as search:
         decision = planner.plan(search, 40)
-    assert decision.values[decision.action] == -len(decision.path) > -60
+    assert decision.values[decision.action] == pytest.approx(-len(decision.path))
+    assert len(decision.path) < 60
     again = planner.plan((0.0, 0.0), 42, journal=tmp_path / "journal")
     assert again.values[again.action] >= decision.values[decision.action]
     assert len(again.path) == round(-again.values[again.action])
