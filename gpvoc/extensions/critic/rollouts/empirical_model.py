@@ -16,6 +16,9 @@ from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.numbering import Numbering
 
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
+# The latest samples of an action that rollouts may replay. The critic is still fitted to all.
+# A state keeps half as many draws, so that no action forgets that it has used one of them.
+KEPT_SAMPLES = 512
 
 Successor = tuple[State, float]
 
@@ -36,9 +39,13 @@ class ActionSamples(NamedTuple):
         return len(self.distinct) / len(self.by_draw) ** 1.5
 
     def adding(self, sample: Sample) -> "ActionSamples":
-        outcome = sample.after, sample.reward
-        distinct = self.distinct if outcome in self.distinct else self.distinct | {outcome}
-        return ActionSamples(self.by_draw | {sample.draw: outcome}, distinct)
+        outcome, distinct = (sample.after, sample.reward), self.distinct
+        by_draw = self.by_draw | {sample.draw: outcome}
+        if len(by_draw) > KEPT_SAMPLES:
+            del by_draw[next(iter(by_draw))]
+        elif outcome not in distinct:
+            distinct |= {outcome}
+        return ActionSamples(by_draw, distinct)
 
 
 class Node(NamedTuple):
@@ -64,14 +71,16 @@ class Node(NamedTuple):
         """Return the node with one more sample."""
         values, bonuses = self.values, self.bonuses.copy()
         known = self.samples.get(choice) or ActionSamples({})
+        more = known.adding(sample)
         if (twin := self._twin(choice, sample)) is not None:
             values = values.copy()
             values[choice], bonuses[choice] = values[twin], bonuses[twin]
         else:
-            learnt = count_bonus(len(known.by_draw)) - count_bonus(len(known.by_draw) + 1)
+            learnt = count_bonus(len(known.by_draw)) - count_bonus(len(more.by_draw))
             bonuses[choice] -= learnt * (1.5 if sample.after == sample.state else 1)
-        samples = self.samples | {choice: known.adding(sample)}
-        draws = self.draws if sample.draw in self.draws else (*self.draws, sample.draw)
+        samples, draws = self.samples | {choice: more}, self.draws
+        if sample.draw not in draws:
+            draws = (*draws[1 - KEPT_SAMPLES // 2 :], sample.draw)
         return Node(self.actions, self.sign, values, bonuses, samples, draws, self.endgame)
 
     def _twin(self, choice: int, sample: Sample) -> int | None:
