@@ -59,43 +59,55 @@ def checked(
     earlier: Audit,
     memory: float,
     chance: bool = True,
+    goes_on: Floats | float = 1.0,
 ) -> tuple[Surrogate, Audit]:
     """Return a critic's belief updated by the returns of fresh rollouts, and the audit so far.
 
-    The actions' values depart from the critic's by an amount that is common to all, by the errors
-    that it foresees, and by independent ones that it does not.
+    The actions' values depart from the critic's by a common error about the later steps, by the
+    errors that it foresees, and by independent ones that it does not.
 
     Args:
-        shortfall: What the rollouts' policy loses on average, which is given back to all alike.
+        shortfall: What the rollouts' policy loses on average, which is given back to them.
         chance: Whether the steps have chance in them.
+        goes_on: `[actions]` the probability that there are later steps.
     """
     if len(returns.values) < 2:
         return prior, earlier
     means, covariance = prior.belief.means, prior.belief.whole()
-    rounds = Rounds(returns._replace(values=returns.values + shortfall - means[returns.actions]))
+    goes_on = np.full(len(means), goes_on)
+    shortfalls = shortfall * goes_on / (goes_on[returns.actions].mean() or 1.0)
+    expected = (means - shortfalls)[returns.actions]
+    rounds = Rounds(returns._replace(values=returns.values - expected))
     tried, information = rounds.tried, rounds.information
     shares_luck = chance and bool(np.ptp(returns.values))
-    biases = np.diag(_bias_variances(prior, rounds, shortfall, shares_luck))
+    biases = np.diag(_bias_variances(prior, rounds, shortfalls[tried], shares_luck))
     foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
     latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
     audit = earlier.followed_by(latest, memory)
     residuals, errors, own, _ = rounds.estimates(audit.noise)
     # The shortfall is only a rough estimate, so the returns may overrule it.
-    residuals -= np.clip(residuals.mean(), -abs(shortfall), abs(shortfall))
+    most = np.abs(shortfalls[tried])
+    residuals -= np.clip(_common_error(residuals, goes_on[tried]) * goes_on[tried], -most, most)
 
-    loadings = np.column_stack([square_root(covariance), np.full(len(means), rounds.variance**0.5)])
+    common = (rounds.variance + _common_error(residuals, goes_on[tried]) ** 2) ** 0.5
+    loadings = np.column_stack([square_root(covariance), common * goes_on])
     of_errors = square_root(errors + biases)
     leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
     inputs = leaves.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
     leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
     data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
     variance = max(audit.error_variance(own), 1e-4 * own)
-    learner = standard_learner().in_units(Units(float(residuals.mean()), variance**0.5))
+    learner = standard_learner().in_units(Units(0.0, variance**0.5))
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
 
 
+def _common_error(residuals: Floats, goes_on: Floats) -> float:
+    """Return the error about the later steps that best explains some actions' residuals."""
+    return float(goes_on @ residuals / max(goes_on @ goes_on, 1.0))
+
+
 def _bias_variances(
-    prior: Surrogate, rounds: Rounds, shortfall: float, shares_luck: bool
+    prior: Surrogate, rounds: Rounds, shortfalls: Floats, shares_luck: bool
 ) -> Floats:
     """Return how far each tried action's returns may be off, in ways that their scatter hides."""
     _, _, own, shared = rounds.estimates(rounds.residual)
@@ -103,4 +115,4 @@ def _bias_variances(
     unpaired = own / (own + shared) if shares_luck else 1.0
     # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
     missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
-    return shortfall**2 * unpaired**0.5 + missed / rounds.counts
+    return shortfalls**2 * unpaired**0.5 + missed / rounds.counts

@@ -39,7 +39,16 @@ def of_critic(critic: FittedQ, root: int, actions: Ints) -> Surrogate:
     taken = np.bincount(pairs.steps.action, minlength=len(choice_of))[actions]
     apart += FORECAST_INFLATION * last.luck_variance / (1 + taken)
     covariance = (loadings @ loadings.T).toarray() + np.diag(apart)
-    return surrogate.plus(np.full(size, last.forgone[root]), covariance)
+    return surrogate.plus(last.forgone[root] * goes_on(critic, root, actions), covariance)
+
+
+def goes_on(critic: FittedQ, root: int, actions: Ints) -> Floats:
+    """Return the probability that more steps follow each action; 1 for one that is untried."""
+    pairs, shares = critic.pairs, np.ones(critic.last.values.shape[1])
+    own = slice(pairs.first[root], pairs.first[root + 1])
+    live = (pairs.states.signs[pairs.steps.after] != 0) & (critic.horizon > 1)
+    shares[pairs.action[own]] = pairs.mean(live)[own]
+    return shares[actions]
 
 
 def under_plan(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpvoc.arrays import Ints
+from gpvoc.arrays import Floats, Ints
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.trials import History, Note, Result, Start
@@ -106,24 +106,25 @@ class RootCritic:
             critic, memory = self.agent.critic(), self.agent.config.audit_memory
             returns = self._evaluations.results(critic.luck if critic else {})
             shortfall = self._evaluations.shortfall(critic.regrets if critic else {})
-            prior, earlier = self._prior(critic), self._earlier_audit
-            found = checked(prior, returns, shortfall, earlier, memory, self.agent.chance)
+            (prior, goes_on), earlier = self._prior(critic), self._earlier_audit
+            found = checked(prior, returns, shortfall, earlier, memory, self.agent.chance, goes_on)
             self._latest = self._results, found
         return self._latest[1]
 
-    def _prior(self, critic: FittedQ | None) -> Surrogate:
+    def _prior(self, critic: FittedQ | None) -> tuple[Surrogate, Floats | float]:
+        """Return the critic's own belief, and the probability that more steps follow an action."""
         graph, sign, returns = self._graph, self._graph.sign[0], self._forest.returns
         if critic is None:
             means = np.full(len(self._explored), returns.mean)
-            return belief.of_guesses(means, (returns.scale or 1.0) ** 2)
+            return belief.of_guesses(means, (returns.scale or 1.0) ** 2), 1.0
         row = critic.states.find(graph.states[0])
         if row is not None and row < len(critic.last.values):
             numbers = np.array([critic.actions.find((action, sign)) for action in graph.actions[0]])
-            return belief.of_critic(critic, row, numbers)
+            return belief.of_critic(critic, row, numbers), belief.goes_on(critic, row, numbers)
         model = self.agent.model
         assert model.linear
         node, scale = model.node(graph.dynamics, graph.states[0]), model.linear.scale
-        return belief.of_guesses(sign * node.values * scale, scale**2)
+        return belief.of_guesses(sign * node.values * scale, scale**2), 1.0
 
     # The way of a rollout
 

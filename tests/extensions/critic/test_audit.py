@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 
 from gpvoc.extensions.critic.audit import Audit, checked
 from gpvoc.extensions.critic.belief import of_guesses
@@ -14,21 +15,23 @@ def returns_of(truth, rounds, rng):
     return RoundResults(truth[actions] + luck + rng.normal(size=len(actions)), actions, numbers)
 
 
-@given(seeds)
-def test_the_belief_is_the_posterior_under_the_full_covariance(seed):
+@given(seeds, st.sampled_from([(1, 1, 1, 1), (0, 1, 0.5, 1)]))
+def test_the_belief_is_the_posterior_under_the_full_covariance(seed, goes_on):
     rng = np.random.default_rng(seed)
-    means = rng.normal(size=4)
+    means, goes_on = rng.normal(size=4), np.array(goes_on, float)
     values, actions, rounds = returns = returns_of(3 * rng.normal(size=3), 5, rng)
-    found, audit = checked(of_guesses(means, 0.5), returns, 0.0, Audit(), 0.8)
+    found, audit = checked(of_guesses(means, 0.5), returns, 0.0, Audit(), 0.8, goes_on=goes_on)
 
     table = Rounds(returns._replace(values=values - means[actions]))
     misses, _, own, shared = table.estimates(audit.noise)
-    prior = (0.5 + max(audit.error_variance(own), 1e-4 * own)) * np.eye(4) + table.variance
+    prior = (0.5 + max(audit.error_variance(own), 1e-4 * own)) * np.eye(4)
+    (common,) = np.linalg.lstsq(goes_on[:3, None], misses)[0]
+    prior += (table.variance + common**2) * np.outer(goes_on, goes_on)
     joint = (
         prior[np.ix_(actions, actions)] + shared * (rounds[:, None] == rounds) + own * np.eye(15)
     )
-    gain, centre = prior[:, actions] @ np.linalg.inv(joint), means + misses.mean()
-    assert found.belief.means == pytest.approx(centre + gain @ (values - centre[actions]), abs=1e-5)
+    gain = prior[:, actions] @ np.linalg.inv(joint)
+    assert found.belief.means == pytest.approx(means + gain @ (values - means[actions]), abs=1e-5)
     assert found.belief.whole() == pytest.approx(prior - gain @ prior[actions], abs=1e-5)
 
 

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 import gpvoc
 from experiments.problems.random_mdp import ListedRandomMdp, RandomMdp
+from gpvoc.extensions.critic.rollouts.empirical_model import KEPT_SAMPLES
+from gpvoc.search.search import log_of
 from tests.problems import Table
 
 
@@ -54,7 +56,32 @@ def test_a_loop_that_ends_by_chance_is_worth_its_expected_length():
 
     menus = {"start": ("sell", "keep"), "kept": ("wait",), "end": ()}
     values = gpvoc.Planner(simulator(menus.get, step, horizon=None)).plan("start", 400).values
-    assert values == pytest.approx({"sell": 14, "keep": 10}, abs=2)
+    assert values["keep"] == pytest.approx(10, abs=2)
+    assert values["sell"] == pytest.approx(14, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_action_that_ends_at_once_is_worth_its_reward_whatever_the_others_are(seed):
+    def step(day, action, rng):
+        return (-1, 1.0) if action == "quit" else (day + 1, 100.0 * (day == 19))
+
+    job = simulator(lambda day: ("quit", "stay") if 0 <= day < 20 else (), step, horizon=None)
+    values = gpvoc.Planner(job, seed=seed).plan(0, 100).values
+    assert values == pytest.approx({"quit": 1, "stay": 100}, abs=0.5)
+
+
+def test_a_step_that_is_sampled_without_end_keeps_few_samples_and_goes_on_drawing_fresh_ones():
+    def step(state, action, rng):
+        rewards.append(action + rng.random())
+        return 0, rewards[-1]
+
+    rewards = []
+    planner = gpvoc.Planner(simulator(lambda state: (0, 1), step, horizon=30))
+    values = planner.plan(search := planner.search(0), 300).values
+    assert values == pytest.approx({0: 44, 1: 45}, abs=0.5)
+    node = log_of(search).engine.frontier.critic.agent.model.node(planner.problem, 0)
+    assert len(node.samples[1].by_draw) == KEPT_SAMPLES < len(rewards) / 4
+    assert len(set(rewards)) > 0.95 * len(rewards)
 
 
 def road(chance):
