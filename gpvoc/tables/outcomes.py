@@ -11,6 +11,15 @@ from gpvoc.tables.numbers import parse
 NO_OUTCOME = ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none")
 STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
 STATUSES |= dict.fromkeys(("running", "pending"), "running")
+# What a log's column of statuses may say, by the word that it stands for in an outcome's cell.
+REPORTS = {
+    "failed": re.compile(
+        r".*fail.*|error|crash(ed)?|timed? ?out|pruned|killed|aborted|abandoned|cancell?ed|diverged"
+    ),
+    "running": re.compile(r"running|in progress|started"),
+    "pending": re.compile(r"pending|waiting|queued"),
+    "": re.compile(r"|ok|done|completed?|finished|success(ful)?|pass(ed)?|valid|planned|to ?do"),
+}
 SIGNED = re.compile(r"(?P<sign>[<>＜＞]=?|[≤≥~≈]|ca\.|approx\.?) ?(?P<rest>.+)", re.IGNORECASE)
 SIDES = dict.fromkeys(">＞≥", 1) | dict.fromkeys("<＜≤", -1)
 LIMIT = r"(l?lo[dq]|ulo[dq]|[mr]?dl|[mq]?ql|rl|min|max|(detection)?limit|range)"
@@ -28,15 +37,29 @@ def status_of(cells: Sequence[Cell], targets: Sequence[int]) -> str:
     return next(status for status in ("measured", "running", "failed", "open") if status in found)
 
 
-def statuses_of(
-    rows: Sequence[Sequence[Cell]], targets: Sequence[int], notes: list[str]
-) -> list[str]:
-    """Return each row's status. `PENDING` on most rows lists candidates, as in EDBO+."""
-    statuses = [status_of(cells, targets) for cells in rows]
+def reports_of(column: Column) -> list[str] | None:
+    """Return what a column says of each run, or None if it is no column of statuses."""
+    words = {}
+    for cell in set(column.cells):
+        found = [word for word, pattern in REPORTS.items() if pattern.fullmatch(key_of(cell))]
+        if not found:
+            return None
+        words[cell] = found[0]
+    return [words[cell] for cell in column.cells]
+
+
+def statuses_of(targets: Sequence[Column], others: Sequence[Column], notes: list[str]) -> list[str]:
+    """Return each row's status, which its outcomes tell, or a column of statuses among the others.
+
+    `PENDING` on most rows lists candidates, as in EDBO+.
+    """
+    telling = [*(column.cells for column in targets), *filter(None, map(reports_of, others))]
+    rows = list(zip(*telling, strict=True))
+    statuses = [status_of(cells, range(len(cells))) for cells in rows]
     pending = [
         row
         for row, cells in enumerate(rows)
-        if statuses[row] == "running" and "running" not in (key_of(cells[i]) for i in targets)
+        if statuses[row] == "running" and "running" not in map(key_of, cells)
     ]
     if len(pending) > max(len(rows) / 2, LARGEST_BATCH):
         notes.append(

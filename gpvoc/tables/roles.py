@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 from gpvoc.tables.cells import Cell, as_text, key_of
 from gpvoc.tables.columns import Column
 from gpvoc.tables.numbers import parse
+from gpvoc.tables.outcomes import reports_of
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = (
     r"(19|20)\d\d[-/.年]\d\d?[-/.月]\d\d?日?|[0-3]?\d[-/.][0-3]?\d[-/.](19|20)\d\d"
     rf"|[0-3]\d/[0-3]\d/\d\d|\d\d?[-. ]*{MONTH}([- ]\d{{2,4}})?|{MONTH} \d\d?(,? \d{{4}})?"
 )
-DATE = re.compile(rf"(?:{DAY})([t, ]+\d\d?:\d\d.*)?")
+CLOCKED = r"(\d+ days?,? )?\d\d?:\d\d:\d\d\.\d+"  # nobody sets a time to a fraction of a second
+DATE = re.compile(rf"(?:{DAY})([t, ]+\d\d?:\d\d.*)?|{CLOCKED}")
 NUMBERED = r"( ?(id|no|nr|num|number|#|name|code|order))?"
 # By a column's whole name. Amounts may have those of counters too, such as a batch of 64.
 NAMED = {
@@ -80,6 +82,8 @@ def _by_name(column: Column) -> str | None:
     amounts = bool(cells) and all(parse(cell).valid for cell in cells)
     if cells and 5 * sum(bool(DATE.fullmatch(key_of(cell))) for cell in cells) >= 4 * len(cells):
         return "dates"
+    if cells and reports_of(column):
+        return "statuses"
     for role, pattern in NAMED.items():
         # A tube's ID may be its inner diameter.
         if pattern.fullmatch(name) and not (role == "ids" and amounts and numbers is None):

@@ -115,13 +115,14 @@ def _read(
             found = _categories(columns[i], i in categorical, form, notes)
         by_row = dict(zip(columns[i].rows, found, strict=True))
         values.append([by_row.get(number) for number, _ in rows])
+    unused = [column for i, column in enumerate(columns) if i not in (*chosen, *targets)]
     table = Table(
         [names[i] for i in chosen],
         list(zip(*values, strict=True)),
         [outcomes_of(columns[i], marks[i], notes) for i in targets],
         skipped,
         notes,
-        statuses_of([cells for _, cells in rows], targets, notes),
+        statuses_of([columns[i] for i in targets], unused, notes),
         Layout(source, header, [cells for _, cells in rows], targets, chosen, marks),
         {names[i]: reason for i, reason in left_out.items() if whole},
     )

@@ -158,3 +158,32 @@ def test_too_many_settings_are_refused(run):
     rows = np.random.default_rng(0).integers(5, size=(3, 1002))
     with pytest.raises(ProblemError, match="limit of 1,000"):
         run([[*(f"s{i}" for i in range(1001)), "yield"], *rows])
+
+
+def logged(done, stopped):
+    """A tuning log in which the runs of size 5 gave no result."""
+    return [["size", "rate", "took", "state", "yield"]] + [
+        [size, rate, f"0 days 00:00:0{size}.25{rate // 2}", *ending]
+        for size, rate in itertools.product(range(1, 6), range(1, 6))
+        for ending in [(stopped, "") if size == 5 else (done, 2 * size + rate % 3)]
+        if (size + rate) % 3
+    ]
+
+
+@pytest.mark.parametrize(
+    "words", [("COMPLETE", "PRUNED"), ("ok", "RuntimeFailedConfig"), ("", "running")]
+)
+def test_a_logs_column_of_statuses_says_which_rows_are_not_to_be_run_again(run, words):
+    rows = logged(*words)
+    answer = run(rows, "-n4")
+    assert answer["columns"]["state"] == "left out: statuses"
+    assert answer["columns"]["took"] == "left out: dates"
+    proposed = {(design["size"], design["rate"]) for design in answer["designs"]}
+    assert len(proposed) == 4
+    assert not proposed & {(size, rate) for size, rate, *_ in rows}
+    assert run(rows, "-n4", "--column=size", "--column=rate")["designs"] == answer["designs"]
+
+
+def test_planned_rows_are_candidates_and_other_words_are_settings(run):
+    assert {design["size"] for design in run(logged("done", "planned"), "-n2")["designs"]} == {5}
+    assert "left out" not in run(logged("squared_error", "absolute_error"))["columns"]["state"]
