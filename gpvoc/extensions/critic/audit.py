@@ -103,7 +103,7 @@ def checked(
 
 def _common_error(residuals: Floats, goes_on: Floats) -> float:
     """Return the error about the later steps that best explains some actions' residuals."""
-    return float(goes_on @ residuals / max(goes_on @ goes_on, 1.0))
+    return float(goes_on @ residuals) / max(float(goes_on @ goes_on), 1.0)
 
 
 def _bias_variances(
