@@ -89,15 +89,18 @@ def checked(
     most = np.abs(shortfalls[tried])
     residuals -= np.clip(_common_error(residuals, goes_on[tried]) * goes_on[tried], -most, most)
 
-    common = (rounds.variance + _common_error(residuals, goes_on[tried]) ** 2) ** 0.5
-    loadings = np.column_stack([square_root(covariance), common * goes_on])
+    # The part that all actions share cannot change the decision, so it is taken as it is found.
+    common = _common_error(residuals, goes_on[tried])
+    shared = common * float(goes_on.min())
+    deviation = (rounds.variance + (common - shared) ** 2) ** 0.5
+    loadings = np.column_stack([square_root(covariance), deviation * goes_on])
     of_errors = square_root(errors + biases)
     leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
     inputs = leaves.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
     leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
     data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
     variance = max(audit.error_variance(own), 1e-4 * own)
-    learner = standard_learner().in_units(Units(0.0, variance**0.5))
+    learner = standard_learner().in_units(Units(shared, variance**0.5))
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
 
 

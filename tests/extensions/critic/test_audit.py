@@ -26,12 +26,13 @@ def test_the_belief_is_the_posterior_under_the_full_covariance(seed, goes_on):
     misses, _, own, shared = table.estimates(audit.noise)
     prior = (0.5 + max(audit.error_variance(own), 1e-4 * own)) * np.eye(4)
     (common,) = np.linalg.lstsq(goes_on[:3, None], misses)[0]
-    prior += (table.variance + common**2) * np.outer(goes_on, goes_on)
+    centre = means + common * goes_on.all()
+    prior += (table.variance + common**2 * (not goes_on.all())) * np.outer(goes_on, goes_on)
     joint = (
         prior[np.ix_(actions, actions)] + shared * (rounds[:, None] == rounds) + own * np.eye(15)
     )
     gain = prior[:, actions] @ np.linalg.inv(joint)
-    assert found.belief.means == pytest.approx(means + gain @ (values - means[actions]), abs=1e-5)
+    assert found.belief.means == pytest.approx(centre + gain @ (values - centre[actions]), abs=1e-5)
     assert found.belief.whole() == pytest.approx(prior - gain @ prior[actions], abs=1e-5)
 
 
