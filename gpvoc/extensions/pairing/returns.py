@@ -22,6 +22,7 @@ class PairedReturns(LeafReturns):
         super().__init__(spec, seed, earlier)
         self._seeds: list[int] = []
         self._round_of: dict[int, int] = {}  # by seed
+        self._is_flat: list[bool] = []  # settled as a round opens, so that its rollouts are alike
         self._next_round: dict[int, int] = {}  # by edge
         self._rounds: list[int] = []  # of the results at this root
         self._own_share = 0.0  # of a return's noise, that its round does not explain
@@ -47,7 +48,7 @@ class PairedReturns(LeafReturns):
                 self._round(int(rng.integers(2**32)))
             seeds.append(self._seeds[round_])
             shared = np.random.default_rng([1, seeds[-1]])
-            if choice is not None and round_ < self.flat:
+            if choice is not None and self._is_flat[round_]:
                 forest.extend(descent, choice, cut.graph.draw(descent.state, choice, shared))
             else:
                 forest.descend([descent], [choice], exploration, shared, cut.closed)
@@ -67,6 +68,7 @@ class PairedReturns(LeafReturns):
     def _round(self, seed: int) -> int:
         if seed not in self._round_of:
             self._round_of[seed] = len(self._seeds)
+            self._is_flat.append(len(self._seeds) < self.flat)
             self._seeds.append(seed)
         return self._round_of[seed]
 

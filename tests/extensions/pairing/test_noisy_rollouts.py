@@ -21,8 +21,8 @@ def rest_of_day(line, rng):
 
 @pytest.mark.parametrize("options", [{}, {"depth": 1}, {"policy": "psi"}], ids=str)
 def test_luck_that_the_rollouts_share_does_not_hide_a_small_lead(options):
-    planners = [gpvoc.Planner(Day(), rollout=rest_of_day, seed=s, **options) for s in range(10)]
-    assert sum(planner.plan((), 32).action == 3 for planner in planners) >= 9
+    planners = [gpvoc.Planner(Day(), rollout=rest_of_day, seed=s, **options) for s in range(20)]
+    assert [planner.plan((), 32).action for planner in planners] == [3] * 20
 
 
 def test_the_luckiest_draws_do_not_become_the_values():
