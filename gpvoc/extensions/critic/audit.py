@@ -59,7 +59,7 @@ def checked(
     earlier: Audit,
     memory: float,
     chance: bool = True,
-    goes_on: Floats | float = 1.0,
+    continuation: Floats | float = 1.0,
 ) -> tuple[Surrogate, Audit]:
     """Return a critic's belief updated by the returns of fresh rollouts, and the audit so far.
 
@@ -69,13 +69,13 @@ def checked(
     Args:
         shortfall: What the rollouts' policy loses on average, which is given back to them.
         chance: Whether the steps have chance in them.
-        goes_on: `[actions]` the probability that there are later steps.
+        continuation: `[actions]` the probability that there are later steps.
     """
     if len(returns.values) < 2:
         return prior, earlier
     means, covariance = prior.belief.means, prior.belief.whole()
-    goes_on = np.full(len(means), goes_on)
-    shortfalls = shortfall * goes_on / (goes_on[returns.actions].mean() or 1.0)
+    continuation = np.full(len(means), continuation)
+    shortfalls = shortfall * continuation / (continuation[returns.actions].mean() or 1.0)
     expected = (means - shortfalls)[returns.actions]
     rounds = Rounds(returns._replace(values=returns.values - expected))
     tried, information = rounds.tried, rounds.information
@@ -86,27 +86,27 @@ def checked(
     audit = earlier.followed_by(latest, memory)
     residuals, errors, own, _ = rounds.estimates(audit.noise)
     # The shortfall is only a rough estimate, so the returns may overrule it.
-    most = np.abs(shortfalls[tried])
-    residuals -= np.clip(_common_error(residuals, goes_on[tried]) * goes_on[tried], -most, most)
+    most, onward = np.abs(shortfalls[tried]), continuation[tried]
+    residuals -= np.clip(_common_error(residuals, onward) * onward, -most, most)
 
     # The part that all actions share cannot change the decision, so it is taken as it is found.
-    common = _common_error(residuals, goes_on[tried])
-    shared = common * float(goes_on.min())
-    deviation = (rounds.variance + (common - shared) ** 2) ** 0.5
-    loadings = np.column_stack([square_root(covariance), deviation * goes_on])
+    common = _common_error(residuals, onward)
+    level = common * float(continuation.min())
+    deviation = (rounds.variance + (common - level) ** 2) ** 0.5
+    loadings = np.column_stack([square_root(covariance), deviation * continuation])
     of_errors = square_root(errors + biases)
     leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
     inputs = leaves.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
     leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
     data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
     variance = max(audit.error_variance(own), 1e-4 * own)
-    learner = standard_learner().in_units(Units(shared, variance**0.5))
+    learner = standard_learner().in_units(Units(level, variance**0.5))
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
 
 
-def _common_error(residuals: Floats, goes_on: Floats) -> float:
+def _common_error(residuals: Floats, continuation: Floats) -> float:
     """Return the error about the later steps that best explains some actions' residuals."""
-    return float(goes_on @ residuals) / max(float(goes_on @ goes_on), 1.0)
+    return float(continuation @ residuals) / max(float(continuation @ continuation), 1.0)
 
 
 def _bias_variances(

@@ -15,7 +15,7 @@ def of_guesses(means: Floats, variance: float) -> Surrogate:
     return Surrogate.independent(means, variance, means, np.full(len(means), np.inf), variance)
 
 
-def of_critic(critic: FittedQ, root: int, actions: Ints) -> Surrogate:
+def of_critic(critic: FittedQ, root: int, actions: Ints, continuation: Floats) -> Surrogate:
     """Return the critic's own belief, where actions share the errors of states that both reach."""
     pairs, last, size = critic.pairs, critic.last, len(actions)
     choice_of = np.full(last.values.shape[1], -1)
@@ -39,10 +39,10 @@ def of_critic(critic: FittedQ, root: int, actions: Ints) -> Surrogate:
     taken = np.bincount(pairs.steps.action, minlength=len(choice_of))[actions]
     apart += FORECAST_INFLATION * last.luck_variance / (1 + taken)
     covariance = (loadings @ loadings.T).toarray() + np.diag(apart)
-    return surrogate.plus(last.forgone[root] * goes_on(critic, root, actions), covariance)
+    return surrogate.plus(last.forgone[root] * continuation, covariance)
 
 
-def goes_on(critic: FittedQ, root: int, actions: Ints) -> Floats:
+def continuation_probabilities(critic: FittedQ, root: int, actions: Ints) -> Floats:
     """Return the probability that more steps follow each action; 1 for one that is untried."""
     pairs, shares = critic.pairs, np.ones(critic.last.values.shape[1])
     own = slice(pairs.first[root], pairs.first[root + 1])

@@ -106,8 +106,10 @@ class RootCritic:
             critic, memory = self.agent.critic(), self.agent.config.audit_memory
             returns = self._evaluations.results(critic.luck if critic else {})
             shortfall = self._evaluations.shortfall(critic.regrets if critic else {})
-            (prior, goes_on), earlier = self._prior(critic), self._earlier_audit
-            found = checked(prior, returns, shortfall, earlier, memory, self.agent.chance, goes_on)
+            (prior, continuation), earlier = self._prior(critic), self._earlier_audit
+            found = checked(
+                prior, returns, shortfall, earlier, memory, self.agent.chance, continuation
+            )
             self._latest = self._results, found
         return self._latest[1]
 
@@ -120,7 +122,8 @@ class RootCritic:
         row = critic.states.find(graph.states[0])
         if row is not None and row < len(critic.last.values):
             numbers = np.array([critic.actions.find((action, sign)) for action in graph.actions[0]])
-            return belief.of_critic(critic, row, numbers), belief.goes_on(critic, row, numbers)
+            continuation = belief.continuation_probabilities(critic, row, numbers)
+            return belief.of_critic(critic, row, numbers, continuation), continuation
         model = self.agent.model
         assert model.linear
         node, scale = model.node(graph.dynamics, graph.states[0]), model.linear.scale

@@ -16,18 +16,22 @@ def returns_of(truth, rounds, rng):
 
 
 @given(seeds, st.sampled_from([(1, 1, 1, 1), (0, 1, 0.5, 1)]))
-def test_the_belief_is_the_posterior_under_the_full_covariance(seed, goes_on):
+def test_the_belief_is_the_posterior_under_the_full_covariance(seed, continuation):
     rng = np.random.default_rng(seed)
-    means, goes_on = rng.normal(size=4), np.array(goes_on, float)
+    means, continuation = rng.normal(size=4), np.array(continuation, float)
     values, actions, rounds = returns = returns_of(3 * rng.normal(size=3), 5, rng)
-    found, audit = checked(of_guesses(means, 0.5), returns, 0.0, Audit(), 0.8, goes_on=goes_on)
+    found, audit = checked(
+        of_guesses(means, 0.5), returns, 0.0, Audit(), 0.8, continuation=continuation
+    )
 
     table = Rounds(returns._replace(values=values - means[actions]))
     misses, _, own, shared = table.estimates(audit.noise)
     prior = (0.5 + max(audit.error_variance(own), 1e-4 * own)) * np.eye(4)
-    (common,) = np.linalg.lstsq(goes_on[:3, None], misses)[0]
-    centre = means + common * goes_on.all()
-    prior += (table.variance + common**2 * (not goes_on.all())) * np.outer(goes_on, goes_on)
+    (common,) = np.linalg.lstsq(continuation[:3, None], misses)[0]
+    centre = means + common * continuation.all()
+    prior += (table.variance + common**2 * (not continuation.all())) * np.outer(
+        continuation, continuation
+    )
     joint = (
         prior[np.ix_(actions, actions)] + shared * (rounds[:, None] == rounds) + own * np.eye(15)
     )
