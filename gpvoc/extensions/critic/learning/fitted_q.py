@@ -184,9 +184,13 @@ class FittedQ:
         self.last, self._greedy = stage, np.array(greedy)
         listed = pairs.listed[pair] & (pairs.cell[pair] == cells)
         targets = self._rewards + self.discount * onward
-        self._sum_up(targets, onward, regrets, np.where(listed, targets - expected, 0.0))
+        self._sum_over_trajectories(
+            targets, onward, regrets, np.where(listed, targets - expected, 0.0)
+        )
 
-    def _sum_up(self, targets: Floats, onward: Floats, regrets: Floats, luck: Floats) -> None:
+    def _sum_over_trajectories(
+        self, targets: Floats, onward: Floats, regrets: Floats, luck: Floats
+    ) -> None:
         """Work out `near`, `far`, `regrets` and `luck`, given those of the trajectories' steps."""
         depths = self._trajectories[:, DEPTH]
         first, discounts = depths == 0, self.discount**depths

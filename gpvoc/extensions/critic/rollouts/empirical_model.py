@@ -17,8 +17,8 @@ from gpvoc.problem.numbering import Numbering
 
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
 # The latest samples of an action that rollouts may replay. The critic is still fitted to all.
-# A state keeps half as many draws, so that no action forgets that it has used one of them.
 KEPT_SAMPLES = 512
+KEPT_DRAWS = KEPT_SAMPLES // 2  # fewer, or exploring would reuse those that an action has forgotten
 
 Successor = tuple[State, float]
 
@@ -80,7 +80,7 @@ class Node(NamedTuple):
             bonuses[choice] -= learnt * (1.5 if sample.after == sample.state else 1)
         samples, draws = self.samples | {choice: more}, self.draws
         if sample.draw not in draws:
-            draws = (*draws[1 - KEPT_SAMPLES // 2 :], sample.draw)
+            draws = (*draws, sample.draw)[-KEPT_DRAWS:]
         return Node(self.actions, self.sign, values, bonuses, samples, draws, self.endgame)
 
     def _twin(self, choice: int, sample: Sample) -> int | None:
