@@ -12,7 +12,7 @@ NO_OUTCOME = ("", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "na
 STATUSES = dict.fromkeys(NO_OUTCOME, "open") | dict.fromkeys(("failed", "fail"), "failed")
 STATUSES |= dict.fromkeys(("running", "pending"), "running")
 # What a log's column of statuses may say, by the word that it stands for in an outcome's cell.
-REPORTS = {
+STATUS_WORDS = {
     "failed": re.compile(
         r".*fail.*|error|crash(ed)?|timed? ?out|pruned|killed|aborted|abandoned|cancell?ed|diverged"
     ),
@@ -37,11 +37,11 @@ def status_of(cells: Sequence[Cell], targets: Sequence[int]) -> str:
     return next(status for status in ("measured", "running", "failed", "open") if status in found)
 
 
-def reports_of(column: Column) -> list[str] | None:
-    """Return what a column says of each run, or None if it is no column of statuses."""
+def status_words(column: Column) -> list[str] | None:
+    """Return a column's cells as keys of `STATUS_WORDS`, or None if it is no column of statuses."""
     words = {}
     for cell in set(column.cells):
-        found = [word for word, pattern in REPORTS.items() if pattern.fullmatch(key_of(cell))]
+        found = [word for word, pattern in STATUS_WORDS.items() if pattern.fullmatch(key_of(cell))]
         if not found:
             return None
         words[cell] = found[0]
@@ -53,7 +53,7 @@ def statuses_of(targets: Sequence[Column], others: Sequence[Column], notes: list
 
     `PENDING` on most rows lists candidates, as in EDBO+.
     """
-    telling = [*(column.cells for column in targets), *filter(None, map(reports_of, others))]
+    telling = [*(column.cells for column in targets), *filter(None, map(status_words, others))]
     rows = list(zip(*telling, strict=True))
     statuses = [status_of(cells, range(len(cells))) for cells in rows]
     pending = [

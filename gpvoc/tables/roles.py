@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from gpvoc.tables.cells import Cell, as_text, key_of
 from gpvoc.tables.columns import Column
 from gpvoc.tables.numbers import parse
-from gpvoc.tables.outcomes import reports_of
+from gpvoc.tables.outcomes import status_words
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY = (
@@ -82,7 +82,7 @@ def _by_name(column: Column) -> str | None:
     amounts = bool(cells) and all(parse(cell).valid for cell in cells)
     if cells and 5 * sum(bool(DATE.fullmatch(key_of(cell))) for cell in cells) >= 4 * len(cells):
         return "dates"
-    if cells and reports_of(column):
+    if cells and status_words(column):
         return "statuses"
     for role, pattern in NAMED.items():
         # A tube's ID may be its inner diameter.

@@ -137,8 +137,12 @@ def _measured(
     rows: list[Row], targets: list[int], header: list[str], notes: list[str]
 ) -> tuple[list[Row], list[int]]:
     """Return the rows that have an outcome, and the numbers of the others."""
-    measured = [row for row in rows if status_of(row[1], targets) == "measured"]
-    skipped = [number for number, cells in rows if status_of(cells, targets) != "measured"]
+    measured, skipped = list[Row](), list[int]()
+    for number, cells in rows:
+        if status_of(cells, targets) == "measured":
+            measured.append((number, cells))
+        else:
+            skipped.append(number)
     if not measured:
         raise DataError(f"no row has an outcome under {header[targets[0]]!r}.")
     if skipped:
