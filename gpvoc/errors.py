@@ -1,5 +1,6 @@
 """What gpvoc raises and warns."""
 
+import warnings
 from typing import Any
 
 
@@ -31,3 +32,8 @@ class JournalError(GpvocError):
 
 class GpvocWarning(UserWarning):
     """gpvoc carried on, but the result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    """Give a `GpvocWarning`."""
+    warnings.warn(message, GpvocWarning, stacklevel=2)

@@ -1,11 +1,9 @@
 """The warnings that a search gives, each at most once for a root."""
 
-import warnings
-
 from gpvoc.core.frontier import Frontier
 from gpvoc.core.settings import DEFAULT_LOOKAHEAD
 from gpvoc.dispatch import Traits
-from gpvoc.errors import GpvocWarning
+from gpvoc.errors import warn
 from gpvoc.problem.dynamics import MAX_STEPS
 from gpvoc.problem.mdp import State
 
@@ -68,7 +66,3 @@ class Notices:
         if subject not in self._warned:
             self._warned.add(subject)
             warn(message)
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, GpvocWarning, stacklevel=3)

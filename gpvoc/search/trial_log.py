@@ -12,11 +12,12 @@ from gpvoc.core.engine import Engine
 from gpvoc.core.frontier import Frontier, Seen
 from gpvoc.core.trials import Event, History, Note, Result, Start
 from gpvoc.dispatch import Traits, row_for
+from gpvoc.errors import warn
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.journal.records import Entry, Journal
-from gpvoc.search.notices import Notices, warn
+from gpvoc.search.notices import Notices
 from gpvoc.search.paths import whole_trajectory
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial

@@ -1,11 +1,10 @@
 """What a frontier keeps for its rollouts: their steps, the fitted critic, and the sampled model."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 
 from gpvoc.core.settings import Settings
 from gpvoc.core.trials import Note
-from gpvoc.errors import GpvocWarning
+from gpvoc.errors import warn
 from gpvoc.extensions.critic.config import CriticConfig
 from gpvoc.extensions.critic.experience import Experience, Sample
 from gpvoc.extensions.critic.learning import notes
@@ -139,11 +138,9 @@ class Agent:
         return known is not None and (sample.after, sample.reward) not in known.distinct
 
     def _forget_earlier_roots(self) -> None:
-        warnings.warn(
+        warn(
             "a step that draws no random numbers now gives another result than before the last "
-            "move, so the simulator is taken to have changed, and its earlier steps are forgotten.",
-            GpvocWarning,
-            stacklevel=2,
+            "move, so the simulator is taken to have changed, and its earlier steps are forgotten."
         )
         self.buffer.keep_latest(0)
         self._sampled, self._steering, self._model, self.changed = {}, None, None, True

@@ -1,13 +1,12 @@
 """Whether a journal is of the problem at hand."""
 
 import itertools
-import warnings
 from functools import partial
 from pathlib import Path
 from types import CodeType
 from typing import TYPE_CHECKING, Any
 
-from gpvoc.errors import GpvocWarning
+from gpvoc.errors import warn
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
@@ -115,9 +114,7 @@ def _check_score(ours: list[str], theirs: list[str], path: Path) -> None:
             f"its score was another function, {theirs[0]}; if this one measures the same, "
             "give it that name"
         )
-    warnings.warn(
+    warn(
         f"the score function has changed since {path} was written. Its results still count; "
-        "if they should not, choose another path.",
-        GpvocWarning,
-        stacklevel=2,
+        "if they should not, choose another path."
     )

@@ -1,12 +1,11 @@
 """What a journal's records say. Each trial has all its steps, so no choice is replayed."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from gpvoc.core.trials import Result
-from gpvoc.errors import GpvocWarning, JournalError
+from gpvoc.errors import JournalError, warn
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate, Outcomes
@@ -141,11 +140,9 @@ class Journal:
                 if (trial := record.get(event)) in entries:
                     entries[trial] = entries[trial]._replace(**change(entries[trial], record))
         if lost := [aside[r["tell"]] for r in records if r.get("tell") in aside]:
-            warnings.warn(
+            warn(
                 f"{len(lost)} of the results in {self._file.path} are for designs that the space "
-                f"has lost; they stay in the file, but do not count. Of the first, {lost[0]}.",
-                GpvocWarning,
-                stacklevel=2,
+                f"has lost; they stay in the file, but do not count. Of the first, {lost[0]}."
             )
         return list(entries.values())
 
@@ -155,12 +152,10 @@ class Journal:
         routes.sort(key=len, reverse=True)  # an action's shortest has a reward that is no mean
         by_action = {route[0][0]: route for route in routes if route[0][3] is not None}
         if not all(map(self._codec.first_step_recurs, list(by_action.values())[:SPOT_CHECKS])):
-            warnings.warn(
+            warn(
                 f"step gives another result than {self._file.path} recorded for the same random "
                 "numbers. If the simulator has changed, the journal's results are stale: choose "
-                "another path. If not, it draws random numbers from elsewhere than its rng.",
-                GpvocWarning,
-                stacklevel=2,
+                "another path. If not, it draws random numbers from elsewhere than its rng."
             )
 
     def withdrawn_notes(self) -> list[Any]:
