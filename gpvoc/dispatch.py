@@ -63,7 +63,8 @@ class Traits:
         self.needs_designs = self._needs_designs(problem)
         # A search of a confined space keeps to the allowed designs by itself.
         confined = self.declared if self.needs_designs and self._confined else None
-        self.dynamics = Dynamics(problem, confined.space.all_options if confined else None)
+        offered = confined.space.all_options if confined else None
+        self.dynamics = Dynamics(problem, offered, settings.model_calls)
         self.rooted = RootedProblem(self.dynamics, root, seed)
         self.options: Any = self.dynamics.options(hashable(root))
         if not self.options:

@@ -179,7 +179,11 @@ class Planner:
             raise ValueError("a search has its journal from its start; pass journal= to search().")
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
-        search = state if isinstance(state, Search) else self.search(state, journal=journal)
+        if isinstance(state, Search):
+            search = state
+        else:
+            settings = replace(self._settings, model_calls=model_calls)
+            search = Search(self.problem, state, settings, self._seed, journal)
         declared = log_of(search).traits.declared
         runner = RolloutRunner(Dynamics(self.problem), declared, self._rollout, self._batch_rollout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)

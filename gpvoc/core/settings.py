@@ -21,6 +21,7 @@ class Settings:
 
     Attributes:
         has_estimator: Whether the user gave a `rollout` or a `batch_rollout`.
+        model_calls: The limit of the `plan` that starts the search, which setting up must keep to.
         configs: Configs of extensions, to use in place of their defaults.
     """
 
@@ -32,6 +33,7 @@ class Settings:
     has_estimator: bool = False
     guide: Callable[[State], Numbers] | None = None
     base_policy: BasePolicy | None = None
+    model_calls: int | None = None
     configs: tuple[object, ...] = ()
 
     def config(self, kind: type[Config]) -> Config:

@@ -30,6 +30,7 @@ class Dynamics:
 
     Args:
         offered: Gives a state's actions, in place of the problem's own method.
+        call_limit: The calls that the user will pay for, if there is a limit.
 
     Attributes:
         exact: Whether the problem lists its `transitions`.
@@ -39,9 +40,15 @@ class Dynamics:
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
 
-    def __init__(self, problem: MDP, offered: Callable[[State], Any] | None = None) -> None:
+    def __init__(
+        self,
+        problem: MDP,
+        offered: Callable[[State], Any] | None = None,
+        call_limit: int | None = None,
+    ) -> None:
         _check_interface(problem)
         self.problem, self._offered = problem, offered
+        self.call_limit = math.inf if call_limit is None else call_limit
         self.exact = defines(problem, "transitions")
         self.has_step = defines(problem, "step")
         self.has_payoff = defines(problem, "payoff")
@@ -61,6 +68,14 @@ class Dynamics:
     def uncounted(self) -> "Dynamics":
         """Return a twin whose calls do not count as this one's."""
         return Dynamics(self.problem, self._offered)
+
+    def check_limit(self) -> None:
+        """Raise if looking for a problem's payoffs has used up all the calls."""
+        if self.calls > self.call_limit:
+            raise ProblemError(
+                f"model_calls={self.call_limit} is too few to find the ways to this problem's "
+                "payoffs, whose steps are taken to be cheap; limit the payoffs with budget=."
+            )
 
     def actions(self, state: State) -> Sequence[Action]:
         """Return the actions as a list, in which an interval's grid stands for all of it."""

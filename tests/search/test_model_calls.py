@@ -74,3 +74,37 @@ def test_the_first_limit_reached_is_named():
     assert gpvoc.Planner(Walk()).plan((), 5, model_calls=10**6).stopped == "budget"
     with pytest.raises(ValueError, match="model_calls"):
         gpvoc.Planner(Walk()).plan((), model_calls=-1)
+
+
+class Drift(Walk):
+    def step(self, line, action, rng):
+        self.calls.append(action)
+        return (*line, action + rng.random()), float(action)
+
+    def features(self, line):
+        return [sum(line)]
+
+
+@pytest.mark.parametrize("problem", [Drift, Dice])
+@pytest.mark.parametrize("limit", [37, 500])
+def test_a_tree_that_it_cannot_pay_for_is_made_less_deep(problem, limit):
+    counted = problem()
+    with pytest.warns(gpvoc.GpvocWarning, match="depth=5 would take over half"):
+        decision = gpvoc.Planner(counted, "phi", 5).plan((), model_calls=limit)
+    assert decision.rollouts > limit / 4 / HORIZON
+    assert limit <= len(counted.calls) <= limit + HORIZON
+
+
+@pytest.mark.parametrize("kind", [Walk, Puzzle, Dice])
+def test_a_limit_that_cannot_find_the_payoffs_is_refused_and_not_passed_by_far(kind):
+    class Paying(kind):
+        def actions(self, line):
+            return (0, 1, 2) * (sum(map(bool, line)) < 6 and len(line) < HORIZON)
+
+        def payoff(self, line, rng):
+            return sum(line)
+
+    counted = Paying()
+    with pytest.raises(gpvoc.ProblemError, match="model_calls=100 is too few"):
+        gpvoc.Planner(counted).plan((), model_calls=100)
+    assert len(counted.calls) <= 100 + 3 * HORIZON

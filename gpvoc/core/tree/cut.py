@@ -9,6 +9,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.tree.backup import CHANCE, Edge, Tree, TreeBuilder
 from gpvoc.core.tree.forest import Descent, Forest
+from gpvoc.errors import warn
 from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Outcome
 from gpvoc.problem.mdp import Action, State
@@ -271,9 +272,30 @@ def no_split(state: int, depth: int, choice: int) -> None:
 
 
 def cut_at(forest: Forest, depth: int) -> Cut:
-    """Return the paper's cut: every action `depth` steps from the root, its own included."""
+    """Return the paper's cut: every action `depth` steps from the root, its own included.
+
+    Under a limit on the calls it stops short, with a warning, so that half are left for rollouts.
+    """
+    graph, dynamics = forest.graph, forest.graph.dynamics
+    split_calls, feature_calls = (1, 1) if dynamics.exact else (TREE_SAMPLES, FEATURE_SAMPLES)
+    leaf_calls = feature_calls if dynamics.has_features else 0
+    leaves = len(graph.actions[0])
 
     def split(state: int, level: int, choice: int) -> list[Outcome] | None:
-        return forest.graph.outcomes(state, choice, TREE_SAMPLES) if level + 1 < depth else None
+        nonlocal leaves
+        if level + 1 >= depth:
+            return None
+        if dynamics.calls + split_calls <= dynamics.call_limit / 2:
+            outcomes = graph.outcomes(state, choice, TREE_SAMPLES)
+            more = sum(len(graph.actions[outcome.state]) for outcome in outcomes) - 1
+            if dynamics.calls + (leaves + more) * leaf_calls <= dynamics.call_limit / 2:
+                leaves += more
+                return outcomes
+        shortened.append(level)
+        return None
 
-    return Cut(forest, split)
+    shortened: list[int] = []
+    cut = Cut(forest, split)
+    if shortened:
+        warn(f"depth={depth} would take over half of model_calls, so some leaves lie less deep.")
+    return cut

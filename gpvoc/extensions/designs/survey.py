@@ -43,6 +43,7 @@ class Survey:
         sizes: list[float] = []
         while len(sizes) < PROBES and sum(map(len, survey.trajectories)) < PROBE_STEPS:
             sizes.append(survey._probe(rooted, rng))
+            rooted.dynamics.check_limit()
             if survey.open_ended or (while_deterministic and not survey.deterministic):
                 break
         survey.size = sum(sizes) / len(sizes)

@@ -89,6 +89,7 @@ def list_trajectories(rooted: RootedProblem) -> list[Trajectory] | None:
                 found = gain + sign * weight * step.reward, (*trajectory, step)
                 if found[0] > below.setdefault(step.state, found)[0]:
                     below[step.state] = found
+            dynamics.check_limit()
             if len(below) + len(ends) > LISTED:
                 return None
         layer, weight = below, weight * dynamics.discount

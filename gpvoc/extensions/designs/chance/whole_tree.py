@@ -5,7 +5,7 @@ import numpy as np
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Forest
 from gpvoc.problem.dynamics import TooLargeError
-from gpvoc.problem.graph import Graph
+from gpvoc.problem.graph import Graph, Outcome
 
 MAX_ACTIONS = 100_000
 
@@ -13,9 +13,14 @@ MAX_ACTIONS = 100_000
 def whole_cut(forest: Forest) -> Cut:
     """Return the cut with a leaf for every payoff, or raise `TooLargeError`."""
     graph = forest.graph
+
+    def split(state: int, depth: int, choice: int) -> list[Outcome]:
+        graph.dynamics.check_limit()
+        return graph.outcomes(state, choice)
+
     if _guess_size(graph, 30 * MAX_ACTIONS) > 30 * MAX_ACTIONS:
         raise TooLargeError("there are too many payoffs to list.")
-    return Cut(forest, lambda state, _, choice: graph.outcomes(state, choice), MAX_ACTIONS)
+    return Cut(forest, split, MAX_ACTIONS)
 
 
 def _guess_size(graph: Graph, limit: float) -> float:
