@@ -17,7 +17,7 @@ from gpvoc.core.tree.cut import Cut, cut_at
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.errors import ProblemError
+from gpvoc.errors import ProblemError, warn
 from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics, TooLargeError
 from gpvoc.problem.graph import Graph
@@ -74,6 +74,9 @@ class Traits:
             raise ProblemError(
                 f"a guide has a logit for each action, but the root has {self.options}."
             )
+        if isinstance(earlier, ForestFrontier) and earlier.graph.is_stale(root):
+            warn("transitions has changed since the last move, so the search starts afresh.")
+            self.earlier = None
         # Listed transitions show anew at each root whether there is still chance ahead.
         self.seen = Seen(noisy_rollout=seen.noisy_rollout) if self.dynamics.exact else seen
         self.told_by_hand = False

@@ -1,6 +1,7 @@
 """The states met so far, numbered, and what is known of their transitions."""
 
 from array import array
+from bisect import bisect_right
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,8 +13,10 @@ from gpvoc.problem.crn import step_generator
 from gpvoc.problem.dynamics import Dynamics, TooLargeError
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action, State, draw_outcome
-from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES, hashable, merged
+from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES, RootedProblem, hashable, merged
 from gpvoc.problem.trajectory import Step
+
+SPOT_CHECKS = 8  # known actions at a new root, and as many others, that are asked for again
 
 
 class Outcome(NamedTuple):
@@ -188,6 +191,31 @@ class Graph:
                         o._replace(state=self.number(other.states[o.state])) for o in known
                     ]
                     self._store(self._first_action[number] + choice, renumbered)
+
+    def is_stale(self, root: State) -> bool:
+        """Return whether `transitions` now lists other outcomes than before, in a spot check.
+
+        It takes some actions of a later root, and some from anywhere. The calls are not counted.
+        """
+        if not self.dynamics.exact or (start := self.find(root)) is None:
+            return False
+        known = list(self._outcomes)
+        rng = np.random.default_rng(len(known))
+        nearest = [a for a in range(*self._first_action[start : start + 2]) if a in self._outcomes]
+        others = [known[i] for i in rng.permutation(len(known))[:SPOT_CHECKS]]
+        fresh = RootedProblem(self.dynamics.uncounted(), root, 0)
+        return any(self._differs(fresh, action) for action in {*nearest[:SPOT_CHECKS], *others})
+
+    def _differs(self, fresh: RootedProblem, action: int) -> bool:
+        number = bisect_right(self._first_action, action) - 1
+        state, own = self.states[number], self.actions[number][action - self._first_action[number]]
+        if own not in fresh.dynamics.actions(state):
+            return True
+        before = {self.states[o.state]: (o.probability, o.reward) for o in self._outcomes[action]}
+        now = {step.state: (p, step.reward) for p, step in fresh.outcomes(state, own)}
+        if now.keys() != before.keys():
+            return True
+        return not np.allclose([now[s] for s in before], list(before.values()), atol=1e-12)
 
     def _listed_actions(self, state: State) -> tuple[Action, ...]:
         options = self.dynamics.options(state)

@@ -137,6 +137,24 @@ def test_a_simulator_that_changes_between_moves_is_noticed():
         assert planner.plan(search, 50).action == "b"
 
 
+@pytest.mark.parametrize("chance", [0.0, 0.3])
+@pytest.mark.parametrize("options", [{}, {"depth": 2}, {"policy": "uct"}], ids=str)
+def test_so_are_listed_transitions_that_change(chance, options):
+    def paying(price):
+        return {"pay": [(1 - chance, "home", -price), (chance, "end", -price)]}
+
+    roads = {road: [(1.0, road, 0.0)] for road in "ab"}
+    toll = Table({"home": roads, "a": paying(1.0), "b": paying(2.0), "end": {}}, horizon=3)
+    planner = gpvoc.Planner(toll, **options)
+    planner.plan(search := planner.search("home"), 50)
+    search.advance("home")
+    assert planner.plan(search, 50).action == "a"
+    toll.table["a"] = paying(5.0)
+    with pytest.warns(gpvoc.GpvocWarning, match="transitions has changed"):
+        search.advance("home")
+    assert planner.plan(search, 50).action == "b"
+
+
 class Machine:
     day, wear = 0, 0.9
 
