@@ -22,6 +22,7 @@ from gpvoc.gp.prior import Prior
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.guide import Guide
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
 from gpvoc.search.loop import Limits, Loop
@@ -126,13 +127,14 @@ class Planner:
         estimator = rollout is not None or batch_rollout is not None
         spec = ModelSpec(prior, copy.deepcopy(kernel), lessons.results)
         self._settings = Settings(
-            policy, depth, spec, exploration, lookahead, estimator, guide, base_policy
+            policy, depth, spec, exploration, lookahead, estimator, base_policy
         )
+        self._guide = guide
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
         """Return a search for the caller to drive, resumed from `journal` if that file exists."""
-        return Search(self.problem, state, self._settings, self._seed, journal)
+        return self._start(state, journal, None)
 
     def plan(
         self,
@@ -179,11 +181,7 @@ class Planner:
             raise ValueError("a search has its journal from its start; pass journal= to search().")
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
-        if isinstance(state, Search):
-            search = state
-        else:
-            settings = replace(self._settings, model_calls=model_calls)
-            search = Search(self.problem, state, settings, self._seed, journal)
+        search = state if isinstance(state, Search) else self._start(state, journal, model_calls)
         declared = log_of(search).traits.declared
         runner = RolloutRunner(Dynamics(self.problem), declared, self._rollout, self._batch_rollout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
@@ -208,6 +206,13 @@ class Planner:
         if limit and decision.stopped != "solved":
             return replace(decision, stopped=limit)
         return decision
+
+    def _start(
+        self, state: State, journal: str | os.PathLike[str] | None, model_calls: int | None
+    ) -> Search:
+        guide = Guide(self._guide) if self._guide is not None else None
+        settings = replace(self._settings, guide=guide, model_calls=model_calls)
+        return Search(self.problem, state, settings, self._seed, journal)
 
 
 def with_configs(planner: Planner, *configs: object) -> Planner:

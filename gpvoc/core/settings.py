@@ -1,14 +1,12 @@
 """The options of a `Planner` that shape a search."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from gpvoc.arrays import Numbers
 from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy
-from gpvoc.problem.mdp import State
+from gpvoc.problem.guide import Guide
 
 DEFAULT_LOOKAHEAD = 1.5
 
@@ -31,8 +29,8 @@ class Settings:
     exploration: float | None
     lookahead: float
     has_estimator: bool = False
-    guide: Callable[[State], Numbers] | None = None
     base_policy: BasePolicy | None = None
+    guide: Guide | None = None
     model_calls: int | None = None
     configs: tuple[object, ...] = ()
 

@@ -1,25 +1,21 @@
 """The states that a search has looked at, and the actions between them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Numbers, plain_array
-from gpvoc.errors import DataError, ProblemError
+from gpvoc.arrays import Floats
 from gpvoc.problem.graph import choice_of, distinct_actions
+from gpvoc.problem.guide import Guide
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem, hashable
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Step, Trajectory
 
-Guide = Callable[[State], Numbers]
-
 CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
 UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
 NOTHING = np.zeros(0)  # shared, as most nodes are never opened
-LOGIT_RANGE = 20.0  # below the best; lower logits say no more
 
 
 @dataclass(eq=False, slots=True)
@@ -98,7 +94,6 @@ class Nodes:
         self._eager_actions = eager_actions
         self.all: dict[tuple[State, int], Node] = {}
         self._first_depth: dict[State, int] = {}
-        self._logits: dict[State, Floats] = earlier._logits if earlier else {}
         known = earlier._evaluations.items() if earlier else ()
         self._evaluations: dict[State, list[float]] = {s: found[:] for s, found in known if found}
         self.chance: bool = bool(earlier and earlier.chance)
@@ -128,7 +123,9 @@ class Nodes:
             node.actions = distinct_actions(node.state, tuple(self.dynamics.actions(node.state)))
             node.outcomes = [[] for _ in node.actions]
         if guided and not len(node.logits):
-            node.logits = logits = self._guidance(node)
+            count = len(node.actions)
+            logits = self._guide.logits(node.state, count) if self._guide else np.zeros(count)
+            node.logits = logits
             order = np.argsort(-logits, kind="stable")[: self._eager_actions]
             for choice in order[logits[order] > -np.inf].tolist():
                 if not node.outcomes[choice]:
@@ -177,35 +174,6 @@ class Nodes:
             nodes.append(child)
         return nodes[1:]
 
-    def _guidance(self, node: Node) -> Floats:
-        """Return the guide's logits less their mean."""
-        if self._guide is None:
-            return np.zeros(len(node.actions))
-        if node.state not in self._logits:
-            logits = _checked(self._guide(node.state), node)
-            allowed = logits > -np.inf
-            logits[allowed] = logits[allowed].clip(min=logits.max() - LOGIT_RANGE)
-            self._logits[node.state] = logits - logits[allowed].mean()
-        return self._logits[node.state]
-
 
 def _mass(outcome: Outcome) -> float:
     return outcome.mass
-
-
-def _checked(given: Numbers, node: Node) -> Floats:
-    call = f"guide({node.state!r})"
-    try:
-        logits = plain_array(given, "it").squeeze().reshape(-1)
-    except DataError as error:
-        raise ProblemError(f"{call} returned {given!r}: {error}") from None
-    if len(logits) != len(node.actions):
-        raise ProblemError(
-            f"{call} returned {len(logits)} logits; expected {len(node.actions)}, one for each of "
-            "the state's actions."
-        )
-    if not (logits < np.inf).all():
-        raise ProblemError(f"{call} returned NaN or +inf; expected numbers, or -inf to rule out.")
-    if logits.max() == -np.inf:
-        raise ProblemError(f"{call} rules out every action; at least one needs a finite logit.")
-    return logits
