@@ -104,7 +104,7 @@ class Traits:
     @property
     def paired(self) -> bool:
         """Whether a tree's rollouts are to have common random numbers. A given prior has none."""
-        return self.seen.noisy_rollout and not (self.given or self.tree_free or self.settings.guide)
+        return self.seen.noisy_rollout and not (self.given or self.tree_free)
 
     @property
     def prior_on_paths(self) -> bool:
@@ -294,8 +294,9 @@ def _growing(traits: Traits) -> Frontier:
 def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | None:
     from gpvoc.extensions.solver.prover import Prover
 
-    provable = traits.dynamics.exact and not traits.dynamics.has_payoff and settings.lookahead > 0
-    return partial(Prover, settings=settings) if provable else None
+    provable = traits.dynamics.exact and not traits.dynamics.has_payoff
+    wanted = settings.lookahead > 0 and not settings.guide  # a proof would ignore what it rules out
+    return partial(Prover, settings=settings) if provable and wanted else None
 
 
 class Row(NamedTuple):

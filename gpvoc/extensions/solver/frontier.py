@@ -16,6 +16,7 @@ from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.extensions.solver.config import SolverConfig
 from gpvoc.extensions.solver.growth import split_where_earned
+from gpvoc.extensions.solver.guided_cut import GuidedCut
 from gpvoc.extensions.solver.prover import Prover
 from gpvoc.extensions.solver.rave import Rave
 from gpvoc.problem.graph import Graph
@@ -43,6 +44,7 @@ class GrowingFrontier(TreeFrontier):
         self._config = settings.config(SolverConfig)
         self._refit_growth = self._config.refit_growth
         self._rave = None if settings.spec.given else Rave(graph, self._config.rave_shrinkage)
+        self._guide = settings.guide
         self.prover: Prover | None = None
 
         def first_cut(forest: Forest) -> Cut:
@@ -88,11 +90,17 @@ class GrowingFrontier(TreeFrontier):
     def _refit(self) -> None:
         returns = self._returns
         split = split_where_earned(self.forest, returns.noise_ratio, returns.flat, self._config)
-        self.cut = self.prover.cut(split) if self.prover else Cut(self.forest, split)
+        if self._guide:
+            self.cut = GuidedCut(self.forest, split, self._guide)
+        else:
+            self.cut = self.prover.cut(split) if self.prover else Cut(self.forest, split)
         self.solved, self._fitted = self.cut.solved, None
         super()._refit()
 
     def _prior_offsets(self) -> Floats:
+        if isinstance(self.cut, GuidedCut):
+            spread = (self._returns.scale or 0.0) / (1 + self._returns.noise_ratio) ** 0.5
+            return self._config.guide_correlation * spread * self.cut.scores()
         return self._rave.offsets(self.cut) if self._rave else super()._prior_offsets()
 
     def _fallback(self, informed: bool) -> BuiltInPolicy:

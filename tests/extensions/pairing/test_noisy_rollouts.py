@@ -19,19 +19,52 @@ def rest_of_day(line, rng):
     return 10 * rng.normal()
 
 
-@pytest.mark.parametrize("options", [{}, {"depth": 1}, {"policy": "psi"}], ids=str)
+def flat_guide(line):
+    return np.zeros(len(Day().actions(line)))
+
+
+@pytest.mark.parametrize("options", [{}, {"depth": 1}, {"policy": "psi"}, {"guide": flat_guide}])
 def test_luck_that_the_rollouts_share_does_not_hide_a_small_lead(options):
     planners = [gpvoc.Planner(Day(), rollout=rest_of_day, seed=s, **options) for s in range(20)]
     assert [planner.plan((), 32).action for planner in planners] == [3] * 20
 
 
-def test_the_luckiest_draws_do_not_become_the_values():
+@pytest.mark.parametrize("guide", [None, lambda line: [0.3, 0.0]])
+def test_the_luckiest_draws_do_not_become_the_values(guide):
     line = Table({}, actions=lambda s: (0, 1) * (len(s) < 12), transitions=None, horizon=None)
     line.step = lambda s, action, rng: ((*s, action), float(len(s) == 11 and s[0]))
     for seed in range(4):
-        planner = gpvoc.Planner(line, rollout=lambda s, rng: s[0] + 3 * rng.normal(), seed=seed)
+        planner = gpvoc.Planner(
+            line, rollout=lambda s, rng: s[0] + 3 * rng.normal(), seed=seed, guide=guide
+        )
         decision = planner.plan((), 100)
         assert decision.values[decision.action] < 2.5
+
+
+@pytest.mark.parametrize("player", [0, 1])
+def test_a_guide_is_asked_once_steers_and_rules_out(player):
+    def guide(line):
+        asked.append(line)
+        return [*range(29), -np.inf] if not line else [0, -np.inf]
+
+    def rollout(line, rng):
+        started.append(line)
+        return (-1) ** player * line[0] + rng.normal()
+
+    asked, started = [], []
+    wide = Table({}, actions=lambda s: range(2 if s else 30), horizon=40, player=lambda s: player)
+    wide.transitions, wide.horizon_value = lambda s, a: [(1.0, (*s, a), 0.0)], lambda s: 0.0
+    planner = gpvoc.Planner(wide, rollout=rollout, guide=guide)
+    search = planner.search(())
+    assert planner.plan(search, 8).action > 24
+    decision = planner.plan(search, 80)
+    assert (decision.action, decision.prob_best[29]) == (28, 0)
+    assert abs(decision.values[29]) < 60
+    assert 1 not in decision.path[1:]
+    assert not any(line[0] == 29 or 1 in line[1:] for line in started)
+    assert len(asked) == len(set(asked))
+    search.advance((28,))
+    assert planner.plan(search, 4).action == 0
 
 
 def test_a_noisy_rollout_is_repeated_where_the_tree_cannot_grow():

@@ -1,0 +1,47 @@
+"""A cut that heeds a guide, for rollouts that are too noisy to be searched as a network's."""
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Mask
+from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule
+from gpvoc.core.tree.forest import Forest
+from gpvoc.problem.guide import Guide
+
+HOPELESS = 1e30  # what its mover loses by an action that is ruled out
+
+
+class GuidedCut(Cut):
+    """A cut without the actions that a guide rules out."""
+
+    def __init__(self, forest: Forest, split: SplitRule, guide: Guide) -> None:
+        self._guide = guide
+        super().__init__(forest, split)
+
+    def scores(self) -> Floats:
+        """Return the leaves' `[m]` logits, with their movers' signs and a mean square of 1."""
+        scores = np.zeros(len(self.leaf_keys))
+        for leaf, (state, _, choice) in enumerate(self.leaf_keys):
+            if choice is not None:
+                scores[leaf] = self.graph.sign[state] * self._logits(state)[choice]
+        return scores / np.sqrt(np.mean(scores**2)) if scores.any() else scores
+
+    def closed(self, state: int, depth: int) -> Mask:
+        return self._logits(state) == -np.inf
+
+    def choose(self, key: NodeKey, estimates: Floats) -> int | None:
+        if estimates.max() == -np.inf:  # the state has had no rollout, so it needs no guide
+            return None
+        return super().choose(key, np.where(self.closed(*key), -np.inf, estimates))
+
+    def clip(self, values: Floats) -> Floats:
+        closed = self.closed(0, 0)
+        last = values[~closed].min(axis=0) - 1e-9 * np.abs(values[~closed]).max() - 1e-300
+        return np.where(closed[:, None], last, values)
+
+    def _logits(self, state: int) -> Floats:
+        return self._guide.logits(self.graph.states[state], len(self.graph.actions[state]))
+
+    def _branch(self, state: int, depth: int, choice: int, split: SplitRule) -> Branch:
+        if self._logits(state)[choice] == -np.inf:
+            return -self.graph.sign[state] * HOPELESS
+        return super()._branch(state, depth, choice, split)
