@@ -41,7 +41,7 @@ def plot(search: Search) -> "Figure":
         model, rng = leaves.model, np.random.default_rng(0)
         draws, _ = draw_root_values(model.tree, [model.belief], Inflation(), rng)
     draws = cut.sign * draws
-    leading = np.argsort(-cut.sign * draws.mean(axis=1), kind="stable")[:PLOTTED_ACTIONS]
+    leading = np.argsort(-cut.sign * np.median(draws, axis=1), kind="stable")[:PLOTTED_ACTIONS]
     colours = {int(choice): f"C{rank}" for rank, choice in enumerate(leading)}
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     values, rollouts = figure.subplots(1, 2, width_ratios=(2, 3))

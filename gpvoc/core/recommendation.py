@@ -24,7 +24,7 @@ class Recommendation(NamedTuple):
     Attributes:
         values: `[actions]`.
         path: The best actions found, starting with the one to take.
-        draws: `[actions, k]` of the values, from the posterior. None if there is none.
+        draws: `[actions, k]` of the values, by what is believed. None without a posterior.
         prob_best: `[actions]` the probability that each is the best.
         trade_offs: The measured designs and their Pareto front, if there are several outcomes.
         guaranteed: Whether the path has no chance in it, and is the best that has been played.
@@ -110,4 +110,4 @@ def recommend(
     prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
     values = cut.clip(policy.values(cut.tree, belief, draws.mean(axis=1))[:, None])[:, 0]
     path = best_path(cut, belief.means, cut.choose_at_root(values))
-    return Recommendation(cut.graph.actions[0], values, path, draws, prob_best)
+    return Recommendation(cut.graph.actions[0], values, path, inflated, prob_best)

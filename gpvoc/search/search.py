@@ -27,7 +27,7 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.base_action import keeping
+from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
@@ -53,6 +53,7 @@ class Search:
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
         self._given: tuple[State, bytes] = object(), b""  # the caller's root, as it was then
+        self._refuted = 0  # the moves at which the base policy's action was shown to be worse
         self._start(state, None, journal)
 
     # What the caller drives
@@ -98,7 +99,8 @@ class Search:
         log, frontier = self._log, self._log.frontier
         answer = log.engine.decide(self._rng_for_looking())
         if self._settings.base_policy and not frontier.solved:
-            answer = keeping(root_action(self._settings.base_policy, frontier.rooted), answer)
+            usual = root_action(self._settings.base_policy, frontier.rooted)
+            answer = keeping(usual, answer, self._refuted)
         log.notices.check_horizon()
         if frontier.solved and not log.notices.overruled:
             stopped = "solved"
@@ -128,8 +130,10 @@ class Search:
         """
         if pending := list(self._log.pending):
             raise ValueError(f"trials {pending} are pending; tell or fail them first.")
+        refuted = self._base_is_refuted()
         self.close()
         self._start(state, self._log, journal)
+        self._refuted += refuted
 
     def close(self) -> None:
         """Release the journal to other writers."""
@@ -232,6 +236,12 @@ class Search:
         self._log = log
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])
+
+    def _base_is_refuted(self) -> bool:
+        if not (self._settings.base_policy and self.rollouts):
+            return False
+        usual = root_action(self._settings.base_policy, self._log.frontier.rooted)
+        return evidence_against(usual, self._log.engine.decide(self._rng_for_looking())) >= EVIDENCE
 
     def _own_root(self, state: State) -> State:
         """Return the state, or a copy if it is an earlier root that has been changed in place."""

@@ -76,6 +76,35 @@ def test_its_action_stands_where_nothing_is_better(budget, depth):
         assert planner.plan(0, budget).action == action
 
 
+def test_rounds_that_have_all_gone_alike_are_not_enough_to_depart():
+    def step(day, action, rng):
+        luck, stock_out = 10 * rng.normal(), rng.random() < 0.02
+        return day + 1, luck + action * (-20.0 if stock_out else 0.2)
+
+    problem = Table({}, actions=lambda day: (0, 1), step=step, transitions=None, horizon=1)
+    planners = [gpvoc.Planner(problem, base_policy=lambda day, rng: 0, seed=s) for s in range(10)]
+    assert [planner.plan(0, 12).action for planner in planners] == [0] * 10
+
+
+def test_each_move_at_which_it_is_beaten_lowers_the_evidence_that_is_needed():
+    def step(day, action, rng):
+        return day + 1, action * (5.0 if day < 0 else 0.25) + rng.normal(size=2)[action]
+
+    def departures(first_day):
+        count = 0
+        for seed in range(20):
+            planner = gpvoc.Planner(problem, depth=1, base_policy=lambda day, rng: 0, seed=seed)
+            search = planner.search(first_day)
+            for day in range(first_day, 0):
+                assert planner.plan(search, 12).action == 1
+                search.advance(day + 1)
+            count += planner.plan(search, 12).action
+        return count
+
+    problem = Table({}, actions=lambda day: (0, 1), step=step, transitions=None, horizon=1)
+    assert departures(-4) >= departures(0) + 3
+
+
 def test_the_critic_takes_over_from_a_bad_one_and_the_values_become_the_optimal_ones():
     problem = Table({}, actions=lambda s: (0, 1), transitions=None, horizon=5)
     problem.step = lambda state, action, rng: (int(rng.integers(3)), action + rng.normal() / 10)
