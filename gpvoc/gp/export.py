@@ -67,10 +67,8 @@ class Catalogue:
         points = model.columns.transform(x) if len(model.columns) else x
         labels, offsets, loadings = (torch.from_numpy(part)[row] for part in self._inputs[1:])
         weight = found.double() / model.units.scale
-        encoded = Encoded(
-            points, x, labels.where(found, hashed), offsets[..., None] * weight, loadings * weight
-        )
-        return model.regressors.add_to(encoded) if model.regressors else encoded
+        labels, offsets = labels.where(found, hashed), offsets[..., None] * weight
+        return Encoded(points, x, labels, offsets, loadings * weight, model.codes(x))
 
 
 class SearchMean(Mean):

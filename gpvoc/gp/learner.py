@@ -34,7 +34,7 @@ class Learner:
     @property
     def guides(self) -> bool:
         """Whether the model can tell good inputs from bad: by its results, or by related tasks."""
-        return self.scale is not None or self.model.regressors is not None
+        return self.scale is not None or self.model.related is not None
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> Self:
         """Return the learner of these data, in their units. `effort` is a factor on its work."""

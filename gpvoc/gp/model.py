@@ -39,23 +39,20 @@ class Hyperprior(NamedTuple):
     level: float = 1.0
 
 
-class Regressors(ABC):
-    """Known functions of the features, which add to the values with independent normal slopes."""
-
-    slope: float
-    slope_variance: float
+class RelatedTasks(ABC):
+    """A GP that other tasks' results have trained, and that adds to the values."""
 
     @abstractmethod
-    def __call__(self, features: Tensor) -> Tensor:
-        """Return their `[..., m, k]` values at `[..., m, d]` features."""
+    def encode(self, features: Tensor) -> Tensor:
+        """Return the `[..., m, k]` codes of `[..., m, d]` features, which the other two take."""
 
-    def add_to(self, inputs: "Encoded") -> "Encoded":
-        """Return some inputs with these terms among their offsets and loadings."""
-        values = self(inputs.features)
-        return inputs._replace(
-            offsets=inputs.offsets + self.slope * values.sum(-1, keepdim=True),
-            loadings=torch.cat([inputs.loadings, values * self.slope_variance**0.5], -1),
-        )
+    @abstractmethod
+    def mean(self, codes: Tensor) -> Tensor:
+        """Return the `[..., m]` means."""
+
+    @abstractmethod
+    def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+        """Return the covariances between two sets of codes, or only their diagonal."""
 
 
 class Encoded(NamedTuple):
@@ -64,6 +61,7 @@ class Encoded(NamedTuple):
     Attributes:
         points: What a `PointKernel` takes.
         features: What a user's kernel and mean take. Without those it has no columns.
+        codes: What `RelatedTasks` take, if there are any.
     """
 
     points: Tensor
@@ -71,13 +69,14 @@ class Encoded(NamedTuple):
     labels: Tensor
     offsets: Tensor
     loadings: Tensor
+    codes: Tensor
 
     def at(self, rows: Ints | slice) -> "Encoded":
         return Encoded._make(part[rows] for part in self)
 
 
 class Model(ExactGP):
-    """A value is the sum of a mean, a function of the features, random effects and known terms.
+    """A value is the sum of a mean, a function of the features, random effects and given terms.
 
     It models targets in standard units. A user's mean and kernel stay in the targets' own units.
     Nothing changes a model: the methods that set something return a copy.
@@ -96,12 +95,12 @@ class Model(ExactGP):
         hyperprior: Hyperprior,
         mean: Mean | None = None,
         given: bool = False,
-        regressors: Regressors | None = None,
+        related: RelatedTasks | None = None,
     ) -> None:
         likelihood, effects = _untrained_parts(hyperprior.noise, tuple(hyperprior.effects))
         super().__init__(None, None, shallow_copy(likelihood))
         self.columns, self.level, self.given, self.units = columns, hyperprior.level, given, Units()
-        self.mean_module, self.covar_module, self.regressors = mean, kernel, regressors
+        self.mean_module, self.covar_module, self.related = mean, kernel, related
         self.effects = shallow_copy(effects)
         self.has_own_kernel = not isinstance(kernel, PointKernel | None)
         self.scores = np.zeros(sum(len(part.scores) for part in self.hyperparameter_sets()))
@@ -127,6 +126,8 @@ class Model(ExactGP):
     def mean(self, inputs: Encoded) -> Tensor:
         """Return the `[..., m]` prior means."""
         mean = inputs.offsets[..., 0]
+        if self.related:
+            mean = mean + self.related.mean(inputs.codes)
         if self.mean_module is not None and mean.numel():
             location, scale = self.units
             return mean + (self.mean_module(inputs.features) - location) / scale
@@ -137,22 +138,34 @@ class Model(ExactGP):
         total = self.effects.forward(a.labels, b.labels, diag) + self.level
         if a.loadings.numel():
             total = total + inner_products(a.loadings, b.loadings, diag)
-        if self.covar_module is None or not total.numel():
+        if not total.numel():
             return total
+        if self.related:
+            total = total + self.related.covariance(a.codes, b.codes, diag)
         if self.has_own_kernel:
-            own = self.covar_module(a.features, b.features, diag=diag).to_dense()
-            return total + own / self.units.scale**2
-        return total + self.covar_module.forward(a.points, b.points, diag)
+            return total + self.kernel(a.features, b.features, diag)
+        return total + self.kernel(a.points, b.points, diag) if self.covar_module else total
+
+    def kernel(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        """Return the kernel in standard units. A user's takes features, and ours takes points."""
+        assert self.covar_module
+        if self.has_own_kernel:
+            return self.covar_module(x1, x2, diag=diag).to_dense() / self.units.scale**2
+        return self.covar_module.forward(x1, x2, diag)
 
     def encode(self, inputs: Inputs) -> Encoded:
         """Return some inputs as `forward` takes them."""
         (points, labels, offsets, loadings), scale = inputs, self.units.scale
         features = points[:, :0]
-        if self.has_own_kernel or self.mean_module or self.regressors:
+        if self.has_own_kernel or self.mean_module or self.related:
             features = self.columns.features(points)
         arrays = points, features, labels, offsets[:, None] / scale, loadings / scale
-        encoded = Encoded._make(map(torch.from_numpy, arrays))
-        return self.regressors.add_to(encoded) if self.regressors else encoded
+        tensors = list(map(torch.from_numpy, arrays))
+        return Encoded._make([*tensors, self.codes(tensors[1])])
+
+    def codes(self, features: Tensor) -> Tensor:
+        """Return the related tasks' codes of some features."""
+        return self.related.encode(features) if self.related else features
 
     @property
     def independent(self) -> bool:

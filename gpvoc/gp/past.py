@@ -1,8 +1,9 @@
-"""What related tasks add to the model: a forecast each, with a slope that the search learns.
+"""What related tasks add to the model: a GP each, times a slope that the search learns.
 
-A task's forecast is the posterior mean of a GP on the normal scores of its results, so its units do
-not matter (Salinas et al., 2020). The new task's values are a multiple of each forecast, plus a GP
-of their own. A past that misleads gets a slope of 0, or a negative one.
+A task's GP is trained on the normal scores of its results, so its units do not matter (Salinas et
+al., 2020). The new task's values are a multiple of each, plus a GP of their own (Kennedy and
+O'Hagan, 2000). A past that misleads gets a slope of 0, or a negative one. One that helps passes on
+what it does not know too: where it is unsure, and which features matter there.
 """
 
 import copy
@@ -19,13 +20,15 @@ from gpvoc.arrays import Floats
 from gpvoc.errors import DataError
 from gpvoc.gp.data import Inputs, TrainingData, affordable, pool, sample_rows
 from gpvoc.gp.fit import fitted_model, untrained_model
-from gpvoc.gp.model import Regressors
+from gpvoc.gp.kernels import inner_products
+from gpvoc.gp.model import RelatedTasks
 from gpvoc.gp.process import Process
 
 MAX_POINTS = 768  # in a task's GP; of more, the best half and a sample of the rest
 FEWEST_JUDGED = 30  # points, from which leaving one out can show whether they have a pattern
 # The mean and the variance of all slopes together: a past is likely to help, but may not.
-SLOPE = (0.7, 0.25)
+SLOPE = (1.0, 0.5)
+NEW_SHARE = 0.2  # of the usual variance, that is expected of the new task's own GP
 
 
 class PastResults:
@@ -66,10 +69,24 @@ class PastResults:
                 "describe past results by this problem's features(state)."
             )
 
-    def forecast(self, features: Floats) -> Floats:
-        """Return the `[m]` expected normal scores at `[m, d]` features."""
-        points = self._process.model.columns.points(features)
-        return self._factor * self._process.mean(Inputs.of(points, -1 - np.arange(len(points))))
+    @torch.no_grad()
+    def encode(self, features: Floats) -> Tensor:
+        """Return the codes of `[m, d]` features: a mean, a point, and what the results explain."""
+        process, points = self._process, self._process.model.columns.points(features)
+        posterior = process.at(Inputs.of(points, -1 - np.arange(len(points))))
+        columns = np.column_stack([self._factor * posterior.mean, points])
+        return torch.hstack([torch.from_numpy(columns), posterior.whitened.T])
+
+    @property
+    def code_width(self) -> int:
+        return 1 + len(self._process.model.columns) + self._process.data.size
+
+    @torch.no_grad()
+    def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+        """Return the posterior covariance of the normal scores, between two sets of codes."""
+        model, end = self._process.model, 1 + len(self._process.model.columns)
+        prior = model.kernel(a[..., 1:end], b[..., 1:end], diag) + model.level
+        return model.units.scale**2 * (prior - inner_products(a[..., end:], b[..., end:], diag))
 
     @cached_property
     def has_pattern(self) -> bool:
@@ -97,14 +114,25 @@ class PastResults:
         return Process(model, data.at(kept))
 
 
-class Forecasts(Regressors):
-    """The forecasts of some related tasks, as the regressors of a model."""
+class PastTasks(RelatedTasks):
+    """The sum of some tasks' GPs, each times an independent normal slope."""
 
-    def __init__(self, past: Sequence[PastResults]) -> None:
-        self._past = past
-        self.slope, self.slope_variance = (part / len(past) for part in SLOPE)
+    def __init__(self, tasks: Sequence[PastResults]) -> None:
+        self._tasks, self._widths = tasks, [task.code_width for task in tasks]
+        self._slope, self._slope_variance = (part / len(tasks) for part in SLOPE)
 
-    def __call__(self, features: Tensor) -> Tensor:
+    def encode(self, features: Tensor) -> Tensor:
         flat = features.detach().reshape(-1, features.shape[-1]).numpy()
-        columns = np.column_stack([results.forecast(flat) for results in self._past])
-        return torch.from_numpy(columns).view(*features.shape[:-1], len(self._past))
+        codes = torch.hstack([task.encode(flat) for task in self._tasks])
+        return codes.view(*features.shape[:-1], sum(self._widths))
+
+    def mean(self, codes: Tensor) -> Tensor:
+        return self._slope * sum(own[..., 0] for own in codes.split(self._widths, -1))
+
+    def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+        total, mean_square = a.new_zeros(()), self._slope**2 + self._slope_variance
+        parts = a.split(self._widths, -1), b.split(self._widths, -1)
+        for task, one, other in zip(self._tasks, *parts, strict=True):
+            of_slope = self._slope_variance * inner_products(one[..., :1], other[..., :1], diag)
+            total = total + of_slope + mean_square * task.covariance(one, other, diag)
+        return total

@@ -129,6 +129,7 @@ class Posterior:
 
     Attributes:
         noise: The variance of one more result at each.
+        whitened: `[..., n, m]` loadings of the covariance that the data explain, in standard units.
     """
 
     @torch.no_grad()
@@ -143,14 +144,14 @@ class Posterior:
         self.process, self.inputs, self._encoded, self._among = process, inputs, encoded, among
         # The transpose is in LAPACK's order.
         self._across = model.covariance(encoded, process.rows).mT if across is None else across
-        self._whitened, self._unit = process.whiten(self._across), process.units.scale**2
+        self.whitened, self._unit = process.whiten(self._across), process.units.scale**2
         self.prior_mean = process.prior_mean(encoded)
-        self.mean = self.prior_mean + process.shift(self._whitened)
+        self.mean = self.prior_mean + process.shift(self.whitened)
         own = (
             model.covariance(encoded, encoded, True) if among is None else among.diagonal(0, -2, -1)
         )
         self.prior_variance = self._unit * _checked(own, len(inputs.points), "kernel")
-        whitened = self._whitened.numpy()
+        whitened = self.whitened.numpy()
         explained = self._unit * np.einsum("...nm,...nm->...m", whitened, whitened)
         self.variance = (self.prior_variance - explained).clip(min=0)
         self.noise = process.noise + np.zeros(self.mean.shape)
@@ -158,7 +159,7 @@ class Posterior:
     @torch.no_grad()
     def block(self, rows: Ints | slice, columns: Ints | slice = slice(None)) -> Floats:
         """Return the covariance between two sets of the inputs."""
-        explained = self._whitened[..., rows].mT @ self._whitened[..., columns]
+        explained = self.whitened[..., rows].mT @ self.whitened[..., columns]
         return self._unit * (self._prior(rows, columns) - explained).contiguous().numpy()
 
     def _prior(self, rows: Ints | slice, columns: Ints | slice) -> Tensor:

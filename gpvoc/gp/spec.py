@@ -10,7 +10,7 @@ from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.kernels import WhiteKernel
 from gpvoc.gp.learner import FittingLearner, Learner
 from gpvoc.gp.model import Hyperprior, Model
-from gpvoc.gp.past import Forecasts, PastResults
+from gpvoc.gp.past import NEW_SHARE, PastResults, PastTasks
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.sampling import SamplingLearner
 from gpvoc.gp.starts import with_outputscale
@@ -59,12 +59,11 @@ class ModelSpec(NamedTuple):
         for results in self.past:
             results.check_width(columns.starts[-1])
         telling = [results for results in self.past if results.has_pattern]
-        forecasts = Forecasts(telling) if telling else None
+        related = PastTasks(telling) if telling else None
         if self.kernel is not None and len(columns):
             kernel = with_outputscale(self.kernel, columns.features(sample))
-            return FittingLearner(Model(columns, kernel, hyperprior, regressors=forecasts))
-        default = None
-        if hyperprior.kernel and len(columns):
-            default = DefaultKernel.learnable(columns, distinct, hyperprior.kernel)
-        model = Model(columns, default, hyperprior, regressors=forecasts)
-        return SamplingLearner(model, seed, chains)
+            return FittingLearner(Model(columns, kernel, hyperprior, related=related))
+        default, variance = None, hyperprior.kernel * (NEW_SHARE if related else 1.0)
+        if variance and len(columns):
+            default = DefaultKernel.learnable(columns, distinct, variance)
+        return SamplingLearner(Model(columns, default, hyperprior, related=related), seed, chains)

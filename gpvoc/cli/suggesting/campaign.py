@@ -107,7 +107,7 @@ class Campaign:
     @property
     def follows_past(self) -> bool:
         """Whether some related table has a pattern to go by."""
-        return self._frontier.payoffs.learner.model.regressors is not None
+        return self._frontier.payoffs.learner.model.related is not None
 
     def predict(self, designs: Sequence[DesignPath]) -> dict[str, list[Prediction]]:
         """Return predictions for each outcome of which two results have differed."""

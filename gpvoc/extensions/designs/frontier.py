@@ -106,7 +106,7 @@ class DesignFrontier(PayoffFrontier):
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
         """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
-        if self.payoffs.learner.model.regressors and (chosen := self._promising(n, rng)):
+        if self.payoffs.learner.model.related and (chosen := self._promising(n, rng)):
             return list(map(self._open, chosen))
         count = min(self._initial_size - len(self.observations), n) if self._informed else n
         if count > 0:
@@ -184,7 +184,7 @@ class DesignFrontier(PayoffFrontier):
     @cached_property
     def _favourites(self) -> list[Design]:
         """The designs that related tasks favour most, which are found by breeding."""
-        if not self._fitted.learner.model.regressors or self._source.complete:
+        if not self._fitted.learner.model.related or self._source.complete:
             return []
         payoffs, rng = self._untrained(self._recipe, self._past())[1], np.random.default_rng(0)
         none, best = Observations(len(self.encoder.columns)), list[Design]()
