@@ -1,8 +1,6 @@
 """The frontier under a critic: the leaves are the root's actions, and rollouts are steered."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -103,18 +101,9 @@ class CriticFrontier(ForestFrontier):
         return state
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        """Start one trial. The single steps that go with it are shared out by VOC-φ."""
-        (leaf,), critic = leaves, self.critic
-        descent, playout, round_ = critic.first_step(self._choices[leaf])
+        (leaf,) = leaves
+        descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         state.expect(leaf)
-        extras = []
-        for _ in range(critic.single_steps):
-            extra, log_voc = state.dense().best_by_phi() if state.informed else (0, -math.inf)
-            if log_voc == -math.inf or not playout.config.steered:
-                extra = self._least_tried().choose(state) or 0
-            extras.append(critic.single_step(self._choices[extra]))
-            state.expect(extra)
-        playout = replace(playout, root_samples=tuple(extras))
         return [self._open(descent, self.cut.leaf(leaf))._replace(playout=playout, round=round_)]
 
     def note(self, trial: int, written: set[str]) -> Note | None:

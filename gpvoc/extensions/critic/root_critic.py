@@ -22,12 +22,10 @@ from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.mdp import Action
 
-ROOT_SHARE = 0.15  # of the calls, that are single steps from the root
 FIRST_ROLLOUTS = 12  # before the first fit, unless the budget is small or large
 RACE_DEVIATIONS = 3  # below the best, at which an action drops out of the rounds
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-# Evaluations count their rounds from 1. Exploring and single steps have their own, from these.
-EXPLORING_ROUNDS, SINGLE_ROUNDS = 2**29, 2**30
+EXPLORING_ROUNDS = 2**29  # the first of those; evaluations count their rounds from 1
 
 
 class RootCritic:
@@ -48,7 +46,7 @@ class RootCritic:
         self._earlier_audit: Audit = audit
         audited = audit.exposure > 0 and not self._base_policy
         self._evaluation_share = config.later_evaluations if audited else config.evaluations
-        self._explored, self._single_steps = np.zeros((2, size), np.int64)
+        self._explored = np.zeros(size, np.int64)
         self._best_gains = np.full(size, -np.inf)
         self._results = self._fitted_at = self._issued = self._turn = 0
         self._latest: tuple[int, tuple[Surrogate, Audit]] | None = None
@@ -88,10 +86,10 @@ class RootCritic:
         """Return how far outcomes that have not been seen yet may shift an action's value.
 
         After n tries their probability is about 1 / (n + 2), by the rule of succession. Their size
-        is taken to be the width of the returns seen, which is two standard deviations.
+        is taken to be the standard deviation of the returns seen.
         """
         deviation = self._forest.returns.scale if self.agent.chance else None
-        return 2 * (deviation or 0.0) / (int(self.tries.sum()) + 2)
+        return (deviation or 0.0) / (int(self.tries.sum()) + 2)
 
     def surrogate(self, choices: list[int]) -> Surrogate:
         """Return the GP over some of the root's actions, with every result in it."""
@@ -167,14 +165,7 @@ class RootCritic:
     @property
     def tries(self) -> Ints:
         """`[actions]` how often each root action has been started."""
-        return self._evaluations.issued + self._explored + self._single_steps
-
-    @property
-    def single_steps(self) -> int:
-        """The number of single steps from the root to take with each trial, to compare actions."""
-        if self._planning and self.tries.min() > 0:
-            return 0
-        return int(np.clip(ROOT_SHARE * self.agent.usual - 0.5, 1, len(self._explored)))
+        return self._evaluations.issued + self._explored
 
     def first_step(self, choice: int) -> tuple[Descent, CriticPlayout, int]:
         """Take a root action in its next round. Return the descent, its playout and the round."""
@@ -206,12 +197,6 @@ class RootCritic:
             seeks_novelty=self._incumbent.seeks_novelty,
         )
         return descent, playout, round_
-
-    def single_step(self, choice: int) -> tuple[int, int]:
-        """Return a choice with the seed for one step from the root, which no trial has."""
-        self._single_steps[choice] += 1
-        round_ = SINGLE_ROUNDS + int(self._single_steps[choice])
-        return choice, self.agent.buffer.seed_of(round_, self._graph.seed)
 
     # Taking in what happens
 
@@ -257,5 +242,4 @@ class RootCritic:
         self._incumbent.recall(history.notes, self._graph.dynamics)
         trials = len(history.events) + len(history.withdrawn)
         self._explored[:] = self._evaluations.issued[:] = trials
-        self._single_steps[:] = trials * len(self._explored)
         self._latest = None

@@ -32,7 +32,6 @@ class CriticPlayout:
         chance: Whether a step is known to draw random numbers.
         evaluates: Whether its trajectory is fresh and whole, and follows a policy faithfully.
         base_policy: The policy to evaluate, in place of the critic's.
-        root_samples: Root actions to take one step of, each with the seed of its round.
         plan: The best plan so far, while the problem has shown no chance and no opponent.
         varies: Whether the trial varies that plan.
         seeks_novelty: Whether rewards have yet to tell any plans apart.
@@ -47,7 +46,6 @@ class CriticPlayout:
     chance: bool
     evaluates: bool = False
     base_policy: BasePolicy | None = None
-    root_samples: tuple[tuple[int, int], ...] = ()
     plan: Plan | None = None
     varies: bool = False
     seeks_novelty: bool = False
@@ -70,8 +68,6 @@ class CriticPlayout:
             steps = sampler.explore([first], state, self.end, seed, generator(-seed), 0.1)
         plans.consider(steps)
         own_calls, sampler.allowance = len(sampler.calls), self.usual
-        for choice, sample_seed in self.root_samples[: max(sampler.calls_left, 0)]:
-            sampler.sample(first.state, choice, 0, (sample_seed, 0))
         if sampler.replays:
             self._spend_the_rest(sampler, plans)
         better_plan = plans.plan if plans.plan is not self.plan else None

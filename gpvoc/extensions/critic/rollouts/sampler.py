@@ -130,13 +130,6 @@ class TrajectorySampler:
         self.calls.append(Sample(state, action, after, reward, depth, draw, listed=listed))
         return self.calls[-1]
 
-    def sample(self, state: State, choice: int, depth: int, draw: Draw) -> Sample:
-        """Take a step in the simulator, and keep it for this trial's replays."""
-        node = self.node(state)
-        sample = self.call(state, node.actions[choice], depth, draw)
-        self._nodes[state] = node.adding(choice, sample)
-        return sample
-
     def _in_round(self, state: State, action: object, depth: int, seed: int) -> Sample:
         """Return a step of a round. Once its rollouts have met, one call serves them all."""
         node, draw = self.node(state), (seed, depth)
@@ -165,7 +158,9 @@ class TrajectorySampler:
         if self.replays:  # a state's actions are compared under the same numbers
             used = known.by_draw if known else ()
             draw = next((other for other in node.draws if other not in used), draw)
-        return self.sample(state, choice, depth, draw)
+        sample = self.call(state, node.actions[choice], depth, draw)
+        self._nodes[state] = node.adding(choice, sample)
+        return sample
 
 
 @in_place
