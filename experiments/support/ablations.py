@@ -11,10 +11,9 @@ from experiments.support.runner import Options
 PARTS: dict[str, tuple[str, dict[str, Any]]] = {
     "RAVE": ("solver", {"rave_shrinkage": math.inf}),
     "steering": ("critic", {"steered": False}),
-    "replay": ("critic", {"call_rate": math.inf}),
+    "replay": ("critic", {"call_rate": 1.0}),
     "factored model": ("critic", {"factored_model": False}),
     "optimism": ("critic", {"optimism": (1e-9, 1e-9)}),
-    "value in the calls": ("critic", {"calls_by_value": False}),
     "warp": ("designs", {"warp": False}),
     "eager outcomes": ("networks", {"eager_actions": 0}),
 }

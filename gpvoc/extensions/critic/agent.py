@@ -135,7 +135,7 @@ class Agent:
         if node is None or sample.action not in node.actions:
             return False
         known = node.samples.get(node.actions.index(sample.action))
-        return known is not None and (sample.after, sample.reward) not in known.distinct
+        return known is not None and (sample.after, sample.reward) not in known.values()
 
     def _forget_earlier_roots(self) -> None:
         warn(

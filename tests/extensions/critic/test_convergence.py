@@ -80,7 +80,7 @@ def test_a_step_that_is_sampled_without_end_keeps_few_samples_and_goes_on_drawin
     values = planner.plan(search := planner.search(0), 300).values
     assert values == pytest.approx({0: 44, 1: 45}, abs=0.5)
     node = log_of(search).engine.frontier.critic.agent.model.node(planner.problem, 0)
-    assert len(node.samples[1].by_draw) == KEPT_SAMPLES < len(rewards) / 4
+    assert len(node.samples[1]) == KEPT_SAMPLES < len(rewards) / 4
     assert len(set(rewards)) > 0.95 * len(rewards)
 
 

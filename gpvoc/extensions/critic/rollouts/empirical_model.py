@@ -23,38 +23,13 @@ KEPT_DRAWS = KEPT_SAMPLES // 2  # fewer, or exploring would reuse those that an 
 Successor = tuple[State, float]
 
 
-class ActionSamples(NamedTuple):
-    """The outcomes of one action in one state, by their random numbers, and the distinct ones."""
-
-    by_draw: dict[Draw, Successor]
-    distinct: frozenset[Successor] = frozenset()
-
-    @property
-    def value_of_another(self) -> float:
-        """The worth of one more sample, from 0 to about 1.
-
-        It is a sample's spread, for which the count of distinct outcomes stands, times how fast
-        the error of a mean of so many still falls.
-        """
-        return len(self.distinct) / len(self.by_draw) ** 1.5
-
-    def adding(self, sample: Sample) -> "ActionSamples":
-        outcome, distinct = (sample.after, sample.reward), self.distinct
-        by_draw = self.by_draw | {sample.draw: outcome}
-        if len(by_draw) > KEPT_SAMPLES:
-            del by_draw[next(iter(by_draw))]
-        elif outcome not in distinct:
-            distinct |= {outcome}
-        return ActionSamples(by_draw, distinct)
-
-
 class Node(NamedTuple):
     """A state as rollouts see it. Arrays are `[actions]`.
 
     Attributes:
         values: The critic's values for the mover, in units of `LinearCritic.scale`.
         bonuses: How much is still to be learnt by each action, and after it.
-        samples: The samples of each choice that has any.
+        samples: The outcomes of each choice that has any, by their random numbers.
         draws: The random numbers that any action has been sampled with here.
         endgame: The best choice for each number of steps left at which `values` mislead.
     """
@@ -63,20 +38,22 @@ class Node(NamedTuple):
     sign: int
     values: Floats
     bonuses: Floats
-    samples: dict[int, ActionSamples]
+    samples: dict[int, dict[Draw, Successor]]
     draws: tuple[Draw, ...]
     endgame: dict[int, int] | None = None
 
     def adding(self, choice: int, sample: Sample) -> "Node":
         """Return the node with one more sample."""
         values, bonuses = self.values, self.bonuses.copy()
-        known = self.samples.get(choice) or ActionSamples({})
-        more = known.adding(sample)
+        known = self.samples.get(choice, {})
+        more = known | {sample.draw: (sample.after, sample.reward)}
+        if len(more) > KEPT_SAMPLES:
+            del more[next(iter(more))]
         if (twin := self._twin(choice, sample)) is not None:
             values = values.copy()
             values[choice], bonuses[choice] = values[twin], bonuses[twin]
         else:
-            learnt = count_bonus(len(known.by_draw)) - count_bonus(len(more.by_draw))
+            learnt = count_bonus(len(known)) - count_bonus(len(more))
             bonuses[choice] -= learnt * (1.5 if sample.after == sample.state else 1)
         samples, draws = self.samples | {choice: more}, self.draws
         if sample.draw not in draws:
@@ -87,7 +64,7 @@ class Node(NamedTuple):
         """Return another action that did the same with the same numbers, if this one is untried."""
         if choice not in self.samples:
             for other, known in self.samples.items():
-                if known.by_draw.get(sample.draw) == (sample.after, sample.reward):
+                if known.get(sample.draw) == (sample.after, sample.reward):
                     return other
         return None
 
@@ -161,7 +138,7 @@ class EmpiricalModel:
             if state in part._nodes:
                 continue
             node = self.node(dynamics, state)
-            onward = {a: 0 for known in node.samples.values() for a, _ in known.by_draw.values()}
+            onward = {a: 0 for known in node.samples.values() for a, _ in known.values()}
             if len(queue) + len(onward) <= 8 * room:
                 part._nodes[state] = node
                 queue += onward

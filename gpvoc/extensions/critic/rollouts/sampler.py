@@ -134,30 +134,25 @@ class TrajectorySampler:
         """Return a step of a round. Once its rollouts have met, one call serves them all."""
         node, draw = self.node(state), (seed, depth)
         if self.replays and node.samples and action in node.actions:
-            known = node.samples.get(node.actions.index(action))
-            if known and draw in known.by_draw:
-                return Sample(state, action, *known.by_draw[draw], depth, draw, False)
+            known = node.samples.get(node.actions.index(action), {})
+            if draw in known:
+                return Sample(state, action, *known[draw], depth, draw, False)
         return self.call(state, action, depth, draw)
 
     def _replay_or_call(
         self, state: State, node: Node, choice: int, depth: int, seed: int
     ) -> Sample | None:
-        """Return a step, which is a call as often as another sample is worth it."""
-        config, draw = self.config, (seed, depth)
-        known = node.samples.get(choice) if self.replays else None
-        if known:
-            worth = known.value_of_another if config.calls_by_value else config.call_rate
-            rate = max(config.call_rate * worth, config.min_call_rate) if self.chance else 0.0
-            if draw in known.by_draw or self.rng.random() >= rate:
-                if draw not in known.by_draw:
-                    skipped = int(self.rng.random() * len(known.by_draw))
-                    draw = next(islice(known.by_draw, skipped, None))
-                return Sample(state, node.actions[choice], *known.by_draw[draw], depth, draw, False)
+        """Return a step: a call at a steady rate if it has chance in it, and else a replay."""
+        known, draw = node.samples.get(choice, {}) if self.replays else {}, (seed, depth)
+        rate = self.config.call_rate if self.chance else 0.0
+        if known and (draw in known or self.rng.random() >= rate):
+            if draw not in known:
+                draw = next(islice(known, int(self.rng.random() * len(known)), None))
+            return Sample(state, node.actions[choice], *known[draw], depth, draw, False)
         if self.calls_left <= 0:
             return None
         if self.replays:  # a state's actions are compared under the same numbers
-            used = known.by_draw if known else ()
-            draw = next((other for other in node.draws if other not in used), draw)
+            draw = next((other for other in node.draws if other not in known), draw)
         sample = self.call(state, node.actions[choice], depth, draw)
         self._nodes[state] = node.adding(choice, sample)
         return sample
