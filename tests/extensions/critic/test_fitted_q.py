@@ -64,16 +64,3 @@ def test_listed_probabilities_are_used_as_they_are(seed):
     truth, sign = action_values(problem, 0), dynamics.sign(0)
     found = critic.last.values[0, [critic.actions.find((action, sign)) for action in truth]]
     assert found == pytest.approx(list(truth.values()), abs=1e-9)
-
-
-def test_the_chance_that_steps_share_is_the_posterior_mean_of_a_random_effect():
-    rng = np.random.default_rng(0)
-    draws = rng.integers(40, size=100)
-    residuals = 5 + rng.normal(size=40)[draws] + rng.normal(size=100)
-    same, sizes = draws[:, None] == draws, np.bincount(draws)
-    centred, alone = residuals - residuals.mean(), sizes[draws] == 1
-    covariance = np.outer(centred, centred)[same & ~np.eye(100, dtype=bool)].mean()
-    noise = np.mean(centred[~alone] ** 2) - covariance
-    oracle = covariance * same @ np.linalg.solve(covariance * same + noise * np.eye(100), centred)
-    assert induction._common_chance(residuals, draws, sizes) == pytest.approx(oracle * ~alone)
-    assert not induction._common_chance(residuals, np.arange(100), np.ones(100, int)).any()

@@ -19,7 +19,6 @@ from gpvoc.extensions.critic.learning.factored import FactoredModel
 from gpvoc.extensions.critic.learning.pairs import Pairs
 from gpvoc.extensions.critic.learning.regression import Regression
 
-MOST_SHARED = 0.95  # of the noise, among steps with the same random numbers
 STATE_SHARE, LEAST_MISFIT = 0.5, 0.05  # of the two terms' variance; and theirs, of all the errors'
 MIXING = 0.7  # the mean's weight in a back-up, if nothing has been explored
 REACH = 2.0  # errors of the GP, beyond which an action is plainly worse and counts no further
@@ -65,16 +64,13 @@ def induce(
     """Yield the stages. The first of `regressions` serves the first, and the last all others."""
     steps, states = pairs.steps, pairs.states
     values = np.empty((len(basis), states.open.shape[1]))
-    onward, (variances, lost), fitted = states.worth, np.zeros((2, len(basis))), None
+    onward, (variances, lost) = states.worth, np.zeros((2, len(basis)))
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
-    draw_sizes, chance = np.bincount(steps.draw), pairs.chance[pairs.of_step]
     mixing = MIXING * pairs.unexplored
     for stage in range(stages):
         regression = regressions[-1] if stage else regressions[0]
         prior, luck = model(discount * onward)
-        samples = raw = steps.reward + discount * onward[steps.after] - luck
-        if fitted is not None:
-            samples = raw - _common_chance(fitted, steps.draw, draw_sizes) * chance
+        samples = steps.reward + discount * onward[steps.after] - luck
         targets = pairs.mean(samples)
         weights = regression(targets - prior.take(pairs.cell))
         np.matmul(basis, weights.T, out=values)
@@ -89,7 +85,6 @@ def induce(
             values, targets, ratios, 0.0, reach, *_shape(pairs)
         )
         luck_variance = float(luck @ luck) / len(luck)
-        fitted = raw - values.take(pairs.cell)[pairs.of_step]
         behind = discount * pairs.mean(lost[steps.after])
         forgone = np.where(chosen >= 0, behind[chosen], behind.mean()) * (states.signs != 0)
         of_states = values, best, greedy, prior, weights, onward, variances, forgone
@@ -146,21 +141,6 @@ def _components(pairs: Pairs, scatter: Floats, misses: Floats, total: float) -> 
 def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Floats, Ints, Floats]:
     states = pairs.states
     return pairs.first, pairs.action, states.signs if signs is None else signs, *states[2:]
-
-
-@compiled
-def _common_chance(residuals: Floats, draws: Ints, sizes: Ints) -> Floats:
-    """Return the part of each step's residual that it shares with the others of its draw."""
-    mean, sums, squares, count = residuals.mean(), np.zeros(len(sizes)), 0.0, 0
-    for step, draw in enumerate(draws):
-        if sizes[draw] > 1:
-            sums[draw] += residuals[step] - mean
-            squares, count = squares + (residuals[step] - mean) ** 2, count + 1
-    if squares:
-        covariance = ((sums**2).sum() - squares) / (sizes * (sizes - 1)).sum()
-        shared = min(max(covariance * count / squares, 0.0), MOST_SHARED)
-        sums *= shared / (1 - shared + shared * sizes)
-    return sums[draws]
 
 
 @compiled
