@@ -11,7 +11,7 @@ from experiments.support.runner import Options
 PARTS: dict[str, tuple[str, dict[str, Any]]] = {
     "RAVE": ("solver", {"rave_shrinkage": math.inf}),
     "steering": ("critic", {"steered": False}),
-    "replay": ("critic", {"call_rate": 1.0}),
+    "replay": ("critic", {"call_rate": math.inf}),
     "factored model": ("critic", {"factored_model": False}),
     "optimism": ("critic", {"optimism": (1e-9, 1e-9)}),
     "warp": ("designs", {"warp": False}),

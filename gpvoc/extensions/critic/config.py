@@ -8,9 +8,8 @@ class CriticConfig:
     """How rollouts are steered and paid for. `experiments.stepping` ablates the main fields."""
 
     steered: bool = True  # rollouts follow the critic; otherwise they act at random
-    # The chance that exploring takes a known step afresh. It is steady, so that no step that
-    # matters stays at a few samples; the rest are replayed, which goes further for as many calls.
-    call_rate: float = 0.5
+    call_rate: float = 0.7  # the chance of a second sample of a step; infinite never replays
+    min_call_rate: float = 0.05  # that of any further sample, so that none stays at a few
     epsilon: float = 0.15  # the chance of a random action, in εz-greedy (Dabney et al., 2021)
     # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
     optimism: tuple[float, float] = (0.1, 8.0)

@@ -55,7 +55,7 @@ def test_a_goal_that_random_play_never_reaches_is_found_with_few_calls():
     decision = gpvoc.Planner(lock).plan(0, 200)
     assert decision.action == lock.right[0]
     assert decision.values[decision.action] > -14
-    assert decision.model_calls == lock.calls < 200 * lock.horizon * 2 / 3
+    assert decision.model_calls == lock.calls < 200 * lock.horizon * 5 / 6
     at_random = without(gpvoc.Planner(lock, "uniform"), ["steering"])
     assert max(at_random.plan(0, 200).values.values()) < -15.5
 
@@ -162,9 +162,9 @@ def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
 
 def test_a_lucky_line_is_no_plan():
     def step(line, action, rng):
-        return (*line, action), (line[0] + 5 * (1 - line[0]) * rng.normal()) if line[3:] else 0.0
+        return (*line, action), (line[0] + 5 * (1 - line[0]) * rng.normal()) if line[2:] else 0.0
 
-    problem = Table({}, actions=lambda s: (0, 1) * (len(s) < 4), step=step, transitions=None)
+    problem = Table({}, actions=lambda s: (0, 1) * (len(s) < 3), step=step, transitions=None)
     decision = gpvoc.Planner(problem).plan((), 300)
     assert (decision.path[:1], max(decision.values.values()) < 2) == ((1,), True)
 

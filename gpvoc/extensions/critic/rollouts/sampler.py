@@ -139,13 +139,17 @@ class TrajectorySampler:
                 return Sample(state, action, *known[draw], depth, draw, False)
         return self.call(state, action, depth, draw)
 
+    def _call_rate(self, samples: int) -> float:
+        """Return the chance of one more sample of a step. It falls as their mean's error does."""
+        rate = max(self.config.call_rate / samples**0.5, self.config.min_call_rate)
+        return rate if self.chance else 0.0
+
     def _replay_or_call(
         self, state: State, node: Node, choice: int, depth: int, seed: int
     ) -> Sample | None:
-        """Return a step: a call at a steady rate if it has chance in it, and else a replay."""
+        """Return a step: a replay, or a call as often as another sample is worth it."""
         known, draw = node.samples.get(choice, {}) if self.replays else {}, (seed, depth)
-        rate = self.config.call_rate if self.chance else 0.0
-        if known and (draw in known or self.rng.random() >= rate):
+        if known and (draw in known or self.rng.random() >= self._call_rate(len(known))):
             if draw not in known:
                 draw = next(islice(known, int(self.rng.random() * len(known)), None))
             return Sample(state, node.actions[choice], *known[draw], depth, draw, False)
