@@ -78,7 +78,7 @@ def induce(
         misses = (targets - values.take(pairs.cell)) ** 2
         total = misses.mean() * (1 + min(regression.freedom / len(misses), 1))
         total += 1e-24 * float(targets @ targets) / len(targets) + 1e-200
-        noise, misfit = _components(pairs, samples - targets[pairs.of_step], misses, total)
+        noise, misfit = _components(pairs, samples - targets[pairs.of_step], total)
         own, ratios = (1 - STATE_SHARE) * misfit, noise * share / misfit
         reach = REACH * total**0.5
         expected, best, means, chosen, greedy = _settle(
@@ -124,18 +124,15 @@ def count_bonus(count: Any) -> Any:
     return (1.0 + 3 * count) ** -0.5
 
 
-def _components(pairs: Pairs, scatter: Floats, misses: Floats, total: float) -> tuple[float, float]:
+def _components(pairs: Pairs, scatter: Floats, total: float) -> tuple[float, float]:
     """Split the GP's `total` error into a sample's noise and the GP's own misfit.
 
     Repeats show the first, and without any all is taken for noise.
     """
-    share, often = pairs.chance / pairs.counts, pairs.counts >= 3
+    share = pairs.chance / pairs.counts
     squares = scatter @ scatter + total / max(share.mean(), 0.5)
     noise = squares / ((pairs.counts - 1) @ pairs.varies + 1)
-    misfit = total - noise * share.mean()
-    if often.sum() > 10:
-        misfit = (max(misfit, 0) + (misses - noise * share)[often].mean()) / 2
-    return float(noise), float(max(misfit, LEAST_MISFIT * total))
+    return float(noise), float(max(total - noise * share.mean(), LEAST_MISFIT * total))
 
 
 def _shape(pairs: Pairs, signs: Floats | None = None) -> tuple[Ints, Ints, Floats, Ints, Floats]:
