@@ -44,29 +44,15 @@ class Node(NamedTuple):
 
     def adding(self, choice: int, sample: Sample) -> "Node":
         """Return the node with one more sample."""
-        values, bonuses = self.values, self.bonuses.copy()
-        known = self.samples.get(choice, {})
+        known, bonuses, draws = self.samples.get(choice, {}), self.bonuses.copy(), self.draws
         more = known | {sample.draw: (sample.after, sample.reward)}
         if len(more) > KEPT_SAMPLES:
             del more[next(iter(more))]
-        if (twin := self._twin(choice, sample)) is not None:
-            values = values.copy()
-            values[choice], bonuses[choice] = values[twin], bonuses[twin]
-        else:
-            learnt = count_bonus(len(known)) - count_bonus(len(more))
-            bonuses[choice] -= learnt * (1.5 if sample.after == sample.state else 1)
-        samples, draws = self.samples | {choice: more}, self.draws
+        bonuses[choice] -= count_bonus(len(known)) - count_bonus(len(more))
         if sample.draw not in draws:
             draws = (*draws, sample.draw)[-KEPT_DRAWS:]
-        return Node(self.actions, self.sign, values, bonuses, samples, draws, self.endgame)
-
-    def _twin(self, choice: int, sample: Sample) -> int | None:
-        """Return another action that did the same with the same numbers, if this one is untried."""
-        if choice not in self.samples:
-            for other, known in self.samples.items():
-                if known.get(sample.draw) == (sample.after, sample.reward):
-                    return other
-        return None
+        samples = self.samples | {choice: more}
+        return Node(self.actions, self.sign, self.values, bonuses, samples, draws, self.endgame)
 
 
 class LinearCritic(NamedTuple):
