@@ -162,9 +162,10 @@ def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
 
 def test_a_lucky_line_is_no_plan():
     def step(line, action, rng):
-        return (*line, action), (line[0] + 5 * (1 - line[0]) * rng.normal()) if line[2:] else 0.0
+        last = len(line) == 3
+        return (*line, action), (line[0] + 5 * (1 - line[0]) * rng.normal()) if last else 0.0
 
-    problem = Table({}, actions=lambda s: (0, 1) * (len(s) < 3), step=step, transitions=None)
+    problem = Table({}, actions=lambda s: (0, 1) * (len(s) < 4), step=step, transitions=None)
     decision = gpvoc.Planner(problem).plan((), 300)
     assert (decision.path[:1], max(decision.values.values()) < 2) == ((1,), True)
 
