@@ -44,24 +44,19 @@ class Factors(NamedTuple):
     sharpness: Tensor
     jumps: Tensor
 
-    def of(self, columns: Tensor | slice | None) -> "Factors":
-        """Return the factors of some columns."""
-        if not isinstance(columns, Tensor):
-            return self
-        return Factors(self.variance, *(part.index_select(-1, columns) for part in self[1:]))
-
 
 class Distances(NamedTuple):
-    """How some pairs of points differ, as `[..., columns, pairs]`; None if there is no such column.
+    """How some pairs of points differ, as `[..., columns, pairs]`.
 
     Attributes:
-        differ: 0 or 1, in the discrete columns.
-        apart: The squared differences in the others, and `jumps` whether those are above 0.
+        squares: The squared differences, which in a discrete column are 0 or 1.
+        graded: Those of the other columns.
+        differ: Whether those are above 0, if any column has a jump.
     """
 
+    squares: Tensor
+    graded: Tensor
     differ: Tensor | None
-    apart: Tensor | None
-    jumps: Tensor | None
 
 
 class DefaultKernel(PointKernel):
@@ -76,8 +71,11 @@ class DefaultKernel(PointKernel):
     def __init__(self, columns: Columns, hyperparameters: Hyperparameters, discrete: Mask) -> None:
         super().__init__()
         self.raw_factors = hyperparameters
-        self._discrete, self._graded = _index(discrete), _index(~discrete)
-        self._numeric = torch.from_numpy(~columns.categorical[discrete])
+        self._discrete = torch.from_numpy(discrete)
+        self._graded = torch.from_numpy(np.flatnonzero(~discrete))
+        self._any_discrete, self._any_graded = bool(discrete.any()), not discrete.all()
+        self._most = torch.from_numpy(np.where(discrete, 1.0, np.inf)[:, None])
+        self._two_numbers = torch.from_numpy(discrete & ~columns.categorical)
         self._units = torch.from_numpy(np.array([1 / column.spread for column in columns.columns]))
         self._jumping = bool(np.any(hyperparameters.priors[-1].median))
         self._latest: tuple[Tensor, Distances] | None = None
@@ -112,8 +110,7 @@ class DefaultKernel(PointKernel):
         return cls(columns, hyperparameters, columns.categorical | np.isin(levels, (1, 2)))
 
     def factors(self) -> Factors:
-        values = [part.unsqueeze(-2) for part in self.raw_factors.values()]
-        joint, additive, weight, sharpness, relevances, jumps = values
+        joint, additive, weight, sharpness, relevances, jumps = self.raw_factors.rows()
         alone = relevances * (additive / relevances.sum(-1, keepdim=True))
         weights = weight * relevances * self._units
         return Factors(joint, weights, alone, sharpness * self._units, jumps)
@@ -140,46 +137,42 @@ class DefaultKernel(PointKernel):
         return self._covariances(factors, distances).squeeze(-2).unflatten(-1, (x1.shape[-2], -1))
 
     def _distances(self, x1: Tensor, x2: Tensor, diag: bool) -> Distances:
-        differ = apart = jumps = None
-        if (columns := self._discrete) is not None:
-            differences = _differences(x1[..., columns].round(), x2[..., columns].round(), diag)
-            differ = differences.abs_().sign_()
-        if (columns := self._graded) is not None:
-            apart = _differences(x1[..., columns], x2[..., columns], diag).square()
-            jumps = (apart > 1e-18).double() if self._jumping else None
-        return Distances(differ, apart, jumps)
+        if self._any_discrete:
+            x1, x2 = (x.round().where(self._discrete, x) for x in (x1, x2))
+            squares = _differences(x1, x2, diag).square_().clamp_(max=self._most)
+            graded = squares.index_select(-2, self._graded)
+        else:
+            squares = graded = _differences(x1, x2, diag).square_()
+        return Distances(squares, graded, (graded > 1e-18).double() if self._jumping else None)
 
     def _covariances(self, factors: Factors, distances: Distances) -> Tensor:
         """Return `[..., 1, pairs]` covariances."""
-        differ, apart, jumps = distances
-        distance: Any = 1e-100  # the root has no gradient at 0
+        variance, weights, alone, sharpness, jumps = factors
+        squares, graded, differ = distances
+        distance = (5 * weights) @ squares
         additive: Any = 0.0
-        if differ is not None:
-            own = factors.of(self._discrete)
-            lost = own.alone * (1 - self._numeric * (1 + own.sharpness) ** -2)
-            distance = own.weights @ differ + distance
-            additive = own.alone.sum(-1, keepdim=True) - lost @ differ
-        if apart is not None:
-            own = factors.of(self._graded)
-            if jumps is not None:
-                apart = torch.addcmul(apart, own.jumps.mT, jumps)
-            # This form of alone / (1 + sharpness * apart)² is quicker over many pairs.
-            reach = (own.sharpness + 1e-100).reciprocal()
-            distance = own.weights @ apart + distance
-            additive = (own.alone * reach.square()) @ (apart + reach.mT).pow_(-2) + additive
-        r = (5 * distance).sqrt_()
-        polynomial = torch.add(r, distance, alpha=5 / 3).add_(1)
-        return torch.addcmul(additive, polynomial, (factors.variance.log() - r).exp_())
+        if self._any_discrete:
+            whole = alone * self._discrete
+            lost = whole * (1 - self._two_numbers * (1 + sharpness) ** -2)
+            additive = whole.sum(-1, keepdim=True) - lost @ squares
+        if self._any_graded:
+            if differ is not None:
+                distance += self._of_graded(5 * weights * jumps) @ differ
+                graded = torch.addcmul(graded, self._of_graded(jumps).mT, differ)
+            # This form of alone / (1 + sharpness * graded)² is quicker over many pairs.
+            reach = (self._of_graded(sharpness) + 1e-100).reciprocal()
+            heights = self._of_graded(alone) * reach.square()
+            additive = heights @ (graded + reach.mT).pow_(-2) + additive
+        distance += 1e-100  # the root has no gradient at 0
+        r = distance * distance.rsqrt()  # which is quicker than `sqrt`
+        polynomial = torch.add(r, distance, alpha=1 / 3).add_(1)
+        return torch.addcmul(additive, polynomial, (variance.log() - r).exp_())
+
+    def _of_graded(self, factor: Tensor) -> Tensor:
+        return factor.index_select(-1, self._graded) if self._any_discrete else factor
 
 
 def _differences(x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
     """Return `[..., columns, pairs]` differences of all pairs of rows, or of counterparts."""
     a, b = x1.mT.contiguous(), x2.mT.contiguous()
     return a - b if diag else (a.unsqueeze(-1) - b.unsqueeze(-2)).flatten(-2)
-
-
-def _index(columns: Mask) -> Tensor | slice | None:
-    """Return the cheapest index that takes some columns, or None if there are none."""
-    if not columns.any():
-        return None
-    return slice(None) if columns.all() else torch.from_numpy(np.flatnonzero(columns))

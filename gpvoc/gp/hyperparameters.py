@@ -51,9 +51,9 @@ class Hyperparameters(Module):
         """Return the `[..., P]` values, end to end."""
         return self._medians * (self._widths * self.scores).exp()
 
-    def values(self) -> list[Tensor]:
-        """Return the `[..., size]` values under each prior."""
-        return list(self.joined().split_with_sizes(self._sizes, dim=-1))
+    def rows(self) -> Sequence[Tensor]:
+        """Return the `[..., 1, size]` values under each prior."""
+        return self.joined().unsqueeze(-2).split_with_sizes(self._sizes, dim=-1)
 
 
 def set_scores(sets: Sequence[Hyperparameters], scores: Floats) -> None:

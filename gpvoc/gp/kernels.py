@@ -73,8 +73,8 @@ class RandomEffects(Kernel):
         return self.variances.joined().sum().item()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        a, b = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
-        same = (a == b) & (a != ABSENT)
+        x2 = x2.clamp(min=ABSENT + 1)  # so that it equals no absent label
+        same = x1 == x2 if diag else x1.unsqueeze(-2) == x2.unsqueeze(-3)
         by_column = self.variances.joined() @ self._shares
         total = by_column @ same.reshape(-1, same.shape[-1]).T.double()
         return total.view(by_column.shape[:-1] + same.shape[:-1])
