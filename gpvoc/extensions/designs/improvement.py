@@ -8,8 +8,6 @@ from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.model.observations import Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
-from gpvoc.gp.belief import LowRankBelief
-from gpvoc.gp.data import Inputs
 
 
 class OneOutcome(Candidates):
@@ -28,7 +26,7 @@ class OneOutcome(Candidates):
         leaders = np.union1d(hopeful[: rules.config.rivals], best[:4])
         super().__init__(payoffs, observations, pool, rules, leaders, payoffs.exact)
         self.terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
-        self.belief = LowRankBelief(payoffs.ensemble.at(Inputs.of(self.points, self.numbers)))
+        self.belief = payoffs.of_candidates(self.points, self.numbers)
         self.noisy, self.answers = payoffs.noisy, list(range(len(leaders)))
 
     def _fantasise(self, leaf: int, may_answer: bool) -> None:

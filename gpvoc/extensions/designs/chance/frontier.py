@@ -32,7 +32,7 @@ from gpvoc.problem.trajectory import Trajectory
 PLANS, ROOT_SAMPLES = 2, 256  # that a sparse sample follows; the fewest of each root action
 UNMEASURED = 4.0  # how many times wider the inflated draws are, of a payoff without a result
 # Repeats are rare here and could alone show the noise, so more of it is expected.
-RECIPE = Recipe(0.12, scored=False, hyperprior=Hyperprior(noise=(0.1, 2.0)))
+RECIPE = Recipe(0.12, hyperprior=Hyperprior(noise=(0.1, 2.0)))
 
 
 class ChanceFrontier(PayoffFrontier):

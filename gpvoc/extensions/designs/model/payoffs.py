@@ -9,6 +9,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.designs.model.failures import FailureModel
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations
+from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, affordable, sample_rows
 from gpvoc.gp.learner import Learner
@@ -35,7 +36,6 @@ class Recipe(NamedTuple):
         chains: The draws of the hyperparameters behind each choice, if they are never resampled.
         plateaus: Whether an exact tie along a continuous choice counts as a wasted trial.
         failures: Whether to learn where trials are wasted.
-        scored: Whether each new result is compared with its forecast, for the `inflation`.
     """
 
     effort: float
@@ -43,7 +43,6 @@ class Recipe(NamedTuple):
     chains: int | None = None
     plateaus: bool = False
     failures: bool = True
-    scored: bool = True
     hyperprior: Hyperprior = Hyperprior()
 
 
@@ -85,6 +84,7 @@ class PayoffModel:
         self._failures = FailureModel(columns, seed + 1)
         self._last: Process | None = None
         self._results = 0
+        self._forecast: tuple[Floats, Floats, Floats] | None = None  # of the latest candidates
         self._errors = SumOfSquares(2 * FIRST_INFLATION**2, 2)
 
     @property
@@ -107,9 +107,8 @@ class PayoffModel:
         new._last = vars(new).pop("central", None)
         for cached in ("ensemble", "smoothed"):
             vars(new).pop(cached, None)
-        if self._recipe.scored and self.informed and self.data.size >= FEWEST_FOR_FORECASTS:
-            new._errors = self._errors.plus(self._forecast_errors(observations))
-        new._results = len(observations.results)
+        new._errors = self._errors.plus(self._forecast_errors(observations))
+        new._forecast, new._results = None, len(observations.results)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
             new.learner = new._fixed()
@@ -162,6 +161,14 @@ class PayoffModel:
             self.learner, self.data, Inputs.of(points, numbers), None, self.warp, earlier
         )
 
+    def of_candidates(self, points: Floats, numbers: Ints) -> LowRankBelief:
+        """Return the ensemble's belief about candidates, and keep it to score their results."""
+        posterior = self.ensemble.at(Inputs.of(points, numbers))
+        if self.informed and self.data.size >= FEWEST_FOR_FORECASTS:
+            means, variances = np.atleast_2d(posterior.mean, posterior.variance + posterior.noise)
+            self._forecast = points, means, variances
+        return LowRankBelief(posterior)
+
     def log_success(self, points: Floats, numbers: Ints) -> Floats:
         """Return the log probability that an evaluation of each design is not wasted."""
         return self._failures.log_success(points, numbers)
@@ -184,16 +191,17 @@ class PayoffModel:
         return Learner(Model.fixed(self.columns, given.mean, given.kernel, given.noise, own))
 
     def _forecast_errors(self, observations: Observations) -> SumOfSquares:
-        """Return the standard scores of the results that this model has not seen, squared."""
-        numbers, results = observations.single_results()
-        numbers, results = numbers[self._results :], results[self._results :]
-        if not len(numbers):
-            return SumOfSquares()
-        forecast = self.ensemble.at(Inputs.of(observations.points[numbers], numbers))
-        means, variances = np.atleast_2d(forecast.mean, forecast.variance + forecast.noise)
-        errors = self.warp.apply(results) - means.mean(axis=0)
-        spreads = variances.mean(axis=0) + means.var(axis=0) + 1e-12 * self.learner.units.scale**2
-        return SumOfSquares(float(np.sum(errors**2 / spreads)), len(errors))
+        """Return the squared standard scores of the new results that were among its candidates."""
+        squares = []
+        if self._forecast:
+            points, means, variances = self._forecast
+            least = 1e-12 * self.learner.units.scale**2
+            for number, result in observations.results[self._results :]:
+                for row in np.flatnonzero((points == observations.points[number]).all(axis=1))[:1]:
+                    error = self.warp.apply(np.array(result)) - means[:, row].mean()
+                    spread = variances[:, row].mean() + means[:, row].var() + least
+                    squares.append(float(error**2 / spread))
+        return SumOfSquares(sum(squares), len(squares))
 
     def _learn_noise(self, observations: Observations) -> None:
         given = self.given

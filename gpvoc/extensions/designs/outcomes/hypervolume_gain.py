@@ -19,8 +19,6 @@ from gpvoc.extensions.designs.selection import (
     Candidates,
     Rules,
 )
-from gpvoc.gp.belief import LowRankBelief
-from gpvoc.gp.data import Inputs
 
 LEAST_CHANCE = 0.25  # of meeting a bound that results sit on, beside the best chance of any design
 REPEATED = (8, 8, 8, 2, 1)  # designs of the front that are weighed for a repeat, by its dimensions
@@ -42,7 +40,7 @@ class Marginals:
         ends[np.isfinite(ends)] = self.warp.apply(ends[np.isfinite(ends)])
         self.goal = goal._replace(low=ends[0], high=ends[1])
         self._sits_on_bound = goal != outcome.goal
-        self.chains = LowRankBelief(outcome.payoffs.ensemble.at(Inputs.of(points, numbers)))
+        self.chains = outcome.payoffs.of_candidates(points, numbers)
         self._means = np.atleast_2d(self.chains.means)
 
     def expected(self, leaf: int) -> Floats:
