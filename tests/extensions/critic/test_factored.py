@@ -22,9 +22,7 @@ def chances(state, action):
 def lamps(rng, count, law=chances, rewards=lambda state, after: 0.0 * state):
     state, action = np.divmod(np.sort(rng.integers(64 * 6, size=count)), 6)
     after = (rng.random((count, 6)) < law(state, action)) @ PLACES
-    steps = Steps(
-        state, action, after, rewards(state, after), np.arange(count), state < 0, 0 * state
-    )
+    steps = Steps(state, action, after, rewards(state, after), state < 0, 0 * state)
     states = States(np.ones(64), np.zeros(64), np.zeros(64, int), np.zeros((1, 6)))
     pairs = Pairs(steps, states)
     return steps, FactoredModel(pairs, (BITS - 0.5) / 1.2, np.zeros((6, 0)))
@@ -34,8 +32,8 @@ def lamps(rng, count, law=chances, rewards=lambda state, after: 0.0 * state):
 def test_without_its_penalty_and_shrinkage_a_tree_is_scikit_learns(seed):
     rng = np.random.default_rng(seed)
     answers, targets, weights = rng.random((40, 4)) < 0.4, rng.normal(size=60), 1 + rng.random(60)
-    rows, moments = rng.integers(40, size=60), np.zeros((40, 3))
-    trees._pool(moments, rows, targets, 1e6 * weights)
+    rows = rng.integers(40, size=60)
+    moments = np.column_stack([np.bincount(rows, 1e6 * weights * targets**k, 40) for k in range(3)])
     question, child, value = trees._grow(answers.view(np.uint8), moments, 0.0)
     found = trees.RegressionTree(question, child, value)(answers[rows], np.zeros((1, 0), bool))[0]
     oracle = DecisionTreeRegressor().fit(answers[rows], targets, sample_weight=weights)
@@ -47,7 +45,7 @@ def test_a_tree_asks_only_what_matters():
     rng = np.random.default_rng(0)
     answers = rng.random((500, 30)) < 0.5
     targets = 2.0 * (answers[:, 3] & answers[:, 17]) + rng.normal(size=500)
-    tree = trees.RegressionTree.grown(answers, np.arange(500), targets, np.ones(500))
+    tree = trees.RegressionTree.grown(answers, np.arange(500), targets)
     assert set(tree.question) == {-1, 3, 17}
 
 

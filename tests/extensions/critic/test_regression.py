@@ -18,9 +18,7 @@ from tests.problems import seeds
 
 def space_of(rng, count, size):
     state = np.arange(count)
-    steps = Steps(
-        state, 0 * state, state[::-1], rng.normal(size=count), state, state < 0, 0 * state
-    )
+    steps = Steps(state, 0 * state, state[::-1], rng.normal(size=count), state < 0, 0 * state)
     return StateSpace(rng.normal(size=(count, size)), state >= 0, steps, size)
 
 

@@ -27,11 +27,10 @@ class Forecasts(NamedTuple):
     def learnt(cls, pairs: Pairs, x: Floats, traits: Floats) -> "Forecasts":
         """Forecast as many of the `[states, d]` centred features as there is room for."""
         used = pairs.states.signs[pairs.steps.after] != 0  # a terminal state has no features
-        state, _, after, _, draw, *_ = (column[used] for column in pairs.steps)
+        state, after = pairs.steps.state[used], pairs.steps.after[used]
         of_states, of_actions = thresholded(x), _of_actions(traits)
         answers = np.hstack([of_states[pairs.state], of_actions[pairs.action]])
         pair = pairs.of_step[used]
-        weights = np.bincount(draw)[draw] ** -0.5  # steps with the same numbers are lucky alike
         values, rows = [np.zeros((0, len(x)))], [np.zeros((0, len(of_actions)), np.int64)]
         for feature in np.ascontiguousarray(x.T):
             count = sum(map(len, values))
@@ -40,7 +39,7 @@ class Forecasts(NamedTuple):
             value = feature[after]
             change = value - feature[state]
             lasting = change @ change < value @ value  # then its change is the easier to learn
-            tree = RegressionTree.grown(answers, pair, change if lasting else value, weights)
+            tree = RegressionTree.grown(answers, pair, change if lasting else value)
             asked = tree.question[tree.question >= of_states.shape[1]] - of_states.shape[1]
             kinds = of_actions[:, asked] @ 2 ** np.arange(len(asked))
             _, examples, kind = np.unique(kinds, return_index=True, return_inverse=True)

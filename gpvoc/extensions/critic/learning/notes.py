@@ -12,7 +12,6 @@ from gpvoc.extensions.critic.learning.replay import (
     ACTION,
     AFTER,
     DEPTH,
-    DRAW,
     STATE,
     ReplayBuffer,
     StateInfo,
@@ -30,7 +29,9 @@ def encode(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
     known.update(new)
     rows = [info.features for info in new.values() if info.features is not None]
     used = {menu: i for i, menu in enumerate({info.menu: None for info in new.values()})}
-    steps = np.column_stack([ends.reshape(-1, 2), rollout.steps[:, [DEPTH, DRAW]], rollout.paid])
+    depths = rollout.steps[:, DEPTH]
+    draws = np.arange(len(depths))  # the format has a number for each step's draw, which none reads
+    steps = np.column_stack([ends.reshape(-1, 2), depths, draws, rollout.paid])
     actions = {buffer.actions.digest(a): a for menu in used for a in menus[menu]}
     amounts = [buffer.actions.values[a] for name, a in actions.items() if name not in known]
     known.update(actions)
@@ -88,15 +89,15 @@ def _is_plain(name: Any) -> bool:
 def _upgraded(note: Note) -> Note:
     """Upgrade a note of version 2, which has one trajectory through its states in order."""
     length = len(note["actions"])
-    steps = [[k, k + 1, k, hash((note["round"], k)), 1] for k in range(length)]
+    steps = [[k, k + 1, k, 1] for k in range(length)]
     return note | {"steps": steps, "length": length}
 
 
 def _rollout(buffer: ReplayBuffer, states: list[int], note: Note) -> StoredRollout:
     actions = map(buffer.actions.awaiting, note["actions"])
     rows = [
-        (states[state], action, states[after], depth, draw)
-        for (state, after, depth, draw, _), action in zip(note["steps"], actions, strict=True)
+        (states[state], action, states[after], depth)
+        for (state, after, depth, *_), action in zip(note["steps"], actions, strict=True)
     ]
     paid = np.array([step[-1] for step in note["steps"]], np.bool_)
     facts = note["length"], note["return"], note["round"], note.get("probabilities", ())

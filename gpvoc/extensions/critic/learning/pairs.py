@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
-from gpvoc.extensions.critic.learning.replay import ACTION, AFTER, DEPTH, DRAW, STATE, ReplayBuffer
+from gpvoc.extensions.critic.learning.replay import ACTION, AFTER, DEPTH, STATE, ReplayBuffer
 
 REPEATS = 0.6  # the chance that a pair with chance in it gives the same outcome once more
 LEAST_ENDINGS = 3  # at the greatest depth, that show a time limit
@@ -15,7 +15,6 @@ class Steps(NamedTuple):
     """`[n]` calls to the model, ordered by state and action.
 
     Attributes:
-        draw: Steps with the same one had the same random numbers.
         final: Whether it ended its trajectory because a time limit in the state was reached.
         probability: That which `transitions` lists for it, or 0 if it is a sample.
     """
@@ -24,7 +23,6 @@ class Steps(NamedTuple):
     action: Ints
     after: Ints
     reward: Floats
-    draw: Ints
     final: Mask
     probability: Floats
 
@@ -99,8 +97,7 @@ def steps_of(buffer: ReplayBuffer) -> tuple[Steps, int | None]:
     rows = np.flatnonzero(paid & ~superseded)
     rows = rows[np.lexsort((table[rows, ACTION], table[rows, STATE]))]
     state, action, after = (table[rows, column] for column in (STATE, ACTION, AFTER))
-    draws = np.unique(table[rows, DRAW], return_inverse=True)[1]
-    steps = Steps(state, action, after, rewards[rows], draws, final[rows], probability[rows])
+    steps = Steps(state, action, after, rewards[rows], final[rows], probability[rows])
     return steps, deadline
 
 

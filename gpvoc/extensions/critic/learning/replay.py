@@ -19,7 +19,7 @@ MAX_STATES, MAX_STEPS, MAX_NUMBERS, MAX_CELLS = 2**14, 2**18, 2**22, 2**21
 CARRIED_STATES = 5000  # to the next root, where every fit would pay for them again
 FREE = "free", 0  # stands for any action that is in no menu
 
-STATE, ACTION, AFTER, DEPTH, DRAW = range(5)
+STATE, ACTION, AFTER, DEPTH = range(4)
 
 
 class StateInfo(NamedTuple):
@@ -40,7 +40,7 @@ class StoredRollout(NamedTuple):
     """A trial's steps. The first `length` are its trajectory; the others only add to the data.
 
     Attributes:
-        steps: `[n, 5]` numbers of each one's state, action, successor, depth and draw.
+        steps: `[n, 4]` numbers of each one's state, action, successor and depth.
         paid: Which were calls to the model, and not replays.
         value: The trajectory's return.
         round: Rollouts of one round have common random numbers.
@@ -83,7 +83,7 @@ class ReplayBuffer:
 
     def trajectories(self) -> tuple[Ints, Floats]:
         """Return the steps and rewards of the present root's trajectories, one after another."""
-        steps, rewards = [np.zeros((0, 5), np.int64)], [np.zeros(0)]
+        steps, rewards = [np.zeros((0, 4), np.int64)], [np.zeros(0)]
         for rollout in self.own.values():
             steps.append(rollout.steps[: rollout.length])
             rewards.append(rollout.rewards[: rollout.length])
@@ -117,7 +117,7 @@ class ReplayBuffer:
             name = (sample.action, self.infos[state].sign)
             if not sample.on_grid:  # the critic has values only for an interval's grid
                 name, paid[row] = FREE, False
-            rows.append((state, self.actions.number(name), after, sample.depth, hash(sample.draw)))
+            rows.append((state, self.actions.number(name), after, sample.depth))
         rewards = np.array([sample.reward for sample in samples])
         if dynamics.has_payoff and not self.infos[rows[length - 1][AFTER]].sign:
             weights = dynamics.discount ** np.arange(length)
@@ -197,7 +197,7 @@ class ReplayBuffer:
         if count == len(self.rollouts):
             self.rollouts, self.infos, self.states = kept, self.infos[:], self.states.copy()
             return
-        steps = np.vstack([np.zeros((0, 5), np.int64), *(r.steps for r in kept.values())])
+        steps = np.vstack([np.zeros((0, 4), np.int64), *(r.steps for r in kept.values())])
         states, moved = np.unique(steps[:, [STATE, AFTER]], return_inverse=True)
         steps[:, [STATE, AFTER]] = moved.reshape(-1, 2)
         ends = np.cumsum([len(rollout.steps) for rollout in kept.values()]).tolist()

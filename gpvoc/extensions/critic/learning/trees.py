@@ -27,11 +27,11 @@ class RegressionTree(NamedTuple):
     value: Floats
 
     @classmethod
-    def grown(cls, answers: Mask, rows: Ints, targets: Floats, weights: Floats) -> "RegressionTree":
+    def grown(cls, answers: Mask, rows: Ints, targets: Floats) -> "RegressionTree":
         """Grow a tree breadth first. Each sample has one row of `[rows, questions]` answers."""
         penalty = PENALTY * np.log(2 + answers.shape[1])
-        _pool(moments := np.zeros((len(answers), 3)), rows, targets, weights)
-        return cls(*_grow(answers.view(np.uint8), moments, penalty))
+        moments = [np.bincount(rows, targets**power, len(answers)) for power in range(3)]
+        return cls(*_grow(answers.view(np.uint8), np.column_stack(moments), penalty))
 
     def __call__(self, first: Mask, rest: Mask) -> Floats:
         """Return `[len(rest), len(first)]` predictions, for each pair of the two's answers."""
@@ -43,14 +43,6 @@ def thresholded(x: Floats) -> Mask:
     count = int(np.clip(QUESTIONS // max(x.shape[1], 1), 1, MOST_EDGES))
     above = x[:, None] > np.linspace(x.min(axis=0), x.max(axis=0), count + 2)[1:-1]
     return np.ascontiguousarray(above[:, np.diff(above.sum(axis=0), axis=0, prepend=0) != 0])
-
-
-@in_place
-def _pool(moments: Floats, rows: Ints, targets: Floats, weights: Floats) -> None:
-    for i, row in enumerate(rows):
-        moments[row, 0] += weights[i]
-        moments[row, 1] += weights[i] * targets[i]
-        moments[row, 2] += weights[i] * targets[i] ** 2
 
 
 @compiled
@@ -83,7 +75,7 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
 
 @in_place
 def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
-    """Add up the weight and weighted target of each question's "yes", and last of all rows.
+    """Add up the count and the total target of each question's "yes", and last of all rows.
 
     The targets' squares are in the last place but one.
     """

@@ -18,8 +18,6 @@ from gpvoc.problem.numbering import Numbering
 SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
 # The latest samples of an action that rollouts may replay. The critic is still fitted to all.
 KEPT_SAMPLES = 512
-KEPT_DRAWS = KEPT_SAMPLES // 2  # fewer, or exploring would reuse those that an action has forgotten
-
 Successor = tuple[State, float]
 
 
@@ -30,7 +28,6 @@ class Node(NamedTuple):
         values: The critic's values for the mover, in units of `LinearCritic.scale`.
         bonuses: How much is still to be learnt by each action, and after it.
         samples: The outcomes of each choice that has any, by their random numbers.
-        draws: The random numbers that any action has been sampled with here.
         endgame: The best choice for each number of steps left at which `values` mislead.
     """
 
@@ -39,20 +36,17 @@ class Node(NamedTuple):
     values: Floats
     bonuses: Floats
     samples: dict[int, dict[Draw, Successor]]
-    draws: tuple[Draw, ...]
     endgame: dict[int, int] | None = None
 
     def adding(self, choice: int, sample: Sample) -> "Node":
         """Return the node with one more sample."""
-        known, bonuses, draws = self.samples.get(choice, {}), self.bonuses.copy(), self.draws
+        known, bonuses = self.samples.get(choice, {}), self.bonuses.copy()
         more = known | {sample.draw: (sample.after, sample.reward)}
         if len(more) > KEPT_SAMPLES:
             del more[next(iter(more))]
         bonuses[choice] -= count_bonus(len(known)) - count_bonus(len(more))
-        if sample.draw not in draws:
-            draws = (*draws, sample.draw)[-KEPT_DRAWS:]
         samples = self.samples | {choice: more}
-        return Node(self.actions, self.sign, self.values, bonuses, samples, draws, self.endgame)
+        return Node(self.actions, self.sign, self.values, bonuses, samples, self.endgame)
 
 
 class LinearCritic(NamedTuple):
@@ -136,7 +130,7 @@ class EmpiricalModel:
         if (node := self._sampled.get(state)) is None:
             actions = tuple(dynamics.actions(state))
             sign = dynamics.sign(state) if actions else 0
-            node = Node(actions, sign, np.zeros(len(actions)), np.ones(len(actions)), {}, ())
+            node = Node(actions, sign, np.zeros(len(actions)), np.ones(len(actions)), {})
         critic, linear, sign = self._critic, self.linear, node.sign
         if not (sign and linear):
             return node
@@ -148,7 +142,7 @@ class EmpiricalModel:
         else:
             intercepts, slopes = linear.weights[..., 0], linear.weights[..., 1:]
             values, bonuses = (slopes @ linear.position(dynamics, state) + intercepts)[:, numbers]
-        return Node(node.actions, sign, sign * values, bonuses, node.samples, node.draws, endgame)
+        return Node(node.actions, sign, sign * values, bonuses, node.samples, endgame)
 
     def _action_numbers(self, linear: LinearCritic, actions: tuple[Action, ...], sign: int) -> Ints:
         """Return the critic's numbers for some actions, with -1 for any that it has not met."""

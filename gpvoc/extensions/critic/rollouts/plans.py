@@ -82,7 +82,7 @@ class PlanSearch:
         assert self.plan
         steps = [first, *self.plan.steps[1:]]
         steps = self._follow(steps, iter(self.plan.choices[len(steps) :]), seed, self._end)
-        return self._sampler.explore(steps, steps[-1].after, self._end, seed, generator(-seed), 0.1)
+        return self._sampler.explore(steps, steps[-1].after, self._end, seed, generator(-seed))
 
     def vary(self, seed: int) -> None:
         """Replay the plan up to some step, hold random actions for a while, and perhaps go back."""

@@ -64,8 +64,8 @@ class CriticPlayout:
             steps = sampler.evaluate(first, self.base_policy, self.end)
         elif self.varies:
             steps = plans.complete(first, seed)
-        else:  # the trials of a round explore alike, and cautiously
-            steps = sampler.explore([first], state, self.end, seed, generator(-seed), 0.1)
+        else:  # the trials of a round explore alike
+            steps = sampler.explore([first], state, self.end, seed, generator(-seed))
         plans.consider(steps)
         own_calls, sampler.allowance = len(sampler.calls), self.usual
         if sampler.replays:

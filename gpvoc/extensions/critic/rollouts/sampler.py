@@ -91,15 +91,14 @@ class TrajectorySampler:
         end: int,
         seed: int,
         rng: np.random.Generator,
-        boldness: float = 1.0,
     ) -> list[Sample]:
         """Go on from some steps until depth `end`, a terminal state, or the last call.
 
-        It adds the bonuses to the values with a random weight, times `boldness`. Now and then it
-        holds a random action for a while (εz-greedy; Dabney et al., 2021).
+        It adds the bonuses to the values with a random weight. Now and then it holds
+        a random action for a while (εz-greedy; Dabney et al., 2021).
         """
         least, most = self.config.optimism
-        optimism = boldness * least * (most / least) ** rng.random()
+        optimism = least * (most / least) ** rng.random()
         steps, held_for, held = list(start), 0, 0.0
         while len(steps) < end and (node := self.node(state)).actions:
             held_for -= 1
@@ -155,8 +154,6 @@ class TrajectorySampler:
             return Sample(state, node.actions[choice], *known[draw], depth, draw, False)
         if self.calls_left <= 0:
             return None
-        if self.replays:  # a state's actions are compared under the same numbers
-            draw = next((other for other in node.draws if other not in known), draw)
         sample = self.call(state, node.actions[choice], depth, draw)
         self._nodes[state] = node.adding(choice, sample)
         return sample
