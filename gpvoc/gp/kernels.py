@@ -25,6 +25,14 @@ def inner_products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
     return (a * b).sum(-1) if diag else a @ b.mT
 
 
+def evaluated(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+    """Return any kernel's covariances of all pairs of rows, or with `diag` of counterparts."""
+    # GPyTorch's additive kernels mistake the shape of a diagonal of as many rows as features.
+    if diag and x1.shape[-2] == x1.shape[-1]:
+        return kernel(x1, x2).to_dense().diagonal(0, -2, -1)
+    return kernel(x1, x2, diag=diag).to_dense()
+
+
 class PointKernel(Kernel):
     """A built-in kernel. It takes points, and gives covariances in standard units.
 

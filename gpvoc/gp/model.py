@@ -19,7 +19,14 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units
 from gpvoc.gp.hyperparameters import Hyperparameters, set_scores, shallow_copy
-from gpvoc.gp.kernels import Effect, PointKernel, RandomEffects, WhiteKernel, inner_products
+from gpvoc.gp.kernels import (
+    Effect,
+    PointKernel,
+    RandomEffects,
+    WhiteKernel,
+    evaluated,
+    inner_products,
+)
 from gpvoc.gp.likelihood import pooled_likelihood
 
 
@@ -150,7 +157,7 @@ class Model(ExactGP):
         """Return the kernel in standard units. A user's takes features, and ours takes points."""
         assert self.covar_module
         if self.has_own_kernel:
-            return self.covar_module(x1, x2, diag=diag).to_dense() / self.units.scale**2
+            return evaluated(self.covar_module, x1, x2, diag) / self.units.scale**2
         return self.covar_module.forward(x1, x2, diag)
 
     def encode(self, inputs: Inputs) -> Encoded:

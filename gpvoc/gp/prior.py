@@ -18,7 +18,7 @@ from gpvoc.errors import DataError
 from gpvoc.gp import storage
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, as_features, as_observations, pool
-from gpvoc.gp.kernels import WhiteKernel, constant_mean
+from gpvoc.gp.kernels import WhiteKernel, constant_mean, evaluated
 from gpvoc.gp.model import Model
 from gpvoc.gp.process import Process
 from gpvoc.gp.warp import Warp
@@ -161,7 +161,7 @@ class Prior:
     @torch.no_grad()
     def variance_at(self, x: Floats) -> Floats:
         """Return the `[n]` variances at features `[n, d]`, without the noise."""
-        return self.kernel(torch.from_numpy(x), diag=True).numpy().copy()
+        return evaluated(self.kernel, torch.from_numpy(x), torch.from_numpy(x), True).numpy().copy()
 
     @torch.no_grad()
     def covariance(self, x1: Floats, x2: Floats) -> Floats:

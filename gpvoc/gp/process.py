@@ -45,13 +45,14 @@ class Process:
             noise = torch.zeros_like(noise)
         self.noise: Floats = noise.numpy() * self.units.scale**2
         self._noises = noise / torch.from_numpy(data.targets.counts)
-        self._factor: Tensor
-        if covariance is not None:
-            self._factor = cholesky(covariance, self._noises)
-        elif earlier is not None and self._extends(earlier):
-            self._factor = self._extended(earlier._factor)
-        else:
-            self._factor = cholesky(model.covariance(self.rows, self.rows), self._noises)
+        factor = None
+        if covariance is None and earlier is not None and self._extends(earlier):
+            factor = self._extended(earlier._factor)
+        if factor is None:
+            if covariance is None:
+                covariance = model.covariance(self.rows, self.rows)
+            factor = cholesky(covariance, self._noises)
+        self._factor: Tensor = factor
         residuals = (data.targets.mean - self.prior_mean(self.rows)) / self.units.scale
         self._surprise = self.whiten(torch.from_numpy(residuals)[..., None])
 
@@ -107,7 +108,8 @@ class Process:
             and all(map(np.array_equal, earlier.data.inputs, self.data.inputs.at(slice(count))))
         )
 
-    def _extended(self, old: Tensor) -> Tensor:
+    def _extended(self, old: Tensor) -> Tensor | None:
+        """Return a factor with the new rows added, or None if rounding errors do not allow it."""
         count = len(old)
         if count == self.data.size:
             return old
@@ -116,8 +118,10 @@ class Process:
         noises = self._noises[count:].maximum(JITTER * corner.diagonal())
         factor = old.new_zeros(self.data.size, self.data.size).T  # in LAPACK's order
         factor[:count, :count], factor[count:, :count] = old, link
-        factor[count:, count:] = cholesky(corner - link @ link.T, noises)
-        return factor
+        factor[count:, count:], failed = torch.linalg.cholesky_ex(
+            corner - link @ link.T + noises.diag()
+        )
+        return None if failed else factor
 
 
 class Posterior:

@@ -19,6 +19,7 @@ from gpvoc.arrays import Floats
 from gpvoc.errors import DataError
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.hyperparameters import shallow_copy
+from gpvoc.gp.kernels import evaluated
 from gpvoc.gp.model import Model
 
 # A likelihood often has several modes, so a fit tries these lengthscales over the features' spread.
@@ -97,7 +98,7 @@ def _start_kernel(kernel: Kernel, x: Tensor, y: Tensor, variance: float, length:
         # A ScaleKernel has its base's `active_dims`, and applies them in the base's place.
         inner = x if base.active_dims is not None else used
         _start_kernel(base, inner, y, 1.0 if free else variance / kernel.outputscale.item(), length)
-        if free and (found := kernel(x[:256], diag=True).mean()) > 0:
+        if free and (found := evaluated(kernel, x[:256], x[:256], True).mean()) > 0:
             _set(kernel, "outputscale", kernel.outputscale * variance / found)
     elif isinstance(kernel, kernels.AdditiveKernel):
         for part in kernel.kernels:

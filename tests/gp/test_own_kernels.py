@@ -143,3 +143,11 @@ def test_the_botorch_model_takes_in_a_result_as_the_belief_does_in_any_units(uni
     after = model.condition_on_observations(x[3:4], y.view(1, 1), noise=noise.view(1, 1))
     exact = belief.mean + belief.covariance[3] * unit / (belief.covariance[3, 3] + noise)
     assert torch.allclose(after.posterior(x).mean[:, 0] / unit, exact / unit, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("kind", ["AdditiveStructureKernel", "NewtonGirardAdditiveKernel"])
+def test_additive_kernels_take_as_many_results_as_features(kind):
+    kernel = getattr(kernels, kind)(kernels.RBFKernel(), num_dims=3)
+    tree = ChoiceTree(dict.fromkeys("abc", range(5)), lambda d: d["a"] - d["b"])
+    assert gpvoc.Planner(tree, kernel=kernel).plan((), 14).path[:2] == (4, 0)
