@@ -117,9 +117,7 @@ class Backup:
 
     def values(self, node: Node) -> Values:
         """Return the posterior of a node's actions."""
-        if node.expected is None:
-            node.expected = expected_values(node, self.calibration.logit_slope, self._hints)
-        return action_values(node.rows, node.expected, self.calibration)
+        return action_values(node.rows, self._expected(node), self.calibration)
 
     def best_outcome(self, node: Node, choice: int) -> tuple[float, Outcome | None]:
         """Return an action's update, and the outcome to look below: None for one yet to fetch."""
@@ -142,6 +140,11 @@ class Backup:
                 best_update, best = update, outcome
         return best_update, best
 
+    def _expected(self, node: Node) -> Floats:
+        if node.expected is None:
+            node.expected = expected_values(node, self.calibration.logit_slope, self._hints)
+        return node.expected
+
     def _settle(self, node: Node, choices: Iterable[int]) -> None:
         if node.passes and node.actions and not node.exact:
             _, mean, node.variance, node.update, free = self._row(node, 0)
@@ -160,9 +163,8 @@ class Backup:
             for choice in choices:
                 node.rows[choice] = self._row(node, choice)
             top = self._bounds[1] if node.sign > 0 else -self._bounds[0]
-            bias = self.calibration.lookahead_bias
             mean, node.variance, node.update, node.next_choice = _node_value(
-                node.rows, *self.values(node), node.sign * average, error, bias, top
+                node.rows, self._expected(node), tuple(self.calibration), node.sign * average, top
             )
             node.mean = node.sign * mean
 
@@ -265,23 +267,18 @@ def _larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[f
 
 @compiled
 def _node_value(
-    rows: Floats,
-    means: Floats,
-    variances: Floats,
-    updates: Floats,
-    level_weights: Floats,
-    level_variance: float,
-    evaluation: float,
-    error: float,
-    bias: float,
-    top: float,
+    rows: Floats, expected: Floats, calibration: tuple[float, ...], evaluation: float, top: float
 ) -> tuple[float, float, float, int]:
     """Return a node's mean for its mover, its variance, its update, and the action to look below.
 
     Args:
+        calibration: The fields of a `Calibration`, which Numba takes sooner as a plain tuple.
         evaluation: The node's own, or NaN if it has none.
         top: The most that any return can be.
     """
+    action_variance, error, _, _, reward_slope, bias = calibration
+    values = _shrink(rows, expected, action_variance, error, reward_slope)
+    means, variances, updates, level_weights, level_variance = values
     proven, weights = -np.inf, np.empty(len(means))
     for a in range(len(means)):
         if rows[a, VARIANCE] == 0:
