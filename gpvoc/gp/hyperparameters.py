@@ -1,6 +1,7 @@
 """Positive hyperparameters with log-normal priors, which the built-in kernels are made of."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -45,7 +46,7 @@ class Hyperparameters(Module):
         learnt = bool(self._widths.any())
         self.scores = torch.nn.Parameter(torch.zeros_like(self._medians), requires_grad=learnt)
         if learnt:
-            self.register_prior("scores_prior", NormalPrior(0.0, 1.0).double(), _scores_of)
+            self.register_prior("scores_prior", _standard_normal(), _scores_of)
 
     def joined(self) -> Tensor:
         """Return the `[..., P]` values, end to end."""
@@ -80,6 +81,13 @@ def shallow_copy(module: AnyModule) -> AnyModule:
 def _as_vectors(prior: LogNormal) -> LogNormal:
     median = np.array(prior.median, np.float64, ndmin=1)
     return prior._replace(median=median, width=np.zeros_like(median) + np.asarray(prior.width))
+
+
+@cache
+@torch.inference_mode(False)
+def _standard_normal() -> NormalPrior:
+    """Return the prior of all scores, which is slow to build."""
+    return NormalPrior(0.0, 1.0).double()
 
 
 def _scores_of(module: Hyperparameters) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.core.tree.cut import Cut
+from gpvoc.core.tree.cut import Cut, LeafKey
 from gpvoc.core.tree.forest import COUNT, PENDING, Descent
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
@@ -38,7 +38,7 @@ class LeafReturns:
         self._inherited: Learner | None = earlier._latest if earlier else None
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
-        self._layout: tuple[Cut, Learner, Inputs] | None = None
+        self._layout: tuple[list[LeafKey], Learner, Inputs] | None = None
         self._refitted: Cut | None = None
         self._untrained: tuple[object, Learner] | None = None
         self._lineage: Learner | None = None  # the untrained learner that `learner` comes from
@@ -66,8 +66,8 @@ class LeafReturns:
 
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
         """Return the GP of all results: under the latest refit, or given `offsets` a new one."""
-        if self._layout is None or self._layout[0] is not cut:
-            self._layout = cut, *self._lay_out(cut)
+        if self._layout is None or self._layout[0] != cut.leaf_keys:
+            self._layout = cut.leaf_keys, *self._lay_out(cut)
         _, untrained, leaves = self._layout
         unchanged = offsets is None and self._refitted is cut
         if unchanged or offsets is not None:
