@@ -9,10 +9,9 @@ class DesignConfig:
 
     # The fewest and most initial designs. In between it is the number of columns plus two.
     initial_designs: tuple[int, int] = (3, 10)
-    # The best measured designs, and the last step's best candidates, that are mutated and crossed.
-    # A few of each keep the pool near the optimum without collapsing onto one design.
+    # The best measured designs that are mutated and crossed. A few keep the pool near the optimum
+    # without collapsing onto one design.
     parents: int = 8
-    runners_up: int = 8
     # The measured designs that are weighed for a repeat. The rest cannot be the answer.
     rivals: int = 48
     # Draws of the hyperparameters behind each choice. Their disagreement about which choices matter

@@ -71,7 +71,6 @@ class DesignFrontier(PayoffFrontier):
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
         foreknown = settings.spec.given or self._fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
-        self._runners_up: list[Design] = []
         self._shown: tuple[object, DesignCut] | None = None
         self._inherit(earlier)
 
@@ -100,8 +99,6 @@ class DesignFrontier(PayoffFrontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         candidates = state.details
         assert isinstance(candidates, Candidates)
-        if not self._source.complete:
-            self._runners_up = candidates.runners_up(leaves[-1])
         return [self._open(design) for design in map(candidates.design, leaves) if design]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
@@ -178,7 +175,7 @@ class DesignFrontier(PayoffFrontier):
     # Helpers
 
     def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
-        parents = [*self._parents(rng), *self._runners_up, *self._favourites]
+        parents = [*self._parents(rng), *self._favourites]
         return self._source.pool(parents, self.observations, effort, rng)
 
     @cached_property

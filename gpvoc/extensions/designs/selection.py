@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,7 +69,6 @@ class Candidates(ABC):
         self.points = np.vstack([observations.points[self.known], pool.points])
         self._exact = exact
         self.log_chance = self._log_chance(payoffs.log_success(self.points, self.numbers))
-        self._order = np.zeros(0, np.int64)  # of the leaves, as they were last ranked
 
     def design(self, leaf: int) -> Design | None:
         """Return a leaf's design, or None if it turns out to be forbidden."""
@@ -111,15 +109,13 @@ class Candidates(ABC):
             self.log_chance[leaf] = -np.inf
 
     def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
-        """Return the allowed leaves with their designs, best first. The seed breaks near ties."""
+        """Yield the allowed leaves with their designs, best first. The seed breaks near ties."""
         order = np.argsort(-scores - 1e-7 * rng.random(len(scores)))
-        self._order = order[scores[order] > -np.inf]
-        return self._existing(self._order)
-
-    def runners_up(self, chosen: int) -> list[Design]:
-        """Return the new designs that came next when the leaves were last put in order."""
-        others = self._order[(self._order >= len(self.known)) & (self._order != chosen)]
-        return [d for _, d in islice(self._existing(others), self._rules.config.runners_up)]
+        for leaf in order[scores[order] > -np.inf].tolist():
+            if (design := self.design(leaf)) is None:
+                self.log_chance[leaf] = -np.inf
+            else:
+                yield leaf, design
 
     @abstractmethod
     def _fantasise(self, leaf: int, may_answer: bool) -> None:
@@ -128,13 +124,6 @@ class Candidates(ABC):
     @cached_property
     def _exists(self) -> Mask:
         return np.array([design is not None for design in self.designs], np.bool_)
-
-    def _existing(self, leaves: Ints) -> Iterator[tuple[int, Design]]:
-        for leaf in leaves.tolist():
-            if (design := self.design(leaf)) is None:
-                self.log_chance[leaf] = -np.inf
-            else:
-                yield leaf, design
 
     def _log_chance(self, log_success: Floats) -> Floats:
         """Return the model's log chances of success, corrected by what has happened."""
