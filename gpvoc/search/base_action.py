@@ -5,7 +5,7 @@ from gpvoc.problem.mdp import Action
 
 # To depart, another action must be so likely to be better, since the best of several is flattered.
 # Less harms a nearly optimal policy, and more gives up much of the gain over a poor one.
-EVIDENCE = 0.75
+EVIDENCE = 0.72
 
 
 def keeping(action: Action, answer: Recommendation, refuted: int) -> Recommendation:

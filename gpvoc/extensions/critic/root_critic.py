@@ -24,6 +24,7 @@ from gpvoc.problem.mdp import Action
 
 FIRST_ROLLOUTS = 12  # before the first fit, unless the budget is small or large
 RACE_DEVIATIONS = 3  # below the best, at which an action drops out of the rounds
+OUTLIER = 3  # deviations of a step, by which an outcome that has not been seen may differ
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 EXPLORING_ROUNDS = 2**29  # the first of those; evaluations count their rounds from 1
 
@@ -86,10 +87,11 @@ class RootCritic:
         """Return how far outcomes that have not been seen yet may shift an action's value.
 
         After n tries their probability is about 1 / (n + 2), by the rule of succession. Their size
-        is taken to be the standard deviation of the returns seen.
+        is that of an outlier among steps, which each have an equal share of the returns' variance.
         """
         deviation = self._forest.returns.scale if self.agent.chance else None
-        return (deviation or 0.0) / (int(self.tries.sum()) + 2)
+        size = OUTLIER * (deviation or 0.0) / self.agent.usual**0.5
+        return size / (int(self.tries.sum()) + 2)
 
     def surrogate(self, choices: list[int]) -> Surrogate:
         """Return the GP over some of the root's actions, with every result in it."""
