@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import fdtri
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
 from gpvoc.gp.rounds import RoundResults, Rounds, SumOfSquares
 from gpvoc.gp.surrogate import Surrogate, square_root, standard_learner
@@ -84,24 +84,31 @@ def checked(
     foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
     latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
     audit = earlier.followed_by(latest, memory)
+
     residuals, errors, own, _ = rounds.estimates(audit.noise)
     # The shortfall is only a rough estimate, so the returns may overrule it.
     most, onward = np.abs(shortfalls[tried]), continuation[tried]
     residuals -= np.clip(_common_error(residuals, onward) * onward, -most, most)
-
     # The part that all actions share cannot change the decision, so it is taken as it is found.
     common = _common_error(residuals, onward)
     level = common * float(continuation.min())
     deviation = (rounds.variance + (common - level) ** 2) ** 0.5
     loadings = np.column_stack([square_root(covariance), deviation * continuation])
-    of_errors = square_root(errors + biases)
-    leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
-    inputs = leaves.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
-    leaves = leaves._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
-    data = TrainingData(inputs, Pooled.single(means[tried] + residuals), exact=True)
-    variance = max(audit.error_variance(own), 1e-4 * own)
-    learner = standard_learner().in_units(Units(level, variance**0.5))
+    unforeseen = max(audit.error_variance(own), 1e-4 * own)
+    leaves, data = _observed(means, loadings, tried, means[tried] + residuals, errors + biases)
+    learner = standard_learner().in_units(Units(level, unforeseen**0.5))
     return replace(prior, learner=learner, data=data, leaves=leaves), audit
+
+
+def _observed(
+    means: Floats, loadings: Floats, tried: Ints, estimates: Floats, errors: Floats
+) -> tuple[Inputs, TrainingData]:
+    """Return the actions as a GP's inputs, and as its data some estimates with those `errors`."""
+    of_errors = square_root(errors)
+    actions = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
+    inputs = actions.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
+    actions = actions._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
+    return actions, TrainingData(inputs, Pooled.single(estimates), exact=True)
 
 
 def _common_error(residuals: Floats, continuation: Floats) -> float:
