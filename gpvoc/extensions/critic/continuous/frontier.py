@@ -19,10 +19,8 @@ from gpvoc.core.trials import History, Note, Result, Start, root_return, start_a
 from gpvoc.core.voc import psi
 from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.continuous.values import (
-    ActionFeatures,
-    ActionReturns,
     ActionValues,
-    Learners,
+    Tried,
     TriedActions,
     untried_model,
 )
@@ -55,16 +53,14 @@ class IntervalFrontier(Frontier):
         earlier: Frontier | None,
     ) -> None:
         super().__init__(rooted)
-        self._unit, self._spec = normaliser(interval), settings.spec
+        self._unit = normaliser(interval)
         inherited = earlier._agent if isinstance(earlier, IntervalFrontier) else None
         self._agent: Agent = Agent(self.dynamics, rooted.root, settings, inherited)
-        self._features = ActionFeatures(rooted, self._unit, settings.spec)
-        self._learners = Learners.untrained(rooted, self._unit, self._features)
         self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
-        self._tried = TriedActions(rooted, self._unit, settings.base_policy)
+        self._tried = TriedActions(rooted, self._unit, settings)
+        self._fitted = self._tried.untrained  # as of the latest refit
         self._base_policy, self._has_estimator = settings.base_policy, settings.has_estimator
         self.playout = DefaultPlayout(discretise=True, base_policy=settings.base_policy)
-        self._rounds: dict[int, int] = {}  # of each result, by trial
         self._played: set[int] = set()  # the trials that came with their steps
         self._failures: list[Action] = []
         self._issued, self._pending, self._refit_at = 0, 0, 4 * (self._unit.size + 2)
@@ -111,7 +107,7 @@ class IntervalFrontier(Frontier):
     def note(self, trial: int, written: set[str]) -> Note | None:
         if trial not in self._played:
             return None
-        return {"round": self._rounds[trial]} | self._agent.note(trial, written)
+        return {"round": self._tried.results[trial].round} | self._agent.note(trial, written)
 
     def leaves(self) -> Leaves:
         return self._tried.leaves(self._values())
@@ -127,7 +123,7 @@ class IntervalFrontier(Frontier):
         return Recommendation(actions, values, path, draws, psi.probability_best(inflated))
 
     def prior(self) -> Prior:
-        return self._values().prior(self._spec)
+        return self._tried.prior(self._values())
 
     @property
     def learning(self) -> Learning:
@@ -153,10 +149,10 @@ class IntervalFrontier(Frontier):
         trial = result.trial
         note = result.note or {}
         value = root_return(self.rooted, start, result)
-        self._tried.results.append((start.trajectory[0].action, value))
-        self._rounds[trial] = note.get("round", start.round or -1 - trial)
+        round_ = note.get("round", start.round or -1 - trial)
+        self._tried.results[trial] = Tried(start.trajectory[0].action, value, round_)
         if experience := result.estimate.experience:
-            self._agent.record(trial, experience, value, self._rounds[trial])
+            self._agent.record(trial, experience, value, round_)
         elif result.added and "rooted" not in note:
             self._agent.record_steps(trial, start.trajectory, value)
         if experience or result.added or "rooted" in note:
@@ -176,19 +172,17 @@ class IntervalFrontier(Frontier):
 
     def _values(self) -> ActionValues:
         """Return the GP of all results."""
-        count = len(self._rounds)
+        count = len(self._tried.results)
         if self._latest is None or self._latest[0] != count:
-            trials, rounds = list(self._rounds), list(self._rounds.values())
-            returns = ActionReturns(trials, self._tried.points, self._tried.returns, rounds)
             # The critic has no values for a base policy's actions, which lie off its grid.
             trained = 2 * len(self._played) > count and not self._base_policy
             critic = self._agent.critic() if trained else None
-            own = list(self._agent.buffer.own)
-            self._latest = count, ActionValues(self._learners, self._features, returns, critic, own)
+            trials = list(self._agent.buffer.own)
+            self._latest = count, self._tried.values(self._fitted, critic, trials)
         return self._latest[1]
 
     def _refit_is_due(self, budget: int | None) -> bool:
-        results = len(self._rounds)
+        results = len(self._tried.results)
         if results + self._pending + 1 == budget and results > ROUND_SIZE:
             return True  # so that the last trial can try the best point
         # A critic that an earlier root has trained gains little from each early refit.
@@ -197,9 +191,9 @@ class IntervalFrontier(Frontier):
 
     def _refit(self, rng: np.random.Generator) -> None:
         """Make new candidates: the best point first, then some near it and some all over."""
-        self._refit_at = math.ceil(len(self._rounds) * REFIT_GROWTH)
+        self._refit_at = math.ceil(len(self._tried.results) * REFIT_GROWTH)
         values, size, tried = self._values(), self._unit.size, self._tried.points[-RECENT:]
-        self._learners = values.learners
+        self._fitted = values
         self._agent.refit()
         # Drawing from a little beyond the cube puts some points on its faces.
         spread = np.vstack([tried[-LOCAL:], (rng.random((GLOBAL, size)) * 1.2 - 0.1).clip(0, 1)])

@@ -1,13 +1,15 @@
 """A GP over an interval of actions, from results that have common random numbers in rounds."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Ints
-from gpvoc.gp.columns import Columns
+from gpvoc.arrays import Floats
+from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
@@ -15,7 +17,10 @@ from gpvoc.gp.kernels import ABSENT, Effect, PointKernel, inner_products
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.sampling import SamplingLearner
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
+from gpvoc.problem.interval import Normaliser
+from gpvoc.problem.rooted import RootedProblem
 
 MOST_POINTS = 512
 EFFORT = 0.1
@@ -38,34 +43,69 @@ class QuadraticKernel(PointKernel):
         return smooth + self.rough.forward(x1, x2, diag) if self.rough else smooth
 
 
-def near_learner(columns: Columns, seed: int) -> Learner:
-    """Return the learner for whole returns, or for their part up to the critic's first value."""
-    kernel = QuadraticKernel(DefaultKernel.learnable(columns, 0, 0.05), 1.0, 1.5)
-    return SamplingLearner(Model(columns, kernel, NEAR), seed)
-
-
-def far_learner(columns: Columns, seed: int) -> Learner:
-    """Return the learner for the rest of a return, which is believed only if it is plain to see."""
-    return SamplingLearner(Model(columns, QuadraticKernel(None, 1e-4, 2.0), FAR), seed)
-
-
+@dataclass(frozen=True)
 class Surface:
-    """A GP that is trained on `[n]` results at `[n, size]` points."""
+    """A GP over the unit cube of actions.
 
-    def __init__(self, learner: Learner, points: Floats, values: Floats, rounds: Ints) -> None:
-        labels = np.column_stack([np.arange(len(rounds)), rounds])
-        data = TrainingData(Inputs.of(points, labels), Pooled.single(values))
+    Attributes:
+        slopes: From an action's powers to the features that it is expected to lead to, for a user's
+            kernel. Without them, the GP takes the action itself.
+    """
+
+    learner: Learner
+    slopes: Floats | None = None
+    trained: Surrogate | None = None
+
+    def fitted(self, points: Floats, values: Floats, rounds: Sequence[int]) -> "Surface":
+        """Return the GP of `[n]` results at `[n, size]` points, which learns on from this one."""
+        labels = np.column_stack([np.arange(len(rounds)), np.array(rounds, np.int64)])
+        data = TrainingData(Inputs.of(self._inputs(points), labels), Pooled.single(values))
         data = data.at(slice(-MOST_POINTS, None))
-        self.learner = learner.updated(data, EFFORT)
-        self._surrogate = Surrogate(self.learner, data, _unseen(points[:0]))
+        learner = self.learner.updated(data, EFFORT)
+        return Surface(learner, self.slopes, Surrogate(learner, data, self._unseen(points[:0])))
 
     def mean(self, points: Floats) -> Floats:
-        return self._surrogate.process.mean(_unseen(points))
+        assert self.trained
+        return self.trained.process.mean(self._unseen(points))
 
     def at(self, points: Floats) -> Surrogate:
-        return replace(self._surrogate, leaves=_unseen(points), earlier=self._surrogate.process)
+        assert self.trained
+        return replace(self.trained, leaves=self._unseen(points), earlier=self.trained.process)
+
+    def _inputs(self, points: Floats) -> Floats:
+        return points if self.slopes is None else _powers(points) @ self.slopes
+
+    def _unseen(self, points: Floats) -> Inputs:
+        """Return inputs for the values of actions, which belong to no round."""
+        labels = np.column_stack([-1 - np.arange(len(points)), np.full(len(points), ABSENT)])
+        return Inputs.of(self._inputs(points), labels)
 
 
-def _unseen(points: Floats) -> Inputs:
-    """Return inputs for the values of actions, which belong to no round."""
-    return Inputs.of(points, np.column_stack([-1 - np.arange(len(points)), [ABSENT] * len(points)]))
+def near_surface(rooted: RootedProblem, unit: Normaliser, own_kernel: Kernel | None) -> Surface:
+    """Return the GP for whole returns, or for their part up to the critic's first value."""
+    if own_kernel is None:
+        columns = _columns(unit)
+        kernel = QuadraticKernel(DefaultKernel.learnable(columns, 0, 0.05), 1.0, 1.5)
+        return Surface(SamplingLearner(Model(columns, kernel, NEAR), rooted.seed))
+    steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
+    features = np.array([rooted.dynamics.features(step.state) for step in steps])
+    grid = unit.units(np.reshape(unit.grid, (-1, unit.size)))
+    learner = ModelSpec(kernel=own_kernel).learner(Columns.plain(features.shape[1]), NEAR, features)
+    return Surface(learner, np.linalg.lstsq(_powers(grid), features)[0])
+
+
+def far_surface(unit: Normaliser, seed: int) -> Surface:
+    """Return the GP for the rest of a return, which is believed only if it is plain to see."""
+    kernel = QuadraticKernel(None, 1e-4, 2.0)
+    return Surface(SamplingLearner(Model(_columns(unit), kernel, FAR), seed))
+
+
+def _columns(unit: Normaliser) -> Columns:
+    """Return columns whose features are an action's numbers, and whose points are its units."""
+    ends, log = zip(unit.low.tolist(), unit.high.tolist(), strict=True), unit.interval.log
+    return Columns([Column(0, (a, b), log) if a < b else Column.ranking([a]) for a, b in ends])
+
+
+def _powers(units: Floats) -> Floats:
+    centred = 2 * units - 1
+    return np.column_stack([np.ones(len(units)), centred, centred**2 / 4])

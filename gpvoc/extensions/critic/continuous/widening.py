@@ -17,10 +17,8 @@ from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.returns import RunningReturns
 from gpvoc.core.trials import Result, Start, root_return, start_after
 from gpvoc.extensions.critic.continuous.values import (
-    ActionFeatures,
-    ActionReturns,
     ActionValues,
-    Learners,
+    Tried,
     TriedActions,
     untried_model,
 )
@@ -51,11 +49,10 @@ class Widening(Frontier):
 
     def __init__(self, rooted: RootedProblem, interval: Interval, settings: Settings) -> None:
         super().__init__(rooted)
-        self._unit, self._spec = normaliser(interval), settings.spec
-        self._base_policy = settings.base_policy
+        self._unit, self._base_policy = normaliser(interval), settings.base_policy
         self._exploration, self._returns = settings.exploration, RunningReturns()
         self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
-        self._tried = TriedActions(rooted, self._unit, settings.base_policy)
+        self._tried = TriedActions(rooted, self._unit, settings)
         self.playout = DefaultPlayout(base_policy=settings.base_policy)
         self._fitted: tuple[int, ActionValues] | None = None
 
@@ -95,7 +92,7 @@ class Widening(Frontier):
         return Recommendation(actions, values, (actions[int((values - errors).argmax())],))
 
     def prior(self) -> Prior:
-        return self._values().prior(self._spec)
+        return self._tried.prior(self._values())
 
     @property
     def learning(self) -> Learning:
@@ -152,7 +149,7 @@ class Widening(Frontier):
     def _observe(self, start: Start, result: Result) -> Trajectory:
         trajectory, total = start.trajectory, root_return(self.rooted, start, result)
         self._returns.add(total)
-        self._tried.results.append((trajectory[0].action, total))
+        self._tried.results[result.trial] = Tried(trajectory[0].action, total, result.trial)
         (rewards, discount), edges = self.rooted.discounted(trajectory), self._edges(trajectory)
         value = (total - rewards) / discount if discount else 0.0
         if not result.reached:  # its last state is none that the action leads to
@@ -171,9 +168,5 @@ class Widening(Frontier):
         """Return the GP, fitted anew if the results have grown by more than that factor."""
         count = len(self._tried.results)
         if self._fitted is None or count > growth * self._fitted[0]:
-            features = ActionFeatures(self.rooted, self._unit, self._spec)
-            learners = Learners.untrained(self.rooted, self._unit, features)
-            own = list(range(count))
-            returns = ActionReturns(own, self._tried.points, self._tried.returns, own)
-            self._fitted = count, ActionValues(learners, features, returns)
+            self._fitted = count, self._tried.values(self._tried.untrained)
         return self._fitted[1]
