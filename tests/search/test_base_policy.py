@@ -83,7 +83,7 @@ def test_rounds_that_have_all_gone_alike_are_not_enough_to_depart():
 
     problem = Table({}, actions=lambda day: (0, 1), step=step, transitions=None, horizon=1)
     planners = [gpvoc.Planner(problem, base_policy=lambda day, rng: 0, seed=s) for s in range(10)]
-    assert [planner.plan(0, 12).action for planner in planners] == [0] * 10
+    assert [planner.plan(0, 32).action for planner in planners] == [0] * 10
 
 
 def test_each_move_at_which_it_is_beaten_lowers_the_evidence_that_is_needed():
@@ -102,7 +102,7 @@ def test_each_move_at_which_it_is_beaten_lowers_the_evidence_that_is_needed():
         return count
 
     problem = Table({}, actions=lambda day: (0, 1), step=step, transitions=None, horizon=1)
-    assert departures(-4) >= departures(0) + 3
+    assert departures(-4) >= departures(0) + 6
 
 
 def test_the_critic_takes_over_from_a_bad_one_and_the_values_become_the_optimal_ones():
