@@ -127,7 +127,8 @@ class PastTasks(RelatedTasks):
         return codes.view(*features.shape[:-1], sum(self._widths))
 
     def mean(self, codes: Tensor) -> Tensor:
-        return self._slope * sum(own[..., 0] for own in codes.split(self._widths, -1))
+        forecasts = [own[..., 0] for own in codes.split(self._widths, -1)]
+        return self._slope * torch.stack(forecasts).sum(0)
 
     def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
         total, mean_square = a.new_zeros(()), self._slope**2 + self._slope_variance
