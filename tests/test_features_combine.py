@@ -276,15 +276,24 @@ def test_a_bandit_rule_says_which_options_it_has_no_use_for(kind, option):
     assert given.values == searched(kind, 12, policy="uct")[1].decision().values
 
 
-def test_a_base_policy_and_a_limit_on_calls(kind):
+def test_a_limit_on_calls_stops_the_search_or_is_refused_by_name(kind):
+    planner, limit = planner_of(kind), 60
+    if kind in ("designs", "evaluator"):  # finding the ways to their payoffs takes more
+        with pytest.raises(gpvoc.ProblemError, match="model_calls=60 is too few"):
+            planner.plan(planner.problem.root, model_calls=limit)
+        limit += planner.plan(planner.problem.root, 0).model_calls
+    limited = planner.plan(planner.problem.root, model_calls=limit)
+    assert limited.stopped in ("model_calls", "solved", "exhausted")
+    assert limited.rollouts
+
+
+def test_a_base_policy_is_followed_or_refused_by_name(kind):
     problem, options = KINDS[kind]
 
     def first(state, rng):
         actions = problem.actions(state)
         return actions.low if isinstance(actions, gpvoc.Interval) else actions[0]
 
-    limited = gpvoc.Planner(problem, **options).plan(problem.root, model_calls=60)
-    assert limited.stopped in ("model_calls", "solved", "exhausted")
     if isinstance(problem, ChoiceTree) or options.keys() & {"rollout", "batch_rollout", "guide"}:
         with pytest.raises(ValueError, match="base_policy"):
             gpvoc.Planner(problem, base_policy=first, **options).plan(problem.root, BUDGET)
