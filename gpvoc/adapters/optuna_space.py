@@ -1,6 +1,6 @@
 """An Optuna study's parameters as a space of designs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from optuna.trial import FrozenTrial, TrialState
 from gpvoc.extensions.designs.space.choices import Design, DesignPath, When
 from gpvoc.extensions.designs.space.space import Space
 from gpvoc.problem.interval import LARGEST_INTEGER, Interval, normaliser
+from gpvoc.tables.conditions import condition_of
 
 MAX_STEPS = 2**50  # a range with more is walked in longer strides
+MAX_PARENT_STEPS = 64  # of a range that decides whether another parameter is used
 
 
 class StudySpace:
@@ -87,22 +89,26 @@ class StudySpace:
         return min(max(number, options.low), options.high)
 
     def _condition(self, name: str, complete: list[dict[str, Any]]) -> dict[str, Any] | None:
-        for parent, options in self.choices.items():
-            options = options.options if isinstance(options, When) else options
-            if isinstance(options, Interval):
-                if not options.integer or options.high - options.low > 64:
-                    continue
-                options = range(options.low, options.high + 1)
-            seen = [
-                (self._option(parent, p[parent]) if parent in p else None, name in p)
-                for p in complete
-            ]
-            with_it, without = (
-                {option for option, has in seen if has == wanted} for wanted in (True, False)
-            )
-            if with_it and None not in with_it and not with_it & without:
-                return {parent: [option for option in options if option not in without]}
-        return None
+        """Return the options of an earlier parameter under which this one is used, if any tell."""
+        listed = {parent: _listed(self._distributions[parent]) for parent in self.choices}
+        parents = {
+            parent: [self._option(parent, p[parent]) if parent in p else None for p in complete]
+            for parent in listed
+            if listed[parent]
+        }
+        found = condition_of([name in params for params in complete], parents, chance=1.0)
+        if found is None:
+            return None
+        return {found.parent: [o for o in listed[found.parent] if o not in found.unless]}
+
+
+def _listed(distribution: Any) -> Sequence[Any]:
+    """Return a parameter's options if they are few enough for another to depend on, or none."""
+    options = _options(distribution)
+    if not isinstance(options, Interval):
+        return options
+    few = options.integer and options.high - options.low <= MAX_PARENT_STEPS
+    return range(int(options.low), int(options.high) + 1) if few else ()
 
 
 def _stride(distribution: Any) -> Any:
