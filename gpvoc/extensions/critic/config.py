@@ -13,6 +13,8 @@ class CriticConfig:
     epsilon: float = 0.15  # the chance of a random action, in εz-greedy (Dabney et al., 2021)
     # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
     optimism: tuple[float, float] = (0.1, 8.0)
+    # That range on an interval, where the rollouts that explore must also value the root's actions.
+    interval_optimism: tuple[float, float] = (0.01, 0.8)
     factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)
     evaluations: float = 0.5  # the share of the trials that are fresh, whole rollouts
     # That share at later moves without a base policy. The audit then has earlier moves' returns,

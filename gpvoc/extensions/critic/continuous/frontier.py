@@ -136,11 +136,14 @@ class IntervalFrontier(Frontier):
         root, seed = self.rooted.root, self._agent.buffer.seed_of(round_, self.rooted.seed)
         step = self.rooted.draw(root, action, seed)
         # The critic knows only the grid's actions, so this step does not train it.
-        playout = self._agent.playout(
-            Sample(root, *step[:3], 0, (seed, 0), paid=False, on_grid=False)
-        )
+        first = Sample(root, *step[:3], 0, (seed, 0), paid=False, on_grid=False)
+        config = self._agent.config
         playout = replace(
-            playout, usual=0, evaluates=bool(self._base_policy), base_policy=self._base_policy
+            self._agent.playout(first),
+            config=replace(config, optimism=config.interval_optimism),
+            usual=0,
+            evaluates=bool(self._base_policy),
+            base_policy=self._base_policy,
         )
         shared = int(generator(seed).integers(2**32)) if self._has_estimator else None
         return self.resume([step])._replace(playout=playout, round=round_, seed=shared)
