@@ -192,15 +192,17 @@ class PayoffModel:
 
     def _forecast_errors(self, observations: Observations) -> SumOfSquares:
         """Return the squared standard scores of the new results that were among its candidates."""
-        squares = []
-        if self._forecast:
-            points, means, variances = self._forecast
-            least = 1e-12 * self.learner.units.scale**2
-            for number, result in observations.results[self._results :]:
-                for row in np.flatnonzero((points == observations.points[number]).all(axis=1))[:1]:
-                    error = self.warp.apply(np.array(result)) - means[:, row].mean()
-                    spread = variances[:, row].mean() + means[:, row].var() + least
-                    squares.append(float(error**2 / spread))
+        if self._forecast is None:
+            return SumOfSquares()
+        points, means, variances = self._forecast
+        least, squares = 1e-12 * self.learner.units.scale**2, []
+        for number, result in observations.results[self._results :]:
+            matches = (points == observations.points[number]).all(axis=1)
+            if matches.any():
+                row = matches.argmax()
+                error = self.warp.apply(np.array(result)) - means[:, row].mean()
+                spread = variances[:, row].mean() + means[:, row].var() + least
+                squares.append(float(error**2 / spread))
         return SumOfSquares(sum(squares), len(squares))
 
     def _learn_noise(self, observations: Observations) -> None:
