@@ -149,7 +149,7 @@ class DefaultKernel(PointKernel):
         """Return `[..., 1, pairs]` covariances."""
         variance, weights, alone, sharpness, jumps = factors
         squares, graded, differ = distances
-        distance = (5 * weights) @ squares
+        distance = (5 * weights) @ squares  # the r² of Matérn 5/2, (1 + r + r² / 3) exp(-r)
         additive: Any = 0.0
         if self._any_discrete:
             whole = alone * self._discrete

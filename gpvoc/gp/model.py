@@ -149,9 +149,11 @@ class Model(ExactGP):
             return total
         if self.related:
             total = total + self.related.covariance(a.codes, b.codes, diag)
+        if self.covar_module is None:
+            return total
         if self.has_own_kernel:
             return total + self.kernel(a.features, b.features, diag)
-        return total + self.kernel(a.points, b.points, diag) if self.covar_module else total
+        return total + self.kernel(a.points, b.points, diag)
 
     def kernel(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         """Return the kernel in standard units. A user's takes features, and ours takes points."""
@@ -167,8 +169,8 @@ class Model(ExactGP):
         if self.has_own_kernel or self.mean_module or self.related:
             features = self.columns.features(points)
         arrays = points, features, labels, offsets[:, None] / scale, loadings / scale
-        tensors = list(map(torch.from_numpy, arrays))
-        return Encoded._make([*tensors, self.codes(tensors[1])])
+        codes = self.codes(torch.from_numpy(features))
+        return Encoded._make([*map(torch.from_numpy, arrays), codes])
 
     def codes(self, features: Tensor) -> Tensor:
         """Return the related tasks' codes of some features."""
