@@ -34,6 +34,7 @@ class GuidedCut(Cut):
         return super().choose(key, np.where(self.closed(*key), -np.inf, estimates))
 
     def clip(self, values: Floats) -> Floats:
+        """Return the root's values, with those that are ruled out just below all the others."""
         closed = self.closed(0, 0)
         last = values[~closed].min(axis=0) - 1e-9 * np.abs(values[~closed]).max() - 1e-300
         return np.where(closed[:, None], last, values)
