@@ -99,8 +99,8 @@ class Search:
         log, frontier = self._log, self._log.frontier
         answer = log.engine.decide(self._rng_for_looking())
         if self._settings.base_policy and not frontier.solved:
-            usual = root_action(self._settings.base_policy, frontier.rooted)
-            answer = keeping(usual, answer, self._refuted)
+            base = root_action(self._settings.base_policy, frontier.rooted)
+            answer = keeping(base, answer, self._refuted)
         log.notices.check_horizon()
         if frontier.solved and not log.notices.overruled:
             stopped = "solved"
@@ -240,8 +240,8 @@ class Search:
     def _base_is_refuted(self) -> bool:
         if not (self._settings.base_policy and self.rollouts):
             return False
-        usual = root_action(self._settings.base_policy, self._log.frontier.rooted)
-        return evidence_against(usual, self._log.engine.decide(self._rng_for_looking())) >= EVIDENCE
+        base = root_action(self._settings.base_policy, self._log.frontier.rooted)
+        return evidence_against(base, self._log.engine.decide(self._rng_for_looking())) >= EVIDENCE
 
     def _own_root(self, state: State) -> State:
         """Return the state, or a copy if it is an earlier root that has been changed in place."""
