@@ -9,6 +9,7 @@ from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.mdp import State
 
 LOGIT_RANGE = 20.0  # below the best; lower logits say no more
+GUIDE_CORRELATION = 0.6  # of logits with values, as expected before any result: useful, not sure
 
 
 class Guide:

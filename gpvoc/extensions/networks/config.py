@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from gpvoc.problem.guide import GUIDE_CORRELATION
+
 
 @dataclass(frozen=True)
 class NetworkConfig:
@@ -13,5 +15,5 @@ class NetworkConfig:
     refit_growth: float = 3.0
     # The median and the log-width of an evaluation's error variance over that among actions.
     error_ratio: tuple[float, float] = (0.6, 1.2)
-    # The mean and the deviation of the logits' correlation with values: useful, but not sure.
-    guide_correlation: tuple[float, float] = (0.6, 0.3)
+    # The mean and the deviation of the logits' correlation with values.
+    guide_correlation: tuple[float, float] = (GUIDE_CORRELATION, 0.3)

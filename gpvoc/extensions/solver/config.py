@@ -17,4 +17,3 @@ class SolverConfig:
     min_rollouts_to_split: int = 6  # fewer cannot show a leaf to be worth splitting
     max_leaves: int = 256  # keeps the covariance dense, and a choice quick
     incumbent_share: float = 0.95  # of a puzzle's exploring, that looks beside its best path
-    guide_correlation: float = 0.6  # of a guide's logits with values, as is assumed of networks

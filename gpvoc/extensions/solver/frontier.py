@@ -20,6 +20,7 @@ from gpvoc.extensions.solver.guided_cut import GuidedCut
 from gpvoc.extensions.solver.prover import Prover
 from gpvoc.extensions.solver.rave import Rave
 from gpvoc.problem.graph import Graph
+from gpvoc.problem.guide import GUIDE_CORRELATION
 from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
@@ -100,7 +101,7 @@ class GrowingFrontier(TreeFrontier):
     def _prior_offsets(self) -> Floats:
         if isinstance(self.cut, GuidedCut):
             spread = (self._returns.scale or 0.0) / (1 + self._returns.noise_ratio) ** 0.5
-            return self._config.guide_correlation * spread * self.cut.scores()
+            return GUIDE_CORRELATION * spread * self.cut.scores()
         return self._rave.offsets(self.cut) if self._rave else super()._prior_offsets()
 
     def _fallback(self, informed: bool) -> BuiltInPolicy:
