@@ -9,6 +9,7 @@ what it does not know too: where it is unsure, and which features matter there.
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -29,6 +30,20 @@ FEWEST_JUDGED = 30  # points, from which leaving one out can show whether they h
 # The mean and the variance of all slopes together: a past is likely to help, but may not.
 SLOPE = (1.0, 0.5)
 NEW_SHARE = 0.2  # of the usual variance, that is expected of the new task's own GP
+
+
+class Code(NamedTuple):
+    """What one task's GP makes of `m` inputs, as `[..., m, k]` tensors.
+
+    Attributes:
+        forecasts: Its posterior means, in one column.
+        points: The inputs as its kernel takes them.
+        loadings: Of the covariance that its results explain.
+    """
+
+    forecasts: Tensor
+    points: Tensor
+    loadings: Tensor
 
 
 class PastResults:
@@ -70,23 +85,24 @@ class PastResults:
             )
 
     @torch.no_grad()
-    def encode(self, features: Floats) -> Tensor:
-        """Return the codes of `[m, d]` features: a mean, a point, and what the results explain."""
+    def encode(self, features: Floats) -> Code:
+        """Return the code of `[m, d]` features."""
         process, points = self._process, self._process.model.columns.points(features)
         posterior = process.at(Inputs.of(points, -1 - np.arange(len(points))))
-        columns = np.column_stack([self._factor * posterior.mean, points])
-        return torch.hstack([torch.from_numpy(columns), posterior.whitened.T])
+        forecasts = torch.from_numpy(self._factor * posterior.mean[:, None])
+        return Code(forecasts, torch.from_numpy(points), posterior.whitened.T)
 
     @property
-    def code_width(self) -> int:
-        return 1 + len(self._process.model.columns) + self._process.data.size
+    def code_widths(self) -> tuple[int, int, int]:
+        """The columns in each part of a code."""
+        return 1, len(self._process.model.columns), self._process.data.size
 
     @torch.no_grad()
-    def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        """Return the posterior covariance of the normal scores, between two sets of codes."""
-        model, end = self._process.model, 1 + len(self._process.model.columns)
-        prior = model.kernel(a[..., 1:end], b[..., 1:end], diag) + model.level
-        return model.units.scale**2 * (prior - inner_products(a[..., end:], b[..., end:], diag))
+    def covariance(self, a: Code, b: Code, diag: bool) -> Tensor:
+        """Return the posterior covariance of the normal scores, between two sets of inputs."""
+        model = self._process.model
+        prior = model.kernel(a.points, b.points, diag) + model.level
+        return model.units.scale**2 * (prior - inner_products(a.loadings, b.loadings, diag))
 
     @cached_property
     def has_pattern(self) -> bool:
@@ -115,25 +131,31 @@ class PastResults:
 
 
 class PastTasks(RelatedTasks):
-    """The sum of some tasks' GPs, each times an independent normal slope."""
+    """The sum of some tasks' GPs, each times an independent normal slope.
+
+    GPyTorch passes inputs as tensors, so all the tasks' codes lie side by side in one.
+    """
 
     def __init__(self, tasks: Sequence[PastResults]) -> None:
-        self._tasks, self._widths = tasks, [task.code_width for task in tasks]
+        self._tasks, self._widths = tasks, [sum(task.code_widths) for task in tasks]
         self._slope, self._slope_variance = (part / len(tasks) for part in SLOPE)
 
     def encode(self, features: Tensor) -> Tensor:
         flat = features.detach().reshape(-1, features.shape[-1]).numpy()
-        codes = torch.hstack([task.encode(flat) for task in self._tasks])
+        codes = torch.hstack([part for task in self._tasks for part in task.encode(flat)])
         return codes.view(*features.shape[:-1], sum(self._widths))
 
     def mean(self, codes: Tensor) -> Tensor:
-        forecasts = [own[..., 0] for own in codes.split(self._widths, -1)]
-        return self._slope * torch.stack(forecasts).sum(0)
+        forecasts = [code.forecasts for code in self._unpacked(codes)]
+        return self._slope * torch.cat(forecasts, -1).sum(-1)
 
     def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
         total, mean_square = a.new_zeros(()), self._slope**2 + self._slope_variance
-        parts = a.split(self._widths, -1), b.split(self._widths, -1)
-        for task, one, other in zip(self._tasks, *parts, strict=True):
-            of_slope = self._slope_variance * inner_products(one[..., :1], other[..., :1], diag)
+        for task, one, other in zip(self._tasks, self._unpacked(a), self._unpacked(b), strict=True):
+            of_slope = self._slope_variance * inner_products(one.forecasts, other.forecasts, diag)
             total = total + of_slope + mean_square * task.covariance(one, other, diag)
         return total
+
+    def _unpacked(self, codes: Tensor) -> list[Code]:
+        pairs = zip(self._tasks, codes.split(self._widths, -1), strict=True)
+        return [Code(*own.split(task.code_widths, -1)) for task, own in pairs]
