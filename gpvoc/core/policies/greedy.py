@@ -91,6 +91,14 @@ class PsiRoss(Psi):
     name = "psi-ross"
 
     def scores(self, state: KnowledgeState) -> Tensor:
+        change = self._sensitivities(state)
+        return torch.from_numpy(change) if change[state.allowed].any() else Phi().scores(state)
+
+    def choose(self, state: KnowledgeState) -> int | None:
+        change = self._sensitivities(state)
+        return state.best(change) if change[state.allowed].any() else Phi().choose(state)
+
+    def _sensitivities(self, state: KnowledgeState) -> Floats:
         tree, belief, model = state.tree, state.belief, state.tree_model
         if not tree.convex:
             raise ProblemError("the Ross bound does not hold under min nodes; use policy='psi'.")
@@ -101,8 +109,7 @@ class PsiRoss(Psi):
             means = means + state.sign * belief.variances / np.sqrt(belief.prior_variances)
         uniforms = state.rng.random((1 if tree.deterministic else SAMPLED_TREES, len(tree.kind)))
         noise = belief.noises + JITTER * belief.prior_variances
-        change = np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, uniforms))
-        return torch.from_numpy(change) if change[state.allowed].any() else Phi().scores(state)
+        return np.abs(ross.mean_sensitivities(tree, means, stds, noise, sample_means, uniforms))
 
 
 class Default(ShortlistPolicy):
