@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpvoc.core.engine import Engine
-from gpvoc.core.frontier import Seen
+from gpvoc.core.frontier import Frontier, Seen
 from gpvoc.core.trials import Event, History, Note, Result, Start
 from gpvoc.dispatch import Traits, row_for
 from gpvoc.errors import warn
@@ -59,6 +59,10 @@ class TrialLog:
         self._journal: Journal | None = None
         self.notices = Notices(traits)
         self.notices.check_options(self.frontier)
+
+    @property
+    def frontier(self) -> Frontier:
+        return self.engine.frontier
 
     @property
     def told(self) -> list[tuple[State, float | Outcomes]]:
@@ -279,8 +283,7 @@ class TrialLog:
 
     def _start_engine(self) -> None:
         row = row_for(self.traits)
-        self._kind, self.frontier = row.kind, row.build(self.traits)
-        self.engine = Engine(self.frontier, self._settings.policy)
+        self._kind, self.engine = row.kind, Engine(row.build(self.traits), self._settings.policy)
 
     def _outgrown(self) -> bool:
         """Return whether the trials have shown the problem to be of another kind."""
