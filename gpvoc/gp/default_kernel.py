@@ -75,8 +75,7 @@ class DefaultKernel(PointKernel):
         self._graded = torch.from_numpy(np.flatnonzero(~discrete))
         self._any_discrete, self._any_graded = bool(discrete.any()), not discrete.all()
         self._most = torch.from_numpy(np.where(discrete, 1.0, np.inf)[:, None])
-        two_numbers = discrete & ~columns.categorical
-        self._two_numbers = torch.from_numpy(two_numbers) if two_numbers.any() else None
+        self._two_numbers = torch.from_numpy(discrete & ~columns.categorical)
         self._units = torch.from_numpy(np.array([1 / column.spread for column in columns.columns]))
         self._jumping = bool(np.any(hyperparameters.priors[-1].median))
         self._latest: tuple[Tensor, Distances] | None = None
@@ -135,8 +134,7 @@ class DefaultKernel(PointKernel):
             if self._latest is None or self._latest[0] is not x1:
                 self._latest = x1, self._distances(x1, x2, False)
             distances = self._latest[1]
-        covariances = self._covariances(factors, distances)
-        return covariances.view(*covariances.shape[:-2], x1.shape[-2], x2.shape[-2])
+        return self._covariances(factors, distances).squeeze(-2).unflatten(-1, (x1.shape[-2], -1))
 
     def _distances(self, x1: Tensor, x2: Tensor, diag: bool) -> Distances:
         if self._any_discrete:
@@ -154,9 +152,8 @@ class DefaultKernel(PointKernel):
         distance = (5 * weights) @ squares  # the r² of Matérn 5/2, (1 + r + r² / 3) exp(-r)
         additive: Any = 0.0
         if self._any_discrete:
-            lost = whole = alone * self._discrete  # two categories share nothing
-            if self._two_numbers is not None:
-                lost = whole - whole * self._two_numbers / (1 + sharpness).square()
+            whole = alone * self._discrete
+            lost = whole * (1 - self._two_numbers * (1 + sharpness) ** -2)
             additive = whole.sum(-1, keepdim=True) - lost @ squares
         if self._any_graded:
             if differ is not None:

@@ -178,8 +178,6 @@ class Cut:
         if key.choice is None:
             return self.graph.features(key.state)
         outcomes = self.graph.outcomes(key.state, key.choice, FEATURE_SAMPLES)
-        if len(outcomes) == 1:
-            return self.graph.features(outcomes[0].state)
         return np.sum([o.probability * self.graph.features(o.state) for o in outcomes], axis=0)
 
     def _path_code(self) -> Floats:
