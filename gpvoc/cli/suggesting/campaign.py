@@ -15,7 +15,6 @@ from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
 from gpvoc.errors import DataError, GpvocWarning
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
-from gpvoc.extensions.designs.outcomes.frontier import OutcomesFrontier
 from gpvoc.extensions.designs.outcomes.goals import goals_of
 from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 from gpvoc.extensions.designs.space.choices import DesignPath
@@ -120,8 +119,7 @@ class Campaign:
 
     def chances(self, designs: Sequence[DesignPath]) -> list[float] | None:
         """Return each design's chance of meeting all bounds; None without bounds or a model."""
-        frontier = self._frontier
-        outcomes = frontier.outcomes if isinstance(frontier, OutcomesFrontier) else ()
+        outcomes = self._frontier.outcomes
         if not (bounded := [outcome.relaxed_goal for outcome in outcomes if outcome.goal.bounded]):
             return None
         forecasts = self._forecasts(designs)

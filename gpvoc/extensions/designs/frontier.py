@@ -1,5 +1,6 @@
 """The frontier of designs for one player without chance, whose leaves move with the GP."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from itertools import islice
@@ -69,7 +70,7 @@ class DesignFrontier(PayoffFrontier):
         self._source = source
         self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
-        foreknown = settings.spec.given or self._fitted.learner.guides
+        foreknown = settings.spec.given or self.overall.fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
         self._shown: tuple[object, DesignCut] | None = None
         self._inherit(earlier)
@@ -78,7 +79,8 @@ class DesignFrontier(PayoffFrontier):
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
         if n:
-            self._keep_fit()
+            for model in self._models:
+                model.keep_fit()
         if not self._informed or (n and len(self.observations) < self._initial_size):
             return None
         share = min(FULL_POOL_RESULTS / max(self.payoffs.data.size, 1), 1)
@@ -118,37 +120,26 @@ class DesignFrontier(PayoffFrontier):
         if self._shown is None or self._shown[0] != moment:
             designs = self._shortlist(np.random.default_rng(self.rooted.seed))
             self._shown = moment, self._cut(designs)
-        return self._leaves_of(self._shown[1])
+        return self._shown[1].leaves(self.outcomes[0].payoffs, self.outcomes[0].observations)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         designs = self._shortlist(rng)
-        return self._finalists(designs).recommend(self._first_actions(designs), self.sign, rng)
+        (finalists,) = self._finalists(designs)
+        return finalists.recommend(self._first_actions(designs), self.sign, rng)
 
     def forecast(
         self, trajectories: Sequence[Trajectory], rng: np.random.Generator
     ) -> list[Forecast | None]:
         """Return draws of some designs' results for each outcome; None if it has no model yet."""
-        designs = self._source.designs(trajectories)
-        return [self._finalists(designs).forecast(rng) if self._informed else None]
+        pairs = zip(self.outcomes, self._finalists(self._source.designs(trajectories)), strict=True)
+        return [part.forecast(rng) if outcome.payoffs.informed else None for outcome, part in pairs]
 
     @property
     def learning(self) -> Learning:
-        return Learning(self.payoffs.learner.scale, self._unknowns(self._exact))
+        scales = [o.payoffs.learner.scale for o in self.outcomes if o.goal.objective]
+        return Learning(math.prod(filter(None, scales)) if self._informed else None, self._unknowns)
 
-    # What several outcomes do in another way
-
-    @property
-    def _informed(self) -> bool:
-        """Whether the results so far can guide a choice."""
-        return self.payoffs.informed
-
-    @property
-    def _exact(self) -> bool:
-        """Whether a repeat can teach nothing."""
-        return self.payoffs.exact
-
-    def _keep_fit(self) -> None:
-        self._fitted = self.payoffs
+    # How designs compare, which with goals is by their Pareto front
 
     def _candidates(self, pool: Pool, rng: np.random.Generator) -> Candidates:
         return OneOutcome(self.payoffs, self.observations, pool, self._rules, self.sign)
@@ -169,10 +160,14 @@ class DesignFrontier(PayoffFrontier):
         values = self.sign * (offsets + weights * observations.table[believed, MEAN])
         return believed[np.argsort(-values, kind="stable")]
 
-    def _leaves_of(self, cut: DesignCut) -> Leaves:
-        return cut.leaves(self.payoffs, self.observations)
-
     # Helpers
+
+    @property
+    def _informed(self) -> bool:
+        """Whether some outcome has varied, and no bound has been missed by every result alike."""
+        flat = [outcome for outcome in self.outcomes if not outcome.payoffs.informed]
+        missed = any((o.goal.violation(o.observations.table[:, MEAN]) > 0).any() for o in flat)
+        return len(flat) < len(self.outcomes) and not missed
 
     def _pool(self, effort: float, rng: np.random.Generator) -> Pool:
         parents = [*self._parents(rng), *self._favourites]
@@ -181,9 +176,10 @@ class DesignFrontier(PayoffFrontier):
     @cached_property
     def _favourites(self) -> list[Design]:
         """The designs that related tasks favour most, which are found by breeding."""
-        if not self._fitted.learner.model.related or self._source.complete:
+        if not self.overall.fitted.learner.model.related or self._source.complete:
             return []
-        payoffs, rng = self._untrained(self._recipe, self._past())[1], np.random.default_rng(0)
+        payoffs = self._untrained(self.overall.goal, self._recipe, self._overall_past()).fitted
+        rng = np.random.default_rng(0)
         none, best = Observations(len(self.encoder.columns)), list[Design]()
         for _ in range(GENERATIONS):
             pool = self._source.pool(best, none, 1, rng)
@@ -232,8 +228,9 @@ class DesignFrontier(PayoffFrontier):
         counts, averages = self.observations.rows(candidates.numbers).T[[COUNT, MEAN]]
         return TreeModel(tree, self.sign, surrogate, surrogate.belief, counts, averages)
 
-    def _finalists(self, designs: Sequence[Design]) -> Finalists:
-        return Finalists(designs, self.payoffs, self.observations, self.size)
+    def _finalists(self, designs: Sequence[Design]) -> list[Finalists]:
+        """Return some designs under each outcome's GP."""
+        return [Finalists(designs, o.payoffs, o.observations, self.size) for o in self.outcomes]
 
     def _first_actions(self, designs: Sequence[Design]) -> Sequence[Action]:
         """Return the root's actions. An interval or a constraint leaves only those at hand."""

@@ -1,4 +1,4 @@
-"""What the frontiers for payoffs share: every result trains one GP over finished designs."""
+"""What the frontiers for payoffs share: results train a GP for each outcome of a design."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,14 @@ from gpvoc.core.frontier import Frontier
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.trials import Result, Start, start_after
+from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.candidates.base import designs_of
 from gpvoc.extensions.designs.config import DesignConfig
 from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import PENDING, Design, Observations
+from gpvoc.extensions.designs.model.outcome import OutcomeModel
 from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
+from gpvoc.extensions.designs.outcomes.goals import Goal
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.gp.past import PastResults
 from gpvoc.gp.prior import Prior
@@ -30,6 +33,11 @@ class PayoffFrontier(Frontier):
     Args:
         sample: Some designs like those that will be asked about.
         size: About how many designs there are in all.
+
+    Attributes:
+        outcomes: One for each goal, or `overall` alone if a result is one number.
+        overall: The outcome that counts every trial, and learns which fail. With goals its results
+            are all 0, and its GP only says which designs did well in related tasks.
     """
 
     playout = DefaultPlayout(keep_steps=True)
@@ -49,14 +57,19 @@ class PayoffFrontier(Frontier):
         self.encoder, self.size, self._declared = encoder, size, declared
         self._spec, self._config = settings.spec, settings.config(DesignConfig)
         self._sample_points = np.array([design.point for design in sample])
-        self.observations, self._fitted = self._untrained(recipe, self._past())
-        self._latest: PayoffModel | None = None
+        self.overall = self._untrained(Goal("payoff", self.sign), recipe, self._overall_past())
+        self.observations, self.outcomes = self.overall.observations, list[OutcomeModel]()
+        for i, goal in enumerate(declared.goals if declared else ()):
+            own = recipe._replace(warp_sign=goal.better if self._config.warp else 0, failures=False)
+            past = tuple(results for results in self._spec.past if results.outcome == goal.name)
+            self.outcomes.append(self._untrained(goal, own, past, stream=2 * i + 2))
+        self._models = [self.overall, *self.outcomes]
+        self.outcomes = self.outcomes or self._models
 
     @property
     def payoffs(self) -> PayoffModel:
-        """The GP of all results so far. Only choosing keeps it, to learn on from."""
-        self._latest = self._latest or self._fitted.updated(self.observations)
-        return self._latest
+        """The overall GP of all results so far."""
+        return self.overall.payoffs
 
     def resume(self, trajectory: Trajectory) -> Start:
         if self._finished(trajectory):
@@ -68,33 +81,41 @@ class PayoffFrontier(Frontier):
             self.observations.release(start.origin)
 
     def prior(self) -> Prior:
-        return self._prior_of(self.payoffs, self.observations)
-
-    def _prior_of(self, payoffs: PayoffModel, observations: Observations) -> Prior:
-        prior = payoffs.prior(observations)
+        outcome, *others = self.outcomes
+        if others:
+            raise ProblemError("a prior is of one outcome, and this search has several.")
+        prior = outcome.payoffs.prior(outcome.observations)
         if self.dynamics.has_features:
             return prior
-        location, scale = payoffs.learner.units  # a code of the steps is of this root alone
+        location, scale = outcome.payoffs.learner.units  # a code of the steps is of this root alone
         return Prior.independent(location, scale**2, prior.noise)
 
-    def _unknowns(self, exact: bool) -> float:
-        all_known = exact and self.observations.admitted.sum() >= self.size
+    @property
+    def _exact(self) -> bool:
+        """Whether a repeat can teach nothing."""
+        return all(outcome.payoffs.exact for outcome in self.outcomes)
+
+    @property
+    def _unknowns(self) -> float:
+        all_known = self._exact and self.observations.admitted.sum() >= self.size
         return 0 if all_known or self._spec.given else self.size
 
-    def _past(self) -> tuple[PastResults, ...]:
-        """Return the related tasks' results that `payoffs` learns from."""
+    def _overall_past(self) -> tuple[PastResults, ...]:
+        """Return the related tasks' results. Those of goals are turned so that more is better."""
+        if self._declared and self._declared.goals:
+            return tuple(results.as_merit() for results in self._spec.past if results.sign)
         return self._spec.past
 
     def _untrained(
-        self, recipe: Recipe, past: tuple[PastResults, ...], stream: int = 0
-    ) -> tuple[Observations, PayoffModel]:
-        """Return an empty record of results and its GP. Each `stream` has a seed of its own."""
+        self, goal: Goal, recipe: Recipe, past: tuple[PastResults, ...], stream: int = 0
+    ) -> OutcomeModel:
+        """Return an outcome without results. Each `stream` has a seed of its own."""
         columns, noisy = self.encoder.columns, self.dynamics.problem.noisy
         observations = Observations(len(columns), self._declared.obeys if self._declared else None)
         noisy, seed = None if noisy is None else bool(noisy), self.rooted.seed + stream
-        return observations, PayoffModel(
-            columns, self._sample_points, self._spec._replace(past=past), noisy, recipe, seed
-        )
+        spec = self._spec._replace(past=past)
+        payoffs = PayoffModel(columns, self._sample_points, spec, noisy, recipe, seed)
+        return OutcomeModel(goal, observations, payoffs)
 
     def _open(self, design: Design) -> Start:
         number = self.observations.number(design, self.sign)
@@ -105,6 +126,10 @@ class PayoffFrontier(Frontier):
     def _observe(self, start: Start, result: Result) -> Trajectory:
         if start.terminal:
             self._take(start.origin, result.estimate.value)
+            measured = result.estimate.outcomes or {}
+            for outcome in self.outcomes:
+                if outcome.goal.name in measured:
+                    outcome.record(start.origin, measured[outcome.goal.name])
             return ()
         rest = result.estimate.steps
         if rest is None and result.model_calls:  # its seed tells where the playout went
@@ -117,12 +142,10 @@ class PayoffFrontier(Frontier):
 
     def _fail(self, start: Start) -> None:
         if start.terminal:
-            self.observations.fail(self.observations.number(start.origin))
-            self._latest = None
+            self.overall.fail(start.origin)
 
     def _take(self, design: Design, payoff: float) -> None:
-        self.observations.record(self.observations.number(design), payoff)
-        self._latest = None
+        self.overall.record(design, payoff)
 
     def _design(self, trajectory: Trajectory) -> Design:
         return designs_of(self.rooted, self.encoder, [trajectory])[0]
@@ -132,16 +155,12 @@ class PayoffFrontier(Frontier):
 
     def _inherit(self, earlier: Frontier | None) -> None:
         """Keep the hyperparameters, and the results of the designs that pass through this root."""
-        if isinstance(earlier, PayoffFrontier):
-            self._fitted.inherit(earlier.payoffs)
-            for number, payoff in earlier.observations.results:
-                if design := self._inherited(earlier, number):
-                    self.observations.record(self.observations.number(design), payoff)
-
-    def _inherited(self, earlier: "PayoffFrontier", number: int) -> Design | None:
-        """Return what follows this root in an earlier design, if that passes through it."""
-        trajectory = earlier.observations.designs[number].trajectory
-        states = [earlier.rooted.root, *(step.state for step in trajectory)][:-1]
-        if self.rooted.root not in states:
-            return None
-        return self._design(trajectory[states.index(self.rooted.root) :])
+        if not isinstance(earlier, PayoffFrontier):
+            return
+        for ours, theirs in zip(self._models, earlier._models, strict=True):
+            ours.fitted.inherit(theirs.payoffs)
+            for number, payoff in theirs.observations.results:
+                trajectory = theirs.observations.designs[number].trajectory
+                states = [earlier.rooted.root, *(step.state for step in trajectory)][:-1]
+                if self.rooted.root in states:
+                    ours.record(self._design(trajectory[states.index(self.rooted.root) :]), payoff)

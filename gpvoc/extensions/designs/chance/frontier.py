@@ -21,7 +21,7 @@ from gpvoc.extensions.designs.finalists import BELIEFS
 from gpvoc.extensions.designs.leaves import DesignCut
 from gpvoc.extensions.designs.model.encoders import choose_encoder
 from gpvoc.extensions.designs.model.observations import PENDING, Design
-from gpvoc.extensions.designs.model.payoffs import Recipe
+from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
 from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.subproblem import trajectories_to_leaves
@@ -65,10 +65,11 @@ class ChanceFrontier(PayoffFrontier):
     def knowledge(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
         results = len(self.observations.results)
         if n and (self._current is None or results >= self._refit_at):
-            self._fitted, self._current = self.payoffs, self._latest_model()
+            self.overall.keep_fit()
+            self._current = self._latest_model()
             self._refit_at = next_refit(results)
         ends, model = self._current or self._latest_model()
-        pending, informed = self._pending_leaves(ends), self._fitted.learner.guides
+        pending, informed = self._pending_leaves(ends), self.overall.fitted.learner.guides
         state = KnowledgeState(
             lambda: model,
             len(ends.designs),
@@ -77,7 +78,7 @@ class ChanceFrontier(PayoffFrontier):
             informed=informed,
             fallback=None if self._whole and informed else LeastKnown(),
         )
-        if (self._fitted if self._current else self.payoffs).exact:
+        if self._in_use.exact:
             state.forbid(model.counts > 0)
         if n:
             state.avoid(self._backoff.waiting(ends.firsts))
@@ -102,8 +103,12 @@ class ChanceFrontier(PayoffFrontier):
 
     @property
     def learning(self) -> Learning:
-        scale = (self._fitted if self._current else self.payoffs).learner.scale
-        return Learning(scale, self._unknowns(self.payoffs.exact))
+        return Learning(self._in_use.learner.scale, self._unknowns)
+
+    @property
+    def _in_use(self) -> PayoffModel:
+        """The GP that leaves are chosen by: that of the latest refit, if there has been one."""
+        return self.overall.fitted if self._current else self.payoffs
 
     def _take(self, design: Design, payoff: float) -> None:
         super()._take(design, payoff)
@@ -113,7 +118,7 @@ class ChanceFrontier(PayoffFrontier):
             model.counts[leaf] += 1
             model.averages[leaf] += (payoff - model.averages[leaf]) / model.counts[leaf]
             self._backoff.succeed([leaf])
-        if not self._fitted.informed:
+        if not self.overall.fitted.informed:
             self._refit_at = 0
 
     def _fail(self, start: Start) -> None:

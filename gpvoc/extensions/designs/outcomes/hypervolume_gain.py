@@ -9,9 +9,10 @@ from scipy.special import log_ndtr
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.model.observations import COUNT, Design, Observations
+from gpvoc.extensions.designs.model.outcome import OutcomeModel
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.outcomes.hypervolume import Boxes, nearness_excess, normal_excess
-from gpvoc.extensions.designs.outcomes.models import OutcomeModel, Standings
+from gpvoc.extensions.designs.outcomes.standings import Standings
 from gpvoc.extensions.designs.selection import (
     LAST_RESORT,
     MAX_TRIES,

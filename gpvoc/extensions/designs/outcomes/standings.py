@@ -1,65 +1,18 @@
-"""A GP for each outcome, and how the measured designs stand under them."""
+"""How the measured designs stand, under a GP for each outcome."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
-from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design, Observations
-from gpvoc.extensions.designs.model.payoffs import PayoffModel
-from gpvoc.extensions.designs.outcomes.goals import Goal
+from gpvoc.extensions.designs.model.observations import Observations
+from gpvoc.extensions.designs.model.outcome import OutcomeModel
 from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 
 WHOLE_FRONT = 0.25  # the chance that the reference point lies below all of the front
 REFERENCE_MARGIN = 0.1  # of the front's extent, by which it then does
 TIE_BREAK = 0.01  # the weight of a design's other objectives beside its worst
-
-
-class OutcomeModel(NamedTuple):
-    """One outcome's results, which are numbered on their own, and its GP."""
-
-    goal: Goal
-    observations: Observations
-    payoffs: PayoffModel
-
-    @property
-    def relaxed_goal(self) -> Goal:
-        """The goal, with each bound that a result sits on moved halfway to the nearest miss.
-
-        A GP is symmetric, so it would give such a design only an even chance of meeting the bound.
-        """
-        goal, means = self.goal, self.observations.table[self.observations.measured, MEAN]
-        low, high = goal.low, goal.high
-        if low in means and (means < low).any():
-            low = (low + means[means < low].max()) / 2
-        if high in means and (means > high).any():
-            high = (high + means[means > high].min()) / 2
-        return goal._replace(low=low, high=high)
-
-    @property
-    def estimated(self) -> bool:
-        """Whether noise has shown, so that the GP's estimates stand in for the results."""
-        return self.payoffs.noisy and self.payoffs.informed
-
-    def estimates(self, designs: Sequence[Design]) -> Floats:
-        """Return each design's value, or NaN.
-
-        Results are taken at their word until noise shows. So are those that reach a bound by more
-        than their own repeats' standard error, since a bound is a promise.
-        """
-        observations, payoffs = self.observations, self.payoffs
-        values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
-        if self.estimated:
-            counts, means, squares = observations.pooled(payoffs.numbers)
-            errors = np.sqrt(squares / (counts * (counts - 1)).clip(min=1))
-            smoothed = payoffs.warp.undo(payoffs.smoothed)
-            values[payoffs.numbers] = np.where(
-                self.goal.violation(means) >= errors, means, smoothed
-            )
-        numbers = observations.find(designs).astype(np.int64)
-        return np.append(values, np.nan)[numbers.clip(max=len(values))]
 
 
 class Standings:
