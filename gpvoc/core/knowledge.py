@@ -12,7 +12,7 @@ from gpvoc.arrays import Floats, Mask
 from gpvoc.core.leaves import TreeModel
 from gpvoc.core.tree.backup import Tree, back_up_tensor
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.forest import PENDING
+from gpvoc.core.tree.ucb import PENDING
 from gpvoc.core.voc.shortlist import DenseView, dense_view
 from gpvoc.errors import ProblemError
 from gpvoc.gp.belief import DENSE_LEAVES, Belief

@@ -8,7 +8,7 @@ from gpvoc.core.tree.cut import Leaf
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate, Playout
 from gpvoc.problem.rooted import RootedProblem
-from gpvoc.problem.trajectory import Trajectory
+from gpvoc.problem.trajectory import Trajectory, returns_along
 
 Note = dict[str, Any]  # plain data that a frontier has a journal keep with a result
 
@@ -89,9 +89,9 @@ def start_after(rooted: RootedProblem, trajectory: Trajectory) -> Start:
     return Start(last.state, terminal, depth, Leaf(before, last.action, depth - 1), trajectory)
 
 
-def root_return(rooted: RootedProblem, start: Start, result: Result) -> float:
-    """Return a result plus the rewards on the way to its start."""
-    rewards, discount = rooted.discounted(start.trajectory)
-    cut_off = start.depth >= rooted.dynamics.max_depth and not start.terminal and result.reached
-    rest = rooted.dynamics.horizon_value(start.state) if cut_off else result.estimate.value
-    return rewards + discount * rest
+def returns_of(rooted: RootedProblem, start: Start, result: Result) -> list[float]:
+    """Return a trial's return from the root, and from each later state on the way to its start."""
+    dynamics = rooted.dynamics
+    cut_off = start.depth >= dynamics.max_depth and not start.terminal and result.reached
+    last = dynamics.horizon_value(start.state) if cut_off else result.estimate.value
+    return returns_along(start.trajectory, last, dynamics.discount)

@@ -1,7 +1,7 @@
 """Steps through a problem, in the user's own states and actions."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from gpvoc.problem.mdp import Action, State
 
@@ -16,3 +16,11 @@ class Step(NamedTuple):
 
 
 Trajectory: TypeAlias = Sequence[Step]
+
+
+def returns_along(steps: Sequence[Any], last: float, discount: float) -> list[float]:
+    """Return the return from the state before each step, and then the `last` one."""
+    returns = [last]
+    for step in reversed(steps):
+        returns.append(step.reward + discount * returns[-1])
+    return returns[::-1]

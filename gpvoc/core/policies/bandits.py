@@ -9,7 +9,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.policies.base import SelectionRule
-from gpvoc.core.tree.forest import CLOSED, COUNT, MEAN, PENDING, select
+from gpvoc.core.tree.ucb import CLOSED, COUNT, MEAN, PENDING, select
 
 VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2  # Hay et al., 2012
 

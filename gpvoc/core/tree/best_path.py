@@ -5,7 +5,7 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.core.tree.backup import back_up, edge_values
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.forest import COUNT, MEAN
+from gpvoc.core.tree.ucb import COUNT, MEAN
 from gpvoc.problem.mdp import Action
 
 

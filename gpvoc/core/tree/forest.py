@@ -8,15 +8,19 @@ import numpy as np
 import torch
 
 from gpvoc.arrays import Floats, Ints, Mask
-from gpvoc.compiling import compiled
 from gpvoc.core.tree.returns import RunningReturns
+from gpvoc.core.tree.ucb import (
+    CLOSED,
+    PENDING,
+    EdgeTable,
+    add_pending,
+    add_returns,
+    select,
+    select_batch,
+)
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.playout import Estimate
-from gpvoc.problem.trajectory import Trajectory
-
-# Columns of the statistics. SQUARES is the sum of squared deviations from MEAN, and CLOSED marks
-# an action that descents are to leave out.
-COUNT, MEAN, SQUARES, PENDING, CLOSED = range(5)
+from gpvoc.problem.trajectory import Trajectory, returns_along
 
 ClosedActions = Callable[[int, int], Mask | None]
 
@@ -48,22 +52,13 @@ class Descent:
         """Credit nothing to the last state, as when a replay did not reach it."""
         self.edges, self.rows = self.edges[: len(self.choices)], self.rows[: len(self.choices)]
 
-    def returns(self, estimate: float, discount: float) -> list[float]:
-        """Return the return from each state of the descent, given that from the last."""
-        returns = [estimate]
-        for outcome in reversed(self.outcomes):
-            estimate = outcome.reward + discount * estimate
-            returns.append(estimate)
-        return returns[::-1]
 
-
-class Forest:
+class Forest(EdgeTable):
     """UCT trees, one below each sampled successor, that share equal states at equal depth.
 
     A node is named by its first edge. A terminal state has one edge, for its payoff.
 
     Attributes:
-        statistics: `[edges, 5]` tensor; `table` is a NumPy view of it.
         successors: Where each edge last led, in a problem that can only be sampled.
         playouts: In a deterministic problem, the choices of the playout from each state and depth.
         history: Each rollout's edges, and its return from each.
@@ -71,29 +66,19 @@ class Forest:
     """
 
     def __init__(self, graph: Graph) -> None:
+        super().__init__()
         self.graph = graph
         self.nodes: dict[tuple[int, int], int] = {}
         self.successors: dict[int, int] = {}
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
         self.returns = RunningReturns()
-        self.statistics = torch.zeros(256, 5, dtype=torch.float64, device="cpu")
-        self.table: Floats = self.statistics.numpy()
-        self._size = 0
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        self.table = self.statistics.numpy()  # pickling parts a view from its tensor
 
     def node(self, state: int, depth: int) -> int:
         """Return the node for a state at a depth, adding it if it is new."""
         node = self.nodes.get((state, depth))
         if node is None:
-            node = self.nodes[state, depth] = self._size
-            self._size += self._width(state)
-            while self._size > len(self.table):
-                self.statistics = torch.cat([self.statistics, torch.zeros_like(self.statistics)])
-                self.table = self.statistics.numpy()
+            node = self.nodes[state, depth] = self.add_edges(self._width(state))
         return node
 
     def rows(self, state: int, depth: int) -> Floats:
@@ -151,18 +136,18 @@ class Forest:
         if not self.graph.actions[descent.state]:
             descent.edges.append(node)
         descent.rows = np.array(descent.edges)
-        _add_pending(self.table, descent.rows, 1)
+        add_pending(self.table, descent.rows, 1)
 
     def release(self, descent: Descent) -> None:
-        _add_pending(self.table, descent.rows, -1)
+        add_pending(self.table, descent.rows, -1)
 
     def record(self, descent: Descent, estimate: Estimate) -> list[float]:
         """Credit a result to its descent, and return the return from each state of it."""
         graph, depth = self.graph, len(descent.choices)
         past_horizon = depth == graph.dynamics.max_depth == len(descent.edges)
         last = graph.horizon_value(descent.state) if past_horizon else estimate.value
-        returns = descent.returns(last, graph.dynamics.discount)
-        _record(self.table, descent.rows, np.array(returns))
+        returns = returns_along(descent.outcomes, last, graph.dynamics.discount)
+        add_returns(self.table, descent.rows, np.array(returns))
         self.history.append((descent.edges, returns))
         self.returns.add(returns[0])
         repeatable = graph.puzzle_like and graph.dynamics.exact
@@ -219,82 +204,3 @@ class Forest:
         if (mask := closed(state, depth)) is not None:
             self.table[node : node + width, CLOSED] = mask
         return node, width, graph.sign[state]
-
-
-@compiled
-def select(
-    table: Floats, node: int, width: int, sign: int, exploration: float, uniform: float
-) -> int:
-    """Return the choice of UCB1 among a node's open edges, counting pending visits.
-
-    Ties, which include all untried edges, go to the first one on from `uniform * width`.
-    """
-    visits, total = 0.0, 0.0
-    for edge in range(node, node + width):
-        visits += table[edge, COUNT]
-        total += table[edge, COUNT] * table[edge, MEAN]
-    bonus = exploration * math.sqrt(2 * math.log(max(visits, 2.0)))
-    best, best_score = 0, -np.inf
-    for turn in range(width):
-        choice = (int(uniform * width) + turn) % width
-        edge = node + choice
-        if table[edge, CLOSED]:
-            continue
-        tried = table[edge, COUNT] + table[edge, PENDING]
-        if tried == 0:
-            return choice
-        mean = table[edge, MEAN] if table[edge, COUNT] else total / max(visits, 1.0)
-        score = sign * mean + bonus / math.sqrt(tried)
-        if score > best_score:
-            best, best_score = choice, score
-    return best
-
-
-def select_batch(
-    statistics: torch.Tensor,
-    nodes: torch.Tensor,
-    widths: torch.Tensor,
-    signs: torch.Tensor,
-    exploration: float,
-    uniform: torch.Tensor,
-) -> torch.Tensor:
-    """Apply `select` to `[b]` descents at once, each aware of those before it at the same node.
-
-    An edge's score falls with every visit, so the k-th descent to reach a node takes the k-th best
-    pair of an edge and a number of extra visits.
-    """
-    same = nodes[:, None] == nodes
-    rank = same.tril(-1).sum(1)
-    start = (uniform[same.int().argmax(1)] * widths).long()
-    turns = torch.arange(int(widths.max()), device="cpu")
-    choices = (start[:, None] + turns) % widths[:, None]
-    padding = turns >= widths[:, None]
-    count, mean, _, pending, closed = statistics[nodes[:, None] + choices].unbind(-1)  # [b, width]
-
-    count = count.masked_fill(padding, 0)
-    visits = count.sum(1, keepdim=True)
-    mean = mean.where(count > 0, (count * mean).sum(1, keepdim=True) / visits.clamp(min=1))
-    bonus = exploration * (2 * visits.clamp(min=2).log()).sqrt()
-    extra = torch.arange(int(rank.max()) + 1, device="cpu")
-    tried = (count + pending)[..., None] + extra  # [b, width, extra]
-    score = (signs[:, None] * mean)[..., None] + bonus[..., None] / tried.sqrt()
-    score = score.masked_fill(tried == 0, math.inf)
-    score = score.masked_fill((padding | (closed > 0))[..., None], -math.inf)
-    order = score.flatten(1).argsort(dim=1, descending=True, stable=True)
-    return choices.gather(1, order.gather(1, rank[:, None]) // len(extra))[:, 0]
-
-
-@compiled
-def _record(table: Floats, edges: Ints, returns: Floats) -> None:
-    for step in range(len(edges)):
-        row = table[edges[step]]
-        surprise = returns[step] - row[MEAN]
-        row[COUNT] += 1
-        row[MEAN] += surprise / row[COUNT]
-        row[SQUARES] += surprise * (returns[step] - row[MEAN])
-
-
-@compiled
-def _add_pending(table: Floats, edges: Ints, count: int) -> None:
-    for edge in edges:
-        table[edge, PENDING] += count

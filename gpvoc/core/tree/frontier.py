@@ -18,8 +18,9 @@ from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backoff import Backoff
 from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut, Leaf
-from gpvoc.core.tree.forest import COUNT, MEAN, PENDING, Descent, Forest
+from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.leaf_returns import LeafReturns
+from gpvoc.core.tree.ucb import COUNT, MEAN, PENDING
 from gpvoc.core.trials import History, Result, Start
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior

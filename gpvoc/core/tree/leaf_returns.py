@@ -7,7 +7,8 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.core.tree.cut import Cut, LeafKey
-from gpvoc.core.tree.forest import COUNT, PENDING, Descent
+from gpvoc.core.tree.forest import Descent
+from gpvoc.core.tree.ucb import COUNT, PENDING
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.kernels import Effect

@@ -14,9 +14,10 @@ from gpvoc.core.recommendation import Inflation, Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.cut import Cut, SplitRule, cut_at, no_split
-from gpvoc.core.tree.forest import COUNT, MEAN, Descent, Forest
+from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.frontier import ForestFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
+from gpvoc.core.tree.ucb import COUNT, MEAN
 from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.extensions.critic.root_critic import RootCritic
 from gpvoc.gp.learnt_prior import prior_of

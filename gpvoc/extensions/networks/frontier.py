@@ -14,7 +14,7 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backup import choice_among
-from gpvoc.core.trials import History, Result, Start, root_return, start_after
+from gpvoc.core.trials import History, Result, Start, returns_of, start_after
 from gpvoc.extensions.networks import root
 from gpvoc.extensions.networks.backup import Backup
 from gpvoc.extensions.networks.calibration import calibrate
@@ -178,7 +178,7 @@ class NetworkFrontier(Frontier):
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         trajectory, value = start.trajectory, result.estimate.value
-        self._returns.append((trajectory[0].action, root_return(self.rooted, start, result)))
+        self._returns.append((trajectory[0].action, returns_of(self.rooted, start, result)[0]))
         self._visits[self._root.actions.index(trajectory[0].action)] += 1
         nodes = [self._nodes.node(start.state, start.depth)]
         if result.added:  # it stands in for the evaluations that its states still lack

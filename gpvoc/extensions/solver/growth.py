@@ -3,7 +3,8 @@
 import numpy as np
 
 from gpvoc.core.tree.cut import TREE_SAMPLES, SplitRule
-from gpvoc.core.tree.forest import COUNT, Forest
+from gpvoc.core.tree.forest import Forest
+from gpvoc.core.tree.ucb import COUNT
 from gpvoc.extensions.solver.config import SolverConfig
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES

@@ -7,7 +7,8 @@ import numpy as np
 from gpvoc.arrays import Floats, Mask
 from gpvoc.core.tree.backup import MAX, Edge, TreeBuilder
 from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule
-from gpvoc.core.tree.forest import COUNT, MEAN, Forest
+from gpvoc.core.tree.forest import Forest
+from gpvoc.core.tree.ucb import COUNT, MEAN
 from gpvoc.extensions.solver.proofs import STEPS, Proofs
 
 

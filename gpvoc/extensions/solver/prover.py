@@ -4,7 +4,8 @@ import math
 
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Cut, SplitRule
-from gpvoc.core.tree.forest import COUNT, Descent, Forest
+from gpvoc.core.tree.forest import Descent, Forest
+from gpvoc.core.tree.ucb import COUNT
 from gpvoc.core.trials import Result
 from gpvoc.extensions.solver.config import SolverConfig
 from gpvoc.extensions.solver.expansion import explore

@@ -9,7 +9,8 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.forest import COUNT, Descent
+from gpvoc.core.tree.forest import Descent
+from gpvoc.core.tree.ucb import COUNT
 from gpvoc.problem.graph import Graph
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.numbering import Numbering

@@ -58,6 +58,15 @@ def test_uct_widens_with_the_root_of_its_visits():
     assert len(gpvoc.Planner(bowl(), "uct").plan(0.0, 100).values) == 10
 
 
+def test_uct_leaves_the_actions_that_fail_even_in_batches():
+    problem = Table({}, actions=lambda s: gpvoc.Interval(-2, 2), transitions=None, horizon=None)
+    problem.step = lambda first, a, rng: (first or a, 0.0)
+    planner = gpvoc.Planner(problem, "uct", rollout=lambda s, rng: 0.0 if s > -1 else math.nan)
+    decision = planner.plan(0.0, 120, batch=8, on_error="skip")
+    assert min(decision.values) > -1
+    assert 0 < decision.failures < decision.rollouts == 120
+
+
 def test_the_minimiser_and_a_users_estimate_are_served_and_failures_are_avoided():
     problem = bowl(player=lambda state: 1)
     problem.horizon = 2

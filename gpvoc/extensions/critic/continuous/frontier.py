@@ -15,7 +15,7 @@ from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown, Preference
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import History, Note, Result, Start, root_return, start_after
+from gpvoc.core.trials import History, Note, Result, Start, returns_of, start_after
 from gpvoc.core.voc import psi
 from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.continuous.values import (
@@ -151,7 +151,7 @@ class IntervalFrontier(Frontier):
     def _observe(self, start: Start, result: Result) -> Trajectory:
         trial = result.trial
         note = result.note or {}
-        value = root_return(self.rooted, start, result)
+        value = returns_of(self.rooted, start, result)[0]
         round_ = note.get("round", start.round or -1 - trial)
         self._tried.results[trial] = Tried(start.trajectory[0].action, value, round_)
         if experience := result.estimate.experience:

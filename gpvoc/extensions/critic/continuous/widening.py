@@ -1,11 +1,10 @@
 """UCT with progressive widening of actions and outcomes (Couëtoux et al., 2011)."""
 
-import math
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
+from gpvoc.arrays import Ints
 from gpvoc.core.frontier import REFIT_GROWTH, Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
@@ -15,7 +14,8 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.returns import RunningReturns
-from gpvoc.core.trials import Result, Start, root_return, start_after
+from gpvoc.core.tree.ucb import COUNT, PENDING, EdgeTable, add_pending, add_returns, select
+from gpvoc.core.trials import Result, Start, returns_of, start_after
 from gpvoc.extensions.critic.continuous.values import (
     ActionValues,
     Tried,
@@ -34,14 +34,6 @@ EXPONENT = 0.5  # a state with n visits has about n to this power actions, and a
 CANDIDATES = 32  # tried and untried actions, that the stopping rule weighs
 
 
-@dataclass(slots=True)
-class _Edge:
-    count: int = 0
-    pending: int = 0
-    total: float = 0.0
-    steps: list[Step] = field(default_factory=list)
-
-
 class Widening(Frontier):
     """The baseline `"uct"` on an interval. Only looking and stopping use a GP, over its returns."""
 
@@ -51,7 +43,9 @@ class Widening(Frontier):
         super().__init__(rooted)
         self._unit, self._base_policy = normaliser(interval), settings.base_policy
         self._exploration, self._returns = settings.exploration, RunningReturns()
-        self._nodes: dict[tuple[State, int], dict[Action, _Edge]] = {}
+        # A forest gives each node a fixed run of edges, so these nodes list their own.
+        self._statistics, self._nodes = EdgeTable(), dict[tuple[State, int], dict[Action, int]]()
+        self._outcomes: dict[int, list[Step]] = {}  # by edge
         self._tried = TriedActions(rooted, self._unit, settings)
         self.playout = DefaultPlayout(base_policy=settings.base_policy)
         self._fitted: tuple[int, ActionValues] | None = None
@@ -73,13 +67,13 @@ class Widening(Frontier):
         return [self.resume(self._descend(rng)) for _ in range(n)]
 
     def resume(self, trajectory: Trajectory) -> Start:
-        for edge in self._edges(trajectory):
-            edge.pending += 1
+        edges = self._edges(trajectory)
+        add_pending(self._statistics.table, edges, 1)
         return start_after(self.rooted, trajectory)
 
     def release(self, start: Start) -> None:
-        for edge in self._edges(start.trajectory):
-            edge.pending -= 1
+        edges = self._edges(start.trajectory)
+        add_pending(self._statistics.table, edges, -1)
 
     def leaves(self) -> Leaves:
         return self._tried.leaves(self._values())
@@ -99,12 +93,14 @@ class Widening(Frontier):
         return Learning(self._returns.scale, CANDIDATES)
 
     def _descend(self, rng: np.random.Generator) -> Trajectory:
+        """Follow UCB1 to a new action or a new state."""
         state, steps = self.rooted.root, list[Step]()
+        constant = self._returns.exploration() if self._exploration is None else self._exploration
         while len(steps) < self.dynamics.max_depth and (options := self.dynamics.options(state)):
             edges = self._nodes.get((state, len(steps)), {})
-            visits = sum(edge.count + edge.pending for edge in edges.values())
+            rows = self._statistics.table[list(edges.values())]
             if isinstance(options, Interval):
-                widens = len(edges) < (visits + 1) ** EXPONENT
+                widens = len(edges) < (rows[:, [COUNT, PENDING]].sum() + 1) ** EXPONENT
             else:
                 options = [action for action in options if action not in edges]
                 widens = bool(options)
@@ -115,54 +111,48 @@ class Widening(Frontier):
                 else:
                     action = random_action(options, rng)
                 return [*steps, self.rooted.draw(state, action, int(rng.integers(2**53)))]
-            action = self._select(edges, visits, self.dynamics.sign(state))
-            edge = edges[action]
-            if len({step.state for step in edge.steps}) < (edge.count + 1) ** EXPONENT:
-                edge.steps.append(self.rooted.draw(state, action, int(rng.integers(2**53))))
-                steps.append(edge.steps[-1])
+            choice = select(rows, 0, len(rows), self.dynamics.sign(state), constant, 0.0)
+            action = list(edges)[choice]
+            known = self._outcomes[edges[action]]
+            if len({step.state for step in known}) < (rows[choice, COUNT] + 1) ** EXPONENT:
+                known.append(self.rooted.draw(state, action, int(rng.integers(2**53))))
+                steps.append(known[-1])
             else:
-                steps.append(edge.steps[rng.integers(len(edge.steps))])
+                steps.append(known[rng.integers(len(known))])
             state = steps[-1].state
             if (state, len(steps)) not in self._nodes:
                 break
         return steps
 
-    def _select(self, edges: dict[Action, _Edge], visits: int, sign: int) -> Action:
-        constant = self._returns.exploration() if self._exploration is None else self._exploration
-        bonus = constant * math.sqrt(2 * math.log(max(visits, 2)))
-
-        def score(action: Action) -> float:
-            edge = edges[action]
-            mean = edge.total / edge.count if edge.count else self._returns.mean
-            return sign * mean + bonus / math.sqrt(max(edge.count + edge.pending, 1))
-
-        return max(edges, key=score)
-
-    def _edges(self, trajectory: Trajectory) -> list[_Edge]:
+    def _edges(self, trajectory: Trajectory) -> Ints:
         """Return the edge of each step, adding any node or edge that is new."""
         node, edges = self._nodes.setdefault((self.rooted.root, 0), {}), []
         for depth, step in enumerate(trajectory, 1):
-            edges.append(node.setdefault(step.action, _Edge(steps=[step])))
+            if step.action not in node:
+                node[step.action] = self._statistics.add_edges(1)
+                self._outcomes[node[step.action]] = [step]
+            edges.append(node[step.action])
             node = self._nodes.setdefault((step.state, depth), {})
-        return edges
+        return np.array(edges)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
-        trajectory, total = start.trajectory, root_return(self.rooted, start, result)
-        self._returns.add(total)
-        self._tried.results[result.trial] = Tried(trajectory[0].action, total, result.trial)
-        (rewards, discount), edges = self.rooted.discounted(trajectory), self._edges(trajectory)
-        value = (total - rewards) / discount if discount else 0.0
+        trajectory, edges = start.trajectory, self._edges(start.trajectory)
+        returns = returns_of(self.rooted, start, result)
+        add_returns(self._statistics.table, edges, np.array(returns))
+        self._returns.add(returns[0])
+        self._tried.results[result.trial] = Tried(trajectory[0].action, returns[0], result.trial)
         if not result.reached:  # its last state is none that the action leads to
-            edges[-1].steps = [step for step in edges[-1].steps if step is not trajectory[-1]]
-        for step, edge in zip(trajectory[::-1], edges[::-1], strict=True):
-            value = step.reward + self.dynamics.discount * value
-            edge.count, edge.total = edge.count + 1, edge.total + value
+            known = self._outcomes[edges[-1]]
+            known[:] = [step for step in known if step is not trajectory[-1]]
         return ()
 
     def _fail(self, start: Start) -> None:
-        edge = self._edges(start.trajectory)[0]
-        if not (edge.count or edge.pending):  # make room for another action
-            del self._nodes[self.rooted.root, 0][start.trajectory[0].action]
+        """Forget the actions that have had no other trial, to make room for new ones."""
+        state, edges = self.rooted.root, self._edges(start.trajectory)
+        for depth, step in enumerate(start.trajectory):
+            if not self._statistics.table[edges[depth], [COUNT, PENDING]].any():
+                del self._nodes[state, depth][step.action]
+            state = step.state
 
     def _values(self, growth: float = 1.0) -> ActionValues:
         """Return the GP, fitted anew if the results have grown by more than that factor."""

@@ -17,6 +17,7 @@ from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State, draw_outcome
 from gpvoc.problem.rooted import hashable
 from gpvoc.problem.seeds import generator
+from gpvoc.problem.trajectory import returns_along
 
 
 class TrajectorySampler:
@@ -173,9 +174,7 @@ def _best_choice(values: Floats, bonuses: Floats, optimism: float, uniform: floa
 
 def return_of(dynamics: Dynamics, steps: Sequence[Sample]) -> float:
     """Return the discounted rewards of some steps, with the horizon's value if they get there."""
-    total = 0.0
+    last = 0.0
     if steps and steps[-1].depth + 1 == dynamics.max_depth:
-        total = dynamics.horizon_value(steps[-1].after)
-    for sample in reversed(steps):
-        total = sample.reward + dynamics.discount * total
-    return total
+        last = dynamics.horizon_value(steps[-1].after)
+    return returns_along(steps, last, dynamics.discount)[0]
