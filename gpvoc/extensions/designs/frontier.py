@@ -35,7 +35,7 @@ from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.space import Sampling
-from gpvoc.extensions.designs.subproblem import Subproblem, trajectories_to_leaves
+from gpvoc.extensions.designs.subproblem import cut_along, trajectories_to_leaves
 from gpvoc.gp.data import Inputs
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action
@@ -259,7 +259,7 @@ class DesignFrontier(PayoffFrontier):
         if self._source.complete:  # in the problem's own order, and the same each time
             designs = distinct([*self._source.sample, *designs])
         known = {design.trajectory[-1].state: design for design in designs}
-        cut = Subproblem.along(self.rooted, [design.trajectory for design in designs]).cut()
+        cut = cut_along(self.rooted, [design.trajectory for design in designs])
         ends = [known.get(t[-1].state) or self._design(t) for t in trajectories_to_leaves(cut)]
         return DesignCut(cut, ends)
 

@@ -1,69 +1,51 @@
-"""A small part of a problem, as a problem of its own that a frontier can list."""
+"""A small part of a problem, as a graph that a cut can list whole."""
 
-from collections.abc import Iterable, Sequence
-
-import numpy as np
+from collections import defaultdict
+from collections.abc import Sequence
 
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Forest
-from gpvoc.problem.dynamics import Dynamics
-from gpvoc.problem.graph import Graph
-from gpvoc.problem.mdp import MDP, Action, State, Transition
+from gpvoc.problem.graph import Graph, Outcome
+from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import Distribution, RootedProblem
-from gpvoc.problem.trajectory import Step, Trajectory
+from gpvoc.problem.trajectory import Trajectory
+
+Moves = dict[State, dict[Action, Distribution]]  # some actions of some states, with their outcomes
 
 
-class Subproblem(MDP):
-    """A problem that has only the actions and outcomes that it is given."""
+class _Subgraph(Graph):
+    """A graph that has only some moves. It goes no deeper than `depth`, even round a cycle."""
 
-    def __init__(self, rooted: RootedProblem) -> None:
-        self._rooted, self.discount = rooted, rooted.dynamics.discount
-        self._kept: dict[State, dict[Action, Distribution]] = {rooted.root: {}}
-        self.horizon = 1
+    def __init__(self, rooted: RootedProblem, moves: Moves, depth: int) -> None:
+        self._moves, dynamics = moves, rooted.dynamics.uncounted()
+        dynamics.max_depth = depth
+        super().__init__(dynamics, rooted.root, rooted.seed)
 
-    def keep(self, state: State, action: Action, outcomes: Distribution, depth: int) -> None:
-        self._kept.setdefault(state, {}).setdefault(action, outcomes)
-        self.horizon = max(self.horizon or 1, depth + 1)
+    def outcomes(self, state: int, choice: int, samples: int = 1) -> list[Outcome]:
+        steps = self._moves[self.states[state]][self.actions[state][choice]]
+        outcomes = [Outcome(p, self.number(s.state), s.reward, s.seed) for p, s in steps]
+        self._store(self._first_action[state] + choice, outcomes)
+        return outcomes
 
-    def kept(self, state: State, action: Action) -> Distribution:
-        return self._kept.get(state, {}).get(action, ())
+    def _listed_actions(self, state: State) -> tuple[Action, ...]:
+        return tuple(self._moves.get(state, ()))
 
-    @classmethod
-    def along(cls, rooted: RootedProblem, trajectories: Iterable[Trajectory]) -> "Subproblem":
-        """Return the subproblem that has only these trajectories."""
-        subproblem = cls(rooted)
-        for trajectory in trajectories:
-            state = rooted.root
-            for depth, step in enumerate(trajectory):
-                subproblem.keep(state, step.action, [(1.0, step)], depth)
-                state = step.state
-        return subproblem
 
-    def cut(self) -> Cut:
-        graph = Graph(Dynamics(self), self._rooted.root, 0)
-        return Cut(Forest(graph), lambda state, _, choice: graph.outcomes(state, choice))
+def cut_through(rooted: RootedProblem, moves: Moves, depth: int) -> Cut:
+    """Return the cut through every payoff that some moves reach, in at most `depth` steps."""
+    graph = _Subgraph(rooted, moves, depth)
+    return Cut(Forest(graph), lambda state, _, choice: graph.outcomes(state, choice))
 
-    def original(self, trajectory: Trajectory) -> Trajectory:
-        """Return a trajectory of the subproblem, with the seeds that find it in the problem."""
-        state, steps = self._rooted.root, list[Step]()
+
+def cut_along(rooted: RootedProblem, trajectories: Sequence[Trajectory]) -> Cut:
+    """Return the cut that has only the steps of some trajectories."""
+    moves: Moves = defaultdict(dict)
+    for trajectory in trajectories:
+        state = rooted.root
         for step in trajectory:
-            steps.append(
-                next(s for _, s in self._kept[state][step.action] if s.state == step.state)
-            )
+            moves[state].setdefault(step.action, [(1.0, step)])
             state = step.state
-        return steps
-
-    def actions(self, state: State) -> Sequence[Action]:
-        return tuple(self._kept.get(state, ()))
-
-    def transitions(self, state: State, action: Action) -> list[Transition]:
-        return [(p, step.state, step.reward) for p, step in self._kept[state][action]]
-
-    def payoff(self, state: State, rng: np.random.Generator) -> float:
-        return self._rooted.dynamics.problem.payoff(state, rng)
-
-    def player(self, state: State) -> int:
-        return int(self._rooted.dynamics.sign(state) < 0)
+    return cut_through(rooted, moves, max(map(len, trajectories)))
 
 
 def trajectories_to_leaves(cut: Cut) -> list[Trajectory]:

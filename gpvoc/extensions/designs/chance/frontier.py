@@ -152,9 +152,7 @@ class ChanceFrontier(PayoffFrontier):
         best = self.payoffs.ranking(observations, self.sign)[:PLANS]
         plans = [observations.designs[number].trajectory for number in best]
         rng = np.random.default_rng([self.rooted.seed, results])
-        subproblem, complete = sparse_sample(self.rooted, plans, samples, rng)
-        cut = subproblem.cut()
-        trajectories = list(map(subproblem.original, trajectories_to_leaves(cut)))
-        ends = DesignCut(cut, designs_of(self.rooted, self.encoder, trajectories))
+        cut, complete = sparse_sample(self.rooted, plans, samples, rng)
+        ends = DesignCut(cut, designs_of(self.rooted, self.encoder, trajectories_to_leaves(cut)))
         self._complete = {samples: ends} if complete else {}
         return ends

@@ -1,10 +1,12 @@
 """Sparse sampling (Kearns et al., 2002): all of a tree's top, and a few trajectories from there."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from gpvoc.extensions.designs.subproblem import Subproblem
+from gpvoc.core.tree.cut import Cut
+from gpvoc.extensions.designs.subproblem import Moves, cut_through
 from gpvoc.extensions.designs.survey import MAX_LENGTH
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action, State
@@ -20,35 +22,35 @@ MUTATION_RATE = 0.25  # the share of a plan's steps that a variation changes
 
 def sparse_sample(
     rooted: RootedProblem, plans: Sequence[Trajectory], samples: int, rng: np.random.Generator
-) -> tuple[Subproblem, bool]:
-    """Sample a subproblem whose trajectories follow good `plans`, under common random numbers.
+) -> tuple[Cut, bool]:
+    """Sample a tree whose trajectories follow good `plans`, under common random numbers.
 
     Args:
         samples: How often a sampled root action is taken. It halves with each level.
 
     Returns:
-        The subproblem, and whether it has every action, so that no plan or chance shaped it.
+        Its cut, and whether it has every action, so that no plan or chance shaped it.
     """
-    subproblem, layer, depth = Subproblem(rooted), [rooted.root], 0
-    drawn = False
+    moves: Moves = defaultdict(dict)
+    layer, depth, drawn = [rooted.root], 0, False
     while layer and depth < min(rooted.dynamics.max_depth, MAX_LENGTH):
         count = max(samples >> depth, MIN_SAMPLES)
         if (found := _expand(rooted, layer, depth, plans, count, rng)) is None:
             break
         drawn |= any(isinstance(rooted.dynamics.options(state), Interval) for state in layer)
         for state, outcomes in found:
-            subproblem.keep(state, outcomes[0][1].action, outcomes, depth)
+            moves[state].setdefault(outcomes[0][1].action, outcomes)
         layer = list(dict.fromkeys(s.state for _, outcomes in found for _, s in outcomes))
         layer, depth = [state for state in layer if rooted.dynamics.options(state)], depth + 1
     if not layer:
-        return subproblem, not drawn
-    common = int(rng.integers(2**52))
+        return cut_through(rooted, moves, depth), not drawn
+    common, deepest = int(rng.integers(2**52)), depth
     for variation in range(max(LEAVES // len(layer), 1)):
         plan = [step.action for step in plans[variation % len(plans)]] if plans else []
         seed, rate = int(rng.integers(2**52)), MUTATION_RATE if variation >= len(plans) else 0.0
         for state in layer:
-            _finish(subproblem, rooted, state, depth, plan, common, seed, rate)
-    return subproblem, False
+            deepest = max(deepest, _finish(moves, rooted, state, depth, plan, common, seed, rate))
+    return cut_through(rooted, moves, deepest), False
 
 
 def _expand(
@@ -76,7 +78,7 @@ def _expand(
 
 
 def _finish(
-    subproblem: Subproblem,
+    moves: Moves,
     rooted: RootedProblem,
     state: State,
     depth: int,
@@ -84,12 +86,13 @@ def _finish(
     common: int,
     seed: int,
     mutation_rate: float,
-) -> None:
-    """Follow a plan, with mutations, from a state to the end."""
+) -> int:
+    """Add the moves of a plan, with mutations, from a state to the end. Return the depth there."""
     dynamics, rng = rooted.dynamics, generator(seed)
     while depth < min(dynamics.max_depth, MAX_LENGTH) and (options := dynamics.options(state)):
         planned = rng.random() >= mutation_rate and depth < len(plan) and plan[depth] in options
         action = plan[depth] if planned else random_action(options, rng)
-        kept = subproblem.kept(state, action) or [(1.0, rooted.draw(state, action, common + depth))]
-        subproblem.keep(state, action, kept, depth)
-        state, depth = kept[0][1].state, depth + 1
+        if action not in moves[state]:
+            moves[state][action] = [(1.0, rooted.draw(state, action, common + depth))]
+        state, depth = moves[state][action][0][1].state, depth + 1
+    return depth
