@@ -72,6 +72,10 @@ class Process:
         pull = self._noises * self._weights[..., 0]
         return self.data.targets.mean - self.units.scale * pull.numpy()
 
+    def loaded_terms(self) -> Floats:
+        """Return the posterior means of the standard normal terms that the inputs load on."""
+        return (self.rows.loadings.mT @ self._weights)[..., 0].numpy()
+
     def leave_one_out(self) -> tuple[Floats, Floats]:
         """Return the mean and the variance of each row's value, given only the other rows."""
         precision = torch.cholesky_inverse(self._factor).diagonal(dim1=-2, dim2=-1)

@@ -117,7 +117,8 @@ class Backup:
 
     def values(self, node: Node) -> Values:
         """Return the posterior of a node's actions."""
-        return action_values(node.rows, self._expected(node), self.calibration)
+        variances, slope = self.calibration[:2], self.calibration.reward_slope
+        return Values(*_shrink(node.rows, self._expected(node), *variances, slope))
 
     def best_outcome(self, node: Node, choice: int) -> tuple[float, Outcome | None]:
         """Return an action's update, and the outcome to look below: None for one yet to fetch."""
@@ -204,10 +205,37 @@ def expected_values(node: Node, logit_slope: float, hints: Hints | None) -> Floa
     return expected + hints(node) if hints else expected
 
 
-def action_values(rows: Floats, expected: Floats, calibration: Calibration) -> Values:
-    """Return the posterior of a node's actions, given their rows and their expected values."""
-    variances = calibration.action_variance, calibration.error_variance
-    return Values(*_shrink(rows, expected, *variances, calibration.reward_slope))
+@compiled
+def best_action(
+    rows: Floats, expected: Floats, total: float, errors: Floats, reward_slope: float
+) -> tuple[Floats, Floats]:
+    """Return the mean and variance of a node's best action, under each of some error variances.
+
+    Args:
+        rows: With variances in units of an evaluation's error.
+        total: That error's variance plus the variance among actions.
+    """
+    best, best_variance = np.empty(len(errors)), np.empty(len(errors))
+    scaled, weights = rows.copy(), np.empty(len(rows))
+    for i, error in enumerate(errors):
+        for a in range(len(rows)):
+            scaled[a, VARIANCE] = rows[a, VARIANCE] * error
+        means, variances, _, level_weights, level_variance = _shrink(
+            scaled, expected, total - error, error, reward_slope
+        )
+        best[i], variance = fold_max(means, variances, weights)
+        best[i] = max(best[i], _best_proven(rows, means))
+        best_variance[i] = variance + (weights * level_weights).sum() ** 2 * level_variance
+    return best, best_variance
+
+
+@compiled
+def _best_proven(rows: Floats, means: Floats) -> float:
+    proven = -np.inf
+    for a in range(len(means)):
+        if rows[a, VARIANCE] == 0:
+            proven = max(proven, means[a])
+    return proven
 
 
 @compiled
@@ -279,10 +307,7 @@ def _node_value(
     action_variance, error, _, _, reward_slope, bias = calibration
     values = _shrink(rows, expected, action_variance, error, reward_slope)
     means, variances, updates, level_weights, level_variance = values
-    proven, weights = -np.inf, np.empty(len(means))
-    for a in range(len(means)):
-        if rows[a, VARIANCE] == 0:
-            proven = max(proven, means[a])
+    proven, weights = _best_proven(rows, means), np.empty(len(means))
     mean, variance = fold_max(means, variances, weights)
     if mean == -np.inf or proven >= top:
         return proven, 0.0, 0.0, -1

@@ -1,6 +1,5 @@
 """Learning, from the search's own evaluations, how far to trust the evaluator and the guide."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +13,8 @@ from gpvoc.extensions.networks.backup import (
     Backup,
     Calibration,
     Hints,
-    action_values,
+    best_action,
     expected_values,
-    fold_max,
 )
 from gpvoc.extensions.networks.config import NetworkConfig
 from gpvoc.extensions.networks.nodes import Node, Nodes
@@ -64,23 +62,26 @@ def _average_calibration(
     families: list[Family], trend: Trend, hints: Hints | None, config: NetworkConfig
 ) -> Calibration:
     """Return the posterior mean over how the trend's variance divides into error and the rest."""
-    slopes, variance = (max(trend.slopes[0], 0.0), trend.slopes[1]), trend.variance
+    slopes, variance = (max(float(trend.slopes[0]), 0.0), float(trend.slopes[1])), trend.variance
     among_outcomes = _outcome_variance(families, variance)
     parents = [family for family in families if family.node.evaluations][:MAX_PARENTS]
-    expected = [expected_values(parent.node, slopes[0], hints) for parent in parents]
-    (median, width), candidates, logs = config.error_ratio, [], -(QUADRATURE**2) / 2
-    for i, ratio in enumerate(median * np.exp(width * QUADRATURE)):
-        error = variance * ratio / (1 + ratio)
-        outcome_variance = max(among_outcomes - error, among_outcomes / 4)
-        candidate = Calibration(variance - error, error, outcome_variance, *slopes)
-        found = list(map(partial(_gap, candidate), parents, expected))
-        gaps, variances = np.reshape(found, (-1, 2)).T
-        precision = (1 / variances).sum() + 1 / (BIAS_STD**2 * variance)
-        bias = (gaps / variances).sum() / precision
-        misfit = (gaps**2 / variances + np.log(variances)).sum() - bias**2 * precision
-        logs[i] -= (misfit + math.log(precision)) / 2
-        candidates.append(candidate._replace(lookahead_bias=bias))
-    return Calibration(*np.average(candidates, 0, np.exp(logs - logs.max())).tolist())
+    median, width = config.error_ratio
+    ratios = median * np.exp(width * QUADRATURE)
+    errors = variance * ratios / (1 + ratios)
+    gaps, variances = np.empty((2, len(parents), len(errors)))
+    for i, (node, rows, _) in enumerate(parents):
+        expected = expected_values(node, slopes[0], hints)
+        best, variances[i] = best_action(rows, expected, variance, errors, slopes[1])
+        gaps[i] = best - node.sign * node.evaluations[0]
+    variances += errors
+    precisions = (1 / variances).sum(axis=0) + 1 / (BIAS_STD**2 * variance)
+    biases = (gaps / variances).sum(axis=0) / precisions
+    misfits = (gaps**2 / variances + np.log(variances)).sum(axis=0) - biases**2 * precisions
+    logs = -(QUADRATURE**2 + misfits + np.log(precisions)) / 2
+    outcome_variances = np.maximum(among_outcomes - errors, among_outcomes / 4)
+    each = [errors, outcome_variances, biases]
+    error, outcome_variance, bias = np.average(each, 1, np.exp(logs - logs.max())).tolist()
+    return Calibration(variance - error, error, outcome_variance, *slopes, bias)
 
 
 def _family(node: Node, discount: float) -> Family:
@@ -132,14 +133,3 @@ def _outcome_variance(families: list[Family], variance: float) -> float:
                 squares += len(values) * float(np.var(values))
                 freedom += len(values) - 1
     return squares / freedom
-
-
-def _gap(calibration: Calibration, family: Family, expected: Floats) -> tuple[float, float]:
-    """Return how far its children put a node above its own evaluation, and the variance of that."""
-    node, rows = family.node, family.rows.copy()
-    rows[:, VARIANCE] *= calibration.error_variance
-    values, weights = action_values(rows, expected, calibration), np.empty(len(rows))
-    best, variance = fold_max(values.mean, values.variance, weights)
-    best = values.mean[rows[:, VARIANCE] == 0].max(initial=best)
-    variance += float(weights @ values.level_weight) ** 2 * values.level_variance
-    return best - node.sign * node.evaluations[0], variance + calibration.error_variance

@@ -77,16 +77,11 @@ class Trend:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
         self.learner, self._width = learner, len(loadings.T)
         self._process = Process(learner.model, data)
-        probes = self._mean(rows.features[[0, 0, 0]], np.eye(3, self._width, -1))
-        self.slopes = centre + std * (probes[1:] - probes[0])
+        self.slopes = centre + std * self._process.loaded_terms()[:2]
         own = learner.model.effects.variance
         self.variance = float(self._process.noise[0]) + own * learner.units.scale**2
 
     def by_features(self, features: Floats) -> Floats:
         """Return the kernel's part of the mean, up to a constant."""
-        return self._mean(features, np.zeros((len(features), self._width)))
-
-    def _mean(self, features: Floats, loadings: Floats) -> Floats:
-        return self._process.mean(
-            Inputs.of(features, -1 - np.arange(len(features)), None, loadings)
-        )
+        labels, loadings = -1 - np.arange(len(features)), np.zeros((len(features), self._width))
+        return self._process.mean(Inputs.of(features, labels, None, loadings))
