@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpvoc.extensions.critic.learning import regression
-from gpvoc.extensions.critic.learning.basis import StateBasis
+from gpvoc.extensions.critic.learning.basis import state_basis
 from gpvoc.extensions.critic.learning.pairs import Steps
 from gpvoc.extensions.critic.learning.regression import Regression
 from gpvoc.extensions.critic.learning.state_space import StateSpace
@@ -26,7 +26,7 @@ def space_of(rng, count, size):
 def test_the_weights_give_the_posterior_mean_of_the_exact_gp(seed, k, room):
     rng = np.random.default_rng(seed)
     space, cells = space_of(rng, 6, 2), np.sort(rng.permutation(18)[:12])
-    basis = StateBasis(space, None, 3).at(space.features)
+    basis, _ = state_basis(space, None, 3)
     traits, weights, targets = rng.normal(size=(3, k)), rng.random(12), rng.normal(size=12)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(regression, "TRAIT_WEIGHTS", room)
@@ -47,7 +47,7 @@ def test_the_weights_give_the_posterior_mean_of_the_exact_gp(seed, k, room):
 @given(seeds)
 def test_with_every_state_an_inducing_point_the_kernel_is_the_users_plus_a_trend(seed):
     space, smooth = space_of(np.random.default_rng(seed), 12, 7), ScaleKernel(MaternKernel())
-    states = StateBasis(space, smooth.double(), 12)
-    basis, trend = states.at(space.features), 1 + space.positions @ space.positions.T
+    basis, variance = state_basis(space, smooth.double(), 12)
+    trend = 1 + space.positions @ space.positions.T
     expected = smooth(torch.from_numpy(space.features)).numpy()
-    assert states.variance * (basis @ basis.T - trend) == pytest.approx(expected)
+    assert variance * (basis @ basis.T - trend) == pytest.approx(expected)

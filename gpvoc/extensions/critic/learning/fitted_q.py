@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.critic.learning.actions import traits
-from gpvoc.extensions.critic.learning.basis import StateBasis
+from gpvoc.extensions.critic.learning.basis import state_basis
 from gpvoc.extensions.critic.learning.factored import FactoredModel
 from gpvoc.extensions.critic.learning.induction import exploration_values, induce
 from gpvoc.extensions.critic.learning.pairs import Pairs, states_of, steps_of
@@ -142,9 +142,9 @@ class FittedQ:
 
     def _fit(self, kernel: Kernel | None, noise: float) -> None:
         pairs = self.pairs
-        states = StateBasis(self.space, kernel, min(INDUCING_POINTS, self._width // 2))
-        self.basis = states.at(self.space.features)
-        ridge = float(np.clip(noise / states.variance, *RIDGES))
+        points = min(INDUCING_POINTS, self._width // 2)
+        self.basis, variance = state_basis(self.space, kernel, points)
+        ridge = float(np.clip(noise / variance, *RIDGES))
         weights = (1 + pairs.chance.mean()) / (1 + pairs.chance / pairs.counts)
         regress = partial(Regression, self.basis, self._traits, ridge, pairs.state, pairs.action)
         # Steps that a time limit has ended teach the last step alone.

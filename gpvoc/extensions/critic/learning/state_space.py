@@ -56,19 +56,18 @@ class StateSpace:
         """Return `standard_kernel` as a kernel over the features themselves."""
         return _two_rbfs(self._unit, tuple(self._columns))
 
-    def inducing_points(self, count: int) -> Floats:
-        """Return the features of up to so many states that lie far apart."""
+    def inducing_states(self, count: int) -> Ints:
+        """Return up to so many states that lie far apart."""
         # Later states lie nearer to the root.
         sample = np.flatnonzero(self._live)
         sample = sample[-max(len(sample) // 2, 4 * count) :]
         sample = sample[np.random.default_rng(0).permutation(len(sample))[: 3 * count]]
-        features = self.features[sample]
-        return features[_far_apart(self.scaled(features), count)]
+        return sample[_far_apart(self.scaled(self.features[sample]), count)]
 
 
 @cache
 def standard_kernel() -> Kernel:
-    """Return the critic's default kernel, of variance 1, over scaled features."""
+    """Return the critic's default kernel, of variance 1, over scaled features. It is built once."""
     return _two_rbfs(np.ones(1), None)
 
 
