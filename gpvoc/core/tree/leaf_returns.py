@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -123,7 +124,7 @@ class LeafReturns:
 
     def _lay_out(self, cut: Cut) -> tuple[Learner, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)
-        spec = self.spec if count else ModelSpec(Prior.independent())
+        spec = self.spec if count else _spec_without_leaves()
         if spec.given:
             features = cut.features
             spec.given.check_features(features.shape[1], dynamics.problem.feature_names)
@@ -147,6 +148,12 @@ class LeafReturns:
         if self._untrained is None or self._untrained[0] != recipe:
             self._untrained = recipe, spec.learner(columns, hyperprior, sample, self._seed)
         return self._untrained[1]
+
+
+@cache
+def _spec_without_leaves() -> ModelSpec:
+    """Return a prior for a cut in which all is proven, so that there is nothing to learn."""
+    return ModelSpec(Prior.independent())
 
 
 def _path_labels(lineage: Ints) -> Ints:
