@@ -23,8 +23,8 @@ class Guide:
         if state not in self._known:
             logits = _checked(self._function(state), state, actions)
             allowed = logits > -np.inf
-            logits[allowed] = logits[allowed].clip(min=logits.max() - LOGIT_RANGE)
-            self._known[state] = logits - logits[allowed].mean()
+            np.maximum(logits, logits.max() - LOGIT_RANGE, out=logits, where=allowed)
+            self._known[state] = logits - logits[allowed].sum() / np.count_nonzero(allowed)
         return self._known[state]
 
 
@@ -35,9 +35,9 @@ def _checked(given: Numbers, state: State, actions: int) -> Floats:
         raise ProblemError(f"guide({state!r}) returned {given!r}: {error}") from None
     if len(logits) != actions:
         fault = f"returned {len(logits)} logits; expected {actions}, one for each action"
-    elif not (logits < np.inf).all():
+    elif not (top := logits.max()) < np.inf:
         fault = "returned NaN or +inf; expected numbers, or -inf to rule out"
-    elif logits.max() == -np.inf:
+    elif top == -np.inf:
         fault = "rules out every action; at least one needs a finite logit"
     else:
         return logits

@@ -58,7 +58,9 @@ def _expand(
     if adversarial:  # also try to refute the moves that are likely to be played
         threats, threat_depths = _flows(proofs.flat, proofs.layers, -mover, root_shares, 0.0)
         flows, depths = flows + threats, np.maximum(depths, threat_depths)
-    queue = [(-float(flows[s]), s, int(depths[s])) for s in np.flatnonzero(flows).tolist()]
+    states = np.flatnonzero(flows)
+    priorities = (-flows[states]).tolist()
+    queue = list(zip(priorities, states.tolist(), depths[states].tolist(), strict=True))
     heapq.heapify(queue)
     while queue and graph.fetched < limit:
         priority, state, depth = heapq.heappop(queue)

@@ -89,9 +89,10 @@ def steps_of(buffer: ReplayBuffer) -> tuple[Steps, int | None]:
     rewards = np.concatenate([rollout.rewards for rollout in rollouts])
     paid = np.concatenate([rollout.paid for rollout in rollouts])
     final, deadline = _time_limits(buffer, table)
-    probability = np.concatenate(
-        [np.r_[np.zeros(len(r.steps) - len(r.probabilities)), r.probabilities] for r in rollouts]
-    )
+    probability, end = np.zeros(len(table)), 0
+    for rollout in rollouts:
+        end += len(rollout.steps)
+        probability[end - len(rollout.probabilities) : end] = rollout.probabilities
     cells = table[:, STATE] * len(buffer.actions.values) + table[:, ACTION]
     superseded = np.isin(cells, cells[probability > 0]) & (probability == 0)
     rows = np.flatnonzero(paid & ~superseded)
