@@ -25,7 +25,7 @@ RELEVANCE_WIDTH = 1.2
 JUMP, JUMP_WIDTH, STEPPED = 0.03, 2.0, 7
 RESOLVED = 128  # about the points that a search can afford, which bounds the detail it can see
 DETAIL = (1.3, 0.4)  # how far the room for detail moves WEIGHT's prior, and widens it
-CHUNK = 2**18  # distances that are worked out at once, which then stay in the cache
+CHUNK = 2**20  # distances that are worked out at once, which bounds the memory
 
 
 class Factors(NamedTuple):
