@@ -79,6 +79,8 @@ class Node:
 class Nodes:
     """The graph of nodes, in which equal states at equal depth are one.
 
+    Unlike a `Graph`, it lists a state's actions only when that is opened, which few states are.
+
     Attributes:
         chance: Whether a sampled step has been seen to vary.
     """

@@ -28,7 +28,10 @@ def step_sizes(uniforms: Any) -> Any:
 
 
 class Grid(Source):
-    """Mutates and crosses the points of a space in which most designs are allowed."""
+    """Mutates and crosses the points of a space in which most designs are allowed.
+
+    A `Region` would serve too, but it checks and repairs every candidate, which is needless here.
+    """
 
     def __init__(
         self,

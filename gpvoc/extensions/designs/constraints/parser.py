@@ -4,6 +4,8 @@ constraint = sum comparison sum {comparison sum}  |  category ("=" | "!=") optio
 sum        = product {("+" | "-") product}
 product    = factor {("*" | "/") factor}
 factor     = {"+" | "-"} (number | name | "(" sum ")" | "count(" name {"," name} ")")
+
+It is not Python's grammar, and `ast.parse` could not say what was expected in a mistake's place.
 """
 
 import difflib
