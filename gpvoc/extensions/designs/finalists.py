@@ -40,10 +40,10 @@ class Finalists:
         self._beliefs = model.at(np.array([d.point for d in designs]), numbers).samples(BELIEFS)
         self._rows, self._terms = observations.rows(numbers), np.array([d.terms for d in designs]).T
         self._measured = self._rows[:, COUNT] > 0
-        # The GP may know less than it thinks of designs that were never measured. The more of the
-        # space is measured, the less room it has for surprises.
+        # The GP may know less than it thinks of designs that were never measured: all the more if
+        # its forecasts have been off, and the less if little of the space is left for surprises.
         factor = np.clip(size / 2 / max(model.data.size, 1), 1, model.inflation)
-        self._factors = np.where(self._measured, 1.0, factor)
+        self._inflation = Inflation(np.where(self._measured, 1.0, Inflation().factor * factor))
 
     def recommend(
         self, actions: Sequence[Action], sign: int, rng: np.random.Generator
@@ -54,8 +54,7 @@ class Finalists:
             viable[:] = True
         designs = [d if ok else None for d, ok in zip(self._designs, viable, strict=True)]
         tree = first_action_tree(designs, actions, sign, self._beliefs[0])
-        inflation = Inflation(self._factors, share=1.0)
-        draws, inflated = draw_root_values(tree, self._beliefs, inflation, rng, DRAWN_DESIGNS)
+        draws, inflated = draw_root_values(tree, self._beliefs, self._inflation, rng, DRAWN_DESIGNS)
         values = sign * (self._terms[0] + self._terms[1] * self.payoffs())
         among = self._measured if self._measured.any() else viable
         best = int(np.where(among, values, -np.inf).argmax())
@@ -79,11 +78,13 @@ class Finalists:
     def payoff_draws(self, leaves: Ints, rng: np.random.Generator) -> Floats:
         """Return `[leaves, draws]` of some designs' payoffs, with the inflation."""
         draws, count = [], PAYOFF_DRAWS // len(self._beliefs)
+        factors = np.asarray(self._inflation.factor)[leaves, None]
         for belief in self._beliefs:
             errors = psi.draw_leaves(
                 np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
             )
-            draws.append(belief.means[leaves, None] + self._factors[leaves, None] * errors)
+            errors[:, self._inflation.inflated(count)] *= factors
+            draws.append(belief.means[leaves, None] + errors)
         return self._model.warp.undo(np.hstack(draws))
 
     def forecast(self, rng: np.random.Generator) -> Forecast:
