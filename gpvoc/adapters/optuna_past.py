@@ -35,7 +35,9 @@ class PastStudy:
     ) -> tuple[Any, Any]:
         """Return the features and the outcomes of its trials, in a new study's terms."""
         pairs = zip(self._directions, study.directions, strict=True)
-        signs, designs, outcomes = [1 if own == new else -1 for own, new in pairs], [], []
+        signs = [1 if own == new else -1 for own, new in pairs]
+        designs = []
+        outcomes = []
         for trial in self._trials:
             values = [sign * value for sign, value in zip(signs, trial.values, strict=True)]
             design, result = space.related_design(trial.params), results.of(trial, values)

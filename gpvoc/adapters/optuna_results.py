@@ -68,7 +68,8 @@ class StudyResults:
         pairs = [pair for pair in pairs if all(abs(value) <= LARGEST for value in pair)]
         if not (pairs and abs(value := trial.intermediate_values[step]) <= LARGEST):
             return math.nan
-        (then, ends), sign = np.array(pairs).T, self._signs[0]
+        then, ends = np.array(pairs).T
+        sign = self._signs[0]
         slope = ends.std() / then.std() if len(pairs) > 2 and then.std() and ends.std() else 1.0
         near = np.argsort(np.abs(then - value))[:NEIGHBOURS]
         end = np.median(ends[near] + slope * (value - then[near]))

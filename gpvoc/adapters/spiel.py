@@ -19,7 +19,9 @@ class Position:
 
     def __init__(self, state: pyspiel.State, source: object = None) -> None:
         self._source = source  # in some games, a clone points into the state that it came from
-        self.state, self.actions, self.score = state, state.legal_actions(), state.player_return(0)
+        self.state = state
+        self.actions = state.legal_actions()
+        self.score = state.player_return(0)
         self._key: Hashable = None
 
     def __reduce__(self) -> tuple[Any, ...]:

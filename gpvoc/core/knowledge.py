@@ -76,7 +76,9 @@ class KnowledgeState:
             fallback: The rule for that initial design, and for when no leaf is of any value.
             default: The rule that the default policy follows here, if it is not VOC on the belief.
         """
-        self._make_model, self._belief, self._pending = tree_model, belief, list(pending)
+        self._make_model = tree_model
+        self._belief = belief
+        self._pending = list(pending)
         self.num_leaves, self.rng, self._cut = num_leaves, rng, cut
         self._tree = cut.tree if cut else tree
         self.budget, self.exploration, self.informed = budget, exploration, informed

@@ -142,7 +142,9 @@ class ChoiceTree(MDP):
         self, space: Space, minimise: bool, noisy: bool | None, goals: tuple[Goal, ...] = ()
     ) -> None:
         self._goals = goals
-        self._space, self.choices, self._player = space, space.options, int(minimise)
+        self._space = space
+        self.choices = space.options
+        self._player = int(minimise)
         self._encoding = Encoding(self.choices, space.descriptors)
         self.feature_names = self._encoding.names
         if noisy is not None:

@@ -37,7 +37,9 @@ class Belief(ABC):
         prior_means: Floats | None = None,
     ) -> None:
         self.prior_means = means if prior_means is None else prior_means
-        self.means, self.variances, self.noises = means.copy(), variances.copy(), noises
+        self.means = means.copy()
+        self.variances = variances.copy()
+        self.noises = noises
         self.prior_variances, self.learnt = prior_variances, True
         self._least_noise = JITTER * prior_variances + 1e-300
         self._noise = np.maximum(noises, self._least_noise)
@@ -166,7 +168,8 @@ class LowRankBelief(Belief):
 
     def _pool_repeats(self) -> None:
         """Make room, with one row for all the returns at a leaf."""
-        seen, (*chains, leaves) = np.flatnonzero(self._counts), self.means.shape
+        seen = np.flatnonzero(self._counts)
+        *chains, leaves = self.means.shape
         self._rank = len(seen)
         self._factor = np.zeros((*chains, self._rank * 3 // 2 + 16, leaves))
         if self._rank:

@@ -52,7 +52,9 @@ class Catalogue:
         labelled = not model.given or model.effects.variance
         if labelled and len(np.unique(features, axis=0)) < len(distinct):
             features = np.column_stack([features, numbers])
-        self.features, self.leaves, self.rows = features, features[:count], features[count:]
+        self.features = features
+        self.leaves = features[:count]
+        self.rows = features[count:]
 
     def encode(self, model: Model, features: Tensor) -> Encoded:
         """Return the inputs at `[..., m, d]` features. Unlisted ones get labels of their own."""
@@ -126,7 +128,9 @@ def exact_gp(
     from botorch.models import SingleTaskGP  # slow to import
     from botorch.settings import validate_input_scaling
 
-    model, data, noise = copy.deepcopy(process.model), process.data, float(process.noise[0])
+    model = copy.deepcopy(process.model)
+    data = process.data
+    noise = float(process.noise[0])
     rows, targets = single_targets or (np.arange(data.size), data.targets.mean)
     variances = model.units.scale**2 * model.covariance(process.rows, process.rows, True).numpy()
     parts = np.bincount(rows, minlength=data.size)  # of each training row

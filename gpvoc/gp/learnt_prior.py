@@ -21,7 +21,9 @@ def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> 
         units: Those of other targets, to stretch the prior to.
     """
     location, scale = units or model.units
-    variance, effects, kernel = scale**2, model.effects.variance, model.covar_module
+    variance = scale**2
+    effects = model.effects.variance
+    kernel = model.covar_module
     mean, noise = model.mean_module or location, model.likelihood.noise.item()
     if kernel is None:
         prior = Prior.independent(mean, variance * effects, variance * noise)

@@ -17,7 +17,9 @@ class PooledNoise(Hyperparameters):
 
     def __init__(self, median: float, width: float) -> None:
         super().__init__(LogNormal(median, width, is_variance=True))
-        self._shares, self._repeats, self._squares = torch.zeros(0), 0.0, 0.0
+        self._shares = torch.zeros(0)
+        self._repeats = 0.0
+        self._squares = 0.0
 
     @property
     def noise(self) -> Tensor:

@@ -106,7 +106,10 @@ class Model(ExactGP):
     ) -> None:
         likelihood, effects = _untrained_parts(hyperprior.noise, tuple(hyperprior.effects))
         super().__init__(None, None, shallow_copy(likelihood))
-        self.columns, self.level, self.given, self.units = columns, hyperprior.level, given, Units()
+        self.columns = columns
+        self.level = hyperprior.level
+        self.given = given
+        self.units = Units()
         self.mean_module, self.covar_module, self.related = mean, kernel, related
         self.effects = shallow_copy(effects)
         self.has_own_kernel = not isinstance(kernel, PointKernel | None)
@@ -164,7 +167,8 @@ class Model(ExactGP):
 
     def encode(self, inputs: Inputs) -> Encoded:
         """Return some inputs as `forward` takes them."""
-        (points, labels, offsets, loadings), scale = inputs, self.units.scale
+        points, labels, offsets, loadings = inputs
+        scale = self.units.scale
         features = points[:, :0]
         if self.has_own_kernel or self.mean_module or self.related:
             features = self.columns.features(points)
@@ -206,7 +210,8 @@ class Model(ExactGP):
 
     def trained_on(self, data: TrainingData) -> Self:
         """Return the model with training data. It shares its parameters with this one."""
-        twin, (location, scale) = shallow_copy(self), self.units
+        twin = shallow_copy(self)
+        location, scale = self.units
         twin.train_inputs, twin.prediction_strategy = self.encode(data.inputs), None
         twin.train_targets = torch.from_numpy((data.targets.mean - location) / scale)
         twin.likelihood.noise_covar.pool(data, scale)

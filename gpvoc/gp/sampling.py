@@ -47,7 +47,9 @@ class SamplingLearner(Learner):
         super().__init__(model)
         self._seed, self._chains = seed, chains
         self._widths, self._chances, self._is_variance = _layout(model)
-        self._runs, self._results, self._owed = 0, 0, float(WORK)
+        self._runs = 0
+        self._results = 0
+        self._owed = float(WORK)
         self._particles: Floats | None = None  # drawn from the prior when first needed
         self._densities: Floats | None = None  # theirs, when they last moved
         self._recent = model.scores[None]

@@ -90,7 +90,9 @@ def _construct(description: Description) -> Module:
 
 @torch.no_grad()
 def _restore(description: Description, module: Module) -> None:
-    kind, values, parts = description["type"], description["values"], parts_of(module)
+    kind = description["type"]
+    values = description["values"]
+    parts = parts_of(module)
     ours = json.loads(json.dumps(_options(module)))
     saved = kind, len(description["parts"]), sorted(values), description["options"]
     given = type(module).__name__, len(parts), sorted(name for name, _, _ in _parameters(module))

@@ -84,7 +84,8 @@ class Normaliser:
     """
 
     def __init__(self, interval: Interval) -> None:
-        self.interval, (self.low, self.high) = interval, interval._bounds
+        self.interval = interval
+        self.low, self.high = interval._bounds
         self.size = len(self.low)
         ends = np.log(interval._bounds) if interval.log else interval._bounds
         self._start, self._span = ends[0], ends[1] - ends[0]

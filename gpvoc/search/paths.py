@@ -23,7 +23,10 @@ def whole_trajectory(
         raise ProblemError(
             f"path is {path!r}; expected a sequence of actions, as from tree.path()."
         )
-    dynamics, path, state, trajectory = rooted.dynamics, tuple(path), rooted.root, list[Step]()
+    dynamics = rooted.dynamics
+    path = tuple(path)
+    state = rooted.root
+    trajectory = list[Step]()
     space = declared.space if declared and declared.same_steps else None
     for action in path:
         options = dynamics.options(state)

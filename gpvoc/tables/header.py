@@ -19,7 +19,9 @@ def find_header(
         spellings: The names that the target may have, the likeliest last.
     """
     keys, target = set(map(key_of, spellings)), spellings[-1]
-    found, tops, fault = [], list[list[Cell]](), None
+    found = []
+    tops = list[list[Cell]]()
+    fault = None
     for name, rows in candidates:
         try:
             top = list(islice(rows, HEADER_WITHIN))

@@ -123,7 +123,8 @@ def _without_extras(rows: Floats, group: list[int]) -> list[int]:
 
 def _total(parts: Floats) -> float | None:
     """Return what parts add up to, or None. Few rows must add up to a whole: 1 or 100."""
-    sums, (rows, size) = parts.sum(axis=1), parts.shape
+    sums = parts.sum(axis=1)
+    rows, size = parts.shape
     middle = float(np.median(sums))
     total = _roundest(middle, max(float(np.abs(sums - middle).max()), 1e-9 * abs(middle)))
     error = min(SUM_ERROR * total, 0.1 * np.ptp(parts, axis=0).max())

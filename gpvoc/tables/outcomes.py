@@ -88,7 +88,9 @@ def outcomes_of(column: Column, mark: str | None, notes: list[str]) -> list[floa
     plain = without_signs(column)
     by_row = dict(zip(plain.rows, plain.numbers(mark, CURE), strict=True))
     low, high = min(by_row.values(), default=0.0), max(by_row.values(), default=0.0)
-    margin, values, guessed = BEYOND * (high - low or abs(high) or 1), [], {}
+    margin = BEYOND * (high - low or abs(high) or 1)
+    values = []
+    guessed = {}
     for row, cell in zip(column.rows, column.cells, strict=True):
         value = by_row.get(row, math.nan)
         if side := _split(cell)[0]:

@@ -55,7 +55,9 @@ class Campaign:
     """
 
     def __init__(self, table: Table, flags: Flags, seed: int, related: Mapping[str, Table]) -> None:
-        self.table, self.sheet, self._seed = table, Sheet(table), seed
+        self.table = table
+        self.sheet = Sheet(table)
+        self._seed = seed
         self.goals = goals_of(flags.goals(self.sheet, table))
         first, self.settings = self.goals[0], SheetSettings(table, self.sheet, flags)
         self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded

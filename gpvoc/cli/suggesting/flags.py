@@ -97,7 +97,10 @@ def _named(table: Table, option: str, flag: str, form: str) -> tuple[str, str]:
 
 def _number(sheet: Sheet, table: Table, column: int, text: str, flag: str) -> float:
     """Return a flag's number on its column's scale. An ambiguous percentage is refused."""
-    number, name, percent = parse(text := text.strip()), sheet.header[column], text.endswith("%")
+    text = text.strip()
+    number = parse(text)
+    name = sheet.header[column]
+    percent = text.endswith("%")
     grouped = re.fullmatch(r"-?[1-9]\d{0,2}(,000)+", text) and sheet.mark(column) == "."
     value = number.with_comma if "," in text and not grouped else number.with_point
     if value is None:

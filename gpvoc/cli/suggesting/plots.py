@@ -26,7 +26,9 @@ def save_plot(campaign: Campaign, path: Path) -> None:
 
 
 def _progress(campaign: Campaign) -> Figure:
-    table, best, goal = campaign.table, campaign.best, campaign.goals[0]
+    table = campaign.table
+    best = campaign.best
+    goal = campaign.goals[0]
     names = table.names[:PLOTTED_COLUMNS] if best and campaign.predict([best.design]) else []
     width = min(len(names) + 1, 3)
     height = math.ceil((len(names) + 1) / width)

@@ -193,7 +193,9 @@ class SheetSettings:
         return found
 
     def _space(self) -> Space:
-        settings, designs, choices = sorted(self.all), self._table.designs, self._choices()
+        settings = sorted(self.all)
+        designs = self._table.designs
+        choices = self._choices()
         sampling = Sampling(False, SUM_ERROR, 0.0 if self.listed else SPACING)
         if self.listed:
             return ListedSpace(

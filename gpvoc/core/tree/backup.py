@@ -96,7 +96,9 @@ def sweep(tree: Tree, values: Floats) -> None:
     for i in range(draws):
         values[tree.num_leaves, i] = 0.0
     for node in range(tree.num_leaves + 1, len(tree.kind)):
-        kind, first, last = tree.kind[node], tree.first[node], tree.first[node + 1]
+        kind = tree.kind[node]
+        first = tree.first[node]
+        last = tree.first[node + 1]
         own, one = values[node], values[tree.child[first]]
         a, b = edge_line(tree, first)
         if last == first + 1:

@@ -42,7 +42,9 @@ class ForestFrontier(Frontier):
 
     def __init__(self, rooted: RootedProblem, graph: Graph, earlier: Frontier | None) -> None:
         super().__init__(rooted)
-        self.graph, self.forest, self._backoff = graph, Forest(graph), Backoff()
+        self.graph = graph
+        self.forest = Forest(graph)
+        self._backoff = Backoff()
         if isinstance(earlier, ForestFrontier):
             self.forest.inherit(earlier.forest)
         self._pending = self._results = 0
@@ -201,7 +203,9 @@ class TreeFrontier(ForestFrontier):
         return None if informed else LeastKnown()
 
     def _model(self) -> TreeModel:
-        cut, surrogate, rows = self.cut, self._surrogate(), self.forest.table[self.cut.edges]
+        cut = self.cut
+        surrogate = self._surrogate()
+        rows = self.forest.table[self.cut.edges]
         statistics = rows[:, COUNT], rows[:, MEAN]
         return TreeModel(
             cut.tree, self.sign, surrogate, surrogate.belief, *statistics, lambda: cut.features

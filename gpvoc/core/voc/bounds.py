@@ -66,7 +66,9 @@ def chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) ->
         for knot in range(1, len(KNOTS)):
             z, before = KNOTS[knot], KNOTS[knot - 1]
             sweep(Tree(m, tree.kind, tree.first, tree.child, rewards / z, *tree[5:]), values)
-            up, down, worth = values[-1], values[-1, half:], loss(before)
+            up = values[-1]
+            down = values[-1, half:]
+            worth = loss(before)
             for k in range(block, start + half):
                 excess = max(z * (up[k - start] + down[k - start]) - 2 * now, height[k])
                 chord = (excess - height[k]) / (z - before)
@@ -82,7 +84,9 @@ def chord_bounds(tree: Tree, means: Floats, covariance: Floats, gain: Floats) ->
 def _slopes_both_ways(covariance: Floats, gain: Floats, start: int, values: Floats) -> None:
     """Write each leaf's slopes for the candidates from `start` on, and then their negatives."""
     for leaf in range(len(covariance)):
-        row, up, down = covariance[leaf, start:], values[leaf], values[leaf, len(gain) :]
+        row = covariance[leaf, start:]
+        up = values[leaf]
+        down = values[leaf, len(gain) :]
         for k in range(len(gain)):
             up[k] = row[k] * gain[k]
             down[k] = -up[k]

@@ -74,13 +74,15 @@ def linearise(tree: Tree, means: Floats, covariance: Floats) -> tuple[Floats, Fl
 
 @in_place
 def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) -> None:
-    m, (mean, span, covariances, loadings, remainders) = tree.num_leaves, nodes
+    m = tree.num_leaves
+    mean, span, covariances, loadings, remainders = nodes
     for leaf in range(m):
         mean[leaf], loadings[leaf, leaf] = means[leaf], 1.0
         span[leaf, 0], span[leaf, 1] = leaf, leaf + 1
     used = 0
     for node in range(m, len(mean) - 1):
-        edges, low, high = range(tree.first[node], tree.first[node + 1]), m, 0
+        edges = range(tree.first[node], tree.first[node + 1])
+        low, high = m, 0
         for edge in edges:
             low, high = min(low, span[tree.child[edge], 0]), max(high, span[tree.child[edge], 1])
         span[node, 0], span[node, 1] = low, high
@@ -92,7 +94,8 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
         for i in range(len(own_loadings)):
             own_loadings[i] = 0.0
         for edge in edges:
-            child, (other, weight) = tree.child[edge], edge_line(tree, edge)
+            child = tree.child[edge]
+            other, weight = edge_line(tree, edge)
             other += weight * mean[child]
             start, stop = span[child, 0], span[child, 1]
             its = covariance[child] if child < m else covariances[child - m]
@@ -145,6 +148,8 @@ def extreme(kind: int, one: float, two: float, apart: float) -> tuple[float, flo
         return first * one + (1 - first) * two, first, 0.0
     spread = math.sqrt(apart)
     z = kind * (one - two) / spread
-    first, second, density = cdf(z), cdf(-z), pdf(z)
+    first = cdf(z)
+    second = cdf(-z)
+    density = pdf(z)
     rest = (z * z + 1) * first * second + z * density * (second - first) - density**2
     return first * one + second * two + kind * spread * density, first, apart * max(rest, 0.0)

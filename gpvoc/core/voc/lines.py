@@ -25,7 +25,9 @@ def log_rises(gaps: Floats, weights: Floats, directions: Floats, gain: Floats) -
     Args:
         gaps: `[m + 1]` how far each line starts below the best. The last line is flat.
     """
-    result, slopes, scratch = np.empty(len(gain)), np.zeros(len(gaps)), np.empty(len(gaps))
+    result = np.empty(len(gain))
+    slopes = np.zeros(len(gaps))
+    scratch = np.empty(len(gaps))
     best, keys = int(gaps.argmin()), scratch.view(np.int64)
     for k in range(len(gain)):
         result[k] = _log_rise(gaps, weights, directions[k], gain[k], best, slopes, scratch, keys)
@@ -39,7 +41,9 @@ def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
     It is the knowledge gradient when each result also adds a line of its own to choose from.
     """
     size = means.shape[1]
-    result, gaps, ones = np.empty(len(now)), np.empty(size), np.ones(size)
+    result = np.empty(len(now))
+    gaps = np.empty(size)
+    ones = np.ones(size)
     scaled, scratch = np.empty(size), np.empty(size)
     keys = scratch.view(np.int64)
     for k in range(len(now)):

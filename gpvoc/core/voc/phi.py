@@ -57,7 +57,9 @@ def log_voc(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floa
     """Return the `[m]` log VOC-φ of every leaf, by which `best_leaf` ranks them."""
     if tree.deterministic:
         return log_rises(*lines_of(tree, means), covariance, gain)
-    (pool, runs), slopes, scores = workspace(tree), np.empty(len(means)), np.empty(len(means))
+    pool, runs = workspace(tree)
+    slopes = np.empty(len(means))
+    scores = np.empty(len(means))
     for leaf, row in enumerate(covariance):
         scores[leaf], pool = _log_voc(tree, means, row, gain[leaf], slopes, pool, runs, False)
     return scores
@@ -70,7 +72,9 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
     Under min nodes, where VOC-φ can be negative, every kink counts as positive.
     """
     least_kind = tree.kind[tree.num_leaves + 1 :].min()
-    gaps, weights, slopes = np.zeros(0), np.zeros(0), np.empty(len(means))
+    gaps = np.zeros(0)
+    weights = np.zeros(0)
+    slopes = np.empty(len(means))
     pool, runs = workspace(tree)
     if least_kind == MAX:
         gaps, weights = lines_of(tree, means)

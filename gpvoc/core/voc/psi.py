@@ -102,7 +102,9 @@ def _dynamic_values(
 ) -> None:
     """Write each root action's ψ, once every draw is moved from the result it implied to z."""
     for leaf in range(tree.num_leaves):
-        own, drawn, slope = values[leaf], draws[leaf], slopes[leaf]
+        own = values[leaf]
+        drawn = draws[leaf]
+        slope = slopes[leaf]
         for i in range(len(implied)):
             own[i] = drawn[i] + slope * (z - implied[i])
     sweep(tree, values)

@@ -98,7 +98,10 @@ def _restrict(tree: Tree, values: Floats, kept: Ints) -> Tree:
     renumbered[kept] = np.arange(zero)
     kind, first = [CHANCE] * (zero + 1), [0] * (zero + 2)
     # Numba takes a list's type from its first item.
-    child, reward, weight, probability = [0][:0], [0.0][:0], [0.0][:0], [0.0][:0]
+    child = [0][:0]
+    reward = [0.0][:0]
+    weight = [0.0][:0]
+    probability = [0.0][:0]
     for node in range(tree.num_leaves + 1, root + 1):
         edges = range(tree.first[node], tree.first[node + 1])
         live = node == root

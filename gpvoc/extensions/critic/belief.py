@@ -17,13 +17,17 @@ def of_guesses(means: Floats, variance: float) -> Surrogate:
 
 def of_critic(critic: FittedQ, root: int, actions: Ints, continuation: Floats) -> Surrogate:
     """Return the critic's own belief, where actions share the errors of states that both reach."""
-    pairs, last, size = critic.pairs, critic.last, len(actions)
+    pairs = critic.pairs
+    last = critic.last
+    size = len(actions)
     choice_of = np.full(last.values.shape[1], -1)
     choice_of[actions] = np.arange(size)
     own = np.arange(pairs.first[root], pairs.first[root + 1])
     own = own[choice_of[pairs.action[own]] >= 0]
     tried = choice_of[pairs.action[own]]
-    expected, targets, errors = last.values[root, actions], np.zeros(size), np.full(size, np.inf)
+    expected = last.values[root, actions]
+    targets = np.zeros(size)
+    errors = np.full(size, np.inf)
     expected[tried], targets[tried] = last.expected[own], last.targets[own]
     errors[tried] = last.noise * pairs.chance[own] / pairs.counts[own]
     noise = last.noise * pairs.chance.mean() + 1e-3 * last.own

@@ -77,7 +77,9 @@ class CriticFrontier(ForestFrontier):
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        fitted, default, fallback = self._fitted, None, self._least_tried()
+        fitted = self._fitted
+        default = None
+        fallback = self._least_tried()
         if n:
             self._budget = budget or 0
             wanted = self.critic.planned

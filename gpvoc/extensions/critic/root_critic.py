@@ -34,9 +34,12 @@ class RootCritic:
 
     def __init__(self, forest: Forest, settings: Settings, earlier: "RootCritic | None") -> None:
         self._forest, self._graph, self._base_policy = forest, forest.graph, settings.base_policy
-        root, sign, size = self._graph.states[0], self._graph.sign[0], len(self._graph.actions[0])
+        root = self._graph.states[0]
+        sign = self._graph.sign[0]
+        size = len(self._graph.actions[0])
         config = settings.config(CriticConfig)
-        agent, incumbent, evaluations, audit = None, None, None, Audit()
+        agent = incumbent = evaluations = None
+        audit = Audit()
         if earlier:
             agent, incumbent, evaluations = earlier.agent, earlier._incumbent, earlier._evaluations
             audit = earlier._checked()[1]
@@ -106,7 +109,8 @@ class RootCritic:
             critic, memory = self.agent.critic(), self.agent.config.audit_memory
             returns = self._evaluations.results(critic.luck if critic else {})
             shortfall = self._evaluations.shortfall(critic.regrets if critic else {})
-            (prior, continuation), earlier = self._prior(critic), self._earlier_audit
+            prior, continuation = self._prior(critic)
+            earlier = self._earlier_audit
             found = checked(
                 prior, returns, shortfall, earlier, memory, self.agent.chance, continuation
             )
@@ -115,7 +119,9 @@ class RootCritic:
 
     def _prior(self, critic: FittedQ | None) -> tuple[Surrogate, Floats | float]:
         """Return the critic's own belief, and the probability that more steps follow an action."""
-        graph, sign, returns = self._graph, self._graph.sign[0], self._forest.returns
+        graph = self._graph
+        sign = self._graph.sign[0]
+        returns = self._forest.returns
         if critic is None:
             means = np.full(len(self._explored), returns.mean)
             return belief.of_guesses(means, (returns.scale or 1.0) ** 2), 1.0
@@ -171,7 +177,9 @@ class RootCritic:
 
     def first_step(self, choice: int) -> tuple[Descent, CriticPlayout, int]:
         """Take a root action in its next round. Return the descent, its playout and the round."""
-        graph, varies, evaluation = self._graph, choice == self.planned, None
+        graph = self._graph
+        varies = choice == self.planned
+        evaluation = None
         self._issued += 1
         if not varies and self._evaluation_is_due:
             evaluation = self._evaluations.next(choice, self.agent.model.linear is not None)
@@ -204,7 +212,9 @@ class RootCritic:
 
     def record(self, start: Start, result: Result, value: float) -> None:
         """Take in a result with its return from the root."""
-        trial, choice, estimate = result.trial, start.origin.choices[0], result.estimate
+        trial = result.trial
+        choice = start.origin.choices[0]
+        estimate = result.estimate
         ended = start.terminal or start.depth == self._graph.dynamics.max_depth
         self._results += 1
         self._best_gains[choice] = max(self._best_gains[choice], self._graph.sign[0] * value)

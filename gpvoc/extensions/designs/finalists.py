@@ -36,7 +36,9 @@ class Finalists:
     def __init__(
         self, designs: Sequence[Design], model: PayoffModel, observations: Observations, size: float
     ) -> None:
-        self._designs, self._model, numbers = designs, model, observations.find(designs)
+        self._designs = designs
+        self._model = model
+        numbers = observations.find(designs)
         self._beliefs = model.at(np.array([d.point for d in designs]), numbers).samples(BELIEFS)
         self._rows, self._terms = observations.rows(numbers), np.array([d.terms for d in designs]).T
         self._measured = self._rows[:, COUNT] > 0
@@ -88,11 +90,14 @@ class Finalists:
         return self._model.warp.undo(np.hstack(draws))
 
     def forecast(self, rng: np.random.Generator) -> Forecast:
-        values, outcomes, count = [], [], FORECAST_DRAWS // len(self._beliefs)
+        values = []
+        outcomes = []
+        count = FORECAST_DRAWS // len(self._beliefs)
         for belief in self._beliefs:
             values.append(psi.draw_leaves(belief.means, belief.whole(), rng, count))
             outcomes.append(rng.normal(values[-1], belief.noises[:, None] ** 0.5))
-        (offsets, weights), undo = self._terms[:, :, None], self._model.warp.undo
+        offsets, weights = self._terms[:, :, None]
+        undo = self._model.warp.undo
         return Forecast(*(offsets + weights * undo(np.hstack(d)) for d in (values, outcomes)))
 
 

@@ -44,7 +44,9 @@ class ExpectedImprovement(CandidatePolicy):
     only_for, candidates_type = "designs with one outcome", OneOutcome
 
     def log_voc(self, candidates: OneOutcome, repeats: int, rng: np.random.Generator) -> Floats:
-        belief, (offsets, weights), m = candidates.belief, candidates.terms, len(candidates.points)
+        belief = candidates.belief
+        offsets, weights = candidates.terms
+        m = len(candidates.points)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
         values, chains = offsets + weights * means, np.arange(len(means))
         if candidates.observations.results and not candidates.answers:

@@ -135,7 +135,8 @@ class PayoffFrontier(Frontier):
         if rest is None and result.model_calls:  # its seed tells where the playout went
             left, rng = self.dynamics.max_depth - start.depth, generator(result.seed)
             rest = self.playout(self.dynamics, start.state, left, rng).estimate.steps
-        (offset, weight), whole = self.rooted.discounted(rest or ()), (*start.origin, *(rest or ()))
+        offset, weight = self.rooted.discounted(rest or ())
+        whole = (*start.origin, *(rest or ()))
         if weight and self._finished(whole):
             self._take(self._design(whole), (result.estimate.value - offset) / weight)
         return ()

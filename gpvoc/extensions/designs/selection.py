@@ -132,7 +132,8 @@ class Candidates(ABC):
         least = np.log(1 - self._rules.config.failure_risk ** (1 + observations.streak))
         risky = log_success < least + log_success.max(initial=-np.inf)
         log_chance = log_success - LAST_RESORT * risky
-        known, (tries, successes) = log_chance[: len(rows)], observations.retries
+        known = log_chance[: len(rows)]
+        tries, successes = observations.retries
         known += rows[:, STREAK] * np.log((successes + RETRY_CHANCE) / (tries + 1))
         known[(rows[:, STREAK] >= MAX_TRIES) | ~observations.admitted[self.known]] = -np.inf
         if self._exact:

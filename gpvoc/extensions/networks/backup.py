@@ -149,7 +149,9 @@ class Backup:
     def _settle(self, node: Node, choices: Iterable[int]) -> None:
         if node.passes and node.actions and not node.exact:
             _, mean, node.variance, node.update, free = self._row(node, 0)
-            node.mean, node.next_choice, node.blocked = node.sign * mean, 0, not free
+            node.mean = node.sign * mean
+            node.next_choice = 0
+            node.blocked = not free
         if node.exact or (node.depth and not node.evaluations):
             return
         error, count = self.calibration.error_variance, len(node.evaluations)
@@ -171,7 +173,9 @@ class Backup:
 
     def _row(self, node: Node, choice: int) -> tuple[float, ...]:
         """Return what its outcomes say of an action, in the columns named above."""
-        outcomes, discount, sign = node.outcomes[choice], self._discount, node.sign
+        outcomes = node.outcomes[choice]
+        discount = self._discount
+        sign = node.sign
         if not outcomes:
             return math.nan, 0.0, np.inf, 0.0, True
         if len(outcomes) == 1 and not self.nodes.chance:
@@ -243,12 +247,16 @@ def _shrink(
     rows: Floats, expected: Floats, prior_variance: float, error: float, reward_slope: float
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
     """Pull each action towards its trend. Exact ones stay, and say nothing of the level."""
-    size, total_reward, known = len(rows), 0.0, 0
+    size = len(rows)
+    total_reward = 0.0
+    known = 0
     for a in range(size):
         if not math.isnan(rows[a, REWARD]):
             total_reward, known = total_reward + rows[a, REWARD], known + 1
     mean, variance, update = np.zeros(size), np.zeros(size), np.zeros(size)
-    level_weight, total, precision = np.zeros(size), 0.0, 0.0
+    level_weight = np.zeros(size)
+    total = 0.0
+    precision = 0.0
     for a in range(size):
         reward = total_reward / max(known, 1) if math.isnan(rows[a, REWARD]) else rows[a, REWARD]
         mean[a] = expected[a] + reward_slope * reward

@@ -21,7 +21,9 @@ class Rave:
     """Keeps the returns of the rollouts in which a player was the first to take an action."""
 
     def __init__(self, graph: Graph, shrinkage: float) -> None:
-        self._graph, self._shrinkage, self._names = graph, shrinkage, Numbering()
+        self._graph = graph
+        self._shrinkage = shrinkage
+        self._names = Numbering()
         self._moves: dict[int, list[int]] = {}  # of each trial
         self._counts: dict[int, int] = defaultdict(int)
         self._totals: dict[int, float] = defaultdict(float)

@@ -63,7 +63,9 @@ class IntervalFrontier(Frontier):
         self.playout = DefaultPlayout(discretise=True, base_policy=settings.base_policy)
         self._played: set[int] = set()  # the trials that came with their steps
         self._failures: list[Action] = []
-        self._issued, self._pending, self._refit_at = 0, 0, 4 * (self._unit.size + 2)
+        self._issued = 0
+        self._pending = 0
+        self._refit_at = 4 * (self._unit.size + 2)
         self._candidates: tuple[Floats, Surrogate] | None = None
         self._latest: tuple[int, ActionValues] | None = None
 
@@ -195,7 +197,9 @@ class IntervalFrontier(Frontier):
     def _refit(self, rng: np.random.Generator) -> None:
         """Make new candidates: the best point first, then some near it and some all over."""
         self._refit_at = math.ceil(len(self._tried.results) * REFIT_GROWTH)
-        values, size, tried = self._values(), self._unit.size, self._tried.points[-RECENT:]
+        values = self._values()
+        size = self._unit.size
+        tried = self._tried.points[-RECENT:]
         self._fitted = values
         self._agent.refit()
         # Drawing from a little beyond the cube puts some points on its faces.

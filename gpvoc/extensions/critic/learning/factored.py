@@ -46,7 +46,8 @@ class FactoredModel:
 
     def _surprises(self, pairs: Pairs) -> Floats:
         """Return `[noisy features, n]` departures of the steps from their forecasts."""
-        (state, action, after, *_), (values, rows) = pairs.steps, self._forecasts
+        state, action, after, *_ = pairs.steps
+        values, rows = self._forecasts
         found = np.empty((len(self._noisy), len(after)))
         for surprises, j in zip(found, self._noisy, strict=True):
             surprises[:] = self._features[j][after] - values[rows[j][action], state]

@@ -164,7 +164,9 @@ class FittedQ:
 
     def _induce(self, regressions: list[Regression]) -> None:
         """Back values up until they settle, and read each trajectory's step off its own stage."""
-        pairs, steps, stages = self.pairs, self._trajectories, self._stages()
+        pairs = self.pairs
+        steps = self._trajectories
+        stages = self._stages()
         steps_left = (self._end - steps[:, DEPTH]).clip(1, stages)
         cells = steps[:, STATE] * pairs.states.open.shape[1] + steps[:, ACTION]
         pair = np.searchsorted(pairs.cell, cells).clip(max=len(pairs.cell) - 1)

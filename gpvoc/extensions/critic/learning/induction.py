@@ -64,7 +64,8 @@ def induce(
     """Yield the stages. The first of `regressions` serves the first, and the last all others."""
     steps, states = pairs.steps, pairs.states
     values = np.empty((len(basis), states.open.shape[1]))
-    onward, (variances, lost) = states.worth, np.zeros((2, len(basis)))
+    onward = states.worth
+    variances, lost = np.zeros((2, len(basis)))
     share = pairs.chance / pairs.counts  # of a sample's noise that is left in its pair's mean
     mixing = MIXING * pairs.unexplored
     for stage in range(stages):
@@ -163,11 +164,18 @@ def _settle(
         Each pair's value before its own term; each state's best and mean; its best pair or -1; and
         its best action.
     """
-    expected, best, chosen = np.empty(len(targets)), np.zeros(len(signs)), np.full(len(signs), -1)
-    low, high, own, means = targets.min(), targets.max(), 1 - STATE_SHARE, best.copy()
+    expected = np.empty(len(targets))
+    best = np.zeros(len(signs))
+    chosen = np.full(len(signs), -1)
+    low = targets.min()
+    high = targets.max()
+    own = 1 - STATE_SHARE
+    means = best.copy()
     greedy = np.zeros(len(signs), np.int64)
     for state in np.flatnonzero(signs):
-        row, total, precision = values[state], 0.0, 1 / STATE_SHARE
+        row = values[state]
+        total = 0.0
+        precision = 1 / STATE_SHARE
         for pair in range(first[state], first[state + 1]):
             total += (targets[pair] - row[action[pair]]) / (own + ratios[pair])
             precision += 1 / (own + ratios[pair])

@@ -37,10 +37,15 @@ class Regression:
         action: Ints,
         weights: Floats,
     ) -> None:
-        (actions, k), width = traits.shape, basis.shape[1]
-        self._basis, self._traits, self._weights = basis, traits * TRAIT_SHARE**0.5, weights
+        actions, k = traits.shape
+        width = basis.shape[1]
+        self._basis = basis
+        self._traits = traits * TRAIT_SHARE**0.5
+        self._weights = weights
         self._narrow = narrow = int(np.clip(TRAIT_WEIGHTS // max(k, 1), 1, width))
-        self._state, self._action, order = state, action, np.argsort(action, kind="stable")
+        self._state = state
+        self._action = action
+        order = np.argsort(action, kind="stable")
         groups = np.split(order, np.searchsorted(action[order], np.arange(1, actions)))
         rows = (basis[state[group]] * weights[group, None] ** 0.5 for group in groups)
         grams, identity = np.array([part.T @ part for part in rows]), np.eye(width)
@@ -57,7 +62,9 @@ class Regression:
 
     def __call__(self, targets: Floats) -> Floats:
         """Return the `[actions, w]` weights of the posterior mean, about the targets' own mean."""
-        width, narrow, traits = self._basis.shape[1], self._narrow, self._traits
+        width = self._basis.shape[1]
+        narrow = self._narrow
+        traits = self._traits
         mean = self._weights @ targets / self._weights.sum()
         moments, weighted = np.zeros((len(traits), width)), self._weights * (targets - mean)
         _add_moments(moments, self._basis, self._state, self._action, weighted)
@@ -89,6 +96,8 @@ def _add_moments(
     moments: Floats, basis: Floats, state: Ints, action: Ints, targets: Floats
 ) -> None:
     for pair in range(len(targets)):
-        total, row, target = moments[action[pair]], basis[state[pair]], targets[pair]
+        total = moments[action[pair]]
+        row = basis[state[pair]]
+        target = targets[pair]
         for i in range(len(row)):
             total[i] += target * row[i]

@@ -193,9 +193,13 @@ class ReplayBuffer:
     def keep_latest(self, count: int) -> None:
         """Forget all but the latest rollouts. What is kept is copied."""
         kept = dict(list(self.rollouts.items())[len(self.rollouts) - count :])
-        self.menus, self._menu_of, self._listed = dict(self.menus), dict(self._menu_of), set()
+        self.menus = dict(self.menus)
+        self._menu_of = dict(self._menu_of)
+        self._listed = set()
         if count == len(self.rollouts):
-            self.rollouts, self.infos, self.states = kept, self.infos[:], self.states.copy()
+            self.rollouts = kept
+            self.infos = self.infos[:]
+            self.states = self.states.copy()
             return
         steps = np.vstack([np.zeros((0, 4), np.int64), *(r.steps for r in kept.values())])
         states, moved = np.unique(steps[:, [STATE, AFTER]], return_inverse=True)

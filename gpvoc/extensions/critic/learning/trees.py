@@ -57,7 +57,9 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
     while node < no < MOST_NODES:
         question[node] = _best_question(sums[node], penalty, rounding)
         if question[node] >= 0:
-            start, end, yes = starts[node], ends[node], no + 1
+            start = starts[node]
+            end = ends[node]
+            yes = no + 1
             middle = start + _partition(rows[start:end], answers, question[node])
             starts[no], ends[no], starts[yes], ends[yes] = start, middle, middle, end
             small, large = (no, yes) if 2 * middle < start + end else (yes, no)
@@ -81,7 +83,9 @@ def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
     """
     counts, totals = sums[0], sums[1]
     for row in rows:
-        weight, weighted, yes = moments[row, 0], moments[row, 1], answers[row]
+        weight = moments[row, 0]
+        weighted = moments[row, 1]
+        yes = answers[row]
         for q in range(len(yes)):
             counts[q] += weight * yes[q]
             totals[q] += weighted * yes[q]

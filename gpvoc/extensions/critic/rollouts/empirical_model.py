@@ -90,7 +90,9 @@ class EmpiricalModel:
     """
 
     def __init__(self, critic: FittedQ | None, sampled: dict[State, Node]) -> None:
-        self._critic, self._sampled, self._nodes = critic, sampled, dict[State, Node]()
+        self._critic = critic
+        self._sampled = sampled
+        self._nodes = dict[State, Node]()
         self.linear = LinearCritic.of(critic) if critic else None
         self._numbers: dict[Any, Ints] = {}
         self._latest: tuple[Any, int, Any] = None, 0, None

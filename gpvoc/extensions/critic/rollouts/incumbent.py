@@ -24,7 +24,9 @@ class Incumbent:
         self.plan: Plan = earlier.plan.after(root) if earlier else Plan()
         self.sparse: bool | None = earlier.sparse if earlier else None
         self._rewards: set[float] = set(earlier._rewards) if earlier else set()
-        self._root, self._sign, self._found = root, sign, dict[int, Plan]()
+        self._root = root
+        self._sign = sign
+        self._found = dict[int, Plan]()
 
     @property
     def seeks_novelty(self) -> bool:

@@ -57,7 +57,9 @@ class CriticPlayout:
     def __call__(
         self, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
     ) -> Played:
-        first, seed, allowance = self.first, self.first.draw[0], max(self.end - 1, self.usual)
+        first = self.first
+        seed = self.first.draw[0]
+        allowance = max(self.end - 1, self.usual)
         sampler = TrajectorySampler(dynamics, self.model, self.config, rng, allowance, self.chance)
         plans = PlanSearch(sampler, first.state, self.plan, self.end, self.seeks_novelty)
         if self.evaluates:
@@ -79,7 +81,9 @@ class CriticPlayout:
 
     def _spend_the_rest(self, sampler: TrajectorySampler, plans: PlanSearch) -> None:
         """Vary the plan, or explore by turns from the root and from the trial's first step."""
-        seeds, first, before = int(sampler.rng.integers(2**62)), self.first, len(sampler.calls)
+        seeds = int(sampler.rng.integers(2**62))
+        first = self.first
+        before = len(sampler.calls)
         for number in range(1, MAX_VARIATIONS if self.varies else MAX_TRAJECTORIES):
             if sampler.calls_left <= 0 or number - len(sampler.calls) + before > IDLE_TRAJECTORIES:
                 return

@@ -64,7 +64,9 @@ class TrajectorySampler:
             patience: The steps after which the critic is taken to go in circles, if no horizon
                 would end that. The actions are random from there.
         """
-        dynamics, seed, steps = self.dynamics, first.draw[0], [first]
+        dynamics = self.dynamics
+        seed = first.draw[0]
+        steps = [first]
         rng = generator(-seed)  # the rollouts of a round break ties alike
         state = first.after
         while len(steps) < dynamics.max_depth and (options := dynamics.options(state)):
@@ -100,7 +102,9 @@ class TrajectorySampler:
         """
         least, most = self.config.optimism
         optimism = least * (most / least) ** rng.random()
-        steps, held_for, held = list(start), 0, 0.0
+        steps = list(start)
+        held_for = 0
+        held = 0.0
         while len(steps) < end and (node := self.node(state)).actions:
             held_for -= 1
             if not self.config.steered:

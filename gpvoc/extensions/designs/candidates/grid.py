@@ -42,7 +42,9 @@ class Grid(Source):
         size: float,
     ) -> None:
         super().__init__(rooted, encoder)
-        self._declared, self._lattice, self.size = declared, Lattice(declared.space), size
+        self._declared = declared
+        self._lattice = Lattice(declared.space)
+        self.size = size
         self.sample = self._sample_from(list(filter(declared.allows, random)))
 
     def pool(
@@ -117,7 +119,9 @@ class Lattice:
     """
 
     def __init__(self, space: Space) -> None:
-        self._space, self._axes, start = space, dict[str, _Axis](), 0
+        self._space = space
+        self._axes = dict[str, _Axis]()
+        start = 0
         for name, options in space.scales.items():
             self._axes[name] = _Axis(options, start)
             start = self._axes[name].columns.stop

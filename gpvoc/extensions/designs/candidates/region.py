@@ -39,7 +39,9 @@ class Region(Source):
     size = math.inf
 
     def __init__(self, rooted: RootedProblem, declared: Declaration, prior: Prior | None) -> None:
-        self._declared, self._space, self._depth = declared, declared.space, len(rooted.root)
+        self._declared = declared
+        self._space = declared.space
+        self._depth = len(rooted.root)
         self._system, self._lattice = declared.space.constraints, Lattice(declared.space)
         root = self._numbers([rooted.root])[0]
         self._fixed = root[: np.flatnonzero(~np.isnan(root)).max(initial=-1) + 1]
@@ -115,7 +117,9 @@ class Region(Source):
 
     def _variations(self, parents: Floats, effort: float, rng: np.random.Generator) -> Floats:
         """Return allowed variations of the parents, if there are any, and of the known designs."""
-        lattice, known, count = self._lattice, self._known, int(EXCHANGES * effort)
+        lattice = self._lattice
+        known = self._known
+        count = int(EXCHANGES * effort)
         parts = [lattice.numbers(lattice.bred(lattice.points(parents), effort, rng))]
         if len(known):
             drawn = known[rng.integers(len(known), size=count // 2 + 1)]
@@ -152,7 +156,9 @@ class Region(Source):
 
     def _allowed(self, numbers: Floats, rng: np.random.Generator) -> Floats:
         """Return the distinct designs that are allowed, after a repair."""
-        lattice, system, fixed = self._lattice, self._system, len(self._fixed)
+        lattice = self._lattice
+        system = self._system
+        fixed = len(self._fixed)
         movable = np.tile(np.arange(numbers.shape[1]) >= fixed, (len(numbers), 1))
         numbers[:, :fixed] = self._fixed
         if self._space.conditional:  # pins and bounds settle first which choices are made

@@ -94,7 +94,8 @@ class ChanceFrontier(PayoffFrontier):
         return self._cut().leaves(self.payoffs, self.observations)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        (ends, model), process = self._latest_model(), self.payoffs.central
+        ends, model = self._latest_model()
+        process = self.payoffs.central
         # The more of the results is noise, the likelier it is that a learnt pattern is chance.
         share = float(np.clip(process.noise[0] / process.units.scale**2, 0.25, 1))
         inflation = Inflation(np.where(model.counts > 0, 1.0, UNMEASURED), share)

@@ -32,7 +32,9 @@ def sparse_sample(
         Its cut, and whether it has every action, so that no plan or chance shaped it.
     """
     moves: Moves = defaultdict(dict)
-    layer, depth, drawn = [rooted.root], 0, False
+    layer = [rooted.root]
+    depth = 0
+    drawn = False
     while layer and depth < min(rooted.dynamics.max_depth, MAX_LENGTH):
         count = max(samples >> depth, MIN_SAMPLES)
         if (found := _expand(rooted, layer, depth, plans, count, rng)) is None:

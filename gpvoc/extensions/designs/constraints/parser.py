@@ -129,7 +129,9 @@ class _Parser:
             raise self._fault(comparison, "its numbers are too large")
         if not difference.varies:
             raise self._fault(comparison, "no choice is left to compare")
-        weights, bound, sign = linear + counted, -constant + 0.0, comparison.text
+        weights = linear + counted
+        bound = -constant + 0.0
+        sign = comparison.text
         if counted.any():
             if linear.any() or len(set(counted[counted != 0])) > 1:
                 raise self._fault(comparison, "a count can be compared only with a number")

@@ -94,7 +94,9 @@ class _Program:
 
     def restrict(self, j: int, variable: Variable) -> None:
         """Keep a number on its levels: by whole steps if they are even, else by a binary each."""
-        levels, low, span = variable.levels, variable.low, variable.high - variable.low
+        levels = variable.levels
+        low = variable.low
+        span = variable.high - variable.low
         if not (variable.discrete and 0 < span <= MAX_STEPS * variable.grain):
             return
         steps = span if levels is None else len(levels) - 1

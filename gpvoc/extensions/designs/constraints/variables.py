@@ -157,7 +157,9 @@ def _of(name: str, options: tuple[Hashable, ...]) -> Variable:
 
 
 def _in_interval(name: str, interval: Interval) -> list[Variable]:
-    scale, box, found = normaliser(interval), isinstance(interval.low, tuple), []
+    scale = normaliser(interval)
+    box = isinstance(interval.low, tuple)
+    found = []
     for part, (low, high) in enumerate(zip(scale.low.tolist(), scale.high.tolist(), strict=True)):
         few = interval.integer and high - low < MAX_LEVELS
         levels = np.arange(low, high + 1) if few else None

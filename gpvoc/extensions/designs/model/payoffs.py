@@ -68,7 +68,9 @@ class PayoffModel:
         seed: int,
     ) -> None:
         self.columns, self._noisy, self._recipe = columns, noisy, recipe
-        self.given, self.warp, self._sign = spec.given, Warp(), recipe.warp_sign
+        self.given = spec.given
+        self.warp = Warp()
+        self._sign = recipe.warp_sign
         if self.given and self.given.warped and self.given.warped[0].sign == self._sign:
             self.warp, self.given = self.given.warped
         self.exact, self.noisy = noisy is False, bool(noisy)

@@ -69,7 +69,9 @@ class Marginals:
 
     def excess(self, steps: Floats, leaves: Ints | slice, corners: Floats) -> Floats:
         """Return the `[leaves, c]` expected excess of the outcome's merit over each corner."""
-        means, steps, sign = self._means[:, leaves], steps[:, leaves], self.goal.sign
+        means = self._means[:, leaves]
+        steps = steps[:, leaves]
+        sign = self.goal.sign
         if self.goal.aim is not None:
             return nearness_excess(means - self.goal.aim, steps, corners).mean(axis=0)
         return normal_excess(sign * means, steps, corners).mean(axis=0)
@@ -108,7 +110,9 @@ class SeveralOutcomes(Candidates):
         merits = np.vstack([standings.reference(rng), front])[:, varied]
         for column, marginals in enumerate(self.objectives):
             merits[:, column] = marginals.warped(merits[:, column])
-        self._reference, self._front, self.members = merits[0], merits[1:], standings.front
+        self._reference = merits[0]
+        self._front = merits[1:]
+        self.members = standings.front
         self._boxes: dict[int | None, Boxes] = {}
         if not self.noisy:  # results are taken at their word, until a repeat on the front differs
             behind = standings.whole[self.known] & ~np.isin(self.known, standings.front)

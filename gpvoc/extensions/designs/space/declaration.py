@@ -77,7 +77,9 @@ def trajectory_of(path: DesignPath) -> Trajectory:
 
 def compare(problem: MDP, space: Space, features: Callable[[State], Any]) -> tuple[bool, bool]:
     """Return whether a problem's steps, and its features, are a space's on some random designs."""
-    dynamics, rng, same_features = Dynamics(problem), np.random.default_rng(0), True
+    dynamics = Dynamics(problem)
+    rng = np.random.default_rng(0)
+    same_features = True
     for _ in range(PROBES):
         state: DesignPath = ()
         while True:

@@ -188,7 +188,9 @@ class Space(Choices):
         """Return whether a partial path has an allowed completion, by a depth-first search."""
         if len(self._viable) > REMEMBERED + MAX_DEAD_ENDS:
             self._viable = {}
-        viable, stack, dead_ends = self._viable, [start], 0
+        viable = self._viable
+        stack = [start]
+        dead_ends = 0
         while stack:
             made = stack[-1]
             if made not in viable:
