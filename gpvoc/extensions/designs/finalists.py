@@ -44,8 +44,8 @@ class Finalists:
         self._measured = self._rows[:, COUNT] > 0
         # The GP may know less than it thinks of designs that were never measured: all the more if
         # its forecasts have been off, and the less if little of the space is left for surprises.
-        factor = np.clip(size / 2 / max(model.data.size, 1), 1, model.inflation)
-        self._inflation = Inflation(np.where(self._measured, 1.0, Inflation().factor * factor))
+        factor = np.clip(size / 2 / max(model.data.size, 1), 1, Inflation().factor * model.inflation)
+        self._inflation = Inflation(np.where(self._measured, 1.0, factor))
 
     def recommend(
         self, actions: Sequence[Action], sign: int, rng: np.random.Generator

@@ -317,21 +317,21 @@ def test_the_inflation_follows_how_far_off_the_forecasts_have_been():
 
 
 def test_a_third_of_the_draws_behind_a_claim_leave_more_room_for_unmeasured_designs():
-    tree, rng = ChoiceTree({"a": range(12)}, len, noisy=False), np.random.default_rng(0)
+    tree, rng = ChoiceTree({"a": range(60)}, len, noisy=False), np.random.default_rng(0)
     search = gpvoc.Planner(tree).search(())
-    measured = [0, 1, 3, 4, 5, 6, 7, 8, 9, 11]
+    measured = [0, 6, 12, 18, 24, 30, 36, 42, 50, 59]
     for level in measured:
-        search.add((level,), -((level - 5.0) ** 2) + 6 * (level % 2))
+        search.add((level,), 10.0 * (level == 30) + level % 5)
     frontier = log_of(search).frontier
     (finalists,) = frontier._finalists(frontier._source.sample)
 
     def claim(factor):
-        factors, wins = np.where(np.isin(range(12), measured), 1, factor), []
+        factors, wins = np.where(np.isin(range(60), measured), 1, factor), []
         for belief in finalists._beliefs:
-            errors = rng.multivariate_normal(np.zeros(12), belief.whole(), 4000, method="eigh")
-            wins.append((belief.means + factors * errors).argmax(axis=1) == 5)
+            errors = rng.multivariate_normal(np.zeros(60), belief.whole(), 4000, method="eigh")
+            wins.append((belief.means + factors * errors).argmax(axis=1) == 30)
         return np.mean(wins)
 
     assert claim(1) - claim(2.5) > 0.1
     mixed = (2 * claim(1) + claim(2.5)) / 3
-    assert search.decision().prob_best[5] == pytest.approx(mixed, abs=0.02)
+    assert search.decision().prob_best[30] == pytest.approx(mixed, abs=0.02)
