@@ -50,7 +50,8 @@ class OptunaSampler(BaseSampler):
         if not (constraints_func is None or callable(constraints_func)):
             raise ValueError(f"constraints_func is {constraints_func!r}; expected a function.")
         self._rng, self._random = np.random.default_rng(seed), RandomSampler(seed)
-        self._constraints_func, self._past = constraints_func, past_studies(past)
+        self._constraints_func = constraints_func
+        self._past = past_studies(past)
         self._forget()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -58,7 +58,8 @@ class SpielGame(MDP):
                     f"OpenSpiel has no game {game!r}; see pyspiel.registered_names()."
                 )
             game = pyspiel.load_game(game)
-        self.game, kind = game, game.get_type()
+        self.game = game
+        kind = game.get_type()
         if reason := _unsupported(game):
             raise ProblemError(f"cannot plan in {kind.short_name}: {reason}.")
         self._chancy = kind.chance_mode != pyspiel.GameType.ChanceMode.DETERMINISTIC

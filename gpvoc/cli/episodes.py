@@ -54,7 +54,9 @@ class GymEpisode(Episode):
         if isinstance(self._env.action_space, gym.spaces.Box):
             horizon = horizon or CONTINUOUS_HORIZON
         problem: Any = adapters.from_gymnasium(self._env, horizon)
-        self.problem, self._native, self.done = problem, problem.native_action, False
+        self.problem = problem
+        self._native = problem.native_action
+        self.done = False
 
     def act(self, action: Action) -> float:
         self.state, reward, terminated, truncated, _ = self._env.step(self._native(action))

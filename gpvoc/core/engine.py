@@ -16,7 +16,8 @@ class Engine:
     """A policy choosing among a frontier's leaves, for one root."""
 
     def __init__(self, frontier: Frontier, policy: BuiltInPolicy) -> None:
-        self.frontier, self.policy = frontier, policy.for_new_search()
+        self.frontier = frontier
+        self.policy = policy.for_new_search()
 
     def propose(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
         """Return the starts of up to `n` rollouts, chosen with the pending ones in mind."""

@@ -92,7 +92,8 @@ class RootResults:
         actions: Sequence[Action],
         results: Sequence[tuple[Action, float]],
     ) -> None:
-        self._rooted, self._actions = rooted, tuple(actions)
+        self._rooted = rooted
+        self._actions = tuple(actions)
         leaf_of = {action: leaf for leaf, action in enumerate(actions)}
         self._leaves = np.array([leaf_of[a] for a, _ in results if a in leaf_of], np.int64)
         self._returns = np.array([value for action, value in results if action in leaf_of])

@@ -43,7 +43,8 @@ class BanditTree(MDP):
         if not 0 <= slip <= 1:
             raise ValueError(f"slip is {slip!r}; expected a probability.")
         self.height, self.slip = height, slip
-        self.noise = (0.1 if correlated else 0.01) if noise is None else noise
+        papers_noise = 0.1 if correlated else 0.01
+        self.noise = papers_noise if noise is None else noise
         rng, arms = np.random.default_rng(seed), 2**height
         if correlated:
             smoother = _rbf_square_root()

@@ -40,7 +40,8 @@ class Belief(ABC):
         self.means = means.copy()
         self.variances = variances.copy()
         self.noises = noises
-        self.prior_variances, self.learnt = prior_variances, True
+        self.prior_variances = prior_variances
+        self.learnt = True
         self._least_noise = JITTER * prior_variances + 1e-300
         self._noise = np.maximum(noises, self._least_noise)
         self.updates: list[tuple[int, Any, Any]] = []
@@ -146,8 +147,10 @@ class LowRankBelief(Belief):
         moments = posterior.mean, posterior.variance
         super().__init__(*moments, posterior.noise, posterior.prior_variance, posterior.prior_mean)
         *chains, leaves = self.means.shape
-        self._posterior, self._counts = posterior, np.zeros(leaves)
-        self._factor, self._rank = np.zeros((*chains, 0, leaves)), 0
+        self._posterior = posterior
+        self._counts = np.zeros(leaves)
+        self._factor = np.zeros((*chains, 0, leaves))
+        self._rank = 0
 
     def condition(self, leaf: int, value: float | Floats) -> None:
         if self._rank == self._factor.shape[-2]:

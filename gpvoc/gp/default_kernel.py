@@ -73,7 +73,8 @@ class DefaultKernel(PointKernel):
         self.raw_factors = hyperparameters
         self._discrete = torch.from_numpy(discrete)
         self._graded = torch.from_numpy(np.flatnonzero(~discrete))
-        self._any_discrete, self._any_graded = bool(discrete.any()), not discrete.all()
+        self._any_discrete = bool(discrete.any())
+        self._any_graded = not discrete.all()
         self._most = torch.from_numpy(np.where(discrete, 1.0, np.inf)[:, None])
         self._two_numbers = torch.from_numpy(discrete & ~columns.categorical)
         self._units = torch.from_numpy(np.array([1 / column.spread for column in columns.columns]))

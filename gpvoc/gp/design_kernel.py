@@ -32,7 +32,8 @@ class DesignKernel(Kernel):
     ) -> None:
         super().__init__(**options)
         self.columns = [Column(int(n), tuple(k), bool(log), int(m)) for n, k, log, m in columns]
-        self.variances, self.factors = list(variances), [list(row) for row in factors]
+        self.variances = list(variances)
+        self.factors = [list(row) for row in factors]
         self._check()
         self._layout = Columns(self.columns)
         weights, alone, sharpness, jumps = np.array(factors, np.float64)

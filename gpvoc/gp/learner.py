@@ -47,7 +47,8 @@ class Learner:
     def in_units(self, units: Units) -> Self:
         """Return the learner for targets whose own spread says too little of their scale."""
         new = copy.copy(self)
-        new.model, new.scale = self.model.in_units(units), units.scale
+        new.model = self.model.in_units(units)
+        new.scale = units.scale
         return new
 
     def after(self, earlier: "Learner | None") -> Self:
@@ -78,7 +79,8 @@ class FittingLearner(Learner):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        self._untrained, self._fitted_at = model, 0.0
+        self._untrained = model
+        self._fitted_at = 0.0
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> Self:
         if not data.size:

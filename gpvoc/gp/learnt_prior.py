@@ -47,5 +47,6 @@ def scaled(kernel: Kernel, factor: float) -> ScaleKernel:
     if isinstance(kernel, ScaleKernel):
         kernel, factor = kernel.base_kernel, factor * kernel.outputscale.item()
     result = ScaleKernel(copy.deepcopy(kernel)).double()
-    result.active_dims, result.outputscale = active_dims, torch.tensor(factor, dtype=torch.float64)
+    result.active_dims = active_dims
+    result.outputscale = torch.tensor(factor, dtype=torch.float64)
     return result

@@ -212,7 +212,8 @@ class Model(ExactGP):
         """Return the model with training data. It shares its parameters with this one."""
         twin = shallow_copy(self)
         location, scale = self.units
-        twin.train_inputs, twin.prediction_strategy = self.encode(data.inputs), None
+        twin.train_inputs = self.encode(data.inputs)
+        twin.prediction_strategy = None
         twin.train_targets = torch.from_numpy((data.targets.mean - location) / scale)
         twin.likelihood.noise_covar.pool(data, scale)
         return twin

@@ -68,7 +68,9 @@ class PastResults:
         kernel: Kernel | None,
     ) -> None:
         self._features, self._values, self._kernel = features, values, kernel
-        self.outcome, self.sign, self._factor = outcome, sign, 1
+        self.outcome = outcome
+        self.sign = sign
+        self._factor = 1
 
     def as_merit(self) -> "PastResults":
         """Return the same results with forecasts of which more is better."""
@@ -137,7 +139,8 @@ class PastTasks(RelatedTasks):
     """
 
     def __init__(self, tasks: Sequence[PastResults]) -> None:
-        self._tasks, self._widths = tasks, [sum(task.code_widths) for task in tasks]
+        self._tasks = tasks
+        self._widths = [sum(task.code_widths) for task in tasks]
         self._slope, self._slope_variance = (part / len(tasks) for part in SLOPE)
 
     def encode(self, features: Tensor) -> Tensor:

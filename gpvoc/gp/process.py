@@ -152,7 +152,8 @@ class Posterior:
         self.process, self.inputs, self._encoded, self._among = process, inputs, encoded, among
         # The transpose is in LAPACK's order.
         self._across = model.covariance(encoded, process.rows).mT if across is None else across
-        self.whitened, self._unit = process.whiten(self._across), process.units.scale**2
+        self.whitened = process.whiten(self._across)
+        self._unit = process.units.scale**2
         self.prior_mean = process.prior_mean(encoded)
         self.mean = self.prior_mean + process.shift(self.whitened)
         own = (

@@ -71,7 +71,8 @@ class SamplingLearner(Learner):
 
     def learnt(self, data: TrainingData, work: float = MOST_WORK) -> Self:
         new, sample = copy.copy(self), data.at(sample_rows(data))
-        new._runs, new._owed = self._runs + 1, 0.0
+        new._runs = self._runs + 1
+        new._owed = 0.0
         trained, rng = self.model.trained_on(sample), generator(self._seed + (new._runs << 32))
         count, own_sets = self._population(data.size), trained.hyperparameter_sets()
 
@@ -87,7 +88,8 @@ class SamplingLearner(Learner):
         else:
             if work > 2 * MOST_WORK:
                 mode = optimised([self.model], [sample], MODE_STEPS)
-                new._particles, new._densities = mode.scores[None], None
+                new._particles = mode.scores[None]
+                new._densities = None
             moves = max(round(min(work, MOST_WORK) / count), LEAST_MOVES)
             start = new._reweighted(density, count, rng)
             walk, new._densities = metropolis(density, *start, self._chances, moves, rng)
@@ -100,7 +102,8 @@ class SamplingLearner(Learner):
         if not isinstance(earlier, SamplingLearner):
             return self
         new = copy.copy(self)
-        new.model, new.scale = self.model.in_units(earlier.units), earlier.scale
+        new.model = self.model.in_units(earlier.units)
+        new.scale = earlier.scale
         if earlier.model.scores.shape == self.model.scores.shape:
             new.model = new.model.with_scores(earlier.model.scores)
             new._particles, new._recent = earlier._particles, earlier._recent

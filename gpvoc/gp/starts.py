@@ -73,7 +73,8 @@ def starting_models(model: Model, data: TrainingData) -> Iterator[Model]:
         return
     for length in LENGTHS:
         start = shallow_copy(model)
-        start.mean_module, start.covar_module = mean, copy.deepcopy(model.covar_module).train()
+        start.mean_module = mean
+        start.covar_module = copy.deepcopy(model.covar_module).train()
         _start_kernel(start.covar_module, x, y - y.mean(), model.units.scale**2, length)
         start.covar_module.eval()
         yield start

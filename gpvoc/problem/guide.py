@@ -16,7 +16,8 @@ class Guide:
     """One search's guide. It asks the user's function once for each state."""
 
     def __init__(self, function: Callable[[State], Numbers]) -> None:
-        self._function, self._known = function, dict[State, Floats]()
+        self._function = function
+        self._known: dict[State, Floats] = {}
 
     def logits(self, state: State, actions: int) -> Floats:
         """Return the `[actions]` logits less their mean, with -inf for those ruled out."""

@@ -37,7 +37,8 @@ class Numbering:
         if not self._awaited:
             self._awaited = {self.digest(number): number for number in range(len(self.values))}
         if name not in self._awaited:
-            self._awaited[name], self._digests[len(self.values)] = len(self.values), name
+            self._awaited[name] = len(self.values)
+            self._digests[len(self.values)] = name
             self.values.append(None)
         return self._awaited[name]
 

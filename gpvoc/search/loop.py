@@ -144,7 +144,8 @@ class Loop:
                 self._error = self._error or error
 
     def _fail(self, trial: Trial, failure: Failure) -> None:
-        self._failures, cause = self._failures + 1, failure.error
+        self._failures += 1
+        cause = failure.error
         if not isinstance(failure, Fatal):
             if self._failures <= self._limits.failures:
                 self._search.fail(trial)

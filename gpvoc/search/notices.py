@@ -18,7 +18,8 @@ class Notices:
     """Warns of options that do nothing, and of results that may not mean what the user thinks."""
 
     def __init__(self, traits: Traits) -> None:
-        self._traits, self._warned = traits, set[str]()
+        self._traits = traits
+        self._warned: set[str] = set()
 
     @property
     def overruled(self) -> bool:

@@ -133,7 +133,8 @@ class Search:
         refuted = self._base_is_refuted()
         self.close()
         self._start(state, self._log, journal)
-        self._refuted += refuted
+        if refuted:
+            self._refuted += 1
 
     def close(self) -> None:
         """Release the journal to other writers."""

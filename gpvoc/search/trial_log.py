@@ -38,7 +38,9 @@ class TrialLog:
 
     def __init__(self, traits: Traits, seed: int, next_id: int) -> None:
         self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
-        self._seed, self.next_id, self._noisy = seed, next_id, False
+        self._seed = seed
+        self.next_id = next_id
+        self._noisy = False
         self._start_engine()
         self.added: dict[int, float | Outcomes] = {}
         self._told: dict[int, tuple[Start, Result]] = {}
@@ -53,7 +55,8 @@ class TrialLog:
         self.budget: int | None = None
         self.exhausted, self.playout_calls = False, 0
         self.max_rollout_calls: int | None = None
-        self._journal_calls, self._call_limit = 0, math.inf
+        self._journal_calls = 0
+        self._call_limit = math.inf
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
@@ -101,7 +104,8 @@ class TrialLog:
 
     def take_over(self, budget: int | None, model_calls: int | None) -> None:
         """Prepare for a loop that will carry out all pending trials itself."""
-        self.budget, self._unissued = budget, [trial for trial, _ in self.pending.values()]
+        self.budget = budget
+        self._unissued = [trial for trial, _ in self.pending.values()]
         self._call_limit = math.inf if model_calls is None else model_calls
         self._flush()
 
@@ -130,7 +134,8 @@ class TrialLog:
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
             (self.added if added else self.results)[number] = estimate.told
-            calls, self.exhausted = estimate.model_calls, False
+            calls = estimate.model_calls
+            self.exhausted = False
             self.playout_calls += calls
             limit = self._call_limit - self.playout_calls - self._journal_calls
             result = Result(number, estimate, trial.seed, calls, added, call_limit=limit)
@@ -139,7 +144,9 @@ class TrialLog:
                 self._kept.append(kept)
         if self._journal:
             note = self.frontier.note(number, self._written) or {}
-            if note := note | ({"noisy": True} if estimate.noisy else {}):
+            if estimate.noisy:
+                note = note | {"noisy": True}
+            if note:
                 self._journal.noted(number, note)
         if kept and self._journal:
             self._journal.found(kept)
@@ -283,7 +290,8 @@ class TrialLog:
 
     def _start_engine(self) -> None:
         row = row_for(self.traits)
-        self._kind, self.engine = row.kind, Engine(row.build(self.traits), self._settings.policy)
+        self._kind = row.kind
+        self.engine = Engine(row.build(self.traits), self._settings.policy)
 
     def _outgrown(self) -> bool:
         """Return whether the trials have shown the problem to be of another kind."""

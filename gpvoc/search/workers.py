@@ -39,8 +39,10 @@ class Workers:
         size: int | None,
         timeout: float | None,
     ) -> None:
-        self._executor, self._runner = executor or _Threads(), runner
-        self._size, self._timeout = size if executor else 1, timeout
+        self._executor = executor or _Threads()
+        self._runner = runner
+        self._size = size if executor else 1
+        self._timeout = timeout
         self._client = getattr(executor, "_client", None)  # Dask's
         self._tasks: dict[Future[Results], tuple[list[Trial], float]] = {}
         self._hung: dict[Future[Results], list[Trial]] = {}

@@ -113,7 +113,8 @@ def _by_cells(column: Column) -> str | None:
             return "notes"
         # A screen may try each of a dozen solvents once, but those have no serial numbers.
         numbered = all(re.search(r"\d\W*$|^\d", as_text(cell)) for cell in cells)
-        return "labels" if distinct and len(cells) >= SHUFFLED * (1 if numbered else 4) else None
+        enough = SHUFFLED if numbered else 4 * SHUFFLED
+        return "labels" if distinct and len(cells) >= enough else None
     if (numbers := _whole_numbers(cells)) is None or not distinct or len(cells) < IN_ORDER:
         return None
     in_order = (np.diff(numbers) == 1).all()

@@ -244,12 +244,13 @@ def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dic
     """Return each column's mark: the one given, its own, or the file's; None if unclear."""
     in_file = set().union(*(column.marks() for column in columns))
     fallback = in_file.pop() if len(in_file) == 1 else None
-    marks = {}
+    marks: dict[str, str | None] = {}
     for column in columns:
         own = [mark for cell in column.cells if (mark := parse(cell).mark)]
         # Only files with semicolons are apt to group thousands by points.
         points = source != ";" and not any("," in str(cell) for cell in column.cells)
-        marks[column.name] = given or (
-            statistics.mode(own) if own else fallback or ("." if points else None)
-        )
+        if own:
+            marks[column.name] = given or statistics.mode(own)
+        else:
+            marks[column.name] = given or fallback or ("." if points else None)
     return marks

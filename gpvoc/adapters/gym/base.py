@@ -15,7 +15,8 @@ class GymProblem(MDP):
     actions_type = GymActions
 
     def __init__(self, env: gym.Env) -> None:
-        self._live, self._actions = env, self.actions_type(env)
+        self._live = env
+        self._actions = self.actions_type(env)
         spec = env.unwrapped.spec
         self._name = spec.id if spec else type(env.unwrapped).__name__
 

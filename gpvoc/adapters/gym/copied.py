@@ -103,7 +103,8 @@ class CopiedGym(GymProblem):
         if is_pair and isinstance(state[1], Mapping) and MASK in state[1]:
             state, info = state
         env: Any = _hidden(detach(self._live))
-        self._latest, self._closures = env, copying.has_closures(env)
+        self._latest = env
+        self._closures = copying.has_closures(env)
         observation = None if isinstance(state, gym.Env) else state
         if not self._checked:
             self._check(env, self._snapshot(env, observation, info))

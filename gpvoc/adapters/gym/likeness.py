@@ -74,7 +74,8 @@ def differences(original: Any, copy: Any, known: set[int]) -> Iterator[tuple[str
         if type(ours) is not type(theirs) or not _equal(ours, theirs):
             yield place, type(ours)
             continue
-        seen[id(ours)], copied = ours, dict(parts(theirs))
+        seen[id(ours)] = ours
+        copied = dict(parts(theirs))
         for name, part in parts(ours):
             if name in copied:
                 queue.append((f"{place}.{name}", part, copied[name]))

@@ -29,7 +29,8 @@ class RddlGym(CopiedGym):
         if inner.sampler.is_pomdp:
             raise ProblemError("cannot plan in a POMDP: a copy would reveal its hidden state.")
         super().__init__(env, horizon)
-        self.discount, model = float(inner.discount), inner.model
+        self.discount = float(inner.discount)
+        model = inner.model
         self._fluents = dict(inner.observation_space)
         self._wrapped = env.observation_space != inner.observation_space
         self._ranges = {name: model.state_ranges[name.split("___")[0]] for name in self._fluents}

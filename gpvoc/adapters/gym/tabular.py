@@ -27,7 +27,8 @@ class TabularGym(GymProblem):
 
     def __init__(self, env: gym.Env, horizon: int | None) -> None:
         super().__init__(env)
-        self._most_steps, self._listed = horizon, tuple(self._actions.all)  # type: ignore[arg-type]
+        self._most_steps = horizon
+        self._listed = tuple(self._actions.all)  # type: ignore[arg-type]
         if horizon is None:
             self.horizon_value = _time_is_up  # type: ignore[method-assign]
         table = getattr(env.unwrapped, "P")  # noqa: B009

@@ -59,7 +59,8 @@ class Campaign:
         self.sheet = Sheet(table)
         self._seed = seed
         self.goals = goals_of(flags.goals(self.sheet, table))
-        first, self.settings = self.goals[0], SheetSettings(table, self.sheet, flags)
+        first = self.goals[0]
+        self.settings = SheetSettings(table, self.sheet, flags)
         self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded
         tree = tree_of(
             self.settings.space, self.plain and first.sign < 0, () if self.plain else self.goals

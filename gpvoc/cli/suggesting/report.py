@@ -58,7 +58,8 @@ class Report:
 
     def __init__(self, campaign: Campaign, designs: list[DesignPath]) -> None:
         self._campaign, self._designs, self._sheet = campaign, designs, campaign.sheet
-        self._table, layout = campaign.table, campaign.table.layout
+        self._table = campaign.table
+        layout = campaign.table.layout
         self._column = dict(zip(self._table.names, layout.chosen, strict=True))
         self._column |= {g.name: i for g, i in zip(campaign.goals, layout.targets, strict=True)}
         # A row that the sheet lists is known by its id, though that is no setting.

@@ -66,7 +66,8 @@ class SheetSettings:
     """
 
     def __init__(self, table: Table, sheet: Sheet, flags: Flags) -> None:
-        self._table, self.constraints = table, list(flags.constraints)
+        self._table = table
+        self.constraints = list(flags.constraints)
         further, steps = flags.further(sheet, table), flags.steps(sheet, table)
         self.listed = "open" in table.statuses and not (further or steps)
         columns = {

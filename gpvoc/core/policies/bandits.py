@@ -89,7 +89,8 @@ class Halving(BanditRule):
     def _start_round(self, survivors: Ints, tried: Floats) -> None:
         rounds_left = max(math.ceil(math.log2(len(survivors))), 1)
         share = (self._deadline - int(tried.sum())) // (rounds_left * len(survivors))
-        self._survivors, self._quota = survivors, int(tried[survivors].min()) + max(share, 1)
+        self._survivors = survivors
+        self._quota = int(tried[survivors].min()) + max(share, 1)
 
 
 def average_values(counts: Floats, averages: Floats, sign: int) -> Floats:

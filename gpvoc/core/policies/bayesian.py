@@ -56,7 +56,8 @@ class BayesUct(SelectionRule):
     def select(self, state: KnowledgeState) -> int | None:
         tree, belief = state.tree, state.belief
         if tree is not self._tree:
-            self._tree, self._visits = tree, np.zeros(len(tree.kind))
+            self._tree = tree
+            self._visits = np.zeros(len(tree.kind))
         means, variances = independent_back_up(tree, belief.means, belief.variances)
         for _ in range(ATTEMPTS):
             leaf = _descend(tree, means, variances, self._visits, state.rng.random(len(means)))

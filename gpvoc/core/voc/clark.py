@@ -77,7 +77,8 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
     m = tree.num_leaves
     mean, span, covariances, loadings, remainders = nodes
     for leaf in range(m):
-        mean[leaf], loadings[leaf, leaf] = means[leaf], 1.0
+        mean[leaf] = means[leaf]
+        loadings[leaf, leaf] = 1.0
         span[leaf, 0], span[leaf, 1] = leaf, leaf + 1
     used = 0
     for node in range(m, len(mean) - 1):

@@ -106,5 +106,6 @@ def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats
         for edge in range(first, last):
             child, via = tree.child[edge], reward[node] + weight[node] * tree.reward[edge]
             if via > reward[child]:
-                reward[child], weight[child] = via, weight[node] * tree.weight[edge]
+                reward[child] = via
+                weight[child] = weight[node] * tree.weight[edge]
     return reward[: tree.num_leaves + 1], weight[: tree.num_leaves + 1]

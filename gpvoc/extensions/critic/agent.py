@@ -39,17 +39,22 @@ class Agent:
     ) -> None:
         self._dynamics, self._root, self._spec = dynamics, root, settings.spec
         self.config, self.buffer = settings.config(CriticConfig), ReplayBuffer()
-        self.chance, self.opponent, self.changed = dynamics.has_payoff, False, False
-        self._longest, self._lengths = 0, list[int]()
+        self.chance = dynamics.has_payoff
+        self.opponent = False
+        self.changed = False
+        self._longest = 0
+        self._lengths: list[int] = []
         self._latest: FittedQ | None = None
         self._sampled: dict[State, Node] = {}
         if earlier:
             self.buffer, self._latest = earlier.buffer.advanced(), earlier.critic()
             self.chance, self.opponent = earlier.chance, earlier.opponent
-            self._longest, self._lengths = earlier._longest, earlier._lengths[:]
+            self._longest = earlier._longest
+            self._lengths = earlier._lengths[:]
             self._sampled = self._remembered(earlier._sampled)
         self._learner: Learner | None = self._latest.learner if self._latest else None
-        self._steering, self._stale = self._latest, False
+        self._steering = self._latest
+        self._stale = False
         self._model: EmpiricalModel | None = None
 
     @property
@@ -77,7 +82,8 @@ class Agent:
     def refit(self) -> None:
         """Steer by all that is known from now on."""
         if (critic := self.critic()) is not self._steering:
-            self._steering, self._model = critic, None
+            self._steering = critic
+            self._model = None
             if len(self._sampled) > len(self.buffer.infos):
                 self._sampled = self._remembered(self._sampled)
         if critic:
@@ -143,7 +149,10 @@ class Agent:
             "move, so the simulator is taken to have changed, and its earlier steps are forgotten."
         )
         self.buffer.keep_latest(0)
-        self._sampled, self._steering, self._model, self.changed = {}, None, None, True
+        self._sampled = {}
+        self._steering = None
+        self._model = None
+        self.changed = True
 
     def _remembered(self, sampled: dict[State, Node]) -> dict[State, Node]:
         """Return the nodes of the states that the buffer still has."""

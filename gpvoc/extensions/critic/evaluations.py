@@ -35,7 +35,9 @@ class Evaluations:
     ) -> None:
         self.issued, self.rounds = np.zeros((2, actions), np.int64)
         self.by_trial: dict[int, tuple[Evaluation, float]] = {}
-        self._sign, self._challenge_every, self._total = sign, challenge_every, 0
+        self._sign = sign
+        self._challenge_every = challenge_every
+        self._total = 0
         self._returns: dict[Evaluation, float] = {}
         self._advantages: list[float] = earlier._advantages[:] if earlier else []
 
@@ -67,7 +69,8 @@ class Evaluations:
             self.rounds[:] = self.rounds.max()
 
     def record(self, trial: int, evaluation: Evaluation, value: float) -> None:
-        self.by_trial[trial], self._returns[evaluation] = (evaluation, value), value
+        self.by_trial[trial] = (evaluation, value)
+        self._returns[evaluation] = value
         self.rounds[evaluation.choice] = max(self.rounds[evaluation.choice], evaluation.round)
         other = self._returns.get(evaluation._replace(by_base=not evaluation.by_base))
         if other is not None:

@@ -62,7 +62,9 @@ class CriticFrontier(ForestFrontier):
         self.critic: RootCritic = RootCritic(self.forest, settings, inherited)
         self.prover = make_prover(self.forest) if make_prover else None
         self.uses = ("lookahead",) if self.prover else ()
-        self._spec, self._budget, self._replayed = settings.spec, 0, False
+        self._spec = settings.spec
+        self._budget = 0
+        self._replayed = False
         self.playout = DefaultPlayout(True, keep_steps=True, base_policy=settings.base_policy)
         self._is_base = np.zeros(len(graph.actions[0]))
         if settings.base_policy:
@@ -149,7 +151,8 @@ class CriticFrontier(ForestFrontier):
     def _refit(self) -> None:
         self.critic.refit()
         self.cut = self.prover.cut(no_split) if self.prover else Cut(self.forest, no_split)
-        self.solved, self._replayed = self.cut.solved, False
+        self.solved = self.cut.solved
+        self._replayed = False
         self._choices = [key.choice or 0 for key in self.cut.leaf_keys]
         self._fitted = self.critic.surrogate(self._choices) if self.critic.informed else None
 

@@ -40,11 +40,13 @@ class Finalists:
         self._model = model
         numbers = observations.find(designs)
         self._beliefs = model.at(np.array([d.point for d in designs]), numbers).samples(BELIEFS)
-        self._rows, self._terms = observations.rows(numbers), np.array([d.terms for d in designs]).T
+        self._rows = observations.rows(numbers)
+        self._terms = np.array([d.terms for d in designs]).T
         self._measured = self._rows[:, COUNT] > 0
         # The GP may know less than it thinks of designs that were never measured: all the more if
         # its forecasts have been off, and the less if little of the space is left for surprises.
-        factor = np.clip(size / 2 / max(model.data.size, 1), 1, Inflation().factor * model.inflation)
+        room = size / 2 / max(model.data.size, 1)
+        factor = np.clip(room, 1, Inflation().factor * model.inflation)
         self._inflation = Inflation(np.where(self._measured, 1.0, factor))
 
     def recommend(

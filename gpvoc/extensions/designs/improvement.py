@@ -27,7 +27,8 @@ class OneOutcome(Candidates):
         super().__init__(payoffs, observations, pool, rules, leaders, payoffs.exact)
         self.terms = sign * np.vstack([observations.terms[self.known], pool.terms]).T
         self.belief = payoffs.of_candidates(self.points, self.numbers)
-        self.noisy, self.answers = payoffs.noisy, list(range(len(leaders)))
+        self.noisy = payoffs.noisy
+        self.answers = list(range(len(leaders)))
 
     def _fantasise(self, leaf: int, may_answer: bool) -> None:
         self.belief.fantasise(leaf)

@@ -55,10 +55,12 @@ class PayoffFrontier(Frontier):
     ) -> None:
         super().__init__(rooted)
         self.encoder, self.size, self._declared = encoder, size, declared
-        self._spec, self._config = settings.spec, settings.config(DesignConfig)
+        self._spec = settings.spec
+        self._config = settings.config(DesignConfig)
         self._sample_points = np.array([design.point for design in sample])
         self.overall = self._untrained(Goal("payoff", self.sign), recipe, self._overall_past())
-        self.observations, self.outcomes = self.overall.observations, list[OutcomeModel]()
+        self.observations = self.overall.observations
+        self.outcomes: list[OutcomeModel] = []
         for i, goal in enumerate(declared.goals if declared else ()):
             own = recipe._replace(warp_sign=goal.better if self._config.warp else 0, failures=False)
             past = tuple(results for results in self._spec.past if results.outcome == goal.name)

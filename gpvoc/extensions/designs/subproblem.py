@@ -17,7 +17,8 @@ class _Subgraph(Graph):
     """A graph that has only some moves. It goes no deeper than `depth`, even round a cycle."""
 
     def __init__(self, rooted: RootedProblem, moves: Moves, depth: int) -> None:
-        self._moves, dynamics = moves, rooted.dynamics.uncounted()
+        self._moves = moves
+        dynamics = rooted.dynamics.uncounted()
         dynamics.max_depth = depth
         super().__init__(dynamics, rooted.root, rooted.seed)
 

@@ -64,7 +64,8 @@ class Backup:
     """Keeps each node's mean, variance and update in step with the evaluations below it."""
 
     def __init__(self, nodes: Nodes, calibration: Calibration | None) -> None:
-        self.nodes, self.calibration = nodes, calibration or Calibration()
+        self.nodes = nodes
+        self.calibration = calibration or Calibration()
         self._hints: Hints | None = None
         self._postponed: dict[Node, None] = {}
         self._discount, self._bounds = nodes.dynamics.discount, nodes.dynamics.problem.return_bounds
@@ -158,7 +159,8 @@ class Backup:
         average = sum(node.evaluations) / count if count else math.nan
         if not node.sign:  # a payoff, which only repeats make surer
             noiseless = self.nodes.dynamics.problem.noisy is False
-            node.mean, node.variance = average, 0.0 if noiseless else error / count
+            node.mean = average
+            node.variance = 0.0 if noiseless else error / count
             node.update = node.variance / math.sqrt(node.variance + error) / (1 + node.pending)
         elif node.recurs:  # all that lies below it also lies below its twin
             node.mean, node.variance = average, error

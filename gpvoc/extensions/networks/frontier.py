@@ -36,7 +36,8 @@ class NetworkFrontier(Frontier):
     def __init__(self, rooted: RootedProblem, settings: Settings, earlier: Frontier | None) -> None:
         super().__init__(rooted)
         before = earlier if isinstance(earlier, NetworkFrontier) else None
-        self._config, self._spec = settings.config(NetworkConfig), settings.spec
+        self._config = settings.config(NetworkConfig)
+        self._spec = settings.spec
         inherited = before._nodes if before else None
         self._nodes: Nodes = Nodes(rooted, settings.guide, self._config.eager_actions, inherited)
         self._root = self._nodes.node(rooted.root, 0)
@@ -182,7 +183,8 @@ class NetworkFrontier(Frontier):
         self._visits[self._root.actions.index(trajectory[0].action)] += 1
         nodes = [self._nodes.node(start.state, start.depth)]
         if result.added:  # it stands in for the evaluations that its states still lack
-            nodes, self._refit_at = self._nodes.along(self._root, trajectory), 0
+            nodes = self._nodes.along(self._root, trajectory)
+            self._refit_at = 0
         for node, step in zip(nodes[::-1], trajectory[::-1], strict=False):
             if not node.exact and (node is nodes[-1] or not node.evaluations):
                 node.evaluations.append(value)

@@ -75,7 +75,8 @@ class Trend:
             learner = spec._replace(past=()).learner(columns, HYPERPRIOR, rows.features)
         if not learner.model.given:
             learner = learner.in_units(Units(0.0, scale)).learnt(data, WORK)
-        self.learner, self._width = learner, len(loadings.T)
+        self.learner = learner
+        self._width = len(loadings.T)
         self._process = Process(learner.model, data)
         self.slopes = centre + std * self._process.loaded_terms()[:2]
         own = learner.model.effects.variance

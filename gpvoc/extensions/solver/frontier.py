@@ -95,7 +95,8 @@ class GrowingFrontier(TreeFrontier):
             self.cut = GuidedCut(self.forest, split, self._guide)
         else:
             self.cut = self.prover.cut(split) if self.prover else Cut(self.forest, split)
-        self.solved, self._fitted = self.cut.solved, None
+        self.solved = self.cut.solved
+        self._fitted = None
         super()._refit()
 
     def _prior_offsets(self) -> Floats:

@@ -19,9 +19,12 @@ class Prover:
 
     def __init__(self, forest: Forest, settings: Settings) -> None:
         self._forest, self._graph, self._lookahead = forest, forest.graph, settings.lookahead
-        self._config, self._learnt = settings.config(SolverConfig), not settings.spec.given
+        self._config = settings.config(SolverConfig)
+        self._learnt = not settings.spec.given
         self.proofs = Proofs(forest.graph)
-        self._steps, self._best_return, self._call_limit = 0, -math.inf, math.inf
+        self._steps = 0
+        self._best_return = -math.inf
+        self._call_limit = math.inf
 
     def cut(self, split: SplitRule) -> Cut:
         """Explore as far as the rollouts have paid for, and return a cut within the bounds."""

@@ -65,7 +65,9 @@ class JournalFile:
                 f"cannot write the journal {self.path}: {error.strerror or error}. Its records are "
                 "intact, and the search still holds the rest: make room on the disk, and carry on."
             ) from error
-        self._size, self._found, self._unwritten = self._size + written, self._size + written, b""
+        self._size += written
+        self._found = self._size
+        self._unwritten = b""
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state for a copy, which takes the file over at its first `append`."""

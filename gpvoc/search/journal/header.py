@@ -100,10 +100,13 @@ def _function(function: Any) -> list[str]:
 
 
 def _words(code: CodeType) -> frozenset[Any]:
-    inner = [
-        _words(c) if isinstance(c, CodeType) else repr(c) if c is ... else c for c in code.co_consts
-    ]
-    return frozenset([*code.co_names, *inner, code.co_code]) - {None}
+    words: set[Any] = {*code.co_names, code.co_code}
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            words.add(_words(constant))
+        elif constant is not None:
+            words.add(repr(constant) if constant is ... else constant)
+    return frozenset(words)
 
 
 def _check_score(ours: list[str], theirs: list[str], path: Path) -> None:

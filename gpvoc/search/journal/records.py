@@ -76,7 +76,8 @@ class Journal:
         root: State,
         origin: str,
     ) -> None:
-        dynamics, self._has_goals = searched.uncounted(), bool(declared and declared.goals)
+        dynamics = searched.uncounted()
+        self._has_goals = bool(declared and declared.goals)
         self._codec = TrajectoryCodec(dynamics, root)
         self._header = Header(dynamics, declared, root, self._codec.actions_at(root))
         self._file = JournalFile(path)

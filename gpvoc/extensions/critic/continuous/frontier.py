@@ -134,7 +134,8 @@ class IntervalFrontier(Frontier):
         return Learning(spread or None, GLOBAL)
 
     def _start_with(self, action: Action) -> Start:
-        round_, self._issued = 1 + self._issued // ROUND_SIZE, self._issued + 1
+        round_ = 1 + self._issued // ROUND_SIZE
+        self._issued += 1
         root, seed = self.rooted.root, self._agent.buffer.seed_of(round_, self.rooted.seed)
         step = self.rooted.draw(root, action, seed)
         # The critic knows only the grid's actions, so this step does not train it.

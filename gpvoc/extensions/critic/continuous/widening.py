@@ -41,10 +41,13 @@ class Widening(Frontier):
 
     def __init__(self, rooted: RootedProblem, interval: Interval, settings: Settings) -> None:
         super().__init__(rooted)
-        self._unit, self._base_policy = normaliser(interval), settings.base_policy
-        self._exploration, self._returns = settings.exploration, RunningReturns()
+        self._unit = normaliser(interval)
+        self._base_policy = settings.base_policy
+        self._exploration = settings.exploration
+        self._returns = RunningReturns()
         # A forest gives each node a fixed run of edges, so these nodes list their own.
-        self._statistics, self._nodes = EdgeTable(), dict[tuple[State, int], dict[Action, int]]()
+        self._statistics = EdgeTable()
+        self._nodes: dict[tuple[State, int], dict[Action, int]] = {}
         self._outcomes: dict[int, list[Step]] = {}  # by edge
         self._tried = TriedActions(rooted, self._unit, settings)
         self.playout = DefaultPlayout(base_policy=settings.base_policy)

@@ -66,8 +66,10 @@ class FittedQ:
         steps, deadline = steps_of(buffer)
         listed = dynamics.exact and not dynamics.has_payoff
         self.pairs = Pairs(steps, states_of(buffer), certain or listed)
-        self._timed, self._traits = deadline is not None, traits(buffer.actions.values)
-        self.horizon, self._end = dynamics.max_depth, deadline or dynamics.max_depth
+        self._timed = deadline is not None
+        self._traits = traits(buffer.actions.values)
+        self.horizon = dynamics.max_depth
+        self._end = deadline or dynamics.max_depth
         # Inverting a matrix for each action must stay affordable.
         self._width = int((WORK / 2 / len(self._traits)) ** (1 / 3))
         self.space = StateSpace(
@@ -183,7 +185,8 @@ class FittedQ:
             greedy.append(stage.greedy)
             if settled:
                 break
-        self.last, self._greedy = stage, np.array(greedy)
+        self.last = stage
+        self._greedy = np.array(greedy)
         listed = pairs.listed[pair] & (pairs.cell[pair] == cells)
         targets = self._rewards + self.discount * onward
         self._sum_over_trajectories(

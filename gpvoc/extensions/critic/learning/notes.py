@@ -82,7 +82,10 @@ def decode(
 
 def _is_plain(name: Any) -> bool:
     """Return whether an action is numbers, which JSON keeps and the kernel compares."""
-    parts = () if name is None else name[0] if type(name[0]) is tuple else name[:1]
+    if name is None:
+        return False
+    action = name[0]
+    parts = action if type(action) is tuple else (action,)
     return bool(parts) and all(type(p) in (int, float, bool) and abs(p) < 1e300 for p in parts)
 
 

@@ -54,7 +54,8 @@ class Pairs:
     def __init__(self, steps: Steps, states: States, certain: bool = False) -> None:
         self.steps, self.states = steps, states
         new = np.r_[True, (np.diff(steps.state) != 0) | (np.diff(steps.action) != 0)]
-        self.of_step, starts = np.cumsum(new) - 1, np.flatnonzero(new)
+        self.of_step = np.cumsum(new) - 1
+        starts = np.flatnonzero(new)
         self.state, self.action = steps.state[starts], steps.action[starts]
         self.cell = self.state * states.open.shape[1] + self.action
         self.final = steps.final[starts]

@@ -116,7 +116,8 @@ class ReplayBuffer:
             state, after = self.state(dynamics, sample.state), self.state(dynamics, sample.after)
             name = (sample.action, self.infos[state].sign)
             if not sample.on_grid:  # the critic has values only for an interval's grid
-                name, paid[row] = FREE, False
+                name = FREE
+                paid[row] = False
             rows.append((state, self.actions.number(name), after, sample.depth))
         rewards = np.array([sample.reward for sample in samples])
         if dynamics.has_payoff and not self.infos[rows[length - 1][AFTER]].sign:
@@ -214,4 +215,5 @@ class ReplayBuffer:
         used = {old: new for new, old in enumerate(sorted({info.menu for info in infos}))}
         self.infos = [p if used[p.menu] == p.menu else p._replace(menu=used[p.menu]) for p in infos]
         self.menus = {menus[old]: new for old, new in used.items()}
-        self._menu_of, self._latest_menu = {}, (None, 0, 0)
+        self._menu_of = {}
+        self._latest_menu = (None, 0, 0)

@@ -52,7 +52,8 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
     value, rows = np.zeros(MOST_NODES), np.arange(len(answers))
     sums = np.zeros((MOST_NODES, 2, answers.shape[1] + 2))
     _add_up(sums[0], rows, answers, moments)
-    value[0], rounding = sums[0, 1, -1] / sums[0, 0, -1], 1e-9 * sums[0, 1, -2]
+    value[0] = sums[0, 1, -1] / sums[0, 0, -1]
+    rounding = 1e-9 * sums[0, 1, -2]
     node, no = 0, 1
     while node < no < MOST_NODES:
         question[node] = _best_question(sums[node], penalty, rounding)
@@ -70,7 +71,8 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
             for new in (no, yes):
                 total = sums[new, 1, -1] + SHRINKAGE * value[node]
                 value[new] = total / (sums[new, 0, -1] + SHRINKAGE)
-            child[node], no = no, no + 2
+            child[node] = no
+            no += 2
         node += 1
     return question, child, value
 

@@ -69,7 +69,8 @@ class CriticPlayout:
         else:  # the trials of a round explore alike
             steps = sampler.explore([first], state, self.end, seed, generator(-seed))
         plans.consider(steps)
-        own_calls, sampler.allowance = len(sampler.calls), self.usual
+        own_calls = len(sampler.calls)
+        sampler.allowance = self.usual
         if sampler.replays:
             self._spend_the_rest(sampler, plans)
         better_plan = plans.plan if plans.plan is not self.plan else None

@@ -42,7 +42,8 @@ class Region(Source):
         self._declared = declared
         self._space = declared.space
         self._depth = len(rooted.root)
-        self._system, self._lattice = declared.space.constraints, Lattice(declared.space)
+        self._system = declared.space.constraints
+        self._lattice = Lattice(declared.space)
         root = self._numbers([rooted.root])[0]
         self._fixed = root[: np.flatnonzero(~np.isnan(root)).max(initial=-1) + 1]
         self._amounts = np.flatnonzero([not v.labels for v in self._system.domains])

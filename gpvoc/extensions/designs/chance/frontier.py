@@ -56,7 +56,8 @@ class ChanceFrontier(PayoffFrontier):
         self._whole = DesignCut(tree, sample) if isinstance(tree, Cut) else None
         size = len(self._whole.leaf_of) if self._whole else math.inf
         super().__init__(rooted, declared, encoder, sample, size, RECIPE, settings)
-        self._backoff, self._refit_at = Backoff(), 0
+        self._backoff = Backoff()
+        self._refit_at = 0
         self._current: tuple[DesignCut, TreeModel] | None = None  # as of the latest refit
         self._shown: tuple[object, DesignCut] | None = None
         self._complete: dict[int, DesignCut] = {}  # a sample with every action, by its size

@@ -90,7 +90,9 @@ def nearest(word: str, known: Iterable[str]) -> str:
 
 class _Parser:
     def __init__(self, text: str, variables: Sequence[Variable]) -> None:
-        self._text, self._variables, self._at = text, variables, 0
+        self._text = text
+        self._variables = variables
+        self._at = 0
         self._tokens = [_token(match) for match in TOKEN.finditer(text.rstrip())]
         self._tokens.append(Token("end", "", len(text), len(text)))
         self._zero = Sum(np.zeros(len(variables)), np.zeros(len(variables)), 0.0)

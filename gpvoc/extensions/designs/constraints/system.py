@@ -37,7 +37,8 @@ class System:
         texts = [texts] if isinstance(texts, str) else list(texts)
         if len(texts) > MAX_CONSTRAINTS:
             raise ProblemError(f"{len(texts)} constraints pass the limit of {MAX_CONSTRAINTS}.")
-        self.variables, self._all = variables, [c for t in texts for c in parse(t, variables.all)]
+        self.variables = variables
+        self._all = [c for t in texts for c in parse(t, variables.all)]
         self._offered = [
             v.among(np.unique(np.array(settable[v.name], np.float64))) if v.name in settable else v
             for v in variables.all

@@ -91,7 +91,8 @@ class Variables:
     def __init__(self, options: Mapping[str, Options], optional: Collection[str]) -> None:
         self.all: list[Variable] = []
         self.in_intervals: list[bool] = []
-        self._options, self._places = options, dict[str, slice]()
+        self._options = options
+        self._places: dict[str, slice] = {}
         self._numbers: dict[str, dict[Hashable, float]] = {}
         for name, given in options.items():
             found = _in_interval(name, given) if isinstance(given, Interval) else [_of(name, given)]

@@ -139,13 +139,14 @@ def _columns(options: Options) -> list[Column]:
     if not isinstance(options, Interval):
         numbers: Any = options
         return [Column.ranking(sorted(numbers)) if is_numeric(options) else Column(len(options))]
-    scale = normaliser(options)
-    return [
-        Column(0, (low, high), options.log, int(high - low + 1) if options.integer else 0)
-        if low < high
-        else Column.ranking([low])
-        for low, high in zip(scale.low.tolist(), scale.high.tolist(), strict=True)
-    ]
+    scale, columns = normaliser(options), []
+    for low, high in zip(scale.low.tolist(), scale.high.tolist(), strict=True):
+        if low < high:
+            levels = int(high - low + 1) if options.integer else 0
+            columns.append(Column(0, (low, high), options.log, levels))
+        else:
+            columns.append(Column.ranking([low]))
+    return columns
 
 
 def _amounts(values: list[Any]) -> Floats | None:

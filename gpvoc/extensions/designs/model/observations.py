@@ -53,11 +53,14 @@ class Observations:
     """
 
     def __init__(self, columns: int, admits: Callable[[Trajectory], bool] | None = None) -> None:
-        self._admits, self._admitted = admits, list[bool]()
+        self._admits = admits
+        self._admitted: list[bool] = []
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
         self.results: list[tuple[int, float]] = []
-        self.varied, self.retries, self.streak = False, (0, 0), 0
+        self.varied = False
+        self.retries = (0, 0)
+        self.streak = 0
         self._rows = np.zeros((64, 8 + columns))
 
     def __len__(self) -> int:

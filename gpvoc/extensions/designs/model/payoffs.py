@@ -110,7 +110,8 @@ class PayoffModel:
         for cached in ("ensemble", "smoothed"):
             vars(new).pop(cached, None)
         new._errors = self._errors.plus(self._forecast_errors(observations))
-        new._forecast, new._results = None, len(observations.results)
+        new._forecast = None
+        new._results = len(observations.results)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
             new.learner = new._fixed()

@@ -139,7 +139,8 @@ class SeveralOutcomes(Candidates):
         for marginals in self.marginals:
             marginals.chains.fantasise(leaf)
         if may_answer and all(m.goal.violation(m.expected(leaf)) <= 0 for m in self.marginals):
-            self._front, self._boxes = np.vstack([self._front, self.merits(leaf)]), {}
+            self._front = np.vstack([self._front, self.merits(leaf)])
+            self._boxes = {}
 
 
 class HypervolumeGain(CandidatePolicy):
