@@ -117,7 +117,7 @@ def _partition(rows: Ints, answers: Mask, question: int) -> int:
     for i in range(len(rows)):
         row = rows[i]
         rows[i], rows[count] = rows[count], row
-        count += not answers[row, question]
+        count += not answers[row, question]  # no branch, since the answers are unpredictable
     return count
 
 
