@@ -80,14 +80,15 @@ class Finalists:
         )
 
     def payoff_draws(self, leaves: Ints, rng: np.random.Generator) -> Floats:
-        """Return `[leaves, draws]` of some designs' payoffs, with the inflation."""
+        """Return `[leaves, draws]` of some designs' payoffs, inflated if the prior is learnt."""
         draws, count = [], PAYOFF_DRAWS // len(self._beliefs)
         factors = np.asarray(self._inflation.factor)[leaves, None]
         for belief in self._beliefs:
             errors = psi.draw_leaves(
                 np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
             )
-            errors[:, self._inflation.inflated(count)] *= factors
+            if belief.learnt:
+                errors[:, self._inflation.inflated(count)] *= factors
             draws.append(belief.means[leaves, None] + errors)
         return self._model.warp.undo(np.hstack(draws))
 

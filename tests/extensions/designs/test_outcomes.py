@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from gpytorch.kernels import RQKernel
+from scipy.stats import norm
 
 import gpvoc
 from gpvoc.envs import ChoiceTree
@@ -172,6 +173,13 @@ def test_the_record_survives_a_journal_a_pickle_a_withdrawal_and_a_move(tmp_path
     x, y = next(iter(front))
     search.advance((x,))
     assert search.decision().front[y,] == front[x, y]
+
+
+def test_a_given_prior_is_taken_at_its_word_in_the_claim_for_a_goal():
+    tree = ChoiceTree({"x": range(12)}, dict, outcomes={"yield": "max"}, noisy=False)
+    search = gpvoc.Planner(tree, prior=gpvoc.Prior.independent(0.0, 1.0, 0.0)).search(())
+    search.add((0,), {"yield": 2.5})
+    assert search.decision().prob_best[0] == pytest.approx(norm.cdf(2.5) ** 11, abs=0.03)
 
 
 def test_it_stops_by_cost_and_can_be_looked_at():
