@@ -38,12 +38,12 @@ def plain_array(values: Numbers, name: str) -> Floats:
 
 def _without_tensors(values: Any) -> Any:
     """Return the values with arrays for tensors, some of which NumPy would refuse."""
-    if not isinstance(values, (list, tuple)):
-        if isinstance(values, torch.Tensor):
-            return values.detach().to_dense().to("cpu", torch.float64).numpy()
-        if not isinstance(values, (Iterator, ValuesView)):
-            return values
+    if isinstance(values, torch.Tensor):
+        return values.detach().to_dense().to("cpu", torch.float64).numpy()
+    if isinstance(values, Iterator | ValuesView):
         values = list(values)
+    if not isinstance(values, list | tuple):
+        return values
     if all(issubclass(kind, SCALARS) for kind in set(map(type, values))):
         return values
     parts = [np.asarray(_without_tensors(part)) for part in values]

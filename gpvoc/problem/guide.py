@@ -24,8 +24,8 @@ class Guide:
         if state not in self._known:
             logits = _checked(self._function(state), state, actions)
             allowed = logits > -np.inf
-            np.maximum(logits, logits.max() - LOGIT_RANGE, out=logits, where=allowed)
-            self._known[state] = logits - logits[allowed].sum() / np.count_nonzero(allowed)
+            logits[allowed] = logits[allowed].clip(min=logits.max() - LOGIT_RANGE)
+            self._known[state] = logits - logits[allowed].mean()
         return self._known[state]
 
 
@@ -36,9 +36,9 @@ def _checked(given: Numbers, state: State, actions: int) -> Floats:
         raise ProblemError(f"guide({state!r}) returned {given!r}: {error}") from None
     if len(logits) != actions:
         fault = f"returned {len(logits)} logits; expected {actions}, one for each action"
-    elif not (top := logits.max()) < np.inf:
+    elif not (logits < np.inf).all():
         fault = "returned NaN or +inf; expected numbers, or -inf to rule out"
-    elif top == -np.inf:
+    elif logits.max() == -np.inf:
         fault = "rules out every action; at least one needs a finite logit"
     else:
         return logits
