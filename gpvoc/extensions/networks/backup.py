@@ -47,17 +47,11 @@ class Calibration(NamedTuple):
 
 
 class Values(NamedTuple):
-    """The posterior of a node's actions, for its mover. Arrays are `[actions]`.
-
-    Attributes:
-        level_weight: How far each mean rests on the node's level, and not on its own evaluations.
-    """
+    """The posterior of a node's actions, for its mover. Arrays are `[actions]`."""
 
     mean: Floats
     variance: Floats
     update: Floats
-    level_weight: Floats
-    level_variance: float
 
 
 class Backup:
@@ -118,8 +112,15 @@ class Backup:
 
     def values(self, node: Node) -> Values:
         """Return the posterior of a node's actions."""
-        variances, slope = self.calibration[:2], self.calibration.reward_slope
-        return Values(*_shrink(node.rows, self._expected(node), *variances, slope))
+        learnt = self.calibration
+        mean, variance, update, _, _ = _shrink(
+            node.rows,
+            self._expected(node),
+            learnt.action_variance,
+            learnt.error_variance,
+            learnt.reward_slope,
+        )
+        return Values(mean, variance, update)
 
     def best_outcome(self, node: Node, choice: int) -> tuple[float, Outcome | None]:
         """Return an action's update, and the outcome to look below: None for one yet to fetch."""
@@ -212,7 +213,7 @@ def expected_values(node: Node, logit_slope: float, hints: Hints | None) -> Floa
 
 
 @compiled
-def best_action(
+def best_action_moments(
     rows: Floats, expected: Floats, total: float, errors: Floats, reward_slope: float
 ) -> tuple[Floats, Floats]:
     """Return the mean and variance of a node's best action, under each of some error variances.
@@ -248,7 +249,12 @@ def _best_proven(rows: Floats, means: Floats) -> float:
 def _shrink(
     rows: Floats, expected: Floats, prior_variance: float, error: float, reward_slope: float
 ) -> tuple[Floats, Floats, Floats, Floats, float]:
-    """Pull each action towards its trend. Exact ones stay, and say nothing of the level."""
+    """Pull each action towards its trend. Exact ones stay, and say nothing of the level.
+
+    Returns:
+        The fields of `Values`; how far each mean rests on the node's level, and not on its own
+        evaluations; and the variance of that level.
+    """
     size = len(rows)
     total_reward = 0.0
     known = 0

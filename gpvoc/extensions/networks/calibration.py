@@ -13,7 +13,7 @@ from gpvoc.extensions.networks.backup import (
     Backup,
     Calibration,
     Hints,
-    best_action,
+    best_action_moments,
     expected_values,
 )
 from gpvoc.extensions.networks.config import NetworkConfig
@@ -71,7 +71,7 @@ def _average_calibration(
     gaps, variances = np.empty((2, len(parents), len(errors)))
     for i, (node, rows, _) in enumerate(parents):
         expected = expected_values(node, slopes[0], hints)
-        best, variances[i] = best_action(rows, expected, variance, errors, slopes[1])
+        best, variances[i] = best_action_moments(rows, expected, variance, errors, slopes[1])
         gaps[i] = best - node.sign * node.evaluations[0]
     variances += errors
     precisions = (1 / variances).sum(axis=0) + 1 / (BIAS_STD**2 * variance)
@@ -79,8 +79,9 @@ def _average_calibration(
     misfits = (gaps**2 / variances + np.log(variances)).sum(axis=0) - biases**2 * precisions
     logs = -(QUADRATURE**2 + misfits + np.log(precisions)) / 2
     outcome_variances = np.maximum(among_outcomes - errors, among_outcomes / 4)
-    each = [errors, outcome_variances, biases]
-    error, outcome_variance, bias = np.average(each, 1, np.exp(logs - logs.max())).tolist()
+    weights = np.exp(logs - logs.max())
+    averages = np.average([errors, outcome_variances, biases], axis=1, weights=weights)
+    error, outcome_variance, bias = averages.tolist()
     return Calibration(variance - error, error, outcome_variance, *slopes, bias)
 
 

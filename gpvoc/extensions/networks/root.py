@@ -15,7 +15,7 @@ from gpvoc.problem.mdp import Action
 
 def belief(backup: Backup, root: Node, values: Values) -> Belief:
     """Return the back-up's belief, with the noise at which a result moves each mean as expected."""
-    mean, variance, update, *_ = values
+    mean, variance, update = values
     allowed, error = np.isfinite(mean), backup.calibration.error_variance
     mean = np.where(allowed, mean, np.nextafter(mean[allowed].min(), -np.inf))
     noise = np.where(update > 0, variance**2 / (update**2 + 1e-300) - variance, error)
