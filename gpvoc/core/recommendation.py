@@ -43,6 +43,7 @@ class Inflation(NamedTuple):
     """A scale mixture that gives a learnt posterior heavier tails, as it is often too sure.
 
     The default is for returns, which are biased since no playout or evaluator plays best.
+    Unmeasured designs start from it too.
 
     Attributes:
         factor: How many times wider the posterior is in the inflated draws: a number, or `[m]`.

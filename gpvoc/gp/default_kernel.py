@@ -154,6 +154,7 @@ class DefaultKernel(PointKernel):
         additive: Any = 0.0
         if self._any_discrete:
             whole = alone * self._discrete
+            # Two categories share nothing, and a column's two numbers share a part.
             lost = whole * (1 - self._two_numbers * (1 + sharpness) ** -2)
             additive = whole.sum(-1, keepdim=True) - lost @ squares
         if self._any_graded:

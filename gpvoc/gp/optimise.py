@@ -101,8 +101,8 @@ def _minimise(objective: _Objective, steps: int, networks: bool) -> None:
     from botorch.optim.fit import fit_gpytorch_mll_scipy  # slow to import
 
     model = objective.model
-    free = dict[str, _Coordinates]()
-    bounds = dict[str, Any]()
+    free: dict[str, _Coordinates] = {}
+    bounds: dict[str, Any] = {}
     left_alone = {id(p) for part in _networks(model) for p in part.parameters(recurse=False)}
     for name, parameter, constraint in model.named_parameters_and_constraints():
         if parameter.requires_grad and (networks or id(parameter) not in left_alone):

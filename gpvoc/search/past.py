@@ -32,8 +32,8 @@ def lessons_of(past: Iterable[Task], dynamics: Dynamics, kernel: Kernel | None) 
     """Return what the items of `past=` teach a problem, or raise an error that names the item."""
     if not isinstance(past, Iterable) or isinstance(past, str | Mapping):
         raise ValueError(f"past is {past!r}; expected a list, of which each item is {FORMS}.")
-    results = list[PastResults]()
-    policies = list[BasePolicy]()
+    results: list[PastResults] = []
+    policies: list[BasePolicy] = []
     problem = dynamics.problem
     for number, task in enumerate(past):
         if isinstance(task, Search) and (policy := critics_policy(log_of(task).frontier, problem)):

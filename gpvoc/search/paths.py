@@ -26,7 +26,7 @@ def whole_trajectory(
     dynamics = rooted.dynamics
     path = tuple(path)
     state = rooted.root
-    trajectory = list[Step]()
+    trajectory: list[Step] = []
     space = declared.space if declared and declared.same_steps else None
     for action in path:
         options = dynamics.options(state)

@@ -20,7 +20,7 @@ def find_header(
     """
     keys, target = set(map(key_of, spellings)), spellings[-1]
     found = []
-    tops = list[list[Cell]]()
+    tops: list[list[Cell]] = []
     fault = None
     for name, rows in candidates:
         try:

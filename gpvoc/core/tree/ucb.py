@@ -30,7 +30,7 @@ class EdgeTable:
         self.table = self.statistics.numpy()  # pickling parts a view from its tensor
 
     def add_edges(self, count: int) -> int:
-        """Add so many edges in a row, and return the first."""
+        """Add `count` consecutive edges, and return the number of the first."""
         self._size += count
         while self._size > len(self.table):
             self.statistics = torch.cat([self.statistics, torch.zeros_like(self.statistics)])
@@ -114,5 +114,6 @@ def add_returns(table: Floats, edges: Ints, returns: Floats) -> None:
 
 @compiled
 def add_pending(table: Floats, edges: Ints, count: int) -> None:
+    """Add `count` pending visits to each of some edges. A negative count releases them."""
     for edge in edges:
         table[edge, PENDING] += count

@@ -60,13 +60,13 @@ class PayoffFrontier(Frontier):
         self._sample_points = np.array([design.point for design in sample])
         self.overall = self._untrained(Goal("payoff", self.sign), recipe, self._overall_past())
         self.observations = self.overall.observations
-        self.outcomes: list[OutcomeModel] = []
+        of_goals = []
         for i, goal in enumerate(declared.goals if declared else ()):
             own = recipe._replace(warp_sign=goal.better if self._config.warp else 0, failures=False)
             past = tuple(results for results in self._spec.past if results.outcome == goal.name)
-            self.outcomes.append(self._untrained(goal, own, past, stream=2 * i + 2))
-        self._models = [self.overall, *self.outcomes]
-        self.outcomes = self.outcomes or self._models
+            of_goals.append(self._untrained(goal, own, past, stream=2 * i + 2))
+        self._models = [self.overall, *of_goals]
+        self.outcomes: list[OutcomeModel] = of_goals or [self.overall]
 
     @property
     def payoffs(self) -> PayoffModel:

@@ -117,8 +117,8 @@ class Journal:
     def entries(self) -> list[Entry]:
         """Return the trials. Those that a space has lost are reported, and stay in the file."""
         records = self._file.records[1:]
-        entries = dict[int, Entry]()
-        aside = dict[int, str]()
+        entries: dict[int, Entry] = {}
+        aside: dict[int, str] = {}
         notes = {record["note"]: record["memo"] for record in records if "note" in record}
         withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
         for record in records:

@@ -45,8 +45,8 @@ class Widening(Frontier):
         self._base_policy = settings.base_policy
         self._exploration = settings.exploration
         self._returns = RunningReturns()
-        # A forest gives each node a fixed run of edges, so these nodes list their own.
         self._statistics = EdgeTable()
+        # A forest gives each node a fixed run of edges, so these nodes list their own.
         self._nodes: dict[tuple[State, int], dict[Action, int]] = {}
         self._outcomes: dict[int, list[Step]] = {}  # by edge
         self._tried = TriedActions(rooted, self._unit, settings)

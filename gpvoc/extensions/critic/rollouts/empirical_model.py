@@ -92,7 +92,7 @@ class EmpiricalModel:
     def __init__(self, critic: FittedQ | None, sampled: dict[State, Node]) -> None:
         self._critic = critic
         self._sampled = sampled
-        self._nodes = dict[State, Node]()
+        self._nodes: dict[State, Node] = {}
         self.linear = LinearCritic.of(critic) if critic else None
         self._numbers: dict[Any, Ints] = {}
         self._latest: tuple[Any, int, Any] = None, 0, None

@@ -26,7 +26,7 @@ class Incumbent:
         self._rewards: set[float] = set(earlier._rewards) if earlier else set()
         self._root = root
         self._sign = sign
-        self._found = dict[int, Plan]()
+        self._found: dict[int, Plan] = {}
 
     @property
     def seeks_novelty(self) -> bool:

@@ -120,7 +120,7 @@ class Lattice:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._axes = dict[str, _Axis]()
+        self._axes: dict[str, _Axis] = {}
         start = 0
         for name, options in space.scales.items():
             self._axes[name] = _Axis(options, start)

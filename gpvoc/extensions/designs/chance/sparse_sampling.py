@@ -46,7 +46,8 @@ def sparse_sample(
         layer, depth = [state for state in layer if rooted.dynamics.options(state)], depth + 1
     if not layer:
         return cut_through(rooted, moves, depth), not drawn
-    common, deepest = int(rng.integers(2**52)), depth
+    common = int(rng.integers(2**52))
+    deepest = depth
     for variation in range(max(LEAVES // len(layer), 1)):
         plan = [step.action for step in plans[variation % len(plans)]] if plans else []
         seed, rate = int(rng.integers(2**52)), MUTATION_RATE if variation >= len(plans) else 0.0
@@ -96,5 +97,7 @@ def _finish(
         action = plan[depth] if planned else random_action(options, rng)
         if action not in moves[state]:
             moves[state][action] = [(1.0, rooted.draw(state, action, common + depth))]
-        state, depth = moves[state][action][0][1].state, depth + 1
+        _, step = moves[state][action][0]
+        state = step.state
+        depth += 1
     return depth

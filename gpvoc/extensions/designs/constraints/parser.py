@@ -5,7 +5,7 @@ sum        = product {("+" | "-") product}
 product    = factor {("*" | "/") factor}
 factor     = {"+" | "-"} (number | name | "(" sum ")" | "count(" name {"," name} ")")
 
-It is not Python's grammar, and `ast.parse` could not say what was expected in a mistake's place.
+It is not Python's grammar, and `ast.parse` cannot say what it expected where a text is wrong.
 """
 
 import difflib
