@@ -19,7 +19,7 @@ from experiments.support.figures import plot_reliability
 from experiments.support.runner import Episode, Options, Rows, Study, compare, use_one_thread
 
 ROOT = Path(__file__).parents[1]
-RELEASE = "e38a0e2"
+RELEASE = "943f8e1"
 HIGH_CLAIM = 0.8
 
 

@@ -13,6 +13,7 @@ import gpvoc
 from experiments.control import LinearQuadratic
 from experiments.problems.layered import Layered
 from experiments.problems.simulators import Inventory
+from tests.problems import Deep
 
 
 def design_score(design):
@@ -90,24 +91,53 @@ def evaluator():
     return Layered(40, 4, 6, 0.5, 2, 0), (0, 0)
 
 
+def base_policy():
+    return Inventory(), 3
+
+
+def paired():
+    return Layered(40, 4, 6, 0.5, 1, 0), (0, 0)
+
+
+CONE_ANGLES = {"PPh3": 145, "PCy3": 170, "PMe3": 118, "PtBu3": 182, "PEt3": 132}
+
+
+def reaction_yield(design):
+    return 80 - abs(CONE_ANGLES[design["ligand"]] - 165) - abs(design["heat"] - 70) / 2
+
+
+def descriptors():
+    choices = {"ligand": list(CONE_ANGLES), "heat": range(20, 120, 5)}
+    angles = {ligand: [angle] for ligand, angle in CONE_ANGLES.items()}
+    return gpvoc.envs.ChoiceTree(choices, reaction_yield, descriptors={"ligand": angles}), ()
+
+
 def planner_for(name, problem, policy=None):
-    """The evaluator's journal was written under a value network."""
-    if name == "evaluator":
-        return gpvoc.Planner(problem, policy, rollout=lambda state, _: problem.estimates[state])
-    return gpvoc.Planner(problem, policy)
+    """Return a planner with the options that a journal was written under."""
+    options = {
+        "evaluator": {"rollout": lambda state, _: problem.estimates[state]},
+        "paired": {"rollout": lambda state, rng: problem.estimates[state] + rng.normal()},
+        "base_policy": {"base_policy": lambda stock, _: problem.actions(stock)[-1]},
+    }
+    return gpvoc.Planner(problem, policy, **options.get(name, {}))
 
 
 PROBLEMS = {
     make.__name__: make
     for make in (
         *(designs, cartpole, connect_four, inventory, control, bandit_tree),
-        *(outcomes, constraints, plan, evaluator),
+        *(outcomes, constraints, plan, evaluator, base_policy, paired, descriptors),
     )
 }
 # For each kind of prior that only a search learns, the problem that it is learnt on.
 LEARNT = {"warped": "constraints", "steps": "inventory", "evaluations": "evaluator"}
 TOLD, PENDING, FAILED = 24, 2, 1
-KERNELS = {"default": None, "rq": RQKernel(ard_num_dims=6), "periodic": PeriodicKernel()}
+KERNELS = {
+    "default": None,
+    "rq": RQKernel(ard_num_dims=6),
+    "periodic": PeriodicKernel(),
+    "deep": Deep(6),
+}
 
 
 def measurements():
