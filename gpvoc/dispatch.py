@@ -201,7 +201,6 @@ class Traits:
             "a prior over steps or evaluations": given
             and given.targets in ("steps", "evaluations"),
             "a horizon or a discount": (problem.horizon, problem.discount) != (None, 1),
-            "a subclass's own actions or transitions": not declared.same_steps,
             "prior=, which is of one outcome": given and len(declared.goals) > 1,
         }
         obstacle = next((name for name, present in obstacles.items() if present), None)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 from gpytorch.kernels import Kernel
 
@@ -61,6 +61,8 @@ class Planner:
             Rollouts follow it, and the decision keeps its action unless the evidence is against it.
         past: Related tasks to learn from, each in its own units: a search, or a pair of features
             `[n, d]` and outcomes `[n]`. Their results teach, but are never this search's own.
+        journal_ignores: Names of what may differ from a journal's problem, which is still the same
+            for all that. The `JournalError` that refuses a journal gives them.
     """
 
     def __init__(
@@ -79,20 +81,16 @@ class Planner:
         kernel: Kernel | None = None,
         base_policy: BasePolicy | None = None,
         past: Iterable[Task] | None = None,
+        journal_ignores: Iterable[str] = (),
     ) -> None:
         dynamics = Dynamics(problem)
         policy = policy_from(policy)
         if not isinstance(prior, Prior | None):
             raise ValueError(f"prior is {prior!r}; expected None or a Prior, as from Prior.load.")
         _check_kernel(kernel, prior, dynamics)
-        for name, function in (
-            ("rollout", rollout),
-            ("batch_rollout", batch_rollout),
-            ("guide", guide),
-            ("base_policy", base_policy),
-        ):
-            if not (function is None or callable(function)):
-                raise ValueError(f"{name} is {function!r}; expected a function.")
+        functions = _given_functions(
+            rollout=rollout, batch_rollout=batch_rollout, guide=guide, base_policy=base_policy
+        )
         if rollout is not None and batch_rollout is not None:
             raise ValueError("got both rollout and batch_rollout; pass one.")
         lessons = Lessons() if past is None else lessons_of(past, dynamics, kernel)
@@ -127,7 +125,15 @@ class Planner:
         estimator = rollout is not None or batch_rollout is not None
         spec = ModelSpec(prior, copy.deepcopy(kernel), lessons.results)
         self._settings = Settings(
-            policy, depth, spec, exploration, lookahead, estimator, base_policy
+            policy,
+            depth,
+            spec,
+            exploration,
+            lookahead,
+            estimator,
+            base_policy,
+            functions=functions,
+            journal_ignores=_names(journal_ignores),
         )
         self._guide = guide
         self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
@@ -220,6 +226,20 @@ def with_configs(planner: Planner, *configs: object) -> Planner:
     twin = copy.copy(planner)
     twin._settings = replace(planner._settings, configs=configs)
     return twin
+
+
+def _given_functions(**options: Any) -> dict[str, Callable[..., Any]]:
+    for name, function in options.items():
+        if not (function is None or callable(function)):
+            raise ValueError(f"{name} is {function!r}; expected a function.")
+    return {name: function for name, function in options.items() if function is not None}
+
+
+def _names(given: Iterable[str]) -> frozenset[str]:
+    names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"journal_ignores is {given!r}; expected names, such as ['score'].")
+    return frozenset(names)
 
 
 def _check_kernel(kernel: Kernel | None, prior: Prior | None, dynamics: Dynamics) -> None:

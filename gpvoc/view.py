@@ -133,7 +133,7 @@ def to_dot(search: Search, max_states: int = 200) -> str:
                 target = state_node(branch[0].state, depth + 1)
             else:
                 lines.append(f"  {target} [shape=point];")
-                for probability, after, _, _ in branch:
+                for probability, after, *_ in branch:
                     reached = state_node(after, depth + 1)
                     lines.append(
                         f'  {target} -> {reached} [style=dashed, label="{probability:.3g}"];'

@@ -58,33 +58,18 @@ def test_a_caller_with_estimates_of_their_own_gets_a_tree_that_grows():
     assert frontier_of(search).forest.returns.count == 5
 
 
-class PassesOn(ChoiceTree):
-    def actions(self, state):
-        return super().actions(state)
-
-    def transitions(self, state, action):
-        return super().transitions(state, action)
-
-    def features(self, state):
-        return super().features(state)
-
-
 def total(design):
     return -sum((value - 3) ** 2 for value in design.values())
 
 
-@pytest.mark.parametrize(
-    ("choices", "options"),
-    [
-        (dict.fromkeys("abcde", range(9)), {}),
-        (dict.fromkeys("abc", gpvoc.Interval(0, 9)), {"constraints": ["a + b + c = 8"]}),
-    ],
-)
-def test_a_subclass_that_only_calls_super_is_searched_as_its_parent_is(choices, options):
-    ours, theirs = (
-        gpvoc.Planner(kind(choices, total, **options)) for kind in (PassesOn, ChoiceTree)
-    )
-    assert ours.plan((), 12) == theirs.plan((), 12)
+def test_a_subclass_with_its_own_steps_is_refused_what_only_a_space_can_give():
+    class PassesOn(ChoiceTree):
+        def actions(self, state):
+            return super().actions(state)
+
+    tree = PassesOn({"a": range(9)}, lambda design: design, outcomes={"a": "max"})
+    with pytest.raises(gpvoc.ProblemError, match="PassesOn has its own actions"):
+        gpvoc.Planner(tree).plan((), 3)
 
 
 def test_what_a_subclass_rules_out_is_never_tried_however_rare_it_is():

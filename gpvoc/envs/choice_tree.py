@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from gpvoc.arrays import Floats
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.extensions.designs.outcomes.goals import Goal, goals_of
 from gpvoc.extensions.designs.space.choices import Design, DesignPath
-from gpvoc.extensions.designs.space.declaration import Declaration, compare
+from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space
 from gpvoc.problem.interval import Interval
@@ -116,24 +115,21 @@ class ChoiceTree(MDP):
             for name, options in self.choices.items()
         ]
 
-    def _declared_space(self) -> Declaration:
-        """Return the space, with whether a subclass's own methods still behave as it says."""
-        same_steps = same_features = True
-        own_steps = self._overrides("actions") or self._overrides("transitions")
-        if own_steps or self._overrides("features"):
-            same_steps, same_features = compare(
-                self, self._space, partial(ChoiceTree.features, self)
+    def _score_function(self) -> Any:
+        return vars(self).get("_score")
+
+    def _declared_space(self) -> Declaration | None:
+        """Return the space. A subclass with steps of its own is searched as any other `MDP`."""
+        if not (self._overrides("actions") or self._overrides("transitions")):
+            own_features = self._overrides("features")
+            return Declaration(self._space, self._goals, self._encoding, own_features)
+        if self._goals or self._space.constraints.reaches_intervals:
+            what = "outcomes" if self._goals else "constraints on an Interval"
+            raise ProblemError(
+                f"{what} need the default search of designs, but {type(self).__name__} has its own "
+                "actions or transitions; rule designs out with forbidden= instead."
             )
-        return Declaration(
-            self._space,
-            self._goals,
-            getattr(self, "_score", None),
-            partial(ChoiceTree.identity, self),
-            self._encoding,
-            same_steps,
-            same_features,
-            self if own_steps else None,
-        )
+        return None
 
     def _overrides(self, method: str) -> bool:
         return getattr(getattr(self, method), "__func__", None) is not getattr(ChoiceTree, method)

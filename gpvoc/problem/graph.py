@@ -20,12 +20,13 @@ SPOT_CHECKS = 8  # known actions at a new root, and as many others, that are ask
 
 
 class Outcome(NamedTuple):
-    """One result of an action; `seed` makes a sampled `step` give it again."""
+    """One result of an action. Its last three fields are those of a `Step`."""
 
     probability: float
     state: int
     reward: float
     seed: int | None = None
+    averaged: bool = False
 
 
 class FlatGraph(NamedTuple):
@@ -150,9 +151,10 @@ class Graph:
     def trajectory(self, steps: Iterable[tuple[int, Outcome]], state: int = 0) -> list[Step]:
         """Return choices and outcomes from a state on as steps in the user's terms."""
         trajectory = []
-        for choice, (_, after, reward, seed) in steps:
-            trajectory.append(Step(self.actions[state][choice], self.states[after], reward, seed))
-            state = after
+        for choice, outcome in steps:
+            action = self.actions[state][choice]
+            state = outcome.state
+            trajectory.append(Step(action, self.states[state], *outcome[2:]))
         return trajectory
 
     def locate(self, state: int, step: Step) -> tuple[int, Outcome]:
@@ -160,7 +162,7 @@ class Graph:
         choice = choice_of(self.states[state], self.actions[state], step.action)
         if self.dynamics.exact:
             self.outcomes(state, choice)  # so that proofs and the best path know of it
-        return choice, Outcome(1.0, self.number(step.state), step.reward, step.seed)
+        return choice, Outcome(1.0, self.number(step.state), *step[2:])
 
     def features(self, state: int) -> Floats:
         if state not in self._features:
@@ -233,7 +235,7 @@ class Graph:
         self.puzzle_like &= len(outcomes) == 1
         self.chance |= len(outcomes) > 1
         self._first_outcome[action] = len(self._successor)
-        for probability, successor, reward, _ in outcomes:
+        for probability, successor, reward, *_ in outcomes:
             self._probability.append(probability)
             self._successor.append(successor)
             self._reward.append(reward)

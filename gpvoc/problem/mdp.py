@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, SupportsIndex, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from gpvoc.problem.arguments import Construction, copied, remember
+from gpvoc.problem.fingerprint import arguments_for_copy
 
 # Any hashable values. `Any` lets a subclass annotate its methods with its own types.
 State: TypeAlias = Any
@@ -35,6 +38,20 @@ class MDP:
     feature_names: Sequence[str] | None = None
     noisy: bool | None = None
     _copies_states = False  # an adapter that is known to leave its states alone need not be watched
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """Remember the constructor's arguments, by which a journal knows the problem."""
+        if (args or kwargs) and cls.__init__ is object.__init__ and cls.__new__ is MDP.__new__:
+            raise TypeError(f"{cls.__name__}() takes no arguments")
+        problem = super().__new__(cls)
+        remember(problem, Construction(args, kwargs))
+        return problem
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle and copy as usual, but pass on what the problem was made with."""
+        reduced: Any = super().__reduce_ex__(protocol)
+        make, args, *state = reduced
+        return copied, (arguments_for_copy(self), make, *args), *state
 
     def actions(self, state: State) -> Actions:
         """Return the legal actions, as a sequence or an `Interval`; none in a terminal state."""
@@ -69,11 +86,15 @@ class MDP:
         return state
 
     def identity(self) -> Any:
-        """Return what tells this problem from others with its states, for a journal to check."""
+        """Return what a journal knows the problem by, in place of its arguments and its code."""
         return type(self).__name__
 
     def _behaviour(self, root: State) -> Any:
         """Return a sample of what an adapter's simulator does, for a journal to check."""
+        return None
+
+    def _score_function(self) -> Any:
+        """Return the function that a `ChoiceTree` was given, for a journal to recognise."""
         return None
 
     def _declared_space(self) -> Any:

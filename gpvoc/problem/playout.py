@@ -1,7 +1,7 @@
 """Playing on from where a trial starts, and the estimate of its return."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,10 @@ class DefaultPlayout:
     discretise: bool = False
     keep_steps: bool = False
     base_policy: BasePolicy | None = None
+
+    def plays_as(self, other: "Playout | None") -> bool:
+        """Return whether another playout takes the same steps as this one."""
+        return isinstance(other, DefaultPlayout) and self == replace(other, keep_steps=False)
 
     def __call__(
         self, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator

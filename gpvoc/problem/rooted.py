@@ -63,7 +63,8 @@ def merged(outcomes: Distribution) -> Distribution:
     for probability, step in outcomes:
         mass, first = by_state.get(hashable(step.state), (0.0, step))
         mean = first.reward + (step.reward - first.reward) * probability / (mass + probability)
-        by_state[step.state] = mass + probability, first._replace(reward=mean)
+        averaged = first.averaged or mean != first.reward
+        by_state[step.state] = mass + probability, first._replace(reward=mean, averaged=averaged)
     return list(by_state.values())
 
 

@@ -7,12 +7,18 @@ from gpvoc.problem.mdp import Action, State
 
 
 class Step(NamedTuple):
-    """An action and what came of it. `seed` makes a sampled `step` give that again."""
+    """An action and what came of it.
+
+    Attributes:
+        seed: Makes a sampled `step` give that state again.
+        averaged: Whether the reward is the mean of several that differed, and so not the seed's.
+    """
 
     action: Action
     state: State
     reward: float
     seed: int | None = None
+    averaged: bool = False
 
 
 Trajectory: TypeAlias = Sequence[Step]

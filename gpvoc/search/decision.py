@@ -20,7 +20,7 @@ class Decision:
         stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"solved"` (the best
             action is proven), `"exhausted"` (no rollout can change anything), or `"caller"` (none
             of these yet).
-        model_calls: Calls to `transitions` and `step`, those of built-in playouts included.
+        model_calls: Calls to `transitions` and `step`, with built-in playouts' and a journal's.
         failures: Rollouts that gave no result. They are not among `rollouts`.
         front: With `outcomes`, those of the measured designs that meet the bounds and that no other
             beats, by path. `path` is then the one that falls least short on its worst objective.

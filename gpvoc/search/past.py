@@ -103,7 +103,7 @@ def _outcomes_of_designs(
     if set(earlier.choices) != set(problem.choices):
         raise DataError(f"it has the choices {list(earlier.choices)}, not {list(problem.choices)}.")
     told = [(path, value) for path, value in log_of(search).told if not earlier.actions(path)]
-    if (declared := problem._declared_space()).same_features:
+    if not (declared := problem._declared_space()).own_features:
         features = [declared.encoding(earlier.design(path)) for path, _ in told]
     else:
         features = [earlier.features(path) for path, _ in told]

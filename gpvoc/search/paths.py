@@ -27,7 +27,7 @@ def whole_trajectory(
     path = tuple(path)
     state = rooted.root
     trajectory: list[Step] = []
-    space = declared.space if declared and declared.same_steps else None
+    space = declared.space if declared else None
     for action in path:
         options = dynamics.options(state)
         if not options or len(trajectory) == dynamics.max_depth:

@@ -22,6 +22,7 @@ from gpvoc.errors import GpvocWarning
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
+from gpvoc.problem.arguments import arguments_of
 from gpvoc.problem.base_policy import root_action
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
@@ -29,6 +30,7 @@ from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
 from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
+from gpvoc.search.journal.recipe import has_own_identity
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
 from gpvoc.search.trial_log import TrialLog
@@ -117,7 +119,7 @@ class Search:
             path=answer.path,
             rollouts=self.rollouts,
             stopped=stopped,
-            model_calls=log.dynamics.calls + log.playout_calls,
+            model_calls=log.model_calls,
             failures=len(log.failed),
             front=front,
             estimated=answer.trade_offs.estimated if answer.trade_offs else (),
@@ -273,5 +275,13 @@ def is_of(search: Search, problem: MDP) -> bool:
     """Return whether a search is of a problem. One that was pickled has its own copy."""
     if search.problem is problem or not vars(search).get("_unpickled"):
         return search.problem is problem
-    same_kind = type(search.problem) is type(problem)
-    return same_kind and digest(search.problem.identity()) == digest(problem.identity())
+    if type(search.problem) is not type(problem):
+        return False
+    return _outline(search.problem) == _outline(problem)
+
+
+def _outline(problem: MDP) -> str:
+    """Return a digest of a problem's identity, and of those arguments that no run can change."""
+    arguments = {} if has_own_identity(problem) else arguments_of(problem)
+    plain = {name: x for name, x in arguments.items() if type(x) in (int, float, bool, str)}
+    return digest((problem.identity(), plain))

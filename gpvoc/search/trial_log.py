@@ -73,16 +73,20 @@ class TrialLog:
         return [(start.state, result.estimate.told) for start, result in self._told.values()]
 
     @property
+    def model_calls(self) -> int:
+        """The calls to the model, a journal's included."""
+        return self.dynamics.calls + self.playout_calls + self._journal_calls
+
+    @property
     def calls_spent(self) -> int:
-        """The calls to the model, a journal's included. Each rollout counts as one at least."""
-        calls = self.dynamics.calls + self.playout_calls + self._journal_calls
-        return max(calls, len(self.results))
+        """The calls that count against a limit, in which each rollout is one at least."""
+        return max(self.model_calls, len(self.results))
 
     def keep_journal(self, path: str | os.PathLike[str]) -> None:
         """Take in what the file holds, and write to it from now on."""
-        journal = Journal(
-            path, self.dynamics, self.traits.declared, self.traits.rooted.root, self._origin
-        )
+        root = self.traits.rooted.root
+        declared = self.traits.declared
+        journal = Journal(path, self.dynamics, declared, root, self._settings, self._origin)
         try:
             self._read(journal)
         except BaseException:
@@ -130,7 +134,8 @@ class TrialLog:
             self._reopen(number, trajectory)
         try:
             if self._journal:
-                self._journal.told(number, estimate.told, estimate.model_calls)
+                calls = self.model_calls + estimate.model_calls
+                self._journal.told(number, estimate, trial._playout, calls)
         finally:  # a full disk must not lose the result
             start = self.failed.pop(number, None) or self._settle(number)
             (self.added if added else self.results)[number] = estimate.told
@@ -232,7 +237,7 @@ class TrialLog:
 
     def close(self) -> None:
         if self._journal:
-            self._journal.close()
+            self._journal.close(self.model_calls)
 
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
@@ -335,7 +340,8 @@ class TrialLog:
         entries = journal.entries()
         self._kept = journal.trajectories()
         self.next_id = max(self.next_id, journal.next_id)
-        journal.warn_of_changed_step()
+        journal.verify(entries)
+        self._journal_calls = journal.calls(entries)
         events: list[tuple[int, Event]] = []
         unfinished: list[Entry] = []
         for entry in entries:
@@ -343,7 +349,6 @@ class TrialLog:
                 self._withdrawn[entry.id] = entry.trajectory, entry.added
             elif entry.value is not None:
                 (self.added if entry.added else self.results)[entry.id] = entry.value
-                self._journal_calls += len(entry.trajectory) + entry.steps
                 events.append((entry.id, (entry.trajectory, entry.result(self.dynamics.discount))))
             elif entry.attempts >= FATAL_ATTEMPTS:  # as bad as failing again and again
                 events += [(entry.id, (entry.trajectory, None))] * (FATAL_ATTEMPTS + 1)

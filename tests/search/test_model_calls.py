@@ -61,7 +61,9 @@ def test_batches_and_workers_keep_to_it(options):
 def test_a_journals_calls_count(tmp_path):
     planner = gpvoc.Planner(Walk())
     first, again = (planner.plan((), model_calls=200, journal=tmp_path / "j") for _ in "12")
-    assert again.rollouts == first.rollouts
+    assert (again.rollouts, again.model_calls) == (first.rollouts, first.model_calls)
+    more = planner.plan((), model_calls=300, journal=tmp_path / "j")
+    assert 300 <= more.model_calls <= 300 + HORIZON
 
 
 def test_rollouts_that_make_no_call_still_end():

@@ -191,7 +191,7 @@ class RootCritic:
         seed, descent = self.agent.buffer.seed_of(round_, graph.seed), Descent(graph)
         listed = []
         if graph.dynamics.exact:
-            listed = [(p, graph.states[s], reward) for p, s, reward, _ in graph.outcomes(0, choice)]
+            listed = [(p, graph.states[s], r) for p, s, r, *_ in graph.outcomes(0, choice)]
             outcome = graph.draw(0, choice, step_generator(seed))
         else:
             outcome = graph.step(0, choice, seed)

@@ -24,7 +24,7 @@ class _Subgraph(Graph):
 
     def outcomes(self, state: int, choice: int, samples: int = 1) -> list[Outcome]:
         steps = self._moves[self.states[state]][self.actions[state][choice]]
-        outcomes = [Outcome(p, self.number(s.state), s.reward, s.seed) for p, s in steps]
+        outcomes = [Outcome(p, self.number(s.state), *s[2:]) for p, s in steps]
         self._store(self._first_action[state] + choice, outcomes)
         return outcomes
 

@@ -71,7 +71,7 @@ def _expand(
             outcomes = graph.outcomes(state, choice)
             # In a game, most of what lies below will be cut off once the proofs have seen this.
             if not adversarial:
-                for probability, after, _, _ in outcomes:
+                for probability, after, *_ in outcomes:
                     heapq.heappush(queue, (priority * probability / width, after, depth + 1))
 
 

@@ -1,8 +1,9 @@
 """Trajectories as digests, and from digests back to the problem's own states and actions."""
 
 import math
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Collection
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 from gpvoc.errors import JournalError
 from gpvoc.problem.digest import digest
@@ -18,14 +19,34 @@ class OtherProblemError(Exception):
     """The error for a recorded trajectory that cannot happen in this problem."""
 
 
+class Mismatch(NamedTuple):
+    """A recorded step that has turned out otherwise when it was taken again.
+
+    Attributes:
+        again: Takes it once more with the same random numbers, and returns what comes of it.
+    """
+
+    description: str
+    again: Callable[[], Any]
+
+    @classmethod
+    def of_step(cls, state: State, action: Action, again: Callable[[], Any]) -> "Mismatch":
+        return cls(f"the action {action!r} in {state!r} now has another outcome", again)
+
+
 class TrajectoryCodec:
-    """Encodes a step as `[action, state, reward, seed]`, and then the action if it is numbers."""
+    """Encodes a step as `[action, state, reward, seed]`, and then the action if it is numbers.
+
+    Attributes:
+        mismatches: The sampled steps that `decode` has not found again.
+    """
 
     def __init__(self, dynamics: Dynamics, root: State) -> None:
         self._dynamics, self._root = dynamics, root
         self._digest, self._outcomes = cache(self._name), cache(self._find_outcomes)
         self._known: dict[tuple[State, str, str], State] = {}
         self.actions_at = cache(self._actions_at)
+        self.mismatches: list[Mismatch] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
         return TrajectoryCodec, (self._dynamics, self._root)
@@ -43,11 +64,12 @@ class TrajectoryCodec:
         ]
 
     def decode(
-        self, steps: list[list[Any]], may_step: bool = True
+        self, steps: list[list[Any]], averaged: Collection[int], may_step: bool = True
     ) -> tuple[Trajectory, list[float] | None]:
         """Return the steps that are found again, and the rewards of the rest: None if all are.
 
         Args:
+            averaged: The places of the steps whose reward is a mean, which no seed gives again.
             may_step: Whether a sampled step may be taken again to find a state.
         """
         trajectory, state = [], self._root
@@ -62,11 +84,13 @@ class TrajectoryCodec:
             )
             matches = [after for after in found if self._digest(after)[:16] == reached[:16]]
             matches.sort(key=lambda a: (self._digest(a) != reached, abs(found[a] - reward)))
-            # A sampled step's reward may be the mean of several, so it is not checked.
-            same = matches and _close(found[matches[0]], reward)
+            same = matches and close(found[matches[0]], reward)
             if seed is None and not same:
                 call = f"transitions({state!r}, {action!r})"
                 raise OtherProblemError(f"it has an outcome that {call} lacks")
+            if may_step and not (same or (matches and taken - 1 in averaged)):
+                again = partial(self._find_outcomes, state, action, seed)
+                self.mismatches.append(Mismatch.of_step(state, action, again))
             before, state = state, next(iter(matches or found))
             trajectory.append(Step(action, state, reward, seed))
             if matches:
@@ -74,18 +98,6 @@ class TrajectoryCodec:
             else:
                 return trajectory, [step[2] for step in steps[taken:]]
         return trajectory, None
-
-    def first_step_recurs(self, steps: list[list[Any]]) -> bool:
-        """Return whether a trajectory's first step, which is sampled, goes as it was recorded."""
-        name, reached, reward, seed, *numbers = steps[0]
-        try:
-            action = self._action(self._root, name, numbers)
-        except OtherProblemError:  # `decode` reports it
-            return True
-        ((after, gain),) = self._outcomes(self._root, action, seed).items()
-        # The reward of a step above the leaves may be the mean of several.
-        same_reward = len(steps) > 1 or self._dynamics.has_payoff or _close(gain, reward)
-        return same_reward and self._digest(after)[:16] == reached[:16]
 
     def _action(self, state: State, name: str, numbers: list[Any]) -> Action:
         options = self.actions_at(state)
@@ -119,5 +131,6 @@ def _numbers(action: Action) -> list[Any]:
     return [action] if plain else []
 
 
-def _close(one: float, other: float) -> bool:
+def close(one: float, other: float) -> bool:
+    """Return whether two rewards are the same, but for rounding."""
     return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-12)

@@ -12,7 +12,7 @@ from filelock import FileLock, Timeout
 
 from gpvoc.errors import JournalError
 
-FORMAT, VERSION = "gpvoc-journal", 3
+FORMAT, VERSION = "gpvoc-journal", 4
 OPENING = json.dumps({"format": FORMAT})[:-1].encode()
 
 Record = dict[str, Any]
@@ -68,6 +68,10 @@ class JournalFile:
         self._size += written
         self._found = self._size
         self._unwritten = b""
+
+    @property
+    def is_open(self) -> bool:
+        return self._file is not None
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state for a copy, which takes the file over at its first `append`."""

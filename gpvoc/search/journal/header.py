@@ -1,17 +1,16 @@
-"""Whether a journal is of the problem at hand."""
+"""The outline of a problem, which a journal's first line holds and which must never differ."""
 
 import itertools
 from functools import partial
-from pathlib import Path
 from types import CodeType
 from typing import TYPE_CHECKING, Any
 
-from gpvoc.errors import warn
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import State
 from gpvoc.search.journal.codec import OtherProblemError
+from gpvoc.search.journal.recipe import has_own_identity
 
 if TYPE_CHECKING:
     from gpvoc.extensions.designs.space.declaration import Declaration
@@ -32,6 +31,7 @@ class Header:
         actions: dict[str, Any] | Interval,
     ) -> None:
         problem = dynamics.problem
+        self._score = problem._score_function()
         self.fields: dict[str, Any] = {
             "identity": digest(problem.identity()),
             "root state" + _spelling(root): digest(root),
@@ -43,18 +43,13 @@ class Header:
             "horizon": dynamics.horizon and int(dynamics.horizon),
         }
         self.space: Space | None = None
-        if (
-            declared
-            and declared.same_steps
-            and digest(declared.identity()) == self.fields["identity"]
-        ):
+        if declared and self._score is not None and not has_own_identity(problem):
             self.space = declared.space
             self.fields["list of choices"] = digest(list(self.space.options))
-            self.fields["score"] = _function(declared.score)
         if (behaviour := problem._behaviour(root)) is not None:
             self.fields["behaviour"] = digest(behaviour)
 
-    def check(self, theirs: dict[str, Any], path: Path) -> None:
+    def check(self, theirs: dict[str, Any]) -> None:
         """Refuse another problem's fields. Those that an older version lacks are taken on trust."""
         loose = self.space and (
             "list of choices" in theirs
@@ -62,10 +57,18 @@ class Header:
             or _narrower(self.space, theirs["identity"])
         )
         for name, ours in self.fields.items():
-            if name == "score":
-                _check_score(ours, theirs.get(name, ours), path)
-            elif theirs.get(name, ours) != ours and not (loose and name in OPTIONS_COUNT):
+            if theirs.get(name, ours) != ours and not (loose and name in OPTIONS_COUNT):
                 raise OtherProblemError(f"its {name} differs")
+
+    def score_differs(self, theirs: dict[str, Any]) -> bool:
+        """Return whether the score has other code than a header of version 2 or 3 recorded."""
+        if "score" not in theirs or self.space is None:
+            return False
+        function = self._score
+        while isinstance(function, partial):
+            function = function.func
+        code = getattr(function, "__code__", None)
+        return theirs["score"][1] != (digest(_words(code)) if code else "")
 
 
 def _spelling(root: State) -> str:
@@ -88,17 +91,6 @@ def _narrower(space: "Space", identity: str) -> bool:
     return False
 
 
-def _function(function: Any) -> list[str]:
-    """Return a function's name, and a digest of its code that comments and layout do not change."""
-    while isinstance(function, partial):
-        function = function.func
-    code = getattr(function, "__code__", None)
-    return [
-        getattr(function, "__name__", type(function).__name__),
-        digest(_words(code)) if code else "",
-    ]
-
-
 def _words(code: CodeType) -> frozenset[Any]:
     words: set[Any] = {*code.co_names, code.co_code}
     for constant in code.co_consts:
@@ -107,17 +99,3 @@ def _words(code: CodeType) -> frozenset[Any]:
         elif constant is not None:
             words.add(repr(constant) if constant is ... else constant)
     return frozenset(words)
-
-
-def _check_score(ours: list[str], theirs: list[str], path: Path) -> None:
-    if ours[1] == theirs[1]:
-        return
-    if ours[0] != theirs[0] and "<lambda>" not in (ours[0], theirs[0]):
-        raise OtherProblemError(
-            f"its score was another function, {theirs[0]}; if this one measures the same, "
-            "give it that name"
-        )
-    warn(
-        f"the score function has changed since {path} was written. Its results still count; "
-        "if they should not, choose another path."
-    )

@@ -1,23 +1,27 @@
 """What a journal's records say. Each trial has all its steps, so no choice is replayed."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from gpvoc.core.settings import Settings
 from gpvoc.core.trials import Result
 from gpvoc.errors import JournalError, warn
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate, Outcomes
+from gpvoc.problem.playout import Estimate, Outcomes, Playout
 from gpvoc.problem.trajectory import Trajectory
+from gpvoc.search.journal import replay
 from gpvoc.search.journal.codec import OtherProblemError, TrajectoryCodec
 from gpvoc.search.journal.file import JournalFile, Record
 from gpvoc.search.journal.header import Header
+from gpvoc.search.journal.recipe import Recipe
 
 if TYPE_CHECKING:
     from gpvoc.extensions.designs.space.declaration import Declaration
 
-SPOT_CHECKS = 4  # calls to `step`, that show whether a journal is still of this simulator
+STEPS = "steps"  # the name by which a user vouches for a simulator whose steps do not replay
 
 
 class Entry(NamedTuple):
@@ -26,6 +30,7 @@ class Entry(NamedTuple):
     Attributes:
         value: Its result, if it was told.
         steps: The calls that its built-in playout made.
+        playout: The name of its playout, if that was one of uniformly random actions.
         rest: None if the whole trajectory was found again. Otherwise the rewards after the step at
             which a sampled `step` went another way than it had with the same seed.
     """
@@ -36,6 +41,7 @@ class Entry(NamedTuple):
     rest: list[float] | None
     value: float | Outcomes | None = None
     steps: int = 0
+    playout: str | None = None
     failed: bool = False
     note: Any = None
     added: bool = False
@@ -56,7 +62,12 @@ class Entry(NamedTuple):
 
 # What each kind of record changes in its trial's entry.
 CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
-    "tell": lambda _, r: {"value": r["value"], "steps": r["steps"], "withdrawn": False},
+    "tell": lambda _, r: {
+        "value": r["value"],
+        "steps": r["steps"],
+        "playout": r.get("playout"),
+        "withdrawn": False,
+    },
     "fail": lambda *_: {"failed": True},
     "withdraw": lambda *_: {"withdrawn": True, "note": None},
     "note": lambda _, r: {"note": r["memo"]},
@@ -66,7 +77,11 @@ CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
 
 
 class Journal:
-    """Translates between a search's trials and a file."""
+    """Translates between a search's trials and a file.
+
+    Attributes:
+        origin: The name of the search that began the file.
+    """
 
     def __init__(
         self,
@@ -74,28 +89,56 @@ class Journal:
         searched: Dynamics,
         declared: "Declaration | None",
         root: State,
+        settings: Settings,
         origin: str,
     ) -> None:
-        dynamics = searched.uncounted()
+        self._dynamics = searched.uncounted()
+        self._root = root
         self._has_goals = bool(declared and declared.goals)
-        self._codec = TrajectoryCodec(dynamics, root)
-        self._header = Header(dynamics, declared, root, self._codec.actions_at(root))
+        self._ignored = settings.journal_ignores
+        self._codec = TrajectoryCodec(self._dynamics, root)
+        self._header = Header(self._dynamics, declared, root, self._codec.actions_at(root))
+        self._recipe = Recipe(searched.problem, settings.functions)
+        self._results = 0  # that have been written since the file was opened
         self._file = JournalFile(path)
+        records = self._file.records
+        self._varying = {name for record in records for name in record.get("varies", ())}
+        self._recorded_recipe = _latest(records, "recipe")
         try:
-            self.origin = self._adopt({"problem": self._header.fields, "origin": origin})
+            self.origin = self._adopt(origin)
         except BaseException:
-            self.close()
+            self._file.close()
             raise
 
-    def close(self) -> None:
-        self._file.close()
+    def close(self, calls: int | None = None) -> None:
+        """Let other writers in. With the search's `calls`, first write down how it has ended."""
+        try:
+            if calls is not None and self._results and self._file.is_open:
+                self._note_what_varies()
+                self._file.append({"calls": calls}, sync=False)
+        except JournalError:  # a full disk has been reported already, and must not hide that
+            pass
+        finally:
+            self._file.close()
 
     def asked(self, trial: int, seed: int, trajectory: Trajectory, added: bool = False) -> None:
         record: Record = {"ask": trial, "seed": seed, "route": self._codec.encode(trajectory)}
+        record["averaged"] = [place for place, step in enumerate(trajectory) if step.averaged]
         self._file.append(record | ({"added": True} if added else {}), sync=False)
 
-    def told(self, trial: int, value: float | Outcomes, steps: int) -> None:
-        self._file.append({"tell": trial, "value": value, "steps": steps}, sync=True)
+    def told(self, trial: int, estimate: Estimate, playout: Playout | None, calls: int) -> None:
+        """Write a result, with the playout that made it and the search's calls so far."""
+        record: Record = {"tell": trial, "value": estimate.told, "steps": estimate.model_calls}
+        record["calls"] = calls
+        for name, random_playout in replay.PLAYOUTS.items():
+            if estimate.model_calls and random_playout.plays_as(playout):
+                record["playout"] = name
+        self._file.append(record, sync=True)
+        self._results += 1
+        if self._results == 1:
+            self._record_recipe()
+        if math.log(self._results, 4).is_integer():
+            self._note_what_varies()
 
     def noted(self, trial: int, note: Any) -> None:
         self._file.append({"note": trial, "memo": note}, sync=False)
@@ -114,6 +157,13 @@ class Journal:
     def next_id(self) -> int:
         return 1 + max((record.get("ask", -1) for record in self._file.records), default=-1)
 
+    def calls(self, entries: list[Entry]) -> int:
+        """Return the search's calls so far. Versions up to 3 have only those of each result."""
+        if (recorded := _latest(self._file.records, "calls")) is not None:
+            return recorded
+        counted = [entry for entry in entries if entry.value is not None and not entry.withdrawn]
+        return sum(len(entry.trajectory) + entry.steps for entry in counted)
+
     def entries(self) -> list[Entry]:
         """Return the trials. Those that a space has lost are reported, and stay in the file."""
         records = self._file.records[1:]
@@ -129,7 +179,9 @@ class Journal:
                 # A note that stands in for the steps spares the calls that would find it again.
                 may_step = trial in withdrawn or not (note and note.get("rooted"))
                 try:
-                    trajectory, rest = self._codec.decode(record["route"], may_step)
+                    trajectory, rest = self._codec.decode(
+                        record["route"], self._averaged(record), may_step
+                    )
                     self._check_design(trajectory)
                 except OtherProblemError as reason:
                     if not self._header.space:
@@ -149,17 +201,22 @@ class Journal:
             )
         return list(entries.values())
 
-    def warn_of_changed_step(self) -> None:
-        """Take a few of the root's recorded steps again, and warn if one turns out otherwise."""
-        routes = [record["route"] for record in self._file.records if "route" in record]
-        routes.sort(key=len, reverse=True)  # an action's shortest has a reward that is no mean
-        by_action = {route[0][0]: route for route in routes if route[0][3] is not None}
-        if not all(map(self._codec.first_step_recurs, list(by_action.values())[:SPOT_CHECKS])):
+    def verify(self, entries: list[Entry]) -> None:
+        """Refuse the entries of a simulator whose steps no longer replay, or else accept them."""
+        mismatches = self._codec.mismatches
+        if not mismatches and STEPS not in self._ignored:
+            checks = list(self._checks(entries))
+            found = replay.first_mismatch(self._dynamics, checks, self.calls(entries))
+            mismatches = [found] if found else []
+        if mismatches and STEPS not in self._ignored:
+            if not replay.ignores_its_generator(mismatches):
+                raise self._changed(mismatches[0].description, [STEPS])
             warn(
-                f"step gives another result than {self._file.path} recorded for the same random "
-                "numbers. If the simulator has changed, the journal's results are stale: choose "
-                "another path. If not, it draws random numbers from elsewhere than its rng."
+                f"step draws random numbers from elsewhere than its rng, so the steps in "
+                f"{self._file.path} cannot be checked. Its results count all the same."
             )
+        if self._ignored:
+            self._record_recipe()
 
     def withdrawn_notes(self) -> list[Any]:
         records = self._file.records
@@ -183,25 +240,82 @@ class Journal:
     def trajectories(self) -> list[Trajectory]:
         return [self._decode(r["line"])[0] for r in self._file.records if "line" in r]
 
-    def _adopt(self, header: Record) -> str:
+    def _adopt(self, origin: str) -> str:
         """Start a new file, or check that an old one is of this problem. Return its origin."""
-        if not self._file.records:
-            self._file.append(header, sync=True)
-            return header["origin"]
-        theirs = self._file.records[0]
+        records = self._file.records
+        if not records:
+            self._recorded_recipe = self._recipe.parts
+            header = {"problem": self._header.fields, "recipe": self._recipe.parts}
+            self._file.append(header | {"origin": origin}, sync=True)
+            return origin
         try:
-            self._header.check(theirs["problem"], self._file.path)
+            self._header.check(records[0]["problem"])
         except OtherProblemError as reason:
             raise self._other_problem(str(reason)) from None
-        return theirs["origin"]
+        if any("tell" in record for record in records):
+            self._check_recipe(records[0]["problem"])
+        return records[0]["origin"]
+
+    def _check_recipe(self, fields: dict[str, Any]) -> None:
+        """Refuse results that were made with something else. Versions up to 3 have no recipe."""
+        recorded = self._recorded_recipe
+        if recorded is None:
+            if self._header.score_differs(fields) and "score" not in self._ignored:
+                raise self._changed("score has changed", ["score"])
+        elif names := self._recipe.differences(recorded, self._varying, self._ignored):
+            raise self._changed(self._recipe.describe(recorded, names), names)
+
+    def _record_recipe(self) -> None:
+        """Write today's recipe, if the file has none or the user has vouched for a change."""
+        recorded = self._recorded_recipe
+        if recorded is None or self._recipe.differences(recorded, self._varying):
+            self._recorded_recipe = self._recipe.parts
+            self._file.append({"recipe": self._recipe.parts}, sync=True)
+
+    def _note_what_varies(self) -> None:
+        if names := [name for name in self._recipe.varied() if name not in self._varying]:
+            self._varying.update(names)
+            self._file.append({"varies": names}, sync=True)
+
+    def _averaged(self, record: Record) -> Collection[int]:
+        """Return the steps of a route whose reward is a mean. Versions up to 3 do not say.
+
+        In those, any step may be, except the last of a trial that goes on with a rollout.
+        """
+        if "averaged" in record:
+            return record["averaged"]
+        return range(len(record["route"]) - (not self._dynamics.has_payoff))
+
+    def _checks(self, entries: list[Entry]) -> Iterator[replay.Check]:
+        dynamics = self._dynamics
+        for entry in entries:
+            first = entry.trajectory[0]
+            if entry.note and "rooted" in entry.note:
+                check = replay.note_check(dynamics, self._root, first, entry.note)
+                yield from filter(None, [check])
+            elif entry.playout and isinstance(entry.value, float) and not dynamics.has_payoff:
+                yield replay.playout_check(
+                    dynamics, entry.playout, entry.trajectory, entry.seed, entry.value
+                )
 
     def _decode(self, steps: list[list[object]]) -> tuple[Trajectory, list[float] | None]:
         try:
-            return self._codec.decode(steps)
+            return self._codec.decode(steps, range(len(steps)))
         except OtherProblemError as reason:
             raise self._other_problem(str(reason)) from None
+
+    def _changed(self, description: str, names: list[str]) -> JournalError:
+        return JournalError(
+            f"the journal {self._file.path} is of another problem: {description}. Choose another "
+            "path. Or, if this is still the same problem and the old results should count, give "
+            f"the Planner journal_ignores={names!r}."
+        )
 
     def _other_problem(self, reason: str) -> JournalError:
         return JournalError(
             f"the journal {self._file.path} is of another problem: {reason}. Choose another path."
         )
+
+
+def _latest(records: list[Record], key: str) -> Any:
+    return next((record[key] for record in reversed(records) if key in record), None)

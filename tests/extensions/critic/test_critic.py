@@ -9,7 +9,7 @@ from experiments.problems.simulators import Blinded, Inventory, Machines, Sailin
 from experiments.support.ablations import without
 from gpvoc.extensions.critic.learning import replay
 from gpvoc.extensions.solver.frontier import GrowingFrontier
-from gpvoc.search.journal.records import SPOT_CHECKS
+from gpvoc.search.journal.replay import MIN_CALLS
 from tests.problems import Table, after_rollouts, frontier_of
 
 
@@ -98,10 +98,11 @@ def test_a_journal_resumes_without_its_steps_and_with_the_same_values(tmp_path):
     first = gpvoc.Planner(Counted()).plan(3, 60, journal=tmp_path / "journal")
     problem = Counted()
     again = gpvoc.Planner(problem).plan(3, 60, journal=tmp_path / "journal")
-    assert problem.calls <= SPOT_CHECKS
+    assert problem.calls <= MIN_CALLS + problem.horizon < first.model_calls / 3
+    problem.calls = 0
     assert again.values == pytest.approx(first.values, abs=0.3)
     assert gpvoc.Planner(problem).plan(3, 70, journal=tmp_path / "journal").rollouts == 70
-    assert 10 <= problem.calls <= 10 * problem.horizon + 2 * SPOT_CHECKS
+    assert 10 <= problem.calls <= 11 * problem.horizon + MIN_CALLS
 
 
 def test_workers_bring_their_steps_back():

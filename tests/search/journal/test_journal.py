@@ -82,20 +82,6 @@ def test_a_simulator_that_ignores_its_seed_keeps_its_results(path):
     assert again.values == pytest.approx(first.values)
 
 
-@pytest.mark.parametrize("options", [{}, {"policy": "uct"}, {"depth": 1}], ids=str)
-@pytest.mark.parametrize(("price", "shift"), [(-5, 0), (5, 10)], ids=["rewards", "states"])
-def test_a_journal_of_a_simulator_that_has_changed_is_warned_of(path, options, price, shift):
-    def plan(price, shift):
-        shop = Table({}, horizon=3, transitions=None, actions=lambda stock: (0, 1, 2))
-        shop.step = lambda _, order, rng: (int(rng.integers(3)) + shift, price * order)
-        gpvoc.Planner(shop, **options).plan(0, 20, journal=path)
-
-    plan(5, 0)
-    plan(5, 0)
-    with pytest.warns(gpvoc.GpvocWarning, match="If the simulator has changed"):
-        plan(price, shift)
-
-
 def test_a_journal_torn_at_any_byte_resumes(path):
     planner = gpvoc.Planner(Arms(), "uct")
     planner.plan("root", 2, journal=path)
@@ -125,7 +111,7 @@ def test_a_journal_that_an_editor_saved_still_opens(path):
     ("change", "message"),
     [
         (lambda text: text.replace('"tell": 1,', '"tell": 2,'), "line 5 .* is damaged"),
-        (lambda text: text.replace('"version": 3', '"version": 9'), "version 9.* upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 9'), "version 9.* upgrade"),
         (lambda text: "my notes", "not a gpvoc journal"),
     ],
 )

@@ -30,7 +30,7 @@ def encode(buffer: ReplayBuffer, trial: int, known: set[str]) -> Note:
     rows = [info.features for info in new.values() if info.features is not None]
     used = {menu: i for i, menu in enumerate({info.menu: None for info in new.values()})}
     depths = rollout.steps[:, DEPTH]
-    draws = np.arange(len(depths))  # the format has a number for each step's draw, which none reads
+    draws = np.arange(len(depths))  # along the trajectory, each step has the numbers of its depth
     steps = np.column_stack([ends.reshape(-1, 2), depths, draws, rollout.paid])
     actions = {buffer.actions.digest(a): a for menu in used for a in menus[menu]}
     amounts = [buffer.actions.values[a] for name, a in actions.items() if name not in known]

@@ -32,9 +32,8 @@ def source_for(
     Raises:
         NotDeterministicError: If listing the designs meets what the survey missed.
     """
-    same_steps = declared is not None and declared.same_steps
     # Trajectories may merge into few states, but those of a space never do.
-    most = 2 * LISTED if same_steps else math.inf
+    most = 2 * LISTED if declared else math.inf
     listed = list_trajectories(rooted) if survey.size < most else None
     if only_listed and not listed:
         return None
@@ -43,7 +42,7 @@ def source_for(
         return Listed(rooted, encoder, listed)
     size, dynamics = max(survey.size, LISTED), rooted.dynamics
     plain = (rooted.root, dynamics.horizon, dynamics.discount) == ((), None, 1)
-    if declared and same_steps and declared.same_features and plain:
+    if declared and plain and not declared.own_features:
         if declared.space.share_allowed >= MIN_ALLOWED:
             return Grid(rooted, encoder, declared, survey.trajectories, size)
         if isinstance(declared.space, ListedSpace):
@@ -56,7 +55,7 @@ def confined_source(rooted: RootedProblem, declared: Declaration, prior: Prior |
     if (paths := declared.space.listed(MAX_CONFINED)) is None:
         return Region(rooted, declared, prior)
     depth = len(rooted.root)
-    whole = (declared.trajectory(path) for path in paths if path[:depth] == rooted.root)
-    if not (listed := [trajectory[depth:] for trajectory in whole if trajectory]):
+    whole = (trajectory_of(path) for path in paths if path[:depth] == rooted.root)
+    if not (listed := [trajectory[depth:] for trajectory in whole]):
         raise ProblemError("every design is forbidden, or breaks a constraint.")
     return Listed(rooted, choose_encoder(rooted, declared, prior, listed, True), listed)

@@ -10,7 +10,7 @@ from gpvoc.extensions.designs.candidates.base import MAX_ROOT_ACTIONS, Pool, Sou
 from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.choices import DesignPath
-from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.extensions.designs.space.declaration import Declaration, trajectory_of
 from gpvoc.extensions.designs.space.space import Space
 from gpvoc.gp.columns import NONE
 from gpvoc.problem.interval import Interval, normaliser
@@ -64,7 +64,7 @@ class Grid(Source):
 
     def _design(self, point: Floats) -> Design | None:
         path = self._lattice.path(point)
-        steps = self._declared.trajectory(path) if self._declared.space.allows(path) else None
+        steps = trajectory_of(path) if self._declared.space.allows(path) else None
         return Design(steps, point.copy(), *self.rooted.discounted(steps)) if steps else None
 
 

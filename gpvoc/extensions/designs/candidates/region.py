@@ -17,7 +17,7 @@ from gpvoc.extensions.designs.constraints.system import System
 from gpvoc.extensions.designs.model.encoders import choose_encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.choices import DesignPath
-from gpvoc.extensions.designs.space.declaration import Declaration
+from gpvoc.extensions.designs.space.declaration import Declaration, trajectory_of
 from gpvoc.extensions.designs.survey import PROBES
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.rooted import RootedProblem
@@ -66,7 +66,7 @@ class Region(Source):
             found = self._distinct(np.vstack([found, self._variations(stock, effort, rng)]), seen)
             if len(found) >= FEW:
                 break
-        if not self._declared.same_features:  # each point takes a call to the user's features
+        if self._declared.own_features:  # each point takes a call to the user's features
             designs = self.designs(
                 self._trajectories(rng.permutation(found)[: int(POOL_SIZE * effort)])
             )
@@ -109,8 +109,8 @@ class Region(Source):
         return np.array(rows).reshape(len(rows), len(variables.all))
 
     def _trajectories(self, numbers: Floats) -> list[Trajectory]:
-        whole = map(self._declared.trajectory, self._system.variables.paths(numbers))
-        return [trajectory[self._depth :] for trajectory in whole if trajectory]
+        whole = map(trajectory_of, self._system.variables.paths(numbers))
+        return [trajectory[self._depth :] for trajectory in whole]
 
     def _distinct(self, numbers: Floats, seen: Floats) -> Floats:
         lattice = self._lattice

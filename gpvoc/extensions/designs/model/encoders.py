@@ -118,7 +118,7 @@ def choose_encoder(
     width = len(dynamics.features(sample[0][-1].state))
     if prior is not None:
         prior.check_features(width, dynamics.problem.feature_names)
-    if declared and declared.same_features:
+    if declared and not declared.own_features:
         return ByFeatures(dynamics, columns_of(declared.space))
     if prior is not None and not prior.targets:
         return ByFeatures(dynamics, Columns.plain(width))
