@@ -1,7 +1,8 @@
-"""Array types, and conversion from what users pass."""
+"""Array types, conversion from what users pass, and the device that tensors are made on."""
 
 import math
 from collections.abc import Iterator, ValuesView
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,25 @@ Mask = NDArray[np.bool_]
 Numbers = ArrayLike | torch.Tensor
 LARGEST = 1e100  # of a result; variances of larger ones would overflow
 SCALARS = (float, int, np.floating, np.integer)
+
+
+def default_device() -> torch.device:
+    """Return where this thread makes its tensors, also inside a `with torch.device(...)`."""
+    return torch.empty(0).device
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Make new tensors on the CPU, whatever the default device is. It also serves as a decorator.
+
+    It is for code that cannot be told a device, such as GPyTorch's constructors. It holds for this
+    thread alone, and must not enclose a user's score or network, which expects the user's default.
+    """
+    if default_device().type == "cpu":  # a device context would slow every torch call
+        yield
+    else:
+        with torch.device("cpu"):
+            yield
 
 
 def one_number(value: Any) -> float | None:

@@ -29,7 +29,7 @@ from gpvoc.search.loop import Limits, Loop
 from gpvoc.search.past import Lessons, Task, lessons_of
 from gpvoc.search.runner import BatchRollout, Rollout, RolloutRunner
 from gpvoc.search.search import Search, is_of, log_of
-from gpvoc.search.workers import Workers
+from gpvoc.search.workers import DaskClient, Workers
 
 DEFAULT_BUDGET = 128
 NETWORK_BATCH = 16
@@ -143,7 +143,7 @@ class Planner:
         *,
         seconds: float | None = None,
         cost: float | None = None,
-        executor: Executor | None = None,
+        executor: Executor | DaskClient | None = None,
         journal: str | os.PathLike[str] | None = None,
         progress: bool | Progress | None = False,
         workers: int | None = None,
@@ -161,13 +161,14 @@ class Planner:
             budget: Most rollouts, counting those already done; 128 if no limit is given.
             seconds: No rollout starts after this long.
             cost: Stop when no rollout is worth this much return.
-            executor: Runs the rollouts.
+            executor: A `concurrent.futures` executor or a Dask `Client`, which runs the rollouts.
             journal: A file that keeps every result, from which the same call resumes.
             progress: True shows a bar. A function is called with the search after each result.
             workers: Tasks to keep on the executor; by default its size.
             batch: Trials in one task; by default 16 with `batch_rollout`, and else 1.
             on_error: `"skip"` passes over failed rollouts, up to 20 in a row.
-            timeout: Seconds after which a rollout counts as failed. It cannot be stopped.
+            timeout: Seconds after which a rollout counts as failed. It cannot be stopped. The wait
+                for a worker does not count.
             model_calls: No rollout starts after so many calls to `step` and `transitions`, counting
                 those already made. Calls inside your own `rollout` are not seen: it counts as one.
         """
@@ -176,7 +177,9 @@ class Planner:
         whole_number("workers", workers, 1, optional=True)
         whole_number("batch", batch, 1, optional=True)
         if not (executor is None or hasattr(executor, "submit")):
-            raise ValueError(f"executor is {executor!r}; expected a concurrent.futures executor.")
+            raise ValueError(
+                f"executor is {executor!r}; expected one of concurrent.futures, or a Dask Client."
+            )
         if isinstance(state, Search) and journal is not None:
             raise ValueError("a search has its journal from its start; pass journal= to search().")
         if isinstance(state, Search) and not is_of(state, self.problem):

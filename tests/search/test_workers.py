@@ -1,12 +1,16 @@
 import os
 import signal
+import tempfile
 import threading
+import time
 import traceback
 import weakref
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
+import numpy as np
 import pytest
+import torch
 from distributed import Client, LocalCluster
 
 import gpvoc
@@ -67,6 +71,68 @@ def test_a_hung_rollout_is_given_up_on(threads):
             release.set()
     assert (decision.action, decision.rollouts) == (2, 3)
     assert decision.failures >= 1
+
+
+class Foreign(Executor):
+    """An executor of a kind that gpvoc does not know."""
+
+    def __init__(self, pool):
+        self.submit, self._max_workers = pool.submit, 1
+
+
+def quick_but_for_one(design):
+    time.sleep(1.5 * (design["x"] == 1))
+    return design["x"]
+
+
+def test_the_timeout_counts_a_rollout_but_not_the_start_of_its_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    pool = ProcessPoolExecutor(1, get_context("spawn"), time.sleep, [0.5])
+    with pool, pytest.raises(gpvoc.RolloutError, match=r"from \(1,\).*timeout") as caught:
+        planner_of(quick_but_for_one).plan((), 3, executor=pool, timeout=0.4)
+    assert caught.value.search.decision().failures == 0
+    assert not list(tmp_path.glob("gpvoc-*"))
+
+
+@pytest.mark.parametrize("wrap", [lambda pool: pool, Foreign], ids=["threads", "foreign"])
+def test_the_timeout_counts_neither_a_slow_start_nor_the_queue(wrap):
+    planner = planner_of(lambda design: time.sleep(0.15) or design["x"], 8)
+    with ThreadPoolExecutor(1, initializer=time.sleep, initargs=[0.8]) as pool:
+        decision = planner.plan((), 6, executor=wrap(pool), workers=6, timeout=0.5)
+    assert (decision.rollouts, decision.failures) == (6, 0)
+
+
+@pytest.mark.parametrize("wrap", [lambda pool: pool, Foreign], ids=["threads", "foreign"])
+def test_a_queue_behind_stuck_workers_ends_the_search_and_has_not_failed(wrap):
+    release = threading.Event()
+    planner = planner_of(lambda design: release.wait(60))
+    with ThreadPoolExecutor(1) as pool:
+        with pytest.raises(gpvoc.RolloutError, match="all 1 workers are stuck") as caught:
+            planner.plan((), 3, executor=wrap(pool), workers=3, timeout=0.1, on_error="skip")
+        release.set()
+    assert caught.value.search.decision().failures == 1
+    assert len(caught.value.search.pending) == 2
+
+
+def test_a_dask_client_is_an_executor_whose_timeout_counts_rollouts_alone():
+    with Client(n_workers=1, threads_per_worker=1, **LOCAL) as client:
+        busy = client.submit(time.sleep, 0.8)
+        decision = planner_of(lambda design: 0).plan((), 3, executor=client, workers=3, timeout=0.5)
+        assert (decision.rollouts, decision.failures, busy.done()) == (3, 0, True)
+        with pytest.raises(gpvoc.RolloutError, match=r"from \(1,\).*timeout"):
+            planner_of(quick_but_for_one).plan((), 3, executor=client, timeout=0.4)
+
+
+def test_a_timeout_leaves_a_score_the_callers_settings():
+    seen = set()
+
+    def score(design):
+        seen.add((torch.ones(1).device.type, torch.is_grad_enabled(), np.geterr()["under"]))
+        return design["x"]
+
+    with torch.device("meta"), torch.no_grad(), np.errstate(under="call", call=lambda *_: None):
+        planner_of(score).plan((), 2, timeout=60)
+    assert seen == {("meta", False, "call")}
 
 
 @pytest.fixture
