@@ -1,17 +1,16 @@
 """Candidates for a `ChoiceTree` of which little is allowed. They are made inside that little."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from gpvoc.arrays import Floats
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.candidates.base import Pool, Source
 from gpvoc.extensions.designs.candidates.grid import Lattice
 from gpvoc.extensions.designs.candidates.mutations import POOL_SIZE
+from gpvoc.extensions.designs.constraints.polytope import polytope_draws
 from gpvoc.extensions.designs.constraints.repair import repaired
 from gpvoc.extensions.designs.constraints.system import System
 from gpvoc.extensions.designs.model.encoders import choose_encoder
@@ -181,35 +180,16 @@ class Region(Source):
 
 def _interior(system: System, rng: np.random.Generator) -> Floats:
     """Return even draws from inside the sums' polytope, which a projection would not reach."""
-    from botorch.exceptions import BotorchError  # slow to import, and it changes settings
-    from botorch.utils.sampling import HitAndRunPolytopeSampler
-
     lows, highs = np.array([(variable.low, variable.high) for variable in system.domains]).T
     sums, free = [c for c in system.joint if not c.counts], lows < highs
     draws = np.tile(lows, (INTERIOR, 1))
     if not (sums and free.any()):
         return draws[:0]
-    # It samples in the unit cube, which suits its tolerances whatever the ranges are.
+    # The draws are made in the unit cube, which suits the tolerances whatever the ranges are.
     weights = np.array([constraint.weights for constraint in sums])
     floors, ceilings = np.array([(c.low, c.high) for c in sums]).T - weights @ lows
-    weights = weights * (highs - lows)
-
-    def rows(
-        matrix: Floats, bounds: Floats, kept: np.ndarray
-    ) -> tuple[torch.Tensor, torch.Tensor] | None:
-        parts = torch.from_numpy(matrix[kept][:, free]), torch.from_numpy(bounds[kept, None])
-        return parts if kept.any() else None
-
-    equal, sides = floors == ceilings, np.concatenate([ceilings, -floors])
-    below = rows(np.vstack([weights, -weights]), sides, np.isfinite(sides) & ~np.tile(equal, 2))
-    box = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, int(free.sum()))
-    seed = int(rng.integers(2**31))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            sampler = HitAndRunPolytopeSampler(
-                below, rows(weights, floors, equal), box, n_burnin=64, n_thinning=4, seed=seed
-            )
-            draws[:, free] += sampler.draw(INTERIOR).numpy() * (highs - lows)[free]
-    except (BotorchError, ValueError, RuntimeError):  # it has no interior
-        return draws[:0]
-    return draws[np.isfinite(draws).all(axis=1)]
+    weights = (weights * (highs - lows))[:, free]
+    units = polytope_draws(weights, floors, ceilings, INTERIOR, int(rng.integers(2**31)))
+    draws = draws[: len(units)]
+    draws[:, free] += units * (highs - lows)[free]
+    return draws
