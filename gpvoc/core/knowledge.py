@@ -126,7 +126,7 @@ class KnowledgeState:
 
         At `mean` it gives the static values φ, and its average over posterior draws is ψ.
         """
-        values = torch.as_tensor(leaf_values, dtype=torch.float64)
+        values = torch.as_tensor(leaf_values, dtype=torch.float64, device="cpu")
         if values.shape[-1:] != (self.num_leaves,):
             raise ValueError(
                 f"leaf_values has shape {tuple(values.shape)}; expected [..., {self.num_leaves}]."

@@ -8,6 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from gpvoc.arrays import on_cpu
 from gpvoc.gp.columns import Column, Columns
 from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
@@ -23,6 +24,7 @@ class DesignKernel(Kernel):
         factors: The weights, `alone`, sharpness and jumps of `Factors`, each for every column.
     """
 
+    @on_cpu()
     def __init__(
         self,
         columns: Sequence[Sequence[Any]],
@@ -51,7 +53,7 @@ class DesignKernel(Kernel):
             for column, weight in zip(self.columns, self.factors[0], strict=True)
             for _ in range(column.width)
         ]
-        return torch.tensor([lengths], dtype=torch.float64)
+        return torch.tensor([lengths], dtype=torch.float64, device="cpu")
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         points = self._layout.transform(x1), self._layout.transform(x2)

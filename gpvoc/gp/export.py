@@ -4,7 +4,6 @@ import copy
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
-import gpytorch
 import numpy as np
 import torch
 from gpytorch.constraints import GreaterThan
@@ -13,7 +12,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.means import Mean
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, on_cpu
 from gpvoc.gp.data import Inputs
 from gpvoc.gp.model import Encoded, Model
 from gpvoc.gp.process import JITTER, Process
@@ -102,15 +101,17 @@ class KnownNoise(FixedNoiseGaussianLikelihood):
     """Fixed noise that may be tiny. GPyTorch's floor of 1e-6 takes the units to be standard."""
 
     def __init__(self, noise: Tensor) -> None:
-        with gpytorch.settings.min_fixed_noise(double_value=0.0):
-            super().__init__(noise)
+        super().__init__(torch.ones_like(noise))
+        self.noise_covar.noise = noise  # the floor is only applied by the constructor
 
     def get_fantasy_likelihood(self, **options: Any) -> Self:
-        with gpytorch.settings.min_fixed_noise(double_value=0.0):
-            return super().get_fantasy_likelihood(**options)
+        if (new := options.get("noise")) is None:
+            return super().get_fantasy_likelihood(**options)  # which says that it is needed
+        return type(self)(torch.cat([self.noise.expand(*new.shape[:-1], -1), new], -1))
 
 
 @torch.no_grad()
+@on_cpu()
 def exact_gp(
     process: Process,
     catalogue: Catalogue,
@@ -126,7 +127,6 @@ def exact_gp(
         sign: -1 gives a model of the negated targets.
     """
     from botorch.models import SingleTaskGP  # slow to import
-    from botorch.settings import validate_input_scaling
 
     model = copy.deepcopy(process.model)
     data = process.data
@@ -142,8 +142,7 @@ def exact_gp(
     if not (model.given and kernel) or model.effects.variance or sign < 0:
         mean, kernel = SearchMean(model, catalogue, sign), SearchKernel(model, catalogue)
     likelihood = _likelihood(torch.from_numpy(np.r_[noises, errors]), noise)
-    with validate_input_scaling(False):
-        exact = SingleTaskGP(x, y[:, None], None, likelihood, kernel, mean, outcome_transform=None)
+    exact = SingleTaskGP(x, y[:, None], None, likelihood, kernel, mean, outcome_transform=None)
     return exact.requires_grad_(False).eval()
 
 

@@ -9,7 +9,7 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
 
-from gpvoc.arrays import Floats, Ints, Numbers
+from gpvoc.arrays import Floats, Ints, Numbers, on_cpu
 from gpvoc.errors import DataError
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units, as_observations, pool
@@ -82,6 +82,7 @@ def fit_prior(
     return prior
 
 
+@on_cpu()
 def untrained_model(features: Floats, kernel: Kernel | None, mean: Mean | None) -> Model:
     """Return the model to fit to results at `[n, d]` features."""
     mean = checked_copy(mean, features) if mean else None
@@ -117,7 +118,7 @@ def _starts(untrained: Model, data: TrainingData, rows: Ints) -> list[Model]:
     """Return the models to fit from, in the units of the data."""
     location, scale = data.units()
     model = untrained.in_units(Units(location, scale or abs(location) or 1.0))
-    return list(starting_models(model, data.at(rows)))
+    return starting_models(model, data.at(rows))
 
 
 def fitted_model(

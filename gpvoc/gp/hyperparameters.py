@@ -1,5 +1,6 @@
 """Positive hyperparameters with log-normal priors, which the built-in kernels are made of."""
 
+import copy
 from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, TypeVar
@@ -11,7 +12,7 @@ from gpytorch.priors import NormalPrior
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, on_cpu
 
 AnyModule = TypeVar("AnyModule", bound=torch.nn.Module)
 
@@ -66,6 +67,12 @@ def set_scores(sets: Sequence[Hyperparameters], scores: Floats) -> None:
         start = stop
 
 
+@on_cpu()
+def working_copy(module: AnyModule) -> AnyModule:
+    """Return a copy of a user's kernel or mean as we use it: float64, on the CPU, in eval mode."""
+    return copy.deepcopy(module).cpu().double().eval()
+
+
 def shallow_copy(module: AnyModule) -> AnyModule:
     """Return a copy whose tensors can be replaced without changing the original.
 
@@ -85,6 +92,7 @@ def _as_vectors(prior: LogNormal) -> LogNormal:
 
 @cache
 @torch.inference_mode(False)
+@on_cpu()
 def _standard_normal() -> NormalPrior:
     """Return the prior of all scores, which is slow to build."""
     return NormalPrior(0.0, 1.0).double()

@@ -9,11 +9,14 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import ConstantMean, Mean
 from torch import Tensor
 
+from gpvoc.arrays import on_cpu
 from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
+from gpvoc.gp.isolation import isolated
 
 ABSENT = -(2**63)  # the label of an input that has no part in an effect
 
 
+@on_cpu()
 def constant_mean(value: float) -> Mean:
     mean = ConstantMean().double()
     mean.constant = torch.tensor(value, dtype=torch.float64)
@@ -27,10 +30,17 @@ def inner_products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
 
 def evaluated(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
     """Return any kernel's covariances of all pairs of rows, or with `diag` of counterparts."""
-    # GPyTorch's additive kernels mistake the shape of a diagonal of as many rows as features.
-    if diag and x1.shape[-2] == x1.shape[-1]:
-        return kernel(x1, x2).to_dense().diagonal(0, -2, -1)
-    return kernel(x1, x2, diag=diag).to_dense()
+    with isolated(kernel):
+        # GPyTorch's additive kernels mistake the shape of a diagonal of as many rows as features.
+        if diag and x1.shape[-2] == x1.shape[-1]:
+            return kernel(x1, x2).to_dense().diagonal(0, -2, -1)
+        return kernel(x1, x2, diag=diag).to_dense()
+
+
+def evaluated_mean(mean: Mean, x: Tensor) -> Tensor:
+    """Return any mean's value at each row."""
+    with isolated(mean):
+        return mean(x)
 
 
 class PointKernel(Kernel):
@@ -39,10 +49,15 @@ class PointKernel(Kernel):
     Its parameters are `Hyperparameters`, so its results may lead with an axis of chains.
     """
 
+    @on_cpu()
+    def __init__(self) -> None:
+        super().__init__()
+
 
 class WhiteKernel(Kernel):
     """The kernel that is `variance` between a point and itself, and 0 between any others."""
 
+    @on_cpu()
     def __init__(self, variance: float = 1.0, **options: Any) -> None:
         super().__init__(**options)
         self.variance = float(variance)
@@ -69,6 +84,7 @@ class Effect(NamedTuple):
 class RandomEffects(Kernel):
     """The covariance of some random effects. Inputs are labels, a column for each share."""
 
+    @on_cpu()
     def __init__(self, effects: Sequence[Effect]) -> None:
         super().__init__()
         variances, widths, shares = zip(*effects, strict=True)

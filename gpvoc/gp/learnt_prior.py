@@ -5,6 +5,7 @@ import copy
 import torch
 from gpytorch.kernels import Kernel, ScaleKernel
 
+from gpvoc.arrays import on_cpu
 from gpvoc.gp.data import Units
 from gpvoc.gp.default_kernel import DefaultKernel
 from gpvoc.gp.design_kernel import DesignKernel
@@ -41,6 +42,7 @@ def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> 
     return prior
 
 
+@on_cpu()
 def scaled(kernel: Kernel, factor: float) -> ScaleKernel:
     """Return a copy of a kernel with so many times its variance, under one output scale."""
     active_dims = kernel.active_dims

@@ -15,7 +15,7 @@ from gpytorch.models import ExactGP
 from linear_operator import to_linear_operator
 from torch import Tensor
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, on_cpu
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units
 from gpvoc.gp.hyperparameters import Hyperparameters, set_scores, shallow_copy
@@ -25,6 +25,7 @@ from gpvoc.gp.kernels import (
     RandomEffects,
     WhiteKernel,
     evaluated,
+    evaluated_mean,
     inner_products,
 )
 from gpvoc.gp.likelihood import pooled_likelihood
@@ -140,7 +141,7 @@ class Model(ExactGP):
             mean = mean + self.related.mean(inputs.codes)
         if self.mean_module is not None and mean.numel():
             location, scale = self.units
-            return mean + (self.mean_module(inputs.features) - location) / scale
+            return mean + (evaluated_mean(self.mean_module, inputs.features) - location) / scale
         return mean
 
     def covariance(self, a: Encoded, b: Encoded, diag: bool = False) -> Tensor:
@@ -221,6 +222,7 @@ class Model(ExactGP):
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
+@on_cpu()
 def _untrained_parts(
     noise: tuple[float, float], effects: tuple[Effect, ...]
 ) -> tuple[GaussianLikelihood, RandomEffects]:

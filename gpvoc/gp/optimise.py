@@ -14,12 +14,14 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from gpvoc.arrays import on_cpu
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.model import Model
 
 BREAKDOWN = 1e6  # the loss where a kernel gives no covariance; the line search then steps back
 
 
+@on_cpu()
 def optimised(
     starts: Sequence[Model], blocks: Sequence[TrainingData], steps: int, networks: bool = False
 ) -> Model:

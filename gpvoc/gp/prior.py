@@ -1,6 +1,5 @@
 """A prior over leaf values: any GPyTorch mean and kernel, and a noise variance."""
 
-import copy
 import math
 import os
 from collections.abc import Sequence
@@ -11,14 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel, RBFKernel
-from gpytorch.means import Mean
+from gpytorch.means import LinearMean, Mean
 
-from gpvoc.arrays import Floats, Numbers
+from gpvoc.arrays import Floats, Numbers, on_cpu
 from gpvoc.errors import DataError
 from gpvoc.gp import storage
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, as_features, as_observations, pool
-from gpvoc.gp.kernels import WhiteKernel, constant_mean, evaluated
+from gpvoc.gp.hyperparameters import working_copy
+from gpvoc.gp.kernels import WhiteKernel, constant_mean, evaluated, evaluated_mean
 from gpvoc.gp.model import Model
 from gpvoc.gp.process import Process
 from gpvoc.gp.warp import Warp
@@ -63,6 +63,7 @@ class Prior:
             of designs uses these in its place.
     """
 
+    @on_cpu()
     def __init__(
         self, mean: Mean | float = 0.0, kernel: Kernel | None = None, noise: float = 1.0
     ) -> None:
@@ -75,8 +76,8 @@ class Prior:
             raise DataError(f"mean is {mean!r}; expected a GPyTorch mean or a finite number.")
         if not isinstance(kernel, Kernel):
             raise DataError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
-        self.mean: Mean = copy.deepcopy(mean).double().eval()
-        self.kernel: Kernel = copy.deepcopy(kernel).double().eval()
+        self.mean: Mean = working_copy(mean)
+        self.kernel: Kernel = working_copy(kernel)
         self.noise = _variance(noise, "noise")
         self.num_features: int | None = None
         self.feature_names: Sequence[str] | None = None
@@ -144,6 +145,8 @@ class Prior:
     def check_features(self, count: int, names: Sequence[str] | None = None) -> None:
         """Raise if these are not the features that the prior was made for."""
         expected = self.num_features or _dimensions(self.kernel)
+        if isinstance(self.mean, LinearMean):
+            expected = expected or len(self.mean.weights)
         if names and self.feature_names and _folded(names) != _folded(self.feature_names):
             got, wanted = list(names), list(self.feature_names)
             raise DataError(f"the prior was fitted to the features {wanted}, but got {got}.")
@@ -152,11 +155,16 @@ class Prior:
                 f"the prior expects {expected} features, but got {count}; "
                 "fit it to the same features that the problem gives."
             )
+        if (least := _least_features(self.kernel)) > count:
+            raise DataError(
+                f"the prior's kernel expects at least {least} features, but got {count}; "
+                "check its active_dims, or fit it to the same features that the problem gives."
+            )
 
     @torch.no_grad()
     def mean_at(self, x: Floats) -> Floats:
         """Return the `[n]` means at features `[n, d]`."""
-        return self.mean(torch.from_numpy(x)).numpy().copy()
+        return evaluated_mean(self.mean, torch.from_numpy(x)).numpy().copy()
 
     @torch.no_grad()
     def variance_at(self, x: Floats) -> Floats:
@@ -166,7 +174,8 @@ class Prior:
     @torch.no_grad()
     def covariance(self, x1: Floats, x2: Floats) -> Floats:
         """Return the `[n, k]` covariances between features `[n, d]` and `[k, d]`."""
-        return self.kernel(torch.from_numpy(x1), torch.from_numpy(x2)).to_dense().numpy().copy()
+        covariance = evaluated(self.kernel, torch.from_numpy(x1), torch.from_numpy(x2), False)
+        return covariance.numpy().copy()
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -211,6 +220,13 @@ def _variance(value: float, name: str) -> float:
     if not (isinstance(number, Real) and 0 <= number < math.inf):
         raise DataError(f"{name} is {value!r}; expected a variance, finite and not negative.")
     return float(number)
+
+
+def _least_features(kernel: Kernel) -> int:
+    """Return how many features there must be for a kernel's `active_dims` to be among them."""
+    if kernel.active_dims is not None:
+        return int(kernel.active_dims.max()) + 1
+    return max(map(_least_features, storage.parts_of(kernel)), default=0)
 
 
 def _dimensions(kernel: Kernel) -> int | None:

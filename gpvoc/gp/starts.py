@@ -5,7 +5,6 @@ A value that the user has set or frozen is left as it is, and so is the inside o
 
 import copy
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -15,10 +14,11 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.means import ConstantMean, LinearMean, Mean
 from torch import Tensor
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, on_cpu
 from gpvoc.errors import DataError
 from gpvoc.gp.data import TrainingData
-from gpvoc.gp.hyperparameters import shallow_copy
+from gpvoc.gp.hyperparameters import shallow_copy, working_copy
+from gpvoc.gp.isolation import isolated
 from gpvoc.gp.kernels import evaluated
 from gpvoc.gp.model import Model
 
@@ -27,6 +27,7 @@ LENGTHS = (0.8, 2.0, 0.2, 0.04)
 AMPLITUDES = ("raw_outputscale", "raw_variance", "raw_mixture_weights", "raw_constant")
 
 
+@on_cpu()
 def with_outputscale(kernel: Kernel, features: Floats) -> ScaleKernel:
     """Return a float64 copy of a kernel that takes such features, with an output scale.
 
@@ -50,9 +51,11 @@ def with_outputscale(kernel: Kernel, features: Floats) -> ScaleKernel:
 @torch.no_grad()
 def checked_copy(module: Module, features: Floats) -> Module:
     """Return a float64 copy of a kernel or a mean, in eval mode, if it can take such features."""
-    module = copy.deepcopy(module).double().eval()
+    module = working_copy(module)
+    probe = copy.deepcopy(module)  # some kernels keep what they make of their first inputs
     try:
-        copy.deepcopy(module)(torch.from_numpy(features[:2])).to_dense()
+        with isolated(probe):
+            probe(torch.from_numpy(features[:2])).to_dense()
     except (IndexError, RuntimeError) as error:
         what, width = "kernel" if isinstance(module, Kernel) else "mean", features.shape[1]
         raise DataError(f"the {what} cannot take {width} features: {error}") from error
@@ -60,7 +63,8 @@ def checked_copy(module: Module, features: Floats) -> Module:
 
 
 @torch.no_grad()
-def starting_models(model: Model, data: TrainingData) -> Iterator[Model]:
+@on_cpu()
+def starting_models(model: Model, data: TrainingData) -> list[Model]:
     """Return copies of an untrained model, whose kernel and mean roughly suit some data."""
     x = model.encode(data.inputs).features
     y = torch.from_numpy(data.targets.mean - data.inputs.offsets)
@@ -69,15 +73,16 @@ def starting_models(model: Model, data: TrainingData) -> Iterator[Model]:
     if model.covar_module is None or not model.has_own_kernel:
         start = shallow_copy(model)
         start.mean_module = mean
-        yield start
-        return
+        return [start]
+    starts = []
     for length in LENGTHS:
         start = shallow_copy(model)
         start.mean_module = mean
         start.covar_module = copy.deepcopy(model.covar_module).train()
         _start_kernel(start.covar_module, x, y - y.mean(), model.units.scale**2, length)
         start.covar_module.eval()
-        yield start
+        starts.append(start)
+    return starts
 
 
 def _start_mean(mean: Mean | None, x: Tensor, y: Tensor) -> None:

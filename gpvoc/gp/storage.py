@@ -1,6 +1,5 @@
 """The JSON form of a prior. It names classes from a fixed list, and never runs what it reads."""
 
-import copy
 import json
 import os
 from collections.abc import Iterator
@@ -13,9 +12,12 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior as HyperparameterPrior
 from torch import Tensor
 
+from gpvoc.arrays import on_cpu
 from gpvoc.errors import DataError
 from gpvoc.files import replace_file
 from gpvoc.gp.design_kernel import DesignKernel
+from gpvoc.gp.hyperparameters import working_copy
+from gpvoc.gp.isolation import OwnDraws
 from gpvoc.gp.kernels import WhiteKernel
 
 FORMAT, VERSION = "gpvoc-prior", 4
@@ -51,6 +53,7 @@ class MismatchError(DataError):
     """A sound file needs a module of the user's own, or another one than it was given."""
 
 
+@on_cpu()
 def describe(module: Module) -> Description:
     """Return a mean or a kernel as plain data. Of a class not listed, that is its numbers alone."""
     values = {
@@ -63,10 +66,11 @@ def describe(module: Module) -> Description:
     return description | {"parts": [], "buffers": dict(_buffers(module))}
 
 
+@on_cpu()
 def rebuild(description: Description, own: Module | None = None) -> Module:
     """Return the module that was described; or a copy of the user's `own`, with its numbers."""
     json.dumps(description, allow_nan=False)  # refuses infinities at any depth
-    module = _construct(description) if own is None else copy.deepcopy(own)
+    module = _construct(description) if own is None else working_copy(own)
     if description["type"] == "ScaleKernel" and not isinstance(module, kernels.ScaleKernel):
         module = kernels.ScaleKernel(module)  # as fitting did
     _restore(description, module.double())
@@ -81,7 +85,7 @@ def _construct(description: Description) -> Module:
         )
     options = {name: value for name, value in description["options"].items() if value is not None}
     active_dims, parts = options.pop("active_dims", None), map(_construct, description["parts"])
-    with torch.random.fork_rng(devices=[]):  # some constructors draw their first values
+    with OwnDraws():  # some constructors draw their first values
         module = BY_NAME[description["type"]](*parts, **options)
     if active_dims is not None:
         module.active_dims = torch.tensor(active_dims, dtype=torch.int64)

@@ -6,6 +6,7 @@ from gpytorch.kernels import Kernel
 
 from gpvoc.arrays import Floats
 from gpvoc.extensions.critic.learning.state_space import StateSpace, standard_kernel
+from gpvoc.gp.kernels import evaluated
 
 QUADRATIC = 6  # the most features whose products are in the trend
 LEAST_EIGENVALUE = 1e-3  # among the inducing points, of a direction that is kept
@@ -31,7 +32,7 @@ def state_basis(space: StateSpace, kernel: Kernel | None, points: int) -> tuple[
         return np.hstack(trend), 1.0
     inputs = torch.from_numpy(x if kernel is None else space.features)
     inducing = space.inducing_states(points)
-    across = (kernel or standard_kernel())(inputs, inputs[inducing]).to_dense()
+    across = evaluated(kernel or standard_kernel(), inputs, inputs[inducing], False)
     variance = float(across[inducing].diagonal().mean()) or 1.0
     values, vectors = torch.linalg.eigh(across[inducing] / variance)
     kept = values > LEAST_EIGENVALUE

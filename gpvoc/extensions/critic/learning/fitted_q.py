@@ -116,6 +116,7 @@ class FittedQ:
             prior = prior_of(self.learner.model)
         elif self.space.size:
             prior = Prior(mean, scaled(self.space.default_kernel(), variance), RIDGE * variance)
+            prior.num_features = self.space.features.shape[1]
         else:
             prior = Prior(mean, WhiteKernel(variance), RIDGE * variance)
         prior.targets = "steps"

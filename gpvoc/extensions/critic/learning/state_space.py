@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from scipy.spatial.distance import cdist
 
-from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.arrays import Floats, Ints, Mask, on_cpu
 from gpvoc.extensions.critic.learning.pairs import Steps
 
 MAX_FEATURES = 96  # of more, those are used that go most with the rewards
@@ -71,6 +71,7 @@ def standard_kernel() -> Kernel:
     return _two_rbfs(np.ones(1), None)
 
 
+@on_cpu()
 def _two_rbfs(unit: Floats, columns: tuple[int, ...] | None) -> Kernel:
     parts = [RBFKernel(len(unit) if columns else None, active_dims=columns) for _ in LENGTHS]
     kernel = ScaleKernel(parts[0] + parts[1]).double()

@@ -13,7 +13,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from scipy.special import ndtr
 
-from gpvoc.arrays import Floats, Mask
+from gpvoc.arrays import Floats, Mask, on_cpu
 
 MAX_POINTS = (math.inf, math.inf, 512, 32, 20)  # of a front that is cut up, by its dimensions
 
@@ -21,6 +21,7 @@ MAX_POINTS = (math.inf, math.inf, 512, 32, 20)  # of a front that is cut up, by 
 Excess = Callable[[Floats], Floats]
 
 
+@on_cpu()
 def undominated(points: Floats) -> Mask:
     """Return which points no other beats. Equal points do not beat each other."""
     if not points.size:
@@ -37,6 +38,7 @@ class Boxes:
         lower, upper: `[b, d]` corners. Upper ones may be infinite.
     """
 
+    @on_cpu()
     def __init__(self, front: Floats, reference: Floats) -> None:
         front = _thinned(front[(front > reference).all(axis=1)])
         if len(reference) < 2 or not len(front):
