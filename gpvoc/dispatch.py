@@ -1,34 +1,71 @@
-"""The one table from a problem's traits to the frontier that searches it.
+"""The one road from a problem to the frontier that searches it.
+
+`kind_of` says what kind of problem there is, and `KINDS` has the frontier for each. The kind
+depends on what the problem declares, on the planner's options, and on `Dynamics.seen`. What has
+been seen only grows, so a search that meets chance moves to another frontier once, and never back.
 
 Extensions are imported where they are first needed, so that the paper's searches load none.
 """
 
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gpvoc.core.frontier import Frontier, Seen
+import numpy as np
+
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.policies import Default, Uct
 from gpvoc.core.policies.bandits import BanditRule
 from gpvoc.core.settings import Settings
-from gpvoc.core.tree.cut import Cut, cut_at
+from gpvoc.core.tree.cutter import AtDepth, Cutter
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.errors import ProblemError, warn
+from gpvoc.core.tree.payoff_cuts import EveryPayoff, SparseSample, can_list
+from gpvoc.core.tree.payoffs import Payoffs
+from gpvoc.errors import ProblemError
+from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy
-from gpvoc.problem.dynamics import Dynamics, TooLargeError
-from gpvoc.problem.graph import Graph
+from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.graph import STALE, Graph
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, State
-from gpvoc.problem.rooted import RootedProblem, hashable
-from gpvoc.problem.trajectory import Trajectory
+from gpvoc.problem.rooted import RootedProblem, hashable, random_action
+from gpvoc.problem.seen import Seen
+from gpvoc.problem.survey import Survey
 
 if TYPE_CHECKING:
     from gpvoc.extensions.designs.candidates.base import Source
     from gpvoc.extensions.designs.space.declaration import Declaration
+
+# A second player is looked for within so many random steps of the root.
+STEPS_TO_OPPONENT = 8
+# Before a payoff, an interval has so many points beside its coarse grid. The GP carries results
+# from each to the next, so they cost no rollouts.
+POINTS_BEFORE_PAYOFFS = 32
+
+
+def kind_of(traits: "Traits") -> str:
+    """Return the kind of problem, as a key of `KINDS`."""
+    settings = traits.settings
+    if traits.needs_designs:
+        has_goals = traits.declared and traits.declared.goals
+        return "designs with several outcomes" if has_goals else "designs with one outcome"
+    if traits.tree_free or settings.depth:
+        return "the paper's tree"
+    if traits.dynamics.has_payoff and not settings.guide:
+        if traits.has_designs:
+            return "designs with one outcome"
+        if traits.lists_payoffs or traits.samples_payoffs:
+            return "a tree of payoffs"
+    if traits.interval:
+        return "continuous actions"
+    if settings.has_estimator or settings.guide:
+        # A prior over returns says how noisy the estimator is, so that it is no network.
+        over_returns = traits.given and traits.given.targets != "evaluations"
+        return "games and puzzles" if traits.paired or over_returns else "networks"
+    return "simulators" if traits.needs_critic else "games and puzzles"
 
 
 class Traits:
@@ -36,23 +73,19 @@ class Traits:
 
     Args:
         earlier: The frontier before a move, whose knowledge of this root is kept.
-        seen: What the trials have shown so far.
 
     Attributes:
         declared: The space of designs, if the problem is a `ChoiceTree`.
-        told_by_hand: Whether most results are the caller's own estimates, which have no steps.
+        tree_free: Whether the policy is a bandit rule, whose leaves are the root's actions.
+        needs_designs: Whether outcomes or constraints call for a search of designs.
     """
 
     def __init__(
-        self,
-        problem: MDP,
-        root: State,
-        seed: int,
-        settings: Settings,
-        earlier: Frontier | None,
-        seen: Seen,
+        self, problem: MDP, root: State, seed: int, settings: Settings, earlier: Frontier | None
     ) -> None:
-        self.settings, self.earlier, self.given = settings, earlier, settings.spec.given
+        self.settings = settings
+        self.earlier = earlier
+        self.given = settings.spec.given
         self.tree_free = isinstance(settings.policy, BanditRule)
         self.declared: Declaration | None = problem._declared_space()
         if self.declared and settings.base_policy:
@@ -64,42 +97,21 @@ class Traits:
         # A search of a confined space keeps to the allowed designs by itself.
         confined = self.declared if self.needs_designs and self._confined else None
         offered = confined.space.all_options if confined else None
-        self.dynamics = Dynamics(problem, offered, settings.model_calls)
+        self.seen = earlier.dynamics.seen.carried_over() if earlier else Seen()
+        self.dynamics = Dynamics(problem, offered, settings.model_calls, self.seen)
         self.rooted = RootedProblem(self.dynamics, root, seed)
         self.options: Any = self.dynamics.options(hashable(root))
         if not self.options:
             raise ProblemError(f"the root state {root!r} is terminal: it has no action to choose.")
+        self.dynamics.sign(root)  # which notes its player
         self.interval = isinstance(self.options, Interval)
         if settings.guide and self.interval:
             raise ProblemError(
                 f"a guide has a logit for each action, but the root has {self.options}."
             )
         if isinstance(earlier, ForestFrontier) and earlier.graph.is_stale(root):
-            warn("transitions has changed since the last move, so the search starts afresh.")
+            self.seen.note_change(STALE)
             self.earlier = None
-        # Listed transitions show anew at each root whether there is still chance ahead.
-        self.seen = Seen(noisy_rollout=seen.noisy_rollout) if self.dynamics.exact else seen
-        self.told_by_hand = False
-
-    def notice(self, seen: Seen, told_by_hand: bool) -> bool:
-        """Take in what the trials have shown. Return whether any of it is news."""
-        before = self.seen, self.told_by_hand
-        if (seen, told_by_hand) == before:
-            return False
-        self.seen = Seen(*map(operator.or_, seen, self.seen))
-        self.told_by_hand = told_by_hand
-        return (self.seen, told_by_hand) != before
-
-    def prior_suits(self, targets: str) -> bool:
-        """Return whether no prior is given, or one that a search has learnt from such targets."""
-        return self.given is None or self.given.targets == targets
-
-    @property
-    def payoffs(self) -> bool:
-        """Whether the returns are to be modelled by the payoffs that end them."""
-        other_targets = self.given and self.given.targets in ("steps", "evaluations")
-        steered = self.settings.guide or self.settings.base_policy
-        return self.dynamics.has_payoff and not (steered or other_targets)
 
     @property
     def paired(self) -> bool:
@@ -111,76 +123,91 @@ class Traits:
         """Whether a given prior has only a code of the path to go by, which needs a listed tree."""
         return self.given is not None and not self.dynamics.has_features
 
+    @property
+    def has_designs(self) -> bool:
+        """Whether one player's actions alone decide which payoff is reached."""
+        if self.prior_on_paths or self._branches():
+            return False
+        # The survey may meet chance or an opponent, and so may the making of the candidates.
+        if self.survey.open_ended or self._branches():
+            return False
+        return self.candidates is not None and not self._branches()
+
+    @cached_property
+    def survey(self) -> Survey:
+        """Some random trajectories. A tree that can be listed needs no more once it has chance."""
+        return Survey.of(self.rooted, until=lambda: self._branches() and self.lists_payoffs)
+
     @cached_property
     def candidates(self) -> "Source | None":
-        """The source of designs, if actions alone decide which payoff is reached."""
+        """The source of designs, unless making it meets chance or an opponent."""
         from gpvoc.extensions.designs.candidates import choice, listed
-        from gpvoc.extensions.designs.survey import Survey
 
         if self.declared and self.needs_designs and self._confined:
             return choice.confined_source(self.rooted, self.declared, self.given)
-        survey = Survey.of(self.rooted, while_deterministic=True)
         only_listed = self.settings.has_estimator
-        if not survey.deterministic:
-            return None
         try:
-            return choice.source_for(self.rooted, self.declared, survey, self.given, only_listed)
+            return choice.source_for(
+                self.rooted, self.declared, self.survey, self.given, only_listed
+            )
         except listed.NotDeterministicError:
             return None
 
     @cached_property
-    def whole_tree(self) -> Cut | None:
-        """The cut with a leaf for every payoff, if they can be listed."""
-        from gpvoc.extensions.designs.chance.whole_tree import whole_cut
+    def lists_payoffs(self) -> bool:
+        """Whether the tree down to every payoff can be listed."""
+        return can_list(self.graph)
 
-        if not self.dynamics.exact:
-            return None
-        try:
-            return whole_cut(Forest(Graph(self.dynamics, self.rooted.root, self.rooted.seed)))
-        except TooLargeError:
-            return None
+    @property
+    def samples_payoffs(self) -> bool:
+        """Whether only chance lies before the payoffs, so that a sparse sample will do."""
+        if self.settings.has_estimator or self.prior_on_paths:
+            return False
+        survey = self.survey
+        return not (self.has_opponent or survey.rewards or survey.open_ended)
+
+    @property
+    def needs_critic(self) -> bool:
+        """Whether a tree would not grow far or has no proofs, and a critic can be fitted."""
+        from gpvoc.extensions.critic.learning.fitted_q import MAX_ACTIONS
+
+        choices = range(len(self.graph.actions[0]))
+        if len(choices) > MAX_ACTIONS:
+            return False
+        if self.dynamics.exact:
+            for choice in choices:
+                self.graph.outcomes(0, choice)
+            return self.seen.chance
+        return self.dynamics.has_payoff or not self.has_opponent or self.seen.chance
 
     @cached_property
-    def chance_payoffs(self) -> Cut | Sequence[Trajectory] | None:
-        """The whole tree of payoffs; or random trajectories, if only chance comes before them."""
-        from gpvoc.extensions.designs.survey import Survey
-
-        if self.whole_tree and self.whole_tree.leaf_keys:
-            return self.whole_tree
-        if self.settings.has_estimator:
-            return None
-        survey = Survey.of(self.rooted)
-        return (
-            None if survey.opponent or survey.rewards or survey.open_ended else survey.trajectories
-        )
+    def has_opponent(self) -> bool:
+        """Whether a second player moves soon. One who is met later does not change the kind."""
+        dynamics = self.dynamics
+        state = self.rooted.root
+        rng = np.random.default_rng([self.rooted.seed, 3])
+        for _ in range(min(STEPS_TO_OPPONENT, dynamics.max_depth) if dynamics.has_player else 0):
+            if self.seen.opponent or not (options := dynamics.options(state)):
+                break
+            state, _ = dynamics.step(state, random_action(options, rng), rng)
+            if dynamics.options(state):
+                dynamics.sign(state)  # which notes its player
+        return self.seen.opponent
 
     @cached_property
     def graph(self) -> Graph:
         """The cache of states, which every frontier over a forest shares at this root."""
-        listed_only = (self.tree_free or self.settings.depth) and not isinstance(
-            self.settings.policy, Uct
-        )
-        graph = Graph(self.dynamics, self.rooted.root, self.rooted.seed, discretise=not listed_only)
+        points: int | None = POINTS_BEFORE_PAYOFFS if self.dynamics.has_payoff else 0
+        if self.tree_free or self.settings.depth:
+            points = 0 if isinstance(self.settings.policy, Uct) else None
+        graph = Graph(self.dynamics, self.rooted.root, self.rooted.seed, interval_points=points)
         if isinstance(self.earlier, ForestFrontier):
             graph.inherit(self.earlier.graph)
         return graph
 
-    @property
-    def learnable_steps(self) -> bool:
-        """Whether a critic could be fitted to the steps of the rollouts."""
-        from gpvoc.extensions.critic.learning.fitted_q import MAX_ACTIONS
-
-        few = len(self.graph.actions[0]) <= MAX_ACTIONS
-        return few and not self.settings.has_estimator and self.prior_suits("steps")
-
-    @property
-    def beyond_a_tree(self) -> bool:
-        """Whether a tree would not grow far, or has no proofs to offer."""
-        if not self.dynamics.exact:
-            return self.seen.chance or self.dynamics.has_payoff or not self.seen.opponent
-        for choice in range(len(self.graph.actions[0])):
-            self.graph.outcomes(0, choice)
-        return self.graph.chance
+    def _branches(self) -> bool:
+        """Return whether chance or an opponent has been seen so far."""
+        return self.seen.chance or self.seen.opponent
 
     @property
     def _confined(self) -> bool:
@@ -188,7 +215,8 @@ class Traits:
 
     def _needs_designs(self, problem: MDP) -> bool:
         """Return whether outcomes or constraints call for a search of designs, and allow one."""
-        declared, settings, given = self.declared, self.settings, self.given
+        declared = self.declared
+        settings = self.settings
         if not (declared and (declared.goals or self._confined)):
             return False
         scalar_policy = type(settings.policy) is not Default and not settings.policy.only_for
@@ -198,10 +226,8 @@ class Traits:
             "guide=": settings.guide,
             "rollout=": settings.has_estimator
             and (declared.goals or not declared.space.is_small()),
-            "a prior over steps or evaluations": given
-            and given.targets in ("steps", "evaluations"),
             "a horizon or a discount": (problem.horizon, problem.discount) != (None, 1),
-            "prior=, which is of one outcome": given and len(declared.goals) > 1,
+            "prior=, which is of one outcome": self.given and len(declared.goals) > 1,
         }
         obstacle = next((name for name, present in obstacles.items() if present), None)
         if obstacle and (declared.goals or declared.space.constraints.reaches_intervals):
@@ -210,26 +236,52 @@ class Traits:
         return obstacle is None
 
 
-def _tree(traits: Traits, depth: int) -> Frontier:
-    cut = partial(cut_at, depth=depth)
-    returns = _model_of_returns(traits)
-    return TreeFrontier(traits.rooted, traits.graph, traits.settings, traits.earlier, cut, returns)
+def _tree(traits: Traits, returns: LeafReturns, cutter: Callable[[Forest], Cutter]) -> Frontier:
+    return TreeFrontier(
+        traits.rooted, traits.graph, traits.settings, traits.earlier, returns, cutter
+    )
 
 
-def _model_of_returns(traits: Traits) -> type[LeafReturns]:
-    if not traits.paired:
-        return LeafReturns
-    from gpvoc.extensions.pairing.returns import PairedReturns
-
-    return PairedReturns
+def _earlier_returns(traits: Traits) -> LeafReturns | None:
+    return traits.earlier.returns if isinstance(traits.earlier, TreeFrontier) else None
 
 
-def _whole_tree(traits: Traits) -> Frontier:
-    from gpvoc.extensions.designs.chance.whole_tree import whole_cut
+def _returns(traits: Traits, spec: ModelSpec) -> LeafReturns:
+    """Return the model of the rollouts' returns through each leaf."""
+    kind = LeafReturns
+    if traits.paired:
+        from gpvoc.extensions.pairing.returns import PairedReturns
 
-    assert traits.whole_tree
-    graph = traits.whole_tree.graph
-    return TreeFrontier(traits.rooted, graph, traits.settings, traits.earlier, whole_cut)
+        kind = PairedReturns
+    earlier = _earlier_returns(traits)
+    return kind(spec, traits.rooted.seed, None if isinstance(earlier, Payoffs) else earlier)
+
+
+def _papers_tree(traits: Traits) -> Frontier:
+    depth = 1 if traits.tree_free else traits.settings.depth or 1
+    return _tree(traits, _returns(traits, traits.settings.spec), partial(AtDepth, depth=depth))
+
+
+def _tree_of_payoffs(traits: Traits) -> Frontier:
+    spec = traits.settings.spec
+    earlier = _earlier_returns(traits)
+    if traits.prior_on_paths:
+        return _tree(traits, _returns(traits, spec), EveryPayoff)
+    if traits.lists_payoffs:
+        return _tree(traits, Payoffs(spec, traits.rooted, None, earlier), EveryPayoff)
+    payoffs = Payoffs(spec, traits.rooted, traits.survey.trajectories, earlier)
+    return _tree(traits, payoffs, partial(SparseSample, plans=payoffs.plans))
+
+
+def _games_and_puzzles(traits: Traits) -> Frontier:
+    from gpvoc.extensions.solver.cutter import Solver
+
+    settings = traits.settings
+    if not settings.has_estimator:  # a prior over steps is for the critic, if one takes over
+        settings = replace(settings, spec=settings.spec.over(None, "returns"))
+    returns = _returns(traits, settings.spec)
+    solver = partial(Solver, settings=settings, make_prover=_prover(traits, settings))
+    return TreeFrontier(traits.rooted, traits.graph, settings, traits.earlier, returns, solver)
 
 
 def _designs(traits: Traits) -> Frontier:
@@ -243,28 +295,13 @@ def _outcomes(traits: Traits) -> Frontier:
     from gpvoc.extensions.designs.outcomes.frontier import OutcomesFrontier
 
     assert traits.candidates
-    assert traits.declared
     return OutcomesFrontier(traits.candidates, traits.declared, traits.settings, traits.earlier)
-
-
-def _chance(traits: Traits) -> Frontier:
-    from gpvoc.extensions.designs.chance.frontier import ChanceFrontier
-
-    tree = traits.chance_payoffs
-    assert tree
-    return ChanceFrontier(traits.rooted, traits.declared, tree, traits.settings, traits.earlier)
-
-
-def _widening(traits: Traits) -> Frontier:
-    from gpvoc.extensions.critic.continuous.widening import Widening
-
-    return Widening(traits.rooted, traits.options, traits.settings)
 
 
 def _interval(traits: Traits) -> Frontier:
     from gpvoc.extensions.critic.continuous.frontier import IntervalFrontier
 
-    return IntervalFrontier(traits.rooted, traits.options, traits.settings, traits.earlier)
+    return IntervalFrontier(traits.rooted, traits.options, _for_critic(traits), traits.earlier)
 
 
 def _networks(traits: Traits) -> Frontier:
@@ -273,21 +310,18 @@ def _networks(traits: Traits) -> Frontier:
     return NetworkFrontier(traits.rooted, traits.settings, traits.earlier)
 
 
-def _critic(traits: Traits) -> Frontier:
+def _simulators(traits: Traits) -> Frontier:
     from gpvoc.extensions.critic.frontier import CriticFrontier
 
-    prover = _prover(traits, traits.settings)
-    return CriticFrontier(traits.rooted, traits.graph, traits.settings, traits.earlier, prover)
+    settings = _for_critic(traits)
+    prover = _prover(traits, settings)
+    return CriticFrontier(traits.rooted, traits.graph, settings, traits.earlier, prover)
 
 
-def _growing(traits: Traits) -> Frontier:
-    from gpvoc.extensions.solver.frontier import GrowingFrontier
-
+def _for_critic(traits: Traits) -> Settings:
+    """Return the settings, less a prior whose kernel has no features of states to compare."""
     settings = traits.settings
-    if traits.learnable_steps:  # a prior over steps is for the critic, if one takes over
-        settings = replace(settings, spec=settings.spec.over(None, "returns"))
-    prover, returns = _prover(traits, settings), _model_of_returns(traits)
-    return GrowingFrontier(traits.rooted, traits.graph, settings, traits.earlier, prover, returns)
+    return replace(settings, spec=ModelSpec()) if traits.prior_on_paths else settings
 
 
 def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | None:
@@ -298,80 +332,55 @@ def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | Non
     return partial(Prover, settings=settings) if provable and wanted else None
 
 
-class Row(NamedTuple):
-    """A kind of problem, the traits that show it, and the frontier for it.
+class Kind(NamedTuple):
+    """How a kind of problem is searched.
 
     Attributes:
         no_past: Why the results of related tasks are of no use to it, if they are not.
+        pairs: Whether its rollouts are paired once they have shown noise.
     """
 
-    kind: str
-    applies: Callable[[Traits], object]
     build: Callable[[Traits], Frontier]
     no_past: str | None = None
+    pairs: bool = False
 
 
-# The first row that applies is taken.
-TABLE = (
-    Row("designs with several outcomes", lambda t: t.declared and t.declared.goals, _outcomes),
-    Row("designs with one outcome", lambda t: t.needs_designs, _designs),
-    Row(
-        "UCT on an interval", lambda t: t.interval and isinstance(t.settings.policy, Uct), _widening
+KINDS = {
+    "the paper's tree": Kind(_papers_tree, pairs=True),
+    "a tree of payoffs": Kind(_tree_of_payoffs),
+    "games and puzzles": Kind(_games_and_puzzles, pairs=True),
+    "designs with one outcome": Kind(_designs),
+    "designs with several outcomes": Kind(_outcomes),
+    "continuous actions": Kind(_interval, "its GP is over actions"),
+    "networks": Kind(_networks, "the networks already say what is known of a state"),
+    "simulators": Kind(
+        _simulators, "their critic learns from steps, so give the earlier search itself"
     ),
-    Row("a bandit at the root", lambda t: t.tree_free, partial(_tree, depth=1)),
-    Row(
-        "the paper's tree, with paired rollouts",
-        lambda t: t.settings.depth and t.paired,
-        lambda t: _tree(t, t.settings.depth or 1),
-    ),
-    Row("the paper's tree", lambda t: t.settings.depth, lambda t: _tree(t, t.settings.depth or 1)),
-    Row("a listed tree", lambda t: t.payoffs and t.prior_on_paths and t.whole_tree, _whole_tree),
-    Row(
-        "designs with one outcome",
-        lambda t: t.payoffs and not t.prior_on_paths and t.candidates,
-        _designs,
-    ),
-    Row(
-        "payoffs behind chance",
-        lambda t: t.payoffs and not t.prior_on_paths and t.chance_payoffs,
-        _chance,
-    ),
-    Row(
-        "continuous actions",
-        lambda t: t.interval and t.prior_suits("steps"),
-        _interval,
-        "its GP is over actions",
-    ),
-    Row("noisy rollouts", lambda t: t.settings.has_estimator and t.paired, _growing),
-    Row(
-        "networks",
-        lambda t: (t.settings.has_estimator or t.settings.guide) and t.prior_suits("evaluations"),
-        _networks,
-        "the networks already say what is known of a state",
-    ),
-    Row(
-        "simulators",
-        lambda t: t.learnable_steps and t.beyond_a_tree and not t.told_by_hand,
-        _critic,
-        "their critic learns from steps, so give the earlier search itself",
-    ),
-    Row("games and puzzles, with paired rollouts", lambda t: t.paired, _growing),
-    Row("games and puzzles", lambda t: True, _growing),
-)
+}
 
 
-def row_for(traits: Traits) -> Row:
-    """Return the first row of the table that applies, unless the policy is not for it."""
-    row, policy = next(row for row in TABLE if row.applies(traits)), traits.settings.policy
-    if policy.only_for not in (None, row.kind):
-        raise ProblemError(f"policy={policy!r} is only for {policy.only_for}, not for {row.kind}.")
-    return row
+class Road(NamedTuple):
+    """A kind of problem, and whether its rollouts are paired. Another road needs a new frontier."""
+
+    kind: str
+    paired: bool
+
+    @classmethod
+    def of(cls, traits: Traits) -> "Road":
+        kind = kind_of(traits)
+        policy = traits.settings.policy
+        if policy.only_for not in (None, kind):
+            raise ProblemError(f"policy={policy!r} is only for {policy.only_for}, not for {kind}.")
+        return cls(kind, KINDS[kind].pairs and traits.paired)
+
+    def frontier(self, traits: Traits) -> Frontier:
+        return KINDS[self.kind].build(traits)
 
 
 def check_past(traits: Traits) -> None:
     """Raise if related tasks' results are given for a kind of problem that cannot use them."""
-    if traits.settings.spec.past and (row := row_for(traits)).no_past:
-        raise ProblemError(f"results in past= are not for {row.kind}: {row.no_past}.")
+    if traits.settings.spec.past and (reason := KINDS[kind := kind_of(traits)].no_past):
+        raise ProblemError(f"results in past= are not for {kind}: {reason}.")
 
 
 def critics_policy(earlier: Frontier, problem: MDP) -> BasePolicy | None:

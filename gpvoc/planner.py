@@ -25,7 +25,7 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.guide import Guide
 from gpvoc.problem.mdp import MDP, State
 from gpvoc.search.decision import Decision
-from gpvoc.search.loop import Limits, Loop
+from gpvoc.search.loop import LimitedSearch, Limits
 from gpvoc.search.past import Lessons, Task, lessons_of
 from gpvoc.search.runner import BatchRollout, Rollout, RolloutRunner
 from gpvoc.search.search import Search, is_of, log_of
@@ -191,8 +191,9 @@ class Planner:
         if isinstance(state, Search) and not is_of(state, self.problem):
             raise ValueError("the search is of another problem; continue it with its own planner.")
         search = state if isinstance(state, Search) else self._start(state, journal, model_calls)
-        declared = log_of(search).traits.declared
-        runner = RolloutRunner(Dynamics(self.problem), declared, self._rollout, self._batch_rollout)
+        traits = log_of(search).traits
+        dynamics = Dynamics(self.problem, seen=traits.dynamics.seen.carried_over())
+        runner = RolloutRunner(dynamics, traits.declared, self._rollout, self._batch_rollout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 
         with ExitStack() as stack:
@@ -201,20 +202,15 @@ class Planner:
             if progress is True:
                 progress = stack.enter_context(_progress_bar(limits.budget))
             try:
-                loop = Loop(search, limits, batch, progress or None)
+                steps = LimitedSearch(search, limits, batch, progress or None)
                 if executor is None and timeout is None:
-                    limit = loop.run(runner)
-                else:
-                    limit = loop.run_on(Workers(executor, runner, workers, timeout))
+                    return steps.run_here(runner)
+                return steps.run_on(Workers(executor, runner, workers, timeout))
             except BaseException as error:
                 vars(error)["search"] = search
                 if isinstance(error, KeyboardInterrupt):
                     log_of(search).survived(search.pending)
                 raise
-        decision = search.decision()
-        if limit and decision.stopped != "solved":
-            return replace(decision, stopped=limit)
-        return decision
 
     def _start(
         self, state: State, journal: str | os.PathLike[str] | None, model_calls: int | None

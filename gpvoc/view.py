@@ -124,7 +124,7 @@ def to_dot(search: Search, max_states: int = 200) -> str:
 
     for state, depth in places:
         source = state_node(state, depth)
-        for choice, branch in enumerate(cut.branches.get((state, depth), ())):
+        for choice, branch in cut.branches.get((state, depth), {}).items():
             target = f"{source}_{choice}"
             if not isinstance(branch, list):
                 text = estimate(branch) if isinstance(branch, int) else f"{branch:.4g} (proven)"
@@ -148,7 +148,7 @@ def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
     """Return for each leaf the root action that is likeliest to lead to it."""
     ways, firsts = {(0, 0): (1.0, 0)}, {}
     for (state, depth), branches in cut.branches.items():
-        for choice, branch in enumerate(branches):
+        for choice, branch in branches.items():
             chance, first = ways[state, depth] if depth else (1.0, choice)
             if isinstance(branch, int):
                 firsts[branch] = first

@@ -6,9 +6,9 @@ import pytest
 import gpvoc
 from experiments.problems.simulators import Sailing
 from experiments.support.ablations import PARTS, without
+from gpvoc.core.tree.frontier import TreeFrontier
 from gpvoc.envs import ChoiceTree
 from gpvoc.extensions.critic.frontier import CriticFrontier
-from gpvoc.extensions.solver.frontier import GrowingFrontier
 from tests.problems import Table, after_rollouts, frontier_of
 from tests.test_features_combine import KINDS, planner_of, searched
 
@@ -42,7 +42,7 @@ def test_chance_that_shows_late_hands_the_search_to_the_critic_with_its_results(
     problem = Table({}, actions=lambda s: (0, 1, 2), transitions=transitions, horizon=14)
     planner = gpvoc.Planner(problem)
     with planner.search(0, journal=tmp_path / "journal") as search:
-        assert type(frontier_of(search)) is GrowingFrontier
+        assert type(frontier_of(search)) is TreeFrontier
         assert planner.plan(search, 20, batch=3).rollouts == 20
     with planner.search(0, journal=tmp_path / "journal") as resumed:
         for each in (search, resumed):
@@ -54,7 +54,7 @@ def test_a_caller_with_estimates_of_their_own_gets_a_tree_that_grows():
     search = gpvoc.Planner(Sailing()).search((1, 1, 2))
     for trial in search.ask(5):
         search.tell(trial, -trial.state[0])
-    assert type(frontier_of(search)) is GrowingFrontier
+    assert type(frontier_of(search)) is TreeFrontier
     assert frontier_of(search).forest.returns.count == 5
 
 

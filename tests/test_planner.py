@@ -130,13 +130,10 @@ def test_a_users_rollout_replaces_the_playout_but_not_the_payoff():
 
 
 @pytest.mark.parametrize("policy", [None, "uct"])
-def test_a_rollout_that_would_never_end_is_cut_with_a_warning(policy, monkeypatch):
-    limit = 20_000 if policy else 1000  # a critic backs values up once for each step
-    if policy is None:
-        for module in ("problem.dynamics", "search.notices"):
-            monkeypatch.setattr(f"gpvoc.{module}.MAX_STEPS", limit)
-    with pytest.warns(gpvoc.GpvocWarning, match=f"{limit:,} steps; give the problem a horizon"):
-        assert gpvoc.Planner(Loop(), policy).plan(0, 2).rollouts == 2
+def test_a_rollout_that_would_never_end_is_refused(policy, monkeypatch):
+    monkeypatch.setattr("gpvoc.problem.dynamics.MAX_STEPS", 1000)
+    with pytest.raises(gpvoc.ProblemError, match=r"1,000 steps, .*; give the problem a horizon"):
+        gpvoc.Planner(Loop(), policy).plan(0, 2)
 
 
 def test_a_discount_ends_a_rollout_without_a_warning():

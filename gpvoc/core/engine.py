@@ -1,4 +1,4 @@
-"""The paper's Algorithm 1, on any frontier. `search/loop.py` runs the rollouts in between."""
+"""The steps of Algorithm 1 that need a policy, on any frontier: choose, stop and decide."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from gpvoc.arrays import Floats
 from gpvoc.core import stopping
 from gpvoc.core.frontier import Frontier, Start
 from gpvoc.core.knowledge import KnowledgeState
-from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.recommendation import Recommendation
+from gpvoc.core.settings import Settings
 
 MAX_EXPANSIONS = 32  # choices in a row that only expand the frontier, and start no rollout
 
@@ -15,12 +15,13 @@ MAX_EXPANSIONS = 32  # choices in a row that only expand the frontier, and start
 class Engine:
     """A policy choosing among a frontier's leaves, for one root."""
 
-    def __init__(self, frontier: Frontier, policy: BuiltInPolicy) -> None:
+    def __init__(self, frontier: Frontier, settings: Settings) -> None:
         self.frontier = frontier
-        self.policy = policy.for_new_search()
+        self.policy = settings.policy.for_new_search(settings.exploration)
 
     def propose(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
         """Return the starts of up to `n` rollouts, chosen with the pending ones in mind."""
+        self.policy.plan_for(budget)
         starts: list[Start] = []
         while len(starts) < n and not self.frontier.solved:
             wanted = n - len(starts)
@@ -41,7 +42,7 @@ class Engine:
             return False
         if results < stopping.rollouts_to_learn(self.frontier.learning, cost):
             return True
-        return (state.default or self.policy).worth(state, cost)
+        return self.frontier.worth(state, cost)
 
     def decide(self, rng: np.random.Generator) -> Recommendation:
         """Return the action to take on present knowledge."""
@@ -71,10 +72,11 @@ class Engine:
     def _choose(self, state: KnowledgeState, n: int) -> list[int]:
         """Choose up to `n` leaves in turn, each as if those before had given their means."""
         leaves: list[int] = []
+        rules = self.frontier.rules(self.policy)
         while state.open:
-            leaf = self.policy.choose(state) if state.informed else None
-            if leaf is None and state.fallback:
-                leaf = state.fallback.choose(state)
+            for rule in rules:
+                if (leaf := rule.choose(state)) is not None:
+                    break
             if leaf is None:
                 break
             leaves.append(leaf)

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
+from gpvoc.core import stopping
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
 from gpvoc.core.policies.base import BuiltInPolicy
@@ -20,14 +21,6 @@ from gpvoc.problem.trajectory import Trajectory
 REFIT_GROWTH = 1.5  # refitting at geometric intervals keeps its share of the time constant
 
 
-class Seen(NamedTuple):
-    """Traits of a problem that only a search can show. They may call for another frontier."""
-
-    chance: bool = False
-    opponent: bool = False
-    noisy_rollout: bool = False
-
-
 class Frontier(ABC):
     """A set of leaves, how a trial starts at one, and what its result teaches.
 
@@ -37,17 +30,17 @@ class Frontier(ABC):
         playout: How a trial goes on from its start, if the user has no estimator. Workers run it.
         one_at_a_time: Whether each leaf of a batch needs a knowledge state of its own.
         takes_unreached: Whether a replayed result counts even if it is not `reached`.
+        models_returns: Whether a given prior is taken to be of the leaves' returns.
         uses: Those of `exploration` and `lookahead` that it has a use for.
         solved: Whether the best action is proven.
-        seen: What its trials have shown of the problem.
     """
 
     playout: Playout = DefaultPlayout()
     one_at_a_time = False
     takes_unreached = True
+    models_returns = True
     uses: tuple[str, ...] = ()
     solved = False
-    seen = Seen()
 
     def __init__(self, rooted: RootedProblem) -> None:
         self.rooted, self.dynamics = rooted, rooted.dynamics
@@ -63,6 +56,14 @@ class Frontier(ABC):
 
         With `n` 0 the state is only looked at, and the frontier must not change.
         """
+
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        """Return the rules that choose from the latest `knowledge`; the first to find a leaf wins.
+
+        That is the search's policy, unless the belief cannot guide it yet. A further rule is for
+        when the policy sees no value in any leaf, although more is to be found below them.
+        """
+        return [policy]
 
     @abstractmethod
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
@@ -121,6 +122,10 @@ class Frontier(ABC):
     @abstractmethod
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         """Return the root actions' values, and the path to take."""
+
+    def worth(self, state: KnowledgeState, cost: float) -> bool:
+        """Return whether some number of further rollouts would gain more than `cost` each."""
+        return stopping.worth(state, cost)
 
     @abstractmethod
     def prior(self) -> Prior:

@@ -21,11 +21,12 @@ from gpvoc.gp.export import Catalogue, exact_gp
 if TYPE_CHECKING:
     from botorch.models import SingleTaskGP
 
-    from gpvoc.core.policies.base import BuiltInPolicy
-
 
 class Details(Protocol):
-    """What a frontier knows of its leaves beyond one belief, for the policy that comes with it."""
+    """What is known of candidate designs beyond one belief, such as which of them may fail."""
+
+    def log_voc(self, repeats: int, rng: np.random.Generator) -> Floats:
+        """Return the `[m]` log VOC of so many results at each, if the answer must be measured."""
 
     def allowed(self) -> Mask:
         """Return the `[m]` leaves that may be chosen."""
@@ -56,11 +57,6 @@ class KnowledgeState:
         pending: Sequence[int] = (),
         tree: Tree | None = None,
         cut: Cut | None = None,
-        budget: int | None = None,
-        exploration: float = 1.0,
-        informed: bool = True,
-        fallback: "BuiltInPolicy | None" = None,
-        default: "BuiltInPolicy | None" = None,
         details: Details | None = None,
     ) -> None:
         """Make a state, as frontiers do and users do not.
@@ -71,18 +67,15 @@ class KnowledgeState:
                 Otherwise the leaves that are `pending` are counted in when it is first needed.
             tree: The model's tree, if that is at hand.
             cut: The cut through the UCT forest, if the leaves are one.
-            exploration: UCT's constant.
-            informed: False while the results have no scale, so that the belief cannot guide.
-            fallback: The rule for that initial design, and for when no leaf is of any value.
-            default: The rule that the default policy follows here, if it is not VOC on the belief.
         """
         self._make_model = tree_model
         self._belief = belief
         self._pending = list(pending)
-        self.num_leaves, self.rng, self._cut = num_leaves, rng, cut
+        self.num_leaves = num_leaves
+        self.rng = rng
+        self._cut = cut
         self._tree = cut.tree if cut else tree
-        self.budget, self.exploration, self.informed = budget, exploration, informed
-        self.fallback, self.default, self.details = fallback, default, details
+        self.details = details
         self.open = num_leaves > 0  # whether any leaf may be chosen
         self._allowed = cut.all_leaves if cut else np.ones(num_leaves, np.bool_)
         self._rows: Floats | None = None

@@ -104,7 +104,7 @@ class RootResults:
     def cut(self) -> Cut:
         """Return a cut whose leaves are the actions. Its calls to the model are not counted."""
         dynamics, root = self._rooted.dynamics.uncounted(), self._rooted.root
-        graph = Graph(dynamics, root, self._rooted.seed, self._actions, discretise=True)
+        graph = Graph(dynamics, root, self._rooted.seed, self._actions, interval_points=0)
         return cut_at(Forest(graph), 1)
 
     def leaves(self, model: TreeModel) -> Leaves:

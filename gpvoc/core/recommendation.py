@@ -1,6 +1,6 @@
 """The end of Algorithm 1: the action to take, and how sure that choice is."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.tree.backup import Tree
 from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut
+from gpvoc.core.tree.odds import sampling_errors
 from gpvoc.core.voc import psi
 from gpvoc.core.voc.shortlist import dense_view
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
@@ -37,6 +38,19 @@ class Recommendation(NamedTuple):
     prob_best: Floats | None = None
     trade_offs: Any = None
     guaranteed: bool = False
+
+    def without(self, actions: Collection[Action]) -> "Recommendation":
+        """Return the best answer that starts with none of some actions, if any other is left."""
+        left = np.array([action not in actions for action in self.actions])
+        if left.all() or not left.any():
+            return self
+        path = self.path
+        if path[0] in actions:
+            path = (self.actions[int(np.where(left, self.values, -np.inf).argmax())],)
+        prob_best = self.prob_best
+        if prob_best is not None and self.draws is not None:
+            prob_best = psi.probability_best(np.where(left[:, None], self.draws, -np.inf))
+        return self._replace(path=path, prob_best=prob_best)
 
 
 class Inflation(NamedTuple):
@@ -108,6 +122,8 @@ def recommend(
         mixture: Beliefs under several hyperparameters, to draw from in place of the one.
     """
     draws, inflated = map(cut.clip, draw_root_values(cut.tree, mixture or [belief], inflation, rng))
+    if errors := sampling_errors(cut, belief.means):
+        inflated = inflated + errors.drawn(inflated.shape[1], rng)
     prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
     values = cut.clip(policy.values(cut.tree, belief, draws.mean(axis=1))[:, None])[:, 0]
     path = best_path(cut, belief.means, cut.choose_at_root(values))

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.problem.mdp import State
-from gpvoc.problem.playout import Estimate, Playout
+from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory, returns_along
 
 Note = dict[str, Any]  # plain data that a frontier has a journal keep with a result
@@ -95,3 +96,25 @@ def returns_of(rooted: RootedProblem, start: Start, result: Result) -> list[floa
     cut_off = start.depth >= dynamics.max_depth and not start.terminal and result.reached
     last = dynamics.horizon_value(start.state) if cut_off else result.estimate.value
     return returns_along(start.trajectory, last, dynamics.discount)
+
+
+def finished(
+    rooted: RootedProblem, trajectory: Trajectory, result: Result
+) -> tuple[Trajectory, float] | None:
+    """Return the way to a trial's terminal state and the payoff there; None if it reached none.
+
+    A trial that did not start at its end went on by a random playout, which its seed gives again.
+    """
+    dynamics = rooted.dynamics
+    rest = result.estimate.steps
+    if rest is None and result.model_calls:
+        steps_left = dynamics.max_depth - len(trajectory)
+        playout = DefaultPlayout(keep_steps=True)
+        rest = playout(
+            dynamics, trajectory[-1].state, steps_left, generator(result.seed)
+        ).estimate.steps
+    offset, weight = rooted.discounted(rest or ())
+    whole = (*trajectory, *(rest or ()))
+    if not weight or dynamics.options(whole[-1].state):
+        return None
+    return whole, (result.estimate.value - offset) / weight

@@ -10,6 +10,8 @@ from gpvoc.errors import DataError
 
 # The most points that a search fits hyperparameters to; and their pairs, times the columns.
 SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23
+# The most payoffs in a GP. Of more, it has the best half and a sample of the rest.
+MAX_POINTS = 1536
 
 
 class Inputs(NamedTuple):

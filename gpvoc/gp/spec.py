@@ -38,6 +38,13 @@ class ModelSpec(NamedTuple):
         """Return this, less a prior that was learnt from other targets than those named."""
         return self if self.given is None or self.given.targets in targets else ModelSpec()
 
+    def fixed(self, columns: Columns, exact: bool = False) -> Learner:
+        """Return the given prior's learner. In `exact` results, learnt noise is each one's own."""
+        given = self.given
+        assert given
+        own = given.noise if exact and given.targets else 0.0
+        return Learner(Model.fixed(columns, given.mean, given.kernel, given.noise, own))
+
     def learner(
         self,
         columns: Columns,
@@ -54,8 +61,8 @@ class ModelSpec(NamedTuple):
             distinct: How many distinct points there are, if their options may have jumps.
             chains: As for `SamplingLearner`.
         """
-        if given := self.given:
-            return Learner(Model.fixed(columns, given.mean, given.kernel, given.noise))
+        if self.given:
+            return self.fixed(columns)
         for results in self.past:
             results.check_width(columns.starts[-1])
         telling = [results for results in self.past if results.has_pattern]

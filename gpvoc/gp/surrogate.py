@@ -19,6 +19,7 @@ from gpvoc.gp.warp import Warp
 
 FEW = 256  # leaves whose whole covariance is quickly had
 AVERAGED_POINTS = 200  # past so many, hyperparameters agree enough for one set to stand for all
+BELIEFS = 6  # draws of the hyperparameters that a decision averages over
 MOST_COUNT = 1e12  # of the results that an exact value stands for
 
 

@@ -10,6 +10,7 @@ from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.options import own_option
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.seeds import generator
+from gpvoc.problem.trajectory import Step, Trajectory
 
 BasePolicy = Callable[[State, np.random.Generator], Action]
 
@@ -32,3 +33,15 @@ def base_action(
 def root_action(policy: BasePolicy, rooted: RootedProblem) -> Action:
     """Return the base policy's action at the root, which is the same each time it is asked for."""
     return base_action(policy, rooted.dynamics, rooted.root, generator(rooted.seed))
+
+
+def base_trajectory(policy: BasePolicy, rooted: RootedProblem) -> Trajectory:
+    """Return the base policy's steps from the root to the end, taking the likeliest outcomes."""
+    dynamics = rooted.dynamics
+    rng = generator(rooted.seed)
+    state = rooted.root
+    steps: list[Step] = []
+    while dynamics.options(state) and len(steps) < dynamics.max_depth:
+        steps.append(rooted.likeliest(state, base_action(policy, dynamics, state, rng)))
+        state = steps[-1].state
+    return steps

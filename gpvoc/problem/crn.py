@@ -37,15 +37,14 @@ def step_generator(seed: int) -> np.random.Generator:
     return rng
 
 
-def set_to(rng: np.random.Generator, draw: Draw) -> dict[str, Any]:
-    """Make a generator give a draw's numbers next, and return the state that it then has."""
+def set_to(rng: np.random.Generator, draw: Draw) -> None:
+    """Make a generator give a draw's numbers next."""
     seed, step = draw
     if seed >= FIRST_ROUND_SEED:
         state = _states(seed, step // STEPS)[step % STEPS]
     else:
         state = _pcg(int.from_bytes(blake2b(b"%d %d" % draw, digest_size=16).digest()), 1)
     rng.bit_generator.state = state
-    return state
 
 
 def states_giving(halves: NDArray[np.float64], fillers: NDArray[np.uint64]) -> list[dict[str, Any]]:

@@ -13,8 +13,9 @@ from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
 from gpvoc.problem.options import MAX_ACTIONS
+from gpvoc.problem.seen import Seen
 
-MAX_STEPS = 20_000  # where a rollout is cut if nothing else ends it
+MAX_STEPS = 1_000_000  # of a rollout that no horizon or discount ends; a year has 525,600 minutes
 GUARDED_CALLS = 16  # the first ones, which are checked for changing their state
 LISTED_INTEGERS = 64  # an interval with no more whole numbers is a list of them
 NEGLIGIBLE_DISCOUNT = 1e-9
@@ -31,11 +32,12 @@ class Dynamics:
     Args:
         offered: Gives a state's actions, in place of the problem's own method.
         call_limit: The calls that the user will pay for, if there is a limit.
+        seen: What earlier calls have shown. These calls add to it.
 
     Attributes:
         exact: Whether the problem lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
-        endless: Whether `max_depth` is only gpvoc's guard against rollouts that never end.
+        endless: Whether `max_depth` is only gpvoc's limit, at which a problem is refused.
         calls: Calls so far to `transitions` and `step`.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
@@ -45,9 +47,11 @@ class Dynamics:
         problem: MDP,
         offered: Callable[[State], Any] | None = None,
         call_limit: int | None = None,
+        seen: Seen | None = None,
     ) -> None:
         _check_interface(problem)
         self.problem, self._offered = problem, offered
+        self.seen = seen or Seen()
         self.call_limit = math.inf if call_limit is None else call_limit
         self.exact = defines(problem, "transitions")
         self.has_step = defines(problem, "step")
@@ -67,7 +71,7 @@ class Dynamics:
 
     def uncounted(self) -> "Dynamics":
         """Return a twin whose calls do not count as this one's."""
-        return Dynamics(self.problem, self._offered)
+        return Dynamics(self.problem, self._offered, seen=self.seen)
 
     def check_limit(self) -> None:
         """Raise if looking for a problem's payoffs has used up all the calls."""
@@ -124,6 +128,8 @@ class Dynamics:
         except (TypeError, ValueError):
             fault = f"returned {listed!r}; expected [(probability, next_state, reward), ...]"
         if not fault and abs(total - 1) <= PROBABILITY_TOLERANCE:
+            if len(outcomes) > 1 and not self.seen.chance:
+                self.seen.chance = any(other[1:] != outcomes[0][1:] for other in outcomes[1:])
             return outcomes
         fault = fault or f"has probabilities that sum to {total:.7g}; expected 1"
         raise ProblemError(f"transitions({state!r}, {action!r}) {fault}.")
@@ -132,10 +138,15 @@ class Dynamics:
         if not self.has_step:
             return draw_outcome(self.transitions(state, action), rng)[1:]
         self.calls += 1
+        # A problem that lists its transitions shows its chance there.
+        watched = not (self.exact or self.seen.chance)
+        numbers = rng.bit_generator.state if watched else None
         if self._guards:
             result = self._guarded(state, lambda: self.problem.step(state, action, rng))
         else:
             result = self.problem.step(state, action, rng)
+        if watched and rng.bit_generator.state != numbers:
+            self.seen.chance = True
         try:
             after, reward = result
             if (gain := one_number(reward)) is not None:
@@ -149,6 +160,11 @@ class Dynamics:
 
     def horizon_value(self, state: State) -> float:
         """Return the value of a state at `max_depth`. A terminal one has only its payoff."""
+        if self.endless and self.options(state):
+            raise ProblemError(
+                f"a rollout has not ended after the limit of {MAX_STEPS:,} steps, at {state!r}; "
+                "give the problem a horizon, or a discount below 1."
+            )
         if not self.has_horizon_value:
             if self.horizon == self.max_depth and not self.cut_to_zero:
                 self.cut_to_zero = bool(self.options(state))
@@ -180,7 +196,9 @@ class Dynamics:
         player = self.problem.player(state) if self.has_player else 0
         if player not in (0, 1):
             raise ProblemError(f"player({state!r}) returned {player!r}; expected 0 or 1.")
-        return -1 if player else 1
+        sign = -1 if player else 1
+        self.seen.players.add(sign)
+        return sign
 
     def features(self, state: State) -> Floats:
         given = self.problem.features(state)

@@ -1,8 +1,9 @@
 """The states met so far, numbered, and what is known of their transitions."""
 
+import math
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES, RootedProblem, hashable, merged
 from gpvoc.problem.trajectory import Step
 
+STALE = "transitions now lists other outcomes"
 SPOT_CHECKS = 8  # known actions at a new root, and as many others, that are asked for again
 
 
@@ -50,13 +52,11 @@ class Graph:
 
     Args:
         first: The root's actions, if not the problem's own.
-        discretise: Whether an interval's grid may stand for all of it. Otherwise it is refused.
+        interval_points: How many points stand for an interval, beside its grid. None refuses it.
 
     Attributes:
         states: The user's state for each number.
         actions: The user's actions in each state.
-        puzzle_like: Whether no chance and no second player have been met.
-        chance: Whether `transitions` has given several outcomes for an action.
         fetched: The outcomes that `transitions` has given, as a measure of the work done.
     """
 
@@ -66,23 +66,31 @@ class Graph:
         root: State,
         seed: int,
         first: tuple[Action, ...] = (),
-        discretise: bool = False,
+        interval_points: int | None = None,
     ) -> None:
-        self.dynamics, self.seed, self.discretise = dynamics, seed, discretise
+        self.dynamics = dynamics
+        self.seed = seed
+        self.discretise = interval_points is not None
+        self._interval_points = interval_points or 0
         self.states: list[State] = []
         self.actions: list[tuple[Action, ...]] = []
         self.sign = array("q")
-        self.puzzle_like, self.chance = True, False
         self.fetched = 0
         self._numbers: dict[State, int] = {}
         self._first_action = array("q", [0])
         self._outcomes: dict[int, list[Outcome]] = {}
+        self._unconfirmed: list[int] = []  # the actions whose outcomes an earlier root fetched
         self._samples: dict[int, list[Outcome]] = {}
         self._features: dict[int, Floats] = {}
         self._horizon_values: dict[int, float] = {}
         self._first_outcome, self._last_outcome = array("q"), array("q")
         self._probability, self._successor, self._reward = array("d"), array("q"), array("d")
         self.number(root, first)
+
+    @property
+    def puzzle_like(self) -> bool:
+        """Whether no chance and no second player have been met."""
+        return not (self.dynamics.seen.chance or self.dynamics.seen.opponent)
 
     def find(self, state: State) -> int | None:
         """Return the state's number, if it has been met."""
@@ -99,7 +107,6 @@ class Graph:
         self.states.append(state)
         self.actions.append(actions)
         self.sign.append(sign)
-        self.puzzle_like &= sign != -self.sign[0]
         self._first_action.append(self._first_action[-1] + len(actions))
         unexplored = bytes(8 * len(actions))
         self._first_outcome.frombytes(unexplored)
@@ -109,21 +116,25 @@ class Graph:
     def known_outcomes(self, state: int, choice: int) -> list[Outcome] | None:
         return self._outcomes.get(self._first_action[state] + choice)
 
-    def outcomes(self, state: int, choice: int, samples: int = 1) -> list[Outcome]:
-        """Return the distinct successors of an action: exact, or from at least `samples` steps."""
+    def outcomes(
+        self, state: int, choice: int, samples: int = 1, most: int = MAX_SAMPLED_OUTCOMES
+    ) -> list[Outcome]:
+        """Return the distinct successors of an action: exact, or from at least `samples` steps.
+
+        Sampling ends early once it has found the `most` successors that are wanted.
+        """
         action = self._first_action[state] + choice
         if not self.dynamics.exact:
-            self._sample(state, choice, samples)
+            self._sample(state, choice, samples, most)
         elif action not in self._outcomes:
             listed = self.dynamics.transitions(self.states[state], self.actions[state][choice])
             self.fetched += len(listed)
             self._store(action, _merged([Outcome(p, self.number(s), r) for p, s, r in listed]))
         return self._outcomes[action]
 
-    def steady_rewards(self, state: int, choice: int) -> bool:
-        """Return whether each sampled successor of an action has always had the same reward."""
-        drawn = self._samples[self._first_action[state] + choice]
-        return len({o.state for o in drawn}) == len({(o.state, o.reward) for o in drawn})
+    def samples(self, state: int, choice: int) -> Sequence[Outcome]:
+        """Return the single steps behind an action's `outcomes`; none if those are exact."""
+        return self._samples.get(self._first_action[state] + choice, ())
 
     def draw(self, state: int, choice: int, rng: np.random.Generator) -> Outcome:
         """Return one outcome of an action at random. A sampled step is always a fresh one."""
@@ -157,9 +168,21 @@ class Graph:
             trajectory.append(Step(action, self.states[state], *outcome[2:]))
         return trajectory
 
-    def locate(self, state: int, step: Step) -> tuple[int, Outcome]:
-        """Return the choice and outcome of a step that is given in the user's terms."""
-        choice = choice_of(self.states[state], self.actions[state], step.action)
+    def locate(self, state: int, step: Step, nearest: bool = False) -> tuple[int, Outcome]:
+        """Return the choice and outcome of a step that is given in the user's terms.
+
+        Args:
+            nearest: Whether an action off an interval's grid may count as the nearest on it.
+        """
+        actions = self.actions[state]
+        options = self.dynamics.options(self.states[state])
+        if nearest and isinstance(options, Interval):
+            units = normaliser(options).units(
+                np.reshape([step.action, *actions], (len(actions) + 1, -1))
+            )
+            choice = int(np.square(units[1:] - units[0]).sum(axis=1).argmin())
+        else:
+            choice = choice_of(self.states[state], actions, step.action)
         if self.dynamics.exact:
             self.outcomes(state, choice)  # so that proofs and the best path know of it
         return choice, Outcome(1.0, self.number(step.state), *step[2:])
@@ -193,6 +216,21 @@ class Graph:
                         o._replace(state=self.number(other.states[o.state])) for o in known
                     ]
                     self._store(self._first_action[number] + choice, renumbered)
+                    self._unconfirmed.append(self._first_action[number] + choice)
+
+    def confirm(self) -> bool:
+        """Ask again for every inherited transition, and keep today's. Return whether all held.
+
+        The calls are not counted.
+        """
+        dynamics = self.dynamics.uncounted()
+        changed = [action for action in self._unconfirmed if self._differs(dynamics, action)]
+        self._unconfirmed = []
+        for action in changed:
+            del self._outcomes[action]
+            self.outcomes(*self._place(action))
+            self.dynamics.seen.note_change(STALE)
+        return not changed
 
     def is_stale(self, root: State) -> bool:
         """Return whether `transitions` now lists other outcomes than before, in a spot check.
@@ -205,26 +243,34 @@ class Graph:
         rng = np.random.default_rng(len(known))
         nearest = [a for a in range(*self._first_action[start : start + 2]) if a in self._outcomes]
         others = [known[i] for i in rng.permutation(len(known))[:SPOT_CHECKS]]
-        fresh = RootedProblem(self.dynamics.uncounted(), root, 0)
+        fresh = self.dynamics.uncounted()
         return any(self._differs(fresh, action) for action in {*nearest[:SPOT_CHECKS], *others})
 
-    def _differs(self, fresh: RootedProblem, action: int) -> bool:
-        number = bisect_right(self._first_action, action) - 1
-        state, own = self.states[number], self.actions[number][action - self._first_action[number]]
-        if own not in fresh.dynamics.actions(state):
+    def _place(self, action: int) -> tuple[int, int]:
+        """Return the state and the choice that an action's number stands for."""
+        state = bisect_right(self._first_action, action) - 1
+        return state, action - self._first_action[state]
+
+    def _differs(self, fresh: Dynamics, action: int) -> bool:
+        number, choice = self._place(action)
+        state = self.states[number]
+        own = self.actions[number][choice]
+        if own not in fresh.options(state):
             return True
         before = {self.states[o.state]: (o.probability, o.reward) for o in self._outcomes[action]}
-        now = {step.state: (p, step.reward) for p, step in fresh.outcomes(state, own)}
+        listed = RootedProblem(fresh, state, 0).outcomes(state, own)
+        now = {step.state: (p, step.reward) for p, step in listed}
         if now.keys() != before.keys():
             return True
-        return not np.allclose([now[s] for s in before], list(before.values()), atol=1e-12)
+        numbers = (pair for s in before for pair in zip(now[s], before[s], strict=True))
+        return not all(math.isclose(*pair, rel_tol=1e-5, abs_tol=1e-12) for pair in numbers)
 
     def _listed_actions(self, state: State) -> tuple[Action, ...]:
         options = self.dynamics.options(state)
         if not isinstance(options, Interval):
             return tuple(options)
         if self.discretise:
-            return normaliser(options).grid
+            return normaliser(options).finer_grid(self._interval_points)
         raise TooLargeError(
             f"actions({state!r}) is {options}, which this policy and depth cannot search; leave "
             "depth None and take no bandit rule but policy='uct', or list some of its values."
@@ -232,8 +278,6 @@ class Graph:
 
     def _store(self, action: int, outcomes: list[Outcome]) -> None:
         self._outcomes[action] = outcomes
-        self.puzzle_like &= len(outcomes) == 1
-        self.chance |= len(outcomes) > 1
         self._first_outcome[action] = len(self._successor)
         for probability, successor, reward, *_ in outcomes:
             self._probability.append(probability)
@@ -241,19 +285,19 @@ class Graph:
             self._reward.append(reward)
         self._last_outcome[action] = len(self._successor)
 
-    def _sample(self, state: int, choice: int, samples: int) -> None:
+    def _sample(self, state: int, choice: int, samples: int, most: int) -> None:
         action = self._first_action[state] + choice
         drawn = self._samples.setdefault(action, [])
         if len(drawn) >= samples:
             return
         seen = {outcome.state for outcome in drawn}
-        while len(drawn) < samples and len(seen) < MAX_SAMPLED_OUTCOMES:
+        while len(drawn) < samples and len(seen) < most:
             # The k-th sample of every action shares a seed. Actions are then compared under the
             # same random numbers, and the tree does not depend on the order of its building.
             drawn.append(self.step(state, choice, self.seed + len(drawn)))
             seen.add(drawn[-1].state)
         self._outcomes[action] = _merged(drawn)
-        self.puzzle_like &= len(seen) == 1
+        self.dynamics.seen.chance |= len(seen) > 1
 
 
 def _merged(outcomes: list[Outcome]) -> list[Outcome]:

@@ -102,6 +102,19 @@ class Normaliser:
             points = np.random.default_rng(0).choice([0.1, 0.5, 0.9], (GRID_SIZE, self.size))
         return tuple(dict.fromkeys(map(self.at, [np.full(self.size, 0.5), *points])))
 
+    def finer_grid(self, count: int) -> tuple[Any, ...]:
+        """Return the grid and about so many more values, which are spread evenly and never vary."""
+        if count not in self._finer_grids:
+            # The multiples of irrational numbers fill the unit cube evenly (a Kronecker sequence).
+            steps = 2 ** (np.arange(1, self.size + 1) / (self.size + 1))
+            points = (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1
+            self._finer_grids[count] = tuple(dict.fromkeys([*self.grid, *map(self.at, points)]))
+        return self._finer_grids[count]
+
+    @cached_property
+    def _finer_grids(self) -> dict[int, tuple[Any, ...]]:
+        return {}
+
     def units(self, numbers: Any) -> Array:
         """Return the points of the unit cube for some numbers."""
         numbers = np.log(numbers) if self.interval.log else np.asarray(numbers, float)

@@ -23,20 +23,20 @@ class Estimate(NamedTuple):
         model_calls: The calls that a built-in playout made.
         choices: A random playout's actions, as positions in each state's actions.
         steps: A random playout's steps, if its frontier has a use for them.
-        truncated: Whether the playout was stopped only because it went on too long.
         experience: Whatever a frontier's own playout brings back for it to learn from.
         outcomes: What was measured, for a problem with several outcomes. `value` is then 0.
         noisy: Whether it is from a user's `rollout` or base policy, and drew random numbers.
+        chance: Whether the calls of its playout, which may have run elsewhere, have shown chance.
     """
 
     value: float
     model_calls: int = 0
     choices: Sequence[int] | None = None
     steps: Trajectory | None = None
-    truncated: bool = False
     experience: Any = None
     outcomes: Outcomes | None = None
     noisy: bool = False
+    chance: bool = False
 
     @property
     def told(self) -> float | Outcomes:
@@ -82,7 +82,7 @@ class DefaultPlayout:
         while actions := offered(state):
             if len(choices) == steps_left:
                 total += weight * dynamics.horizon_value(state)
-                return Played(Estimate(total, len(choices), choices, steps, dynamics.endless))
+                return Played(Estimate(total, len(choices), choices, steps))
             if self.base_policy:
                 action = base_action(self.base_policy, dynamics, state, rng)
                 listed = () if isinstance(actions, Interval) else actions

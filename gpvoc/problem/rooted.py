@@ -34,6 +34,7 @@ class RootedProblem:
             seed = self.seed + len(drawn)
             drawn.append(Step(action, *self.dynamics.step(state, action, generator(seed)), seed))
             seen.add(hashable(drawn[-1].state))
+        self.dynamics.seen.chance |= len(seen) > 1
         return merged([(1 / len(drawn), step) for step in drawn])
 
     def draw(self, state: State, action: Action, seed: int) -> Step:
@@ -45,6 +46,11 @@ class RootedProblem:
     def likeliest(self, state: State, action: Action) -> Step:
         outcomes = self.outcomes(state, action)
         return (outcomes[0] if len(outcomes) == 1 else max(outcomes, key=lambda o: o[0]))[1]
+
+    def rest_of(self, earlier_root: State, trajectory: Trajectory) -> Trajectory:
+        """Return the steps of an earlier root's trajectory from this root on, if it comes by."""
+        states = [earlier_root, *(step.state for step in trajectory[:-1])]
+        return trajectory[states.index(self.root) :] if self.root in states else ()
 
     def discounted(self, trajectory: Trajectory) -> tuple[float, float]:
         """Return a trajectory's discounted rewards, and the discount on what comes after it."""

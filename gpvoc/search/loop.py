@@ -1,96 +1,138 @@
-"""The one loop: ask, evaluate, tell, until a limit is reached."""
+"""One call to `plan`: Algorithm 1's steps within the caller's limits, so that no result is lost."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
+from gpvoc.core.algorithm import search_by_voc
 from gpvoc.errors import GpvocError, RolloutError
 from gpvoc.problem.playout import Estimate
+from gpvoc.search.decision import Decision
 from gpvoc.search.failures import Failure
-from gpvoc.search.runner import Results, RolloutRunner
+from gpvoc.search.runner import RolloutRunner
 from gpvoc.search.search import Search, log_of
 from gpvoc.search.trial import Trial
 from gpvoc.search.workers import Fatal, Workers, unsendable
 
+Finished = Sequence[tuple[Trial, Estimate | Failure]]
+
 
 class Limits(NamedTuple):
-    """When a loop stops."""
+    """When a search stops.
+
+    Attributes:
+        deadline: A time on the monotonic clock.
+        failures: How many failures in a row are skipped.
+    """
 
     budget: int | None
-    deadline: float | None  # on the monotonic clock
+    deadline: float | None
     cost: float | None
     model_calls: int | None
-    failures: int  # in a row that are skipped
+    failures: int
 
 
-class Loop:
-    """Carries out a search's trials, `batch` at a time, here or on an executor's workers."""
+class LimitedSearch:
+    """The steps of a search, `batch` trials at a time.
+
+    An error stops the search, but is raised only by `decide`. By then the rollouts that were under
+    way have come in, and their results are safe.
+    """
 
     def __init__(
         self, search: Search, limits: Limits, batch: int, report: Callable[[Search], object] | None
     ) -> None:
-        self._search, self._limits, self._batch, self._report = search, limits, batch, report
-        self._running = 0
-        self._failures = 0
+        self._search = search
+        self._limits = limits
+        self._batch = batch
+        self._report = report
+        self._running: set[int] = set()
+        self._failures = 0  # in a row
         self._error: BaseException | None = None
         self._limit: str | None = None
         self._log = log_of(search)
         self._log.take_over(limits.budget, limits.model_calls)
 
-    def run(self, runner: RolloutRunner) -> str | None:
-        """Run the trials here. Return the limit that ended the search, or None if none did."""
-        while trials := self._next_trials():
-            self._take(trials, runner.evaluate(trials))
-        return self._outcome()
+    def run_here(self, runner: RolloutRunner) -> Decision:
+        """Run the search with the rollouts on this thread."""
+        return search_by_voc(self, _ThisThread(runner))
 
-    def run_on(self, workers: Workers) -> str | None:
-        """Run the trials on workers, refilling each as it finishes. Return as `run` does.
-
-        Started rollouts are awaited, after Ctrl-C too, and a second one leaves at once.
-        """
+    def run_on(self, workers: Workers) -> Decision:
+        """Run the search on workers. Ctrl-C awaits the started rollouts; a second one leaves."""
+        pool = _Pool(workers, self._stop_with)
         try:
-            while self._refill(workers) or workers.busy:
-                self._collect(workers)
+            return search_by_voc(self, pool)
         except KeyboardInterrupt:
             workers.cancel_unstarted()
             self._limits = self._limits._replace(failures=0)  # the signal may reach the workers
-            while workers.busy:
-                self._collect(workers)
+            while pool.busy:
+                for trial, result in pool.finished():
+                    self.update(trial, result)
             raise
-        return self._outcome()
 
-    def _refill(self, workers: Workers) -> bool:
-        """Give every free worker a task. Return whether there may be more to do."""
+    def should_stop(self) -> bool:
+        deadline = self._limits.deadline
+        if self._room <= 0:
+            self._limit = "budget"
+        elif self._affordable <= 0:
+            self._limit = "model_calls"
+        elif deadline is not None and time.monotonic() >= deadline:
+            self._limit = "seconds"
+        else:
+            self._limit = None
+        return bool(self._error or self._limit)
+
+    def choose(self) -> list[Trial]:
+        search = self._search
+        cost = self._limits.cost
         try:
-            while not self._stops():
-                if not workers.has_room():
-                    return True
-                if not (trials := self._next_trials()):
-                    break
-                try:
-                    workers.submit(trials)
-                except Exception as error:
-                    raise unsendable(error) from error.__cause__ or error.__context__
+            all_issued = cost is not None and len(search.pending) == len(self._running)
+            if cost is not None and all_issued and not search.worth(cost):
+                self._limit = "cost"
+                return []
+            trials = search.ask(min(self._room, self._affordable, self._batch))
+            self._log.attempt(trials)
         except Exception as error:
-            self._error = self._error or error
-        return False
+            self._stop_with(error)
+            return []
+        self._running.update(trial.id for trial in trials)
+        return trials
 
-    def _collect(self, workers: Workers) -> None:
-        if (finished := workers.next_finished()) is None:
+    def update(self, trial: Trial, result: Estimate | Failure) -> None:
+        timed_out_before = trial.id not in self._running
+        if timed_out_before and not (isinstance(result, Estimate) and self._room > 0):
             return
-        if not finished.late:
-            return self._take(finished.trials, finished.results)
-        for trial, result in zip(finished.trials, finished.results, strict=True):
-            if isinstance(result, Estimate) and self._room > 0:
-                self._running += 1
-                self._take([trial], [result])
+        self._running.discard(trial.id)
+        try:
+            if isinstance(result, Estimate):
+                self._failures = 0
+                self._log.tell(trial, result)
+                if self._report:
+                    self._report(self._search)
+            elif isinstance(result, Fatal) and not isinstance(result.error, BrokenExecutor):
+                self._stop_with(result.error)
+            else:
+                self._fail(trial, result)
+        except Exception as error:
+            self._stop_with(error)
+
+    def decide(self) -> Decision:
+        if self._error:
+            raise self._error
+        decision = self._search.decision()
+        if self._limit and decision.stopped != "solved":
+            return replace(decision, stopped=self._limit)
+        return decision
 
     @property
     def _room(self) -> int:
-        budget = self._limits.budget
-        return self._batch if budget is None else budget - self._search.rollouts - self._running
+        """The rollouts that may start within the budget."""
+        if self._limits.budget is None:
+            return self._batch
+        return self._limits.budget - self._search.rollouts - len(self._running)
 
     @property
     def _affordable(self) -> int:
@@ -100,48 +142,11 @@ class Loop:
         left = self._limits.model_calls - self._log.calls_spent
         max_rollout_calls = self._log.max_rollout_calls
         if max_rollout_calls is None:
-            return min(left, 1) - self._running
-        return math.ceil(left / max_rollout_calls) - self._running
+            return min(left, 1) - len(self._running)
+        return math.ceil(left / max_rollout_calls) - len(self._running)
 
-    def _stops(self) -> bool:
-        deadline = self._limits.deadline
-        late = deadline is not None and time.monotonic() >= deadline
-        if self._room <= 0:
-            self._limit = "budget"
-        elif self._affordable <= 0:
-            self._limit = "model_calls"
-        else:
-            self._limit = "seconds" if late else None
-        return bool(self._error or self._limit)
-
-    def _next_trials(self) -> list[Trial]:
-        search, cost = self._search, self._limits.cost
-        if self._stops():
-            return []
-        if cost is not None and len(search.pending) == self._running and not search.worth(cost):
-            self._limit = "cost"
-            return []
-        trials = search.ask(min(self._room, self._affordable, self._batch))
-        self._log.attempt(trials)
-        self._running += len(trials)
-        return trials
-
-    def _take(self, trials: list[Trial], results: Results) -> None:
-        """Tell every result. An error waits until the others are safe."""
-        self._running -= len(trials)
-        for trial, result in zip(trials, results, strict=True):
-            try:
-                if isinstance(result, Estimate):
-                    self._failures = 0
-                    self._log.tell(trial, result)
-                    if self._report:
-                        self._report(self._search)
-                elif isinstance(result, Fatal) and not isinstance(result.error, BrokenExecutor):
-                    self._error = self._error or result.error
-                else:
-                    self._fail(trial, result)
-            except Exception as error:
-                self._error = self._error or error
+    def _stop_with(self, error: BaseException) -> None:
+        self._error = self._error or error
 
     def _fail(self, trial: Trial, failure: Failure) -> None:
         self._failures += 1
@@ -159,7 +164,54 @@ class Loop:
             "The work so far is in this error's .search, which plan() can continue."
         ) from cause
 
-    def _outcome(self) -> str | None:
-        if self._error:
-            raise self._error
-        return self._limit
+
+class _ThisThread:
+    """A simulator that carries out each batch as soon as it is started."""
+
+    def __init__(self, runner: RolloutRunner) -> None:
+        self._runner = runner
+        self._done: Finished = ()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._done)
+
+    def has_room(self) -> bool:
+        return not self._done
+
+    def start(self, trials: list[Trial]) -> None:
+        self._done = list(zip(trials, self._runner.evaluate(trials), strict=True))
+
+    def finished(self) -> Finished:
+        done = self._done
+        self._done = ()
+        return done
+
+
+class _Pool:
+    """A simulator whose rollouts run on workers. It hands its own errors to `on_error`."""
+
+    def __init__(self, workers: Workers, on_error: Callable[[BaseException], None]) -> None:
+        self._workers = workers
+        self._on_error = on_error
+
+    @property
+    def busy(self) -> bool:
+        return self._workers.busy
+
+    def has_room(self) -> bool:
+        try:
+            return self._workers.has_room()
+        except Exception as error:
+            self._on_error(error)
+            return False
+
+    def start(self, trials: list[Trial]) -> None:
+        try:
+            self._workers.submit(trials)
+        except Exception as error:
+            self._on_error(unsendable(error))
+
+    def finished(self) -> Finished:
+        task = self._workers.next_finished()
+        return list(zip(task.trials, task.results, strict=True)) if task else ()

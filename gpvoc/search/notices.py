@@ -4,8 +4,6 @@ from gpvoc.core.frontier import Frontier
 from gpvoc.core.settings import DEFAULT_LOOKAHEAD
 from gpvoc.dispatch import Traits
 from gpvoc.errors import warn
-from gpvoc.problem.dynamics import MAX_STEPS
-from gpvoc.problem.mdp import State
 
 PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
 UNUSED = {
@@ -39,7 +37,8 @@ class Notices:
         given = self._traits.given
         if not given or results not in PRIOR_CHECKS or "prior" in self._warned:
             return
-        of_returns = given.targets in (None, "returns") and not self._traits.tree_free
+        of_returns = given.targets in (None, "returns") and frontier.models_returns
+        of_returns = of_returns and not self._traits.tree_free
         if of_returns and frontier.leaves().model.far_from_prior():
             self._once(
                 "prior",
@@ -55,13 +54,6 @@ class Notices:
         for name, reason in UNUSED.items():
             if asked[name] and name not in frontier.uses:
                 self._once(name, f"{name}= has no effect on this search: {reason}.")
-
-    def truncated(self, state: State) -> None:
-        self._once(
-            "truncated",
-            f"a rollout from {state!r} was cut after the limit of {MAX_STEPS:,} steps; "
-            "give the problem a horizon, or a discount below 1.",
-        )
 
     def _once(self, subject: str, message: str) -> None:
         if subject not in self._warned:

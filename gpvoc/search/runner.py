@@ -59,6 +59,8 @@ class RolloutRunner:
     def _play_out(self, trial: Trial, playout: Playout, rng: np.random.Generator) -> Estimate:
         dynamics = self._dynamics
         estimate, state, weight = playout(dynamics, trial.state, trial.steps_left, rng)
+        if dynamics.seen.chance:
+            estimate = estimate._replace(chance=True)
         if weight is None or not dynamics.has_payoff:
             return estimate
         payoff = checked_result(dynamics.problem.payoff(state, rng), trial, self._declared)

@@ -11,7 +11,6 @@ import torch
 
 from gpvoc.arrays import Floats
 from gpvoc.checks import amount, whole_number
-from gpvoc.core.frontier import Seen
 from gpvoc.core.leaves import Leaves
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cut import Leaf
@@ -98,8 +97,9 @@ class Search:
 
     def decision(self) -> Decision:
         """Return what to do on present knowledge. Asking does not change what the search does."""
-        log, frontier = self._log, self._log.frontier
-        answer = log.engine.decide(self._rng_for_looking())
+        log = self._log
+        answer = log.decide(self._rng_for_looking())
+        frontier = log.frontier
         if self._settings.base_policy and not frontier.solved:
             base = root_action(self._settings.base_policy, frontier.rooted)
             answer = keeping(base, answer, self._refuted)
@@ -227,10 +227,10 @@ class Search:
     def _start(
         self, state: State, earlier: TrialLog | None, journal: str | os.PathLike[str] | None
     ) -> None:
-        frontier, seen = (earlier.frontier, earlier.traits.seen) if earlier else (None, Seen())
+        frontier = earlier.frontier if earlier else None
         root = self._own_root(self.problem.snapshot(state))
         next_id = earlier.next_id if earlier else 0
-        traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier, seen)
+        traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier)
         if earlier is None:
             check_past(traits)
         log = TrialLog(traits, self._entropy[0], next_id)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from gpvoc.core.engine import Engine
-from gpvoc.core.frontier import Frontier, Seen
+from gpvoc.core.frontier import Frontier
+from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.trials import Event, History, Note, Result, Start
-from gpvoc.dispatch import Traits, row_for
+from gpvoc.dispatch import Road, Traits
 from gpvoc.errors import warn
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
@@ -40,11 +41,9 @@ class TrialLog:
         self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
         self._seed = seed
         self.next_id = next_id
-        self._noisy = False
         self._start_engine()
         self.added: dict[int, float | Outcomes] = {}
         self._told: dict[int, tuple[Start, Result]] = {}
-        self._by_hand: set[int] = set()  # the results that are the caller's own estimates
         self._kept: list[Trajectory] = []
         self._written: set[str] = set()  # what the journal's notes have described
         self._withdrawn: dict[int, tuple[Trajectory, bool]] = {}  # and whether each had been added
@@ -103,8 +102,22 @@ class TrialLog:
             if self._journal:
                 for trial, start in zip(opened, starts, strict=True):
                     self._journal.asked(trial.id, trial.seed, start.trajectory)
+            if self._outgrown():
+                self._rebuild()
         trials, self._unissued = self._unissued[:n], self._unissued[n:]
         return trials
+
+    def decide(self, rng: np.random.Generator) -> Recommendation:
+        """Return the frontier's answer, in which an action that has only failed has no part."""
+        answer = self.engine.decide(rng)
+        if self._outgrown():  # looking for the best design may meet the first chance
+            self._rebuild()
+            answer = self.engine.decide(rng)
+        if not self.failed or self.frontier.solved:
+            return answer
+        worked = {start.trajectory[0].action for start, _ in self._told.values()}
+        failed = {start.trajectory[0].action for start in self.failed.values()} - worked
+        return answer.without(failed) if worked else answer
 
     def take_over(self, budget: int | None, model_calls: int | None) -> None:
         """Prepare for a loop that will carry out all pending trials itself."""
@@ -159,8 +172,6 @@ class TrialLog:
             self._rebuild()
         self.notices.check_horizon()
         self.notices.check_prior(self.frontier, len(self._told))
-        if estimate.truncated:
-            self.notices.truncated(trial.state)
 
     def fail(self, number: int) -> None:
         if number in self._told:
@@ -206,7 +217,6 @@ class TrialLog:
         start, result = self._told.pop(number)
         self._withdrawn[number] = start.trajectory, result.added
         (self.added if result.added else self.results).pop(number)
-        self._by_hand.discard(number)
         self._rebuild()
         if self._journal:
             self._journal.mark("withdraw", number)
@@ -282,11 +292,10 @@ class TrialLog:
     def _keep(self, start: Start, result: Result) -> None:
         """Keep a result without its steps. A frontier has what it needs of those for its note."""
         estimate = result.estimate
-        self._noisy |= estimate.noisy or "noisy" in (result.note or {})
+        seen = self.dynamics.seen
+        seen.chance |= estimate.chance
+        seen.noisy_rollout |= estimate.noisy or "noisy" in (result.note or {})
         self.max_rollout_calls = max(self.max_rollout_calls or 0, start.depth + result.model_calls)
-        played = result.model_calls or result.note or estimate.experience or result.added
-        if not (played or start.terminal or start.depth == self.dynamics.max_depth):
-            self._by_hand.add(result.trial)
         if estimate.steps is not None or estimate.experience or result.note:
             result = result._replace(
                 estimate=estimate._replace(steps=None, experience=None), note=None
@@ -294,16 +303,17 @@ class TrialLog:
         self._told[result.trial] = start, result
 
     def _start_engine(self) -> None:
-        row = row_for(self.traits)
-        self._kind = row.kind
-        self.engine = Engine(row.build(self.traits), self._settings.policy)
+        self._road = Road.of(self.traits)
+        self.engine = Engine(self._road.frontier(self.traits), self._settings)
+        self._seen_then = (False, False)
 
     def _outgrown(self) -> bool:
-        """Return whether the trials have shown the problem to be of another kind."""
-        chance, opponent, _ = self.frontier.seen
-        told_by_hand = 2 * len(self._by_hand) > len(self._told)
-        news = self.traits.notice(Seen(chance, opponent, self._noisy), told_by_hand)
-        return news and row_for(self.traits).kind != self._kind
+        """Return whether chance or noise has shown the problem to be of another kind."""
+        seen = self.dynamics.seen
+        if self._seen_then == (seen.chance, seen.noisy_rollout):
+            return False
+        self._seen_then = seen.chance, seen.noisy_rollout
+        return Road.of(self.traits) != self._road
 
     def _rebuild(self) -> None:
         """Replay every event on a new frontier, and move the pending trials to it."""

@@ -26,12 +26,19 @@ class Uct(BanditRule):
     """UCT (Kocsis and Szepesvári, 2006), `"uct"`: UCB1 at the root as well as below it."""
 
     name = "uct"
+    _exploration: float | None = None
+
+    def for_new_search(self, exploration: float | None) -> Self:
+        own = copy.copy(self)
+        own._exploration = exploration
+        return own
 
     def select(self, state: KnowledgeState) -> int | None:
         rows = state.rows
         if state.allowed is not state.cut.all_leaves:
             rows[:, CLOSED] = ~state.allowed
-        return select(rows, 0, len(rows), state.sign, state.exploration, state.rng.random())
+        exploration = state.cut.forest.returns.exploration(self._exploration)
+        return select(rows, 0, len(rows), state.sign, exploration, state.rng.random())
 
 
 class Voi(BanditRule):
@@ -61,15 +68,19 @@ class Halving(BanditRule):
     _survivors: Ints = np.zeros(0, np.int64)
     _quota = 0  # rollouts that each survivor is to have had by the end of the round
     _deadline = 0
+    _budget = 0
 
-    def for_new_search(self) -> Self:
+    def for_new_search(self, exploration: float | None) -> Self:
         return copy.copy(self)
+
+    def plan_for(self, budget: int | None) -> None:
+        self._budget = budget or 0
 
     def select(self, state: KnowledgeState) -> int | None:
         tried = state.rows[:, COUNT] + state.rows[:, PENDING]
         spent = int(tried.sum())
         if spent >= self._deadline:
-            self._deadline = max(state.budget or 0, spent)
+            self._deadline = max(self._budget, spent)
             if self._deadline == spent:
                 self._deadline = max(2 * spent, 4 * len(tried))
             self._start_round(np.arange(len(tried)), tried)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gpvoc.arrays import Floats, plain_array
-from gpvoc.core import stopping
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.tree.backup import Tree
 from gpvoc.core.voc import phi
@@ -28,7 +27,7 @@ class Policy(ABC):
 
 
 class BuiltInPolicy(Policy):
-    """A policy that also says how to decide and when to stop, as the engine needs.
+    """A policy that also says how to decide, as the engine needs.
 
     Attributes:
         name: Its shorthand for `policy=`.
@@ -48,9 +47,16 @@ class BuiltInPolicy(Policy):
     def __repr__(self) -> str:
         return repr(self.name) if "name" in vars(type(self)) else f"{type(self).__name__}()"
 
-    def for_new_search(self) -> Self:
-        """Return the instance for one search to use: a copy, if it keeps a state."""
+    def for_new_search(self, exploration: float | None) -> Self:
+        """Return the instance for one search to use: a copy, if it keeps a state.
+
+        Args:
+            exploration: UCT's constant, if the user has given one.
+        """
         return self
+
+    def plan_for(self, budget: int | None) -> None:
+        """Take note of the search's budget, if the policy divides it up in advance."""
 
     def choose(self, state: KnowledgeState) -> int | None:
         """Return the allowed leaf of highest score, or None if no rollout is of any value."""
@@ -70,10 +76,6 @@ class BuiltInPolicy(Policy):
         for some in np.array_split(leaves, 1 + m * m // 2**22):  # never all m² entries at once
             voc[some] = phi.voc(state.tree, belief.means, belief.block(some, leaves), gain[some])
         return voc
-
-    def worth(self, state: KnowledgeState, cost: float) -> bool:
-        """Return whether some number of further rollouts would gain more than `cost` each."""
-        return stopping.worth(state, cost)
 
     def _checked(self, given: Tensor, m: int) -> Floats:
         source = f"the scores of the policy {self!r}"

@@ -50,7 +50,7 @@ class BayesUct(SelectionRule):
     _tree: Tree | None = None
     _visits = np.zeros(0)
 
-    def for_new_search(self) -> Self:
+    def for_new_search(self, exploration: float | None) -> Self:
         return copy.copy(self)
 
     def select(self, state: KnowledgeState) -> int | None:

@@ -123,10 +123,11 @@ class Default(ShortlistPolicy):
     name = None
 
     def scores(self, state: KnowledgeState) -> Tensor:
-        return state.default.scores(state) if state.default else super().scores(state)
+        if state.details:
+            return torch.from_numpy(state.details.log_voc(1, state.rng))
+        return super().scores(state)
 
-    def choose(self, state: KnowledgeState) -> int | None:
-        return state.default.choose(state) if state.default else super().choose(state)
+    choose = ShortlistPolicy.choose
 
     def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
         if not (state.tree.deterministic or state.tree.num_actions == 1):

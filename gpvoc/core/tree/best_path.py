@@ -21,7 +21,8 @@ def best_path(cut: Cut, means: Floats, first: int) -> tuple[Action, ...]:
     while True:
         node = forest.nodes.get((state, len(path)))
         path.append(graph.actions[state][choice])
-        if known := graph.known_outcomes(state, choice):
+        branch = cut.branches.get((state, len(path) - 1), {}).get(choice)
+        if known := branch if isinstance(branch, list) else graph.known_outcomes(state, choice):
             state = max(known, key=lambda outcome: outcome.probability).state
         elif node is not None and node + choice in forest.successors:
             state = forest.successors[node + choice]
@@ -32,7 +33,8 @@ def best_path(cut: Cut, means: Floats, first: int) -> tuple[Action, ...]:
             return tuple(path)
         values = np.full(len(graph.actions[state]), -np.inf)
         if key in cut.nodes:
-            values = sign * cut.sign * edge_values(cut.tree, static, cut.nodes[key])[:, 0]
+            edges = edge_values(cut.tree, static, cut.nodes[key])[:, 0]
+            values[list(cut.branches[key])] = sign * cut.sign * edges
         elif key in forest.nodes:
             rows = forest.rows(*key)
             values = np.where(rows[:, COUNT] > 0, sign * rows[:, MEAN], -np.inf)

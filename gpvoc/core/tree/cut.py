@@ -1,8 +1,9 @@
 """A cut through the forest: which actions are leaves (Γₙ), and the tree above them."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable, Collection, Iterator, Set
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from gpvoc.problem.dynamics import TooLargeError
 from gpvoc.problem.graph import Outcome
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.options import MAX_ACTIONS
+from gpvoc.problem.trajectory import Trajectory
 
 FEATURE_SAMPLES = 4  # steps behind a leaf's features, if the problem can only be sampled
 TREE_SAMPLES = 64  # and behind each inner action
@@ -67,22 +69,25 @@ class Cut:
         all_leaves: `[m]` mask of all leaves.
         nodes: The tree's node for each state and depth at which a choice is made.
         origins: For each state and depth but the root, the first step found to it.
-        branches: For each state and depth with a choice, a `Branch` for each action.
+        branches: For each state and depth with a choice, a `Branch` for each action that the
+            tree has. At the root it has them all.
+        drawn_once: The nodes and choices for which one drawn outcome stands for several.
         solved: Whether the best root action is proven.
     """
 
     solved = False
+    drawn_once: Set[tuple[NodeKey, int]] = frozenset()
 
-    def __init__(self, forest: Forest, split: SplitRule, limit: int = MAX_ACTIONS) -> None:
+    def __init__(self, forest: Forest, split: SplitRule) -> None:
         self.forest, self.graph = forest, forest.graph
         self.sign = self.graph.sign[0]
         self.leaf_keys: list[LeafKey] = []
-        self.branches: dict[NodeKey, list[Branch]] = {}
+        self.branches: dict[NodeKey, dict[int, Branch]] = {}
         self.nodes: dict[NodeKey, int] = {}
         self.payoffs: dict[NodeKey, int] = {}
         self.origins: dict[NodeKey, Origin] = {}
         self._descents: dict[int, Descent] = {}
-        self._unfold(split, limit)
+        self._unfold(split)
         self.tree = self._fold()
         self.edges = np.array(
             [forest.node(s, d) + (k or 0) for s, d, k in self.leaf_keys], np.int64
@@ -114,6 +119,27 @@ class Cut:
     def ranking_draws(self, draws: Floats, rng: np.random.Generator) -> Floats:
         """Return `[actions, k]` draws to rank the root's actions by, given the posterior's."""
         return draws
+
+    def without_failures(self) -> Self:
+        """Return the cut less the actions below the root that have only failed, if others work."""
+        if not self.forest.failed:
+            return self
+        cut = copy.copy(self)
+        cut.branches = {}
+        for key, branches in self.branches.items():
+            failed = self.forest.only_failed(*key) if key[1] else None
+            kept = {k: branch for k, branch in branches.items() if failed is None or not failed[k]}
+            cut.branches[key] = kept or branches
+        cut.nodes = {}
+        cut.tree = cut._fold()
+        return cut
+
+    def trajectories(self) -> list[Trajectory]:
+        """Return the first trajectory found to each leaf's state."""
+        found: dict[NodeKey, Trajectory] = {(0, 0): ()}
+        for key, (parent, choice, outcome, _) in self.origins.items():
+            found[key] = (*found[parent], *self.graph.trajectory([(choice, outcome)], parent[0]))
+        return [found[state, depth] for state, depth, _ in self.leaf_keys]
 
     def leaves_passed(self, edges: list[int], returns: list[float]) -> Iterator[tuple[int, float]]:
         """Yield the leaves among a rollout's edges, each with the return from it."""
@@ -168,12 +194,6 @@ class Cut:
         padded = [row + (-1,) * (levels - len(row)) for row in rows]
         return np.array(padded, np.int64).reshape(len(rows), levels)
 
-    @cached_property
-    def mean_reward(self) -> float:
-        """The average reward of a step above the leaves."""
-        rewards = [origin.outcome.reward for origin in self.origins.values()]
-        return sum(rewards) / max(len(rewards), 1)
-
     def _expected_features(self, key: LeafKey) -> Floats:
         if key.choice is None:
             return self.graph.features(key.state)
@@ -196,10 +216,11 @@ class Cut:
             blocks.append(codes[column] * (column >= 0)[:, None] * length)
         return np.hstack(blocks)
 
-    def _unfold(self, split: SplitRule, limit: int) -> None:
+    def _unfold(self, split: SplitRule) -> None:
         """Go down a layer at a time, sorting actions into split and leaf."""
         graph = self.graph
-        keys, size = [(0, 0)], len(graph.actions[0])
+        keys = [(0, 0)]
+        size = len(graph.actions[0])
         for key in keys:  # the list grows as the loop runs
             state, depth = key
             if not graph.actions[state] and graph.dynamics.has_payoff:
@@ -208,8 +229,10 @@ class Cut:
             if not graph.actions[state] or depth == graph.dynamics.max_depth:
                 continue
             known = len(keys)
-            self.branches[key] = branches = self._branches(state, depth, split)
-            for choice, branch in enumerate(branches):
+            if not (branches := self._branches(state, depth, split)):
+                continue
+            self.branches[key] = branches
+            for choice, branch in branches.items():
                 if not isinstance(branch, list):
                     continue
                 for outcome in branch:
@@ -217,16 +240,20 @@ class Cut:
                     if below not in self.origins:
                         self.origins[below] = Origin(key, choice, outcome, len(keys) - known)
                         keys.append(below)
-                        size += len(graph.actions[outcome.state]) or 1
-            if size > limit:
+                        size += len(self._choices(*below)) or 1
+            if size > MAX_ACTIONS:
                 raise TooLargeError(
-                    f"the tree passes the limit of {limit:,} actions at depth {depth + 2}; "
+                    f"the tree passes the limit of {MAX_ACTIONS:,} actions at depth {depth + 2}; "
                     f"use depth={depth + 1} or less, or depth=None."
                 )
 
-    def _branches(self, state: int, depth: int, split: SplitRule) -> list[Branch]:
-        choices = range(len(self.graph.actions[state]))
-        return [self._branch(state, depth, choice, split) for choice in choices]
+    def _branches(self, state: int, depth: int, split: SplitRule) -> dict[int, Branch]:
+        choices = self._choices(state, depth)
+        return {choice: self._branch(state, depth, choice, split) for choice in choices}
+
+    def _choices(self, state: int, depth: int) -> Collection[int]:
+        """Return the actions that the tree has at a node."""
+        return range(len(self.graph.actions[state]))
 
     def _branch(self, state: int, depth: int, choice: int, split: SplitRule) -> Branch:
         if outcomes := split(state, depth, choice):
@@ -239,7 +266,7 @@ class Cut:
         builder = TreeBuilder(len(self.leaf_keys))
         for key, branches in reversed(self.branches.items()):
             edges = []
-            for branch in branches:
+            for branch in branches.values():
                 if isinstance(branch, float):
                     edges.append(Edge(builder.zero, self.sign * branch))
                 elif isinstance(branch, int):

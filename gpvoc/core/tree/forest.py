@@ -11,6 +11,7 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.tree.returns import RunningReturns
 from gpvoc.core.tree.ucb import (
     CLOSED,
+    COUNT,
     PENDING,
     EdgeTable,
     add_pending,
@@ -62,6 +63,7 @@ class Forest(EdgeTable):
         successors: Where each edge last led, in a problem that can only be sampled.
         playouts: In a deterministic problem, the choices of the playout from each state and depth.
         history: Each rollout's edges, and its return from each.
+        failed: The edges that some failed rollout has taken.
         returns: Statistics of the returns from the root.
     """
 
@@ -72,6 +74,7 @@ class Forest(EdgeTable):
         self.successors: dict[int, int] = {}
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
+        self.failed: set[int] = set()
         self.returns = RunningReturns()
 
     def node(self, state: int, depth: int) -> int:
@@ -86,6 +89,14 @@ class Forest(EdgeTable):
         node = self.node(state, depth)
         return self.table[node : node + self._width(state)]
 
+    def only_failed(self, state: int, depth: int) -> Mask | None:
+        """Return a node's actions whose every rollout has failed, if another has had a result."""
+        if (node := self.nodes.get((state, depth))) is None:
+            return None
+        worked = self.rows(state, depth)[:, COUNT] > 0
+        failed = np.array([node + choice in self.failed for choice in range(len(worked))])
+        return failed & ~worked if worked.any() else None
+
     def extend(self, descent: Descent, choice: int, outcome: Outcome) -> None:
         """Add a step to a descent."""
         descent.edges.append(self.node(descent.state, len(descent.choices)) + choice)
@@ -93,10 +104,10 @@ class Forest(EdgeTable):
         descent.outcomes.append(outcome)
         descent.state = outcome.state
 
-    def descent_along(self, trajectory: Trajectory) -> Descent:
+    def descent_along(self, trajectory: Trajectory, nearest: bool = False) -> Descent:
         descent = Descent(self.graph)
         for step in trajectory:
-            self.extend(descent, *self.graph.locate(descent.state, step))
+            self.extend(descent, *self.graph.locate(descent.state, step, nearest))
         return descent
 
     def descend(
@@ -151,7 +162,7 @@ class Forest(EdgeTable):
         self.history.append((descent.edges, returns))
         self.returns.add(returns[0])
         repeatable = graph.puzzle_like and graph.dynamics.exact
-        if repeatable and estimate.choices and not estimate.truncated:
+        if repeatable and estimate.choices:
             self.playouts[descent.state, depth] = tuple(estimate.choices)
         return returns
 

@@ -1,28 +1,27 @@
 """The paper's frontier: leaves at a cut through a UCT forest."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
-from gpvoc.core.frontier import REFIT_GROWTH, Frontier, next_refit
+from gpvoc.core.frontier import Frontier, next_refit
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
 from gpvoc.core.policies.bandits import BanditRule, average_values
 from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown
-from gpvoc.core.recommendation import Inflation, Recommendation, recommend
+from gpvoc.core.recommendation import Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backoff import Backoff
 from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut, Leaf
+from gpvoc.core.tree.cutter import Cutter
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.core.tree.ucb import COUNT, MEAN, PENDING
-from gpvoc.core.trials import History, Result, Start
-from gpvoc.gp.learnt_prior import prior_of
+from gpvoc.core.tree.ucb import PENDING
+from gpvoc.core.trials import History, Note, Result, Start
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.graph import Graph
@@ -48,9 +47,18 @@ class ForestFrontier(Frontier):
         if isinstance(earlier, ForestFrontier):
             self.forest.inherit(earlier.forest)
         self._pending = self._results = 0
+        self._replaying = False
 
     def resume(self, trajectory: Trajectory) -> Start:
-        return self._open(self.forest.descent_along(trajectory), None)
+        return self._open(self.forest.descent_along(trajectory, self._replaying), None)
+
+    def replay(self, history: History) -> list[Start]:
+        """Replay events. An action off an interval's grid counts for the nearest one on it."""
+        self._replaying = True
+        try:
+            return super().replay(history)
+        finally:
+            self._replaying = False
 
     def release(self, start: Start) -> None:
         self._pending -= 1
@@ -78,18 +86,20 @@ class ForestFrontier(Frontier):
         """Take in a result, given as the return from each state of its descent."""
 
     def _fail(self, start: Start) -> None:
+        self.forest.failed.update(start.origin.edges)
         self._backoff.fail(self.cut.leaf_at.keys() & start.origin.edges)
 
 
 class TreeFrontier(ForestFrontier):
-    """The leaves of a fixed cut. Each result updates the belief, and some refit the prior.
+    """The frontier of any tree that can be cut or listed.
+
+    Each result updates the belief about the leaves. At geometric intervals the prior is refitted,
+    and the cutter may move the cut.
 
     Args:
-        make_cut: Gives the cut through the forest.
-        model_returns: The model of the rollouts' returns.
+        returns: What the GP is trained on.
+        make_cutter: Gives the cutter for the forest.
     """
-
-    _refit_growth = REFIT_GROWTH
 
     def __init__(
         self,
@@ -97,120 +107,129 @@ class TreeFrontier(ForestFrontier):
         graph: Graph,
         settings: Settings,
         earlier: Frontier | None,
-        make_cut: Callable[[Forest], Cut],
-        model_returns: type[LeafReturns] = LeafReturns,
+        returns: LeafReturns,
+        make_cutter: Callable[[Forest], Cutter],
     ) -> None:
         super().__init__(rooted, graph, earlier)
-        self._exploration, self._given = settings.exploration, settings.spec.given
+        self.returns = returns
+        self.cutter = make_cutter(self.forest)
+        self._exploration = settings.exploration
+        self._given = settings.spec.given
         self._needs_belief = not isinstance(settings.policy, BanditRule)
-        inherited = earlier._returns if isinstance(earlier, TreeFrontier) else None
-        self._returns: LeafReturns = model_returns(settings.spec, rooted.seed, inherited)
-        self.playout = DefaultPlayout(graph.discretise, base_policy=settings.base_policy)
+        keeps_steps = self.cutter.keeps_steps
+        self.playout = DefaultPlayout(graph.discretise, keeps_steps, settings.base_policy)
         self._fitted: Surrogate | None = None
-        self.cut = make_cut(self.forest)
-        self._refit()
+        self.cut = self.cutter.cut(0)
+        returns.begin(self.cut)
+        self._refit(self.cut)
 
     @property
     def uses(self) -> tuple[str, ...]:  # type: ignore[override]
         descends = len(self.cut.payoffs) < max(self.cut.tree.num_leaves, 1)
-        return ("exploration",) if descends else ()
+        return (*self.cutter.uses, "exploration") if descends else self.cutter.uses
 
     def knowledge(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
         belief = self._surrogate().belief if self._needs_belief or not n else None
         if belief and (n > 1 or self._pending):
             pending = self.forest.table[self.cut.edges, PENDING].astype(np.int64)
             belief = belief.with_fantasies(np.repeat(np.arange(len(pending)), pending))
-        informed = not self._needs_belief or self._surrogate().learner.guides
-        exploration = self._exploration
-        state = KnowledgeState(
-            self._model,
-            self.cut.tree.num_leaves,
-            rng,
-            belief=belief,
-            cut=self.cut,
-            budget=budget,
-            exploration=self.forest.returns.exploration() if exploration is None else exploration,
-            informed=informed,
-            fallback=self._fallback(informed),
-        )
+        leaves = self.cut.tree.num_leaves
+        state = KnowledgeState(self._model, leaves, rng, belief=belief, cut=self.cut)
         if n:
             state.avoid(self._backoff.waiting(self.cut.edges))
         return state
 
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        if self._needs_belief and not self._surrogate().learner.guides:
+            return [LeastKnown()]
+        return [policy] if self.cutter.is_final else [policy, LeastKnown()]
+
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         choices = [self.cut.leaf_keys[leaf].choice for leaf in leaves]
         descents = [self.cut.descent_to(leaf) for leaf in leaves]
-        seeds = self._returns.descend(self.cut, descents, choices, state.exploration, state.rng)
+        exploration = self.forest.returns.exploration(self._exploration)
+        seeds = self.returns.descend(self.cut, descents, choices, exploration, state.rng)
         return list(map(self._open, descents, map(self.cut.leaf, leaves), seeds))
 
+    def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """When every leaf is known but the cut is only a sample, look beyond it from the root."""
+        if self.cutter.is_final or not self.cut.origins:
+            return []
+        descent = Descent(self.graph)
+        choice = int(rng.integers(self.cut.tree.num_actions))
+        exploration = self.forest.returns.exploration(self._exploration)
+        self.forest.descend([descent], [choice], exploration, rng, self.cut.closed)
+        return [self._open(descent, Leaf(self.rooted.root, self.graph.actions[0][choice], 0))]
+
+    def note(self, trial: int, written: set[str]) -> Note | None:
+        return self.cutter.note(trial)
+
     def leaves(self) -> Leaves:
-        model = self._model()._replace(surrogate=self._returns.surrogate(self.cut))
-        return Leaves(self.cut, model, self.cut.observations, partial(self._single_targets, model))
+        cut = self.cut
+        model = self._model()._replace(surrogate=self.returns.surrogate(cut))
+        targets = partial(self.returns.single_targets, cut, model.surrogate.data)
+        return Leaves(cut, model, partial(self.returns.observations, cut), targets)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        if not isinstance(policy, BanditRule):
-            belief = self._returns.settled(self.cut, self._surrogate()).belief
-            return recommend(self.cut, belief, policy, Inflation(), rng)
-        counts, averages = self.forest.table[self.cut.edges].T[[COUNT, MEAN]]
-        values = average_values(counts, averages, self.sign)
-        path = best_path(self.cut, averages, policy.recommend(values, counts))
-        return Recommendation(self.graph.actions[0], values, path)
+        cut = self.cut.without_failures()
+        if isinstance(policy, BanditRule):
+            counts, averages = self.returns.statistics(cut)
+            values = average_values(counts, averages, self.sign)
+            path = best_path(cut, averages, policy.recommend(values, counts))
+            return Recommendation(self.graph.actions[0], values, path)
+        surrogate = self.returns.settled(self.cut, self._surrogate())
+        inflation, mixture = self.returns.doubt(self.cut, surrogate)
+        answer = recommend(cut, surrogate.belief, policy, inflation, rng, mixture)
+        return answer._replace(guaranteed=self.solved or self.cutter.guarantees)
 
     def prior(self) -> Prior:
-        return prior_of(self._returns.surrogate(self.cut).learner.model)
+        return self.returns.prior(self.cut)
 
     @property
     def learning(self) -> Learning:
-        return Learning(self._returns.scale, 0 if self._given else self.cut.tree.num_leaves)
+        return Learning(self.returns.scale, 0 if self._given else self.cut.tree.num_leaves)
 
     def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
-        self._returns.record(start.origin.edges, result.seed)
+        self.returns.record(start.origin, result)
         if self._fitted:
             belief = self._fitted.belief
             for leaf, value in self.cut.leaves_passed(start.origin.edges, returns):
-                belief.observe(leaf, self._returns.until_refit(belief.means[leaf], value))
-                if self._returns.first_to_differ(value):
+                belief.observe(leaf, self.returns.until_refit(belief.means[leaf], value))
+                if self.returns.first_to_differ(value):
                     self._refit_at = 0
-        return ()
+        if kept := self.cutter.record(start.origin, result, returns[0]):
+            self._refit_at = 0
+        return kept
 
     def _recall(self, history: History) -> None:
         if history.events:
             self._refit_at = 0
+        for trajectory in history.kept:
+            self.cutter.recall(trajectory, self.rooted.discounted(trajectory)[0])
 
     def _update(self) -> None:
         if self._results >= self._refit_at:
-            self._refit()
+            self._refit(self.cutter.cut(self._results))
 
-    def _refit(self) -> None:
-        self._refit_at = next_refit(self._results, self._refit_growth)
-        if not self._given:
+    def _refit(self, cut: Cut) -> None:
+        self._refit_at = next_refit(self._results, self.cutter.refit_growth)
+        if cut is not self.cut or not self._given:
             self._fitted = None
+        self.cut = cut
+        self.solved = cut.solved
         if self._needs_belief:  # now, so that looking at a search cannot change what it does
             self._surrogate()
 
     def _surrogate(self) -> Surrogate:
         """Return the GP of the latest refit, whose belief has taken in the results since."""
         if self._fitted is None:
-            self._fitted = self._returns.refit(self.cut, self._prior_offsets())
+            offsets = self.cutter.prior_offsets(self.cut, self.returns)
+            self._fitted = self.returns.refit(self.cut, offsets)
         return self._fitted
 
-    def _prior_offsets(self) -> Floats:
-        """Return `[m]` additions to the leaves' prior means."""
-        return np.zeros(self.cut.tree.num_leaves)
-
-    def _fallback(self, informed: bool) -> BuiltInPolicy | None:
-        """Return the rule for when the policy cannot be asked, or sees no value in any leaf."""
-        return None if informed else LeastKnown()
-
     def _model(self) -> TreeModel:
-        cut = self.cut
         surrogate = self._surrogate()
-        rows = self.forest.table[self.cut.edges]
-        statistics = rows[:, COUNT], rows[:, MEAN]
-        return TreeModel(
-            cut.tree, self.sign, surrogate, surrogate.belief, *statistics, lambda: cut.features
-        )
-
-    def _single_targets(self, model: TreeModel) -> tuple[Ints, Floats]:
-        leaves, returns = self.cut.results()
-        return np.searchsorted(model.surrogate.data.inputs.labels[:, 0], leaves), returns
+        counts, averages = self.returns.statistics(self.cut)
+        features = self.returns.label_features(self.cut)
+        tree = self.cut.tree
+        return TreeModel(tree, self.sign, surrogate, surrogate.belief, counts, averages, features)

@@ -1,19 +1,23 @@
 """The paper's training data: the returns of the rollouts through each leaf."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+from gpvoc.core.recommendation import Inflation
 from gpvoc.core.tree.cut import Cut, LeafKey
 from gpvoc.core.tree.forest import Descent
-from gpvoc.core.tree.ucb import COUNT, PENDING
+from gpvoc.core.tree.ucb import COUNT, MEAN, PENDING
+from gpvoc.core.trials import Result
+from gpvoc.gp.belief import Belief
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
+from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.spec import ModelSpec
@@ -54,6 +58,9 @@ class LeafReturns:
     def _latest(self) -> Learner | None:
         return self.learner or self._inherited
 
+    def begin(self, cut: Cut) -> None:
+        """Take in the first cut, before any result."""
+
     def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
         """Learn from the results so far. `offsets` are how leaves are expected to differ."""
         surrogate = self.surrogate(cut, offsets)
@@ -87,12 +94,33 @@ class LeafReturns:
         """Return whether a result gives the scale that is still lacking."""
         return bool(self.learner and not self.scale and value != self.learner.units.location)
 
-    # The paper's rollouts are independent. A subclass may pair them.
+    def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
+        """Return how a decision widens its draws, and any other beliefs that it draws from."""
+        return Inflation(), ()
 
-    @property
-    def flat(self) -> int:
-        """The first rollouts of a leaf, that start right after its action with no UCT below it."""
-        return 0
+    # What users can look at
+
+    def statistics(self, cut: Cut) -> tuple[Floats, Floats]:
+        """Return the `[m]` number of results at each leaf, and their `[m]` average."""
+        rows = cut.forest.table[cut.edges]
+        return rows[:, COUNT], rows[:, MEAN]
+
+    def label_features(self, cut: Cut) -> Callable[[], Floats] | None:
+        """Return `TreeModel.label_features`."""
+        return lambda: cut.features
+
+    def observations(self, cut: Cut) -> tuple[Floats, Floats]:
+        return cut.observations()
+
+    def single_targets(self, cut: Cut, data: TrainingData) -> tuple[Ints, Floats]:
+        """Return each result's row in the pooled data, and the results."""
+        leaves, returns = cut.results()
+        return np.searchsorted(data.inputs.labels[:, 0], leaves), returns
+
+    def prior(self, cut: Cut) -> Prior:
+        return prior_of(self.surrogate(cut).learner.model)
+
+    # The paper's rollouts are independent. A subclass may pair them.
 
     def descend(
         self,
@@ -106,8 +134,8 @@ class LeafReturns:
         cut.forest.descend(descents, choices, exploration, rng, cut.closed)
         return [None] * len(descents)
 
-    def record(self, edges: list[int], seed: int) -> None:
-        """Take in the seed of a rollout that the forest has just recorded."""
+    def record(self, descent: Descent, result: Result) -> None:
+        """Take in a rollout that the forest has just recorded."""
 
     def until_refit(self, mean: float, value: float) -> float:
         """Return what a leaf's belief, which has that mean, is to take a new return for."""

@@ -30,12 +30,14 @@ class RunningReturns:
         low, high = sorted((sign * self.low, sign * self.high))
         return low, high
 
-    def exploration(self) -> float:
-        """Return UCT's constant, which is the returns' standard deviation.
+    def exploration(self, given: float | None = None) -> float:
+        """Return UCT's constant: the `given` one, or else the returns' standard deviation.
 
         That shrinks as a search settles on one path, which would starve the others for good, so a
         long search keeps it above a share of the returns' range.
         """
+        if given is not None:
+            return given
         if self.high <= self.low:  # any constant well above their rounding visits in turn
             return abs(self.mean) or 1.0
         floor = RANGE_SHARE * min(self.count / RANGE_ROLLOUTS, 1) * (self.high - self.low)

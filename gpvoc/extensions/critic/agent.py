@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 
 from gpvoc.core.settings import Settings
 from gpvoc.core.trials import Note
-from gpvoc.errors import warn
 from gpvoc.extensions.critic.config import CriticConfig
 from gpvoc.extensions.critic.experience import Experience, Sample
 from gpvoc.extensions.critic.learning import notes
@@ -27,11 +26,6 @@ class Agent:
 
     Args:
         earlier: The agent before a move, whose steps and critic are kept.
-
-    Attributes:
-        chance: Whether a step has been seen to draw random numbers, or to vary.
-        opponent: Whether a second player has been met.
-        changed: Whether the simulator was found to have changed since an earlier root.
     """
 
     def __init__(
@@ -39,16 +33,13 @@ class Agent:
     ) -> None:
         self._dynamics, self._root, self._spec = dynamics, root, settings.spec
         self.config, self.buffer = settings.config(CriticConfig), ReplayBuffer()
-        self.chance = dynamics.has_payoff
-        self.opponent = False
-        self.changed = False
+        self._seen = dynamics.seen
         self._longest = 0
         self._lengths: list[int] = []
         self._latest: FittedQ | None = None
         self._sampled: dict[State, Node] = {}
         if earlier:
             self.buffer, self._latest = earlier.buffer.advanced(), earlier.critic()
-            self.chance, self.opponent = earlier.chance, earlier.opponent
             self._longest = earlier._longest
             self._lengths = earlier._lengths[:]
             self._sampled = self._remembered(earlier._sampled)
@@ -56,6 +47,11 @@ class Agent:
         self._steering = self._latest
         self._stale = False
         self._model: EmpiricalModel | None = None
+
+    @property
+    def chance(self) -> bool:
+        """Whether returns may vary: by chance in the steps, or by a payoff's noise."""
+        return self._seen.chance or self._dynamics.has_payoff
 
     @property
     def model(self) -> EmpiricalModel:
@@ -88,7 +84,8 @@ class Agent:
                 self._sampled = self._remembered(self._sampled)
         if critic:
             self._learner = critic.learner
-            self.chance |= bool(critic.pairs.varies.any())
+            # A step may vary although it draws nothing from its `rng`.
+            self._seen.chance |= bool(critic.pairs.varies.any()) and not self.chance
 
     def playout(self, first: Sample) -> CriticPlayout:
         """Return the playout that explores from a first step."""
@@ -101,9 +98,8 @@ class Agent:
 
     def record(self, trial: int, experience: Experience, value: float, round_: int) -> None:
         """Take in a rollout's steps, with its return from the root."""
-        self.chance |= experience.drew
         calls = [sample for sample in experience.samples if sample.paid]
-        should_repeat = self.buffer.root and not (self.chance or self.changed)
+        should_repeat = self.buffer.root and not (self.chance or self._seen.changed)
         if should_repeat and any(map(self._differs, calls)):
             self._forget_earlier_roots()
         self.buffer.add(trial, self._dynamics, experience.samples, experience.length, value, round_)
@@ -119,7 +115,7 @@ class Agent:
             Sample(state, *step[:3], depth, (seed, depth), True, step.action in actions(state))
             for depth, (state, step) in enumerate(zip(states, trajectory, strict=False))
         ]
-        self.record(trial, Experience(samples, len(samples), False, None), value, -1 - trial)
+        self.record(trial, Experience(samples, len(samples), None), value, -1 - trial)
 
     def note(self, trial: int, written: set[str]) -> Note:
         """Return a trial's steps for a journal. `rooted` tells it not to take them again."""
@@ -131,7 +127,8 @@ class Agent:
     def recall(self, found: Mapping[int, Note], withdrawn: Iterable[Note]) -> None:
         """Take in the steps of a journal's notes."""
         notes.decode(self.buffer, found, withdrawn, self._dynamics.has_features)
-        self.chance |= any(note.get("chance", "rooted" in note) for note in found.values())
+        if not self.chance:
+            self._seen.chance = any(note.get("chance", "rooted" in note) for note in found.values())
         for rollout in self.buffer.own.values():
             self._notice(rollout)
 
@@ -144,15 +141,11 @@ class Agent:
         return known is not None and (sample.after, sample.reward) not in known.values()
 
     def _forget_earlier_roots(self) -> None:
-        warn(
-            "a step that draws no random numbers now gives another result than before the last "
-            "move, so the simulator is taken to have changed, and its earlier steps are forgotten."
-        )
+        self._seen.note_change("a step that draws no random numbers now gives another result")
         self.buffer.keep_latest(0)
         self._sampled = {}
         self._steering = None
         self._model = None
-        self.changed = True
 
     def _remembered(self, sampled: dict[State, Node]) -> dict[State, Node]:
         """Return the nodes of the states that the buffer still has."""
@@ -161,7 +154,7 @@ class Agent:
     def _notice(self, rollout: StoredRollout) -> None:
         """Note a rollout's length and its players, after the buffer has taken it in."""
         signs = [self.buffer.infos[state].sign for state in rollout.steps[:, AFTER].tolist()]
-        self.opponent |= -self._dynamics.sign(self._root) in signs
+        self._seen.players.update(filter(None, signs))
         if rollout.length >= self._dynamics.max_depth or not signs[rollout.length - 1]:
             self._longest = max(self._longest, rollout.length)
             if len(self._lengths) < MEASURED_LENGTHS:

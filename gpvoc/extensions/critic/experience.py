@@ -32,13 +32,11 @@ class Experience(NamedTuple):
 
     Attributes:
         samples: Its trajectory from the root, which is `length` long, and then its other calls.
-        drew: Whether a call may have drawn random numbers.
         plan: A plan that it found better than the one that it was given.
         by_base: Whether its trajectory followed the base policy.
     """
 
     samples: Sequence[Sample]
     length: int
-    drew: bool
     plan: Any
     by_base: bool = False

@@ -1,19 +1,20 @@
 """The frontier under a critic: the leaves are the root's actions, and rollouts are steered."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from gpvoc.core.frontier import Frontier, Seen
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
 from gpvoc.core.policies.base import BuiltInPolicy, Preference
+from gpvoc.core.policies.greedy import Default
 from gpvoc.core.recommendation import Inflation, Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.tree.cut import Cut, SplitRule, cut_at, no_split
+from gpvoc.core.tree.cut import Cut, cut_at, no_split
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.frontier import ForestFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
@@ -33,7 +34,7 @@ from gpvoc.problem.trajectory import Trajectory
 class Prover(Protocol):
     """Proofs that run beside the rollouts, for a problem that lists its transitions."""
 
-    def cut(self, split: SplitRule) -> Cut: ...
+    def cut(self) -> Cut: ...
     def record(self, descent: Descent, result: Result, value: float) -> Trajectory: ...
 
 
@@ -48,6 +49,7 @@ class CriticFrontier(ForestFrontier):
     """
 
     one_at_a_time = True
+    models_returns = False
 
     def __init__(
         self,
@@ -65,6 +67,7 @@ class CriticFrontier(ForestFrontier):
         self._spec = settings.spec
         self._budget = 0
         self._replayed = False
+        self._told_by_hand = False  # whether the latest result was an estimate without steps
         self.playout = DefaultPlayout(True, keep_steps=True, base_policy=settings.base_policy)
         self._is_base = np.zeros(len(graph.actions[0]))
         if settings.base_policy:
@@ -72,43 +75,45 @@ class CriticFrontier(ForestFrontier):
             self._is_base[choice_of(rooted.root, graph.actions[0], action)] = 1
         self._refit()
 
-    @property
-    def seen(self) -> Seen:  # type: ignore[override]
-        return Seen(self.critic.agent.chance, self.critic.agent.opponent)
-
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
         fitted = self._fitted
-        default = None
-        fallback = self._least_tried()
         if n:
             self._budget = budget or 0
-            wanted = self.critic.planned
-            if wanted is None:
-                wanted = self.critic.contender(self._choices, fitted)
-            if wanted in self._choices:
-                default = fallback = Preference(np.equal(self._choices, wanted).astype(float))
         elif fitted is None:
             return None
-        state = KnowledgeState(
-            partial(self._model, fitted),
-            len(self._choices),
-            rng,
-            belief=fitted.belief if fitted else None,
-            cut=self.cut,
-            informed=fitted is not None,
-            fallback=fallback,
-            default=default,
-        )
+        belief = fitted.belief if fitted else None
+        model = partial(self._model, fitted)
+        state = KnowledgeState(model, len(self._choices), rng, belief=belief, cut=self.cut)
         if n:
             state.avoid(self._backoff.waiting(self.cut.edges))
         return state
 
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        """By default, a trial that works on the plan or checks the critic has its own action."""
+        wanted = self.critic.planned
+        if wanted is None:
+            wanted = self.critic.contender(self._choices, self._fitted)
+        if wanted in self._choices:
+            fallback = Preference(np.equal(self._choices, wanted).astype(float))
+            if type(policy) is Default:
+                return [fallback]
+        else:
+            fallback = self._least_tried()
+        return [policy, fallback] if self._fitted else [fallback]
+
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         (leaf,) = leaves
-        descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         state.expect(leaf)
+        if self._told_by_hand:
+            # The caller's own estimates do not follow the critic, so UCT improves on their play.
+            descent = Descent(self.graph)
+            exploration = self.forest.returns.exploration()
+            choices = [self._choices[leaf]]
+            self.forest.descend([descent], choices, exploration, state.rng, self.cut.closed)
+            return [self._open(descent, self.cut.leaf(leaf))]
+        descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         return [self._open(descent, self.cut.leaf(leaf))._replace(playout=playout, round=round_)]
 
     def note(self, trial: int, written: set[str]) -> Note | None:
@@ -138,6 +143,9 @@ class CriticFrontier(ForestFrontier):
 
     def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
         self.critic.record(start, result, returns[0])
+        if not (start.terminal or start.depth == self.dynamics.max_depth):
+            played = result.model_calls or result.note or result.estimate.experience
+            self._told_by_hand = not played
         return self.prover.record(start.origin, result, returns[0]) if self.prover else ()
 
     def _recall(self, history: History) -> None:
@@ -150,7 +158,7 @@ class CriticFrontier(ForestFrontier):
 
     def _refit(self) -> None:
         self.critic.refit()
-        self.cut = self.prover.cut(no_split) if self.prover else Cut(self.forest, no_split)
+        self.cut = self.prover.cut() if self.prover else Cut(self.forest, no_split)
         self.solved = self.cut.solved
         self._replayed = False
         self._choices = [key.choice or 0 for key in self.cut.leaf_keys]

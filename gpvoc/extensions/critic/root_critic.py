@@ -140,7 +140,7 @@ class RootCritic:
     @property
     def _planning(self) -> bool:
         """Whether the best trajectory is the answer."""
-        certain = not (self.agent.chance or self.agent.opponent or self._graph.chance)
+        certain = not (self.agent.chance or self._graph.dynamics.seen.opponent)
         return self.agent.config.steered and certain and self._incumbent.sparse is not False
 
     @property
@@ -223,9 +223,10 @@ class RootCritic:
                 evaluation = Evaluation(choice, result.note["evaluation"], result.note["by_base"])
                 self._evaluations.record(trial, evaluation, value)
         elif experience := estimate.experience:
-            changed = self.agent.changed
+            seen = self._graph.dynamics.seen
+            changed = seen.changed
             self.agent.record(trial, experience, value, start.round)
-            if self.agent.changed != changed:
+            if seen.changed != changed:
                 self._incumbent = Incumbent(self._graph.states[0], self._graph.sign[0], None)
             self._incumbent.record(trial, experience)
             if start.round < EXPLORING_ROUNDS:

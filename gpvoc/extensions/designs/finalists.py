@@ -12,9 +12,9 @@ from gpvoc.core.voc import psi
 from gpvoc.extensions.designs.model.observations import COUNT, FAILURES, MEAN, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.gp.belief import Belief
+from gpvoc.gp.surrogate import BELIEFS
 from gpvoc.problem.mdp import Action
 
-BELIEFS = 6  # draws of the hyperparameters that a decision averages over
 DRAWN_DESIGNS = 256  # whose values are drawn; the others stay at their means
 FORECAST_DRAWS, PAYOFF_DRAWS = 2048, 480
 

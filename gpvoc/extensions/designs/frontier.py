@@ -12,10 +12,12 @@ from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
 from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.policies.greedy import Default
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import Start
+from gpvoc.core.tree.cut import Leaf
+from gpvoc.core.trials import Result, Start, finished, start_after
 from gpvoc.extensions.designs.candidates.base import Pool, Source
 from gpvoc.extensions.designs.config import DesignConfig
 from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action_tree
@@ -30,15 +32,18 @@ from gpvoc.extensions.designs.model.observations import (
     Design,
     Observations,
 )
-from gpvoc.extensions.designs.model.payoffs import Recipe
-from gpvoc.extensions.designs.payoff_frontier import PayoffFrontier
+from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
+from gpvoc.extensions.designs.results import DesignResults
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.space import Sampling
-from gpvoc.extensions.designs.subproblem import cut_along, trajectories_to_leaves
+from gpvoc.extensions.designs.subproblem import cut_along
 from gpvoc.gp.data import Inputs
+from gpvoc.gp.prior import Prior
+from gpvoc.problem.base_policy import base_trajectory
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import Action
+from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.trajectory import Trajectory
 
 FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
@@ -47,10 +52,13 @@ GENERATIONS = 4  # of candidates, in which the optimum of related tasks is sough
 SHOWN = 256  # unmeasured designs among the leaves that users see
 
 
-class DesignFrontier(PayoffFrontier):
+class DesignFrontier(Frontier):
     """Breeds candidates from the best designs at each step, for the policy to choose among."""
 
     default_policy: CandidatePolicy = ExpectedImprovement()
+    # Only an old journal's trajectory can be unfinished, and a playout ends that.
+    playout = DefaultPlayout(keep_steps=True)
+    takes_unreached = False
 
     def __init__(
         self,
@@ -59,28 +67,42 @@ class DesignFrontier(PayoffFrontier):
         settings: Settings,
         earlier: Frontier | None,
     ) -> None:
-        rooted, config = source.rooted, settings.config(DesignConfig)
+        super().__init__(source.rooted)
+        self._config = config = settings.config(DesignConfig)
         # Pulling bad payoffs in is right only if nothing is added to them.
         warps = config.warp and all(design.terms == (0, 1) for design in source.sample)
-        sign = rooted.dynamics.sign(rooted.root) if warps else 0
-        self._recipe = Recipe(EFFORT, sign, config.chains, plateaus=config.avoid_plateaus)
-        super().__init__(
-            rooted, declared, source.encoder, source.sample, source.size, self._recipe, settings
+        sign = self.sign if warps else 0
+        recipe = Recipe(EFFORT, sign, config.chains, plateaus=config.avoid_plateaus)
+        self._results = DesignResults(
+            self.rooted, declared, source.encoder, source.sample, recipe, settings
         )
+        self.overall = self._results.overall
+        self.outcomes = self._results.outcomes
+        self.observations = self.overall.observations
+        self.encoder = source.encoder
+        self.size = source.size
         self._source = source
+        self._declared = declared
+        self._given = settings.spec.given
+        self._base_policy = settings.base_policy
         self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
         foreknown = settings.spec.given or self.overall.fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
         self._shown: tuple[object, DesignCut] | None = None
-        self._inherit(earlier)
+        if isinstance(earlier, DesignFrontier):
+            self._results.inherit(earlier._results)
+
+    @property
+    def payoffs(self) -> PayoffModel:
+        """The overall GP of all results so far."""
+        return self.overall.payoffs
 
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
         if n:
-            for model in self._models:
-                model.keep_fit()
+            self._results.keep_fits()
         if not self._informed or (n and len(self.observations) < self._initial_size):
             return None
         share = min(FULL_POOL_RESULTS / max(self.payoffs.data.size, 1), 1)
@@ -94,9 +116,14 @@ class DesignFrontier(PayoffFrontier):
             len(candidates.points),
             rng,
             pending=candidates.expect_pending(),
-            default=self.default_policy,
             details=candidates,
         )
+
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        return [self.default_policy if type(policy) is Default else policy]
+
+    def worth(self, state: KnowledgeState, cost: float) -> bool:
+        return self.default_policy.worth(state, cost)
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         candidates = state.details
@@ -105,6 +132,8 @@ class DesignFrontier(PayoffFrontier):
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
         """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
+        if self._base_policy and not len(self.observations):
+            return [self.resume(base_trajectory(self._base_policy, self.rooted))]
         if self.payoffs.learner.model.related and (chosen := self._promising(n, rng)):
             return list(map(self._open, chosen))
         count = min(self._initial_size - len(self.observations), n) if self._informed else n
@@ -114,6 +143,18 @@ class DesignFrontier(PayoffFrontier):
                 return list(map(self._open, chosen))
             self._initial_size = 0
         return list(map(self._open, self._least_tried(n)))
+
+    def resume(self, trajectory: Trajectory) -> Start:
+        if self.dynamics.options(trajectory[-1].state):
+            return start_after(self.rooted, trajectory)
+        return self._open(self._design(trajectory))
+
+    def release(self, start: Start) -> None:
+        if start.terminal:
+            self.observations.release(start.origin)
+
+    def prior(self) -> Prior:
+        return self._results.prior()
 
     def leaves(self) -> Leaves:
         moment = self.payoffs, len(self.observations)
@@ -137,7 +178,20 @@ class DesignFrontier(PayoffFrontier):
     @property
     def learning(self) -> Learning:
         scales = [o.payoffs.learner.scale for o in self.outcomes if o.goal.objective]
-        return Learning(math.prod(filter(None, scales)) if self._informed else None, self._unknowns)
+        all_known = self._results.exact and self.observations.admitted.sum() >= self.size
+        unknowns = 0 if all_known or self._given else self.size
+        return Learning(math.prod(filter(None, scales)) if self._informed else None, unknowns)
+
+    def _observe(self, start: Start, result: Result) -> Trajectory:
+        if start.terminal:
+            self._results.record(start.origin, result.estimate.value, result.estimate.outcomes)
+        elif end := finished(self.rooted, start.origin, result):
+            self._results.record(self._design(end[0]), end[1], None)
+        return ()
+
+    def _fail(self, start: Start) -> None:
+        if start.terminal:
+            self.overall.fail(start.origin)
 
     # How designs compare, which with goals is by their Pareto front
 
@@ -162,6 +216,16 @@ class DesignFrontier(PayoffFrontier):
 
     # Helpers
 
+    def _open(self, design: Design) -> Start:
+        number = self.observations.number(design, self.sign)
+        self.observations.table[number, PENDING] += 1
+        state = design.trajectory[-1].state
+        depth = len(design.trajectory)
+        return Start(state, True, depth, Leaf(state, None, depth), design)
+
+    def _design(self, trajectory: Trajectory) -> Design:
+        return self._source.designs([trajectory])[0]
+
     @property
     def _informed(self) -> bool:
         """Whether some outcome has varied, and no bound has been missed by every result alike."""
@@ -178,7 +242,7 @@ class DesignFrontier(PayoffFrontier):
         """The designs that related tasks favour most, which are found by breeding."""
         if not self.overall.fitted.learner.model.related or self._source.complete:
             return []
-        payoffs = self._untrained(self.overall.goal, self._recipe, self._overall_past()).fitted
+        payoffs = self._results.untrained_overall().fitted
         rng = np.random.default_rng(0)
         none, best = Observations(len(self.encoder.columns)), list[Design]()
         for _ in range(GENERATIONS):
@@ -206,12 +270,12 @@ class DesignFrontier(PayoffFrontier):
     def _least_tried(self, n: int) -> list[Design]:
         """Return up to `n` designs to try again, unless they can teach nothing."""
         observations, results = self.observations, self.observations.results
-        settled = (self._exact and results) or (self.size < 2 and len(results) >= 2)
+        settled = (self._results.exact and results) or (self.size < 2 and len(results) >= 2)
         if settled or not self._rules.sampling.repeats:
             return []
         order = np.argsort(observations.table[:, [COUNT, PENDING, STREAK]].sum(1), kind="stable")
         order = order[observations.admitted[order]]
-        if self._exact:  # every one has failed, or is under way
+        if self._results.exact:  # every one has failed, or is under way
             order = order[observations.table[order, PENDING] == 0][:n]
         else:
             order = np.resize(order, n)
@@ -251,7 +315,7 @@ class DesignFrontier(PayoffFrontier):
         if source.complete:
             return distinct([*measured, *source.sample])
         candidates = self._candidates(self._pool(1, rng), rng)
-        promising = candidates.in_order(self.default_policy.log_voc(candidates, 1, rng), rng)
+        promising = candidates.in_order(candidates.log_voc(1, rng), rng)
         found = [*measured, *(design for _, design in islice(promising, SHOWN))] or [*source.sample]
         return distinct([*found, *source.across_root(found[0], rng)])
 
@@ -260,7 +324,7 @@ class DesignFrontier(PayoffFrontier):
             designs = distinct([*self._source.sample, *designs])
         known = {design.trajectory[-1].state: design for design in designs}
         cut = cut_along(self.rooted, [design.trajectory for design in designs])
-        ends = [known.get(t[-1].state) or self._design(t) for t in trajectories_to_leaves(cut)]
+        ends = [known.get(t[-1].state) or self._design(t) for t in cut.trajectories()]
         return DesignCut(cut, ends)
 
 

@@ -35,25 +35,16 @@ class OneOutcome(Candidates):
         if may_answer and leaf not in self.answers:
             self.answers.append(leaf)
 
-
-class ExpectedImprovement(CandidatePolicy):
-    """The default among designs: the knowledge gradient between a design and the best measured one.
-
-    Without noise that is the expected improvement (Jones et al., 1998). Scores are logarithms.
-    """
-
-    only_for, candidates_type = "designs with one outcome", OneOutcome
-
-    def log_voc(self, candidates: OneOutcome, repeats: int, rng: np.random.Generator) -> Floats:
-        belief = candidates.belief
-        offsets, weights = candidates.terms
-        m = len(candidates.points)
+    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+        belief = self.belief
+        offsets, weights = self.terms
+        m = len(self.points)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
         values, chains = offsets + weights * means, np.arange(len(means))
-        if candidates.observations.results and not candidates.answers:
+        if self.observations.results and not self.answers:
             # No measured design is allowed, so any result will be the answer.
-            return np.log(values.mean(axis=0) - values.min() + 1e-300) + candidates.log_chance
-        answers = np.array(candidates.answers, np.int64) if candidates.answers else np.arange(m)
+            return np.log(values.mean(axis=0) - values.min() + 1e-300)
+        answers = np.array(self.answers, np.int64) if self.answers else np.arange(m)
         order = answers[np.argsort(-values[:, answers], kind="stable")[:, :2]]
         first, second = order[:, 0], order[:, -1]
         now = np.repeat(values[chains, first, None], m, axis=1)
@@ -68,4 +59,13 @@ class ExpectedImprovement(CandidatePolicy):
         slopes = np.stack([weights * variances * gain, covariances * gain], axis=-1).reshape(-1, 2)
         lines = np.stack([values, rivals], axis=-1).reshape(-1, 2)
         logs = log_rises_above(now.ravel(), lines, slopes).reshape(values.shape).clip(min=-1e18)
-        return np.logaddexp.reduce(logs) - np.log(len(means)) + candidates.log_chance
+        return np.logaddexp.reduce(logs) - np.log(len(means))
+
+
+class ExpectedImprovement(CandidatePolicy):
+    """The default among designs: the knowledge gradient between a design and the best measured one.
+
+    Without noise that is the expected improvement (Jones et al., 1998). Scores are logarithms.
+    """
+
+    only_for, candidates_type = "designs with one outcome", OneOutcome

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -117,6 +117,14 @@ class Candidates(ABC):
             else:
                 yield leaf, design
 
+    def log_voc(self, repeats: int, rng: np.random.Generator) -> Floats:
+        """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`."""
+        return self._log_gains(repeats, rng) + self.log_chance if len(self.points) else np.zeros(0)
+
+    @abstractmethod
+    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+        """Return the `[m]` log VOC of so many results at each leaf, if it gives a result."""
+
     @abstractmethod
     def _fantasise(self, leaf: int, may_answer: bool) -> None:
         """Act as if a leaf had given its expected result, which perhaps may be the answer."""
@@ -148,10 +156,6 @@ class CandidatePolicy(BuiltInPolicy):
 
     candidates_type: type[Candidates]
 
-    @abstractmethod
-    def log_voc(self, candidates: Any, repeats: int, rng: np.random.Generator) -> Floats:
-        """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`."""
-
     def scores(self, state: KnowledgeState) -> Tensor:
         return torch.from_numpy(self._scores(state))
 
@@ -160,19 +164,17 @@ class CandidatePolicy(BuiltInPolicy):
         return next((leaf for leaf, _ in in_order), None)
 
     def worth(self, state: KnowledgeState, cost: float) -> bool:
+        """Return whether one result, or some repeats of a design, gain more than they cost."""
         candidates = self._candidates(state)
 
         def highest(repeats: int) -> float:
-            log_voc = self.log_voc(candidates, repeats, state.rng)
+            log_voc = candidates.log_voc(repeats, state.rng)
             return next((log_voc[i] for i, _ in candidates.in_order(log_voc, state.rng)), -np.inf)
 
         return stopping.repeats_pay(highest, candidates.noisy, cost)
 
     def _scores(self, state: KnowledgeState) -> Floats:
-        candidates = self._candidates(state)
-        if not len(candidates.points):
-            return np.zeros(0)
-        return self.log_voc(candidates, 1, state.rng)
+        return self._candidates(state).log_voc(1, state.rng)
 
     def _candidates(self, state: KnowledgeState) -> Candidates:
         if not isinstance(state.details, self.candidates_type):

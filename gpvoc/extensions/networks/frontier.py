@@ -1,6 +1,7 @@
 """The frontier under networks: the policy picks a root action, and a descent a state below it."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -47,6 +48,7 @@ class NetworkFrontier(Frontier):
         self._trend: Trend | None = before._trend if before else None
         self._tree = choice_among(len(self._root.actions), self.sign)
         self._pending, self._visits = np.zeros((2, len(self._root.actions)), np.int64)
+        self._gaps = np.zeros(len(self._pending))  # to the best action, in the latest knowledge
         self._under_way: list[Trajectory] = []
         self._returns: list[tuple[Action, float]] = []
         self._refit_at = 1
@@ -61,19 +63,15 @@ class NetworkFrontier(Frontier):
         belief = root.belief(self.backup, self._root, values)
         for action in np.arange(len(self._pending)).repeat(self._pending).tolist():
             belief.fantasise(action)
-        # Round robin, in which the mean breaks ties.
-        gaps = (values.mean.max() - values.mean).clip(max=99)
-        state = KnowledgeState(
-            self._model,
-            len(self._pending),
-            rng,
-            belief=belief,
-            informed=self._trend is not None,
-            fallback=Preference(-self._visits - self._pending - gaps / 1000),
-            tree=self._tree,
-        )
+        state = KnowledgeState(self._model, len(self._pending), rng, belief=belief, tree=self._tree)
         state.forbid(values.update <= 0)
+        self._gaps = (values.mean.max() - values.mean).clip(max=99)
         return state
+
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        # Round robin, in which the mean breaks ties.
+        in_turn = Preference(-self._visits - self._pending - self._gaps / 1000)
+        return [policy, in_turn] if self._trend else [in_turn]
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         trajectory = self._descend(leaves[0])

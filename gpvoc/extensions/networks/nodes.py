@@ -13,7 +13,7 @@ from gpvoc.problem.rooted import RootedProblem, hashable
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Step, Trajectory
 
-CHANCE_PROBES = 16  # sampled steps that are taken twice, to see whether there is chance
+CHANCE_PROBES = 16  # sampled steps that are taken twice, to find chance that `rng` does not give
 UNROLLED = 8  # steps below a state's first node, past which it is only its evaluation
 NOTHING = np.zeros(0)  # shared, as most nodes are never opened
 
@@ -80,9 +80,6 @@ class Nodes:
     """The graph of nodes, in which equal states at equal depth are one.
 
     Unlike a `Graph`, it lists a state's actions only when that is opened, which few states are.
-
-    Attributes:
-        chance: Whether a sampled step has been seen to vary.
     """
 
     def __init__(
@@ -98,8 +95,12 @@ class Nodes:
         self._first_depth: dict[State, int] = {}
         known = earlier._evaluations.items() if earlier else ()
         self._evaluations: dict[State, list[float]] = {s: found[:] for s, found in known if found}
-        self.chance: bool = bool(earlier and earlier.chance)
         self._probes = 0
+
+    @property
+    def chance(self) -> bool:
+        """Whether an action's outcomes so far are only a sample of them."""
+        return self.dynamics.seen.chance and not self.dynamics.exact
 
     def node(self, state: State, depth: int) -> Node:
         if (node := self.all.get((hashable(state), depth))) is None:
@@ -145,7 +146,7 @@ class Nodes:
         if not self.chance and self._probes < CHANCE_PROBES * (1 + len(self.all).bit_length()):
             self._probes += 1
             other = generator(seed + (self._probes << 44))
-            self.chance = self.dynamics.step(state, action, other) != result
+            self.dynamics.seen.chance |= self.dynamics.step(state, action, other) != result
         return self.link(node, choice, Step(action, *result, seed), 1.0)
 
     def link(self, node: Node, choice: int, step: Step, mass: float) -> Outcome:

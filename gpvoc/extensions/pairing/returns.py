@@ -5,6 +5,7 @@ import numpy as np
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Descent
 from gpvoc.core.tree.leaf_returns import LeafReturns
+from gpvoc.core.trials import Result
 from gpvoc.gp.data import Inputs, Pooled, TrainingData
 from gpvoc.gp.rounds import RoundResults, Rounds
 from gpvoc.gp.spec import ModelSpec
@@ -28,7 +29,8 @@ class PairedReturns(LeafReturns):
         self._own_share = 0.0  # of a return's noise, that its round does not explain
 
     @property
-    def flat(self) -> int:
+    def _flat(self) -> int:
+        """The first rounds, which start right after a leaf's action with no UCT below it."""
         return MOST_FLAT_ROUNDS if self._own_share < 1 / 2 else FEWEST_FLAT_ROUNDS
 
     def descend(
@@ -54,9 +56,9 @@ class PairedReturns(LeafReturns):
                 forest.descend([descent], [choice], exploration, shared, cut.closed)
         return seeds
 
-    def record(self, edges: list[int], seed: int) -> None:
-        self._rounds.append(round_ := self._round(seed))
-        for edge in edges:
+    def record(self, descent: Descent, result: Result) -> None:
+        self._rounds.append(round_ := self._round(result.seed))
+        for edge in descent.edges:
             self._next_round[edge] = max(self._next_round.get(edge, 0), round_ + 1)
 
     def until_refit(self, mean: float, value: float) -> float:
@@ -68,7 +70,7 @@ class PairedReturns(LeafReturns):
     def _round(self, seed: int) -> int:
         if seed not in self._round_of:
             self._round_of[seed] = len(self._seeds)
-            self._is_flat.append(len(self._seeds) < self.flat)
+            self._is_flat.append(len(self._seeds) < self._flat)
             self._seeds.append(seed)
         return self._round_of[seed]
 

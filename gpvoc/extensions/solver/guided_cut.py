@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpvoc.arrays import Floats, Mask
-from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule
+from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule, no_split
 from gpvoc.core.tree.forest import Forest
 from gpvoc.problem.guide import Guide
 
@@ -11,18 +11,16 @@ HOPELESS = 1e30  # what its mover loses by an action that is ruled out
 
 
 class GuidedCut(Cut):
-    """A cut without the actions that a guide rules out."""
+    """A cut at the root's actions, in a search that takes none that a guide rules out."""
 
-    def __init__(self, forest: Forest, split: SplitRule, guide: Guide) -> None:
+    def __init__(self, forest: Forest, guide: Guide) -> None:
         self._guide = guide
-        super().__init__(forest, split)
+        super().__init__(forest, no_split)
 
     def scores(self) -> Floats:
-        """Return the leaves' `[m]` logits, with their movers' signs and a mean square of 1."""
-        scores = np.zeros(len(self.leaf_keys))
-        for leaf, (state, _, choice) in enumerate(self.leaf_keys):
-            if choice is not None:
-                scores[leaf] = self.graph.sign[state] * self._logits(state)[choice]
+        """Return the leaves' `[m]` logits, with the root's sign and a mean square of 1."""
+        choices = [choice or 0 for _, _, choice in self.leaf_keys]
+        scores = self.sign * self._logits(0)[choices]
         return scores / np.sqrt(np.mean(scores**2)) if scores.any() else scores
 
     def closed(self, state: int, depth: int) -> Mask:

@@ -11,6 +11,9 @@ from gpvoc.problem.graph import FlatGraph, Graph
 # Most pairs of a state and a depth in one sweep: while exploring, and once nothing is unexplored.
 OPEN_PAIRS, CLOSED_PAIRS = 100_000, 4_000_000
 
+# A cycle that nothing ends is unrolled at least this far, to see whether the values settle.
+CYCLE_DEPTH = 20_000
+
 LOW, HIGH, STEPS = range(3)
 
 
@@ -49,16 +52,41 @@ class Proofs:
         # Without a horizon, a path longer than the number of states only goes round in circles.
         depth = dynamics.max_depth if dynamics.horizon else min(size, dynamics.max_depth)
         first, states, unexplored = _unroll(self.flat, depth, OPEN_PAIRS + 2 * size)
-        if not unexplored and first[-1] > first[-2]:
-            first, states, _ = _unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)
-        lowest, highest = map(float, dynamics.problem.return_bounds)
+        if unexplored or first[-1] == first[-2]:
+            self.layers = self._backed_up(first, states)
+        elif dynamics.endless:
+            self.layers = self._settled(max(CYCLE_DEPTH, 2 * size)) or self._backed_up(
+                first, states
+            )
+        else:
+            self.layers = self._backed_up(*_unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)[:2])
+        self._swept_at = self._graph.fetched
+
+    def _backed_up(self, first: Ints, states: Ints, cut_at: int | None = None) -> Layers:
+        """Return layers with their bounds. Nothing is earned after the horizon, or `cut_at`."""
+        dynamics = self._graph.dynamics
         bounds = np.zeros((len(states), 3))
-        if len(first) - 2 == dynamics.max_depth:
+        horizon = -1 if dynamics.endless else dynamics.max_depth
+        if len(first) - 2 == horizon:
             cut = list(map(self._graph.horizon_value, states[first[-2] :].tolist()))
             bounds[first[-2] :, LOW] = bounds[first[-2] :, HIGH] = cut
-        self.layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
-        _back_up(self.flat, self.layers, dynamics.max_depth)
-        self._swept_at = self._graph.fetched
+        lowest, highest = map(float, dynamics.problem.return_bounds)
+        layers = Layers(first, states, bounds, dynamics.discount, lowest, highest)
+        _back_up(self.flat, layers, cut_at or horizon)
+        return layers
+
+    def _settled(self, depth: int) -> Layers | None:
+        """Return the layers of a graph with cycles, if cutting them off at a depth changes nothing.
+
+        That is taken to be so if the root's actions are worth the same with half as many steps.
+        """
+        first, states, _ = _unroll(self.flat, depth, CLOSED_PAIRS)
+        longer, shorter = (
+            self._backed_up(first[: steps + 2], states[: first[: steps + 2][-1]], steps)
+            for steps in (depth, depth // 2)
+        )
+        values = [look_up(self.flat, layers, 0, 0)[:, :STEPS] for layers in (longer, shorter)]
+        return longer if np.allclose(values[0], values[1], rtol=1e-9, atol=0) else None
 
     def action_bounds(self, state: int, depth: int) -> Floats | None:
         """Return `[actions, 3]` bounds, or None if the proofs have not reached this node."""

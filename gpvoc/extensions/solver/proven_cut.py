@@ -6,23 +6,23 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Mask
 from gpvoc.core.tree.backup import MAX, Edge, TreeBuilder
-from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule
+from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule, no_split
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.ucb import COUNT, MEAN
 from gpvoc.extensions.solver.proofs import STEPS, Proofs
 
 
 class ProvenCut(Cut):
-    """A cut in which an action of proven value is a constant, and a leaf stays within its bounds.
+    """A cut at the root's actions. A proven one is a constant, and a leaf stays in its bounds.
 
     Args:
         learnt: Whether the prior is learnt, so that it knows nothing beyond the returns seen.
     """
 
-    def __init__(self, forest: Forest, split: SplitRule, proofs: Proofs, learnt: bool) -> None:
+    def __init__(self, forest: Forest, proofs: Proofs, learnt: bool) -> None:
         self._proofs, self._learnt, self.solved = proofs, learnt, proofs.solved
         self._bounds: dict[int, tuple[float, float]] = {}
-        super().__init__(forest, split)
+        super().__init__(forest, no_split)
 
     def closed(self, state: int, depth: int) -> Mask | None:
         return self._proofs.closed(state, depth)
@@ -58,15 +58,15 @@ class ProvenCut(Cut):
         assert known is not None, "the proofs always reach the root"
         return np.sort(self.sign * known[:, :STEPS], axis=1)
 
-    def _branches(self, state: int, depth: int, split: SplitRule) -> list[Branch]:
+    def _branches(self, state: int, depth: int, split: SplitRule) -> dict[int, Branch]:
         known = self._proofs.action_bounds(state, depth)
-        if known is None:
-            return super()._branches(state, depth, split)
-        branches: list[Branch] = []
+        assert known is not None, "the proofs always reach the root"
+        branches: dict[int, Branch] = {}
         for choice, (low, high) in enumerate(known[:, :STEPS].tolist()):
-            branches.append(low if low == high else self._branch(state, depth, choice, split))
-            if isinstance(branches[-1], int):
-                self._bounds[branches[-1]] = low, high
+            branch = low if low == high else self._branch(state, depth, choice, split)
+            branches[choice] = branch
+            if isinstance(branch, int):
+                self._bounds[branch] = low, high
         return branches
 
     def _leaf_edge(self, builder: TreeBuilder, leaf: int) -> Edge:

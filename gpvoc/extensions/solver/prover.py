@@ -3,7 +3,7 @@
 import math
 
 from gpvoc.core.settings import Settings
-from gpvoc.core.tree.cut import Cut, SplitRule
+from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.ucb import COUNT
 from gpvoc.core.trials import Result
@@ -26,14 +26,17 @@ class Prover:
         self._best_return = -math.inf
         self._call_limit = math.inf
 
-    def cut(self, split: SplitRule) -> Cut:
+    def cut(self) -> Cut:
         """Explore as far as the rollouts have paid for, and return a cut within the bounds."""
         visits = self._forest.rows(0, 0)[:, COUNT] + 1
         # A call fetches at least one outcome.
         affordable = self._graph.fetched + self._call_limit - self._graph.dynamics.calls
         allowance = min(self._lookahead * self._steps, affordable)
         explore(self._graph, self.proofs, allowance, visits, self._config.incumbent_share)
-        return ProvenCut(self._forest, split, self.proofs, self._learnt)
+        # A proof may rest on transitions that were fetched before a move, and have changed since.
+        if self.proofs.solved and not self._graph.confirm():
+            explore(self._graph, self.proofs, allowance, visits, self._config.incumbent_share)
+        return ProvenCut(self._forest, self.proofs, self._learnt)
 
     def record(self, descent: Descent, result: Result, value: float) -> Trajectory:
         """Take in a result. If it is a puzzle's best so far, return its trajectory.
@@ -45,8 +48,7 @@ class Prover:
         self._call_limit = result.call_limit
         gain = graph.sign[0] * value
         played_out = estimate.choices is not None or not graph.actions[descent.state]
-        whole = played_out and not estimate.truncated
-        if not (graph.puzzle_like and whole and gain > self._best_return):
+        if not (graph.puzzle_like and played_out and gain > self._best_return):
             return ()
         self._best_return = gain
         return graph.trajectory(graph.follow(0, [*descent.choices, *(estimate.choices or ())]))

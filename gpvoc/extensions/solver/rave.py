@@ -30,7 +30,8 @@ class Rave:
 
     def add(self, trial: int, descent: Descent, playout: Trajectory, value: float) -> None:
         """Credit a rollout's return to the moves in it."""
-        movers, state = self._first_movers(descent, None), self._graph.states[descent.state]
+        movers = self._first_movers(descent)
+        state = self._graph.states[descent.state]
         for step in playout:
             if step.action not in movers:
                 movers[step.action] = self._graph.dynamics.sign(state)
@@ -50,14 +51,7 @@ class Rave:
     def offsets(self, cut: Cut) -> Floats:
         """Return `[m]` how the leaves are expected to differ, before their own rollouts."""
         usual = cut.forest.returns.mean
-        # A deeper leaf has less left to earn, by about one step's reward a level.
-        fall = cut.mean_reward - (1 - self._graph.dynamics.discount) * usual
-        offsets = np.array(
-            [
-                self._gain(cut.descent_to(leaf), choice, usual) - fall * depth
-                for leaf, (_, depth, choice) in enumerate(cut.leaf_keys)
-            ]
-        )
+        offsets = np.array([self._gain(choice or 0, usual) for _, _, choice in cut.leaf_keys])
         seen = cut.forest.table[cut.edges, COUNT] > 0
         return offsets - np.average(offsets, weights=seen + 1e-9) if cut.leaf_keys else offsets
 
@@ -67,18 +61,16 @@ class Rave:
             self._counts[move] += 1
             self._totals[move] += value
 
-    def _gain(self, descent: Descent, choice: int | None, usual: float) -> float:
-        """Return how much the moves of a descent, and one more, add to the `usual` return."""
-        return sum(
-            (self._totals[move] - self._counts[move] * usual)
-            / (self._counts[move] + self._shrinkage)
-            for move in map(self._names.number, self._first_movers(descent, choice).items())
-        )
+    def _gain(self, choice: int, usual: float) -> float:
+        """Return how much a root action has added to the `usual` return, when it came later."""
+        move = self._names.number((self._graph.actions[0][choice], self._graph.sign[0]))
+        count = self._counts[move]
+        return (self._totals[move] - count * usual) / (count + self._shrinkage)
 
-    def _first_movers(self, descent: Descent, last: int | None) -> dict[Action, int]:
-        graph, movers = self._graph, dict[Action, int]()
+    def _first_movers(self, descent: Descent) -> dict[Action, int]:
+        """Return the sign of the player who was the first to take each action of a descent."""
+        movers: dict[Action, int] = {}
         states = [0, *(outcome.state for outcome in descent.outcomes)]
-        for state, choice in zip(states, [*descent.choices, last], strict=True):
-            if choice is not None:
-                movers.setdefault(graph.actions[state][choice], graph.sign[state])
+        for state, choice in zip(states, descent.choices, strict=False):
+            movers.setdefault(self._graph.actions[state][choice], self._graph.sign[state])
         return movers

@@ -30,6 +30,7 @@ class JournalFile:
         self._lock = _lock_of(self.path)
         self._file: FileIO | None = None
         self._unwritten = b""
+        self._copied = False
         self._size = self._found = 0  # bytes of whole records, and bytes in the file
         try:
             self._read(self._open())
@@ -68,13 +69,16 @@ class JournalFile:
         self._size += written
         self._found = self._size
         self._unwritten = b""
+        self._copied = False
 
     @property
-    def is_open(self) -> bool:
-        return self._file is not None
+    def is_in_use(self) -> bool:
+        """Whether the file is open, and no copy that was made since may be about to take over."""
+        return self._file is not None and not self._copied
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the state for a copy, which takes the file over at its first `append`."""
+        self._copied = True
         left_at = os.fstat(self._file.fileno()).st_size if self._file else self._left_at
         return vars(self) | {"_file": None, "_lock": None, "_left_at": left_at}
 

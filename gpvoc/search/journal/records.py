@@ -113,7 +113,7 @@ class Journal:
     def close(self, calls: int | None = None) -> None:
         """Let other writers in. With the search's `calls`, first write down how it has ended."""
         try:
-            if calls is not None and self._results and self._file.is_open:
+            if calls is not None and self._results and self._file.is_in_use:
                 self._note_what_varies()
                 self._file.append({"calls": calls}, sync=False)
         except JournalError:  # a full disk has been reported already, and must not hide that

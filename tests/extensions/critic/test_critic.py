@@ -7,8 +7,8 @@ import pytest
 import gpvoc
 from experiments.problems.simulators import Blinded, Inventory, Machines, Sailing
 from experiments.support.ablations import without
+from gpvoc.core.tree.frontier import TreeFrontier
 from gpvoc.extensions.critic.learning import replay
-from gpvoc.extensions.solver.frontier import GrowingFrontier
 from gpvoc.search.journal.replay import MIN_CALLS
 from tests.problems import Table, after_rollouts, frontier_of
 
@@ -142,7 +142,7 @@ def test_a_game_without_chance_is_left_to_the_tree(exact):
     game = gpvoc.adapters.from_openspiel("connect_four")
     game.transitions = game.transitions if exact else None
     search = after_rollouts(game, game.start(np.random.default_rng(0)), 40)
-    assert type(frontier_of(search)) is GrowingFrontier
+    assert type(frontier_of(search)) is TreeFrontier
     assert frontier_of(search).forest.returns.count == 40
 
 

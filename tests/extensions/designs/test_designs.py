@@ -11,7 +11,7 @@ from scipy.stats import norm
 import gpvoc
 from gpvoc import Interval
 from gpvoc.envs import BanditTree, ChoiceTree, When
-from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
+from gpvoc.extensions.designs.improvement import OneOutcome
 from gpvoc.search.search import log_of
 from tests.problems import Arms, Table, after_rollouts, knowledge_of, seeds
 
@@ -90,7 +90,7 @@ def test_without_noise_voc_is_the_expected_improvement(seed):
     mean, variance = gpvoc.Prior(noise=0).predict(x, y, acquisition.points[4:])
     gain, std = (mean - y.max()).numpy(), variance.sqrt().numpy()
     expected = gain * norm.cdf(gain / std) + std * norm.pdf(gain / std)
-    voc = np.exp(ExpectedImprovement().log_voc(acquisition, 1, None))
+    voc = np.exp(acquisition.log_voc(1, None))
     assert voc == pytest.approx(np.r_[np.zeros(4), expected], abs=1e-6)
 
 
@@ -104,9 +104,7 @@ def test_with_noise_voc_is_the_knowledge_gradient_beside_the_best_measured_desig
     gradient = gpvoc.DiscreteKnowledgeGradient(search.model, best, 1.0, include_candidates=True)
     others = (acquisition.points != best)[:, 0]
     theirs = gradient(torch.from_numpy(acquisition.points[others, None]))
-    assert np.exp(ExpectedImprovement().log_voc(acquisition, 1, None))[others] == pytest.approx(
-        theirs.numpy(), abs=1e-9
-    )
+    assert np.exp(acquisition.log_voc(1, None))[others] == pytest.approx(theirs.numpy(), abs=1e-9)
 
 
 @pytest.mark.parametrize("policy", [None, "thompson", "uniform", "phi"])

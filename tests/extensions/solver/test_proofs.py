@@ -14,7 +14,7 @@ def test_bounds_always_hold_the_true_values(seed, stochastic, game, rollouts, bo
     if bounded:
         problem.return_bounds = (-10, 10)
     search = after_rollouts(problem, 0, rollouts)
-    low, high, _ = frontier_of(search).prover.proofs.action_bounds(0, 0).T
+    low, high, _ = frontier_of(search).cutter.prover.proofs.action_bounds(0, 0).T
     values = np.array(list(action_values(problem, 0).values()))
     assert (low <= values + 1e-12).all()
     assert (values <= high + 1e-12).all()
@@ -64,7 +64,7 @@ def test_a_users_rollout_proves_nothing():
     search = after_rollouts(
         board, board.root, 5, rollout=lambda state, rng: 1000.0, prior=gpvoc.Prior(1000.0)
     )
-    assert frontier_of(search).prover.proofs.action_bounds(0, 0)[:, 0].max() < 22
+    assert frontier_of(search).cutter.prover.proofs.action_bounds(0, 0)[:, 0].max() < 22
 
 
 def test_exploring_stays_within_three_times_ucts_calls():

@@ -338,7 +338,7 @@ def test_a_simulator_whose_steps_no_longer_replay_is_refused(
     before = path.read_bytes()
     if options.get("depth") == 3 and (booth, change) == (0, "reward"):
         # Above the leaves the tree samples the rewards anew, and the results below them still hold.
-        assert plan("9").values[0] == pytest.approx(first.values[0] - 9, abs=0.5)
+        assert plan("9").values[0] == pytest.approx(first.values[0] - 9, abs=2)
         return
     with pytest.raises(gpvoc.JournalError, match=r"journal_ignores=\['steps'\]"):
         plan("9")

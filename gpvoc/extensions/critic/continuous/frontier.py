@@ -1,6 +1,7 @@
 """The frontier over an interval: a GP spans it, and the leaves are candidate actions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
 from gpvoc.core.policies.base import BuiltInPolicy, LeastKnown, Preference
+from gpvoc.core.policies.greedy import Default
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
@@ -44,6 +46,7 @@ class IntervalFrontier(Frontier):
     """Chooses among candidates from the root's interval. Below, a critic picks from a grid."""
 
     one_at_a_time = True
+    models_returns = False
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class IntervalFrontier(Frontier):
         self._failures: list[Action] = []
         self._issued = 0
         self._pending = 0
+        self._just_refitted = False
         self._refit_at = 4 * (self._unit.size + 2)
         self._candidates: tuple[Floats, Surrogate] | None = None
         self._latest: tuple[int, ActionValues] | None = None
@@ -72,22 +76,20 @@ class IntervalFrontier(Frontier):
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
-        refitted = bool(n) and self._refit_is_due(budget)
-        if refitted:
+        self._just_refitted = bool(n) and self._refit_is_due(budget)
+        if self._just_refitted:
             self._refit(rng)
         if self._candidates is None:
             return None
         points, surrogate = self._candidates
-        # Only an action that was tried can be the answer, so the default tries each new best one.
-        best_first = Preference(-np.arange(float(len(points)))) if refitted else None
-        return KnowledgeState(
-            partial(untried_model, surrogate, self.sign),
-            len(points),
-            rng,
-            belief=surrogate.belief,
-            fallback=LeastKnown(),
-            default=best_first,
-        )
+        model = partial(untried_model, surrogate, self.sign)
+        return KnowledgeState(model, len(points), rng, belief=surrogate.belief)
+
+    def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        """Only an action that was tried can be the answer, so the default tries each new best."""
+        if self._candidates and self._just_refitted and type(policy) is Default:
+            return [Preference(-np.arange(float(len(self._candidates[0]))))]
+        return [policy, LeastKnown()]
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         assert self._candidates

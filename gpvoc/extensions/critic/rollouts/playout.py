@@ -76,9 +76,7 @@ class CriticPlayout:
         better_plan = plans.plan if plans.plan is not self.plan else None
         samples = [*steps, *sampler.calls[own_calls:]]
         by_base = self.base_policy is not None
-        return self._played(
-            sampler, Experience(samples, len(steps), sampler.chance, better_plan, by_base)
-        )
+        return self._played(sampler, Experience(samples, len(steps), better_plan, by_base))
 
     def _spend_the_rest(self, sampler: TrajectorySampler, plans: PlanSearch) -> None:
         """Vary the plan, or explore by turns from the root and from the trial's first step."""
@@ -101,7 +99,7 @@ class CriticPlayout:
         if not (last := sampler.node(steps[-1].after)).actions:
             return Played(estimate, steps[-1].after, weight)
         if len(steps) == dynamics.max_depth:
-            return Played(estimate._replace(truncated=dynamics.endless))
+            return Played(estimate)
         scale = self.model.linear.scale if self.model.linear else 0.0
         rest = last.sign * float(last.values.max()) * scale
         return Played(estimate._replace(value=value + weight * rest))

@@ -25,7 +25,7 @@ class TrajectorySampler:
 
     Args:
         allowance: The most calls that exploring may bring the trial to.
-        chance: Whether a step is known to draw random numbers. Otherwise it looks out for that.
+        chance: Whether returns were known to vary when the trial began.
 
     Attributes:
         calls: The calls made so far, in order.
@@ -41,12 +41,17 @@ class TrajectorySampler:
         chance: bool,
     ) -> None:
         self.dynamics, self.model, self.config, self.rng = dynamics, model, config, rng
-        self.allowance, self.chance = allowance, chance
+        self.allowance = allowance
+        self._chance = chance
         # A payoff may be asked for once, and only a call shows which state a step leads to.
         self.replays = config.steered and not dynamics.has_payoff
         self.calls: list[Sample] = []
         self._nodes: dict[State, Node] = {}
         self._step_rng: np.random.Generator | None = None
+
+    @property
+    def chance(self) -> bool:
+        return self._chance or self.dynamics.seen.chance
 
     @property
     def calls_left(self) -> int:
@@ -124,13 +129,12 @@ class TrajectorySampler:
     def call(self, state: State, action: object, depth: int, draw: Draw) -> Sample:
         """Take a step in the simulator, with the random numbers of a draw."""
         rng = self._step_rng = self._step_rng or generator(2 * draw[0] + 1)  # only for `rng.spawn`
-        numbers = set_to(rng, draw)
+        set_to(rng, draw)
         listed = self.dynamics.transitions(state, action) if self.dynamics.exact else []
         if listed:
             _, after, reward = draw_outcome(listed, rng)
         else:
             after, reward = self.dynamics.step(state, action, rng)
-        self.chance = self.chance or rng.bit_generator.state != numbers
         self.calls.append(Sample(state, action, after, reward, depth, draw, listed=listed))
         return self.calls[-1]
 

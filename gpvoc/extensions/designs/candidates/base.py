@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats
+from gpvoc.core.encoders import Encoder
 from gpvoc.errors import ProblemError
-from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory

@@ -11,9 +11,9 @@ from gpvoc.extensions.designs.candidates.region import Region
 from gpvoc.extensions.designs.model.encoders import choose_encoder
 from gpvoc.extensions.designs.space.declaration import Declaration, trajectory_of
 from gpvoc.extensions.designs.space.space import LISTED, MIN_ALLOWED, ListedSpace
-from gpvoc.extensions.designs.survey import Survey
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.survey import Survey
 
 MAX_CONFINED = 8192  # designs of a confined space that are listed
 
@@ -37,7 +37,7 @@ def source_for(
     listed = list_trajectories(rooted) if survey.size < most else None
     if only_listed and not listed:
         return None
-    encoder = choose_encoder(rooted, declared, prior, listed or survey.trajectories, True)
+    encoder = choose_encoder(rooted, declared, prior, listed or survey.trajectories)
     if listed:
         return Listed(rooted, encoder, listed)
     size, dynamics = max(survey.size, LISTED), rooted.dynamics
@@ -58,4 +58,4 @@ def confined_source(rooted: RootedProblem, declared: Declaration, prior: Prior |
     whole = (trajectory_of(path) for path in paths if path[:depth] == rooted.root)
     if not (listed := [trajectory[depth:] for trajectory in whole]):
         raise ProblemError("every design is forbidden, or breaks a constraint.")
-    return Listed(rooted, choose_encoder(rooted, declared, prior, listed, True), listed)
+    return Listed(rooted, choose_encoder(rooted, declared, prior, listed), listed)

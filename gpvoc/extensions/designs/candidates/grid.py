@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
+from gpvoc.core.encoders import Encoder
 from gpvoc.extensions.designs.candidates.base import MAX_ROOT_ACTIONS, Pool, Source
-from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import Declaration, trajectory_of

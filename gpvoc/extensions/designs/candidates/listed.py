@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from gpvoc.core.encoders import Encoder
 from gpvoc.extensions.designs.candidates.base import Pool, Source
-from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.space import LISTED
 from gpvoc.problem.interval import Interval

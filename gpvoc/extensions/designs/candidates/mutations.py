@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpvoc.core.encoders import Encoder
 from gpvoc.extensions.designs.candidates.base import MAX_ROOT_ACTIONS, Pool, Source
 from gpvoc.extensions.designs.candidates.grid import REDRAWN, step_sizes
-from gpvoc.extensions.designs.model.encoders import Encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.declaration import Declaration
-from gpvoc.extensions.designs.survey import MAX_LENGTH
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem, random_action
+from gpvoc.problem.survey import MAX_LENGTH
 from gpvoc.problem.trajectory import Trajectory
 
 POOL_SIZE, POOL_STEPS = 320, 2400  # a pool of long trajectories has fewer

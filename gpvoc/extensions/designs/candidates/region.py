@@ -17,9 +17,9 @@ from gpvoc.extensions.designs.model.encoders import choose_encoder
 from gpvoc.extensions.designs.model.observations import Design, Observations
 from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import Declaration, trajectory_of
-from gpvoc.extensions.designs.survey import PROBES
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.survey import PROBES
 from gpvoc.problem.trajectory import Trajectory
 
 KNOWN, GENERATIONS = 512, 12  # allowed designs that are found at the start, and rounds to find them
@@ -48,7 +48,7 @@ class Region(Source):
         self._amounts = np.flatnonzero([not v.labels for v in self._system.domains])
         self._find_known(np.random.default_rng([rooted.seed, 3]))
         sample = self._trajectories(self._known[:PROBES])
-        super().__init__(rooted, choose_encoder(rooted, declared, prior, sample, True))
+        super().__init__(rooted, choose_encoder(rooted, declared, prior, sample))
         self.sample = self.designs(sample)
 
     def pool(

@@ -1,7 +1,5 @@
 """The record of what each design has given."""
 
-import math
-from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
@@ -13,8 +11,6 @@ from gpvoc.problem.trajectory import Trajectory
 
 # Columns of a design's row. STREAK counts its failures since its last result.
 COUNT, MEAN, SQUARES, PENDING, FAILURES, STREAK = range(6)
-TIE_CHANCES = (0.12, 0.9)  # that a noisy design gives one value twice: the least and the most
-SIGNIFICANCE = 0.02  # ties less likely than this under noise show that there is none
 
 
 class Design(NamedTuple):
@@ -47,7 +43,6 @@ class Observations:
 
     Attributes:
         results: The design's number and the payoff of each result, in the order told.
-        varied: Whether any design has given two different payoffs.
         retries: How many trials followed a design's first failure, and how many of them succeeded.
         streak: The failures since the last result.
     """
@@ -58,7 +53,6 @@ class Observations:
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
         self.results: list[tuple[int, float]] = []
-        self.varied = False
         self.retries = (0, 0)
         self.streak = 0
         self._rows = np.zeros((64, 8 + columns))
@@ -126,7 +120,6 @@ class Observations:
         self._note_retry(number, True)
         row = self.table[number]
         surprise = payoff - row[MEAN]
-        self.varied |= bool(row[COUNT] and abs(surprise) > 1e-12 * abs(payoff))
         row[COUNT] += 1
         row[MEAN] += surprise / row[COUNT]
         row[SQUARES] += surprise * (payoff - row[MEAN])
@@ -142,19 +135,6 @@ class Observations:
         """Return the design's number and the payoff of each result."""
         numbers, payoffs = np.array(self.results).reshape(-1, 2).T
         return numbers.astype(np.int64), payoffs.copy()
-
-    def shows_no_noise(self) -> bool:
-        """Return whether repeats have agreed more often than noise explains.
-
-        A value that many designs share, as among zeros and ones, recurs by chance more easily.
-        """
-        if self.varied or len(self.results) == len(measured := self.measured):
-            return False
-        counts, values, _ = self.pooled(measured)
-        sharing = Counter(values.tolist())
-        shares = np.array([sharing[value] for value in values.tolist()]) / len(values)
-        chances = (1.8 * shares).clip(*TIE_CHANCES)
-        return len(sharing) > 1 and (counts - 1) @ np.log(chances) < math.log(SIGNIFICANCE)
 
     def _note_retry(self, number: int, succeeded: bool) -> None:
         if self.table[number, STREAK]:

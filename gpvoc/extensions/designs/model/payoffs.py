@@ -11,10 +11,10 @@ from gpvoc.extensions.designs.model.failures import FailureModel
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData, affordable, sample_rows
-from gpvoc.gp.learner import Learner
+from gpvoc.gp.data import MAX_POINTS, Inputs, Pooled, TrainingData, affordable, sample_rows
 from gpvoc.gp.learnt_prior import prior_of
-from gpvoc.gp.model import Hyperprior, Model
+from gpvoc.gp.model import Hyperprior
+from gpvoc.gp.noise import noise_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.process import Process
 from gpvoc.gp.rounds import SumOfSquares
@@ -22,7 +22,6 @@ from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
 from gpvoc.gp.warp import Warp, likeliest_warp
 
-MAX_POINTS = 1536  # designs in the GP; past that, the best half and a sample of the rest
 FEWEST_FOR_FORECASTS = 8  # designs, below which the scale itself is a guess
 FIRST_INFLATION, INFLATIONS = 2.0, (1.0, 6.0)  # before any forecast; and the least and the most
 
@@ -43,7 +42,6 @@ class Recipe(NamedTuple):
     chains: int | None = None
     plateaus: bool = False
     failures: bool = True
-    hyperprior: Hyperprior = Hyperprior()
 
 
 class PayoffModel:
@@ -73,13 +71,11 @@ class PayoffModel:
         self._sign = recipe.warp_sign
         if self.given and self.given.warped and self.given.warped[0].sign == self._sign:
             self.warp, self.given = self.given.warped
-        self.exact, self.noisy = noisy is False, bool(noisy)
         self._learn_noise(Observations(0))
         if self.given:
-            self.learner = self._fixed()
+            self.learner = ModelSpec(self.given).fixed(columns, self.exact)
         else:
-            expected, chains = recipe.hyperprior, recipe.chains
-            self.learner = spec.learner(columns, expected, sample, seed, np.inf, chains)
+            self.learner = spec.learner(columns, Hyperprior(), sample, seed, np.inf, recipe.chains)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
@@ -114,7 +110,7 @@ class PayoffModel:
         new._results = len(observations.results)
         new._learn_noise(observations)
         if self.given and new.exact != self.exact:
-            new.learner = new._fixed()
+            new.learner = ModelSpec(self.given).fixed(self.columns, new.exact)
         ties = new._plateau_ties(observations)
         new._learn_payoffs(observations, ties)
         if self._recipe.failures:
@@ -186,13 +182,6 @@ class PayoffModel:
             prior.warped = self.warp, warped
         return prior
 
-    def _fixed(self) -> Learner:
-        """Return the given prior's learner. Among exact results, its noise is each design's own."""
-        assert self.given
-        given = self.given
-        own = given.noise if self.exact and given.targets else 0.0
-        return Learner(Model.fixed(self.columns, given.mean, given.kernel, given.noise, own))
-
     def _forecast_errors(self, observations: Observations) -> SumOfSquares:
         """Return the squared standard scores of the new results that were among its candidates."""
         if self._forecast is None:
@@ -209,11 +198,8 @@ class PayoffModel:
         return SumOfSquares(sum(squares), len(squares))
 
     def _learn_noise(self, observations: Observations) -> None:
-        given = self.given
-        if self._noisy is None:
-            self.noisy = observations.varied or bool(given and given.noise and not given.targets)
-            given_exact = given is not None and not given.noise
-            self.exact = given_exact or (not self.noisy and observations.shows_no_noise())
+        results = observations.pooled(observations.measured)
+        self.noisy, self.exact = noise_of(self._noisy, self.given, results)
 
     def _learn_payoffs(self, observations: Observations, ties: Floats) -> None:
         measured = observations.measured

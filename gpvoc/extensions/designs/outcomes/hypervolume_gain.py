@@ -142,24 +142,12 @@ class SeveralOutcomes(Candidates):
             self._front = np.vstack([self._front, self.merits(leaf)])
             self._boxes = {}
 
-
-class HypervolumeGain(CandidatePolicy):
-    """The default for several outcomes: the expected gain in hypervolume (Emmerich et al., 2006).
-
-    Only designs that meet the bounds count. A design's place is where the belief will put it after
-    the result, as in the knowledge gradient. Scores are logarithms.
-    """
-
-    only_for, candidates_type = "designs with several outcomes", SeveralOutcomes
-
-    def log_voc(
-        self, candidates: SeveralOutcomes, repeats: int, rng: np.random.Generator
-    ) -> Floats:
-        known, members, objectives = candidates.known, candidates.members, candidates.objectives
-        steps = {m: m.steps(repeats) for m in candidates.marginals}
-        log_within = np.zeros(len(candidates.points))
+    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+        known, members, objectives = self.known, self.members, self.objectives
+        steps = {m: m.steps(repeats) for m in self.marginals}
+        log_within = np.zeros(len(self.points))
         on_front = np.flatnonzero(np.isin(known, members))
-        for marginals in candidates.marginals:
+        for marginals in self.marginals:
             if marginals.goal.bounded:
                 logs = marginals.log_within(steps[marginals])
                 if not marginals.noisy:  # the front is taken at its word until noise shows
@@ -169,13 +157,23 @@ class HypervolumeGain(CandidatePolicy):
         def gain(boxes: Boxes, leaves: Ints | slice) -> Floats:
             return boxes.expected_gain([partial(m.excess, steps[m], leaves) for m in objectives])
 
-        scores = np.log(gain(candidates.undominated(), slice(None)) + 1e-300) + log_within
+        scores = np.log(gain(self.undominated(), slice(None)) + 1e-300) + log_within
         scores[on_front] = np.log(1e-300)
-        on_front = rng.permutation(on_front[candidates.log_chance[on_front] > -np.inf])
+        on_front = rng.permutation(on_front[self.log_chance[on_front] > -np.inf])
         for leaf in on_front[: REPEATED[len(objectives)]].tolist():
             # Its repeat may move it out or in, or show that it does not meet the bounds after all.
-            boxes = candidates.undominated(int(np.searchsorted(members, known[leaf])))
-            own = boxes.gain(candidates.merits(leaf))
+            boxes = self.undominated(int(np.searchsorted(members, known[leaf])))
+            own = boxes.gain(self.merits(leaf))
             moved = max(gain(boxes, np.array([leaf]))[0] - own, 0)
             scores[leaf] = np.log(moved - own * np.expm1(min(log_within[leaf], 0)) + 1e-300)
-        return scores + candidates.log_chance
+        return scores
+
+
+class HypervolumeGain(CandidatePolicy):
+    """The default for several outcomes: the expected gain in hypervolume (Emmerich et al., 2006).
+
+    Only designs that meet the bounds count. A design's place is where the belief will put it after
+    the result, as in the knowledge gradient. Scores are logarithms.
+    """
+
+    only_for, candidates_type = "designs with several outcomes", SeveralOutcomes

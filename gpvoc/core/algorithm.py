@@ -1,0 +1,69 @@
+"""The paper's Algorithm 1. Every `plan` runs this one loop.
+
+Its steps are those of `engine.py`: `propose` chooses, `Frontier.record` updates, `worth` stops and
+`decide` decides. `search/` wraps them to number the trials and to keep a journal. A caller who uses
+`ask` and `tell` goes through the same steps, and only writes this loop by hand.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar
+
+Decision = TypeVar("Decision", covariant=True)
+
+
+def search_by_voc(search: "Steps[Decision]", simulator: "Simulator") -> Decision:
+    """Spend each rollout where its value of computation is highest, and then decide.
+
+    The paper has one rollout at a time. A simulator with several workers has room for more, and
+    each leaf is then chosen as if the rollouts under way had given their expected returns.
+    """
+    while True:
+        stopped = search.should_stop()
+        if not stopped and simulator.has_room():
+            # Choose the leaf of highest value of computation, and descend from it by UCT.
+            trials = search.choose()
+            if trials:
+                # Roll out from there.
+                simulator.start(trials)
+                continue
+            # No rollout is worth its cost, unless one that is under way changes that.
+            stopped = True
+        if stopped and not simulator.busy:
+            # Take the root action of highest value.
+            return search.decide()
+        # Update the belief about all leaves with each return that has come in.
+        for trial, result in simulator.finished():
+            search.update(trial, result)
+
+
+class Steps(Protocol[Decision]):
+    """The steps of a search."""
+
+    def should_stop(self) -> bool:
+        """Return whether a limit has been reached, so that no more rollouts may start."""
+
+    def choose(self) -> Sequence[Any]:
+        """Return the next trial, or a batch of them. There are none if none is worth its cost."""
+
+    def update(self, trial: Any, result: Any) -> None:
+        """Take in a trial's return, or its failure."""
+
+    def decide(self) -> Decision:
+        """Return what to do on present knowledge."""
+
+
+class Simulator(Protocol):
+    """What carries rollouts out: this thread, or the workers of an executor."""
+
+    @property
+    def busy(self) -> bool:
+        """Whether some trial has been started, and has not come back from `finished`."""
+
+    def has_room(self) -> bool:
+        """Return whether more trials could start now."""
+
+    def start(self, trials: Any) -> None:
+        """Begin the rollouts of some trials."""
+
+    def finished(self) -> Sequence[tuple[Any, Any]]:
+        """Wait a moment, and return the trials that have ended, each with its result."""

@@ -1,0 +1,190 @@
+"""The training data of a tree whose leaves are payoffs: the results at each terminal state.
+
+    payoff(s) = level + f(x(s)) + own(s) + noise
+
+Here x(s) are the state's features, or else a code of the steps to it, f is a GP, and own(s) is a
+part that no other state shares. The data do not depend on the cut, so a result still teaches once
+a sampled cut has moved away from its state.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.core.encoders import encoder_for
+from gpvoc.core.recommendation import Inflation
+from gpvoc.core.tree.backup import edge_values, node_values
+from gpvoc.core.tree.best_path import best_path
+from gpvoc.core.tree.cut import Cut
+from gpvoc.core.tree.forest import Descent
+from gpvoc.core.tree.leaf_returns import LeafReturns
+from gpvoc.core.trials import Result, finished
+from gpvoc.gp.belief import Belief
+from gpvoc.gp.data import MAX_POINTS, Inputs, Pooled, TrainingData, affordable, pool
+from gpvoc.gp.learnt_prior import prior_of
+from gpvoc.gp.model import Hyperprior
+from gpvoc.gp.noise import noise_of
+from gpvoc.gp.prior import Prior
+from gpvoc.gp.process import Process
+from gpvoc.gp.spec import ModelSpec
+from gpvoc.gp.surrogate import BELIEFS, Surrogate
+from gpvoc.problem.mdp import Action, State
+from gpvoc.problem.rooted import RootedProblem
+from gpvoc.problem.trajectory import Trajectory
+
+# Repeats are rare behind chance and could alone show the noise, so more of it is expected.
+HYPERPRIOR = Hyperprior(noise=(0.1, 2.0))
+# The learner's work for each result.
+EFFORT = 0.12
+# In some draws of a decision, a payoff without a result strays so many times further.
+UNMEASURED = 4.0
+# A sparse sample follows the ways to so many of the best payoffs.
+PLANS = 2
+
+
+class Payoffs(LeafReturns):
+    """Fits the GP over a cut's terminal states to all payoffs so far.
+
+    Args:
+        sample: Some whole trajectories, like those that it will be asked about. None stands for
+            those of the first cut.
+    """
+
+    def __init__(
+        self,
+        spec: ModelSpec,
+        rooted: RootedProblem,
+        sample: Sequence[Trajectory] | None,
+        earlier: LeafReturns | None,
+    ) -> None:
+        super().__init__(spec, rooted.seed, None)
+        self._rooted = rooted
+        self._sample = sample
+        self._earlier = earlier if isinstance(earlier, Payoffs) else None
+        self._numbers: dict[State, int] = {}  # of the terminal states met, in a result or a cut
+        self._trajectories: list[Trajectory] = []
+        self._results: list[tuple[int, float]] = []
+        self._leaves: tuple[Cut, Ints] | None = None
+        self._fitted: tuple[Cut, Surrogate] | None = None
+
+    def begin(self, cut: Cut) -> None:
+        """Choose how to encode trajectories, and keep what the root before a move had learnt."""
+        rooted = self._rooted
+        trajectories = cut.trajectories()
+        sample = self._sample or trajectories
+        self._encoder = encoder_for(rooted.dynamics, self.spec.given, sample)
+        columns = self._encoder.columns
+        self._points = np.zeros((0, len(columns)))
+        self._leaves = cut, self._numbered(trajectories)
+        self._inherited = self.spec.learner(columns, HYPERPRIOR, self._points, rooted.seed, np.inf)
+        if earlier := self._earlier:
+            self._inherited = self._inherited.after(earlier.learner)
+            for number, payoff in earlier._results:
+                if rest := rooted.rest_of(earlier._rooted.root, earlier._trajectories[number]):
+                    self._take(rest, payoff)
+        self._earlier = None
+
+    def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
+        surrogate = self.surrogate(cut)
+        self.learner = surrogate.learner
+        self._fitted = cut, surrogate
+        return surrogate
+
+    def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
+        numbers = self._numbers_of(cut)
+        data = self._data()
+        if self.spec.given:
+            learner = self.spec.fixed(self._encoder.columns, data.exact)
+        else:
+            assert self._latest
+            learner = self._latest.updated(data, EFFORT)
+        return Surrogate(learner, data, Inputs.of(self._points[numbers], numbers))
+
+    def record(self, descent: Descent, result: Result) -> None:
+        if result.reached and (end := finished(self._rooted, descent.trajectory, result)):
+            self._take(*end)
+
+    def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
+        return self.surrogate(cut)
+
+    def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
+        process = surrogate.process
+        # The more of the results is noise, the likelier it is that a learnt pattern is chance.
+        share = float(np.clip(process.noise[0] / process.units.scale**2, 0.25, 1))
+        factors = np.where(self.statistics(cut)[0] > 0, 1.0, UNMEASURED)
+        return Inflation(factors, share), surrogate.samples(BELIEFS)
+
+    def statistics(self, cut: Cut) -> tuple[Floats, Floats]:
+        leaves = self._numbers_of(cut)
+        numbers, payoffs = self._single_results()
+        counts = np.bincount(numbers, minlength=len(self._points)).astype(np.float64)
+        averages = np.bincount(numbers, payoffs, len(self._points)) / counts.clip(min=1)
+        return counts[leaves], averages[leaves]
+
+    def label_features(self, cut: Cut) -> None:
+        return None
+
+    def observations(self, cut: Cut) -> tuple[Floats, Floats]:
+        numbers, payoffs = self._single_results()
+        return self._encoder.columns.features(self._points[numbers]), payoffs
+
+    def single_targets(self, cut: Cut, data: TrainingData) -> tuple[Ints, Floats]:
+        numbers, payoffs = self._single_results()
+        trained = data.inputs.labels[:, 0]
+        kept = np.isin(numbers, trained)
+        return np.searchsorted(trained, numbers[kept]), payoffs[kept]
+
+    def prior(self, cut: Cut) -> Prior:
+        surrogate = self.surrogate(cut)
+        prior = prior_of(surrogate.learner.model, len(self._results) > surrogate.data.size)
+        if self._rooted.dynamics.has_features:
+            return prior
+        location, scale = surrogate.learner.units  # a code of the steps is of this root alone
+        return Prior.independent(location, scale**2, prior.noise)
+
+    def plans(self) -> list[Sequence[Action]]:
+        """Return the latest cut's best path, and the ways to the best measured payoffs."""
+        if not (self._fitted and self._results):
+            return []
+        cut, surrogate = self._fitted
+        belief = surrogate.belief
+        values = edge_values(cut.tree, node_values(cut.tree, belief.means)[:, None])
+        data = self._data()
+        smoothed = Process(surrogate.learner.model, data).smoothed()
+        best = data.inputs.labels[np.argsort(-cut.sign * smoothed, kind="stable")[:PLANS], 0]
+        ways = [[step.action for step in self._trajectories[number]] for number in best]
+        return [best_path(cut, belief.means, int(values.argmax())), *ways]
+
+    def _take(self, trajectory: Trajectory, payoff: float) -> None:
+        self._results.append((int(self._numbered([trajectory])[0]), payoff))
+
+    def _numbers_of(self, cut: Cut) -> Ints:
+        if self._leaves is None or self._leaves[0] is not cut:
+            self._leaves = cut, self._numbered(cut.trajectories())
+        return self._leaves[1]
+
+    def _numbered(self, trajectories: Sequence[Trajectory]) -> Ints:
+        """Return the number of each trajectory's last state, which is given one if it is new."""
+        known = len(self._trajectories)
+        for trajectory in trajectories:
+            if trajectory[-1].state not in self._numbers:
+                self._numbers[trajectory[-1].state] = len(self._trajectories)
+                self._trajectories.append(trajectory)
+        if new := self._trajectories[known:]:
+            self._points = np.vstack([self._points, self._encoder(new)])
+        return np.array([self._numbers[t[-1].state] for t in trajectories], np.int64)
+
+    def _single_results(self) -> tuple[Ints, Floats]:
+        numbers, payoffs = np.reshape(self._results, (-1, 2)).T
+        return numbers.astype(np.int64), payoffs.copy()
+
+    def _data(self) -> TrainingData:
+        numbers, payoffs = self._single_results()
+        distinct, pooled, _ = pool(numbers[:, None].astype(np.float64), payoffs)
+        measured = distinct[:, 0].astype(np.int64)
+        exact = noise_of(self._rooted.dynamics.problem.noisy, self.spec.given, pooled).exact
+        sign = self._rooted.dynamics.sign(self._rooted.root)
+        kept = affordable(measured, sign * pooled.mean, MAX_POINTS)
+        targets: Pooled = pooled.at(np.searchsorted(measured, kept))
+        return TrainingData(Inputs.of(self._points[kept], kept), targets, exact)

@@ -1,1 +1,0 @@
-"""Payoffs that lie behind chance or an opponent."""
