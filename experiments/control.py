@@ -5,8 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 
 import gpvoc
+from experiments.peers.widening import widening_uct
 from experiments.stepping import gym_episode
 from experiments.support import methods
 from experiments.support.runner import Options, Rows, Study, compare
@@ -53,9 +55,14 @@ class LinearQuadratic(gpvoc.MDP):
         return gain, curvature
 
 
+def started(options: Options, seed: int) -> tuple[LinearQuadratic, Any]:
+    problem = LinearQuadratic(options["size"])
+    rng = np.random.default_rng([seed, 1])
+    return problem, tuple(rng.uniform(-1.5, 1.5, problem.size).tolist())
+
+
 def decided(options: Options, seed: int) -> tuple[LinearQuadratic, Any, gpvoc.Decision]:
-    problem, rng = LinearQuadratic(options["size"]), np.random.default_rng([seed, 1])
-    state = tuple(rng.uniform(-1.5, 1.5, problem.size).tolist())
+    problem, state = started(options, seed)
     found = methods.planner(problem, options, seed).plan(state, options.get("budget", BUDGET))
     return problem, state, found
 
@@ -65,13 +72,27 @@ def decision(options: Options, seed: int) -> Rows:
     return [{"regret": problem.regret(state, found.action), "calls": found.model_calls}]
 
 
+def widening(options: Options, seed: int) -> Rows:
+    problem, state = started(options, seed)
+    budget = options.get("budget", BUDGET)
+    action = widening_uct(
+        problem, state, budget, options["exploration"], np.random.default_rng(seed)
+    )
+    return [{"regret": problem.regret(state, action)}]
+
+
 def linear_quadratic(study: Study) -> None:
     for size in (1, 3):
         name, ours = f"linear-quadratic-{size}", {"size": size}
         grids = {"uct": methods.exploration_grid("uct", 25.0 * size, **ours)}
         rivals = study.tune(name, decision, grids, 30) | {"default": ours}
-        rivals["random"] = ours | {"policy": "uct", "budget": 1}
-        study.report(name, compare(study.run(name, decision, rivals, STARTS), "uct"))
+        peers = study.tune(f"{name}-widening", widening, {"widening": grids["uct"]}, 30)
+        peers["random"] = ours | {"exploration": 0.0, "budget": 1}
+        tables = [
+            study.run(name, decision, rivals, STARTS),
+            study.run(f"{name}-widening", widening, peers, STARTS),
+        ]
+        study.report(name, compare(pd.concat(tables), "widening"))
 
 
 def cross_entropy_episode(options: Options, seed: int) -> Rows:

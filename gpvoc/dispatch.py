@@ -24,13 +24,13 @@ from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.tree.payoff_cuts import EveryPayoff, SparseSample, can_list
 from gpvoc.core.tree.payoffs import Payoffs
-from gpvoc.errors import ProblemError
+from gpvoc.errors import ProblemError, warn
 from gpvoc.gp.spec import ModelSpec
-from gpvoc.problem.base_policy import BasePolicy
+from gpvoc.problem.base_policy import BasePolicy, root_action
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.graph import STALE, Graph
-from gpvoc.problem.interval import Interval
-from gpvoc.problem.mdp import MDP, State
+from gpvoc.problem.interval import Interval, normaliser
+from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import RootedProblem, hashable, random_action
 from gpvoc.problem.seen import Seen
 from gpvoc.problem.survey import Survey
@@ -200,7 +200,11 @@ class Traits:
         points: int | None = POINTS_BEFORE_PAYOFFS if self.dynamics.has_payoff else 0
         if self.tree_free or self.settings.depth:
             points = 0 if isinstance(self.settings.policy, Uct) else None
-        graph = Graph(self.dynamics, self.rooted.root, self.rooted.seed, interval_points=points)
+        first: tuple[Action, ...] = ()
+        if self.interval and self.settings.base_policy and points is not None:
+            base = root_action(self.settings.base_policy, self.rooted)
+            first = tuple(dict.fromkeys([base, *normaliser(self.options).finer_grid(points)]))
+        graph = Graph(self.dynamics, self.rooted.root, self.rooted.seed, first, points)
         if isinstance(self.earlier, ForestFrontier):
             graph.inherit(self.earlier.graph)
         return graph
@@ -321,7 +325,10 @@ def _simulators(traits: Traits) -> Frontier:
 def _for_critic(traits: Traits) -> Settings:
     """Return the settings, less a prior whose kernel has no features of states to compare."""
     settings = traits.settings
-    return replace(settings, spec=ModelSpec()) if traits.prior_on_paths else settings
+    if not (traits.prior_on_paths and settings.spec.need_features):
+        return settings
+    warn("prior= has no effect on this search: its critic has no features(state) for the kernel.")
+    return replace(settings, spec=ModelSpec())
 
 
 def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | None:

@@ -238,10 +238,10 @@ def test_the_model_has_the_data_and_gives_the_belief(kind, kernel, budget):
 
 @pytest.mark.parametrize("policy", [name for name in POLICIES if name])
 def test_a_named_policy_searches_or_says_why_not(kind, policy):
-    if (kind == "interval" and policy in ("voi", "halving")) or (kind, policy) == (
-        "game",
-        "psi-ross",
-    ):
+    if (kind, policy) == ("game", "psi-ross"):  # the opponent's moves have to be in the tree
+        with pytest.raises(gpvoc.ProblemError, match="policy"):
+            searched(kind, 40, policy=policy, depth=3)
+    elif kind == "interval" and policy in ("voi", "halving"):
         with pytest.raises(gpvoc.ProblemError, match="policy"):
             searched(kind, 40, policy=policy)
     else:

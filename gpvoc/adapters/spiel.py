@@ -10,12 +10,18 @@ from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import MDP, Transition, draw_outcome
 
 MAX_OUTCOMES = 10_000  # of the chance events that follow one move
+# In these games no rule looks back, so what can happen next depends on the position alone. In any
+# other, such as chess with its repetitions or Go with its ko, the moves so far may matter too.
+MEMORYLESS = {
+    *("2048", "breakthrough", "clobber", "connect_four", "dots_and_boxes", "havannah", "hex"),
+    *("mancala", "mnk", "nim", "othello", "pentago", "pig", "tic_tac_toe", "y"),
+}
 
 
 class Position:
-    """A `pyspiel.State` that no one changes, equal to those that look and play the same."""
+    """A `pyspiel.State` that no one changes, equal to those that have the same future."""
 
-    __slots__ = ("_key", "_source", "actions", "score", "state")
+    __slots__ = ("_key", "_memoryless", "_source", "actions", "score", "state")
 
     def __init__(self, state: pyspiel.State, source: object = None) -> None:
         self._source = source  # in some games, a clone points into the state that it came from
@@ -23,6 +29,10 @@ class Position:
         self.actions = state.legal_actions()
         self.score = state.player_return(0)
         self._key: Hashable = None
+        if isinstance(source, Position):
+            self._memoryless: bool = source._memoryless
+        else:
+            self._memoryless = state.get_game().get_type().short_name in MEMORYLESS
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Position, (self.state,)
@@ -30,7 +40,8 @@ class Position:
     def key(self) -> Hashable:
         if self._key is None:  # playouts never need it
             state = self.state
-            self._key = (str(state), state.current_player(), state.move_number(), *self.actions)
+            past = state.move_number() if self._memoryless else state.history_str()
+            self._key = (str(state), state.current_player(), past, *self.actions)
         return self._key
 
     def __hash__(self) -> int:

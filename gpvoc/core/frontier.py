@@ -77,6 +77,9 @@ class Frontier(ABC):
     def resume(self, trajectory: Trajectory) -> Start:
         """Start a trial at the end of a trajectory that was chosen before, or by the user."""
 
+    def check_place(self, trajectory: Trajectory) -> None:  # noqa: B027
+        """Raise if the frontier has no exact place for a trajectory that the user has named."""
+
     # Taking in what happens
 
     @abstractmethod

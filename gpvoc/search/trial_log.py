@@ -198,7 +198,8 @@ class TrialLog:
                 f"add got {value!r}, but no payoff ends that line, and its rewards come to "
                 f"{own!r}; the search goes by the problem's own."
             )
-        self._reopen(trial.id, trajectory)  # first, as the frontier may have no place for it
+        self.frontier.check_place(trajectory)
+        self._reopen(trial.id, trajectory)
         self.next_id += 1
         self._withdrawn[trial.id] = trajectory, True
         try:

@@ -6,6 +6,7 @@ import pytest
 
 import gpvoc
 from gpvoc.adapters import from_openspiel
+from gpvoc.adapters.spiel import MEMORYLESS
 
 
 def after(name, *moves):
@@ -79,3 +80,44 @@ def test_a_position_that_was_set_up_is_not_taken_for_the_opening(moves):
     for _ in range(moves):
         state.apply_action(state.legal_actions()[0])
     assert str(from_openspiel("chess").snapshot(state)) == str(state)
+
+
+def test_positions_whose_futures_differ_by_a_repetition_are_not_merged():
+    def played(moves):
+        state = pyspiel.load_game("chess").new_initial_state("7k/8/8/8/8/8/Q7/K7 w - - 0 1")
+        for move in moves.split():
+            state.apply_action(state.string_to_action(move))
+        return from_openspiel("chess").snapshot(state)
+
+    repeated = played("Kb1 Kg7 Ka1 Kh8 Kb1 Kg7 Ka1")
+    fresh = played("Kb2 Kh7 Kb1 Kh6 Kb2 Kg7 Ka1")
+    assert str(repeated) == str(fresh)
+    assert repeated != fresh
+    assert repeated == played("Kb1 Kg7 Ka1 Kh8 Kb1 Kg7 Ka1")
+
+
+SMALL = {
+    "breakthrough": "(rows=4,columns=2)",
+    "clobber": "(rows=3,columns=3)",
+    "connect_four": "(rows=4,columns=4)",
+    "havannah": "(board_size=2)",
+    "hex": "(board_size=3)",
+    "mnk": "(m=3,n=3,k=3)",
+    "pig": "(winscore=8,diceoutcomes=3,horizon=12)",
+    "y": "(board_size=3)",
+}
+
+
+@pytest.mark.parametrize("name", sorted(MEMORYLESS & set(pyspiel.registered_names())))
+def test_positions_that_are_merged_have_the_same_successors_and_rewards(name):
+    game = from_openspiel(name + SMALL.get(name, ""))
+    rng = np.random.default_rng(0)
+    first = {}
+    for _ in range(150):
+        position = game.start(rng)
+        while (actions := game.actions(position)) and position.state.move_number() < 12:
+            twin = first.setdefault(position, position)
+            action = actions[rng.integers(min(len(actions), 3))]
+            if twin.state.history() != position.state.history():
+                assert game.transitions(twin, action) == game.transitions(position, action)
+            position, _ = game.step(position, action, rng)

@@ -141,6 +141,13 @@ class Forest(EdgeTable):
             chosen = select_batch(self.statistics, nodes, widths, signs, exploration, uniform)
             choices = chosen.tolist()
 
+    def go_on(self, descent: Descent, rng: np.random.Generator, closed: ClosedActions) -> None:
+        """Follow UCB1 from where a descent has got to, to a node that is new."""
+        if node_info := self._known_choice(descent, closed):
+            exploration = self.returns.exploration()
+            choice = select(self.table, *node_info, exploration, rng.random())
+            self.descend([descent], [choice], exploration, rng, closed)
+
     def finish(self, descent: Descent) -> None:
         """End a descent: give it its last node, and count it as pending all along."""
         node = self.node(descent.state, len(descent.choices))
@@ -189,6 +196,8 @@ class Forest(EdgeTable):
             is_root = depth == steps and other.graph.states[state] == self.graph.states[0]
             if is_root or depth > steps:
                 ours = self.graph.number(other.graph.states[state])
+                if self.graph.actions[ours] != other.graph.actions[state]:
+                    continue
                 self.rows(ours, depth - steps)[:, :PENDING] = other.rows(state, depth)[:, :PENDING]
                 node = self.node(ours, depth - steps)
                 moved.update((theirs + k, node + k) for k in range(self._width(ours)))
@@ -203,12 +212,18 @@ class Forest(EdgeTable):
     def _advance(
         self, descent: Descent, choice: int, rng: np.random.Generator, closed: ClosedActions
     ) -> tuple[int, int, int] | None:
-        """Take one step. If it reaches a known choice, return that node, its width and its sign."""
+        """Take one step, and return `_known_choice`."""
         graph = self.graph
         self.extend(descent, choice, graph.draw(descent.state, choice, rng))
-        state, depth = descent.state, len(descent.choices)
         if not graph.dynamics.exact:
-            self.successors[descent.edges[-1]] = state
+            self.successors[descent.edges[-1]] = descent.state
+        return self._known_choice(descent, closed)
+
+    def _known_choice(self, descent: Descent, closed: ClosedActions) -> tuple[int, int, int] | None:
+        """If a descent has reached a known choice, return that node, its width and its sign."""
+        graph = self.graph
+        state = descent.state
+        depth = len(descent.choices)
         node, width = self.nodes.get((state, depth)), len(graph.actions[state])
         if node is None or not width or depth == graph.dynamics.max_depth:
             return None

@@ -47,18 +47,13 @@ class ForestFrontier(Frontier):
         if isinstance(earlier, ForestFrontier):
             self.forest.inherit(earlier.forest)
         self._pending = self._results = 0
-        self._replaying = False
 
     def resume(self, trajectory: Trajectory) -> Start:
-        return self._open(self.forest.descent_along(trajectory, self._replaying), None)
+        """Start a trial there. An action off an interval's grid counts for the nearest on it."""
+        return self._open(self.forest.descent_along(trajectory, nearest=True), None)
 
-    def replay(self, history: History) -> list[Start]:
-        """Replay events. An action off an interval's grid counts for the nearest one on it."""
-        self._replaying = True
-        try:
-            return super().replay(history)
-        finally:
-            self._replaying = False
+    def check_place(self, trajectory: Trajectory) -> None:
+        self.forest.descent_along(trajectory)
 
     def release(self, start: Start) -> None:
         self._pending -= 1
@@ -166,7 +161,10 @@ class TreeFrontier(ForestFrontier):
 
     def leaves(self) -> Leaves:
         cut = self.cut
-        model = self._model()._replace(surrogate=self.returns.surrogate(cut))
+        settled = self.returns.settled(cut, self._surrogate())
+        # A belief that has been updated since its refit lacks the training data of those updates.
+        surrogate = self.returns.surrogate(cut) if settled is self._fitted else settled
+        model = self._model()._replace(surrogate=surrogate, belief=settled.belief)
         targets = partial(self.returns.single_targets, cut, model.surrogate.data)
         return Leaves(cut, model, partial(self.returns.observations, cut), targets)
 

@@ -93,7 +93,7 @@ class CriticFrontier(ForestFrontier):
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
         """By default, a trial that works on the plan or checks the critic has its own action."""
         wanted = self.critic.planned
-        if wanted is None:
+        if wanted is None and not self._told_by_hand:
             wanted = self.critic.contender(self._choices, self._fitted)
         if wanted in self._choices:
             fallback = Preference(np.equal(self._choices, wanted).astype(float))
@@ -106,14 +106,11 @@ class CriticFrontier(ForestFrontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         (leaf,) = leaves
         state.expect(leaf)
+        descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         if self._told_by_hand:
             # The caller's own estimates do not follow the critic, so UCT improves on their play.
-            descent = Descent(self.graph)
-            exploration = self.forest.returns.exploration()
-            choices = [self._choices[leaf]]
-            self.forest.descend([descent], choices, exploration, state.rng, self.cut.closed)
+            self.forest.go_on(descent, state.rng, self.cut.closed)
             return [self._open(descent, self.cut.leaf(leaf))]
-        descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         return [self._open(descent, self.cut.leaf(leaf))._replace(playout=playout, round=round_)]
 
     def note(self, trial: int, written: set[str]) -> Note | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpvoc.arrays import Floats
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Descent
 from gpvoc.core.tree.leaf_returns import LeafReturns
@@ -93,10 +94,20 @@ class PairedReturns(LeafReturns):
         if refitting:
             self._own_share = fit.own / (fit.own + fit.shared)
         # The likelihood has each leaf's own noise, so the loadings hold only the rest of its error.
-        spectrum, vectors = np.linalg.eigh(fit.covariance - np.diag(fit.own / counts))
+        covariance = fit.covariance + np.diag(_untested_variances(fit.values, counts))
+        spectrum, vectors = np.linalg.eigh(covariance - np.diag(fit.own / counts))
         kept = spectrum > 1e-6 * fit.own / counts.max()
         inputs = leaves.at(table.tried)
         return TrainingData(
             inputs._replace(loadings=vectors[:, kept] * spectrum[kept] ** 0.5),
             Pooled(counts, fit.values, fit.own * (counts - 1)),
         )
+
+
+def _untested_variances(estimates: Floats, counts: Floats) -> Floats:
+    """Return how far each leaf's estimate may be off because it has had only one result.
+
+    The model gives every leaf the same share of a round's luck. One result cannot show whether that
+    holds, so all that sets it apart from the other leaves may be a larger share of luck.
+    """
+    return np.where(counts == 1, (estimates - np.median(estimates)) ** 2, 0.0)

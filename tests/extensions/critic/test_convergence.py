@@ -150,7 +150,7 @@ def test_so_are_listed_transitions_that_change(chance, options):
     search.advance("home")
     assert planner.plan(search, 50).action == "a"
     toll.table["a"] = paying(5.0)
-    with pytest.warns(gpvoc.GpvocWarning, match="transitions has changed"):
+    with pytest.warns(gpvoc.GpvocWarning, match="transitions now lists other outcomes"):
         search.advance("home")
     assert planner.plan(search, 50).action == "b"
 

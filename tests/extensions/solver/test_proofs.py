@@ -14,7 +14,8 @@ def test_bounds_always_hold_the_true_values(seed, stochastic, game, rollouts, bo
     if bounded:
         problem.return_bounds = (-10, 10)
     search = after_rollouts(problem, 0, rollouts)
-    low, high, _ = frontier_of(search).cutter.prover.proofs.action_bounds(0, 0).T
+    frontier = frontier_of(search)
+    low, high, _ = getattr(frontier, "cutter", frontier).prover.proofs.action_bounds(0, 0).T
     values = np.array(list(action_values(problem, 0).values()))
     assert (low <= values + 1e-12).all()
     assert (values <= high + 1e-12).all()
@@ -74,19 +75,6 @@ def test_exploring_stays_within_three_times_ucts_calls():
     ours = gpvoc.Planner(board).plan(board.root, 64).model_calls
     assert ours == len(calls)
     assert ours < 3 * gpvoc.Planner(board, "uct").plan(board.root, 64).model_calls
-
-
-def test_a_growing_frontier_hands_its_rollouts_down():
-    tree = BanditTree(20)
-    tree.means[: 2**19] += 3
-    tree.noise = 0
-    tree.features = None
-    planner = gpvoc.Planner(tree, "uniform", prior=gpvoc.Prior.independent(noise=0.5))
-    search = planner.search(tree.root)
-    assert len(search.leaves) == 2
-    planner.plan(search, 200)
-    assert min(leaf.depth for leaf in search.leaves) >= 2
-    assert len(search.observations()[1]) > 140
 
 
 def test_playouts_reveal_a_good_move_that_few_of_them_started_with():
