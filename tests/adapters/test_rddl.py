@@ -87,6 +87,47 @@ def test_a_continuous_action_is_made_legal(make, most):
     assert 0.7 < reward <= 1.2
 
 
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("fluent", ["pour", "pour(thing)"])
+@pytest.mark.parametrize(("low", "high"), [(0.7, 1.1), (0.1, 0.7)])
+def test_bounds_that_float32_cannot_hold_are_reached_exactly(make, vectorized, fluent, low, high):
+    fluents = LATE + f"{fluent} : {{action-fluent, real, default = {low}}};"
+    value = fluent.replace("thing", "?t")
+    every = "forall_{?t : thing}" if "thing" in fluent else ""
+    rules = f"{every} [{value} >= {low}]; {every} [{value} <= {high}];"
+    env, state = make(fluents, "late' = true;", "0", rules, vectorized=vectorized)
+    problem = from_gymnasium(env)
+    span = problem.actions(state)
+    for end, bound in ((span.low, low), (span.high, high)):
+        action = problem.native_action(end)
+        assert all(np.all(np.float64(value) == bound) for value in action.values())
+        env.step(action)
+
+
+def test_a_default_that_float32_cannot_hold_does_not_count_as_an_action(make):
+    fluents = LATE + "pour(thing) : {action-fluent, real, default = 0.1};"
+    rules = "forall_{?t : thing} [pour(?t) >= 0]; forall_{?t : thing} [pour(?t) <= 1];"
+    env, _ = make(fluents, "late' = true;", "sum_{?t : thing} pour(?t)", rules, most=1)
+    assert env.step(from_gymnasium(env).native_action((1.0, 0.5)))[1] == 1.1
+
+
+def test_planning_writes_to_neither_of_the_users_logs(make, tmp_path):
+    fluents = LATE + "pour : {action-fluent, real, default = 0.0};"
+    paths = {"log_path": str(tmp_path / "logs/run"), "debug_path": str(tmp_path / "logs/debug")}
+    env, state = make(fluents, "late' = true;", "pour", "pour >= 0; pour <= 1;", **paths)
+    env.simlogger.write_freq = 1
+
+    def logs():
+        return {file.name: file.read_text() for file in (tmp_path / "logs").iterdir()}
+
+    before = logs()
+    problem = from_gymnasium(env)
+    action = gpvoc.Planner(problem).plan(state, 4).action
+    assert logs() == before
+    env.step(problem.native_action(action))
+    assert logs() != before
+
+
 def test_hidden_state_is_refused(make):
     fluents = LATE + PICK + "seen : {observ-fluent, bool};"
     with pytest.raises(gpvoc.ProblemError, match="POMDP"):

@@ -38,7 +38,7 @@ class GymActions:
         # pyRDDLGym's spaces show neither that it wants scalars, nor that only so many parts may
         # leave their defaults at once.
         self._at_once = getattr(env.unwrapped, "max_allowed_actions", math.inf)
-        defaults = getattr(env.unwrapped, "_noop_actions", None)
+        defaults = rddl_defaults(env)
         self._defaults = (
             [0] * len(self._components) if defaults is None else _flat(self._space, defaults)
         )
@@ -126,8 +126,17 @@ def _counted(env: Any, size: int) -> list[bool]:
     """Return which components count towards the limit: all, or by pyRDDLGym's option the flags."""
     if getattr(env, "enforce_count_non_bool", True):
         return [True] * size
+    kinds = env.model.action_ranges if env.vectorized else env.sampler.grounded_action_ranges
     parts = env.action_space.items()
-    return [env._action_ranges[name] == "bool" for name, part in parts for _ in _components(part)]
+    return [kinds[name] == "bool" for name, part in parts for _ in _components(part)]
+
+
+def rddl_defaults(env: gym.Env) -> Mapping[str, Any] | None:
+    """Return the default of each action in a pyRDDLGym environment, and None for any other."""
+    inner: Any = env.unwrapped
+    if not hasattr(getattr(inner, "sampler", None), "grounded_noop_actions"):
+        return None
+    return inner.sampler.noop_actions if inner.vectorized else inner.sampler.grounded_noop_actions
 
 
 def mask_of(env: gym.Env, *told: Any) -> Any:

@@ -8,6 +8,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.toy_text import blackjack
+from gymnasium.wrappers import OrderEnforcing
 
 from gpvoc.adapters.gym import copying
 from gpvoc.adapters.gym.actions import MASK, mask_of
@@ -166,7 +167,9 @@ class CopiedGym(GymProblem):
         self._checked = True
 
     def _is_reset(self) -> bool:
-        return all(vars(layer).get("_has_reset", True) for layer in layers(self._live))
+        return all(
+            layer.has_reset for layer in layers(self._live) if isinstance(layer, OrderEnforcing)
+        )
 
     def _probe(self, state: Snapshot) -> list[tuple[Snapshot, float]]:
         rng, seen = np.random.default_rng(0), list[tuple[Snapshot, float]]()

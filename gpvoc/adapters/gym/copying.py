@@ -1,4 +1,4 @@
-"""Copies of a Gymnasium environment, with fresh randomness and without renderers."""
+"""Copies of a Gymnasium environment, with fresh randomness and without renderers or logs."""
 
 import copy
 import pickle
@@ -35,6 +35,7 @@ LIKELY_CONSTANT = frozenset({"P", "metadata", "_metadata", "_saved_kwargs"})
 MODEL_KINDS = frozenset({"MjModel", "RDDLLiftedModel", "RDDLTracedObjects", "Expression"})
 MODELS = "_gpvoc_models"
 RENDERERS = frozenset({"mujoco_renderer", "_visualizer", "_movie_generator"})
+STEP_LOG = "simlogger"  # pyRDDLGym's, to which a copy would write its imagined steps
 DRAWING_LIBRARIES = ("pygame", "pyglet", "matplotlib", "tkinter", "glfw")
 DRAWING_NAMES = ("window", "screen", "viewer", "render", "surf", "clock", "canvas")
 
@@ -62,7 +63,7 @@ def detach(env: gym.Env) -> gym.Env:
         for name, value in vars(layer).items():
             if type(value) in ATOMS:
                 vars(twin)[name] = value
-            elif name in RENDERERS and not draws:
+            elif name == STEP_LOG or (name in RENDERERS and not draws):
                 vars(twin)[name] = None
             else:
                 vars(twin)[name] = _detached(layer, name, memo, known)

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpvoc.adapters.gym.actions import rddl_defaults
 from gpvoc.adapters.gym.copied import CopiedGym, Snapshot
 from gpvoc.adapters.gym.rddl_actions import Action, RddlActions
 from gpvoc.errors import ProblemError
@@ -13,9 +14,7 @@ from gpvoc.errors import ProblemError
 
 def is_rddl(env: gym.Env) -> bool:
     """Return whether an environment is pyRDDLGym's, and no wrapper has changed its actions."""
-    return (
-        hasattr(env.unwrapped, "_noop_actions") and env.action_space == env.unwrapped.action_space
-    )
+    return rddl_defaults(env) is not None and env.action_space == env.unwrapped.action_space
 
 
 class RddlGym(CopiedGym):

@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpvoc.adapters.gym.actions import Component, GymActions, Options, changed
+from gpvoc.adapters.gym.actions import Component, GymActions, Options, changed, rddl_defaults
 from gpvoc.errors import ProblemError
 from gpvoc.problem.interval import Interval
 
@@ -31,9 +31,22 @@ class RddlActions(GymActions):
     def __init__(self, env: gym.Env) -> None:
         self._has_preconditions = bool(vars(env.unwrapped)["model"].preconditions)
         super().__init__(env)
+        self._shapes = {name: np.shape(value) for name, value in (rddl_defaults(env) or {}).items()}
+        self._exact_values = _exact_values(env)
         self._lists = not isinstance(self.all, Interval)
         if self._has_preconditions and all(component.whole for component in self._components):
             self._lists = self._legal_ones(env)[1]
+
+    def native(self, action: Action) -> dict[str, Any]:
+        """Return an action as the simulator takes it, which is not quite as the space describes it.
+
+        The space has float32 numbers, and gives a lone real number the shape `[1]`.
+        """
+        native = super().native(action)
+        for name, exact_values in self._exact_values.items():
+            values = _unrounded(np.reshape(native[name], self._shapes[name]), exact_values)
+            native[name] = values.item() if self._scalars else values
+        return native
 
     def in_state(self, env: gym.Env) -> Options:
         """Return the actions in an environment's present state."""
@@ -127,6 +140,34 @@ class RddlActions(GymActions):
             return bool(sampler.check_action_preconditions(prepared, silent=True))
 
         return is_legal if self._has_preconditions else lambda _: True
+
+
+def _exact_values(env: gym.Env) -> dict[str, tuple[Any, ...]]:
+    """Return the default and the bounds of each real action, as the domain states them."""
+    from pyRDDLGym.core.constraints import RDDLConstraints
+
+    inner: Any = env.unwrapped
+    defaults = rddl_defaults(env) or {}
+    reals = [name for name, space in inner.action_space.items() if space.dtype.kind == "f"]
+    if not reals:
+        return {}
+    sampler = copy.copy(inner.sampler)
+    sampler.logger = None  # or the bounds would be written to the user's debug log again
+    bounds = RDDLConstraints(sampler, vectorized=inner.vectorized).bounds
+    return {name: (defaults[name], *bounds[name]) for name in reals}
+
+
+def _unrounded(rounded: np.ndarray, exact_values: Sequence[Any]) -> np.ndarray:
+    """Return float32 values with each of some exact ones in place of its own rounding.
+
+    The simulator compares in float64, where a float32's 0.1 is past a bound of 0.1 and is not a
+    default of 0.1. An array that needs no change keeps its type, and so stays in the action space.
+    """
+    values = rounded
+    for exact in map(np.asarray, exact_values):
+        if (misses := (rounded == exact.astype(np.float32)) & (values != exact)).any():
+            values = np.where(misses, exact, values)
+    return values
 
 
 def _interval(components: Sequence[Component]) -> Interval:
