@@ -5,7 +5,7 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution
 from optuna.study import Study
-from optuna.trial import TrialState
+from optuna.trial import TrialState, create_trial
 
 from gpvoc.adapters.optuna_results import StudyResults
 from gpvoc.adapters.optuna_space import StudySpace
@@ -49,10 +49,12 @@ class PastStudy:
     def best_values(self, name: str, distribution: BaseDistribution) -> list[Any]:
         """Return the best trial's value of a parameter, if it has one within a distribution."""
         try:
-            numbers = [distribution.to_internal_repr(p[name]) for p in self._best if name in p]
+            values = [params[name] for params in self._best if name in params]
+            for value in values:  # making a trial is Optuna's public check of a value
+                create_trial(params={name: value}, distributions={name: distribution}, value=0.0)
         except ValueError:
             return []
-        return [distribution.to_external_repr(x) for x in numbers if distribution._contains(x)]
+        return [distribution.to_external_repr(distribution.to_internal_repr(x)) for x in values]
 
 
 def past_studies(past: Iterable[Study] | None) -> list[PastStudy]:

@@ -59,7 +59,7 @@ class OptunaSampler(BaseSampler):
         return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_constraints_func": None, "_past": []} | state)
+        vars(self).update(state)
         self._forget()
 
     def reseed_rng(self) -> None:
