@@ -6,8 +6,10 @@ Read it in this order:
    user's kernel.
 2. `process.py`: the fast solver of that model, and `belief.py`, which it keeps current by rank-one
    updates. `surrogate.py` puts them together for a frontier.
-3. `learner.py`: hyperparameters. Ours are sampled (`sampling.py`). A user's kernel is fitted by
-   BoTorch (`optimise.py`), from the starting points of `starts.py`. `spec.py` picks between them.
+3. `learner.py`: hyperparameters. Ours are sampled (`sampling.py`). A user's kernel is fitted
+   (`optimise.py`): `descent.py` minimises `objective.py`, from `starts.py` and within
+   `supports.py`. `spec.py` picks between the two, and `isolation.py` makes calls to such a kernel.
 4. `past.py`: what related tasks add to the model.
-5. What users get: a `Prior` (`prior.py`, `fit.py`, `storage.py`) and a BoTorch model (`export.py`).
+5. What users get: a `Prior` (`prior.py`, `storage.py`), fitted by `fit.py` to what `groups.py`
+   samples, and a BoTorch model (`export.py`).
 """

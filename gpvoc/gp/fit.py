@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterable
+from contextlib import suppress
 
 import numpy as np
 import scipy
@@ -12,19 +13,26 @@ from gpytorch.means import ConstantMean, Mean
 from gpvoc.arrays import Floats, Ints, Numbers, on_cpu
 from gpvoc.errors import DataError
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, TrainingData, Units, as_observations, pool
+from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units, as_observations, pool
 from gpvoc.gp.default_kernel import DefaultKernel
+from gpvoc.gp.groups import (
+    BLOCK_POINTS,
+    affordable_blocks,
+    group_numbers,
+    pieces_of,
+    shuffled_groups,
+)
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior, Model
-from gpvoc.gp.optimise import optimised
+from gpvoc.gp.objective import Block, block_factor, log_marginal_likelihood
+from gpvoc.gp.optimise import Fit, optimised
 from gpvoc.gp.prior import FitReport, Prior
-from gpvoc.gp.process import Process, log_likelihood
+from gpvoc.gp.process import Process, whiten
 from gpvoc.gp.starts import checked_copy, starting_models, with_outputscale
 from gpvoc.gp.warp import LEAST_KEPT, Warp, likeliest_warp
 
-BLOCK_POINTS = 1024  # a group with more distinct points is cut at random into independent blocks
 MAX_WORK = 2 * BLOCK_POINTS**2  # entries of the covariances that are fitted to; the rest is scored
-MAX_BLOCKS, STEPS = 64, 100
+STEPS = 100  # of the optimiser
 OUTLYING = 1000  # spreads of the middle returns
 # Beside a user's kernel are noise and each point's own part. The mean is fitted, so has no level.
 WITH_OWN_KERNEL = Hyperprior(noise=(0.1, 3.0), level=0.0)
@@ -52,6 +60,9 @@ def fit_prior(
     Returns:
         A prior in the data's own units, with its cross-validation in `report`. If the returns have
         a long tail, it also carries a warp and a prior for the warped returns.
+
+    Raises:
+        DataError: If the data cannot be used, or the fit fails. It names the cause.
     """
     x, y = as_observations(features, returns)
     if not len(y):
@@ -61,23 +72,32 @@ def fit_prior(
     if not isinstance(mean, Mean | None):
         raise DataError(f"mean is {mean!r}; expected an instance of a GPyTorch mean.")
     y = _fenced(y) if kernel is None else y
-    keyed, targets, point_of_row = pool(np.column_stack([_group_numbers(groups, len(y)), x]), y)
+    rows = np.column_stack([group_numbers(groups, np.column_stack([x, y])), x, y])
+    rows = rows[np.lexsort(rows.T)]  # so that not even rounding depends on their order
+    y = rows[:, -1]
+    keyed, targets, point_of_row = pool(rows[:, :-1], y)
     features = np.ascontiguousarray(keyed[:, 1:])
-    untrained = untrained_model(x, kernel, mean)
+    untrained = untrained_model(np.ascontiguousarray(rows[:, 1:-1]), kernel, mean)
     data = TrainingData(
         Inputs.of(untrained.columns.points(features), np.arange(len(keyed))), targets
     )
-    blocks, repeats = _blocks(keyed[:, 0]), bool(targets.counts.max() > 1)
+    members = shuffled_groups(keyed[:, 0])
+    repeats = bool(targets.counts.max() > 1)
 
-    model, rows = fitted_model(untrained, data, blocks), blocks[0]
+    model, failure = fitted_model(untrained, data, members)
+    if failure:
+        raise DataError(
+            f"the fit failed: {failure}. Check that the kernel and its gradient are finite on "
+            "these features, and that its priors allow any frozen values. To bound a function of "
+            "several parameters, use a SmoothedBoxPrior."
+        )
     prior = prior_of(model, repeats)
-    prior.report = _report(prior, features, data, blocks, point_of_row, y)
+    prior.report = _report(prior, features, data, members, point_of_row, y)
 
-    if (warp := _warp(_starts(untrained, data, rows)[0], data, rows)).sign:
-        warped = data._replace(targets=warp(targets))
-        rival = fitted_model(untrained, warped, blocks)
-        stretch = targets.counts[rows] @ np.log(warp.slope(targets.mean[rows]))
-        if _evidence(rival, warped.at(rows)) + stretch > _evidence(model, data.at(rows)):
+    blocks = affordable_blocks(data, members, MAX_WORK / 2)
+    if (warp := _warp(_starts(untrained, data, members), data, blocks)).sign:
+        rival, failure = fitted_model(untrained, data._replace(targets=warp(targets)), members)
+        if not failure and _evidence(rival, blocks, warp) > _evidence(model, blocks, Warp()):
             prior.warped = warp, prior_of(rival, repeats)
     return prior
 
@@ -94,56 +114,81 @@ def untrained_model(features: Floats, kernel: Kernel | None, mean: Mean | None) 
     return Model(columns, kernel, WITH_OWN_KERNEL, mean or ConstantMean().double())
 
 
-def _warp(model: Model, data: TrainingData, rows: Ints) -> Warp:
+@torch.no_grad()
+def _warp(starts: list[Model], data: TrainingData, blocks: list[Block]) -> Warp:
     """Return no warp, unless the returns have a long tail; then the firmest that they can place.
 
     A search soon gets past the best of these returns, and has to tell apart what it finds there.
     """
     # Hyperparameters that were fitted to the tail would explain it away.
-    unfitted = Process(model, data.at(rows))
+    for start in starts:
+        with suppress(DataError):  # a kernel need not have a covariance at every start
+            factors = [block_factor(start.trained_on(b.data), b.same_group) for b in blocks]
+            break
+    else:
+        return Warp()
+    sample = Pooled._make(np.hstack([block.data.targets for block in blocks]))
+
+    def whitened(columns: Floats) -> Floats:
+        parts = torch.from_numpy(columns).split([len(factor) for factor in factors])
+        return torch.cat(list(map(whiten, factors, parts))).numpy()
+
     for sign in (1, -1):
-        if likeliest_warp(unfitted.data.targets, sign, unfitted.whiten_array).sign:
+        if likeliest_warp(sample, sign, whitened).sign:
             share = np.clip(LEAST_KEPT / data.size, FIRMEST_SHARE, 0.5)
             return Warp.of(data.targets, sign, share)
     return Warp()
 
 
-def _evidence(model: Model, data: TrainingData) -> float:
-    """Return the log likelihood of the returns in their own units, up to a constant."""
-    standard = float(log_likelihood(model.trained_on(data)))
-    return standard - data.targets.counts.sum() * math.log(model.units.scale)
+@torch.no_grad()
+def _evidence(model: Model, blocks: list[Block], warp: Warp) -> float:
+    """Return the log likelihood of the returns in their own units, up to a constant.
+
+    Args:
+        model: A model of the returns after the `warp`.
+    """
+    total = 0.0
+    for data, same_group in blocks:
+        trained = model.trained_on(data._replace(targets=warp(data.targets)))
+        stretch = np.log(warp.slope(data.targets.mean) / model.units.scale)
+        total += float(log_marginal_likelihood(trained, same_group)) + data.targets.counts @ stretch
+    return total
 
 
-def _starts(untrained: Model, data: TrainingData, rows: Ints) -> list[Model]:
-    """Return the models to fit from, in the units of the data."""
+def _starts(untrained: Model, data: TrainingData, groups: list[Ints]) -> list[Model]:
+    """Return the models to fit from, in the units of the data. They suit its largest block."""
     location, scale = data.units()
     model = untrained.in_units(Units(location, scale or abs(location) or 1.0))
-    return starting_models(model, data.at(rows))
+    blocks = affordable_blocks(data, groups, MAX_WORK)
+    return starting_models(model, max((block.data for block in blocks), key=lambda d: d.size))
 
 
 def fitted_model(
-    untrained: Model, data: TrainingData, blocks: list[Ints], networks: bool = True
-) -> Model:
-    """Return the model at the mode. Equal returns say nothing, and leave it at its start."""
-    starts = _starts(untrained, data, blocks[0])
+    untrained: Model, data: TrainingData, groups: list[Ints], networks: bool = True
+) -> Fit:
+    """Return the model at the mode. Equal returns say nothing, and leave it at its start.
+
+    Args:
+        groups: The rows of each independent group, in a random order.
+    """
+    starts = _starts(untrained, data, groups)
     if not data.units().scale:
-        return starts[0]
+        return Fit(starts[0])
     # The default kernel costs as much again for every few columns.
     share = 1 if untrained.has_own_kernel else np.clip(2 * len(untrained.columns), 12, 128)
-    sample = [data.at(rows) for rows in _affordable(blocks, MAX_WORK / share)]
-    return optimised(starts, sample, STEPS, networks)
+    return optimised(starts, affordable_blocks(data, groups, MAX_WORK / share), STEPS, networks)
 
 
 @torch.no_grad()
 def _report(
-    prior: Prior, features: Floats, data: TrainingData, blocks: list[Ints], rows: Ints, y: Floats
+    prior: Prior, features: Floats, data: TrainingData, groups: list[Ints], rows: Ints, y: Floats
 ) -> FitReport:
     model = Model.fixed(Columns.plain(features.shape[1]), prior.mean, prior.kernel, prior.noise)
     data = data._replace(inputs=data.inputs._replace(points=features))
     mean, variance = np.empty((2, data.size))
-    for block in blocks:
-        process = Process(model, data.at(block))
-        mean[block], variance[block] = process.leave_one_out()
+    for group in groups:
+        for piece in pieces_of(group):
+            mean[piece], variance[piece] = Process(model, data.at(piece)).leave_one_out()
     errors, spreads = y - mean[rows], np.sqrt(variance.clip(min=0) + prior.noise)[rows]
     return FitReport(
         returns=len(y),
@@ -160,35 +205,3 @@ def _fenced(y: Floats) -> Floats:
     reach = OUTLYING * (high - low)
     inside = y[(low - reach <= y) & (y <= high + reach)]
     return y.clip(inside.min(), inside.max()) if reach else y
-
-
-def _group_numbers(groups: Iterable[Hashable] | None, rows: int) -> Floats:
-    if groups is None:
-        return np.zeros(rows)
-    labels = groups.tolist() if hasattr(groups, "tolist") else list(groups)
-    if len(labels) != rows:
-        raise DataError(f"groups has {len(labels)} labels; expected {rows}, one a row of features.")
-    numbers: dict[Hashable, int] = {}
-    for row, label in enumerate(labels):
-        if label != label:
-            raise DataError(f"groups has {label} in row {row}; expected a label.")
-        numbers.setdefault(label, len(numbers))
-    return np.array([numbers[label] for label in labels], np.float64)
-
-
-def _blocks(groups: Floats) -> list[Ints]:
-    """Return the rows of independent blocks, each in a random order, the largest block first."""
-    rng, blocks = np.random.default_rng(0), list[Ints]()
-    for members in np.split(np.arange(len(groups)), np.flatnonzero(np.diff(groups)) + 1):
-        blocks += np.array_split(rng.permutation(members), math.ceil(len(members) / BLOCK_POINTS))
-    return sorted(blocks, key=len, reverse=True)
-
-
-def _affordable(blocks: list[Ints], work: float) -> list[Ints]:
-    """Return blocks whose covariances have so many entries in all; the last may be cut."""
-    kept = []
-    for block in blocks[:MAX_BLOCKS]:
-        if work >= 4:
-            kept.append(block[: int(work**0.5)])
-            work -= len(kept[-1]) ** 2
-    return kept

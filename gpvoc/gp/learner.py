@@ -4,10 +4,12 @@ import copy
 import math
 from typing import Self
 
+from gpvoc.errors import warn
 from gpvoc.gp.data import TrainingData, Units, sample_rows
 from gpvoc.gp.model import Model
+from gpvoc.gp.objective import Block
 from gpvoc.gp.optimise import optimised
-from gpvoc.gp.starts import starting_models
+from gpvoc.gp.starts import allowed_copy, starting_models
 
 REFIT_GROWTH = 1.25  # of the results, or of their scale, after which a kernel is fitted again
 FIT_STEPS = 20  # of each such fit, which goes on from the last
@@ -75,11 +77,16 @@ class Learner:
 
 
 class FittingLearner(Learner):
-    """A learner that refits a user's kernel each time the data have changed enough."""
+    """A learner that refits a user's kernel each time the data have changed enough.
+
+    A fit that fails must not cost the search its rollouts. So the search goes on with the likeliest
+    hyperparameters that were found, and warns once.
+    """
 
     def __init__(self, model: Model) -> None:
-        super().__init__(model)
+        super().__init__(allowed_copy(model))
         self._untrained = model
+        self._warned = False
         self._fitted_at = 0.0
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> Self:
@@ -96,7 +103,10 @@ class FittingLearner(Learner):
     def learnt(self, data: TrainingData, work: float) -> Self:
         new, sample = copy.copy(self), data.at(sample_rows(data))
         starts = [*starting_models(self._untrained.in_units(self.units), sample), self.model]
-        new.model = optimised(starts, [sample], FIT_STEPS)
+        new.model, failure = optimised(starts, [Block(sample)], FIT_STEPS)
+        if failure and not self._warned:
+            warn(f"the kernel's fit failed, and the search goes on with the best found: {failure}.")
+            new._warned = True
         new._fitted_at = data.targets.counts.sum()
         return new
 
@@ -106,6 +116,7 @@ class FittingLearner(Learner):
         new = self.in_units(earlier.units)
         new.model = new.model.with_scores(earlier.model.scores.copy())
         new.model.covar_module = earlier.model.covar_module
+        new._warned = earlier._warned
         return new
 
     def continuing(self, earlier: Learner) -> Self:

@@ -18,7 +18,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpvoc.arrays import Floats
-from gpvoc.errors import DataError
+from gpvoc.errors import DataError, warn
 from gpvoc.gp.data import Inputs, TrainingData, affordable, pool, sample_rows
 from gpvoc.gp.fit import fitted_model, untrained_model
 from gpvoc.gp.kernels import inner_products
@@ -127,7 +127,10 @@ class PastResults:
         untrained = untrained_model(self._features, self._kernel, None)
         numbers = np.random.default_rng(0).permutation(len(features))
         data = TrainingData(Inputs.of(untrained.columns.points(features), numbers), targets)
-        model = fitted_model(untrained, data, [np.arange(data.size)[sample_rows(data)]], False)
+        rows = np.arange(data.size)[sample_rows(data)]
+        model, failure = fitted_model(untrained, data, [rows], networks=False)
+        if failure:
+            warn(f"the fit to past= failed, and the search goes on with the best found: {failure}.")
         kept = affordable(np.arange(data.size), self.sign * targets.mean, MAX_POINTS)
         return Process(model, data.at(kept))
 

@@ -17,6 +17,7 @@ from gpvoc.gp.data import TrainingData, sample_rows
 from gpvoc.gp.hyperparameters import set_scores
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Model
+from gpvoc.gp.objective import Block
 from gpvoc.gp.optimise import optimised
 from gpvoc.gp.process import log_likelihood
 from gpvoc.problem.seeds import generator
@@ -87,7 +88,8 @@ class SamplingLearner(Learner):
             new._recent = visited[_resampled(weights, count, rng)]
         else:
             if work > 2 * MOST_WORK:
-                mode = optimised([self.model], [sample], MODE_STEPS)
+                # The walk only starts from here, so a fit that stops short does no harm.
+                mode = optimised([self.model], [Block(sample)], MODE_STEPS).model
                 new._particles = mode.scores[None]
                 new._densities = None
             moves = max(round(min(work, MOST_WORK) / count), LEAST_MOVES)

@@ -1,6 +1,7 @@
 """Starting points for fitting a user's kernel and mean, in the units of the data.
 
 A value that the user has set or frozen is left as it is, and so is the inside of a custom kernel.
+Only a prior that rules the value out can move it.
 """
 
 import copy
@@ -21,6 +22,7 @@ from gpvoc.gp.hyperparameters import shallow_copy, working_copy
 from gpvoc.gp.isolation import isolated
 from gpvoc.gp.kernels import evaluated
 from gpvoc.gp.model import Model
+from gpvoc.gp.supports import move_into_supports
 
 # A likelihood often has several modes, so a fit tries these lengthscales over the features' spread.
 LENGTHS = (0.8, 2.0, 0.2, 0.04)
@@ -73,7 +75,7 @@ def starting_models(model: Model, data: TrainingData) -> list[Model]:
     if model.covar_module is None or not model.has_own_kernel:
         start = shallow_copy(model)
         start.mean_module = mean
-        return [start]
+        return [allowed_copy(start)]
     starts = []
     for length in LENGTHS:
         start = shallow_copy(model)
@@ -81,8 +83,21 @@ def starting_models(model: Model, data: TrainingData) -> list[Model]:
         start.covar_module = copy.deepcopy(model.covar_module).train()
         _start_kernel(start.covar_module, x, y - y.mean(), model.units.scale**2, length)
         start.covar_module.eval()
-        starts.append(start)
+        starts.append(allowed_copy(start))
     return starts
+
+
+@on_cpu()
+@torch.inference_mode(False)
+def allowed_copy(model: Model) -> Model:
+    """Return the model with the user's kernel and mean within the supports of their priors."""
+    allowed = shallow_copy(model)
+    for name in ["mean_module", "covar_module"] if model.has_own_kernel else ["mean_module"]:
+        module = getattr(model, name)
+        if module is not None and any(module.named_priors()):
+            setattr(allowed, name, copy.deepcopy(module))
+            move_into_supports(getattr(allowed, name))
+    return allowed
 
 
 def _start_mean(mean: Mean | None, x: Tensor, y: Tensor) -> None:

@@ -102,6 +102,7 @@ def _restore(description: Description, module: Module) -> None:
     given = type(module).__name__, len(parts), sorted(name for name, _, _ in _parameters(module))
     if saved[:3] != given or any(v not in (None, ours.get(n)) for n, v in saved[3].items()):
         raise MismatchError(f"it has a {kind} with {saved[1:]}, but got {(*given, ours)}")
+    _check_active_dims(description, module)
     for name, raw, constraint in _parameters(module):
         value = torch.tensor(values[name], dtype=torch.float64)
         if value.numel() != raw.numel():
@@ -115,6 +116,22 @@ def _restore(description: Description, module: Module) -> None:
         module.get_submodule(path).register_buffer(attribute, torch.from_numpy(np.array(numbers)))
     for part, own in zip(description["parts"], parts, strict=True):
         _restore(part, own)
+
+
+def _check_active_dims(description: Description, module: Module) -> None:
+    """Raise unless a module, and any kernel inside a custom one, reads the saved one's features."""
+    saved = {"active_dims": description["options"].get("active_dims")}
+    saved |= description.get("buffers", {})
+    kernels_inside = module.named_modules() if "buffers" in description else [("", module)]
+    for path, part in kernels_inside:
+        if isinstance(part, kernels.Kernel):
+            theirs = saved.get(f"{path}.active_dims".removeprefix("."))
+            ours = None if part.active_dims is None else part.active_dims.tolist()
+            if theirs != ours:
+                raise MismatchError(
+                    f"its {type(part).__name__} has active_dims={theirs}, but got {ours}; pass the "
+                    "kernel that it was made with, which compares the same features"
+                )
 
 
 def _options(module: Module) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import gpvoc
 from gpvoc.envs import BanditTree, ChoiceTree
 from gpvoc.gp.kernels import WhiteKernel
-from tests.problems import Deep
+from tests.problems import Deep, after_rollouts
+from tests.test_features_combine import Glide, Sampled
 
 X, Y = np.array([[0.0, 1], [1, 0.5], [0.3, 2]]), np.array([1.0, -1, 2])
 
@@ -130,6 +131,7 @@ def test_a_kernel_of_ones_own_gets_its_numbers_back(path, inner):
     [
         (kernels.RBFKernel(), "has a MaternKernel"),
         (kernels.MaternKernel(0.5), "'nu': 2.5"),
+        (kernels.MaternKernel(active_dims=[0]), r"active_dims=None, but got \[0\]"),
         (kernels.MaternKernel(ard_num_dims=2), "1 of lengthscale, not 2"),
         (kernels.MaternKernel(lengthscale_constraint=constraints.Interval(5, 6)), "outside"),
     ],
@@ -138,6 +140,44 @@ def test_a_kernel_that_does_not_match_the_file_is_named(path, other, message):
     gpvoc.Prior(kernel=kernels.MaternKernel()).save(path)
     with pytest.raises(gpvoc.DataError, match=message):
         gpvoc.Prior.load(path, kernel=other)
+
+
+@pytest.mark.parametrize(("saved", "other"), [(None, [0]), ([1], [0]), ([1], None)])
+@pytest.mark.parametrize("custom", [False, True])
+def test_a_part_over_other_features_is_refused(path, custom, saved, other):
+    def make(dims):
+        part = kernels.RBFKernel(active_dims=dims)
+        if not custom:
+            return part + kernels.LinearKernel()
+        deep = Deep(2)
+        deep.top = part
+        return deep
+
+    gpvoc.Prior(kernel=make(saved)).save(path)
+    gpvoc.Prior.load(path, kernel=make(saved))
+    with pytest.raises(gpvoc.DataError, match="active_dims"):
+        gpvoc.Prior.load(path, kernel=make(other))
+
+
+@pytest.mark.parametrize("kind", [Sampled, Glide])
+@pytest.mark.parametrize("kernel", [None, kernels.RBFKernel()])
+def test_a_simulators_prior_refuses_other_features(path, kind, kernel):
+    def problem(names):
+        simulator = kind()
+        simulator.feature_names = names
+        simulator.features = lambda state: [state[1] ** (1 + i) for i in range(len(names))]
+        return simulator
+
+    after_rollouts(problem(["a", "b"]), kind.root, 16, kernel=kernel).prior.save(path)
+    for names in (["a"], ["a", "b", "c"], ["b", "a"]):
+        with pytest.raises(gpvoc.DataError, match="fitted to the features"):
+            after_rollouts(problem(names), kind.root, 16, prior=gpvoc.Prior.load(path))
+
+
+def test_a_prior_made_by_hand_names_a_feature_that_is_missing():
+    prior = gpvoc.Prior(kernel=kernels.RBFKernel() + kernels.RBFKernel(active_dims=[2]))
+    with pytest.raises(gpvoc.DataError, match="at least 3 features, but got 2"):
+        prior.predict(X, Y, X)
 
 
 def test_version_1_still_opens():
