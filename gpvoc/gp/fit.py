@@ -151,7 +151,8 @@ def _evidence(model: Model, blocks: list[Block], warp: Warp) -> float:
     for data, same_group in blocks:
         trained = model.trained_on(data._replace(targets=warp(data.targets)))
         stretch = np.log(warp.slope(data.targets.mean) / model.units.scale)
-        total += float(log_marginal_likelihood(trained, same_group)) + data.targets.counts @ stretch
+        total += float(log_marginal_likelihood(trained, same_group))
+        total += float(data.targets.counts @ stretch)
     return total
 
 
