@@ -1,6 +1,7 @@
 """Searches and fits neither depend on the process's global settings nor change them."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import gpytorch
@@ -10,6 +11,7 @@ import torch
 from gpytorch.kernels import RBFKernel, RFFKernel
 from gpytorch.means import LinearMean
 from gpytorch.priors import UniformPrior
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpvoc
 from gpvoc.envs import ChoiceTree
@@ -107,6 +109,20 @@ def test_fits_and_priors_neither_read_nor_write_global_settings(kernel, tmp_path
     usual = fit_and_predict()
     with odd_defaults(), nothing_global_is_set():
         assert fit_and_predict() == usual
+
+
+def test_fits_on_threads_give_what_they_give_alone_and_leave_the_process_as_it_was():
+    def noise(rows):
+        x = np.random.default_rng(rows).random((rows, 2))
+        return gpvoc.fit_prior(x, np.sin(5 * x[:, 0]), kernel=RFFKernel(8)).noise
+
+    sizes = [10, 40, 15, 50]
+    alone = list(map(noise, sizes))
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info(), list(warnings.filters)
+        with ThreadPoolExecutor(2) as pool:
+            assert list(pool.map(noise, sizes)) == alone
+        assert (threadpool_info(), warnings.filters) == before
 
 
 def test_a_score_and_a_network_run_on_the_users_default_device():

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gpvoc.arrays import Floats
+from gpvoc.gp.blas import one_blas_thread
 from gpvoc.gp.model import Model
 from gpvoc.gp.objective import Objective, networks_of
 from gpvoc.gp.supports import supports
@@ -119,14 +120,15 @@ class Descent:
     def _descend(self, start: Floats, steps: int) -> tuple[Floats, bool]:
         """Return where one descent ends, and whether a breakdown has stopped it on a slope."""
         self._broken = None
-        result = scipy.optimize.minimize(
-            self._loss_and_gradient,
-            start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(self._low, self._high),
-            options={"maxiter": steps, "maxfun": math.ceil(1.5 * steps), "ftol": 1e-6},
-        )
+        with one_blas_thread:
+            result = scipy.optimize.minimize(
+                self._loss_and_gradient,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=scipy.optimize.Bounds(self._low, self._high),
+                options={"maxiter": steps, "maxfun": math.ceil(1.5 * steps), "ftol": 1e-6},
+            )
         out_of_steps = result.status == 1
         if self._broken is None or out_of_steps:
             return result.x, False
