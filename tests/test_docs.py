@@ -53,6 +53,15 @@ def test_the_sheet_in_the_manual_is_taken_as_it_says(tmp_path, monkeypatch):
     assert matches(shown, run.stderr + run.stdout), run.stdout
 
 
+def test_the_question_in_the_manual_is_asked_as_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```\w+\n(.*?)```", (ROOT / "docs" / "sheets.md").read_text(), re.DOTALL)
+    sheet, shown = blocks[3:5]
+    Path("runs.csv").write_text(sheet)
+    run = CliRunner().invoke(app, ["suggest", "runs.csv", "--target", "yield"])
+    assert f"error: {run.exception}\n" == shown
+
+
 def test_the_reference_is_that_of_the_docstrings():
     script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
     assert script["reference"]() == script["PAGE"].read_text("utf-8")

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from gpvoc import __version__
+from gpvoc.cli.asking import answered_by_commands
 from gpvoc.errors import GpvocError
 
 EXTRAS = {"gymnasium": "gym", "pyspiel": "spiel", "matplotlib": "plot"}
@@ -22,8 +23,11 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON document, for scr
 
 File = Annotated[Path, Argument(help="A CSV, TSV or xlsx table with a header, up to 32 MiB.")]
 Columns = Annotated[
-    list[str] | None, Option("--column", "-c", help="A column to use; repeat it. By default, all.")
+    list[str] | None,
+    Option("--column", "-c", help="A setting; repeat it for each. By default the cells tell."),
 ]
+Ignore = Annotated[list[str] | None, Option(help="A column that is no setting; repeat it.")]
+Tabs = Annotated[list[str] | None, Option("--tab", help="A workbook's tab to read; repeat it.")]
 Categorical = Annotated[
     list[str] | None, Option(help="A column whose numbers are only names; repeat it.")
 ]
@@ -79,12 +83,15 @@ def plan(
 
 @app.command()
 def fit(
+    context: Context,
     file: File,
     targets: Annotated[list[str], Option("--target", help="The column of outcomes.")],
     output: Annotated[Path, Option("--output", "-o", help="Where to save the prior.")] = Path(
         "prior.json"
     ),
     columns: Columns = None,
+    ignore: Ignore = None,
+    tabs: Tabs = None,
     categorical: Categorical = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -92,18 +99,20 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Learn a prior from a table of designs and outcomes."""
-    from gpvoc.tables.table import Format, read_table
+    from gpvoc.cli import outputs
+    from gpvoc.tables.request import Format
+    from gpvoc.tables.table import read_table
 
-    _check_output(output, file, "prior")
     if len(set(targets)) > 1:
-        print(
-            f"warning: a prior is of one outcome, so only the last --target, {targets[-1]!r}, is "
-            "fitted; choose the columns without the others.",
-            file=sys.stderr,
+        raise ValueError(
+            f"a prior is of one outcome, but --target names {len(set(targets))}; "
+            "fit each in turn, and leave the others out with --ignore."
         )
-    table = read_table(
-        file, targets[-1], columns, Format(categorical or (), decimal, encoding, match_case)
-    )
+    outputs.check_place(output, [file], "prior")
+    outputs.check_replaces_a_prior(output)
+    form = Format(categorical or (), decimal, encoding, match_case, ignore or (), tabs or ())
+    with answered_by_commands(context):
+        table = read_table(file, targets[0], columns, form)
 
     from gpvoc.cli.fitting import fit_table
 
@@ -112,6 +121,7 @@ def fit(
 
 @app.command()
 def suggest(
+    context: Context,
     file: File,
     targets: Annotated[
         list[str],
@@ -141,6 +151,8 @@ def suggest(
         Path | None, Option(help="Save a picture of progress and effects, or of the front.")
     ] = None,
     columns: Columns = None,
+    ignore: Ignore = None,
+    tabs: Tabs = None,
     categorical: Categorical = None,
     decimal: Decimal = None,
     encoding: Encoding = None,
@@ -148,31 +160,31 @@ def suggest(
     as_json: AsJson = False,
 ) -> None:
     """Propose the next experiments for a sheet. An outcome may be blank, 'failed' or 'running'."""
+    from gpvoc.cli import outputs
     from gpvoc.cli.suggesting.flags import Flags
-    from gpvoc.tables.table import Format, read_table
+    from gpvoc.tables.request import Format
+    from gpvoc.tables.table import read_table
 
-    for path, name in ((output, "batch"), (plot, "plot")):
-        if path:
-            for source in (file, *(past or ())):
-                _check_output(path, source, name)
+    if output:
+        outputs.check_place(output, [file, *(past or ())], "batch")
+    if plot:
+        outputs.check_place(plot, [file, *(past or ())], "plot")
+        outputs.check_replaces_a_picture(plot)
     if output and plot and output.resolve() == plot.resolve():
         raise ValueError(f"--output and --plot are both {output}; choose two files.")
-    form = Format(categorical or (), decimal, encoding, match_case)
+    form = Format(categorical or (), decimal, encoding, match_case, ignore or (), tabs or ())
     flags = Flags(targets, ranges or (), values or (), constraints or (), minimise)
-    table = read_table(file, flags.request, columns, form)
-    related = {str(path): read_table(path, flags.request, table.names, form) for path in past or ()}
+    with answered_by_commands(context):
+        table = read_table(file, flags.request, columns, form)
+    if output:
+        outputs.check_replaces_a_batch(output, table)
+    related = {str(path): flags.related_table(path, table, form) for path in past or ()}
 
     from gpvoc.cli.suggesting import report
-    from gpvoc.cli.suggesting.campaign import Campaign
+    from gpvoc.cli.suggesting.campaign import next_batch
 
-    report.suggest(Campaign(table, flags, seed, related), count, output, plot, as_json)
-
-
-def _check_output(output: Path, file: Path, name: str) -> None:
-    if output.exists() and file.exists() and output.samefile(file):
-        raise ValueError(f"the {name} would overwrite the table {file}; choose another file.")
-    if not output.parent.is_dir() or output.is_dir():
-        raise ValueError(f"cannot save to {output}; expected a file in a folder that exists.")
+    campaign, designs = next_batch(table, flags, seed, related, count)
+    report.suggest(campaign, designs, output, plot, as_json)
 
 
 def main() -> None:

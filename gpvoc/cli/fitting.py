@@ -10,6 +10,7 @@ from rich.console import Console
 
 from gpvoc.errors import DataError
 from gpvoc.extensions.designs.space.encoding import Encoding
+from gpvoc.files import printable
 from gpvoc.gp.fit import fit_prior
 from gpvoc.problem.options import is_numeric
 from gpvoc.tables.record import Table
@@ -19,7 +20,7 @@ MAX_NUMBERS = 50_000_000
 
 def fit_table(table: Table, output: Path, as_json: bool) -> None:
     for note in table.notes:
-        print(f"warning: {note}", file=sys.stderr)
+        print(f"warning: {printable(note)}", file=sys.stderr)
     choices = table.choices()
     encode = Encoding(choices)
     if len(table.designs) * len(encode.names) > MAX_NUMBERS:

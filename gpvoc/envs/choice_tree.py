@@ -78,11 +78,25 @@ class ChoiceTree(MDP):
         decimal: str | None = None,
         encoding: str | None = None,
         match_case: bool = False,
+        ignore: Sequence[str] = (),
+        tabs: Sequence[str] = (),
     ) -> "Replay":
-        """Replay measured outcomes from a CSV, TSV or xlsx file, read as `gpvoc fit` reads it."""
-        table = read_table(
-            path, target, columns, Format(categorical, decimal, encoding, match_case)
-        )
+        """Replay measured outcomes from a CSV, TSV or xlsx file, read as `gpvoc fit` reads it.
+
+        The cells show which columns are settings. Where they cannot, a `DataError` names the
+        columns in doubt, and gives the keyword for each answer.
+
+        Args:
+            columns: The settings, if the cells are not to decide.
+            categorical: Columns whose numbers are only names.
+            decimal: The decimal mark, `"."` or `","`, if it is unclear.
+            encoding: The file's encoding, if it is not to be detected.
+            match_case: Keep texts apart that differ only in letter case.
+            ignore: Columns that are no settings.
+            tabs: The tabs of a workbook to read as one table.
+        """
+        form = Format(categorical, decimal, encoding, match_case, ignore, tabs)
+        table = read_table(path, target, columns, form)
         for note in table.notes:
             warnings.warn(f"{os.fspath(path)}: {note}", GpvocWarning, stacklevel=2)
         return Replay(table, minimise)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from gpvoc.errors import DataError
 
 MAX_CELLS = 2_000_000
-DELIMITERS = ",;\t|"
+DELIMITERS = (",", ";", "\t", "|")
 FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 
@@ -17,7 +17,11 @@ Row = tuple[int, list[Cell]]  # its number in the file, and its cells up to the 
 
 
 class Reading(NamedTuple):
-    """One way to split a file into rows: by a delimiter, or as a sheet of a workbook."""
+    """One way to split a file into rows: by a delimiter, or as a tab of a workbook.
+
+    Attributes:
+        name: The delimiter, or the title of the tab.
+    """
 
     name: str
     rows: Iterator[Row]

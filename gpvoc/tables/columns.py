@@ -1,19 +1,15 @@
-"""From a column's cells to numbers or categories."""
+"""From a column's cells to numbers."""
 
-import re
-from collections import Counter
+import statistics
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import Cell, Uncalculated, as_text, same_text
+from gpvoc.tables.cells import Cell, Uncalculated
 from gpvoc.tables.numbers import parse
 
-MAX_CATEGORIES = 200
 RECALCULATE = "open the file in a spreadsheet program and save it"
 UNCALCULATED = f"a formula that was never calculated; {RECALCULATE}"
-WITH_UNIT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(\D{0,8})")
-# A SMILES string with a ring, in which letter case tells an aromatic atom from an aliphatic one.
-RING = re.compile(r"(?=.*[a-zA-Z](\d).+\1)[BCFHINOPSbclnoprs\d()\[\]=#@+\-./\\]+")
 
 
 class Column(NamedTuple):
@@ -36,60 +32,52 @@ class Column(NamedTuple):
     def at(self, places: list[int]) -> "Column":
         return Column(self.name, [self.rows[i] for i in places], [self.cells[i] for i in places])
 
-    def mostly_numbers(self) -> bool:
-        return 2 * sum(parse(cell).valid for cell in self.cells) >= len(self.cells)
-
-    def has_units(self) -> bool:
-        """Return whether all cells are numbers with one currency before or one unit after."""
-        found = [WITH_UNIT.fullmatch(as_text(cell)) for cell in set(self.cells)]
-        return len(found) > 2 and all(found) and len({m.groups() for m in found if m}) == 1
-
-    def marks(self) -> set[str]:
-        """Return the decimal marks that its cells leave no doubt about."""
-        return {mark for cell in self.cells if (mark := parse(cell).mark)}
+    def filled(self) -> "Column":
+        if "" not in self.cells:
+            return self
+        return self.at([i for i, cell in enumerate(self.cells) if cell != ""])
 
     def numbers(self, mark: str | None, cure: str) -> list[float]:
         """Return the cells as numbers, with `mark` as the decimal mark if one is known."""
-        values = []
         percent = 2 * sum(str(cell).endswith("%") for cell in self.cells) > len(self.cells)
-        for index, cell in enumerate(self.cells):
+        values = {}
+        for cell in dict.fromkeys(self.cells):
             number = parse(cell)
             value = number.under(mark or ".")
             if not number.valid:
-                reason = f"which is not a number; {cure}"
-                raise self.fault(index, UNCALCULATED if str(cell).startswith("=") else reason)
-            if value is None:
-                raise self.fault(
-                    index, f"but the decimal mark is {mark!r}; use one mark throughout"
-                )
-            if not mark and number.with_point != number.with_comma:
-                raise self.fault(
-                    index, "which may be a decimal or thousands; name the decimal mark"
-                )
-            if str(cell).endswith("%") != percent:
-                raise self.fault(index, "but percent signs must be on all of a column or none")
-            values.append(float(value))
-        return values
+                fault = f"which is not a number; {cure}"
+                if str(cell).startswith("="):
+                    fault = UNCALCULATED
+            elif value is None:
+                fault = f"but the decimal mark is {mark!r}; use one mark throughout"
+            elif not mark and number.with_point != number.with_comma:
+                fault = "which may be a decimal or thousands; name the decimal mark"
+            elif str(cell).endswith("%") != percent:
+                fault = "but percent signs must be on all of a column or none"
+            else:
+                values[cell] = float(value)
+                continue
+            raise self.fault(self.cells.index(cell), fault)
+        return [values[cell] for cell in self.cells]
 
-    def categories(self, match_case: bool, notes: list[str]) -> list[str]:
-        """Return the cells as text, each in the commonest spelling of the same text."""
-        texts = list(map(as_text, self.cells))
-        usual: dict[str, str] = {}
-        spelling = {}
-        for text, _ in Counter(texts).most_common():
-            exact = RING.fullmatch(text) and text
-            spelling[text] = usual.setdefault(
-                text if match_case else exact or same_text(text), text
-            )
-            if len(usual) > MAX_CATEGORIES:
-                raise DataError(
-                    f"{self.name!r} passes the limit of {MAX_CATEGORIES} different texts; "
-                    "if it holds labels or notes, choose the columns without it."
-                )
-            if spelling[text] != text:
-                row = self.rows[texts.index(text)]
-                notes.append(
-                    f"row {row} has {text!r} for {self.name!r}, taken as {spelling[text]!r}; "
-                    "match case to keep them apart."
-                )
-        return [spelling[text] for text in texts]
+
+def decimal_marks(
+    columns: Sequence[Column], delimiter: str, given: str | None
+) -> dict[str, str | None]:
+    """Return each column's mark: the one given, its own, or the file's; None if it is unclear."""
+    shown = {
+        column.name: [mark for cell in dict.fromkeys(column.cells) if (mark := parse(cell).mark)]
+        for column in columns
+    }
+    in_file = set().union(*shown.values())
+    marks: dict[str, str | None] = {}
+    for column in columns:
+        if given or shown[column.name]:
+            marks[column.name] = given or statistics.mode(shown[column.name])
+        elif len(in_file) == 1:
+            marks[column.name] = next(iter(in_file))
+        elif delimiter == ";" or any("," in str(cell) for cell in set(column.cells)):
+            marks[column.name] = None  # Only files with semicolons are apt to group by points.
+        else:
+            marks[column.name] = "."
+    return marks

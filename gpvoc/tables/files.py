@@ -1,30 +1,28 @@
 """From a file to rows of cells: its encoding and its delimiter."""
 
-import codecs
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
+
+import chardet
 
 from gpvoc.errors import DataError
 from gpvoc.tables.cells import DELIMITERS, Reading, tidy_rows
 from gpvoc.tables.workbook import sheets
 
 MAX_BYTES = 32 * 2**20
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# Spreadsheets are saved in these. Offered all that it knows, chardet takes "°C" for Chinese.
+ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *("cp1250", "cp1251", "cp1252", "cp1253", "cp932", "cp949", "gb18030"),
 )
-# For bytes that are not UTF-8. Latin-1 fills the five gaps, so that different bytes stay different.
-WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
-}
 
 
 def readings(path: str | os.PathLike[str], encoding: str | None, notes: list[str]) -> list[Reading]:
+    """Return a workbook's tabs, or a text file as each of the delimiters would split it."""
     with open(path, "rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
@@ -38,24 +36,27 @@ def readings(path: str | os.PathLike[str], encoding: str | None, notes: list[str
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in MARKS if content.startswith(mark)), None)
-    start = content[:4096]
-    if encoding is None and start.count(0) > len(start) / 8:  # UTF-16 without its mark
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    is_guessed = encoding is None
+    if encoding is None:
+        guess = chardet.detect(content, max_bytes=MAX_BYTES, include_encodings=ENCODINGS)
+        encoding = guess["encoding"]
+        if encoding is None:
+            raise DataError("this is not a text table or a workbook.")
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
         raise DataError(f"there is no encoding {encoding!r}; try cp1252 or utf-8.") from None
     except UnicodeDecodeError as error:
         row = content.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise DataError(f"row {row} is not {encoding}; name the file's encoding.") from None
-        text = content.decode("utf-8", "surrogateescape").translate(WINDOWS_1252)
+        raise DataError(f"row {row} is not {encoding}; name the file's encoding.") from None
+    text = text.removeprefix("\ufeff")
+    # Code pages are told apart only by which letters are likely, so the user is shown the guess.
+    if is_guessed and not (text.isascii() or encoding.lower().startswith("utf")):
+        word = next(word for word in re.split(r"[ ,;|\t\r\n]", text) if not word.isascii())
         notes.append(
-            f"row {row} is not UTF-8, so such bytes were read as Windows-1252; "
-            "if names look wrong, name its encoding."
+            f"the file was read as {encoding}, which gives {word[:30]!r}; "
+            "if that is wrong, name its encoding."
         )
-    text = text.rstrip("\0").removeprefix("\ufeff")
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(f"row {row} has a NUL byte, so this is not a text table or a workbook.")
@@ -63,6 +64,7 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, Iterable[Any]]]:
+    """Yield the number and the cells of each row. `csv` alone would accept an open quotation."""
     exhausted = False
 
     def lines() -> Iterator[str]:
@@ -70,7 +72,8 @@ def _split(text: str, delimiter: str) -> Iterator[tuple[int, Iterable[Any]]]:
         yield from io.StringIO(text, newline="")
         exhausted = True
 
-    reader, number = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
+    number = 1
     try:
         for cells in reader:
             if exhausted:

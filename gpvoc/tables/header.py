@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterable, Sequence
 from itertools import chain, islice
+from typing import NamedTuple
 
 from gpvoc.errors import DataError
 from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, as_text, key_of
@@ -10,48 +11,68 @@ from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, as_text, key_of
 HEADER_WITHIN = 100  # filled rows from the top
 
 
-def find_header(
-    candidates: list[Reading], spellings: Sequence[str], notes: list[str]
-) -> tuple[str, list[str], Iterable[Row]]:
-    """Return the reading in which a row names the target, that row, and the rows below it.
+class Headed(NamedTuple):
+    """A reading of a file in which a row names the target: that row, and the rows below it."""
+
+    name: str
+    header: list[str]
+    body: Iterable[Row]
+
+
+def find_headers(candidates: list[Reading], spellings: Sequence[str]) -> list[Headed]:
+    """Return every tab that has the target, or a text file as its best delimiter splits it.
 
     Args:
         spellings: The names that the target may have, the likeliest last.
     """
-    keys, target = set(map(key_of, spellings)), spellings[-1]
+    keys = set(map(key_of, spellings))
     found = []
     tops: list[list[Cell]] = []
     fault = None
     for name, rows in candidates:
         try:
             top = list(islice(rows, HEADER_WITHIN))
-        except DataError as error:  # it may only be the wrong delimiter
-            fault = fault or error
+        except DataError as error:
+            if name not in DELIMITERS:  # A damaged tab may hold results.
+                raise
+            fault = fault or error  # It may only be the wrong delimiter.
             continue
         tops += [cells for _, cells in top[:10]]
-        naming = [
-            i
-            for i, (_, cells) in enumerate(top)
-            if len(cells) > 1 and not keys.isdisjoint(map(key_of, cells))
-        ]
-        if naming:  # a title may name the target too, but it is not as wide as the data
-            width = statistics.mode(len(cells) for _, cells in top[naming[0] + 1 :] or top)
-            at = next((i for i in naming if len(top[i][1]) >= width), naming[0])
-            found.append((name, [as_text(cell) for cell in top[at][1]], chain(top[at + 1 :], rows)))
+        if (at := _header_row([cells for _, cells in top], keys)) is not None:
+            header = [as_text(cell) for cell in top[at][1]]
+            found.append(Headed(name, header, chain(top[at + 1 :], rows)))
     if not found:
         widest = max(tops, key=len, default=None)
         if fault or not widest:
             raise fault or DataError("the file is empty.")
         raise DataError(
-            f"no header row has the column {target!r} and another; found {widest[:30]}."
+            f"no header row has the column {spellings[-1]!r} and another; found {widest[:30]}."
         )
-    if found[0][0] in DELIMITERS:
-        return max(found, key=lambda reading: len(reading[1]))
-    if len(found) > 1:
-        notes.append(
-            f"{len(found)} sheets have the column {target!r}; only {found[0][0]} was read."
-        )
-    return found[0]
+    if found[0].name in DELIMITERS:
+        return [max(found, key=lambda reading: len(reading.header))]
+    return found
+
+
+def _header_row(rows: list[list[Cell]], keys: set[str]) -> int | None:
+    """Return the index of the row that is the header, if any row names the target."""
+    naming = [
+        i for i, row in enumerate(rows) if len(row) > 1 and not keys.isdisjoint(map(key_of, row))
+    ]
+    if not naming:
+        return None
+    # A title may name the target too, but it is not as wide as the data.
+    width = statistics.mode(map(len, rows[naming[0] + 1 :] or rows))
+    at = next((i for i in naming if len(rows[i]) >= width), naming[0])
+    # Under a row of group headings, a target that is merged over both rows is named twice.
+    if at + 1 in naming and rows[at + 1].count("") < rows[at].count(""):
+        return at + 1
+    return at
+
+
+def target_position(header: list[str], spellings: Sequence[str]) -> int:
+    """Return the column of the first of a target's spellings that the header has."""
+    keys = set(map(key_of, header))
+    return position(header, next((s for s in spellings if key_of(s) in keys), spellings[-1]))
 
 
 def position(header: list[str], name: str) -> int:

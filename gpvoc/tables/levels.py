@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import nnls
 
-from gpvoc.arrays import Floats
+Floats = NDArray[np.float64]  # `gpvoc.arrays` has it too, but a table is read before torch loads.
 
 LEVELS = 20  # about the most in a column's range
 READING_ERROR = 0.05  # the most that readings of one setting differ: of it, and of the range
 NEAR = 0.01  # of the range, within which a reading stands for a level
 SCATTERED = 6  # distinct values, from which a column may be continuous
+MACHINE_DIGITS = 5  # No person chooses a value with so many digits.
 LOGARITHMIC = 900  # the ratio of a column's ends, from which its scale may be logarithmic
+HUGE = 1e100  # A diverged run's number is cut to this before a test, so that its square is finite.
 SUM_ERROR = 0.015  # of a mixture's total, as in 33 + 33 + 33
 
 
@@ -25,28 +28,53 @@ class Levels(NamedTuple):
     log: bool = False
 
 
+def are_round(column: Floats) -> bool:
+    """Return whether numbers are such as a person sets, or are readings of a few that are.
+
+    That is so if they are evenly spaced, fill most of a short grid such as 1.1, 1.2 and 1.4, or are
+    nearly all like 0.05, 60, 75 and 128.
+    """
+    seen = np.unique(column)
+    gaps = np.diff(seen)
+    if len(seen) > 2 and np.allclose(gaps, gaps[0], atol=0):
+        return True
+    if 2 < len(seen) <= LEVELS / 2 and np.ptp(seen) / _resolution(seen) <= 1.5 * len(seen):
+        return True
+    if np.mean([_is_plain(value) for value in seen[:: len(seen) // 100 + 1].tolist()]) >= 0.75:
+        return True
+    clusters = _clusters(seen) if len(seen) > 3 else []
+    if sum(len(part) > 1 for part in clusters) < 2 or len(clusters) > LEVELS:
+        return False
+    error = max(NEAR * np.ptp(seen) / 2, *map(np.ptp, clusters))
+    return all(_is_plain(_roundest(float(part.mean()), error)) for part in clusters)
+
+
 def levels_of(column: Sequence[float]) -> Levels | None:
     """Return round levels for a column of readings, or None if its values were chosen."""
-    seen = np.unique(np.array(column, np.float64))
+    seen, uses = np.unique(np.array(column, np.float64), return_counts=True)
     if len(seen) < 3 or np.ptp(seen) / _resolution(seen) <= 2 * len(seen):
         return None
-    span, gaps = float(np.ptp(seen)), np.diff(seen)
-    linked = gaps <= READING_ERROR * np.minimum(np.abs(seen[1:]), span)
-    clusters = np.split(seen, np.flatnonzero(~linked) + 1)
-    width = max(map(np.ptp, clusters))
-    odd = any(
+    span = float(np.ptp(seen))
+    clusters = _clusters(seen)
+    if any(
         len(part) > 1 and not all(_is_round(x, 1) or x % 5 == 0 for x in part) for part in clusters
-    )
-    if odd and 4 * width <= gaps[~linked].min(initial=math.inf) < math.inf:
+    ):
+        width = max(map(np.ptp, clusters))
         meant = [
             _roundest(float(part.mean()), 0.75 * min(width, READING_ERROR * abs(part[0])))
             for part in clusters
         ]
         step = _round_step(max(span / LEVELS, 2 * width), seen)
         meant = [x for x in meant if x in (meant[0], meant[-1]) or _is_round(x, 2)]
+        for end in (0, -1):  # An end that was read only once has no cluster to round it by.
+            if not _is_round(meant[end], MACHINE_DIGITS - 1):
+                meant[end] = _round_end(meant[end], NEAR * span)
         return Levels(_filled_in(meant, step), max(float(width), NEAR * span))
-    uneven = sum(not _is_round(value, 2) for value in seen)
-    if len(seen) < SCATTERED or 3 * len(seen) < len(column) or 3 * uneven <= len(seen):
+    # Each value counts once here, so it does not matter how the rows crowd on some of them.
+    uneven = np.mean([not _is_round(value, 2) for value in seen])
+    drawn = np.mean([not _is_round(value, MACHINE_DIGITS - 1) for value in seen]) >= 0.5
+    reused = len(seen) <= LEVELS and np.median(uses) > 3
+    if (len(seen) < SCATTERED or reused or uneven <= 1 / 3) and (not drawn or _is_ladder(seen)):
         return None
     if seen[0] > 0 and seen[-1] / seen[0] > LOGARITHMIC and np.median(seen) < seen[-1] / 10:
         powers = range(math.floor(math.log10(seen[0])), math.ceil(math.log10(seen[-1])))
@@ -75,7 +103,8 @@ def mixture_levels(columns: Floats, total: float) -> list[Levels]:
 
 def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
     """Return the groups of columns that add up to the same in every row, and their totals."""
-    rows, found = np.unique(columns, axis=0), []
+    rows = np.unique(columns.clip(-HUGE, HUGE), axis=0)
+    found = []
     free = np.flatnonzero(np.ptp(rows, axis=0) > 0).tolist() if len(rows) else []
     centred = rows - rows[:1]
     for pivot in free[:]:
@@ -94,6 +123,30 @@ def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
 def multiples(low: float, high: float, step: float) -> list[float]:
     first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
     return [float(f"{k * step:.12g}") for k in range(first, last + 1)]
+
+
+def _clusters(seen: Floats) -> list[Floats]:
+    """Return sorted values in tight groups that lie well apart, or none if they do not fall so."""
+    gaps = np.diff(seen)
+    linked = gaps <= READING_ERROR * np.minimum(np.abs(seen[1:]), np.ptp(seen))
+    if linked.all():
+        return []
+    starts = np.flatnonzero(~linked) + 1
+    widths = seen[np.append(starts - 1, -1)] - seen[np.append(0, starts)]
+    return np.split(seen, starts) if 4 * widths.max() <= gaps[~linked].min() else []
+
+
+def _is_ladder(seen: Floats) -> bool:
+    """Return whether values rise by equal steps or equal factors, as a grid search's do."""
+    scales = [seen, np.log(seen)] if seen[0] > 0 else [seen]
+    return any(np.allclose(np.diff(x), x[1] - x[0], rtol=1e-3, atol=0) for x in scales)
+
+
+def _is_plain(value: float) -> bool:
+    """Return whether a value is like 0.3, 45, 120 or 1,250, or like 64 or 96."""
+    if _is_round(value, 1) or (value % 5 == 0 and _is_round(value, 2)):
+        return True
+    return value >= 48 and math.frexp(value)[0] == 0.75
 
 
 def _filled_in(levels: list[float], step: float) -> list[float]:

@@ -29,6 +29,11 @@ class Number(NamedTuple):
         return self.with_point if mark == "." else self.with_comma
 
     @property
+    def either(self) -> float | None:
+        """Its worth under a point or, failing that, under a comma."""
+        return self.with_comma if self.with_point is None else self.with_point
+
+    @property
     def valid(self) -> bool:
         return self != (None, None)
 

@@ -1,16 +1,25 @@
 """A table as it was read."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from gpvoc.tables.cells import Cell
 from gpvoc.tables.conditions import Condition
-from gpvoc.tables.derived import Derived
+from gpvoc.tables.outcomes import Limit
+from gpvoc.tables.roles.dependence import Derived
+from gpvoc.tables.settings import NONE
 
 
 class Layout(NamedTuple):
-    """How the file has its rows: its delimiter or sheet, and positions and marks of columns."""
+    """How the file has its rows, so that new ones can be written like them.
+
+    Attributes:
+        source: Its delimiter, or the title of its first tab.
+        targets: The positions of the targets in the header.
+        chosen: The positions of the settings.
+        marks: The decimal mark of each column of numbers, by its position; None if it is unclear.
+    """
 
     source: str
     header: list[str]
@@ -25,25 +34,29 @@ class Table:
     """The rows that have an outcome, or for a whole sheet all rows, with NaN for none.
 
     Attributes:
+        names: The settings.
+        designs: For each row, the value of each setting, or None where it does not apply.
         results: For each target, every row's outcome.
-        statuses: For each row, "measured", "open", "failed" or "running".
-        skipped: The numbers of the rows that have none.
+        limits: For each target, the results such as `<0.5`, by the index of their row.
+        statuses: For each row, "measured", "open", "failed", "running" or "pending".
         notes: What the user should know about how the file was read.
-        left_out: What each column holds that was taken for no setting.
+        left_out: What each column holds that is no setting.
         derived: The columns that follow from the settings, with their positions in the file.
-        conditions: When each setting applies that is blank in some rows, and None in `designs`.
+        conditions: When each setting applies that is blank in some rows.
+        skipped: The numbers of the rows that were left out for having no outcome.
     """
 
     names: list[str]
     designs: list[tuple[Any, ...]]
     results: list[list[float]]
-    skipped: list[int]
-    notes: list[str]
+    limits: list[dict[int, Limit]]
     statuses: list[str]
+    notes: list[str]
     layout: Layout
     left_out: dict[str, str]
-    derived: dict[str, tuple[int, Derived]] = field(default_factory=dict)
-    conditions: dict[str, Condition] = field(default_factory=dict)
+    derived: dict[str, tuple[int, Derived]]
+    conditions: dict[str, Condition]
+    skipped: list[int] = field(default_factory=list)
 
     @property
     def outcomes(self) -> list[float]:
@@ -56,3 +69,33 @@ class Table:
     def choices(self) -> dict[str, list[Hashable]]:
         """Return the distinct values of each column, in order."""
         return {name: sorted({d[i] for d in self.designs}) for i, name in enumerate(self.names)}
+
+    def completed(self, design: tuple[Any, ...]) -> Mapping[str, Any]:
+        """Return a design's settings by name, and then the columns that follow from them."""
+        named = dict(zip(self.names, design, strict=True))
+
+        def compute(name: str) -> None:
+            if name not in named:
+                rule = self.derived[name][1]
+                for term in rule.terms:
+                    compute(term)
+                named[name] = rule.value(named)
+
+        for name in self.derived:
+            compute(name)
+        return named
+
+    def without_blanks(self) -> "Table":
+        """Return the table with a value for each setting that does not apply.
+
+        It gets its middle number, as it does among a search's features, or the option "none".
+        """
+        if not self.conditions:
+            return self
+        columns = self.columns()
+        for name in self.conditions:
+            options = sorted(set(columns[name]) - {None})
+            filler = NONE if isinstance(options[0], str) else options[len(options) // 2]
+            columns[name] = [filler if value is None else value for value in columns[name]]
+            self.notes.append(f"where {name!r} does not apply, it is taken as {filler!r}.")
+        return replace(self, designs=list(zip(*columns.values(), strict=True)), conditions={})

@@ -16,15 +16,17 @@ from gpvoc.tables.record import Table
 from gpvoc.tables.workbook import workbook_of
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-SIGNIFICANT, RESULT_DIGITS = 4, 6  # the most digits of an estimate, and of a result
+SIGNIFICANT = 4  # An estimate is shown with at most so many digits.
+RESULT_DIGITS = 6  # A measured result is shown with at most so many.
 
 
 class Sheet:
     """A table's own spellings of its columns and values."""
 
     def __init__(self, table: Table) -> None:
-        self._layout, self.header = table.layout, table.layout.header
-        self._names, self._derived = table.names, table.derived
+        self._table = table
+        self._layout = table.layout
+        self.header = table.layout.header
         self._spellings: dict[tuple[int, Hashable], Cell] = {}
         self._open_rows: dict[tuple[Hashable, ...], list[Cell]] = {}
         for design, cells, status in zip(
@@ -46,10 +48,9 @@ class Sheet:
         if design not in self._open_rows:
             for column, value in zip(layout.chosen, design, strict=True):
                 cells[column] = self.cell(column, value)
-            for column, rule in self._derived.values():
-                cells[column] = self.cell(
-                    column, rule.value(dict(zip(self._names, design, strict=True)))
-                )
+            named = self._table.completed(design)
+            for name, (column, _) in self._table.derived.items():
+                cells[column] = self.cell(column, named[name])
         return [
             "" if column in layout.targets or isinstance(cell, Uncalculated) else cell
             for column, cell in enumerate(cells)
@@ -110,7 +111,7 @@ class Sheet:
             text, delimiter=source if source in DELIMITERS else ",", lineterminator="\n"
         )
         writer.writerow(map(_inert, self.header))
-        writer.writerows([self._text(*cell) for cell in enumerate(row)] for row in rows)
+        writer.writerows(map(cell_text, row) for row in rows)
         # Excel takes UTF-8 for what it is only if it has a mark.
         replace_file(
             path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
@@ -137,11 +138,6 @@ class Sheet:
         unclear = None not in number and number.with_point != number.with_comma
         return f"{text}0" if unclear and ("," in text or self._layout.source == ";") else text
 
-    def _text(self, column: int, cell: Cell) -> str:
-        if isinstance(cell, Formatted) and cell.percent:
-            return f"{cell * 100:.12g}%"
-        return _inert(cell)
-
     def _typed(self, column: int, cell: Cell) -> Cell:
         """Return a text table's number as a workbook's number."""
         if self._layout.source not in DELIMITERS or column not in self._examples:
@@ -149,6 +145,13 @@ class Sheet:
         if (value := parse(cell).under(self.mark(column))) is None:
             return cell
         return Formatted.of(value / 100, "0.0#%") if self.percent(column) else value
+
+
+def cell_text(cell: Cell) -> str:
+    """Return a cell as it is written to a text file."""
+    if isinstance(cell, Formatted) and cell.percent:
+        return f"{cell * 100:.12g}%"
+    return _inert(cell)
 
 
 def _inert(cell: Cell) -> str:

@@ -1,256 +1,130 @@
 """The one reader behind `gpvoc fit`, `gpvoc suggest` and `ChoiceTree.from_table`."""
 
 import os
-import statistics
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 from gpvoc.checks import check_count
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import Row, Uncalculated, as_text, key_of, same_text
-from gpvoc.tables.columns import RECALCULATE, Column
-from gpvoc.tables.conditions import condition_of
-from gpvoc.tables.files import readings
-from gpvoc.tables.header import find_header, position
-from gpvoc.tables.numbers import parse, whole_if_all_are
-from gpvoc.tables.outcomes import NO_OUTCOME, outcomes_of, status_of, statuses_of, without_signs
+from gpvoc.tables import settings
+from gpvoc.tables.choosing import choose_settings
+from gpvoc.tables.columns import Column, decimal_marks
+from gpvoc.tables.grid import Grid, read_grid
+from gpvoc.tables.outcomes import outcomes_of, statuses_of, without_signs
+from gpvoc.tables.questions import Question
 from gpvoc.tables.record import Layout, Table
-from gpvoc.tables.roles import record_columns
-from gpvoc.tables.rows import experiments
-from gpvoc.tables.settings import with_conditions, without_derived
-
-
-@dataclass(frozen=True)
-class Format:
-    """Answers for where a file is ambiguous.
-
-    Attributes:
-        categorical: Columns whose numbers are only names.
-        decimal: `"."` or `","`; by default the file's own numbers tell.
-        encoding: By default its byte-order mark tells, else it is UTF-8, else Windows-1252.
-        match_case: Keep texts apart that differ only in letter case.
-    """
-
-    categorical: Sequence[str] = ()
-    decimal: str | None = None
-    encoding: str | None = None
-    match_case: bool = False
-
-
-class Request(NamedTuple):
-    """What is wanted of a whole sheet, with its rows that have no outcome.
-
-    Attributes:
-        targets: For each outcome, the names that its column may have.
-        mentions: Whether the user has spoken of a column as a setting.
-    """
-
-    targets: Sequence[Sequence[str]]
-    mentions: Callable[[str], bool] = lambda _: False
+from gpvoc.tables.request import Format, Request
+from gpvoc.tables.roles import Roles
+from gpvoc.tables.roles.dependence import Attribute, Derived
+from gpvoc.tables.roles.records import parameters_of
+from gpvoc.tables.tabs import check_designs_differ
 
 
 def read_table(
     path: str | os.PathLike[str], target: str | Request, columns: Sequence[str] | None, form: Format
 ) -> Table:
-    """Read CSV, TSV or xlsx. Without `columns`, all but the targets describe the design.
+    """Read a CSV, TSV or xlsx file.
 
-    From a whole sheet, columns such as dates and notes are left out. Elsewhere they are only
-    pointed out, since a saved prior may depend on them.
+    Args:
+        target: A column's name, for only the rows that have an outcome there; or a `Request`, for
+            the whole sheet. The columns have the same roles either way.
+        columns: The settings. By default the cells decide which columns those are.
+
+    Raises:
+        Question: If the cells cannot decide, or it is unclear which tabs to read.
     """
-    if form.decimal not in (None, ".", ","):
-        raise DataError(f"decimal is {form.decimal!r}; expected '.' or ','.")
+    if isinstance(columns, str):
+        columns = [columns]
+    request = target if isinstance(target, Request) else Request([[target]])
+    notes: list[str] = []
     try:
-        return _read(path, target, [columns] if isinstance(columns, str) else columns, form)
+        grid = read_grid(path, request, form, notes)
+        roles = choose_settings(grid, request, columns, form, notes)
+        if isinstance(target, Request):
+            return _table(grid, roles, form, notes)
+        return _measured_table(grid, roles, form, notes)
+    except Question as question:
+        raise Question(f"{os.fspath(path)}: {question.doubt}", question.answers) from None
     except DataError as error:
         raise DataError(f"{os.fspath(path)}: {error}") from error.__cause__
 
 
-def _read(
-    path: str | os.PathLike[str], target: str | Request, wanted: Sequence[str] | None, form: Format
-) -> Table:
-    notes: list[str] = []
-    whole = isinstance(target, Request)
-    request = target if isinstance(target, Request) else Request([[target]])
-    source, header, body = find_header(
-        readings(path, form.encoding, notes), request.targets[0], notes
-    )
-    targets = list(dict.fromkeys(_target(header, names) for names in request.targets))
-    rows, skipped = experiments(header, body, targets, notes), list[int]()
-    if not whole:
-        rows, skipped = _measured(rows, targets, header, notes)
-
-    columns = _columns(header, rows)
-    names, left_out = [column.name for column in columns], dict[int, str]()
-    categorical = {position(names, name) for name in form.categorical}
-    chosen, kept = _choose(columns, targets, wanted, header, notes), set[int]()
-    if wanted is None:
-        measured = [status_of(cells, targets) == "measured" for _, cells in rows]
-        kept = categorical | {i for i in chosen if request.mentions(names[i])}
-        sparse = _conditional(columns, chosen) if whole else {}
-        left_out = record_columns({i: columns[i] for i in chosen}, measured, kept, sparse)
-    if left_out and not whole:
-        listed = ", ".join(f"{names[i]!r} ({reason})" for i, reason in left_out.items())
-        notes.append(
-            f"taken as part of the design: {listed}; if wrongly, choose the columns without."
-        )
-    if whole:  # a row with only an id or a remark is no experiment
-        chosen = [i for i in chosen if i not in left_out]
-        rows = [row for row in rows if any(row[1][i] != "" for i in (*chosen, *targets))]
-        columns = _columns(header, rows)
-        check_count(len(chosen))
-        for i, filled in _conditional(columns, chosen).items():
-            columns[i] = columns[i].at(filled)
-
-    numeric = [i for i in chosen if i not in categorical and columns[i].mostly_numbers()]
-    amounts = {i: columns[i] for i in numeric} | {i: without_signs(columns[i]) for i in targets}
-    by_name = _decimal_marks(list(amounts.values()), source, form.decimal)
-    marks = {i: by_name[column.name] for i, column in amounts.items()}
-    values = []
-    for i in chosen:
-        _check_filled(columns[i], whole)
-        if i in numeric:
-            found: Sequence[Hashable] = _amounts(columns[i], marks[i])
-        else:
-            found = _categories(columns[i], i in categorical, form, notes)
-        by_row = dict(zip(columns[i].rows, found, strict=True))
-        values.append([by_row.get(number) for number, _ in rows])
-    unused = [column for i, column in enumerate(columns) if i not in (*chosen, *targets)]
-    table = Table(
-        [names[i] for i in chosen],
-        list(zip(*values, strict=True)),
-        [outcomes_of(columns[i], marks[i], notes) for i in targets],
-        skipped,
-        notes,
-        statuses_of([columns[i] for i in targets], unused, notes),
-        Layout(source, header, [cells for _, cells in rows], targets, chosen, marks),
-        {names[i]: reason for i, reason in left_out.items() if whole},
-    )
-    if not whole:
-        return table
-    if wanted is None:
-        table = without_derived(table, {names[i] for i in kept})
-    return with_conditions(table)
-
-
-def _measured(
-    rows: list[Row], targets: list[int], header: list[str], notes: list[str]
-) -> tuple[list[Row], list[int]]:
-    """Return the rows that have an outcome, and the numbers of the others."""
-    measured, skipped = list[Row](), list[int]()
-    for number, cells in rows:
-        if status_of(cells, targets) == "measured":
-            measured.append((number, cells))
-        else:
-            skipped.append(number)
-    if not measured:
-        raise DataError(f"no row has an outcome under {header[targets[0]]!r}.")
+def _measured_table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
+    """Return the table of the rows that have an outcome, with a value for every setting."""
+    measured = grid.measured()
+    rows = [row for row, has in zip(grid.rows, measured, strict=True) if has]
+    skipped = [row[0] for row, has in zip(grid.rows, measured, strict=True) if not has]
+    if not rows:
+        raise DataError(f"no row has an outcome under {grid.header[grid.targets[0]]!r}.")
     if skipped:
         count = "1 row has" if len(skipped) == 1 else f"{len(skipped)} rows have"
         notes.append(f"{count} no outcome and went unused, starting with row {skipped[0]}.")
-    return measured, skipped
+    table = _table(grid._replace(rows=rows), roles, form, notes)
+    return replace(table.without_blanks(), skipped=skipped)
 
 
-def _conditional(columns: list[Column], chosen: list[int]) -> dict[int, list[int]]:
-    """Return the filled rows of each column that is blank where another shows it does not apply."""
-    keys = {i: _keys(columns[i]) for i in chosen}
-    found: dict[int, list[int]] = {}
-    rows = zip(*(column.cells for column in columns), strict=True)
-    bare = [row for row, cells in enumerate(rows) if len(cells) - cells.count("") < 2]
-    for i in (i for i in chosen if None in keys[i]):
-        filled = [key is not None for key in keys[i]]
-        # A row with one cell, such as a footnote, explains no blanks.
-        if not any(keys[i][row] is None for row in bare) and condition_of(
-            filled, {columns[j].name: keys[j] for j in chosen if j != i}
-        ):
-            found[i] = [row for row, has in enumerate(filled) if has]
-    return found
+def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
+    """Return the values of the settings and of the targets."""
+    check_count(len(roles.settings))
+    chosen = grid.places(roles.settings)
+    used = [*chosen, *grid.targets]
+    # A row with only an id or a remark is no experiment.
+    grid = grid._replace(rows=[row for row in grid.rows if any(row[1][i] != "" for i in used)])
+    targets = [grid.column(place) for place in grid.targets]
+    derived = [grid.column(place) for place in grid.places(list(roles.derived))]
+    unused = [grid.column(place) for place in sorted(set(range(len(grid.header))) - set(used))]
+    parameters = parameters_of(grid.header)
+    columns = settings.explain_blanks([grid.column(place) for place in chosen], parameters, notes)
 
-
-def _keys(column: Column) -> list[str | None]:
-    """Return a column's texts, with None for a blank. Among numbers, `NA` is a blank too."""
-    keys = [same_text(as_text(cell)) for cell in column.cells]
-    words = {key for key in set(keys) if not parse(key).valid}
-    blanks = words if words <= set(NO_OUTCOME) and words != set(keys) else {""}
-    return [None if key in blanks else key for key in keys]
-
-
-def _target(header: list[str], spellings: Sequence[str]) -> int:
-    keys = set(map(key_of, header))
-    return position(header, next((s for s in spellings if key_of(s) in keys), spellings[-1]))
-
-
-def _columns(header: list[str], rows: list[Row]) -> list[Column]:
-    numbers = [number for number, _ in rows]
-    return [
-        Column(name or f"column {i + 1}", numbers, [cells[i] for _, cells in rows])
-        for i, name in enumerate(header)
+    categorical = {grid.names[place] for place in grid.places(form.categorical)}
+    amounts = [
+        column
+        for column in columns
+        if column.name not in categorical
+        and settings.holds_amounts(column, column.name in parameters)
     ]
+    source = grid.tabs[0].name
+    marks = decimal_marks([*amounts, *derived, *map(without_signs, targets)], source, form.decimal)
+    outcomes = [outcomes_of(target, marks[target.name], notes) for target in targets]
+    results = [numbers for numbers, _ in outcomes]
 
-
-def _choose(
-    columns: list[Column],
-    targets: list[int],
-    wanted: Sequence[str] | None,
-    header: list[str],
-    notes: list[str],
-) -> list[int]:
-    names = [column.name for column in columns]
-    if wanted is None:
-        wanted = []
-        for i, (name, _, cells) in enumerate(columns):
-            if i in targets:
-                continue
-            if any(c != "" and not isinstance(c, Uncalculated) for c in cells) or (
-                header[i] and not cells
-            ):
-                wanted.append(name)
-            elif any(cells):
-                notes.append(
-                    f"{name!r} went unused, as its formulas were never calculated; {RECALCULATE}."
-                )
-            elif header[i]:
-                notes.append(f"{name!r} is empty and went unused.")
-    chosen = list(dict.fromkeys(position(names, name) for name in wanted))
-    if both := [names[i] for i in targets if i in chosen]:
-        raise DataError(f"{both[0]!r} is the target, so it cannot also describe the design.")
-    if not chosen:
-        raise DataError(f"there is no column but {names[targets[0]]!r} to describe the design.")
-    return chosen
-
-
-def _check_filled(column: Column, whole: bool) -> None:
-    column.check_calculated()
-    if "" in column.cells:
-        reason = "a design needs every column" if whole else "it has an outcome"
-        cure = "fill it in, or leave the column out"
-        raise column.fault(column.cells.index(""), f"but {reason}; {cure}")
-
-
-def _amounts(column: Column, mark: str | None) -> Sequence[float]:
-    return whole_if_all_are(column.numbers(mark, "correct it, or name the column as categorical"))
-
-
-def _categories(column: Column, asked_for: bool, form: Format, notes: list[str]) -> list[str]:
-    if not asked_for and column.has_units():
-        notes.append(
-            f"{column.name!r} has numbers with a unit, and is taken as categories; "
-            "move the unit to the header to have them in order."
-        )
-    return column.categories(form.match_case, notes)
-
-
-def _decimal_marks(columns: list[Column], source: str, given: str | None) -> dict[str, str | None]:
-    """Return each column's mark: the one given, its own, or the file's; None if unclear."""
-    in_file = set().union(*(column.marks() for column in columns))
-    fallback = in_file.pop() if len(in_file) == 1 else None
-    marks: dict[str, str | None] = {}
+    values: dict[str, Sequence[Any]] = {}
     for column in columns:
-        own = [mark for cell in column.cells if (mark := parse(cell).mark)]
-        # Only files with semicolons are apt to group thousands by points.
-        points = source != ";" and not any("," in str(cell) for cell in column.cells)
-        if own:
-            marks[column.name] = given or statistics.mode(own)
+        if column.name in marks:
+            values[column.name] = settings.amounts_of(column, marks[column.name])
         else:
-            marks[column.name] = given or fallback or ("." if points else None)
-    return marks
+            values[column.name] = settings.categories_of(column, results[0], form.match_case, notes)
+            if column.name not in categorical:
+                settings.note_units(column, notes)
+    designs = list(zip(*values.values(), strict=True))
+    if len(grid.tabs) > 1 and not form.tabs:
+        check_designs_differ(grid.tabs, grid.rows, designs)
+
+    rows = [cells for _, cells in grid.rows]
+    marks_by_place = dict(zip(grid.places(list(marks)), marks.values(), strict=True))
+    return Table(
+        names=roles.settings,
+        designs=designs,
+        results=results,
+        limits=[limits for _, limits in outcomes],
+        statuses=statuses_of(targets, unused),
+        notes=notes,
+        layout=Layout(source, grid.header, rows, grid.targets, chosen, marks_by_place),
+        left_out=roles.left_out,
+        derived={
+            column.name: (place, _rule(roles.derived[column.name], column, values, marks))
+            for column, place in zip(derived, grid.places(list(roles.derived)), strict=True)
+        },
+        conditions=settings.conditions_of(values),
+    )
+
+
+def _rule(
+    rule: Derived, column: Column, values: dict[str, Sequence[Any]], marks: dict[str, str | None]
+) -> Derived:
+    """Return a derived column's rule. That of an attribute gets its value for each option."""
+    if not isinstance(rule, Attribute):
+        return rule
+    described = settings.descriptions_of(column, marks[column.name])
+    return Attribute(rule.owner, dict(zip(values[rule.owner], described, strict=True)))

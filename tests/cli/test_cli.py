@@ -1,7 +1,9 @@
 import json
+import shlex
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import gpvoc
@@ -78,3 +80,33 @@ def test_a_fitted_prior_suits_the_tree_of_the_same_table(run, tmp_path):
 )
 def test_an_error_is_one_line(run, arguments, message):
     assert message in run(*arguments)[0]
+
+
+def test_a_prior_is_of_one_target(run):
+    assert "one outcome" in run("fit", "t.csv", "--target", "a", "--target", "b")[0]
+
+
+@pytest.mark.parametrize("command", [["fit"], ["suggest", "-n", "1", "--values", "heat=50,70"]])
+def test_a_question_comes_with_a_command_for_each_answer(run, tmp_path, command):
+    rows = [f"{i},{20 * (i % 3)},{i**0.5:.2f},{300 * (1 + i // 5)}" for i in range(7)]
+    (tmp_path / "my runs.csv").write_text("\n".join(["day,heat,taste,cook's rpm", *rows]))
+    options = "my runs.csv", "--target", "taste", "--ignore", "day", "--json"
+    message = run(*command, *options)[0]
+    measured, is_set = (shlex.split(line) for line in message.splitlines() if "gpvoc " in line)
+    for words, used in ((measured, False), (is_set, True)):
+        code, shown, _ = run(*words[1:])
+        answer = json.loads(shown)
+        names = answer.get("features") or list(answer["proposals"][0]["design"])
+        assert (code, names) == (0, ["heat", "cook's rpm"][: 1 + used])
+
+
+def test_a_prior_does_not_learn_from_ids_or_folds_unless_they_are_named(run, tmp_path):
+    folds = np.random.default_rng(0).normal(0.8, 0.04, (12, 3)).round(3)
+    rows = [[i, i % 4, *row, row.mean().round(4)] for i, row in enumerate(folds)]
+    names = ["entry", "depth", "a", "b", "c"]
+    lines = [",".join(map(str, row)) for row in [[*names, "score"], *rows]]
+    (tmp_path / "t.csv").write_text("\n".join(lines))
+    assert json.loads(run("fit", "t.csv", "--target=score", "--json")[1])["features"] == ["depth"]
+    run("fit", "t.csv", "--target=score", *(f"--column={name}" for name in names))
+    tree = gpvoc.envs.ChoiceTree.from_table(tmp_path / "t.csv", "score", names)
+    assert gpvoc.Prior.load(tmp_path / "prior.json").feature_names == tuple(tree.feature_names)

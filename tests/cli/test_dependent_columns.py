@@ -38,7 +38,7 @@ LIGANDS = [["angle", "ligand", "smiles", "heat", "yield"]] + [
 def test_descriptors_stay_with_their_category_unless_overruled(run):
     answer = run(LIGANDS, "-n4")
     assert answer["columns"]["angle"] == answer["columns"]["smiles"] == "goes with ligand"
-    assert "'angle' (goes with ligand)" in answer["warnings"][0]
+    assert "'angle', 'smiles' (goes with ligand)" in answer["warnings"][0]
     assert all(design["angle"] == ANGLES[design["ligand"]] for design in answer["designs"])
     assert all(row[:3] == [str(ANGLES[row[1]]), row[1], row[1] * 3] for row in answer["batch"])
     assert "setting: " in run(LIGANDS, "--values=angle=200")["columns"]["angle"]
@@ -117,8 +117,12 @@ def test_na_among_numbers_is_a_blank_and_a_stray_gap_is_still_an_error(run):
     assert run([header, *rows], "--values=depth=9")["batch"] == [["NA", "9", "tree", ""]]
     with pytest.raises(DataError, match="row 3 has '' for 'heat'"):
         run([*LIGANDS[:2], [*LIGANDS[2][:3], "", 5], *LIGANDS[3:]])
-    with pytest.raises(DataError, match="row 20 has ''"):
-        run([*LIGANDS, ["", "* dried overnight"]])
+
+
+def test_a_footnote_is_passed_over(run):
+    answer = run([*LIGANDS, ["", "* dried overnight"]])
+    assert "row 20 holds only a remark" in answer["warnings"][1]
+    assert answer["designs"] == run(LIGANDS)["designs"]
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,9 @@ RECORDS = {
     "Rep.": [1, 2] * 4,
     "Operator": ["AB", "CD"] * 4,
     "Comments": ["ok"] * 8,
-    "misc": ["", "", "cloudy", "", "", "", "", "spilt a little"],
+    "misc": ["", "", "went cloudy at once", "", "", "", "", "spilt a little on the way"],
+    "": [907, 14, 5521, 86, 3, 770, 41, 1200],
+    "seed": [0, 42] * 4,
 }
 SETTINGS = {
     "batch": [16, 32] * 4,
@@ -100,9 +102,9 @@ def test_records_are_left_out_and_settings_that_resemble_them_are_not(read, name
     table = read(with_column(name, (RECORDS | SETTINGS)[name]), file)
     assert table.names == [name] * (name in SETTINGS) + HEADER[:3]
     assert len(table.designs) == len(ROWS)
-    assert [repr(name) in note and "--column" in note for note in table.notes] == [True] * (
-        name in RECORDS
-    )
+    assert [repr(name or "column 1") in note and "--column" in note for note in table.notes] == [
+        True
+    ] * (name in RECORDS)
 
 
 def test_the_numbers_of_an_excerpt_are_ids_despite_their_gaps(read):
@@ -298,7 +300,8 @@ def test_a_bad_constraint_or_goal_is_named(run, options, message):
 
 
 def test_another_outcome_is_told_by_the_rows_that_await_it(read):
-    table = read([*with_column("purity", range(80, 96, 2)), ["", "gas", 60, 30, "running"]])
+    rows = [[*row, purity] for row, purity in zip(ROWS, range(80, 96, 2), strict=True)]
+    table = read([[*HEADER, "purity"], *rows, ["gas", 60, 30, "running", ""]])
     assert table.left_out == {"purity": "measured with the outcome"}
     with pytest.raises(DataError, match="row 10 has '' for 'heat'"):
         read([HEADER, *ROWS, ["gas", "", "", ""]])
@@ -308,3 +311,60 @@ def test_a_listed_candidate_is_shown_with_its_id(run):
     rows = [*with_column("id", range(8)), ["Z-9", "gas", 60, 30, ""]]
     assert run(rows, "-n", 1)["proposals"][0]["records"] == {"id": "Z-9"}
     assert re.search("Z-9 +gas", run(rows, "-n", 1, text=True))
+
+
+@pytest.mark.parametrize(
+    ("cell", "bound", "meets"),
+    [
+        ("<0.5", "<=0.3", False),
+        ("<0.5", "<=0.5", True),
+        ("<0.5", ">=0.1", False),
+        (">0.5", ">=0.505", False),
+        (">0.5", ">=0.1", True),
+        (">0.5", "<=0.9", False),
+    ],
+)
+def test_a_limit_meets_only_the_bounds_that_it_is_sure_to(run, cell, bound, meets):
+    rows = [[*row, (0.2, 0.6, 0.25)[i % 3]] for i, row in enumerate(ROWS)]
+    rows = [[*HEADER, "impurity"], *rows, ["gas", 100, 30, 99, cell]]
+    best = run(rows, "--target", "yield", "--target", f"impurity:{bound}", "-n", 1)["best"]
+    assert (best["outcome"] == {"yield": 99, "impurity": cell}) == meets
+    assert meets or best["outcome"]["yield"] < 99
+
+
+def test_a_best_result_beyond_a_limit_is_shown_as_one(run):
+    rows = [HEADER, *ROWS, ["gas", 100, 30, ">99"]]
+    assert "Best so far: >99, at" in run(rows, "-n", 1, text=True)
+    assert run([*rows, ["gas", 100, 30, 97]], "-n", 1)["best"]["outcome"] == ">98"
+
+
+@pytest.mark.parametrize("measured", [4, 14])
+def test_pending_rows_are_proposed_if_nothing_else_is_left(run, measured):
+    scope = [[kind, heat] for heat in (40, 60, 80, 100) for kind in "pqrst"]
+    rows = [[*design, 3 * i if i < measured else "PENDING"] for i, design in enumerate(scope)]
+    answer = run([["kind", "heat", "yield"], *rows], "-n", 4)
+    assert [list(p["design"].values()) in scope[measured:] for p in answer["proposals"]] == [
+        True
+    ] * 4
+    assert "taken as candidates" in answer["warnings"][0]
+
+
+def test_a_count_that_is_blank_or_zero_without_an_outcome_is_no_setting(read):
+    rows = [[*row, 2 + i % 2] for i, row in enumerate(ROWS)]
+    waiting = [["gas", 60, 30, "", 0], ["gas", 100, 30, "", ""]]
+    assert read([[*HEADER, "n"], *rows, *waiting]).names == HEADER[:3]
+
+
+def test_options_that_differ_in_case_can_be_offered(run):
+    rows = [["metal", "heat", "yield"], ["Co", 20, 1], ["Ni", 40, 2]]
+    answer = run(rows, "--values", "metal=CO,ni", "-n", 1)
+    assert answer["columns"]["metal"] == "setting: CO, Co, Ni"
+
+
+@pytest.mark.parametrize("options", [[], ["--range", "energy=0.2:0.4:0.1"]])
+def test_a_ratio_holds_in_every_proposal(run, options):
+    runs = [(p, s) for p in (100, 150, 200, 250) for s in (400, 600, 800, 1000) if (p + s) % 150]
+    rows = [[p, s, round(p / s, 3), round(99 - 40 * (p / s - 0.3) ** 2, 2)] for p, s in runs]
+    answer = run([["power", "speed", "energy", "yield"], *rows], "-n", 3, *options)
+    power, speed, energy = proposed(answer, "power", "speed", "energy").T
+    assert energy == pytest.approx(power / speed, rel=0.01)

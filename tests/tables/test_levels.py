@@ -13,6 +13,7 @@ from gpvoc.tables.levels import levels_of, mixture_levels, mixtures
         [16, 32, 64, 128, 256, 512, 1024, 2048],
         [100, 105, 200, 400],
         list(range(101, 120)),
+        np.logspace(-3, 0, 5).tolist() * 4,
     ],
 )
 def test_settings_that_were_chosen_stay_as_they_are(column):
@@ -40,6 +41,14 @@ def test_two_rounded_mixtures_are_found_among_other_columns(seed):
     found = mixtures(np.hstack([others[:, :1], shares, fractions.round(3), others[:, 1:]]))
     assert found == [([1, 2, 3, 4], 100), ([5, 6, 7], 1)]
     assert mixtures(others.astype(float)) == []
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_drawn_values_get_round_steps_wherever_the_rows_pile_up(seed):
+    rng = np.random.default_rng(seed)
+    drawn = rng.uniform(0, 5, rng.integers(3, 25)).round(8)
+    for column in (np.r_[drawn, [0] * 80], np.r_[drawn, [5] * 80], np.repeat(drawn, 5)):
+        assert all(value == round(value, 3) for value in levels_of(column).values)
 
 
 def test_a_mixture_on_a_grid_stays_on_it():

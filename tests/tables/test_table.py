@@ -71,15 +71,22 @@ def test_rows_without_an_outcome_are_counted(read):
 
 
 def test_letter_case_is_merged_with_a_note_unless_it_matters(read):
-    text = "ring,yield\nCo,1\nCo,2\nCO,3\nC1CCCCC1,4\nc1ccccc1,5\n"
-    assert read(text).choices() == {"ring": ["C1CCCCC1", "Co", "c1ccccc1"]}
-    assert "row 4 has 'CO' for 'ring', taken as 'Co'" in read(text).notes[0]
-    assert len(read(text, match_case=True).choices()["ring"]) == 4
+    text = "ring,yield\ngas,1\ngas,2\nGAS,3\nC1CCCCC1,4\nc1ccccc1,5\nCo,1\nCO,1\n"
+    assert read(text).choices() == {"ring": ["C1CCCCC1", "CO", "Co", "c1ccccc1", "gas"]}
+    assert "row 4 has 'GAS' for 'ring', taken as 'gas'" in read(text).notes[0]
+    assert len(read(text, match_case=True).choices()["ring"]) == 6
 
 
-def test_a_row_number_is_noted_and_columns_can_be_chosen(read):
+@pytest.mark.parametrize(("outcomes", "options"), [((7, 8, 9), 2), ((1.5, 2.5, 3.5), 1)])
+def test_spellings_that_recur_are_apart_if_their_outcomes_are(read, outcomes, options):
+    rows = [f"abc,{y}" for y in (1, 2, 3)] + [f"Abc,{y}" for y in outcomes]
+    assert len(read("\n".join(["gene,yield", *rows])).choices()["gene"]) == options
+
+
+def test_a_row_number_is_left_out_and_columns_can_be_chosen(read):
     text = "entry,heat,yield\n" + "".join(f"{i},{i % 3},1\n" for i in range(9))
-    assert "'entry' (ids)" in read(text).notes[0]
+    assert (read(text).names, "'entry' (ids)" in read(text).notes[0]) == (["heat"], True)
+    assert read(text, ["entry", "heat"]).names == ["entry", "heat"]
     assert (read(text, ["HEAT"]).names, read(text, ["heat"]).notes) == (["heat"], [])
     assert read(text, ["heat"], categorical=["heat"]).choices() == {"heat": ["0", "1", "2"]}
 
@@ -88,6 +95,29 @@ def test_a_row_number_is_noted_and_columns_can_be_chosen(read):
 def test_distinct_batches_are_serial_numbers_only_if_they_rise(read, stride, counts):
     rows = "".join(f"{16 + 7 * (i * stride % 12)},{i % 3},1\n" for i in range(12))
     assert ("'batch' (ids)" in "".join(read("batch,heat,yield\n" + rows).notes)) == counts
+
+
+@pytest.mark.parametrize(
+    ("words", "encoding"),
+    [
+        (["вода", "спирт", "ацетон"], "cp1251"),
+        (["żółty", "łódź", "woda"], "cp1250"),
+        (["20 °C", "5 µL", "Öl"], "cp1252"),
+        (["νερό", "αιθανόλη", "ακετόνη"], "cp1253"),
+        (["エタノールと水", "アセトンの溶液", "メタノールのみ"], "cp932"),
+        (["乙醇", "丙酮", "甲苯溶剂"], "gbk"),
+    ],
+)
+def test_a_code_page_is_detected_and_named(read, words, encoding):
+    table = read(
+        ("solvent,yield\n" + "".join(f"{word},1\n" for word in words * 2)).encode(encoding)
+    )
+    assert table.choices() == {"solvent": sorted(words)}
+    assert "name its encoding" in table.notes[0]
+
+
+def test_an_accent_far_down_a_file_is_read(read):
+    assert read("solvent,yield\n" + "water,1\n" * 30_000 + "éther,2\n").designs[-1] == ("éther",)
 
 
 def test_options_settle_what_is_ambiguous(read):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
 from gpvoc.errors import DataError, GpvocWarning
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
-from gpvoc.extensions.designs.outcomes.goals import goals_of
+from gpvoc.extensions.designs.outcomes.goals import Goal, goals_of
 from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import trajectory_of
@@ -23,10 +24,12 @@ from gpvoc.planner import Planner
 from gpvoc.problem.playout import Outcomes
 from gpvoc.search.decision import Decision
 from gpvoc.search.search import log_of
+from gpvoc.tables.outcomes import Limit
 from gpvoc.tables.record import Table
 from gpvoc.tables.sheet import Sheet
 
 QUANTILES = (0.05, 0.5, 0.95)
+LARGEST_BATCH = 24  # More pending rows than this, if they are most of a sheet, list candidates.
 
 
 class Prediction(NamedTuple):
@@ -38,10 +41,15 @@ class Prediction(NamedTuple):
 
 
 class MeasuredDesign(NamedTuple):
-    """A design, and the means of its outcomes."""
+    """A design, and the means of its outcomes.
+
+    Attributes:
+        limits: For each mean that rests on a cell such as `<0.5`, the text to show instead.
+    """
 
     design: DesignPath
     outcomes: Outcomes
+    limits: dict[str, str]
 
 
 class Campaign:
@@ -67,18 +75,21 @@ class Campaign:
         )
         past = [self._task(tree, name, other) for name, other in related.items()]
         self.search = search = Planner(tree, seed=seed, past=past).search(tree.root)
-        self._results: dict[DesignPath, list[Outcomes]] = {}
-        for design, status, *values in zip(
-            table.designs, table.statuses, *table.results, strict=True
-        ):
+        results = [
+            _within_knowledge(values, limits, goal)
+            for values, limits, goal in zip(table.results, table.limits, self.goals, strict=True)
+        ]
+        self._results: dict[DesignPath, dict[int, Outcomes]] = {}  # by the index of the row
+        for row, (design, status) in enumerate(zip(table.designs, table.statuses, strict=True)):
             path = self.settings.path(design)
             if status == "measured":
+                values = [column[row] for column in results]
                 outcomes = self._outcomes(values)
                 search.add(path, values[0] if self.plain else outcomes)
-                self._results.setdefault(path, []).append(outcomes)
+                self._results.setdefault(path, {})[row] = outcomes
             elif status == "failed":
                 search.fail(log_of(search).hold(path))
-            elif status == "running":
+            elif status in ("running", "pending"):
                 log_of(search).hold(path)
 
     def propose(self, n: int) -> list[DesignPath]:
@@ -171,12 +182,30 @@ class Campaign:
         return features_of(tree, designs), outcomes
 
     def _result(self, path: DesignPath) -> MeasuredDesign:
-        rows = self._results[path]
-        told = {
-            goal.name: [row[goal.name] for row in rows if goal.name in row] for goal in self.goals
-        }
-        means = {name: float(np.mean(values)) for name, values in told.items() if values}
-        return MeasuredDesign(self.settings.design(path), means)
+        means = {}
+        shown = {}
+        table = self.table
+        for goal, limits, column in zip(
+            self.goals, table.limits, table.layout.targets, strict=True
+        ):
+            rows = self._results[path].items()
+            told = {row: outcomes[goal.name] for row, outcomes in rows if goal.name in outcomes}
+            if told:
+                means[goal.name] = float(np.mean(list(told.values())))
+            if not limits.keys().isdisjoint(told):
+                shown[goal.name] = self._as_limit(told, limits, column)
+        return MeasuredDesign(self.settings.design(path), means, shown)
+
+    def _as_limit(self, told: dict[int, float], limits: dict[int, Limit], column: int) -> str:
+        """Return what is known of a mean of some rows: 0.7 and `<0.5` give `<0.6`."""
+        own = [limits[row] for row in told if row in limits]
+        if len(own) == len(told) and len(set(own)) == 1:
+            return own[0].text
+        bounds = [limits[row].value if row in limits else value for row, value in told.items()]
+        if None in bounds or len({limit.side for limit in own}) > 1:
+            return f"about {self.sheet.estimate(column, float(np.mean(list(told.values()))))}"
+        sign = "<" if own[0].side < 0 else ">"
+        return sign + self.sheet.shown(column, float(f"{np.mean(np.array(bounds)):.6g}"))
 
     @property
     def _frontier(self) -> DesignFrontier:
@@ -188,3 +217,53 @@ class Campaign:
         trajectories = [trajectory_of(self.settings.path(design)) for design in designs]
         found = self._frontier.forecast(trajectories, np.random.default_rng(self._seed))
         return {goal.name: f for goal, f in zip(self.goals, found, strict=True) if f}
+
+
+def next_batch(
+    table: Table, flags: Flags, seed: int, related: Mapping[str, Table], count: int
+) -> tuple[Campaign, list[DesignPath]]:
+    """Return a sheet's campaign, and up to `count` designs to run next.
+
+    Most people mark a run as pending when it is under way. EDBO+ marks every candidate so. Pending
+    rows are taken for candidates if there are too many for one batch, or else if no batch can be
+    made without them.
+    """
+    pending = table.statuses.count("pending")
+    mostly_pending = 2 * pending > len(table.statuses)
+    designs: list[DesignPath] = []
+    needs_pending = mostly_pending and pending > LARGEST_BATCH
+    if not needs_pending:
+        campaign = Campaign(replace(table, notes=table.notes.copy()), flags, seed, related)
+        designs = campaign.propose(count)
+        needs_pending = pending > 0 and len(designs) < (count if mostly_pending else 1)
+    if needs_pending:
+        note = (
+            f"{pending:,} of {len(table.statuses):,} rows are pending, and are taken as "
+            "candidates; write 'running' for those that are under way."
+        )
+        statuses = ["open" if status == "pending" else status for status in table.statuses]
+        table = replace(table, statuses=statuses, notes=[*table.notes, note])
+        campaign = Campaign(table, flags, seed, related)
+        designs = campaign.propose(count)
+    if 0 < len(designs) < count:
+        campaign.table.notes.append(f"only {len(designs)} untried designs are left.")
+    return campaign, designs
+
+
+def _within_knowledge(values: list[float], limits: dict[int, Limit], goal: Goal) -> list[float]:
+    """Return a target's results, with no limit meeting a bound that it may in truth miss.
+
+    `<0.5` usually counts as 0.25. Under the bound `<=0.3` it counts as 0.5, which it may be.
+    """
+    values = values.copy()
+    lowest = 0.0 if np.nanmin([0.0, *values]) >= 0 else -math.inf
+    for row, (side, limit, _) in limits.items():
+        if limit is None or not goal.low <= values[row] <= goal.high:
+            continue
+        if not goal.low <= limit <= goal.high:
+            values[row] = limit
+        elif side < 0 and lowest < goal.low:
+            values[row] = max(lowest, goal.low - (limit - values[row]))
+        elif side > 0 and goal.high < math.inf:
+            values[row] = goal.high + (values[row] - limit)
+    return values

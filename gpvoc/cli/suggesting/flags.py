@@ -3,6 +3,8 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from gpvoc.errors import DataError
@@ -10,9 +12,12 @@ from gpvoc.tables.cells import key_of, same_text, tidy_text
 from gpvoc.tables.header import position
 from gpvoc.tables.levels import multiples
 from gpvoc.tables.numbers import parse
+from gpvoc.tables.options import spelt_like
+from gpvoc.tables.questions import Question
 from gpvoc.tables.record import Table
+from gpvoc.tables.request import Format, Request
 from gpvoc.tables.sheet import Sheet
-from gpvoc.tables.table import Request
+from gpvoc.tables.table import read_table
 
 RANGE_STEPS = 1000  # about so many round numbers stand for a range
 
@@ -31,6 +36,13 @@ class Flags(NamedTuple):
         """What to ask of the sheet. A target has two spellings, as a name may hold a colon."""
         spellings = [[text, *filter(None, text.rpartition(":")[:1])] for text in self.targets]
         return Request(spellings, self._mentions)
+
+    def related_table(self, path: Path, table: Table, form: Format) -> Table:
+        """Read a related task's sheet for the settings and the targets that `table` has."""
+        try:
+            return read_table(path, self.request, table.names, replace(form, ignore=(), tabs=()))
+        except Question as question:  # --tab speaks of the main sheet only.
+            raise DataError(f"{question.doubt} Save each task as a file of its own.") from None
 
     def goals(self, sheet: Sheet, table: Table) -> dict[str, str]:
         """Return the goals as `ChoiceTree` takes them, in the order of the table's results."""
@@ -82,8 +94,8 @@ def _values(sheet: Sheet, table: Table, name: str, texts: list[str]) -> list[str
     column = table.layout.chosen[place := table.names.index(name)]
     if column in table.layout.marks and (table.designs or all(parse(t).valid for t in texts)):
         return [_number(sheet, table, column, text, f"--values {name}") for text in texts]
-    known = {same_text(design[place]): design[place] for design in table.designs if design[place]}
-    return [known.setdefault(same_text(text), text) for text in texts]
+    seen = dict.fromkeys(design[place] for design in table.designs if design[place])
+    return [spelt_like(text, seen) for text in texts]
 
 
 def _named(table: Table, option: str, flag: str, form: str) -> tuple[str, str]:

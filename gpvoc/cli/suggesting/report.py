@@ -23,15 +23,19 @@ from gpvoc.problem.options import is_numeric
 from gpvoc.tables.cells import as_text
 from gpvoc.tables.sheet import RESULT_DIGITS
 
-LISTED_OPTIONS, LISTED_FRONT = 8, 20
+LISTED_OPTIONS = 8  # A setting with more values is summed up.
+LISTED_FRONT = 20  # At most so many trade-offs are printed.
 
 
 def suggest(
-    campaign: Campaign, n: int, output: Path | None, plot: Path | None, as_json: bool
+    campaign: Campaign,
+    designs: list[DesignPath],
+    output: Path | None,
+    plot: Path | None,
+    as_json: bool,
 ) -> None:
-    notes, designs = campaign.table.notes, campaign.propose(n)
-    if 0 < len(designs) < n:
-        notes.append(f"only {len(designs)} untried designs are left.")
+    """Print the warnings and the batch, and save the files that were asked for."""
+    notes = campaign.table.notes
     if not campaign.plain and "measured" in campaign.table.statuses and not campaign.front:
         notes.append("no row so far has every outcome and meets the bounds.")
     for note in notes:
@@ -79,11 +83,12 @@ class Report:
             return values if len(campaign.goals) > 1 else next(iter(values.values()), None)
 
         def measured(result: MeasuredDesign) -> dict[str, Any]:
-            return {"design": self._named(result.design), "outcome": each(result.outcomes)}
+            outcome = each({**result.outcomes, **result.limits})
+            return {"design": self._table.completed(result.design), "outcome": outcome}
 
         proposals = [
             {
-                "design": self._named(design),
+                "design": self._table.completed(design),
                 "predicted": each({name: p[i].middle for name, p in self._predictions.items()}),
                 "interval": each({name: p[i][::2] for name, p in self._predictions.items()}),
                 "chance": self._chances and self._chances[i],
@@ -143,17 +148,13 @@ class Report:
         _print_table(header, rows)
         print()
 
-    def _named(self, design: DesignPath) -> dict[str, Any]:
-        """Return a design's settings by name, with the columns that follow from them."""
-        named = dict(zip(self._table.names, design, strict=True))
-        return named | {name: rule.value(named) for name, (_, rule) in self._table.derived.items()}
-
     def _cells(self, design: DesignPath) -> list[str]:
         return list(map(self._sheet.shown, self._table.layout.chosen, design))
 
     def _outcomes(self, result: MeasuredDesign) -> list[str]:
         return [
-            self._sheet.estimate(self._column[name], value, RESULT_DIGITS)
+            result.limits.get(name)
+            or self._sheet.estimate(self._column[name], value, RESULT_DIGITS)
             for name, value in result.outcomes.items()
         ]
 

@@ -16,11 +16,11 @@ from gpvoc.extensions.designs.space.choices import Design, DesignPath, When
 from gpvoc.extensions.designs.space.space import ListedSpace, Sampling, Space
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.options import is_numeric
-from gpvoc.tables.cells import as_text, same_text
-from gpvoc.tables.derived import Attribute, Total
 from gpvoc.tables.levels import SUM_ERROR, Levels, levels_of, mixture_levels, mixtures
 from gpvoc.tables.numbers import whole_if_all_are
+from gpvoc.tables.options import spelt_like
 from gpvoc.tables.record import Table
+from gpvoc.tables.roles.dependence import Attribute, Total
 from gpvoc.tables.sheet import Sheet
 
 SPACING = 0.02  # of a range, within which two proposals would be near-twins
@@ -113,9 +113,10 @@ class SheetSettings:
         """Return a related table's row by name, with its texts spelt as this sheet has them."""
         design: Design = dict(zip(self._table.names, row, strict=True))
         for name, seen, offered, *_ in self.all:
-            if not is_numeric(offered) and design[name] not in (None, *seen, *offered):
-                spellings = {same_text(as_text(option)): option for option in (*seen, *offered)}
-                design[name] = spellings.get(same_text(as_text(design[name])))
+            if not is_numeric(offered) and (cell := design[name]) is not None:
+                options = {*seen, *offered}
+                spelling = spelt_like(cell if isinstance(cell, str) else f"{cell:.15g}", options)
+                design[name] = spelling if spelling in options else None
         return {name: value for name, value in design.items() if value is not None}
 
     def _depth(self, name: str) -> int:
@@ -141,10 +142,11 @@ class SheetSettings:
         """Return the numbers that go with each option of a category; NaN where there is none."""
         found: dict[str, dict[Hashable, list[float]]] = {}
         for _, (_, rule) in sorted(self._table.derived.items()):
-            if isinstance(rule, Attribute) and is_numeric(
-                [v for v in rule.by_option.values() if v]
-            ):
-                setting = self.all[self._table.names.index(rule.owner)]
+            if not isinstance(rule, Attribute):
+                continue
+            setting = self.all[self._table.names.index(rule.owner)]
+            holds_numbers = is_numeric([value for value in rule.by_option.values() if value])
+            if holds_numbers and not is_numeric(setting.offered):
                 for option in _sorted([*setting.seen, *setting.offered]):
                     value = rule.by_option.get(option)
                     numbers = found.setdefault(rule.owner, {}).setdefault(option, [])
@@ -156,7 +158,9 @@ class SheetSettings:
     ) -> dict[str, Levels | None]:
         """Return round levels for the numeric columns that are readings, or parts of a mixture."""
         conditions = self._table.conditions
+        # Other columns depend on which value these have, so no value in between will do.
         parents = {condition.parent for condition in conditions.values()}
+        parents |= {r.owner for _, r in self._table.derived.values() if isinstance(r, Attribute)}
         levels = {name: levels_of(columns[name]) for name in numeric if name not in parents}
         always = [name for name in numeric if name not in conditions]
         for group, total in self._sums(columns, always, asked):

@@ -1,0 +1,366 @@
+"""Telling what was measured from what was set.
+
+A sheet often has other results beside its target, such as a conversion, a run time or a standard
+deviation. Their numbers are scattered, but so are the settings of a random search, so that alone
+says nothing. These signs speak for a reading:
+
+    from the sheet's layout
+      - It stands on the far side of the target from the settings.
+      - The columns of round levels are a planned design without it, so it differs only between
+        their combinations and their repeats.
+      - It is blank in just the rows that have no outcome yet.
+      - It is a factor of the target, or a part of its sum.
+    from its numbers
+      - The settings predict it. A free setting is independent of the others.
+      - It rises and falls with the target, as a sibling score does.
+
+A column with no sign is a setting. A column is left out if it is not round, stands in the block of
+results next to the target, and has two signs, one of them from the layout. The numbers alone do not
+suffice, since an optimiser's own choices come to depend on each other and on the target. Anything
+in between is in doubt, and the user is asked.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import takewhile
+
+import numpy as np
+
+from gpvoc.tables.levels import mixtures
+from gpvoc.tables.roles import evidence
+from gpvoc.tables.roles.dependence import MOST_COLUMNS, SPARE_ROWS, Total, agrees, formula_of
+from gpvoc.tables.roles.profile import Mask, Profile, count_groups
+from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
+
+PREDICTED = 0.5  # The settings predict a column among the results if they explain this much of it.
+SIBLING = 0.8  # A rank correlation of this size with the target marks a sibling score.
+# Among other settings, either sign must be this strong. A recipe's amounts constrain each other,
+# and an optimiser moves all its settings together towards the best outcome.
+STRONG = 0.9
+ENOUGH_DRAWS = 20  # From so many rows on, an even spread is evidence of a random search.
+BUNCHED = -3.0  # A column whose evenness is below this was not drawn from a range.
+
+
+class Sides:
+    """Where the settings stand. People write them on one side of the target, nearly always left.
+
+    Attributes:
+        near: The columns on the settings' side, from the far end up to the target.
+        far: The columns on the other side, from the target on.
+        tell: Whether the order is evidence. It is not if a program has sorted the names.
+    """
+
+    def __init__(self, columns: list[Profile], targets: Sequence[Profile]) -> None:
+        first = min(target.place for target in targets)
+        left = [column for column in columns if column.place < first]
+        right = [column for column in columns if column.place > first]
+        levels_left = sum(not column.is_scattered for column in left)
+        levels_right = sum(column.is_round for column in right)
+        self.mirrored = not left or (levels_left == 0 and levels_right > 1)
+        self.near = right[::-1] if self.mirrored else left
+        self.far = left[::-1] if self.mirrored else right
+        names = [c.name.casefold() for c in sorted([*columns, *targets], key=lambda c: c.place)]
+        self.tell = len(names) < 4 or names != sorted(names)
+
+
+def parts_of_targets(columns: list[Profile], targets: Sequence[Profile]) -> dict[str, Verdict]:
+    """Return the columns that only restate a target: its rank, its folds and their spread."""
+    found = {}
+    numeric = [column for column in columns if column.is_numeric]
+    for target in (target for target in targets if len(target.values) > SPARE_ROWS):
+        for column in numeric:
+            from_one = column.values[0] == 1 and column.values[-1] <= len(column.codes)
+            if from_one and _is_rank(column, target):
+                found[column.name] = left_out("the target's rank")
+        uneven = [column for column in numeric if not column.is_round and column.name not in found]
+        target = _where_filled(target, uneven)
+        mean = formula_of(target, uneven)
+        if not isinstance(mean, Total) or len(mean.terms) < 2:
+            continue
+        folds = np.array([column.numbers for column in uneven if column.name in mean.terms])
+        if agrees(folds.mean(axis=0), target):
+            found |= dict.fromkeys(mean.terms, left_out("the target's folds"))
+            spreads = [folds.std(axis=0, ddof=ddof) for ddof in (0, 1)]
+            for column in (_where_filled(column, [target]) for column in uneven):
+                if len(column.values) > 1 and any(agrees(spread, column) for spread in spreads):
+                    found[column.name] = left_out("the spread of the target's folds")
+    return found
+
+
+class Readings:
+    """The evidence on which of some columns were measured.
+
+    Args:
+        columns: The columns that vary, and are neither records nor derived from others.
+        kept: Those that are known to be settings.
+        measured: `[rows]`, true where a row has an outcome.
+    """
+
+    def __init__(
+        self,
+        columns: list[Profile],
+        targets: Sequence[Profile],
+        kept: Collection[str],
+        measured: Mask,
+    ) -> None:
+        self._columns = columns
+        self._targets = targets
+        self._measured = measured
+        self._rows = len(measured)
+        self._sides = Sides(columns, targets)
+        near = self._sides.near
+        self._kept = {*kept, *_parts_of_mixtures(near)}
+        self._levelled = [column for column in near if not column.is_scattered]
+        self._all_levelled = len(self._levelled) == len(near)
+        self._beside = list(takewhile(self._may_be_result, reversed(near)))
+
+    def verdicts(self) -> dict[str, Verdict]:
+        """Return the verdict on each column that is not plainly a setting."""
+        found = {}
+        for columns, judge in ((self._sides.near, self._near), (self._sides.far, self._far)):
+            for column in columns:
+                if column.name not in self._kept and (verdict := judge(column)):
+                    found[column.name] = verdict
+        self._extend_blocks(found)
+        return found
+
+    def _near(self, column: Profile) -> Verdict | None:
+        """Judge a column on the settings' side of the target."""
+        late = self._late(column)
+        if column.is_round:
+            return late or self._counter(column)
+        if self._known_in_advance(column):
+            return None
+        by_layout = [sign for sign in (late, self._planned(column), self._term(column)) if sign]
+        by_numbers = self._by_numbers(column)
+        signs = by_layout + by_numbers
+        if by_layout and len(signs) > 1 and column.is_scattered and column in self._beside:
+            return left_out("measured")
+        if signs:
+            return signs[0]
+        return self._counter(column) or self._odd_one_out(column)
+
+    def _far(self, column: Profile) -> Verdict | None:
+        """Judge a column on the far side of the target, which is one sign already."""
+        if self._late(column):
+            return left_out("measured with the outcome")
+        if column.is_round and evidence.is_orthogonal([*self._levelled, column]):
+            return None  # It is one more factor of the plan.
+        if self._sides.tell and not column.is_round and self._far_reading(column):
+            return left_out("measured")
+        return doubt("the target stands between it and the settings")
+
+    def _far_reading(self, column: Profile) -> bool:
+        """Return whether a column on the far side has a second sign."""
+        # In a short log, a setting that matters much can have one sign in its numbers by luck.
+        enough = 1 if self._all_levelled or self._rows >= ENOUGH_DRAWS else 2
+        if self._term(column) or len(self._by_numbers(column)) >= enough:
+            return True
+        if not (column.is_scattered and self._all_levelled):
+            return False
+        # Scattered numbers are then of another kind, unless they are one setting added later.
+        alone = sum(other.is_scattered for other in self._sides.far) == 1
+        may_be_set = self._looks_drawn(column) or (alone and evidence.evenness(column) > 0)
+        return self._is_planned or not (may_be_set or self._sides.mirrored)
+
+    def _extend_blocks(self, found: dict[str, Verdict]) -> None:
+        """Let a reading speak for its neighbours, since results are written side by side.
+
+        That holds for the columns between it and the target, for all on the far side, and for those
+        just before it that a planned design has no need of.
+        """
+        measured = {name for name, verdict in found.items() if verdict.certain}
+        near = self._sides.near
+        first = next((i for i, column in enumerate(near) if column.name in measured), len(near))
+        while 0 < first < len(near) and self._planned(near[first - 1]):
+            if self._looks_drawn(near[first - 1]):
+                break
+            first -= 1
+        neighbours = near[first:]
+        if self._sides.tell and any(column.name in measured for column in self._sides.far):
+            neighbours += self._sides.far
+        for column in neighbours:
+            if column.name in measured | self._kept or column.is_round:
+                continue
+            if self._looks_drawn(column) and not self._is_planned:
+                found[column.name] = doubt("it stands among the results")
+            else:
+                found[column.name] = left_out("measured")
+
+    def _may_be_result(self, column: Profile) -> bool:
+        """Return whether the block of results, which starts at the target, reaches a column."""
+        has_levels = column.is_round or 10 * column.count <= self._rows
+        return column.name not in self._kept and (column.is_scattered or not has_levels)
+
+    def _late(self, column: Profile) -> Verdict | None:
+        """The sign that a column is blank, or counts 0, in just the rows without an outcome."""
+        waiting = int((~self._measured).sum())
+        if not 0 < waiting < self._rows:
+            return None
+        if column.is_round and column in self._sides.near and waiting < 2:
+            return None  # One gap in a setting is an oversight, and is reported as such.
+        empty = ~column.filled
+        if column in self._sides.far:
+            empty |= column.numbers == 0
+        if (empty == ~self._measured).all():
+            return doubt("it is blank just where the outcome is")
+        return None
+
+    def _planned(self, column: Profile) -> Verdict | None:
+        """The sign that the columns of levels are a planned design without this one."""
+        if not (column.is_scattered and self._is_planned):
+            return None
+        if len(self._levelled) == 1 and evidence.evenness(column) > 0:
+            return None  # A random search was run for each option of a category.
+        return doubt("the other settings make a whole design without it")
+
+    def _term(self, column: Profile) -> Verdict | None:
+        """The sign that the target was computed from a column."""
+        if column.name in self._terms_of_targets and not self._looks_drawn(column):
+            return doubt("the target is computed from it")
+        return None
+
+    def _by_numbers(self, column: Profile) -> list[Verdict]:
+        """The signs that the settings predict a column, and that it is a sibling of a target."""
+        apart = self._stands_apart(column)
+        explained = self._explained[column.name]
+        agreement = max(evidence.rank_agreement(column.numbers, t.numbers) for t in self._targets)
+        # The one setting that matters most also moves with the target.
+        is_free = explained < PREDICTED and self._looks_drawn(column)
+        may_be_decisive = is_free or column in self._sides.near[:1]
+        signs = []
+        if explained >= (PREDICTED if apart else STRONG):
+            signs.append(doubt("the settings predict it"))
+        if agreement >= (SIBLING if apart else STRONG) and not may_be_decisive:
+            signs.append(doubt("it rises and falls with the target"))
+        return signs
+
+    def _stands_apart(self, column: Profile) -> bool:
+        """Return whether a column is among the results, after settings that no optimiser chose.
+
+        Such settings have a few levels, or are spread evenly. Weaker signs then count.
+        """
+        near = self._sides.near
+        if not column.is_scattered:
+            return False
+        if column in self._beside:
+            before = near[: near.index(column)]
+            return len(self._levelled) > 1 or self._mostly_drawn(before)
+        return column not in near and (self._all_levelled or self._mostly_drawn(near))
+
+    def _mostly_drawn(self, columns: list[Profile]) -> bool:
+        """Return whether some columns are those of a random search."""
+        drawn = [self._looks_drawn(column) for column in columns if column.is_scattered]
+        return sum(drawn) > max(1, len(drawn) / 2)
+
+    def _odd_one_out(self, column: Profile) -> Verdict | None:
+        """Doubt scattered numbers beside the target that are unlike the settings before them."""
+        if not column.is_scattered or column not in self._beside or self._looks_drawn(column):
+            return None
+        before = self._sides.near[: self._sides.near.index(column)]
+        chosen = [other for other in before if other.is_round]
+        if len(chosen) > 1 and 2 * count_groups(chosen, self._rows) > self._rows:
+            return doubt("its numbers are scattered, while the other settings have a few levels")
+        if self._mostly_drawn(before) and evidence.evenness(column) < BUNCHED:
+            return doubt("its numbers bunch together, while the other settings are spread evenly")
+        return None
+
+    def _counter(self, column: Profile) -> Verdict | None:
+        """Doubt whole numbers that count down the sheet, unless they are a factor of a plan."""
+        if not (column.is_whole and column.is_complete and column.count > 3):
+            return None
+        steps = np.diff(column.numbers)
+        from_one = column.values[0] in (0, 1) and column.values[-1] <= column.count
+        moves = 2 * np.bincount(column.codes).max() <= self._rows
+        counts = from_one and moves and np.mean((steps == 0) | (steps == 1)) >= 0.9
+        rises = self._rows >= ENOUGH_DRAWS / 2 and (steps > 0).all() and not column.is_round
+        others = [other for other in self._sides.near if other is not column]
+        if not (others and (counts or rises)) or evidence.is_orthogonal(self._sides.near):
+            return None
+        # A factor is crossed with the others, so that many rows differ in it alone.
+        if count_groups(others, self._rows) < 0.8 * count_groups([*others, column], self._rows):
+            return None
+        return doubt("it counts up down the sheet, as an index does")
+
+    def _known_in_advance(self, column: Profile) -> bool:
+        """Return whether most rows are candidates that have no outcome yet, but have this."""
+        return 2 * int(self._measured.sum()) <= self._rows and bool(column.filled.all())
+
+    def _looks_drawn(self, column: Profile) -> bool:
+        return column in self._drawn
+
+    @cached_property
+    def _drawn(self) -> set[Profile]:
+        many = [c for c in self._columns if c.is_scattered and len(c.values) >= ENOUGH_DRAWS]
+        return {column for column in many if evidence.evenness(column) > 0}
+
+    @cached_property
+    def _is_planned(self) -> bool:
+        return evidence.is_planned(self._levelled)
+
+    @cached_property
+    def _explained(self) -> dict[str, float]:
+        """For each column that is not round, how much of it those on the settings' side explain."""
+        known = [column for column in self._sides.near if column.is_round]
+        uneven = [c for c in (*self._sides.near, *self._sides.far) if not c.is_round]
+        return evidence.explained_shares(known, uneven)
+
+    @cached_property
+    def _terms_of_targets(self) -> set[str]:
+        """The columns of which a target is the product or the plain sum.
+
+        A weighted sum is no sign, as that is how a cost follows from settings. Nor is a formula of
+        all the columns, since some of them must have been set.
+        """
+        terms = set()
+        for target in self._targets:
+            formula = formula_of(_where_filled(target, self._columns), self._columns)
+            if formula is None or len(formula.terms) == len(self._columns):
+                continue
+            if not isinstance(formula, Total) or formula.is_plain:
+                terms |= set(formula.terms)
+        return terms
+
+
+def _where_filled(target: Profile, columns: list[Profile]) -> Profile:
+    """Return a target without the few rows in which one of some columns was lost."""
+    lost = np.zeros(len(target.numbers), bool)
+    for column in columns:
+        gaps = np.isnan(column.numbers) & ~np.isnan(target.numbers)
+        if gaps.mean() <= 0.1:
+            lost |= gaps
+    return replace(target, numbers=np.where(lost, np.nan, target.numbers))
+
+
+def _parts_of_mixtures(columns: list[Profile]) -> list[str]:
+    """Return the amounts that add up to the same in every row, if they lead the settings.
+
+    Each of them is predicted by the rest, and yet all were set. Shares that come after all other
+    settings may be those of a reaction's products, so they are judged like any other column.
+    """
+    amounts = [column for column in columns if column.is_complete]
+    if not 1 < len(amounts) <= MOST_COLUMNS or all(column.is_round for column in amounts):
+        return []
+    table = np.column_stack([column.numbers[: evidence.MOST_ROWS] for column in amounts])
+    found = []
+    for places, _ in mixtures(table):
+        parts = [amounts[j] for j in places]
+        if columns[0] in parts or columns[-1] not in parts:
+            found += [part.name for part in parts]
+    return found
+
+
+def _is_rank(column: Profile, target: Profile) -> bool:
+    """Return whether a column counts the target's order, with ties broken in any way."""
+    rows = ~np.isnan(target.numbers)
+    places = column.numbers[rows]
+    if np.isnan(places).any() or len(column.values) < len(target.values):
+        return False
+    for gains in (target.numbers[rows], -target.numbers[rows]):
+        lowest = 1 + np.searchsorted(np.unique(gains), gains)
+        highest = np.searchsorted(np.sort(gains), gains, "right")
+        in_order = (np.diff(gains[np.argsort(places)]) >= 0).all()
+        if in_order and ((lowest <= places) & (places <= highest)).all():
+            return True
+    return False
