@@ -6,7 +6,8 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from gpvoc.errors import DataError
-from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, as_text, key_of
+from gpvoc.tables.cells import DELIMITERS, Cell, Reading, Row, Uncalculated, as_text, key_of
+from gpvoc.tables.outcomes import STATUSES, is_result
 
 HEADER_WITHIN = 100  # filled rows from the top
 
@@ -28,6 +29,7 @@ def find_headers(candidates: list[Reading], spellings: Sequence[str]) -> list[He
     keys = set(map(key_of, spellings))
     found = []
     tops: list[list[Cell]] = []
+    legends = []
     fault = None
     for name, rows in candidates:
         try:
@@ -41,6 +43,8 @@ def find_headers(candidates: list[Reading], spellings: Sequence[str]) -> list[He
         if (at := _header_row([cells for _, cells in top], keys)) is not None:
             header = [as_text(cell) for cell in top[at][1]]
             found.append(Headed(name, header, chain(top[at + 1 :], rows)))
+            if _only_mentions(top[at:], keys):
+                legends.append(name)
     if not found:
         widest = max(tops, key=len, default=None)
         if fault or not widest:
@@ -50,7 +54,16 @@ def find_headers(candidates: list[Reading], spellings: Sequence[str]) -> list[He
         )
     if found[0].name in DELIMITERS:
         return [max(found, key=lambda reading: len(reading.header))]
-    return found
+    return [tab for tab in found if tab.name not in legends] or found
+
+
+def _only_mentions(rows: list[Row], keys: set[str]) -> bool:
+    """Return whether only words stand below a target's name, as in a tab that is a legend."""
+    place = next(i for i, cell in enumerate(rows[0][1]) if key_of(cell) in keys)
+    below = [cells[place] for _, cells in rows[1:] if place < len(cells)]
+    words = [cell for cell in below if key_of(cell) not in STATUSES]
+    has_results = any(is_result(cell) or isinstance(cell, Uncalculated) for cell in words)
+    return len(set(words)) > 2 and not has_results
 
 
 def _header_row(rows: list[list[Cell]], keys: set[str]) -> int | None:

@@ -34,9 +34,11 @@ def are_round(column: Floats) -> bool:
     That is so if they are evenly spaced, fill most of a short grid such as 1.1, 1.2 and 1.4, or are
     nearly all like 0.05, 60, 75 and 128.
     """
-    seen = np.unique(column)
+    seen, uses = np.unique(column, return_counts=True)
     gaps = np.diff(seen)
-    if len(seen) > 2 and np.allclose(gaps, gaps[0], atol=0):
+    # Enough readings in whole numbers are evenly spaced too, but they thin out towards the ends.
+    is_grid = len(seen) <= LEVELS or uses.max() <= 2 * uses.min()
+    if len(seen) > 2 and is_grid and np.allclose(gaps, gaps[0], atol=0):
         return True
     if 2 < len(seen) <= LEVELS / 2 and np.ptp(seen) / _resolution(seen) <= 1.5 * len(seen):
         return True

@@ -29,6 +29,7 @@ from gpvoc.tables.outcomes import NO_OUTCOME
 WITH_UNIT = re.compile(r"([$€£¥]?) ?[-+]?\d[\d.,]* ?(\D{0,8})")
 NONE = "none"
 OFTEN = 0.2  # Blanks in this share of the rows, and in two at least, are no oversight.
+MANY = 10  # Nor are so many, if they are at least half as common as the average option.
 
 
 def explain_blanks(
@@ -171,7 +172,9 @@ def _means_none(column: Column, filled: list[bool]) -> bool:
         return True
     if blanks & {"?", "na", "n/a", "n.a.", "nan", "#n/a"}:  # These say "not known".
         return False
-    if filled.count(False) < max(2, OFTEN * len(filled)):
+    gaps = filled.count(False)
+    like_an_option = gaps >= max(MANY, len(values) / len(set(values)) / 2) if values else False
+    if gaps < max(2, OFTEN * len(filled)) and not like_an_option:
         return False
     # Some people write a value only where it changes, and leave the rows below it blank.
     changes_only = all(a != b for a, b in pairwise(values))

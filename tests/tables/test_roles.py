@@ -192,6 +192,44 @@ def test_a_counter_with_an_unknown_name_is_left_out_or_asked_about(read):
             read({"Runde": counter} | drawn_rows(design, rng) | target)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_repeats_of_a_random_search_tie_no_setting_to_another(read, seed):
+    rng = np.random.default_rng(seed)
+    design = drawn(rng) | {"trees": rng.choice(1000, 50, replace=False)}
+    design = {name: np.repeat(values, 2) for name, values in design.items()}
+    index = {"": [*range(50), *range(50)]}
+    table = read(index | design | results(design, rng)[0])
+    assert (table.names, table.left_out) == (list(design), {"column 1": "an index"})
+
+
+def test_a_reading_taken_once_for_each_pair_of_settings_is_asked_about(read):
+    rng = np.random.default_rng(0)
+    design = crossed(fuel="abcd", distance=(10, 20, 30, 40), pitch=(5, 10, 20, 50))
+    columns = {name: design[name] for name in ("fuel", "distance")}
+    columns |= {"noise": np.tile(rng.normal(90, 9, 16).round(1), 4), "pitch": design["pitch"]}
+    with pytest.raises(Question, match="'noise': 'distance' and 'pitch' fix it"):
+        read(columns | {"yield": rng.normal(size=64)})
+
+
+def test_many_odd_levels_that_are_crossed_with_a_plan_are_a_setting(read):
+    pitches = np.random.default_rng(0).choice(200, 40, replace=False) + 1
+    design = crossed(fuel="abc", distance=(10, 20, 30), pitch=pitches)
+    assert read(design | {"yield": design["pitch"] + design["distance"] / 7}).names == list(design)
+
+
+def test_places_on_two_plates_are_asked_about(read):
+    design = crossed(heat=(20, 40), base="xyz", time=(1, 2, 4, 8))
+    wells = [f"{row}{column}" for row in "ABC" for column in range(1, 5)] * 2
+    order = np.random.default_rng(0).permutation(24)
+    with pytest.raises(Question, match="'Platz': it may hold places on a plate"):
+        read({"Platz": np.array(wells)[order]} | design | {"yield": np.sqrt(order)})
+
+
+def test_blank_controls_among_many_options_are_none(read):
+    design = crossed(salt=["", *"abcdefghi"], heat=(20, 40, 60), time=(1, 2, 4, 8))
+    assert "none" in read(design | {"yield": np.sqrt(range(120))}).choices()["salt"]
+
+
 def drawn_rows(design, rng):
     return {name: rng.uniform(0, 1, len(values)) for name, values in design.items()}
 

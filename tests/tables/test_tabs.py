@@ -31,8 +31,9 @@ def read(tmp_path):
 
 
 def test_rounds_are_joined_by_the_names_of_their_columns(read):
+    legend = [["yield", "in %"], ["heat", "in °C"], ["time", "in min"], ["source", "lab 2"]]
     reversed_round = [["Second round"], *(row[::-1] for row in [HEADER, *SECOND])]
-    table = read({"Read me": [["Hello"]], "Round 1": [HEADER, *FIRST], "Round 2": reversed_round})
+    table = read({"Legend": legend, "Round 1": [HEADER, *FIRST], "Round 2": reversed_round})
     assert table.designs == [tuple(row[:2]) for row in FIRST + SECOND]
     assert table.outcomes == [30, 31, 28, 88, 41]
 

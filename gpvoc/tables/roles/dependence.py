@@ -120,6 +120,7 @@ def derived_columns(
     formulas = _formulas(rest, sources, kept)
     rest = [column for column in rest if column.name not in formulas]
     numbered = [column for column in rest if column.name in sources and column.is_complete]
+    numbered = [column for column in numbered if column.is_whole or column.is_round]
     in_use = {term for rule in (*found.values(), *formulas.values()) for term in rule.terms}
     return found | formulas | _attributes(numbered, rest, {*kept, *in_use})
 

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.special import betainc
 
 from gpvoc.tables.levels import Floats
-from gpvoc.tables.roles.profile import Profile, groups_of
+from gpvoc.tables.roles.profile import Profile, count_groups, groups_of
 
 CHANCE = 0.002  # A dependence counts if independent columns would show it at most this often.
 KOLMOGOROV = 1.95  # This is the critical value of Kolmogorov's test at the level of 0.1%.
 MOST_ROWS = 1000  # A regression uses about so many rows, which show any dependence that matters.
+MOST_PAIRED = 20  # Pairs of columns are compared among at most so many.
 MOST_OPTIONS = 30  # A category with more options is left out of a regression.
 
 
@@ -24,15 +25,21 @@ def ranks(values: Floats) -> Floats:
     return np.where(known, places / max(len(ordered), 1) - 1, 0.0)
 
 
-def rank_agreement(first: Floats, second: Floats) -> float:
-    """Return the size of Spearman's correlation, or 0 if chance could explain it."""
+def agreement(first: Floats, second: Floats) -> float:
+    """Return how closely two columns move together, from 0 to 1, or 0 if chance could explain it.
+
+    This is the size of Spearman's correlation. Once an optimiser has converged, most ranks are
+    decided by noise, so Pearson's r² counts instead if it is larger.
+    """
     both = ~np.isnan(first + second)
-    x = ranks(first[both])
-    y = ranks(second[both])
-    if not (x.any() and y.any()):
+    x = first[both]
+    y = second[both]
+    if len(x) < 3 or np.ptp(x) == 0 or np.ptp(y) == 0:
         return 0.0
-    explained = min(float((x @ y) ** 2 / (x @ x) / (y @ y)), 1.0)
-    return math.sqrt(_beyond_chance(explained, 1, len(x)) and explained)
+    spearman = abs(float(np.corrcoef(ranks(x), ranks(y))[0, 1]))
+    if not _beyond_chance(spearman**2, 1, len(x)):
+        return 0.0
+    return max(spearman, float(np.corrcoef(x / np.ptp(x), y / np.ptp(y))[0, 1]) ** 2)
 
 
 def explained_shares(known: Sequence[Profile], columns: Sequence[Profile]) -> dict[str, float]:
@@ -64,6 +71,26 @@ def explained_shares(known: Sequence[Profile], columns: Sequence[Profile]) -> di
     return shares
 
 
+def fixing_pair(column: Profile, settings: list[Profile]) -> tuple[Profile, Profile] | None:
+    """Return two crossed settings that fix a column, however the other settings change.
+
+    That is how a reading looks that was taken once for each of their combinations.
+    """
+    rows = len(column.codes)
+    others = [other for other in settings if other is not column]
+    if len(others) > MOST_PAIRED:
+        return None
+    designs = count_groups(others, rows)
+    for first, second in combinations(others, 2):
+        if not column.count <= first.count * second.count <= designs:
+            continue
+        pairs = count_groups([first, second], rows)
+        crossed = first.count * second.count <= 2 * pairs <= designs
+        if crossed and count_groups([first, second, column], rows) == pairs:
+            return first, second
+    return None
+
+
 def evenness(column: Profile) -> float:
     """Return the evidence that a column was drawn from a range, as a random search draws it.
 
@@ -71,7 +98,8 @@ def evenness(column: Profile) -> float:
     distribution to a normal one, each on the plain or the logarithmic scale, whichever suits it.
     Two distant clumps would favour the uniform too, so it must also pass Kolmogorov's test.
     """
-    values = column.numbers[~np.isnan(column.numbers)]
+    # A level that is reused was drawn only once.
+    values = column.numbers[~np.isnan(column.numbers)] if column.is_scattered else column.values
     count = len(values)
     scales = [(values, 0.0)]
     if values.min() > 0:
@@ -102,9 +130,9 @@ def is_planned(columns: list[Profile]) -> bool:
     repeats = rows - len(sizes)
     if not repeats:
         same_by_chance = math.prod(_chance_of_a_match(column) for column in columns)
-        if math.comb(rows, 2) * same_by_chance > 3:  # Then all differ less than 5% of the time.
+        if math.comb(rows, 2) * same_by_chance > 5:  # Then all differ less than 1% of the time.
             return True
-    elif len(sizes) >= 4 and repeats >= 4:
+    elif len(sizes) >= 4 and repeats >= 6:
         usual_size = np.bincount(sizes).argmax()
         if usual_size > 1 and np.mean(sizes == usual_size) >= 0.8:
             return True
@@ -115,10 +143,12 @@ def is_planned(columns: list[Profile]) -> bool:
 
 
 def is_orthogonal(columns: list[Profile]) -> bool:
-    """Return whether there are several columns, and no two of them are correlated at all."""
-    scores = (ranks(c.numbers if c.is_numeric else c.codes.astype(float)) for c in columns[:20])
-    pairs = list(combinations(scores, 2))
-    return bool(pairs) and len(pairs[0][0]) >= 8 and all(abs(x @ y) < 1e-9 for x, y in pairs)
+    """Return whether several columns are balanced about their middles, and exactly uncorrelated."""
+    if len(columns) < 2 or len(columns[0].codes) < 8:
+        return False
+    scores = [ranks(c.numbers if c.is_numeric else c.codes * 1.0) for c in columns[:MOST_PAIRED]]
+    balanced = all(abs((x**3).sum()) < 1e-9 for x in scores)
+    return balanced and all(abs(x @ y) < 1e-9 for x, y in combinations(scores, 2))
 
 
 def _chance_of_a_match(column: Profile) -> float:

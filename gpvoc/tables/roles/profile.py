@@ -18,6 +18,7 @@ Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 FEW_LEVELS = 12  # A column with no more values than this may list levels, however odd they are.
+MOST_LEVELS = 24  # A long column may list more, up to this many.
 HELD = 0.5  # A column is held over repeats if this share of its rows equal the row above.
 
 
@@ -96,15 +97,19 @@ class Profile:
 
     @cached_property
     def is_scattered(self) -> bool:
-        """Whether its numbers are not round, not a few levels, and not held over repeats."""
-        rows = int(self.filled.sum())
-        most_levels = min(rows / 2, max(FEW_LEVELS, math.sqrt(rows)))
+        """Whether its numbers are not round, and show no sign of being levels that are reused.
+
+        Levels are few, or are all used about equally often, or are held over a block of repeats.
+        """
+        codes = self.codes[self.filled]
+        most_levels = min(len(codes) / 2, max(FEW_LEVELS, math.sqrt(len(codes))), MOST_LEVELS)
         if self.is_round or len(self.values) <= most_levels:
             return False
+        uses = np.bincount(codes)
+        if uses.min() > 1 and uses.max() <= 2 * uses.min():
+            return False
         # Readings also repeat one value, such as the 0 of each run that gave nothing.
-        codes = self.codes[self.filled]
-        codes = codes[codes != np.bincount(codes).argmax()]
-        return bool(np.mean(np.diff(codes) == 0) < HELD)
+        return bool(np.mean(np.diff(codes[codes != uses.argmax()]) == 0) < HELD)
 
 
 def groups_of(columns: list[Profile], rows: int) -> Ints:

@@ -17,7 +17,8 @@ says nothing. These signs speak for a reading:
 A column with no sign is a setting. A column is left out if it is not round, stands in the block of
 results next to the target, and has two signs, one of them from the layout. The numbers alone do not
 suffice, since an optimiser's own choices come to depend on each other and on the target. Anything
-in between is in doubt, and the user is asked.
+in between is in doubt, and the user is asked. So is a column that is merely odd: one that two
+settings fix, that counts down the sheet, or that is scattered unlike the settings before it.
 """
 
 from collections.abc import Collection, Sequence
@@ -34,7 +35,7 @@ from gpvoc.tables.roles.profile import Mask, Profile, count_groups
 from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
 
 PREDICTED = 0.5  # The settings predict a column among the results if they explain this much of it.
-SIBLING = 0.8  # A rank correlation of this size with the target marks a sibling score.
+SIBLING = 0.8  # A correlation of this size with the target marks a sibling score.
 # Among other settings, either sign must be this strong. A recipe's amounts constrain each other,
 # and an optimiser moves all its settings together towards the best outcome.
 STRONG = 0.9
@@ -139,6 +140,8 @@ class Readings:
             return left_out("measured")
         if signs:
             return signs[0]
+        if pair := evidence.fixing_pair(column, self._levelled):
+            return doubt(f"{pair[0].name!r} and {pair[1].name!r} fix it")
         return self._counter(column) or self._odd_one_out(column)
 
     def _far(self, column: Profile) -> Verdict | None:
@@ -225,7 +228,7 @@ class Readings:
         """The signs that the settings predict a column, and that it is a sibling of a target."""
         apart = self._stands_apart(column)
         explained = self._explained[column.name]
-        agreement = max(evidence.rank_agreement(column.numbers, t.numbers) for t in self._targets)
+        agreement = max(evidence.agreement(column.numbers, t.numbers) for t in self._targets)
         # The one setting that matters most also moves with the target.
         is_free = explained < PREDICTED and self._looks_drawn(column)
         may_be_decisive = is_free or column in self._sides.near[:1]
@@ -292,7 +295,7 @@ class Readings:
 
     @cached_property
     def _drawn(self) -> set[Profile]:
-        many = [c for c in self._columns if c.is_scattered and len(c.values) >= ENOUGH_DRAWS]
+        many = [c for c in self._columns if not c.is_round and len(c.values) >= ENOUGH_DRAWS]
         return {column for column in many if evidence.evenness(column) > 0}
 
     @cached_property

@@ -22,6 +22,7 @@ DAY = (
 )
 CLOCKED = r"(\d+ days?,? )?\d\d?:\d\d:\d\d\.\d+"  # Nobody sets a time to a fraction of a second.
 DATE = re.compile(rf"(?:{DAY})([t, _]+\d\d?[:-]?\d\d.*)?|{CLOCKED}", re.IGNORECASE)
+WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")
 
 NUMBERED = r"( ?(id|no|nr|num|number|#|name|code|order))?"
 RECORD_NAMES = {
@@ -32,10 +33,10 @@ RECORD_NAMES = {
 }
 # Amounts have these names too, such as a batch of 64, so the cells must agree.
 COUNTER_NAME = re.compile(
-    rf"(run|entry|exp|experiment|trial|sample|test|batch|lot|round|well|plate|std|fold){NUMBERED}"
+    rf"(run|entry|exp|experiment|trial|sample|test|batch|lot|round|well|plate|vial|std|fold){NUMBERED}"
     rf"|(\w+ )?(replicate|rep|repeat|repetition){NUMBERED}|(\w+ )?(id|no|nr|#)|number|index"
 )
-NAMELESS = re.compile(r"column 1|unnamed: 0")  # pandas saves its index without a name.
+NAMELESS = re.compile(r"column 1|unnamed: 0( \d)?")  # pandas saves its index without a name.
 
 IN_ORDER = 6  # So many rows that count up by one are row numbers.
 SHUFFLED = 11  # So many rows that hold a range of whole numbers once each are row numbers too.
@@ -100,7 +101,7 @@ def evident_record(column: Profile, export: Export | None) -> Verdict | None:
         is_amount = column.is_numeric and not (column.is_whole and role in ("dates", "seeds"))
         if pattern.fullmatch(name) and not is_amount:
             return left_out(role)
-    if NAMELESS.fullmatch(name) and _once_each(column) and (column.is_whole or column.is_round):
+    if NAMELESS.fullmatch(name) and _is_index(column):
         return left_out("an index")
     if COUNTER_NAME.fullmatch(name) and _counts(column, name):
         return left_out("ids")
@@ -127,7 +128,7 @@ def likely_record(column: Profile, others: int, after_target: bool) -> Verdict |
             return doubt("it may number the rows")
         return None
     if len(column.texts) < 0.9 * rows and not _is_prose(column):
-        return None
+        return doubt("it may hold places on a plate") if _are_wells(column) else None
     if _is_prose(column) and 2 * len(column.texts) > rows:
         return left_out("notes")
     if 2 * rows <= len(column.codes):
@@ -145,6 +146,23 @@ def is_serial(column: Profile) -> bool:
         return column.is_whole and _usual_gap(column) == 1
     stems = {re.sub(r"\d+", "", text) for text in column.texts}
     return 3 * len(stems) <= len(column.texts)
+
+
+def _is_index(column: Profile) -> bool:
+    """Return whether a column's cells could index rows. Tables that were joined repeat theirs."""
+    if column.is_numeric:
+        return column.is_whole and (_once_each(column) or _usual_gap(column) == 1)
+    return _once_each(column)
+
+
+def _are_wells(column: Profile) -> bool:
+    """Return whether a column holds places such as A1 and H12, from several rows of a plate."""
+    letters = {text[0] for text in column.texts}
+    return (
+        len(column.texts) >= SHUFFLED
+        and len(letters) > 1
+        and all(map(WELL.fullmatch, column.texts))
+    )
 
 
 def _counts(column: Profile, name: str) -> bool:
