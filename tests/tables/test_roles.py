@@ -106,6 +106,28 @@ def test_a_setting_after_the_target_is_asked_about_and_either_answer_is_taken(re
     assert str(pickle.loads(pickle.dumps(asked.value))) == str(asked.value)
 
 
+def test_a_sibling_score_after_rows_picked_by_hand_is_left_out(read):
+    rng = np.random.default_rng(0)
+    design = {name: values[:12] for name, values in sampled(rng).items()}
+    target, readings = results(design, rng)
+    assert read(design | {"conversion": readings["conversion"]} | target).names == list(design)
+
+
+def test_a_column_named_after_the_target_and_written_after_it_is_left_out(read):
+    rng = np.random.default_rng(0)
+    design = drawn(rng)
+    assert read(design | results(design, rng)[0] | {"Yield SD": rng.random(50)}).names == list(
+        design
+    )
+
+
+def test_small_counts_that_differ_between_repeats_are_readings(read):
+    rng = np.random.default_rng(0)
+    design = crossed(8, heat=(20, 40, 60), time=(1, 2, 4), salt=(0.1, 0.5))
+    counts = {"cracks": rng.binomial(8, 0.5, 144)}
+    assert read(design | results(design, rng)[0] | counts).left_out == {"cracks": "measured"}
+
+
 def test_a_column_that_only_differs_between_repeats_is_asked_about(read):
     rng = np.random.default_rng(0)
     design = crossed(3, heat=(20, 40, 60), time=(1, 2, 4), salt=(0.1,))

@@ -2,9 +2,9 @@
 
 Every column starts as a setting, and three kinds are then taken away:
 
-1. `records`: dates, statuses, indexes, labels and notes.
+1. `records`: dates, statuses, indexes, labels and notes. Also a target's folds: see `targets`.
 2. `dependence`: columns that follow exactly from others. A proposal has these filled in.
-3. `readings`: results other than the target, by the tests in `evidence`.
+3. `readings`: results other than the target, by their `sides` and the tests in `evidence`.
 
 A column that may be a setting is never dropped. If the evidence is not enough, the user is asked.
 """
@@ -21,8 +21,10 @@ from gpvoc.tables.roles.dependence import (
     sources_of,
 )
 from gpvoc.tables.roles.profile import Mask, Profile
-from gpvoc.tables.roles.readings import Readings, Sides, parts_of_targets
+from gpvoc.tables.roles.readings import Readings
 from gpvoc.tables.roles.records import evident_record, export_of, likely_record, parameters_of
+from gpvoc.tables.roles.sides import Sides
+from gpvoc.tables.roles.targets import parts_of_targets
 from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
 
 

@@ -235,6 +235,10 @@ def _formulas(
         formula = formula_of(column, free)
         if formula is None and len(free) < len(others):  # It may be a ratio to a total.
             formula = formula_of(column, others)
+        # Round levels that some readings happen to fit were not computed from them.
+        if isinstance(formula, Total) and not formula.is_plain and column.is_round:
+            terms = [other for other in others if other.name in formula.terms]
+            formula = None if any(term.is_scattered for term in terms) else formula
         if formula and (column.name not in kept or isinstance(formula, Total)):
             found[column.name] = formula
     return found

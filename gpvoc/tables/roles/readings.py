@@ -5,24 +5,23 @@ deviation. Their numbers are scattered, but so are the settings of a random sear
 says nothing. These signs speak for a reading:
 
     from the sheet's layout
-      - It stands on the far side of the target from the settings.
-      - The columns of round levels are a planned design without it, so it differs only between
-        their combinations and their repeats.
+      - It stands on the far side of the target from the settings, the more so if it is named after
+        the target.
+      - The columns of levels are a design without it: they are planned, or tell the rows apart.
       - It is blank in just the rows that have no outcome yet.
       - It is a factor of the target, or a part of its sum.
     from its numbers
       - The settings predict it. A free setting is independent of the others.
       - It rises and falls with the target, as a sibling score does.
 
-A column with no sign is a setting. A column is left out if it is not round, stands in the block of
-results next to the target, and has two signs, one of them from the layout. The numbers alone do not
-suffice, since an optimiser's own choices come to depend on each other and on the target. Anything
-in between is in doubt, and the user is asked. So is a column that is merely odd: one that two
-settings fix, that counts down the sheet, or that is scattered unlike the settings before it.
+A column with no sign is a setting. A column is left out if it stands in the block of results next
+to the target and has two signs, one of them from the layout. The numbers alone do not suffice,
+since an optimiser's own choices come to depend on each other and on the target. Anything in between
+is in doubt, and the user is asked. So is a column that is merely odd: one that two settings fix,
+that counts down the sheet, or that is scattered unlike the settings before it.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
 
@@ -30,8 +29,11 @@ import numpy as np
 
 from gpvoc.tables.levels import mixtures
 from gpvoc.tables.roles import evidence
-from gpvoc.tables.roles.dependence import MOST_COLUMNS, SPARE_ROWS, Total, agrees, formula_of
+from gpvoc.tables.roles.dependence import MOST_COLUMNS
 from gpvoc.tables.roles.profile import Mask, Profile, count_groups
+from gpvoc.tables.roles.records import plain_name
+from gpvoc.tables.roles.sides import Sides
+from gpvoc.tables.roles.targets import terms_of_targets
 from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
 
 PREDICTED = 0.5  # The settings predict a column among the results if they explain this much of it.
@@ -40,53 +42,8 @@ SIBLING = 0.8  # A correlation of this size with the target marks a sibling scor
 # and an optimiser moves all its settings together towards the best outcome.
 STRONG = 0.9
 ENOUGH_DRAWS = 20  # From so many rows on, an even spread is evidence of a random search.
+MANY_LEVELS = 5  # A setting that is added to a plan later has no more levels than this.
 BUNCHED = -3.0  # A column whose evenness is below this was not drawn from a range.
-
-
-class Sides:
-    """Where the settings stand. People write them on one side of the target, nearly always left.
-
-    Attributes:
-        near: The columns on the settings' side, from the far end up to the target.
-        far: The columns on the other side, from the target on.
-        tell: Whether the order is evidence. It is not if a program has sorted the names.
-    """
-
-    def __init__(self, columns: list[Profile], targets: Sequence[Profile]) -> None:
-        first = min(target.place for target in targets)
-        left = [column for column in columns if column.place < first]
-        right = [column for column in columns if column.place > first]
-        levels_left = sum(not column.is_scattered for column in left)
-        levels_right = sum(column.is_round for column in right)
-        self.mirrored = not left or (levels_left == 0 and levels_right > 1)
-        self.near = right[::-1] if self.mirrored else left
-        self.far = left[::-1] if self.mirrored else right
-        names = [c.name.casefold() for c in sorted([*columns, *targets], key=lambda c: c.place)]
-        self.tell = len(names) < 4 or names != sorted(names)
-
-
-def parts_of_targets(columns: list[Profile], targets: Sequence[Profile]) -> dict[str, Verdict]:
-    """Return the columns that only restate a target: its rank, its folds and their spread."""
-    found = {}
-    numeric = [column for column in columns if column.is_numeric]
-    for target in (target for target in targets if len(target.values) > SPARE_ROWS):
-        for column in numeric:
-            from_one = column.values[0] == 1 and column.values[-1] <= len(column.codes)
-            if from_one and _is_rank(column, target):
-                found[column.name] = left_out("the target's rank")
-        uneven = [column for column in numeric if not column.is_round and column.name not in found]
-        target = _where_filled(target, uneven)
-        mean = formula_of(target, uneven)
-        if not isinstance(mean, Total) or len(mean.terms) < 2:
-            continue
-        folds = np.array([column.numbers for column in uneven if column.name in mean.terms])
-        if agrees(folds.mean(axis=0), target):
-            found |= dict.fromkeys(mean.terms, left_out("the target's folds"))
-            spreads = [folds.std(axis=0, ddof=ddof) for ddof in (0, 1)]
-            for column in (_where_filled(column, [target]) for column in uneven):
-                if len(column.values) > 1 and any(agrees(spread, column) for spread in spreads):
-                    found[column.name] = left_out("the spread of the target's folds")
-    return found
 
 
 class Readings:
@@ -114,6 +71,7 @@ class Readings:
         self._kept = {*kept, *_parts_of_mixtures(near)}
         self._levelled = [column for column in near if not column.is_scattered]
         self._all_levelled = len(self._levelled) == len(near)
+        self._terms_of_targets = terms_of_targets(columns, targets)
         self._beside = list(takewhile(self._may_be_result, reversed(near)))
 
     def verdicts(self) -> dict[str, Verdict]:
@@ -136,7 +94,8 @@ class Readings:
         by_layout = [sign for sign in (late, self._planned(column), self._term(column)) if sign]
         by_numbers = self._by_numbers(column)
         signs = by_layout + by_numbers
-        if by_layout and len(signs) > 1 and column.is_scattered and column in self._beside:
+        is_reading = (by_layout and len(signs) > 1) or self._follows_levels(column)
+        if is_reading and column.is_scattered and column in self._beside:
             return left_out("measured")
         if signs:
             return signs[0]
@@ -150,14 +109,18 @@ class Readings:
             return left_out("measured with the outcome")
         if column.is_round and evidence.is_orthogonal([*self._levelled, column]):
             return None  # It is one more factor of the plan.
-        if self._sides.tell and not column.is_round and self._far_reading(column):
+        if self._sides.tell and self._far_reading(column):
             return left_out("measured")
         return doubt("the target stands between it and the settings")
 
     def _far_reading(self, column: Profile) -> bool:
         """Return whether a column on the far side has a second sign."""
-        # In a short log, a setting that matters much can have one sign in its numbers by luck.
-        enough = 1 if self._all_levelled or self._rows >= ENOUGH_DRAWS else 2
+        if column.is_round:
+            return self._varies_within_repeats(column)
+        if self._named_after_target(column):
+            return True
+        # In an optimiser's log, the setting that matters most can have one sign in its numbers.
+        enough = 1 if self._all_levelled or self._stands_apart(column) else 2
         if self._term(column) or len(self._by_numbers(column)) >= enough:
             return True
         if not (column.is_scattered and self._all_levelled):
@@ -224,18 +187,50 @@ class Readings:
             return doubt("the target is computed from it")
         return None
 
+    def _follows_levels(self, column: Profile) -> bool:
+        """Return whether levels tell the rows apart without a column, and it has a strong sign.
+
+        That is how a sheet looks whose rows were picked by hand, and so show no plan.
+        """
+        if max(self._explained[column.name], self._agreement(column)) < STRONG:
+            return False
+        settings = [other for other in self._sides.near if other not in self._beside]
+        if len(settings) < 3 or any(other.is_scattered for other in settings):
+            return False
+        tell_apart = count_groups(settings, self._rows) >= 0.8 * self._rows
+        return tell_apart and not self._looks_drawn(column)
+
+    def _varies_within_repeats(self, column: Profile) -> bool:
+        """Return whether a plan's repeats differ in a column, and not as one more factor would.
+
+        This finds readings in small whole numbers, which look round.
+        """
+        if not (column.is_numeric and column.count > MANY_LEVELS and self._is_planned):
+            return False
+        uses = np.bincount(column.codes[column.filled])
+        designs = count_groups(self._levelled, self._rows)
+        varies = count_groups([*self._levelled, column], self._rows) >= 2 * designs
+        return varies and bool(uses.max() > 4 * uses.min())
+
+    def _named_after_target(self, column: Profile) -> bool:
+        """Return whether a column's name holds a target's, as "yield_std" holds "yield"."""
+        name = f" {plain_name(column.name)} "
+        return any(f" {plain_name(target.name)} " in name for target in self._targets)
+
+    def _agreement(self, column: Profile) -> float:
+        return max(evidence.agreement(column.numbers, target.numbers) for target in self._targets)
+
     def _by_numbers(self, column: Profile) -> list[Verdict]:
         """The signs that the settings predict a column, and that it is a sibling of a target."""
         apart = self._stands_apart(column)
         explained = self._explained[column.name]
-        agreement = max(evidence.agreement(column.numbers, t.numbers) for t in self._targets)
         # The one setting that matters most also moves with the target.
         is_free = explained < PREDICTED and self._looks_drawn(column)
         may_be_decisive = is_free or column in self._sides.near[:1]
         signs = []
         if explained >= (PREDICTED if apart else STRONG):
             signs.append(doubt("the settings predict it"))
-        if agreement >= (SIBLING if apart else STRONG) and not may_be_decisive:
+        if self._agreement(column) >= (SIBLING if apart else STRONG) and not may_be_decisive:
             signs.append(doubt("it rises and falls with the target"))
         return signs
 
@@ -309,32 +304,6 @@ class Readings:
         uneven = [c for c in (*self._sides.near, *self._sides.far) if not c.is_round]
         return evidence.explained_shares(known, uneven)
 
-    @cached_property
-    def _terms_of_targets(self) -> set[str]:
-        """The columns of which a target is the product or the plain sum.
-
-        A weighted sum is no sign, as that is how a cost follows from settings. Nor is a formula of
-        all the columns, since some of them must have been set.
-        """
-        terms = set()
-        for target in self._targets:
-            formula = formula_of(_where_filled(target, self._columns), self._columns)
-            if formula is None or len(formula.terms) == len(self._columns):
-                continue
-            if not isinstance(formula, Total) or formula.is_plain:
-                terms |= set(formula.terms)
-        return terms
-
-
-def _where_filled(target: Profile, columns: list[Profile]) -> Profile:
-    """Return a target without the few rows in which one of some columns was lost."""
-    lost = np.zeros(len(target.numbers), bool)
-    for column in columns:
-        gaps = np.isnan(column.numbers) & ~np.isnan(target.numbers)
-        if gaps.mean() <= 0.1:
-            lost |= gaps
-    return replace(target, numbers=np.where(lost, np.nan, target.numbers))
-
 
 def _parts_of_mixtures(columns: list[Profile]) -> list[str]:
     """Return the amounts that add up to the same in every row, if they lead the settings.
@@ -352,18 +321,3 @@ def _parts_of_mixtures(columns: list[Profile]) -> list[str]:
         if columns[0] in parts or columns[-1] not in parts:
             found += [part.name for part in parts]
     return found
-
-
-def _is_rank(column: Profile, target: Profile) -> bool:
-    """Return whether a column counts the target's order, with ties broken in any way."""
-    rows = ~np.isnan(target.numbers)
-    places = column.numbers[rows]
-    if np.isnan(places).any() or len(column.values) < len(target.values):
-        return False
-    for gains in (target.numbers[rows], -target.numbers[rows]):
-        lowest = 1 + np.searchsorted(np.unique(gains), gains)
-        highest = np.searchsorted(np.sort(gains), gains, "right")
-        in_order = (np.diff(gains[np.argsort(places)]) >= 0).all()
-        if in_order and ((lowest <= places) & (places <= highest)).all():
-            return True
-    return False

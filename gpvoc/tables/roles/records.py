@@ -34,7 +34,7 @@ RECORD_NAMES = {
 # Amounts have these names too, such as a batch of 64, so the cells must agree.
 COUNTER_NAME = re.compile(
     rf"(run|entry|exp|experiment|trial|sample|test|batch|lot|round|well|plate|vial|std|fold){NUMBERED}"
-    rf"|(\w+ )?(replicate|rep|repeat|repetition){NUMBERED}|(\w+ )?(id|no|nr|#)|number|index"
+    rf"|(\w+ )?(replicate|rep|repeat|repetition){NUMBERED}|(\w+ )?(id|no|nr|#)|number|index|row"
 )
 NAMELESS = re.compile(r"column 1|unnamed: 0( \d)?")  # pandas saves its index without a name.
 
@@ -88,7 +88,7 @@ def parameters_of(header: Sequence[str]) -> set[str]:
 
 def evident_record(column: Profile, export: Export | None) -> Verdict | None:
     """Return what a column records, if it is plainly no setting whatever the others hold."""
-    name = _plain_name(column.name)
+    name = plain_name(column.name)
     dates = [bool(DATE.fullmatch(text)) for text in column.texts[:100]]
     if dates and np.mean(dates) >= 0.8:
         return left_out("dates")
@@ -194,7 +194,7 @@ def _is_prose(column: Profile) -> bool:
     return bool(np.mean([len(text.split()) for text in column.texts]) >= PROSE)
 
 
-def _plain_name(name: str) -> str:
+def plain_name(name: str) -> str:
     """Return a name as lower-case words, so that "SampleID" and "sample_id" are the same."""
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return " ".join(re.sub(r"\(.*\)|[_.\-/]", " ", name).casefold().split())
