@@ -146,7 +146,9 @@ def is_orthogonal(columns: list[Profile]) -> bool:
     """Return whether several columns are balanced about their middles, and exactly uncorrelated."""
     if len(columns) < 2 or len(columns[0].codes) < 8:
         return False
-    scores = [ranks(c.numbers if c.is_numeric else c.codes * 1.0) for c in columns[:MOST_PAIRED]]
+    scores = [
+        ranks(c.numbers if c.is_numeric else c.codes.astype(float)) for c in columns[:MOST_PAIRED]
+    ]
     balanced = all(abs((x**3).sum()) < 1e-9 for x in scores)
     return balanced and all(abs(x @ y) < 1e-9 for x, y in combinations(scores, 2))
 
