@@ -6,6 +6,7 @@ import pytest
 import gpvoc
 from experiments.problems.simulators import Sailing
 from experiments.support.ablations import PARTS, without
+from gpvoc.core.frontier import Frontier
 from gpvoc.core.tree.frontier import TreeFrontier
 from gpvoc.envs import ChoiceTree
 from gpvoc.extensions.critic.frontier import CriticFrontier
@@ -18,6 +19,7 @@ import gpvoc
 for problem in (gpvoc.envs.BanditTree(4), gpvoc.envs.PegSolitaire()):
     for policy in ("phi", "psi", "psi-ross", "thompson", "bayes-uct", "uniform"):
         gpvoc.Planner(problem, policy, 2).plan(problem.root, 8, cost=1e-9)
+    gpvoc.Planner(tree := gpvoc.envs.BanditTree(4)).plan(tree.root, 8, cost=1e-9)
     for policy in ("uct", "voi", "halving"):
         gpvoc.Planner(problem, policy).plan(problem.root, 8)
 print([name for name in sys.modules if name.startswith("gpvoc.extensions")])
@@ -50,12 +52,80 @@ def test_chance_that_shows_late_hands_the_search_to_the_critic_with_its_results(
             assert frontier_of(each).forest.returns.count == 20
 
 
-def test_a_caller_with_estimates_of_their_own_gets_a_tree_that_grows():
-    search = gpvoc.Planner(Sailing()).search((1, 1, 2))
-    for trial in search.ask(5):
+def test_results_told_by_hand_change_no_frontier():
+    planner = gpvoc.Planner(Sailing())
+    search = planner.search((1, 1, 2))
+    frontier = frontier_of(search)
+    for budget in (2, 4, 6):
+        (trial,) = search.ask()
         search.tell(trial, -trial.state[0])
-    assert type(frontier_of(search)) is TreeFrontier
-    assert frontier_of(search).forest.returns.count == 5
+        planner.plan(search, budget)
+        assert frontier_of(search) is frontier
+    assert type(frontier) is CriticFrontier
+
+
+def test_random_play_told_by_hand_is_improved_on_by_uct():
+    """Behind the door, one of three keys gives 10 and the others -10. Staying out gives 0."""
+    hall = Table({}, transitions=None)
+    hall.actions = lambda place: {
+        "hall": ("door", "stay"),
+        "door": (0, 1, 2),
+        "key": ("turn",),
+    }.get(place[0], ())
+
+    def step(place, action, rng):
+        if place[0] == "key":
+            return ("out",), (10 if place[1] == 2 else -10) + rng.normal()
+        return (action,) if place[0] == "hall" else ("key", action), rng.normal()
+
+    hall.step = step
+    search = gpvoc.Planner(hall).search(("hall",))
+    for _ in range(300):
+        (trial,) = search.ask()
+        place, total, rng = trial.state, 0.0, trial.rng()
+        while actions := hall.actions(place):
+            place, reward = step(place, actions[rng.integers(len(actions))], rng)
+            total += reward
+        search.tell(trial, total)
+    assert search.decision().action == "door"
+
+
+@pytest.mark.parametrize("kind", ["bandit tree", "sampled", "exact", "game", "interval"])
+def test_a_base_policy_changes_no_frontier_and_no_model(kind):
+    problem = KINDS[kind][0]
+
+    def first(state, rng):
+        actions = problem.actions(state)
+        return actions.low if isinstance(actions, gpvoc.Interval) else actions[0]
+
+    found = [frontier_of(searched(kind, 4, base_policy=policy)[1]) for policy in (None, first)]
+    assert len({(type(f), type(getattr(f, "returns", None))) for f in found}) == 1
+
+
+def test_among_designs_a_base_policys_own_is_tried_first():
+    words = Table({}, actions=lambda word: range(9) if len(word) < 6 else ())
+    words.transitions = lambda word, letter: [(1.0, (*word, letter), 0.0)]
+    words.payoff = lambda word, rng: float(word == (3,) * 6)
+    decision = gpvoc.Planner(words, base_policy=lambda word, rng: 3).plan((), 12)
+    assert (decision.path, decision.values[3]) == ((3,) * 6, pytest.approx(1, abs=0.1))
+
+
+def test_chance_is_not_forgotten_at_a_later_root():
+    table = {0: {a: [(0.5, 1, 0.0), (0.5, 1, 1.0)] for a in "ab"}}
+    table |= {state: {a: [(1.0, state + 1, float(a == "a"))] for a in "ab"} for state in (1, 2)}
+    search = after_rollouts(Table(table), 0, 4)
+    search.advance(1)
+    assert type(frontier_of(search)) is CriticFrontier
+
+
+def test_there_are_at_most_eight_frontiers():
+    for kind in KINDS:
+        planner_of(kind).search(KINDS[kind][0].root)
+    gpvoc.Planner(ChoiceTree({"a": range(3)}, dict, outcomes={"a": "max"})).search(())
+    classes = [Frontier]
+    for known in classes:
+        classes += known.__subclasses__()
+    assert len(classes) == 8
 
 
 def total(design):

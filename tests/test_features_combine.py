@@ -14,6 +14,7 @@ from gpytorch.kernels import RQKernel
 import gpvoc
 from gpvoc.core.policies import POLICIES
 from gpvoc.envs import BanditTree, ChoiceTree
+from tests.problems import frontier_of
 
 BUDGET = 20
 
@@ -210,6 +211,14 @@ def test_a_learnt_prior_is_saved_and_starts_the_next_search(kind, kernel, tmp_pa
 
 
 def test_a_prior_made_by_hand_is_the_belief_before_any_result(kind):
+    if kind in ("sampled", "exact", "interval"):  # the critic stays, and takes the prior's kernel
+        short, long = (RQKernel().initialize(lengthscale=length) for length in (0.01, 5.0))
+        searches = [searched(kind, prior=gpvoc.Prior(0, k, 0.3))[1] for k in (short, long)]
+        assert {type(frontier_of(search)) for search in searches} == {
+            type(frontier_of(searched(kind, 0)[1]))
+        }
+        assert searches[0].decision().values != searches[1].decision().values
+        return
     _, search = searched(kind, 0, prior=gpvoc.Prior(-7.0, noise=0.3))
     assert search.belief.mean.numpy() == pytest.approx(-7)
     assert search.belief.noise.numpy() == pytest.approx(0.3)

@@ -10,7 +10,7 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.tree.backup import Tree
 from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.odds import sampling_errors
+from gpvoc.core.tree.odds import SamplingErrors, has_sampled_odds
 from gpvoc.core.voc import psi
 from gpvoc.core.voc.shortlist import dense_view
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
@@ -49,7 +49,8 @@ class Recommendation(NamedTuple):
             path = (self.actions[int(np.where(left, self.values, -np.inf).argmax())],)
         prob_best = self.prob_best
         if prob_best is not None and self.draws is not None:
-            prob_best = psi.probability_best(np.where(left[:, None], self.draws, -np.inf))
+            prob_best = np.zeros(len(left))
+            prob_best[left] = psi.probability_best(self.draws[left])
         return self._replace(path=path, prob_best=prob_best)
 
 
@@ -122,8 +123,8 @@ def recommend(
         mixture: Beliefs under several hyperparameters, to draw from in place of the one.
     """
     draws, inflated = map(cut.clip, draw_root_values(cut.tree, mixture or [belief], inflation, rng))
-    if errors := sampling_errors(cut, belief.means):
-        inflated = inflated + errors.drawn(inflated.shape[1], rng)
+    if has_sampled_odds(cut):
+        inflated = inflated + SamplingErrors(cut, belief.means).drawn(inflated.shape[1], rng)
     prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
     values = cut.clip(policy.values(cut.tree, belief, draws.mean(axis=1))[:, None])[:, 0]
     path = best_path(cut, belief.means, cut.choose_at_root(values))

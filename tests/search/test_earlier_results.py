@@ -109,7 +109,7 @@ def test_a_released_journal_outlives_an_added_option(tmp_path):
     assert gpvoc.Planner(wider).plan(root, 0, journal=tmp_path / "old").rollouts == 24
 
 
-def test_another_score_is_refused_and_an_edited_one_is_reported(tmp_path):
+def test_another_score_and_an_edited_one_are_refused_but_a_renamed_one_is_not(tmp_path):
     def run(function):
         return gpvoc.Planner(ChoiceTree({"x": range(9)}, function)).plan(
             (), 3, journal=tmp_path / "j"
@@ -130,10 +130,9 @@ def test_another_score_is_refused_and_an_edited_one_is_reported(tmp_path):
         return -design["x"]
 
     assert run(renamed).rollouts == 3
-    with pytest.warns(gpvoc.GpvocWarning, match="has changed"):
-        run(loss)
-    with pytest.raises(gpvoc.JournalError, match="another function, loss"):
-        run(accuracy)
+    for other in (loss, accuracy):
+        with pytest.raises(gpvoc.JournalError, match="score has changed"):
+            run(other)
 
 
 def test_a_trial_that_kills_the_process_is_set_aside(tmp_path):

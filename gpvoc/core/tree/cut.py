@@ -110,7 +110,7 @@ class Cut:
 
     def choose_at_root(self, values: Floats) -> int:
         """Return the root action to take, given the `[actions]` values."""
-        return int(values.argmax())
+        return self.forest.soonest(values, int(values.argmax()))
 
     def clip(self, values: Floats) -> Floats:
         """Return `[actions, k]` values of the root's actions, within any bounds known of them."""

@@ -1,6 +1,7 @@
 """The UCT forest: statistics for every action tried, and descents that follow them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -75,6 +76,7 @@ class Forest(EdgeTable):
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
         self.failed: set[int] = set()
+        self._lengths: dict[int, list[int]] = defaultdict(list)  # of each root action's rollouts
         self.returns = RunningReturns()
 
     def node(self, state: int, depth: int) -> int:
@@ -96,6 +98,20 @@ class Forest(EdgeTable):
         worked = self.rows(state, depth)[:, COUNT] > 0
         failed = np.array([node + choice in self.failed for choice in range(len(worked))])
         return failed & ~worked if worked.any() else None
+
+    def soonest(self, values: Floats, choice: int) -> int:
+        """Return the root action that gains as much as `choice` does, in the fewest steps."""
+        tied = np.flatnonzero(np.abs(values - values[choice]) <= 1e-9 * abs(values[choice]))
+        if values[choice] <= 0 or len(tied) < 2:
+            return choice
+
+        def steps(action: int) -> float:
+            outcomes = self.graph.known_outcomes(0, action)
+            if outcomes and not any(self.graph.actions[outcome.state] for outcome in outcomes):
+                return 1
+            return float(np.mean(self._lengths.get(action, math.inf)))
+
+        return min([choice, *tied.tolist()], key=steps)
 
     def extend(self, descent: Descent, choice: int, outcome: Outcome) -> None:
         """Add a step to a descent."""
@@ -168,6 +184,7 @@ class Forest(EdgeTable):
         add_returns(self.table, descent.rows, np.array(returns))
         self.history.append((descent.edges, returns))
         self.returns.add(returns[0])
+        self._lengths[descent.choices[0]].append(depth + len(estimate.choices or ()))
         repeatable = graph.puzzle_like and graph.dynamics.exact
         if repeatable and estimate.choices:
             self.playouts[descent.state, depth] = tuple(estimate.choices)

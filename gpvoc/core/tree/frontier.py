@@ -173,7 +173,8 @@ class TreeFrontier(ForestFrontier):
         if isinstance(policy, BanditRule):
             counts, averages = self.returns.statistics(cut)
             values = average_values(counts, averages, self.sign)
-            path = best_path(cut, averages, policy.recommend(values, counts))
+            first = self.forest.soonest(values, policy.recommend(values, counts))
+            path = best_path(cut, averages, first)
             return Recommendation(self.graph.actions[0], values, path)
         surrogate = self.returns.settled(self.cut, self._surrogate())
         inflation, mixture = self.returns.doubt(self.cut, surrogate)

@@ -7,12 +7,16 @@ that mean is Var(q) / N, and the successors' own errors add to it:
 
 One step alone has no scatter to show, so it is taken to be as wide as all the leaves together.
 
+These errors are drawn as normal. At the root that would be too sure, since the count of a rare
+outcome is skewed. So there the odds are drawn from their posterior, Dirichlet(counts + ½), and only
+the rest of the error is normal.
+
 No number of samples rules out an outcome that has not been seen. After N of them its probability is
 about 1 / (N + 2), by the rule of succession, and its size is taken to be that of the values' range.
 That part gets Cauchy tails.
 """
 
-from typing import NamedTuple
+from collections import defaultdict
 
 import numpy as np
 
@@ -21,64 +25,83 @@ from gpvoc.core.tree.backup import edge_values, node_values
 from gpvoc.core.tree.cut import Cut, NodeKey
 from gpvoc.problem.graph import Outcome
 
+ROOT = 0, 0
 
-class SamplingErrors(NamedTuple):
-    """For each root action, the deviation of its normal error and the scale of its Cauchy error."""
 
-    deviations: Floats
-    unseen: Floats
+def has_sampled_odds(cut: Cut) -> bool:
+    dynamics = cut.graph.dynamics
+    sampled = dynamics.seen.chance and not dynamics.exact
+    return bool(cut.origins and (sampled or cut.drawn_once))
+
+
+class SamplingErrors:
+    """The errors of a cut's values, with its leaves at their `means`."""
+
+    def __init__(self, cut: Cut, means: Floats) -> None:
+        self._cut = cut
+        self._graph = cut.graph
+        self._means = means
+        self._values = node_values(cut.tree, means)
+        self._variances: dict[NodeKey, float] = {}
+        for key, branches in reversed(cut.branches.items()):
+            mover = cut.sign * self._graph.sign[key[0]]
+            best = (mover * edge_values(cut.tree, self._values[:, None], cut.nodes[key])).argmax()
+            self._variances[key] = self._variance(key, list(branches)[best])
 
     def drawn(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return `[actions, count]` errors."""
-        shape = len(self.deviations), count
-        normal = self.deviations[:, None] * rng.standard_normal(shape)
-        return normal + self.unseen[:, None] * rng.standard_cauchy(shape)
+        """Return `[actions, count]` errors of the root's actions, for the root's player."""
+        errors = np.zeros((self._cut.tree.num_actions, count))
+        worths = [self._worths_by_state(choice) for choice in range(len(errors))]
+        seen = [worth for groups in worths for group in groups for worth in group]
+        span = max(np.ptp(seen or [0.0]), np.ptp(self._means) if len(self._means) else 0.0)
+        for choice, groups in enumerate(worths):
+            variance = self._variance_below(ROOT, choice)
+            if groups:
+                counts = np.array([len(group) for group in groups])
+                means = np.array([np.mean(group) for group in groups])
+                total = counts.sum()
+                odds = rng.dirichlet(counts + 0.5, count)
+                errors[choice] = (odds - counts / total) @ means
+                errors[choice] += span / (total + 2) * rng.standard_cauchy(count)
+                variance += counts @ [np.var(group) for group in groups] / total**2
+            errors[choice] += variance**0.5 * rng.standard_normal(count)
+        return self._cut.sign * errors
 
+    def _worths_by_state(self, choice: int) -> list[list[float]]:
+        """Return q_k for a root action's sampled steps, grouped by the state that they reach."""
+        groups: dict[int, list[float]] = defaultdict(list)
+        if isinstance(self._cut.branches[ROOT][choice], list):
+            for sample in self._graph.samples(0, choice):
+                groups[sample.state].append(self._worth(sample, 1))
+        return list(groups.values())
 
-def sampling_errors(cut: Cut, means: Floats) -> SamplingErrors | None:
-    """Return the errors of the root's actions at the leaves' `means`, or None for exact odds."""
-    graph = cut.graph
-    dynamics = graph.dynamics
-    sampled = dynamics.seen.chance and not dynamics.exact
-    if not (sampled or cut.drawn_once) or not cut.origins:
-        return None
-    values = node_values(cut.tree, means)
-    errors: dict[NodeKey, float] = {}
+    def _variance(self, key: NodeKey, choice: int) -> float:
+        below = self._variance_below(key, choice)
+        if (key, choice) in self._cut.drawn_once:
+            return max(below, float(self._means.var()))
+        samples = self._graph.samples(key[0], choice)
+        if len(samples) < 2 or not isinstance(self._cut.branches[key][choice], list):
+            return below
+        worths = [self._worth(sample, key[1] + 1) for sample in samples]
+        return below + float(np.var(worths, ddof=1)) / len(samples)
 
-    def worth(outcome: Outcome, depth: int) -> float:
-        key = outcome.state, depth
-        if key in cut.payoffs:
-            later = means[cut.payoffs[key]]
-        elif key in cut.nodes:
-            later = cut.sign * values[cut.nodes[key]]
-        else:
-            later = graph.horizon_value(outcome.state) if depth == dynamics.max_depth else 0.0
-        return outcome.reward + dynamics.discount * later
-
-    def error_of(key: NodeKey, choice: int) -> float:
-        outcomes = cut.branches[key][choice]
+    def _variance_below(self, key: NodeKey, choice: int) -> float:
+        outcomes = self._cut.branches[key][choice]
         if not isinstance(outcomes, list):
             return 0.0
         depth = key[1] + 1
-        below = sum(o.probability**2 * errors.get((o.state, depth), 0.0) for o in outcomes)
-        below *= dynamics.discount**2
-        if (key, choice) in cut.drawn_once:
-            return max(below, float(means.var()))
-        if len(samples := graph.samples(key[0], choice)) < 2:
-            return below
-        return below + float(np.var([worth(s, depth) for s in samples], ddof=1)) / len(samples)
+        parts = (o.probability**2 * self._variances.get((o.state, depth), 0.0) for o in outcomes)
+        return self._graph.dynamics.discount**2 * sum(parts)
 
-    for key, branches in reversed(cut.branches.items()):
-        mover = cut.sign * graph.sign[key[0]]
-        best = (mover * edge_values(cut.tree, values[:, None], cut.nodes[key])).argmax()
-        errors[key] = error_of(key, list(branches)[best])
-
-    choices = range(cut.tree.num_actions)
-    deviations = np.sqrt([error_of((0, 0), choice) for choice in choices])
-    if not sampled:
-        return SamplingErrors(deviations, np.zeros(len(choices)))
-    samples = [graph.samples(0, choice) for choice in choices]
-    reached = [worth(sample, 1) for some in samples for sample in some]
-    span = max(np.ptp(reached), np.ptp(means) if len(means) else 0.0)
-    counts = np.array([len(some) or np.inf for some in samples])
-    return SamplingErrors(deviations, span / (counts + 2))
+    def _worth(self, outcome: Outcome, depth: int) -> float:
+        cut = self._cut
+        dynamics = self._graph.dynamics
+        key = outcome.state, depth
+        later = 0.0
+        if key in cut.payoffs:
+            later = self._means[cut.payoffs[key]]
+        elif key in cut.nodes:
+            later = cut.sign * self._values[cut.nodes[key]]
+        elif depth == dynamics.max_depth:
+            later = self._graph.horizon_value(outcome.state)
+        return outcome.reward + dynamics.discount * later

@@ -212,14 +212,16 @@ def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
 def surest(bounds: Floats, sign: int) -> int:
     """Return the action of best guarantee.
 
-    Ties go to the best upper bound, and then to the quickest gain or the slowest loss.
+    Among equal gains it is the quickest, so that no win is put off for ever. Other ties go to the
+    best upper bound, and then to the slowest loss.
     """
     floor, ceiling = (LOW, HIGH) if sign > 0 else (HIGH, LOW)
     best, best_key = 0, (-np.inf, -np.inf, -np.inf)
     for choice in range(len(bounds)):
         sure = sign * bounds[choice, floor]
         haste = bounds[choice, STEPS] * (1 if sure < 0 else -1)
-        key = (sure, sign * bounds[choice, ceiling], haste)
+        hope = sign * bounds[choice, ceiling]
+        key = (sure, haste, hope) if sure > 0 else (sure, hope, haste)
         if key > best_key:
             best, best_key = choice, key
     return best

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpvoc
-from gpvoc.envs import BanditTree, PegSolitaire
+from gpvoc.envs import PegSolitaire
 from tests.problems import Table, action_values, after_rollouts, frontier_of, random_problem, seeds
 
 
