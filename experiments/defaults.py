@@ -38,7 +38,6 @@ def pegs(study: Study) -> None:
         "default": {},
         "with reuse": at_32 | {"reuse": True},
         "no proofs": at_32 | {"lookahead": 0},
-        "no proofs, depth 1": at_32 | {"depth": 1},
         "uniform with proofs": at_32 | {"policy": "uniform"},
     }
     table = study.run("default-peg", peg_solitaire.episode, ours, peg_solitaire.BOARDS)

@@ -45,9 +45,9 @@ class Planner:
         policy: A `Policy`, which chooses the leaves, or the name of one in `gpvoc.policies`:
             `"phi"`, `"psi"`, `"psi-ross"`, or a baseline: `"uct"`, `"voi"`, `"bayes-uct"`,
             `"thompson"`, `"halving"`, `"uniform"`. None picks by the kind of problem.
-        depth: Actions from the root to a leaf, the leaf's own included. None lets the frontier
-            grow and proves what it can. `"uct"`, `"voi"` and `"halving"` have no frontier.
-        prior: Used as it is. None learns one from the search's own rollouts.
+        depth: Actions from the root to a leaf, the leaf's own included. None picks the leaves
+            by the kind of problem, and proves what it can. The bandit rules have no use for it.
+        prior: Its hyperparameters are not fitted again. None learns one from the search's rollouts.
         rollout: `rollout(state, rng)` estimates a return, in place of a random playout. Without a
             `depth`, one that draws nothing from `rng` is searched as a value network.
         seed: Every search starts from it. None draws fresh randomness.

@@ -2,9 +2,12 @@
 
 Read it in this order:
 
-1. `engine.py` is Algorithm 1: choose a leaf, roll out, update the belief, and decide.
-2. `frontier.py` says what the engine asks of a set of leaves.
-3. `tree/frontier.py` is the paper's: a cut (`tree/cut.py`) through UCT trees (`tree/forest.py`).
+1. `algorithm.py` is Algorithm 1: choose a leaf, roll out, update the belief, stop and decide.
+2. `engine.py` has those of its steps that need a policy, and `frontier.py` says what they ask of a
+   set of leaves.
+3. `tree/frontier.py` is the frontier for trees: a cut (`tree/cut.py`) through UCT trees
+   (`tree/forest.py`). The cut lies at a depth (`tree/cutter.py`) or at the payoffs
+   (`tree/payoff_cuts.py`), and the GP learns from `tree/leaf_returns.py` or `tree/payoffs.py`.
 4. `knowledge.py` is the knowledge state, from which `policies/greedy.py` chooses a leaf.
 5. `voc/` has the mathematics: `phi.py`, `psi.py` and `ross.py`, on the arrays of `tree/backup.py`.
 6. `stopping.py` and `recommendation.py` end a search.

@@ -305,8 +305,8 @@ def _merged(outcomes: list[Outcome]) -> list[Outcome]:
     total = sum([outcome.probability for outcome in outcomes])
     if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):
         return outcomes
-    steps = merged([(o.probability / total, Step(None, *o[1:])) for o in outcomes])
-    return [Outcome(p, *step[1:]) for p, step in steps]
+    shares = merged([(outcome.probability / total, outcome) for outcome in outcomes])
+    return [outcome._replace(probability=share) for share, outcome in shares]
 
 
 def choice_of(state: State, actions: tuple[Action, ...], action: Action) -> int:

@@ -1,6 +1,7 @@
 """A problem with a root and a seed, for following actions without keeping their states."""
 
 from collections.abc import Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from gpvoc.problem.trajectory import Step, Trajectory
 MAX_SAMPLED_OUTCOMES = 12  # sampling an action stops at this many distinct outcomes
 
 Distribution = Sequence[tuple[float, Step]]
+Reached = TypeVar("Reached", bound=Any)
 
 
 class RootedProblem:
@@ -61,16 +63,20 @@ class RootedProblem:
         return total, discount
 
 
-def merged(outcomes: Distribution) -> Distribution:
-    """Return one outcome for each successor, with its total probability and mean reward."""
+def merged(outcomes: Sequence[tuple[float, Reached]]) -> Sequence[tuple[float, Reached]]:
+    """Return one outcome for each successor, with its total probability and mean reward.
+
+    An outcome is a `Step`, or anything else with its fields.
+    """
     if len(outcomes) == 1:
         return outcomes
-    by_state: dict[State, tuple[float, Step]] = {}
+    by_state: dict[State, tuple[float, Reached]] = {}
     for probability, step in outcomes:
         mass, first = by_state.get(hashable(step.state), (0.0, step))
-        mean = first.reward + (step.reward - first.reward) * probability / (mass + probability)
-        averaged = first.averaged or mean != first.reward
-        by_state[step.state] = mass + probability, first._replace(reward=mean, averaged=averaged)
+        if step.reward != first.reward:
+            mean = first.reward + (step.reward - first.reward) * probability / (mass + probability)
+            first = first._replace(reward=mean, averaged=True)
+        by_state[step.state] = mass + probability, first
     return list(by_state.values())
 
 

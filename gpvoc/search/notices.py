@@ -8,7 +8,7 @@ from gpvoc.errors import warn
 PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
 UNUSED = {
     "exploration": "it does not descend by UCT, as one with a depth or policy='uct' does",
-    "lookahead": "only a growing tree over listed transitions, without a payoff, seeks proofs",
+    "lookahead": "proofs need listed transitions, no payoff and no depth",
 }
 
 

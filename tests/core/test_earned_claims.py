@@ -39,7 +39,7 @@ def test_sampled_odds_go_on_being_sampled_and_are_not_sure_when_wrong(options, n
         for budget in (8, 60, 400):
             decision = planner.plan(search, budget)
             assert (decision.stopped, decision.rollouts) == ("budget", budget)
-            assert decision.prob_best["settle"] < 0.99
+            assert decision.prob_best["settle"] < (0.99 if options else 0.9)
         assert options or decision.values["sue"] == pytest.approx(10, abs=1.7)
 
 

@@ -132,6 +132,7 @@ class TreeFrontier(ForestFrontier):
         state = KnowledgeState(self._model, leaves, rng, belief=belief, cut=self.cut)
         if n:
             state.avoid(self._backoff.waiting(self.cut.edges))
+            state.avoid(self.returns.resting(self.cut))
         return state
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.recommendation import Inflation
 from gpvoc.core.tree.cut import Cut, LeafKey
 from gpvoc.core.tree.forest import Descent
@@ -93,6 +93,10 @@ class LeafReturns:
     def first_to_differ(self, value: float) -> bool:
         """Return whether a result gives the scale that is still lacking."""
         return bool(self.learner and not self.scale and value != self.learner.units.location)
+
+    def resting(self, cut: Cut) -> Mask | None:
+        """Return the leaves that are to be left alone while there are others, if there are any."""
+        return None
 
     def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
         """Return how a decision widens its draws, and any other beliefs that it draws from."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
+from gpvoc.arrays import Floats
 from gpvoc.core.tree.cut import Cut, NodeKey
 from gpvoc.core.tree.cutter import Cutter
 from gpvoc.core.tree.forest import Forest
@@ -17,7 +18,6 @@ from gpvoc.problem.crn import step_generator
 from gpvoc.problem.graph import Graph, Outcome
 from gpvoc.problem.mdp import Action, draw_outcome
 from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES
-from gpvoc.problem.seeds import generator
 from gpvoc.problem.survey import MAX_LENGTH
 
 # A tree with more actions than this is not listed.
@@ -105,19 +105,26 @@ class SparseSample(Cutter):
         self.graph.confirm()
         self._plans = plans
         self._has_tails = False
+        self._latest: tuple[int, Cut] | None = None  # with the root's samples in it
 
     @property
     def is_final(self) -> bool:
         return super().is_final and not self._has_tails
 
     def cut(self, results: int) -> Cut:
+        samples = ROOT_SAMPLES
+        while samples < SAMPLES_PER_RESULT * results:
+            samples *= 2
+        if self._latest and self._latest[0] == samples and not self._has_tails:
+            return self._latest[1]
         moves = _Moves(self.graph)
-        layer, depth = moves.add_top(max(ROOT_SAMPLES, SAMPLES_PER_RESULT * results))
+        layer, depth = moves.add_top(samples)
         self._has_tails = bool(layer)
         if layer:
             rng = np.random.default_rng([self.graph.seed, results])
             moves.add_tails(layer, depth, self._plans(), rng)
-        return _SampledCut(self.forest, moves)
+        self._latest = samples, _SampledCut(self.forest, moves)
+        return self._latest[1]
 
 
 class _Moves:
@@ -166,7 +173,7 @@ class _Moves:
             plan = plans[tail % len(plans)] if plans else ()
             rate = MUTATION_RATE if tail >= len(plans) else 0.0
             # A number for each depth says whether to keep to the plan, and another what else to do.
-            numbers = generator(int(rng.integers(2**52))).random((self._deepest, 2)).tolist()
+            numbers = rng.random((self._deepest, 2))
             for state in layer:
                 self._add_tail([state], depth, plan, rate, numbers, common)
 
@@ -176,13 +183,13 @@ class _Moves:
         depth: int,
         plan: Plan,
         rate: float,
-        numbers: list[list[float]],
+        numbers: Floats,
         common: int,
     ) -> None:
         actions_of = self._graph.actions
         ends = 1
         while states and depth < self._deepest:
-            keep, other = numbers[depth]
+            keep, other = numbers[depth].tolist()
             below: dict[int, None] = {}
             for state in states:
                 actions = actions_of[state]

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.encoders import encoder_for
 from gpvoc.core.recommendation import Inflation
 from gpvoc.core.tree.backup import edge_values, node_values
@@ -65,6 +65,9 @@ class Payoffs(LeafReturns):
         self._numbers: dict[State, int] = {}  # of the terminal states met, in a result or a cut
         self._trajectories: list[Trajectory] = []
         self._results: list[tuple[int, float]] = []
+        self._first_payoffs: dict[int, float] = {}
+        self._repeated: set[int] = set()
+        self._varied = False
         self._leaves: tuple[Cut, Ints] | None = None
         self._fitted: tuple[Cut, Surrogate] | None = None
 
@@ -104,6 +107,16 @@ class Payoffs(LeafReturns):
     def record(self, descent: Descent, result: Result) -> None:
         if result.reached and (end := finished(self._rooted, descent.trajectory, result)):
             self._take(*end)
+
+    def resting(self, cut: Cut) -> Mask | None:
+        """Until some payoff has varied, one that has come twice waits while others have not come.
+
+        The prior expects noise, and would otherwise go on repeating the likely payoffs and never
+        look at a rare one, which may be of any size.
+        """
+        if self._varied or not self._repeated or self._rooted.dynamics.problem.noisy:
+            return None
+        return np.isin(self._numbers_of(cut), list(self._repeated))
 
     def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
         return self.surrogate(cut)
@@ -157,7 +170,11 @@ class Payoffs(LeafReturns):
         return [best_path(cut, belief.means, int(values.argmax())), *ways]
 
     def _take(self, trajectory: Trajectory, payoff: float) -> None:
-        self._results.append((int(self._numbered([trajectory])[0]), payoff))
+        number = int(self._numbered([trajectory])[0])
+        self._results.append((number, payoff))
+        if number in self._first_payoffs:
+            self._repeated.add(number)
+        self._varied |= self._first_payoffs.setdefault(number, payoff) != payoff
 
     def _numbers_of(self, cut: Cut) -> Ints:
         if self._leaves is None or self._leaves[0] is not cut:
