@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from gpvoc.planner import Planner
     from gpvoc.problem.interval import Interval
     from gpvoc.problem.mdp import MDP
+    from gpvoc.problem.measurement import Measurement
     from gpvoc.search.decision import Decision
     from gpvoc.search.search import Search
     from gpvoc.search.trial import Trial
@@ -38,6 +39,7 @@ __all__ = [
     "Interval",
     "JournalError",
     "KnowledgeState",
+    "Measurement",
     "Planner",
     "Policy",
     "Prior",
@@ -58,6 +60,7 @@ __all__ = [
 _HOMES = {
     "MDP": "problem.mdp",
     "Interval": "problem.interval",
+    "Measurement": "problem.measurement",
     "Planner": "planner",
     "Policy": "core.policies.base",
     "KnowledgeState": "core.knowledge",

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal
 
 from gpytorch.kernels import Kernel
@@ -28,10 +29,11 @@ from gpvoc.search.decision import Decision
 from gpvoc.search.loop import LimitedSearch, Limits
 from gpvoc.search.past import Lessons, Task, lessons_of
 from gpvoc.search.runner import BatchRollout, Rollout, RolloutRunner
-from gpvoc.search.search import Search, is_of, log_of
+from gpvoc.search.search import Search, check_has_posterior, is_of, log_of
 from gpvoc.search.workers import DaskClient, Workers
 
 DEFAULT_BUDGET = 128
+BUDGET_FOR_CONFIDENCE = 10_000
 NETWORK_BATCH = 16
 MAX_FAILURES = 20  # in a row, when they are skipped
 
@@ -157,6 +159,8 @@ class Planner:
         on_error: Literal["raise", "skip"] = "raise",
         timeout: float | None = None,
         model_calls: int | None = None,
+        confidence: float | None = None,
+        tolerance: float | None = None,
     ) -> Decision:
         """Search until the first limit is reached, and decide.
 
@@ -177,8 +181,13 @@ class Planner:
                 for a worker does not count.
             model_calls: No rollout starts after so many calls to `step` and `transitions`, counting
                 those already made. Calls inside your own `rollout` are not seen: it counts as one.
+            confidence: Stop once the answer is within `tolerance` of the best with this
+                probability. Ties may never allow that, so alone it has a budget of 10,000.
+            tolerance: The return that the answer may fall short by; 0 if it is not given.
         """
-        limits = _limits(budget, seconds, cost, model_calls, on_error)
+        limits = _limits(budget, seconds, cost, model_calls, on_error, confidence, tolerance)
+        if confidence is not None:
+            check_has_posterior(self._settings.policy)
         amount("timeout", timeout, optional=True)
         whole_number("workers", workers, 1, optional=True)
         whole_number("batch", batch, 1, optional=True)
@@ -270,17 +279,25 @@ def _limits(
     cost: float | None,
     model_calls: int | None,
     on_error: str,
+    confidence: float | None,
+    tolerance: float | None,
 ) -> Limits:
     whole_number("budget", budget, 0, optional=True)
     whole_number("model_calls", model_calls, 0, optional=True)
     amount("seconds", seconds, optional=True)
     amount("cost", cost, optional=True)
+    amount("tolerance", tolerance, optional=True)
+    if confidence is not None and not (isinstance(confidence, Real) and 0 < confidence < 1):
+        raise ValueError(f"confidence is {confidence!r}; expected a probability, such as 0.95.")
+    if tolerance is not None and confidence is None:
+        raise ValueError("tolerance is only for confidence=; give that too, such as 0.95.")
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error is {on_error!r}; expected 'raise' or 'skip'.")
     if budget is None and seconds is None and model_calls is None and not cost:
-        budget = DEFAULT_BUDGET
+        budget = DEFAULT_BUDGET if confidence is None else BUDGET_FOR_CONFIDENCE
     deadline = None if seconds is None else time.monotonic() + seconds
-    return Limits(budget, deadline, cost, model_calls, MAX_FAILURES if on_error == "skip" else 0)
+    failures = MAX_FAILURES if on_error == "skip" else 0
+    return Limits(budget, deadline, cost, model_calls, failures, confidence, tolerance or 0.0)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The end of Algorithm 1: the action to take, and how sure that choice is."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ class Recommendation(NamedTuple):
         prob_best: `[actions]` the probability that each is the best.
         trade_offs: The measured designs and their Pareto front, if there are several outcomes.
         guaranteed: Whether the path has no chance in it, and is the best that has been played.
+        path_regrets: Gives draws of how far the whole path falls short of the best, if the answer
+            is a whole design and not only its first choice.
     """
 
     actions: Sequence[Action]
@@ -38,6 +40,16 @@ class Recommendation(NamedTuple):
     prob_best: Floats | None = None
     trade_offs: Any = None
     guaranteed: bool = False
+    path_regrets: Callable[[], Floats] | None = None
+
+    def confidence(self, tolerance: float) -> float | None:
+        """Return the probability that the answer is within `tolerance` of the best."""
+        if self.path_regrets:
+            return float(np.mean(self.path_regrets() <= tolerance))
+        if self.draws is None:
+            return None
+        regrets = self.draws.max(axis=0) - self.draws[list(self.actions).index(self.path[0])]
+        return float(np.mean(regrets <= tolerance))
 
     def without(self, actions: Collection[Action]) -> "Recommendation":
         """Return the best answer that starts with none of some actions, if any other is left."""
@@ -73,6 +85,12 @@ class Inflation(NamedTuple):
     def inflated(self, draws: int) -> Mask:
         """Return which of so many draws are inflated. They are evenly spread."""
         return np.diff(np.ceil(np.arange(draws + 1) * self.share)) > 0
+
+
+def standard_errors(draws: Floats) -> Floats:
+    """Return half the width of the middle 68% of each row, which heavy tails leave alone."""
+    low, high = np.quantile(draws, [0.1587, 0.8413], axis=1)
+    return (high - low) / 2
 
 
 def draw_root_values(

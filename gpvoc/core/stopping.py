@@ -15,6 +15,7 @@ from gpvoc.core.voc.shortlist import SHORTLIST
 from gpvoc.gp.process import JITTER
 
 MAX_ROLLOUTS = 128  # that the rule looks ahead, and that it waits for two results to differ
+RESULTS_TO_BE_SURE = 32  # the most that a learnt prior needs before its confidence counts
 RIVALS = 4  # root actions that are tried against the best one
 
 
@@ -42,6 +43,18 @@ def rollouts_to_learn(learning: Learning, cost: float) -> float:
         return MAX_ROLLOUTS
     affordable = 0.5 * math.sqrt(learning.scale / cost) if cost else math.inf
     return min(max(affordable, 4), 2 * learning.unknowns + 8)
+
+
+def rollouts_to_be_sure(learning: Learning) -> float:
+    """Return how many results a learnt prior needs before its confidence may end a search.
+
+    With one result at each leaf, noise cannot be told from the differences among them.
+    """
+    if not learning.unknowns:
+        return 0
+    if learning.scale is None:
+        return MAX_ROLLOUTS
+    return min(2 * learning.unknowns + 8, RESULTS_TO_BE_SURE)
 
 
 def worth(state: KnowledgeState, cost: float) -> bool:

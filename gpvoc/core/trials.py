@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpvoc.core.tree.cut import Leaf
+from gpvoc.gp.results import Reading
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.problem.rooted import RootedProblem
@@ -60,6 +61,13 @@ class Result(NamedTuple):
     note: Note | None = None
     call_limit: float = math.inf
 
+    def reading(self, paired: bool, outcome: str = "") -> Reading:
+        """Return the value, or one of the outcomes, as a model takes it."""
+        estimate = self.estimate
+        value = estimate.outcomes[outcome] if estimate.outcomes and outcome else estimate.value
+        shared = paired and not self.added
+        return Reading(value, estimate.variance(outcome), self.seed if shared else None)
+
 
 Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure
 
@@ -100,7 +108,7 @@ def returns_of(rooted: RootedProblem, start: Start, result: Result) -> list[floa
 
 def finished(
     rooted: RootedProblem, trajectory: Trajectory, result: Result
-) -> tuple[Trajectory, float] | None:
+) -> tuple[Trajectory, Reading] | None:
     """Return the way to a trial's terminal state and the payoff there; None if it reached none.
 
     A trial that did not start at its end went on by a random playout, which its seed gives again.
@@ -117,4 +125,5 @@ def finished(
     whole = (*trajectory, *(rest or ()))
     if not weight or dynamics.options(whole[-1].state):
         return None
-    return whole, (result.estimate.value - offset) / weight
+    value, variance, round_ = result.reading(dynamics.problem.paired and not rest)
+    return whole, Reading((value - offset) / weight, variance and variance / weight**2, round_)

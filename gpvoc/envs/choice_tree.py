@@ -1,5 +1,6 @@
 """Designing something by a sequence of named choices."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -39,6 +40,7 @@ class ChoiceTree(MDP):
             aim at such as `"=7"`. `decision.front` then has the best trade-offs.
         descriptors: For some choices of categories, `{option: numbers}` that describe each option.
             Options with like numbers are then expected to do alike, even before they are tried.
+        paired: Call `score(design, rng=...)`, with the same seed for all designs' k-th runs.
     """
 
     root: DesignPath = ()
@@ -46,7 +48,7 @@ class ChoiceTree(MDP):
     def __init__(
         self,
         choices: Mapping[str, Any],
-        score: Callable[[Design], Any],
+        score: Callable[..., Any],
         *,
         forbidden: Forbidden = (),
         minimise: bool = False,
@@ -54,9 +56,13 @@ class ChoiceTree(MDP):
         constraints: Iterable[str] = (),
         outcomes: Mapping[str, str] | None = None,
         descriptors: Mapping[str, Mapping[Any, Any]] | None = None,
+        paired: bool = False,
     ) -> None:
         if not callable(score):
             raise ProblemError(f"score is {score!r}; expected a function of a design.")
+        if paired:
+            _check_takes_rng(score)
+            self.paired = True
         if minimise and outcomes is not None:
             raise ProblemError("got both minimise and outcomes; give that outcome the goal 'min'.")
         constraints = () if constraints is None else constraints
@@ -115,6 +121,8 @@ class ChoiceTree(MDP):
         return [(1.0, (*state, action), 0.0)]
 
     def payoff(self, state: DesignPath, rng: np.random.Generator) -> float:
+        if self.paired:
+            return self._score(self.design(state), rng=rng)
         return self._score(self.design(state))
 
     def features(self, state: DesignPath) -> Floats:
@@ -159,6 +167,18 @@ class ChoiceTree(MDP):
         self.feature_names = self._encoding.names
         if noisy is not None:
             self.noisy = noisy
+
+
+def _check_takes_rng(score: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(score).bind({}, rng=None)
+    except TypeError as reason:
+        raise ProblemError(
+            f"paired=True calls score(design, rng=...), which this score cannot take: {reason}. "
+            "Give it a parameter rng, and draw all its random numbers from that."
+        ) from None
+    except ValueError:  # a compiled function has no signature to check
+        pass
 
 
 def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...]) -> ChoiceTree:

@@ -126,8 +126,8 @@ class DenseBelief(Belief):
 class IndependentBelief(Belief):
     """A belief about independent leaves, in which each rollout costs O(1)."""
 
-    def condition(self, leaf: int, value: float | Floats, count: float = 1.0) -> None:
-        noise = self._noise[leaf] / count
+    def condition(self, leaf: int, value: float | Floats, noise: float | None = None) -> None:
+        noise = self._noise[leaf] if noise is None else max(noise, self._least_noise[leaf])
         total = self.variances[leaf] + noise
         self.means[leaf] += self.variances[leaf] / total * (value - self.means[leaf])
         self.variances[leaf] *= noise / total
@@ -198,9 +198,11 @@ def belief_of(posterior: Posterior, noise: float | Floats | None = None) -> Beli
 def independent_belief(prior: Posterior, data: TrainingData) -> Belief:
     """Return the belief about very many leaves, under a given prior that has no kernel."""
     belief = IndependentBelief(prior.mean, prior.variance, prior.noise, prior.variance)
-    for label, count, mean in zip(data.inputs.labels[:, 0], *data.targets[:2], strict=True):
+    noises = prior.process.noise[0] * data.noise.shares + data.noise.known
+    noises += (data.inputs.loadings**2).sum(axis=1)
+    for label, mean, noise in zip(data.inputs.labels[:, 0], data.targets.mean, noises, strict=True):
         for leaf in np.flatnonzero(prior.inputs.labels[:, 0] == label).tolist():
-            belief.condition(leaf, mean, count)
+            belief.condition(leaf, mean, noise)
     belief.learnt = False
     return belief
 

@@ -80,15 +80,79 @@ class Units(NamedTuple):
     scale: float = 1.0
 
 
+class RowNoise(NamedTuple):
+    """How noisy each of `n` rows is. A model learns one noise variance, σ², for all of them.
+
+    Attributes:
+        shares: With `known`, a row's mean has the variance `σ² * share + known`.
+        next_shares: With `next_known`, the same for one more result there.
+        squares: The scatter that tells of σ²: it is σ² times a χ² of so much `freedom`.
+    """
+
+    shares: Floats
+    known: Floats
+    next_shares: Floats
+    next_known: Floats
+    squares: Floats
+    freedom: Floats
+
+    @classmethod
+    def even(cls, targets: Pooled) -> "RowNoise":
+        """Return the noise of results that all have the variance σ²."""
+        counts, _, squares = targets
+        zeros = np.zeros(len(counts))
+        return cls(1 / counts, zeros, zeros + 1, zeros, squares, counts - 1)
+
+    @classmethod
+    def stated(cls, variances: Floats) -> "RowNoise":
+        """Return the noise of means whose variances are known."""
+        zeros = np.zeros(len(variances))
+        return cls(zeros, variances, zeros + 1, zeros, zeros, zeros)
+
+    def errors(self) -> Floats:
+        """Return the means' standard errors, with σ² as the repeats alone have it."""
+        return np.sqrt(self.shares * self.squares.sum() / max(self.freedom.sum(), 1) + self.known)
+
+
 class TrainingData(NamedTuple):
-    """Inputs and their pooled targets, which have no noise if they are `exact`."""
+    """Inputs and their pooled targets.
+
+    Attributes:
+        exact: Whether σ² is 0.
+        uneven: The rows' noise, unless every result has the variance σ².
+    """
 
     inputs: Inputs
     targets: Pooled
     exact: bool = False
+    uneven: RowNoise | None = None
 
     def at(self, rows: Ints | slice) -> "TrainingData":
-        return TrainingData(self.inputs.at(rows), self.targets.at(rows), self.exact)
+        uneven = self.uneven and RowNoise._make(column[rows] for column in self.uneven)
+        return TrainingData(self.inputs.at(rows), self.targets.at(rows), self.exact, uneven)
+
+    @property
+    def noise(self) -> RowNoise:
+        return self.uneven or RowNoise.even(self.targets)
+
+    def alike(self, inputs: Inputs) -> Inputs:
+        """Return inputs with loadings on the training rows' terms, which are 0 if they had none."""
+        if inputs.loadings.shape[1]:
+            return inputs
+        terms = self.inputs.loadings.shape[1]
+        return inputs._replace(loadings=np.zeros((len(inputs.points), terms)))
+
+    def next_noise(self, identities: Ints) -> tuple[Floats, Floats]:
+        """Return `next_shares` and `next_known` at some leaves. A new leaf is like a usual row."""
+        noise, own = self.noise, self.inputs.labels[:, 0]
+        order = own.argsort()
+        rows = order[np.searchsorted(own, identities, sorter=order) % len(order)]
+        found = own[rows] == identities
+        usual_share = float(np.mean(noise.next_shares > 0))
+        return (
+            np.where(found, noise.next_shares[rows], usual_share),
+            np.where(found, noise.next_known[rows], np.median(noise.next_known)),
+        )
 
     @property
     def size(self) -> int:
@@ -99,7 +163,8 @@ class TrainingData(NamedTuple):
         counts, mean, squares = self.targets
         residuals = mean - self.inputs.offsets
         location = float(residuals.mean())
-        scale = math.sqrt(residuals.var() + squares.sum() / counts.sum())
+        stated = float(np.median(self.uneven.next_known)) if self.uneven else 0.0
+        scale = math.sqrt(residuals.var() + squares.sum() / counts.sum() + stated)
         return Units(location, scale if scale > 1e-13 * abs(location) else 0.0)
 
 

@@ -134,7 +134,7 @@ def exact_gp(
     rows, targets = single_targets or (np.arange(data.size), data.targets.mean)
     variances = model.units.scale**2 * model.covariance(process.rows, process.rows, True).numpy()
     parts = np.bincount(rows, minlength=data.size)  # of each training row
-    noises = (np.maximum(noise / data.targets.counts, JITTER * variances) * parts)[rows]
+    noises = (np.maximum(process.row_noises, JITTER * variances) * parts)[rows]
     leaves, values, errors = np.array(updates, np.float64).reshape(-1, 3).T
     x = torch.from_numpy(np.vstack([catalogue.rows[rows], catalogue.leaves[leaves.astype(int)]]))
     y = torch.from_numpy(sign * np.r_[targets, values])

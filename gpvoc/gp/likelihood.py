@@ -18,6 +18,7 @@ class PooledNoise(Hyperparameters):
     def __init__(self, median: float, width: float) -> None:
         super().__init__(LogNormal(median, width, is_variance=True))
         self._shares = torch.zeros(0)
+        self._known = torch.zeros(0)
         self._repeats = 0.0
         self._squares = 0.0
 
@@ -27,15 +28,16 @@ class PooledNoise(Hyperparameters):
         return self.joined()
 
     def pool(self, data: TrainingData, scale: float) -> None:
-        """Take in how many results each row has, and how they scatter."""
-        counts, _, squares = data.targets
-        self._shares = torch.from_numpy(np.zeros(len(counts)) if data.exact else 1 / counts)
-        self._repeats = 0.0 if data.exact else float(counts.sum() - len(counts))
-        self._squares = float(squares.sum()) / scale**2
+        """Take in how noisy each row is, and how its results scatter."""
+        noise = data.noise
+        self._shares = torch.from_numpy(np.zeros(data.size) if data.exact else noise.shares)
+        self._known = torch.from_numpy(noise.known / scale**2)
+        self._repeats = 0.0 if data.exact else float(noise.freedom.sum())
+        self._squares = float(noise.squares.sum()) / scale**2
 
     def of_rows(self) -> Tensor:
         """Return the `[..., n]` variances of the rows' means."""
-        return self.noise * self._shares
+        return torch.addcmul(self._known, self.noise, self._shares)
 
     def log_density_within(self) -> Tensor | float:
         """Return the log density of the results about their rows' means, up to a constant.

@@ -21,8 +21,16 @@ class Noise(NamedTuple):
     exact: bool
 
 
-def noise_of(declared: bool | None, given: Prior | None, results: Pooled) -> Noise:
-    """Return what is known of the noise, given the problem's `noisy` and each point's results."""
+def noise_of(
+    declared: bool | None, given: Prior | None, results: Pooled, errors: bool = False
+) -> Noise:
+    """Return what is known of the noise, given the problem's `noisy` and each point's results.
+
+    Args:
+        errors: Whether some result has stated an error above 0.
+    """
+    if errors:
+        return Noise(True, False)
     if declared is not None:
         return Noise(bool(declared), not declared)
     varied = bool((np.sqrt(results.squares) > 1e-12 * np.abs(results.mean)).any())
@@ -39,5 +47,7 @@ def _too_many_ties(results: Pooled) -> bool:
     if not (results.counts > 1).any():
         return False
     values, which, sharing = np.unique(results.mean, return_inverse=True, return_counts=True)
-    chances = (1.8 * sharing[which] / len(which)).clip(*TIE_CHANCES)
+    # Results that have shown only a few values may have no others to give.
+    shares = np.maximum(sharing[which] / len(which), 1 / len(values))
+    chances = (1.8 * shares).clip(*TIE_CHANCES)
     return len(values) > 1 and (results.counts - 1) @ np.log(chances) < math.log(SIGNIFICANCE)

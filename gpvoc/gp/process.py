@@ -27,7 +27,7 @@ class Process:
 
     Attributes:
         rows: The training inputs, encoded.
-        noise: `[..., 1]` the variance of one result.
+        noise: `[..., 1]` the learnt variance of one result, σ².
     """
 
     @torch.no_grad()
@@ -44,7 +44,8 @@ class Process:
         if data.exact:
             noise = torch.zeros_like(noise)
         self.noise: Floats = noise.numpy() * self.units.scale**2
-        self._noises = noise / torch.from_numpy(data.targets.counts)
+        shares, known, *_ = data.noise
+        self._noises = torch.from_numpy(noise.numpy() * shares + known / self.units.scale**2)
         factor = None
         if covariance is None and earlier is not None and self._extends(earlier):
             factor = self._extended(earlier._factor)
@@ -56,6 +57,11 @@ class Process:
         residuals = (data.targets.mean - self.prior_mean(self.rows)) / self.units.scale
         self._surprise = self.whiten(torch.from_numpy(residuals)[..., None])
 
+    @property
+    def row_noises(self) -> Floats:
+        """`[..., n]` the variances of the training targets about their values."""
+        return self._noises.numpy() * self.units.scale**2
+
     def at(self, inputs: Inputs) -> "Posterior":
         """Return the posterior at some inputs."""
         return Posterior(self, inputs)
@@ -63,14 +69,15 @@ class Process:
     @torch.no_grad()
     def mean(self, inputs: Inputs) -> Floats:
         """Return the posterior mean alone, which is cheaper."""
-        encoded = self.model.encode(inputs)
+        encoded = self.model.encode(self.data.alike(inputs))
         shift = self.model.covariance(encoded, self.rows) @ self._weights
         return self.prior_mean(encoded) + self.units.scale * shift[..., 0].numpy()
 
     def smoothed(self) -> Floats:
-        """Return the posterior mean at the training inputs."""
+        """Return the posterior mean at the training inputs, without the terms that they load on."""
         pull = self._noises * self._weights[..., 0]
-        return self.data.targets.mean - self.units.scale * pull.numpy()
+        luck = self.loaded_terms() @ self.data.inputs.loadings.T
+        return self.data.targets.mean - self.units.scale * pull.numpy() - luck
 
     def loaded_terms(self) -> Floats:
         """Return the posterior means of the standard normal terms that the inputs load on."""
@@ -148,6 +155,7 @@ class Posterior:
         among: Tensor | None = None,
         across: Tensor | None = None,
     ) -> None:
+        inputs = process.data.alike(inputs)
         model, encoded = process.model, process.model.encode(inputs)
         self.process, self.inputs, self._encoded, self._among = process, inputs, encoded, among
         # The transpose is in LAPACK's order.
@@ -164,6 +172,9 @@ class Posterior:
         explained = self._unit * np.einsum("...nm,...nm->...m", whitened, whitened)
         self.variance = (self.prior_variance - explained).clip(min=0)
         self.noise = process.noise + np.zeros(self.mean.shape)
+        if process.data.uneven and process.data.size:
+            shares, known = process.data.next_noise(inputs.labels[:, 0])
+            self.noise = self.noise * shares + known
 
     @torch.no_grad()
     def block(self, rows: Ints | slice, columns: Ints | slice = slice(None)) -> Floats:

@@ -10,7 +10,7 @@ import torch
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.belief import DENSE_LEAVES, Belief, LowRankBelief, belief_of, independent_belief
 from gpvoc.gp.columns import Columns
-from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
+from gpvoc.gp.data import Inputs, Pooled, RowNoise, TrainingData, Units
 from gpvoc.gp.kernels import Effect
 from gpvoc.gp.learner import Learner
 from gpvoc.gp.model import Hyperprior, Model
@@ -20,7 +20,6 @@ from gpvoc.gp.warp import Warp
 FEW = 256  # leaves whose whole covariance is quickly had
 AVERAGED_POINTS = 200  # past so many, hyperparameters agree enough for one set to stand for all
 BELIEFS = 6  # draws of the hyperparameters that a decision averages over
-MOST_COUNT = 1e12  # of the results that an exact value stands for
 
 
 @cache
@@ -53,6 +52,9 @@ class Surrogate:
     warp: Warp = field(default_factory=Warp)
     earlier: Process | None = None
 
+    def __post_init__(self) -> None:
+        self.leaves = self.data.alike(self.leaves)
+
     @classmethod
     def independent(
         cls, means: Floats, variance: float, targets: Floats, errors: Floats, noise: float | Floats
@@ -63,8 +65,8 @@ class Surrogate:
         """
         seen = np.flatnonzero(errors < np.inf)
         leaves = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
-        counts = variance / errors[seen].clip(min=variance / MOST_COUNT)
-        data = TrainingData(leaves.at(seen), Pooled(counts, targets[seen], 0 * counts))
+        stated = RowNoise.stated(errors[seen])
+        data = TrainingData(leaves.at(seen), Pooled.single(targets[seen]), uneven=stated)
         return cls(standard_learner().in_units(Units(0.0, variance**0.5)), data, leaves, noise)
 
     @cached_property

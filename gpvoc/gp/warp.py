@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.arrays import Floats
-from gpvoc.gp.data import Pooled
+from gpvoc.gp.data import Pooled, TrainingData
 
 EASES = (16, 4, 1)  # of the spread of a warp about the median, from gentle to firm
 SHARES, LEAST_KEPT = (0.25, 0.12, 0.05), 4  # of the designs, that still firmer warps leave alone
@@ -48,6 +48,24 @@ class Warp(NamedTuple):
             return targets
         slope = self.slope(targets.mean)
         return Pooled(targets.counts, self.apply(targets.mean), targets.squares * slope * slope)
+
+    def of_data(self, data: TrainingData) -> TrainingData:
+        """Return warped data. A row's error is stretched as the way to a better mean is."""
+        if not (self.sign and data.uneven):
+            return data._replace(targets=self(data.targets))
+        noise, means = data.uneven, data.targets.mean
+        reach = self.sign * (noise.errors() + 1e-6 * self.spread)
+        slope = ((self.apply(means + reach) - self.apply(means)) / reach).clip(1e-50, 1)
+        # A row without repeats has σ² on the warped scale, since worse results tend to vary more.
+        stretch = np.where(noise.freedom > 0, slope**2, 1)
+        noise = noise._replace(
+            shares=noise.shares * stretch,
+            known=noise.known * slope**2,
+            next_shares=noise.next_shares * stretch,
+            next_known=noise.next_known * slope**2,
+        )
+        inputs = data.inputs._replace(loadings=data.inputs.loadings * slope[:, None])
+        return TrainingData(inputs, self(data.targets), data.exact, noise)
 
     def apply(self, values: Floats) -> Floats:
         short = self._shortfall(values)

@@ -258,6 +258,13 @@ def _check_interface(problem: MDP) -> None:
         raise ProblemError(f"{name}.horizon is {horizon!r}; expected None or an integer above 0.")
     if not isinstance(problem.noisy, bool | np.bool_ | None):
         raise ProblemError(f"{name}.noisy is {problem.noisy!r}; expected True, False or None.")
+    if not isinstance(problem.paired, bool | np.bool_):
+        raise ProblemError(f"{name}.paired is {problem.paired!r}; expected True or False.")
+    if problem.paired and not defines(problem, "payoff"):
+        raise ProblemError(
+            f"{name}.paired shares the random numbers of payoff(state, rng), but it has no payoff. "
+            "Rollouts share theirs without being asked."
+        )
     low, high = problem.return_bounds
     if not low <= high:
         raise ProblemError(f"{name}.return_bounds is {(low, high)}; expected (lowest, highest).")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gpvoc.problem.arguments import Construction, copied, remember
 from gpvoc.problem.fingerprint import arguments_for_copy
+from gpvoc.problem.measurement import Measurement
 
 # Any hashable values. `Any` lets a subclass annotate its methods with its own types.
 State: TypeAlias = Any
@@ -30,6 +31,7 @@ class MDP:
             position without a look at its other moves.
         feature_names: Optional names of the features, checked against those of a saved prior.
         noisy: Whether a state's `payoff` varies from call to call. None finds out.
+        paired: Whether all terminal states' k-th calls to `payoff` get the same random numbers.
     """
 
     discount: float = 1.0
@@ -37,6 +39,7 @@ class MDP:
     return_bounds: tuple[float, float] = (-math.inf, math.inf)
     feature_names: Sequence[str] | None = None
     noisy: bool | None = None
+    paired: bool = False
     _copies_states = False  # an adapter that is known to leave its states alone need not be watched
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -65,7 +68,7 @@ class MDP:
         """Return one sampled `(next_state, reward)`. By default it is drawn from `transitions`."""
         return draw_outcome(self.transitions(state, action), rng)[1:]
 
-    def payoff(self, state: State, rng: np.random.Generator) -> float:
+    def payoff(self, state: State, rng: np.random.Generator) -> float | Measurement:
         """Return a terminal state's noisy or costly value. It is called at most once a rollout."""
         return 0.0
 

@@ -25,6 +25,7 @@ class Estimate(NamedTuple):
         steps: A random playout's steps, if its frontier has a use for them.
         experience: Whatever a frontier's own playout brings back for it to learn from.
         outcomes: What was measured, for a problem with several outcomes. `value` is then 0.
+        variances: Those that were stated, by the outcome's name; that of `value` is under `""`.
         noisy: Whether it is from a user's `rollout` or base policy, and drew random numbers.
         chance: Whether the calls of its playout, which may have run elsewhere, have shown chance.
     """
@@ -37,6 +38,17 @@ class Estimate(NamedTuple):
     outcomes: Outcomes | None = None
     noisy: bool = False
     chance: bool = False
+    variances: dict[str, float] | None = None
+
+    def variance(self, outcome: str = "") -> float | None:
+        """Return the variance that was stated for the value, or for an outcome."""
+        return self.variances.get(outcome) if self.variances else None
+
+    def scaled(self, offset: float, weight: float) -> "Estimate":
+        """Return the estimate of `offset + weight * value`."""
+        variance = self.variance()
+        variances = self.variances if variance is None else {"": weight**2 * variance}
+        return self._replace(value=offset + weight * self.value, variances=variances)
 
     @property
     def told(self) -> float | Outcomes:

@@ -17,14 +17,15 @@ class Decision:
         values: The estimated return of each root action. Player 1 prefers the lowest.
         prob_best: The posterior probability that each is the best; None without a posterior.
         path: The best path found, starting with `action`. At a chance it takes the likeliest way.
-        stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"solved"` (the best
-            action is proven), `"exhausted"` (no rollout can change anything), or `"caller"` (none
-            of these yet).
+        stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"confidence"`, `"solved"`
+            (the best action is proven), `"exhausted"` (no rollout can change anything), or
+            `"caller"` (none of these yet).
         model_calls: Calls to `transitions` and `step`, with built-in playouts' and a journal's.
         failures: Rollouts that gave no result. They are not among `rollouts`.
         front: With `outcomes`, those of the measured designs that meet the bounds and that no other
             beats, by path. `path` is then the one that falls least short on its worst objective.
         estimated: The outcomes whose values in `front` are estimates, since noise has shown.
+        errors: The standard error of each of `values`; None without a posterior.
     """
 
     action: Action
@@ -37,6 +38,7 @@ class Decision:
     failures: int
     front: dict[tuple[Action, ...], Outcomes] | None = None
     estimated: tuple[str, ...] = ()
+    errors: dict[Action, float] | None = None
 
     def __str__(self) -> str:
         shown = shown_actions(self)

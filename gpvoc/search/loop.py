@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from gpvoc.core.algorithm import search_by_voc
+from gpvoc.core.frontier import next_refit
 from gpvoc.errors import GpvocError, RolloutError
 from gpvoc.problem.playout import Estimate
 from gpvoc.search.decision import Decision
@@ -18,6 +19,9 @@ from gpvoc.search.trial import Trial
 from gpvoc.search.workers import Fatal, Workers, unsendable
 
 Finished = Sequence[tuple[Trial, Estimate | Failure]]
+
+# The results grow by this factor between two looks at the confidence, which take time.
+CONFIDENCE_GROWTH = 1.08
 
 
 class Limits(NamedTuple):
@@ -33,6 +37,8 @@ class Limits(NamedTuple):
     cost: float | None
     model_calls: int | None
     failures: int
+    confidence: float | None = None
+    tolerance: float = 0.0
 
 
 class LimitedSearch:
@@ -53,6 +59,8 @@ class LimitedSearch:
         self._failures = 0  # in a row
         self._error: BaseException | None = None
         self._limit: str | None = None
+        self._sure = False
+        self._look_at = 0
         self._log = log_of(search)
         self._log.take_over(limits.budget, limits.model_calls)
 
@@ -81,6 +89,8 @@ class LimitedSearch:
             self._limit = "model_calls"
         elif deadline is not None and time.monotonic() >= deadline:
             self._limit = "seconds"
+        elif not self._error and self._is_sure():
+            self._limit = "confidence"
         else:
             self._limit = None
         return bool(self._error or self._limit)
@@ -144,6 +154,21 @@ class LimitedSearch:
         if max_rollout_calls is None:
             return min(left, 1) - len(self._running)
         return math.ceil(left / max_rollout_calls) - len(self._running)
+
+    def _is_sure(self) -> bool:
+        """Return whether the confidence has been reached.
+
+        Once it has, every further result calls for another look, since those that were under way
+        may undo it.
+        """
+        wanted, results = self._limits.confidence, self._search.rollouts
+        if wanted is not None and results >= self._look_at:
+            try:
+                self._sure = self._search.confidence(self._limits.tolerance) >= wanted
+            except Exception as error:
+                self._stop_with(error)
+            self._look_at = results + 1 if self._sure else next_refit(results, CONFIDENCE_GROWTH)
+        return self._sure
 
     def _stop_with(self, error: BaseException) -> None:
         self._error = self._error or error

@@ -1,6 +1,6 @@
 """Carrying out trials: a payoff, the user's estimate, or a random playout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ from gpvoc.arrays import LARGEST, Numbers, one_number, plain_array
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
+from gpvoc.problem.measurement import Measurement, value_and_variance
 from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.search.failures import Failure
 from gpvoc.search.trial import Trial
@@ -18,8 +19,9 @@ from gpvoc.search.trial import Trial
 if TYPE_CHECKING:
     from gpvoc.extensions.designs.space.declaration import Declaration
 
+Told = float | Measurement | Mapping[str, Any]  # a result as a user gives it
 Results = Sequence[Estimate | Failure]
-Rollout = Callable[[State, np.random.Generator], float]
+Rollout = Callable[[State, np.random.Generator], float | Measurement]
 BatchRollout = Callable[[list[State]], Numbers]
 
 
@@ -49,7 +51,7 @@ class RolloutRunner:
                 return self._play_out(trial, playout, rng)
             unused = rng.bit_generator.state
             if rollout is not None:
-                estimate = Estimate(finite_result(rollout(trial.state, rng), trial))
+                estimate = checked_result(rollout(trial.state, rng), trial, None)
             else:
                 estimate = self._play_out(trial, playout, rng)
             return estimate._replace(noisy=rng.bit_generator.state != unused)
@@ -64,15 +66,19 @@ class RolloutRunner:
         if weight is None or not dynamics.has_payoff:
             return estimate
         payoff = checked_result(dynamics.problem.payoff(state, rng), trial, self._declared)
+        whole = payoff.scaled(estimate.value, weight)
         return estimate._replace(
-            value=estimate.value + weight * payoff.value, outcomes=payoff.outcomes
+            value=whole.value, outcomes=whole.outcomes, variances=whole.variances
         )
 
     @staticmethod
     def _score(score: BatchRollout, trials: list[Trial]) -> dict[int, Estimate | Failure]:
         try:
             with torch.no_grad():
-                scores = plain_array(score([t.state for t in trials]), "batch_rollout's result")
+                given = score([trial.state for trial in trials])
+                if isinstance(given, list | tuple) and Measurement in map(type, given):
+                    return _measured(given, trials)
+                scores = plain_array(given, "batch_rollout's result")
             if scores.size != len(trials):
                 raise RolloutError(
                     f"batch_rollout returned shape {scores.shape} for {len(trials)} states; "
@@ -91,12 +97,32 @@ class RolloutRunner:
 def checked_result(value: Any, trial: Trial, declared: "Declaration | None") -> Estimate:
     """Return a result that is one number, or for a space with goals, its outcomes by name."""
     if not (declared and declared.goals):
-        return Estimate(finite_result(value, trial))
+        value, variance = value_and_variance(value)
+        variances = None if variance is None else {"": variance}
+        return Estimate(finite_result(value, trial), variances=variances)
     source = f"the score of {trial.state!r} (trial {trial.id})"
-    return Estimate(0.0, outcomes=declared.checked_outcomes(value, source))
+    if not hasattr(value, "items"):
+        return Estimate(0.0, outcomes=declared.checked_outcomes(value, source))
+    parts = {name: value_and_variance(result) for name, result in value.items()}
+    outcomes = declared.checked_outcomes({name: part[0] for name, part in parts.items()}, source)
+    stated = {name: known for name in outcomes if (known := parts[name][1]) is not None}
+    return Estimate(0.0, outcomes=outcomes, variances=stated or None)
 
 
-def finite_result(value: float, trial: Trial) -> float:
+def _measured(results: Sequence[Any], trials: list[Trial]) -> dict[int, Estimate | Failure]:
+    """Return the estimates of a batch in which some results are measurements."""
+    if len(results) != len(trials):
+        raise RolloutError(f"batch_rollout gave {len(results)} results for {len(trials)} states.")
+    estimates: dict[int, Estimate | Failure] = {}
+    for trial, result in zip(trials, results, strict=True):
+        try:
+            estimates[trial.id] = checked_result(result, trial, None)
+        except RolloutError as error:
+            estimates[trial.id] = Failure(error)
+    return estimates
+
+
+def finite_result(value: Any, trial: Trial) -> float:
     """Return the value as a float. Tensors and arrays of one element will do."""
     if (number := one_number(value)) is not None and abs(number) <= LARGEST:
         return number

@@ -3,8 +3,8 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
@@ -12,7 +12,11 @@ import torch
 from gpvoc.arrays import Floats
 from gpvoc.checks import amount, whole_number
 from gpvoc.core.leaves import Leaves
+from gpvoc.core.policies.bandits import BanditRule
+from gpvoc.core.policies.base import BuiltInPolicy
+from gpvoc.core.recommendation import Recommendation, standard_errors
 from gpvoc.core.settings import Settings
+from gpvoc.core.stopping import rollouts_to_be_sure
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
 from gpvoc.core.voc.shortlist import DenseView
@@ -30,7 +34,7 @@ from gpvoc.problem.rooted import hashable
 from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.journal.recipe import has_own_identity
-from gpvoc.search.runner import checked_result
+from gpvoc.search.runner import Told, checked_result
 from gpvoc.search.trial import Trial
 from gpvoc.search.trial_log import TrialLog
 
@@ -67,7 +71,7 @@ class Search:
         whole_number("n", n, 0)
         return self._log.ask(n, self._rng)
 
-    def tell(self, trial: Trial, value: float | Mapping[str, Any]) -> None:
+    def tell(self, trial: Trial, value: Told) -> None:
         """Report the return from `trial.state`, or its outcomes by name.
 
         Any order will do, and so will a repeat.
@@ -80,7 +84,7 @@ class Search:
         self._log.check(trial)
         self._log.fail(trial.id)
 
-    def add(self, path: Iterable[Action], value: float | Mapping[str, Any]) -> Trial:
+    def add(self, path: Iterable[Action], value: Told) -> Trial:
         """Take in the return of a whole path, measured elsewhere. It is not a rollout."""
         return self._log.add(path, value)
 
@@ -95,14 +99,25 @@ class Search:
         results = self.rollouts + len(self._log.added)
         return self._log.engine.worth(cost, results, self._rng_for_looking())
 
+    def confidence(self, tolerance: float = 0.0) -> float:
+        """Return the probability that the decision is within `tolerance` of the best.
+
+        Among designs that is the whole design. It is 0 while a learnt prior has few results.
+        """
+        amount("tolerance", tolerance)
+        check_has_posterior(self._settings.policy)
+        frontier = self._log.frontier
+        if frontier.solved:
+            return 1.0
+        if self.rollouts + len(self._log.added) < rollouts_to_be_sure(frontier.learning):
+            return 0.0
+        return self._answer().confidence(tolerance) or 0.0
+
     def decision(self) -> Decision:
         """Return what to do on present knowledge. Asking does not change what the search does."""
         log = self._log
-        answer = log.decide(self._rng_for_looking())
+        answer = self._answer()
         frontier = log.frontier
-        if self._settings.base_policy and not frontier.solved:
-            base = root_action(self._settings.base_policy, frontier.rooted)
-            answer = keeping(base, answer, self._refuted)
         log.notices.check_horizon()
         if frontier.solved and not log.notices.overruled:
             stopped = "solved"
@@ -112,6 +127,7 @@ class Search:
         if front == {} and (log.results or log.added):
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
         chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
+        errors = None if answer.draws is None else standard_errors(answer.draws)
         return Decision(
             action=answer.path[0],
             values=_by_action(answer.actions, frontier.sign * answer.values),
@@ -123,6 +139,7 @@ class Search:
             failures=len(log.failed),
             front=front,
             estimated=answer.trade_offs.estimated if answer.trade_offs else (),
+            errors=None if errors is None else _by_action(answer.actions, errors),
         )
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:
@@ -240,6 +257,14 @@ class Search:
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])
 
+    def _answer(self) -> Recommendation:
+        answer = self._log.decide(self._rng_for_looking())
+        frontier = self._log.frontier
+        if self._settings.base_policy and not frontier.solved:
+            base = root_action(self._settings.base_policy, frontier.rooted)
+            return keeping(base, answer, self._refuted)
+        return answer
+
     def _base_is_refuted(self) -> bool:
         if not (self._settings.base_policy and self.rollouts):
             return False
@@ -264,6 +289,13 @@ class Search:
 
 def _by_action(actions: Sequence[Action], numbers: Floats) -> dict[Action, float]:
     return dict(zip(actions, (numbers + 0.0).tolist(), strict=True))  # -0.0 prints badly
+
+
+def check_has_posterior(policy: BuiltInPolicy) -> None:
+    if isinstance(policy, BanditRule):
+        raise ValueError(
+            f"confidence needs a posterior, and policy={policy!r} has none; use another policy."
+        )
 
 
 def log_of(search: Search) -> TrialLog:

@@ -3,8 +3,7 @@
 import math
 import os
 import uuid
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -20,7 +19,8 @@ from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.notices import Notices
 from gpvoc.search.paths import whole_trajectory
-from gpvoc.search.runner import checked_result
+from gpvoc.search.runner import Told, checked_result
+from gpvoc.search.shared_seeds import SharedSeeds
 from gpvoc.search.trial import Trial
 
 FATAL_ATTEMPTS = 2  # restarts with a trial, each without an end, after which it is set aside
@@ -48,6 +48,7 @@ class TrialLog:
         self._written: set[str] = set()  # what the journal's notes have described
         self._withdrawn: dict[int, tuple[Trajectory, bool]] = {}  # and whether each had been added
         self._resumed: set[int] = set()
+        self._shared = SharedSeeds()
         self.pending: dict[int, tuple[Trial, Start]] = {}
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float | Outcomes] = {}
@@ -140,6 +141,10 @@ class TrialLog:
                     f"trial {number} was told {told!r}, and now a different "
                     f"result, {estimate.told!r}; each trial has one, unless that is withdrawn."
                 )
+            if estimate.variances != self._told[number][1].estimate.variances:
+                raise ValueError(
+                    f"trial {number} was told {told!r} with another error; withdraw that first."
+                )
             self._flush()
             return
         trajectory, added = self._withdrawn.pop(number, (None, False))
@@ -182,7 +187,7 @@ class TrialLog:
             if self._journal:
                 self._journal.mark("fail", number)
 
-    def add(self, path: Iterable[Action], value: float | Mapping[str, Any]) -> Trial:
+    def add(self, path: Iterable[Action], value: Told) -> Trial:
         trajectory = whole_trajectory(self.traits.rooted, self.traits.declared, path)
         offset, weight = self.traits.rooted.discounted(trajectory)
         trial = Trial(
@@ -206,7 +211,7 @@ class TrialLog:
             if self._journal:
                 self._journal.asked(trial.id, trial.seed, trajectory, added=True)
         finally:
-            self.tell(trial, estimate._replace(value=rest))
+            self.tell(trial, estimate.scaled(0.0, 1 / (weight or 1))._replace(value=rest))
         return trial
 
     def withdraw(self, number: int) -> None:
@@ -259,6 +264,8 @@ class TrialLog:
         return (self._seed + self.next_id * SEED_STRIDE) % 2**32
 
     def _seed_for(self, start: Start) -> int:
+        if start.terminal and self.dynamics.problem.paired:
+            return self._shared.take(start.state, self._next_seed())
         return self._next_seed() if start.seed is None else start.seed
 
     def _reopen(self, number: int, trajectory: Trajectory) -> None:
@@ -296,6 +303,8 @@ class TrialLog:
         seen = self.dynamics.seen
         seen.chance |= estimate.chance
         seen.noisy_rollout |= estimate.noisy or "noisy" in (result.note or {})
+        if self._settings.has_estimator and not start.terminal and estimate.variance():
+            seen.noisy_rollout = True
         self.max_rollout_calls = max(self.max_rollout_calls or 0, start.depth + result.model_calls)
         if estimate.steps is not None or estimate.experience or result.note:
             result = result._replace(
@@ -356,6 +365,8 @@ class TrialLog:
         events: list[tuple[int, Event]] = []
         unfinished: list[Entry] = []
         for entry in entries:
+            if self.dynamics.problem.paired and not entry.added:
+                self._shared.note(entry.trajectory[-1].state, entry.seed)
             if entry.withdrawn or (entry.added and entry.value is None):
                 self._withdrawn[entry.id] = entry.trajectory, entry.added
             elif entry.value is not None:

@@ -20,6 +20,7 @@ from gpvoc.gp.learner import Learner
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.prior import Prior
+from gpvoc.gp.results import Reading, Results, training_data
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
@@ -49,6 +50,9 @@ class LeafReturns:
         self._untrained: tuple[object, Learner] | None = None
         self._lineage: Learner | None = None  # the untrained learner that `learner` comes from
         self._offsets = np.zeros(0)
+        # What the forest does not keep of each result at this root: its variance and its round.
+        self._readings: list[Reading] = []
+        self._all_alike = True
 
     @property
     def scale(self) -> float | None:
@@ -82,9 +86,6 @@ class LeafReturns:
         if unchanged or offsets is not None:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
         data = self._training_data(cut, leaves, offsets is not None)
-        leaves = leaves._replace(
-            loadings=np.zeros((len(leaves.points), data.inputs.loadings.shape[1]))
-        )
         learner = self.learner or untrained.after(self._inherited)
         if self.learner and untrained is not self._lineage:
             learner = untrained.continuing(self.learner)
@@ -140,6 +141,7 @@ class LeafReturns:
 
     def record(self, descent: Descent, result: Result) -> None:
         """Take in a rollout that the forest has just recorded."""
+        self._keep(result.reading(paired=False))
 
     def until_refit(self, mean: float, value: float) -> float:
         """Return what a leaf's belief, which has that mean, is to take a new return for."""
@@ -149,10 +151,31 @@ class LeafReturns:
         """Return the GP to decide by, given the one that has been updated since its refit."""
         return fitted
 
+    def _keep(self, reading: Reading) -> None:
+        self._readings.append(reading)
+        self._all_alike &= reading.variance is None and reading.round is None
+
     def _training_data(self, cut: Cut, leaves: Inputs, refitting: bool) -> TrainingData:
-        rows = cut.forest.table[cut.edges, :PENDING]
-        seen = np.flatnonzero(rows[:, COUNT])
-        return TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
+        """Return the forest's running statistics, or else go through its rollouts one by one."""
+        if self._all_alike:
+            rows = cut.forest.table[cut.edges, :PENDING]
+            seen = np.flatnonzero(rows[:, COUNT])
+            return TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
+        results = self._single_returns(cut)
+        seen = np.unique(results.leaves)
+        return training_data(results.at(seen), leaves.at(seen), exact=False)
+
+    def _single_returns(self, cut: Cut) -> Results:
+        """Return the returns through each leaf. Those from before the last move count as plain."""
+        history = cut.forest.history
+        readings = [Reading(0.0)] * (len(history) - len(self._readings)) + self._readings
+        return Results.of(
+            [
+                (leaf, reading._replace(value=value))
+                for rollout, reading in zip(history, readings, strict=True)
+                for leaf, value in cut.leaves_passed(*rollout)
+            ]
+        )
 
     def _lay_out(self, cut: Cut) -> tuple[Learner, Inputs]:
         dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)

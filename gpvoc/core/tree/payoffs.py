@@ -21,12 +21,13 @@ from gpvoc.core.tree.forest import Descent
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Result, finished
 from gpvoc.gp.belief import Belief
-from gpvoc.gp.data import MAX_POINTS, Inputs, Pooled, TrainingData, affordable, pool
+from gpvoc.gp.data import MAX_POINTS, Inputs, TrainingData, affordable
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.noise import noise_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.process import Process
+from gpvoc.gp.results import Reading, Results, training_data
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import BELIEFS, Surrogate
 from gpvoc.problem.mdp import Action, State
@@ -64,7 +65,7 @@ class Payoffs(LeafReturns):
         self._earlier = earlier if isinstance(earlier, Payoffs) else None
         self._numbers: dict[State, int] = {}  # of the terminal states met, in a result or a cut
         self._trajectories: list[Trajectory] = []
-        self._results: list[tuple[int, float]] = []
+        self._results: list[tuple[int, Reading]] = []
         self._first_payoffs: dict[int, float] = {}
         self._repeated: set[int] = set()
         self._varied = False
@@ -83,9 +84,9 @@ class Payoffs(LeafReturns):
         self._inherited = self.spec.learner(columns, HYPERPRIOR, self._points, rooted.seed, np.inf)
         if earlier := self._earlier:
             self._inherited = self._inherited.after(earlier.learner)
-            for number, payoff in earlier._results:
+            for number, reading in earlier._results:
                 if rest := rooted.rest_of(earlier._rooted.root, earlier._trajectories[number]):
-                    self._take(rest, payoff)
+                    self._take(rest, reading)
         self._earlier = None
 
     def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
@@ -169,12 +170,13 @@ class Payoffs(LeafReturns):
         ways = [[step.action for step in self._trajectories[number]] for number in best]
         return [best_path(cut, belief.means, int(values.argmax())), *ways]
 
-    def _take(self, trajectory: Trajectory, payoff: float) -> None:
+    def _take(self, trajectory: Trajectory, reading: Reading) -> None:
         number = int(self._numbered([trajectory])[0])
-        self._results.append((number, payoff))
+        self._results.append((number, reading))
         if number in self._first_payoffs:
             self._repeated.add(number)
-        self._varied |= self._first_payoffs.setdefault(number, payoff) != payoff
+        self._varied |= self._first_payoffs.setdefault(number, reading.value) != reading.value
+        self._varied |= bool(reading.variance)
 
     def _numbers_of(self, cut: Cut) -> Ints:
         if self._leaves is None or self._leaves[0] is not cut:
@@ -193,15 +195,15 @@ class Payoffs(LeafReturns):
         return np.array([self._numbers[t[-1].state] for t in trajectories], np.int64)
 
     def _single_results(self) -> tuple[Ints, Floats]:
-        numbers, payoffs = np.reshape(self._results, (-1, 2)).T
-        return numbers.astype(np.int64), payoffs.copy()
+        return Results.of(self._results)[:2]
 
     def _data(self) -> TrainingData:
-        numbers, payoffs = self._single_results()
-        distinct, pooled, _ = pool(numbers[:, None].astype(np.float64), payoffs)
-        measured = distinct[:, 0].astype(np.int64)
-        exact = noise_of(self._rooted.dynamics.problem.noisy, self.spec.given, pooled).exact
+        results, noisy = Results.of(self._results), self._rooted.dynamics.problem.noisy
+        measured = np.unique(results.leaves)
+        pooled = results.at(measured).pooled(len(measured))
+        # Results that state their errors have those, and say nothing of the others' noise.
+        plain = results.where(np.isnan(results.variances)).at(measured).pooled(len(measured))
+        exact = noise_of(noisy, self.spec.given, plain.at(np.flatnonzero(plain.counts))).exact
         sign = self._rooted.dynamics.sign(self._rooted.root)
         kept = affordable(measured, sign * pooled.mean, MAX_POINTS)
-        targets: Pooled = pooled.at(np.searchsorted(measured, kept))
-        return TrainingData(Inputs.of(self._points[kept], kept), targets, exact)
+        return training_data(results.at(kept), Inputs.of(self._points[kept], kept), exact)

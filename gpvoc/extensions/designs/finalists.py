@@ -1,11 +1,12 @@
 """The designs that a decision is made among. A root action is worth its best one."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.tree.backup import MAX, Edge, Tree, TreeBuilder
 from gpvoc.core.voc import psi
@@ -70,7 +71,20 @@ class Finalists:
             self._designs[best].path,
             sign * self._model.warp.undo(sign * draws),
             psi.probability_best(inflated),
+            path_regrets=partial(self._regrets, best, values, viable, sign, rng),
         )
+
+    def _regrets(
+        self, answer: int, values: Floats, viable: Mask, sign: int, rng: np.random.Generator
+    ) -> Floats:
+        """Return draws of how far a design falls short of the best, among the likeliest rivals."""
+        errors = np.sqrt(self._beliefs[0].variances) * self._inflation.factor * self._terms[1]
+        order = np.argsort(-values - 2 * errors, kind="stable")
+        rivals = order[viable[order] & (order != answer)][: DRAWN_DESIGNS - 1]
+        drawn = np.append(answer, rivals)
+        offsets, weights = self._terms[:, drawn, None]
+        draws = sign * (offsets + weights * self.payoff_draws(drawn, rng, FORECAST_DRAWS))
+        return draws.max(axis=0) - draws[0]
 
     def payoffs(self) -> Floats:
         """Return `[m]` estimates. Results are taken at their word until noise shows."""
@@ -79,9 +93,11 @@ class Finalists:
             payoffs if self._model.noisy else np.where(self._measured, self._rows[:, MEAN], payoffs)
         )
 
-    def payoff_draws(self, leaves: Ints, rng: np.random.Generator) -> Floats:
+    def payoff_draws(
+        self, leaves: Ints, rng: np.random.Generator, total: int = PAYOFF_DRAWS
+    ) -> Floats:
         """Return `[leaves, draws]` of some designs' payoffs, inflated if the prior is learnt."""
-        draws, count = [], PAYOFF_DRAWS // len(self._beliefs)
+        draws, count = [], total // len(self._beliefs)
         factors = np.asarray(self._inflation.factor)[leaves, None]
         for belief in self._beliefs:
             errors = psi.draw_leaves(

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from gpvoc.arrays import Ints
-from gpvoc.core.frontier import Frontier
+from gpvoc.core.frontier import Frontier, next_refit
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves, TreeModel
 from gpvoc.core.policies.base import BuiltInPolicy
@@ -26,6 +26,7 @@ from gpvoc.extensions.designs.initial_design import spread_out
 from gpvoc.extensions.designs.leaves import DesignCut
 from gpvoc.extensions.designs.model.observations import (
     COUNT,
+    FAILURES,
     MEAN,
     PENDING,
     STREAK,
@@ -50,6 +51,13 @@ FULL_POOL_RESULTS = 400  # past so many results, fewer candidates are scored
 EFFORT = 0.75  # of the learner, for each result; less of it finds worse designs
 GENERATIONS = 4  # of candidates, in which the optimum of related tasks is sought
 SHOWN = 256  # unmeasured designs among the leaves that users see
+# The leader is repeated once there are so many times the results of an initial design.
+RESULTS_BEFORE_REPEAT = 2
+# With so many results for each design, the GP is refitted only as they grow by `REFIT_GROWTH`.
+MANY_REPEATS = 8
+REFIT_GROWTH = 1.04
+# The next result of a design that has had fewer than this is still taken in at once.
+FEW_REPEATS = 4
 
 
 class DesignFrontier(Frontier):
@@ -90,6 +98,11 @@ class DesignFrontier(Frontier):
         foreknown = settings.spec.given or self.overall.fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
         self._shown: tuple[object, DesignCut] | None = None
+        self._looks_for_noise_at = RESULTS_BEFORE_REPEAT * max(int(size), 1)
+        # Candidates that serve until the next refit, and the leaves that they have counted on.
+        self._standing: Candidates | None = None
+        self._expected: list[int] = []
+        self._refit_at = 0
         if isinstance(earlier, DesignFrontier):
             self._results.inherit(earlier._results)
 
@@ -101,9 +114,13 @@ class DesignFrontier(Frontier):
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
+        if n and self._standing and len(self.observations.results) < self._refit_at:
+            return self._state(self._standing, self._expected[:], rng)
         if n:
             self._results.keep_fits()
-        if not self._informed or (n and len(self.observations) < self._initial_size):
+        if not self._informed:
+            return None
+        if n and (len(self.observations) < self._initial_size or self._must_look_for_noise()):
             return None
         share = min(FULL_POOL_RESULTS / max(self.payoffs.data.size, 1), 1)
         pool = self._pool(_effort(n) * share, rng)
@@ -111,13 +128,10 @@ class DesignFrontier(Frontier):
             for design in pool.shortcuts:
                 self.observations.number(design, self.sign)
         candidates = self._candidates(pool, rng)
-        return KnowledgeState(
-            partial(self._candidate_model, candidates),
-            len(candidates.points),
-            rng,
-            pending=candidates.expect_pending(),
-            details=candidates,
-        )
+        pending = candidates.expect_pending()
+        if n:
+            self._expected = pending[:]
+        return self._state(candidates, pending, rng)
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
         return [self.default_policy if type(policy) is Default else policy]
@@ -128,10 +142,14 @@ class DesignFrontier(Frontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         candidates = state.details
         assert isinstance(candidates, Candidates)
+        self._let_stand(candidates, leaves)
         return [self._open(design) for design in map(candidates.design, leaves) if design]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
         """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
+        self._standing = None
+        if self._must_look_for_noise():
+            return [self._open(self.observations.designs[self._ranking()[0]])]
         if self._base_policy and not len(self.observations):
             return [self.resume(base_trajectory(self._base_policy, self.rooted))]
         if self.payoffs.learner.model.related and (chosen := self._promising(n, rng)):
@@ -145,6 +163,7 @@ class DesignFrontier(Frontier):
         return list(map(self._open, self._least_tried(n)))
 
     def resume(self, trajectory: Trajectory) -> Start:
+        self._standing = None
         if self.dynamics.options(trajectory[-1].state):
             return start_after(self.rooted, trajectory)
         return self._open(self._design(trajectory))
@@ -184,12 +203,13 @@ class DesignFrontier(Frontier):
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         if start.terminal:
-            self._results.record(start.origin, result.estimate.value, result.estimate.outcomes)
+            self._results.record(start.origin, result)
         elif end := finished(self.rooted, start.origin, result):
-            self._results.record(self._design(end[0]), end[1], None)
+            self.overall.record(self._design(end[0]), end[1])
         return ()
 
     def _fail(self, start: Start) -> None:
+        self._standing = None
         if start.terminal:
             self.overall.fail(start.origin)
 
@@ -214,7 +234,43 @@ class DesignFrontier(Frontier):
         values = self.sign * (offsets + weights * observations.table[believed, MEAN])
         return believed[np.argsort(-values, kind="stable")]
 
+    # Repeats
+
+    def _must_look_for_noise(self) -> bool:
+        """Return whether the leader is due its one repeat, since nothing else has shown noise."""
+        table = self.observations.table
+        if len(self.observations.results) < self._looks_for_noise_at:
+            return False
+        if (table[:, [COUNT, PENDING, FAILURES]].sum(axis=1) > 1).any():
+            return False
+        unknown = any(not (o.payoffs.noisy or o.payoffs.exact) for o in self.outcomes)
+        return unknown and self._rules.sampling.repeats and bool(len(self._ranking()))
+
+    def _let_stand(self, candidates: Candidates, leaves: list[int]) -> None:
+        """Keep the candidates for further choices, if these are repeats among many repeats.
+
+        One such result changes little. Until the next refit it counts as if it were pending.
+        """
+        observations = self.observations
+        results = len(observations.results)
+        counts = observations.rows(candidates.numbers[leaves])[:, COUNT]
+        if counts.min() < FEW_REPEATS or results < MANY_REPEATS * len(observations):
+            self._standing = None
+            return
+        if candidates is not self._standing:
+            self._standing = candidates
+            self._refit_at = next_refit(results, REFIT_GROWTH)
+        candidates.expect(leaves[-1])  # the engine has counted on the others
+        self._expected += leaves
+
     # Helpers
+
+    def _state(
+        self, candidates: Candidates, pending: list[int], rng: np.random.Generator
+    ) -> KnowledgeState:
+        model = partial(self._candidate_model, candidates)
+        size = len(candidates.points)
+        return KnowledgeState(model, size, rng, pending=pending, details=candidates)
 
     def _open(self, design: Design) -> Start:
         number = self.observations.number(design, self.sign)

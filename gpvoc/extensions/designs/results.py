@@ -6,6 +6,7 @@ import numpy as np
 
 from gpvoc.core.encoders import Encoder
 from gpvoc.core.settings import Settings
+from gpvoc.core.trials import Result
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.designs.candidates.base import designs_of
 from gpvoc.extensions.designs.config import DesignConfig
@@ -16,7 +17,6 @@ from gpvoc.extensions.designs.outcomes.goals import Goal
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.gp.past import PastResults
 from gpvoc.gp.prior import Prior
-from gpvoc.problem.playout import Outcomes
 from gpvoc.problem.rooted import RootedProblem
 
 
@@ -45,7 +45,7 @@ class DesignResults:
         self._sign = rooted.dynamics.sign(rooted.root)
         self._encoder = encoder
         self._declared = declared
-        self._recipe = recipe
+        self._recipe = recipe = recipe._replace(sign=self._sign)
         self._spec = settings.spec
         warps = settings.config(DesignConfig).warp
         self._sample_points = np.array([design.point for design in sample])
@@ -53,6 +53,7 @@ class DesignResults:
         of_goals = []
         for i, goal in enumerate(declared.goals if declared else ()):
             own = recipe._replace(warp_sign=goal.better if warps else 0, failures=False)
+            own = own._replace(sign=goal.better)
             past = tuple(results for results in self._spec.past if results.outcome == goal.name)
             of_goals.append(self._untrained(goal, own, past, stream=2 * i + 2))
         self._models = [self.overall, *of_goals]
@@ -62,11 +63,12 @@ class DesignResults:
         """Return an `overall` outcome that has only the related tasks' results."""
         return self._untrained(Goal("payoff", self._sign), self._recipe, self._overall_past())
 
-    def record(self, design: Design, payoff: float, measured: Outcomes | None) -> None:
-        self.overall.record(design, payoff)
+    def record(self, design: Design, result: Result) -> None:
+        paired = self._rooted.dynamics.problem.paired
+        self.overall.record(design, result.reading(paired))
         for outcome in self.outcomes:
-            if measured and outcome.goal.name in measured:
-                outcome.record(design, measured[outcome.goal.name])
+            if outcome.goal.name in (result.estimate.outcomes or ()):
+                outcome.record(design, result.reading(paired, outcome.goal.name))
 
     def keep_fits(self) -> None:
         """Have each model learn on from all results so far."""
@@ -77,16 +79,16 @@ class DesignResults:
         """Keep the hyperparameters, and the results of the designs that pass through this root."""
         for ours, theirs in zip(self._models, earlier._models, strict=True):
             ours.fitted.inherit(theirs.payoffs)
-            for number, payoff in theirs.observations.results:
+            for number, reading in theirs.observations.results:
                 trajectory = theirs.observations.designs[number].trajectory
                 if rest := self._rooted.rest_of(earlier._rooted.root, trajectory):
-                    ours.record(designs_of(self._rooted, self._encoder, [rest])[0], payoff)
+                    ours.record(designs_of(self._rooted, self._encoder, [rest])[0], reading)
 
     def prior(self) -> Prior:
         outcome, *others = self.outcomes
         if others:
             raise ProblemError("a prior is of one outcome, and this search has several.")
-        prior = outcome.payoffs.prior(outcome.observations)
+        prior = outcome.payoffs.prior()
         if self._rooted.dynamics.has_features:
             return prior
         location, scale = outcome.payoffs.learner.units  # a code of the steps is of this root alone

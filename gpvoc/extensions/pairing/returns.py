@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from gpvoc.arrays import Floats
 from gpvoc.core.tree.cut import Cut
 from gpvoc.core.tree.forest import Descent
 from gpvoc.core.tree.leaf_returns import LeafReturns
+from gpvoc.core.tree.ucb import SQUARES
 from gpvoc.core.trials import Result
-from gpvoc.gp.data import Inputs, Pooled, TrainingData
-from gpvoc.gp.rounds import RoundResults, Rounds
+from gpvoc.gp.data import Inputs, TrainingData
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
@@ -18,7 +17,7 @@ FEWEST_FLAT_ROUNDS, MOST_FLAT_ROUNDS = 3, 16
 
 
 class PairedReturns(LeafReturns):
-    """Hands out the rounds' seeds, and estimates each leaf by generalised least squares."""
+    """Hands out the rounds' seeds. `gp/luck.py` takes their luck out again."""
 
     def __init__(self, spec: ModelSpec, seed: int, earlier: LeafReturns | None) -> None:
         super().__init__(spec, seed, earlier)
@@ -26,7 +25,6 @@ class PairedReturns(LeafReturns):
         self._round_of: dict[int, int] = {}  # by seed
         self._is_flat: list[bool] = []  # settled as a round opens, so that its rollouts are alike
         self._next_round: dict[int, int] = {}  # by edge
-        self._rounds: list[int] = []  # of the results at this root
         self._own_share = 0.0  # of a return's noise, that its round does not explain
 
     @property
@@ -58,7 +56,8 @@ class PairedReturns(LeafReturns):
         return seeds
 
     def record(self, descent: Descent, result: Result) -> None:
-        self._rounds.append(round_ := self._round(result.seed))
+        self._keep(result.reading(paired=True))
+        round_ = self._round(result.seed)
         for edge in descent.edges:
             self._next_round[edge] = max(self._next_round.get(edge, 0), round_ + 1)
 
@@ -76,38 +75,8 @@ class PairedReturns(LeafReturns):
         return self._round_of[seed]
 
     def _training_data(self, cut: Cut, leaves: Inputs, refitting: bool) -> TrainingData:
-        history = cut.forest.history
-        # Each rollout from before the last move counts as a round of its own.
-        rounds = [*range(len(self._rounds) - len(history), 0), *self._rounds]
-        rows = [
-            (value, leaf, round_)
-            for rollout, round_ in zip(history, rounds, strict=True)
-            for leaf, value in cut.leaves_passed(*rollout)
-        ]
-        values, passed, rounds_of_rows = np.reshape(rows, (-1, 3)).T
-        if len(values) < 2 or not np.ptp(values):
-            return super()._training_data(cut, leaves, refitting)
-        table = Rounds(
-            RoundResults(values, passed.astype(np.int64), rounds_of_rows.astype(np.int64))
-        )
-        fit, counts = table.estimates(table.residual), table.counts
-        if refitting:
-            self._own_share = fit.own / (fit.own + fit.shared)
-        # The likelihood has each leaf's own noise, so the loadings hold only the rest of its error.
-        covariance = fit.covariance + np.diag(_untested_variances(fit.values, counts))
-        spectrum, vectors = np.linalg.eigh(covariance - np.diag(fit.own / counts))
-        kept = spectrum > 1e-6 * fit.own / counts.max()
-        inputs = leaves.at(table.tried)
-        return TrainingData(
-            inputs._replace(loadings=vectors[:, kept] * spectrum[kept] ** 0.5),
-            Pooled(counts, fit.values, fit.own * (counts - 1)),
-        )
-
-
-def _untested_variances(estimates: Floats, counts: Floats) -> Floats:
-    """Return how far each leaf's estimate may be off because it has had only one result.
-
-    The model gives every leaf the same share of a round's luck. One result cannot show whether that
-    holds, so all that sets it apart from the other leaves may be a larger share of luck.
-    """
-    return np.where(counts == 1, (estimates - np.median(estimates)) ** 2, 0.0)
+        data = super()._training_data(cut, leaves, refitting)
+        scatter = cut.forest.table[cut.edges, SQUARES].sum()
+        if refitting and scatter:
+            self._own_share = min(float(data.targets.squares.sum() / scatter), 1.0)
+        return data

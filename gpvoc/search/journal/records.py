@@ -47,6 +47,7 @@ class Entry(NamedTuple):
     added: bool = False
     withdrawn: bool = False
     attempts: int = 0
+    variances: dict[str, float] | None = None
 
     def result(self, discount: float) -> Result:
         """Return the result, whose value is that after the steps that were found again."""
@@ -54,10 +55,11 @@ class Entry(NamedTuple):
             outcomes, value = self.value, 0.0
         else:
             outcomes, value = None, self.value or 0.0
+        estimate = Estimate(value, outcomes=outcomes, variances=self.variances)
         for reward in reversed(self.rest or ()):
-            value = reward + discount * value
+            estimate = estimate.scaled(reward, discount)
         facts = self.seed, self.steps, self.added, self.rest is None, self.note
-        return Result(self.id, Estimate(value, outcomes=outcomes), *facts)
+        return Result(self.id, estimate, *facts)
 
 
 # What each kind of record changes in its trial's entry.
@@ -66,6 +68,7 @@ CHANGES: dict[str, Callable[[Entry, Record], dict[str, Any]]] = {
         "value": r["value"],
         "steps": r["steps"],
         "playout": r.get("playout"),
+        "variances": r.get("variances"),
         "withdrawn": False,
     },
     "fail": lambda *_: {"failed": True},
@@ -130,6 +133,8 @@ class Journal:
         """Write a result, with the playout that made it and the search's calls so far."""
         record: Record = {"tell": trial, "value": estimate.told, "steps": estimate.model_calls}
         record["calls"] = calls
+        if estimate.variances:
+            record["variances"] = estimate.variances
         for name, random_playout in replay.PLAYOUTS.items():
             if estimate.model_calls and random_playout.plays_as(playout):
                 record["playout"] = name

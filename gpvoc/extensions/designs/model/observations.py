@@ -7,6 +7,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.data import Pooled
+from gpvoc.gp.results import Reading, Results
 from gpvoc.problem.trajectory import Trajectory
 
 # Columns of a design's row. STREAK counts its failures since its last result.
@@ -42,7 +43,8 @@ class Observations:
         admits: Whether a trajectory may be the answer; by default all may.
 
     Attributes:
-        results: The design's number and the payoff of each result, in the order told.
+        results: The design's number and the reading of each result, in the order told.
+        has_errors: Whether some result has stated an error above 0.
         retries: How many trials followed a design's first failure, and how many of them succeeded.
         streak: The failures since the last result.
     """
@@ -52,7 +54,8 @@ class Observations:
         self._admitted: list[bool] = []
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
-        self.results: list[tuple[int, float]] = []
+        self.results: list[tuple[int, Reading]] = []
+        self.has_errors = False
         self.retries = (0, 0)
         self.streak = 0
         self._rows = np.zeros((64, 8 + columns))
@@ -116,7 +119,9 @@ class Observations:
             del self.numbers[self.designs.pop().key]
             self._admitted.pop()
 
-    def record(self, number: int, payoff: float) -> None:
+    def record(self, number: int, reading: Reading) -> None:
+        payoff = reading.value
+        self.has_errors |= bool(reading.variance)
         self._note_retry(number, True)
         row = self.table[number]
         surprise = payoff - row[MEAN]
@@ -124,7 +129,7 @@ class Observations:
         row[MEAN] += surprise / row[COUNT]
         row[SQUARES] += surprise * (payoff - row[MEAN])
         row[STREAK] = self.streak = 0
-        self.results.append((number, payoff))
+        self.results.append((number, reading))
 
     def fail(self, number: int) -> None:
         self._note_retry(number, False)
@@ -133,8 +138,7 @@ class Observations:
 
     def single_results(self) -> tuple[Ints, Floats]:
         """Return the design's number and the payoff of each result."""
-        numbers, payoffs = np.array(self.results).reshape(-1, 2).T
-        return numbers.astype(np.int64), payoffs.copy()
+        return Results.of(self.results)[:2]
 
     def _note_retry(self, number: int, succeeded: bool) -> None:
         if self.table[number, STREAK]:

@@ -8,6 +8,7 @@ from gpvoc.arrays import Floats
 from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.outcomes.goals import Goal
+from gpvoc.gp.results import Reading
 
 
 class OutcomeModel:
@@ -31,8 +32,8 @@ class OutcomeModel:
         """Learn on from the GP of all results so far."""
         self.fitted = self.payoffs
 
-    def record(self, design: Design, value: float) -> None:
-        self.observations.record(self.observations.number(design), value)
+    def record(self, design: Design, reading: Reading) -> None:
+        self.observations.record(self.observations.number(design), reading)
         self._latest = None
 
     def fail(self, design: Design) -> None:
@@ -62,13 +63,14 @@ class OutcomeModel:
         """Return each design's value, or NaN.
 
         Results are taken at their word until noise shows. So are those that reach a bound by more
-        than their own repeats' standard error, since a bound is a promise.
+        than their own standard error, since a bound is a promise.
         """
         observations, payoffs = self.observations, self.payoffs
         values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
         if self.estimated:
-            counts, means, squares = observations.pooled(payoffs.numbers)
-            errors = np.sqrt(squares / (counts * (counts - 1)).clip(min=1))
+            counts, _, squares = observations.pooled(payoffs.numbers)
+            means, stated = payoffs.unwarped.targets.mean, payoffs.unwarped.noise.next_known
+            errors = np.sqrt(np.maximum(squares / (counts - 1).clip(min=1), stated) / counts)
             smoothed = payoffs.warp.undo(payoffs.smoothed)
             values[payoffs.numbers] = np.where(
                 self.goal.violation(means) >= errors, means, smoothed

@@ -17,6 +17,7 @@ from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.noise import noise_of
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.process import Process
+from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.rounds import SumOfSquares
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
@@ -35,6 +36,7 @@ class Recipe(NamedTuple):
         chains: The draws of the hyperparameters behind each choice, if they are never resampled.
         plateaus: Whether an exact tie along a continuous choice counts as a wasted trial.
         failures: Whether to learn where trials are wasted.
+        sign: +1 if the highest payoff is sought, -1 if the lowest is, and else 0.
     """
 
     effort: float
@@ -42,6 +44,7 @@ class Recipe(NamedTuple):
     chains: int | None = None
     plateaus: bool = False
     failures: bool = True
+    sign: int = 0
 
 
 class PayoffModel:
@@ -54,6 +57,7 @@ class PayoffModel:
         exact: Whether payoffs are known or shown to have no noise.
         noisy: Whether they are known or shown to have some. Neither may hold yet.
         numbers: The designs in `data`, whose results are warped.
+        unwarped: The same rows in the results' own units.
     """
 
     def __init__(
@@ -79,6 +83,7 @@ class PayoffModel:
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
+        self.unwarped = self.data
         self._failures = FailureModel(columns, seed + 1)
         self._last: Process | None = None
         self._results = 0
@@ -143,7 +148,7 @@ class PayoffModel:
             admitted: True ranks those that may be the answer, and False the others.
         """
         offsets, weights = observations.terms[self.numbers].T
-        errors = np.sqrt(self.ensemble.noise.mean() / self.data.targets.counts)
+        errors = np.sqrt(np.atleast_2d(self.ensemble.row_noises).mean(axis=0))
         values = sign * (offsets + weights * self.smoothed) + errors_ahead * weights * errors
         ranked = self.numbers[np.argsort(-values, kind="stable")]
         return ranked[observations.admitted[ranked] == admitted]
@@ -172,12 +177,12 @@ class PayoffModel:
         """Return the log probability that an evaluation of each design is not wasted."""
         return self._failures.log_success(points, numbers)
 
-    def prior(self, observations: Observations) -> Prior:
+    def prior(self) -> Prior:
         """Return what has been learnt. A warped prior also has a form in the results' units."""
         repeats = bool(self.data.size and self.data.targets.counts.max() > 1)
         prior = prior_of(self.learner.model, repeats)
         if self.warp.sign:
-            units = self.data._replace(targets=observations.pooled(self.numbers)).units()
+            units = self.unwarped.units()
             prior, warped = prior_of(self.learner.model, repeats, units), prior
             prior.warped = self.warp, warped
         return prior
@@ -192,14 +197,14 @@ class PayoffModel:
             matches = (points == observations.points[number]).all(axis=1)
             if matches.any():
                 row = matches.argmax()
-                error = self.warp.apply(np.array(result)) - means[:, row].mean()
+                error = self.warp.apply(np.array(result.value)) - means[:, row].mean()
                 spread = variances[:, row].mean() + means[:, row].var() + least
                 squares.append(float(error**2 / spread))
         return SumOfSquares(sum(squares), len(squares))
 
     def _learn_noise(self, observations: Observations) -> None:
         results = observations.pooled(observations.measured)
-        self.noisy, self.exact = noise_of(self._noisy, self.given, results)
+        self.noisy, self.exact = noise_of(self._noisy, self.given, results, observations.has_errors)
 
     def _learn_payoffs(self, observations: Observations, ties: Floats) -> None:
         measured = observations.measured
@@ -207,14 +212,16 @@ class PayoffModel:
         gains[~observations.admitted[measured]] = -np.inf
         self.numbers = numbers = affordable(measured, gains, MAX_POINTS)
         inputs = Inputs.of(observations.points[numbers], numbers)
-        data = TrainingData(inputs, observations.pooled(numbers), self.exact)
+        results = Results.of(observations.results).at(numbers)
+        exact = self.exact or (self._noisy is not None and not self._noisy)
+        self.unwarped = data = training_data(results, inputs, exact, self._recipe.sign)
         if self._sign and data.size and not self.given:
             # Ties would favour whichever warp stretches them most.
             new = data.at(np.flatnonzero(ties[numbers] < data.targets.counts))
             new = new.at(sample_rows(new))
             whiten = Process(self.learner.model, new).whiten_array
             self.warp = likeliest_warp(new.targets, self._sign, whiten)
-        self.data = data._replace(targets=self.warp(data.targets))
+        self.data = self.warp.of_data(data)
         self.learner = self.learner.updated(self.data, self._recipe.effort)
 
     def _plateau_ties(self, observations: Observations) -> Floats:

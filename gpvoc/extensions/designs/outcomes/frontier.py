@@ -53,11 +53,13 @@ class OutcomesFrontier(DesignFrontier):
             measured = observations.rows(rows)[:, COUNT] > 0
             best = int(np.where(measured | ~measured.any(), utilities, -np.inf).argmax())
         values = action_values(utilities, firsts, len(actions), utilities.min() - 1, best)
-        drawn = np.sort(np.argsort(-utilities, kind="stable")[:DRAWN_DESIGNS])
+        drawn = np.union1d(np.argsort(-utilities, kind="stable")[:DRAWN_DESIGNS], [best])
         draws = standings.utility(np.stack([part.payoff_draws(drawn, rng) for part in each], -1))
+        regrets = draws.max(axis=0) - draws[np.searchsorted(drawn, best)]
         draws = action_values(draws, firsts[drawn], len(actions), draws.min() - 1)
         prob_best, trade_offs = psi.probability_best(draws), self._trade_offs(standings)
-        return Recommendation(actions, values, designs[best].path, draws, prob_best, trade_offs)
+        answer = Recommendation(actions, values, designs[best].path, draws, prob_best, trade_offs)
+        return answer._replace(path_regrets=lambda: regrets)
 
     def _candidates(self, pool: Pool, rng: np.random.Generator) -> SeveralOutcomes:
         return SeveralOutcomes(

@@ -98,8 +98,8 @@ def _is_lacking(given: Any) -> bool:
 
 
 def _goal(name: str, text: Any) -> Goal:
-    if not isinstance(name, str):
-        raise ProblemError(f"an outcome's name is {name!r}; expected text.")
+    if not (name and isinstance(name, str)):
+        raise ProblemError(f"an outcome's name is {name!r}; expected some text.")
     goal, start = Goal(name), f"the outcome {name!r} has the goal {text!r}"
     for part in map(str.strip, str(text).casefold().replace("−", "-").split(",")):
         match = COMPARISON.fullmatch(part)
