@@ -7,6 +7,7 @@ import numpy as np
 from gpvoc import adapters, envs
 from gpvoc.errors import ProblemError
 from gpvoc.problem.mdp import MDP, Action, State
+from gpvoc.problem.measurement import Measurement
 
 CONTINUOUS_HORIZON = 25  # random play far ahead says little about a torque now
 
@@ -22,7 +23,10 @@ class Episode:
         """Take an action, and return what it earned."""
         self.state, reward = self.problem.step(self.state, action, self._rng)
         self.done = not self.problem.actions(self.state)
-        return reward + (self.problem.payoff(self.state, self._rng) if self.done else 0)
+        if not self.done:
+            return reward
+        payoff = self.problem.payoff(self.state, self._rng)
+        return reward + (payoff.value if isinstance(payoff, Measurement) else payoff)
 
     def board(self) -> str:
         return getattr(self.problem, "render", str)(self.state)

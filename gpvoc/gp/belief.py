@@ -3,6 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpvoc.gp.data import TrainingData
 from gpvoc.gp.process import JITTER, Posterior, cholesky, whiten
 
 DENSE_LEAVES = 1024  # above this, no covariance matrix is kept
+FEW_LEAVES = 32  # whose whole covariance takes no longer than a row of it
 EVERY = slice(None)
 
 
@@ -164,10 +166,18 @@ class LowRankBelief(Belief):
         self.variances = (self.variances - row**2).clip(min=0)
 
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
-        block, factor = self._posterior.block(rows, columns), self._factor[..., : self._rank, :]
+        if len(self._counts) <= FEW_LEAVES:
+            block = self._whole_posterior[..., rows, :][..., columns]
+        else:
+            block = self._posterior.block(rows, columns)
+        factor = self._factor[..., : self._rank, :]
         if not self._rank:
             return block
         return block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
+
+    @cached_property
+    def _whole_posterior(self) -> Floats:
+        return self._posterior.block(EVERY)
 
     def _pool_repeats(self) -> None:
         """Make room, with one row for all the returns at a leaf."""
