@@ -93,20 +93,23 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
     precisions = counts / variances.each + stated_precisions
     plain_weights = counts / variances.each / precisions
     means = plain_weights * means + stated_precisions / precisions * stated_means
-    known = stated_precisions / precisions / precisions + plain_weights**2 * plain.doubts
+    doubts = plain.doubts
     if freedom.any():
         # Where few results are repeats, it is the GP and not the repeats that tells the noise.
         repeats = freedom.sum() / counts.sum()
         tails = tail_variances(_distances(means, sign), 1 / precisions, freedom)
-        known += repeats * plain_weights**2 * tails
+        doubts = doubts + repeats * tails
 
     stated_counts = everything.counts - counts
     stated_variances = stated_counts / stated_precisions.clip(min=1e-300)
+    # Doubt about a leaf's noise holds for its next result too.
+    plain_variances = plain.unshared + (counts - 1).clip(min=0) * doubts
     noise = RowNoise(
         shares=plain_weights**2 * ratios / counts.clip(min=1),
-        known=known,
+        known=stated_precisions / precisions / precisions + plain_weights**2 * doubts,
         next_shares=ratios * counts / everything.counts,
-        next_known=(stated_counts * stated_variances + counts * plain.unshared) / everything.counts,
+        next_known=(stated_counts * stated_variances + counts * plain_variances)
+        / everything.counts,
         squares=squares / ratios,
         freedom=freedom,
     )

@@ -3,9 +3,10 @@
 import numpy as np
 
 from gpvoc.arrays import Floats
+from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.voc.lines import log_rises_above
 from gpvoc.extensions.designs.candidates.base import Pool
-from gpvoc.extensions.designs.model.observations import Observations
+from gpvoc.extensions.designs.model.observations import COUNT, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 
@@ -35,7 +36,7 @@ class OneOutcome(Candidates):
         if may_answer and leaf not in self.answers:
             self.answers.append(leaf)
 
-    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+    def _log_gains(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
         belief = self.belief
         offsets, weights = self.terms
         m = len(self.points)
@@ -69,3 +70,13 @@ class ExpectedImprovement(CandidatePolicy):
     """
 
     only_for, candidates_type = "designs with one outcome", OneOutcome
+
+    def _scores(self, state: KnowledgeState) -> Floats:
+        """Return the VOC for each result of doubling a design's results.
+
+        One more result hardly moves a design that has had many, however close the race is
+        (Frazier and Powell, 2010).
+        """
+        candidates = self._candidates(state)
+        repeats = candidates.observations.rows(candidates.numbers)[:, COUNT].clip(min=1)
+        return candidates.log_voc(repeats, state.rng) - np.log(repeats)

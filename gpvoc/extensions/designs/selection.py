@@ -117,12 +117,12 @@ class Candidates(ABC):
             else:
                 yield leaf, design
 
-    def log_voc(self, repeats: int, rng: np.random.Generator) -> Floats:
+    def log_voc(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
         """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`."""
         return self._log_gains(repeats, rng) + self.log_chance if len(self.points) else np.zeros(0)
 
     @abstractmethod
-    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+    def _log_gains(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
         """Return the `[m]` log VOC of so many results at each leaf, if it gives a result."""
 
     @abstractmethod

@@ -51,7 +51,7 @@ class Marginals:
         sign = self.goal.sign
         return sign * self.warp.apply(sign * merits) if sign else merits
 
-    def steps(self, repeats: int) -> Floats:
+    def steps(self, repeats: int | Floats) -> Floats:
         """Return the `[chains, m]` spread of the posterior mean after so many results."""
         variances, noises = np.atleast_2d(self.chains.variances, self.chains.noises)
         return variances / np.sqrt(variances + noises / repeats + 1e-300) + 1e-100
@@ -142,7 +142,7 @@ class SeveralOutcomes(Candidates):
             self._front = np.vstack([self._front, self.merits(leaf)])
             self._boxes = {}
 
-    def _log_gains(self, repeats: int, rng: np.random.Generator) -> Floats:
+    def _log_gains(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
         known, members, objectives = self.known, self.members, self.objectives
         steps = {m: m.steps(repeats) for m in self.marginals}
         log_within = np.zeros(len(self.points))
