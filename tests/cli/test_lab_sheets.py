@@ -302,7 +302,7 @@ def test_a_bad_constraint_or_goal_is_named(run, options, message):
 def test_another_outcome_is_told_by_the_rows_that_await_it(read):
     rows = [[*row, purity] for row, purity in zip(ROWS, range(80, 96, 2), strict=True)]
     table = read([[*HEADER, "purity"], *rows, ["gas", 60, 30, "running", ""]])
-    assert table.left_out == {"purity": "measured with the outcome"}
+    assert table.left_out == {"purity": "measured"}
     with pytest.raises(DataError, match="row 10 has '' for 'heat'"):
         read([HEADER, *ROWS, ["gas", "", "", ""]])
 

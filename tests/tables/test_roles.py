@@ -85,9 +85,7 @@ def test_readings_in_a_random_search_are_never_taken_for_settings(read, seed):
     design = drawn(rng)
     target, readings = results(design, rng)
     assert read(design | target | readings).names == list(design)
-    with pytest.raises(Question) as asked:
-        read(design | readings | target)
-    assert asked.value.answers[0].values == list(readings)
+    assert read(design | readings | target).names == list(design)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -179,8 +177,10 @@ def test_a_ratio_to_a_total_is_computed_after_it(read):
 def test_a_column_that_nearly_follows_from_the_settings_is_no_free_one(read):
     design = crossed(layers=(1, 2, 4), width=(32, 64, 128), rate=(0.1, 0.01, 0.001))
     size = design["layers"] * design["width"] ** 2 + 795 * design["width"] + 10
+    target = {"yield": np.random.default_rng(0).normal(size=27)}
+    assert read(design | {"size": size} | target).names == list(design)
     with pytest.raises(Question, match="'size': the settings predict it"):
-        read(design | {"size": size, "yield": np.random.default_rng(0).normal(size=27)})
+        read({"size": size} | design | target)
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 3, 4, 5), (101, 205, 317, 422, 980)])
@@ -290,3 +290,76 @@ def test_scikit_learns_export_needs_no_flag(read):
 def test_only_a_column_that_is_no_target_can_be_ignored(read, name, message):
     with pytest.raises(DataError, match=message):
         read({"heat": [1, 2], "yield": [3, 4]}, ignore=name)
+
+
+def climbed(rng):
+    """Return the log of a local search, whose settings drift together towards the best."""
+    steps = rng.normal(0.02, 0.04, (3, 40)).cumsum(axis=1)
+    return {"time": 2 + steps[0] ** 2, "salt": 1 + steps[1], "heat": 50 + 40 * steps[2]}
+
+
+def tuned(rng):
+    """Return a short random search over several categories and one number."""
+    levels = {"base": list("abcd"), "time": (1, 2, 4, 8), "salt": (0.1, 0.2, 0.5)}
+    design = {name: rng.choice(values, 10) for name, values in levels.items()}
+    return design | {"heat": rng.uniform(20, 80, 10).round(1)}
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("make", [drawn, climbed, tuned])
+def test_the_decisive_setting_is_not_dropped_when_it_follows_the_target(read, make, seed):
+    rng = np.random.default_rng(seed)
+    design = make(rng)
+    target, readings = results(design, rng)
+    heat = {"heat": design.pop("heat")}
+    for columns in (design | target | heat, design | target | readings | heat):
+        with pytest.raises(Question, match="'heat': "):
+            read(columns)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_shuffled_repeats_of_chosen_runs_show_a_reading(read, seed):
+    rng = np.random.default_rng(seed)
+    rows = rng.permutation(np.repeat(range(10), 3))
+    design = {name: values[rows] for name, values in sampled(rng).items()}
+    humidity = {"humidity": rng.normal(50, 9, 30).round(1)}
+    with pytest.raises(Question, match="'humidity': the other settings make a whole design"):
+        read(design | humidity | results(design, rng)[0])
+
+
+def test_results_may_come_before_the_settings(read):
+    rng = np.random.default_rng(0)
+    design = factorial(rng)
+    target, readings = results(design, rng)
+    assert read(readings | target | design).names == list(design)
+
+
+def test_a_column_is_not_left_out_for_its_place_among_sorted_names(read):
+    rng = np.random.default_rng(0)
+    design = factorial(rng)
+    columns = design | results(design, rng)[0] | {"zinc": rng.laplace(5, 0.3, 24).round(3)}
+    assert read(columns).left_out == {"zinc": "measured"}
+    with pytest.raises(Question, match="'zinc': "):
+        read(dict(sorted(columns.items())))
+
+
+def test_the_parts_of_a_blend_are_settings_though_they_predict_each_other(read):
+    rng = np.random.default_rng(0)
+    parts = dict(zip("qpr", (100 * rng.dirichlet([2, 2, 2], 40)).round(2).T, strict=True))
+    assert read(parts | {"yield": rng.normal(size=40)}).names == list(parts)
+
+
+def test_a_few_words_after_the_target_may_be_an_additive(read):
+    rng = np.random.default_rng(0)
+    design = factorial(rng)
+    with pytest.raises(Question, match="'additive': its few cells"):
+        read(design | results(design, rng)[0] | {"additive": [""] * 22 + ["LiCl", "NaBr"]})
+
+
+def test_a_ratio_with_fewer_values_than_its_total_is_computed(read):
+    rng = np.random.default_rng(0)
+    cement, slag = rng.integers(101, 400, (2, 30))
+    water = rng.integers(140, 200, 30)
+    columns = {"cement": cement, "slag": slag, "water": water, "binder": cement + slag}
+    columns |= {"ratio": (water / (cement + slag)).round(2), "yield": rng.normal(size=30)}
+    assert read(columns).names == ["cement", "slag", "water"]

@@ -4,7 +4,7 @@ Every column starts as a setting, and three kinds are then taken away:
 
 1. `records`: dates, statuses, indexes, labels and notes. Also a target's folds: see `targets`.
 2. `dependence`: columns that follow exactly from others. A proposal has these filled in.
-3. `readings`: results other than the target, by their `sides` and the tests in `evidence`.
+3. `readings`: results other than the target, found as one block by their `signs`.
 
 A column that may be a setting is never dropped. If the evidence is not enough, the user is asked.
 """
@@ -21,8 +21,14 @@ from gpvoc.tables.roles.dependence import (
     sources_of,
 )
 from gpvoc.tables.roles.profile import Mask, Profile
-from gpvoc.tables.roles.readings import Readings
-from gpvoc.tables.roles.records import evident_record, export_of, likely_record, parameters_of
+from gpvoc.tables.roles.readings import find_readings
+from gpvoc.tables.roles.records import (
+    counters,
+    evident_record,
+    export_of,
+    likely_record,
+    parameters_of,
+)
 from gpvoc.tables.roles.sides import Sides
 from gpvoc.tables.roles.targets import parts_of_targets
 from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
@@ -77,7 +83,9 @@ def roles_of(
     if not remaining():  # The user would not ask about a sheet without settings.
         verdicts.clear()
     accept(parts_of_targets(remaining(), targets))
-    accept(_likely_records(remaining(), targets))
+    varying = [column for column in remaining() if column.varies]
+    likely = {column.name: likely_record(column, len(varying) - 1) for column in varying}
+    accept({name: verdict for name, verdict in likely.items() if verdict})
     near = Sides([column for column in remaining() if column.varies], targets).near
     accept({label.name: left_out("labels of combinations") for label in group_labels(near)})
 
@@ -86,7 +94,8 @@ def roles_of(
     sources = {*sure, *(column.name for column in near)}
     derived = derived_columns(candidates, sources, sure)
     free = [c for c in candidates if c.varies and c.name not in derived]
-    accept(Readings(free, targets, sure, measured).verdicts())
+    accept(find_readings(free, targets, sure, measured))
+    accept(counters([column for column in remaining() if column in near and column in free]))
     for column in remaining():
         inherited = [verdicts[n] for n in sources_of(column.name, derived) if n in verdicts]
         if inherited and all(verdict.certain for verdict in inherited) and not column.is_round:
@@ -111,10 +120,3 @@ def roles_of(
         {name: verdict.reason for name, verdict in ordered if verdict.certain},
         {name: verdict.reason for name, verdict in ordered if not verdict.certain},
     )
-
-
-def _likely_records(columns: list[Profile], targets: Sequence[Profile]) -> dict[str, Verdict]:
-    varying = [column for column in columns if column.varies]
-    far = Sides(varying, targets).far
-    found = {c.name: likely_record(c, len(varying) - 1, c in far) for c in varying}
-    return {name: verdict for name, verdict in found.items() if verdict}

@@ -1,4 +1,4 @@
-"""The statistical tests by which `readings` tells a measured column from a set one."""
+"""The statistical tests by which `signs` tells a measured column from a set one."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -12,6 +12,8 @@ from gpvoc.tables.roles.profile import Profile, count_groups, groups_of
 
 CHANCE = 0.002  # A dependence counts if independent columns would show it at most this often.
 KOLMOGOROV = 1.95  # This is the critical value of Kolmogorov's test at the level of 0.1%.
+NEARLY_ALL = 0.9  # Columns tell the rows apart if this share of rows are new combinations.
+STEADY = 0.6  # Rows are steady if they change at most this share as often as shuffled ones.
 MOST_ROWS = 1000  # A regression uses about so many rows, which show any dependence that matters.
 MOST_PAIRED = 20  # Pairs of columns are compared among at most so many.
 MOST_OPTIONS = 30  # A category with more options is left out of a regression.
@@ -42,32 +44,34 @@ def agreement(first: Floats, second: Floats) -> float:
     return max(spearman, float(np.corrcoef(x / np.ptp(x), y / np.ptp(y))[0, 1]) ** 2)
 
 
-def explained_shares(known: Sequence[Profile], columns: Sequence[Profile]) -> dict[str, float]:
-    """Return how much of each column's variance the `known` ones and those before it explain.
+def explained_shares(
+    near: Sequence[Profile], far: Sequence[Profile], *, beyond_trend: bool
+) -> dict[Profile, float]:
+    """Return how much of each column the settings predict, or 0 if chance could explain it.
 
     This is the adjusted R² of a regression of its ranks on theirs, and on their options if they
-    hold text. It is 0 if chance could explain it. One Gram-Schmidt pass does all the regressions.
+    hold text. A `far` column is regressed on all that are `near`. A near one is regressed on those
+    that are round, and on those before it. One Gram-Schmidt pass does all the regressions.
+
+    Args:
+        beyond_trend: Whether each column's linear trend down the sheet is taken out first.
     """
-    if not columns:
-        return {}
-    total = len(columns[0].codes)
-    rows = np.random.default_rng(0).permutation(total)[:MOST_ROWS]
-    most_terms = min(len(rows) - 3, MOST_ROWS // 3)
-    basis = np.empty((max(most_terms, 0), len(rows)))
-    size = 0
-    shares = dict.fromkeys((column.name for column in columns), 0.0)
-    for column in (*known, *columns):
+    shares = dict.fromkeys((*near, *far), 0.0)
+    rows = np.random.default_rng(0).permutation(len(near[0].codes))[:MOST_ROWS]
+    most_terms = min(len(rows) - 2, MOST_ROWS // 3)
+    given = np.linalg.qr(np.vander(rows, 2 if beyond_trend else 1))[0].T
+    basis = given
+    for column in (*sorted(near, key=lambda column: not column.is_round), *far):
         for term in _terms(column, rows):
-            if size >= most_terms:
-                return shares
-            centred = term - term.mean()
-            residual = centred - (basis[:size] @ centred) @ basis[:size]
-            if column.name in shares and centred.any():
-                explained = 1 - (residual @ residual) / (centred @ centred)
-                shares[column.name] = _beyond_chance(explained, size, len(rows))
-            if (length := np.linalg.norm(residual)) > 1e-6:
-                basis[size] = residual / length
-                size += 1
+            centred = term - (given @ term) @ given
+            residual = centred - (basis @ centred) @ basis
+            if column.is_numeric and centred @ centred > 1e-9:
+                share = 1 - (residual @ residual) / (centred @ centred)
+                terms = len(basis) - len(given)
+                shares[column] = _beyond_chance(share, terms, len(rows) - len(given) + 1)
+            length = np.linalg.norm(residual)
+            if len(basis) < most_terms and length > 1e-6 and column not in far:
+                basis = np.vstack([basis, residual / length])
     return shares
 
 
@@ -98,8 +102,7 @@ def evenness(column: Profile) -> float:
     distribution to a normal one, each on the plain or the logarithmic scale, whichever suits it.
     Two distant clumps would favour the uniform too, so it must also pass Kolmogorov's test.
     """
-    # A level that is reused was drawn only once.
-    values = column.numbers[~np.isnan(column.numbers)] if column.is_scattered else column.values
+    values = column.numbers[~np.isnan(column.numbers)]
     count = len(values)
     scales = [(values, 0.0)]
     if values.min() > 0:
@@ -140,6 +143,21 @@ def is_planned(columns: list[Profile]) -> bool:
         if in_blocks and sizes.max() <= rows / 2 <= repeats:
             return True
     return is_orthogonal(columns)
+
+
+def tell_rows_apart(columns: list[Profile]) -> bool:
+    """Return whether several columns account for a sheet's rows, as when a person picks each run.
+
+    Either nearly every row is a new combination, or many are, and each is made by changing little
+    in the row above.
+    """
+    if len(columns) < 2:
+        return False
+    rows = len(columns[0].codes)
+    different = count_groups(columns, rows) / rows
+    changes = sum(np.count_nonzero(np.diff(column.codes)) for column in columns)
+    by_chance = (rows - 1) * sum(1 - _chance_of_a_match(column) for column in columns)
+    return different >= NEARLY_ALL or (different >= 0.5 and changes <= STEADY * by_chance)
 
 
 def is_orthogonal(columns: list[Profile]) -> bool:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpvoc.tables.outcomes import status_word
-from gpvoc.tables.roles.profile import Profile
+from gpvoc.tables.roles.evidence import is_orthogonal
+from gpvoc.tables.roles.profile import Profile, count_groups
 from gpvoc.tables.roles.verdicts import Verdict, doubt, left_out
 
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -108,12 +109,11 @@ def evident_record(column: Profile, export: Export | None) -> Verdict | None:
     return None
 
 
-def likely_record(column: Profile, others: int, after_target: bool) -> Verdict | None:
+def likely_record(column: Profile, others: int) -> Verdict | None:
     """Return a verdict on a column whose cells look like row numbers, labels or notes.
 
     Args:
         others: How many other columns vary, and so might be the settings.
-        after_target: Whether it stands where the results are written.
     """
     rows = int(column.filled.sum())
     if not others or not rows:
@@ -132,12 +132,37 @@ def likely_record(column: Profile, others: int, after_target: bool) -> Verdict |
     if _is_prose(column) and 2 * len(column.texts) > rows:
         return left_out("notes")
     if 2 * rows <= len(column.codes):
-        return left_out("notes") if after_target else doubt("its few cells may be remarks")
+        return doubt("its few cells may be remarks")
     if rows < IN_ORDER or len(column.texts) < 0.9 * rows:
         return None
     if rows >= LARGEST_SCREEN or (others > 1 and is_serial(column)):
         return left_out("labels")
     return doubt("it has another text in each row, as a label does")
+
+
+def counters(columns: list[Profile]) -> dict[str, Verdict]:
+    """Doubt whole numbers that count down the sheet, unless they are a factor of a plan."""
+    found = {}
+    for column in filter(_counts_up, columns):
+        rows = len(column.codes)
+        others = [other for other in columns if other is not column]
+        # A factor is crossed with the others, so that many rows differ in it alone.
+        is_crossed = count_groups(others, rows) < 0.8 * count_groups(columns, rows)
+        if not (is_crossed or is_orthogonal(columns)):
+            found[column.name] = doubt("it counts up down the sheet, as an index does")
+    return found
+
+
+def _counts_up(column: Profile) -> bool:
+    """Return whether whole numbers count from 0 or 1, as rounds do, or rise in uneven steps."""
+    if not (column.is_whole and column.is_complete and column.count > 3):
+        return False
+    steps = np.diff(column.numbers)
+    if column.count >= SHUFFLED and (steps > 0).all() and not column.is_round:
+        return True
+    from_one = column.values[0] in (0, 1) and column.values[-1] <= column.count
+    moves = 2 * np.bincount(column.codes).max() <= len(column.codes)
+    return bool(from_one and moves and np.mean((steps == 0) | (steps == 1)) >= 0.9)
 
 
 def is_serial(column: Profile) -> bool:
