@@ -1,6 +1,7 @@
 """The command line. Commands import their work when they run, so that `--help` is instant."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -190,6 +191,9 @@ def suggest(
 def main() -> None:
     # A console that cannot show a user's text must not stop the command.
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # openpyxl warns of styles that saving would lose, but a user's workbook is only read. The
+    # command owns its process, so it may set a filter where the library must not.
+    warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
     try:
         app(prog_name="gpvoc")
     except ModuleNotFoundError as error:

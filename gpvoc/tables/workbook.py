@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from itertools import repeat
@@ -78,8 +77,7 @@ def _check_merged_area(ranges: list[bytes]) -> None:
 def _load(content: bytes, *, values: bool, quick: bool) -> list[Any]:
     import openpyxl
 
-    with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=quick, data_only=values)
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=quick, data_only=values)
     if quick:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs record a wrong size

@@ -1,3 +1,4 @@
+import random
 import zipfile
 
 import openpyxl
@@ -114,6 +115,15 @@ def test_a_code_page_is_detected_and_named(read, words, encoding):
     )
     assert table.choices() == {"solvent": sorted(words)}
     assert "name its encoding" in table.notes[0]
+
+
+@pytest.mark.parametrize("name", ["solvent", "MZ", "ID3", "<meta charset=cp1251>"])
+def test_utf8_is_read_as_utf8_however_little_of_it_there_is(read, name):
+    rng = random.Random(0)
+    for _ in range(25):
+        word = "".join(rng.choices("aé°ñ水вÖ±łν", k=rng.randint(1, 3)))
+        table = read(f"{name},yield\n{word},1\n")
+        assert (table.designs, table.notes) == ([(word,)], [])
 
 
 def test_an_accent_far_down_a_file_is_read(read):

@@ -1,7 +1,6 @@
 """A sheet of experiments as a search: what to run next, and what to expect of it."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,8 +11,9 @@ import numpy as np
 
 from gpvoc.cli.suggesting.flags import Flags
 from gpvoc.cli.suggesting.settings import SheetSettings
+from gpvoc.core.recommendation import Recommendation
 from gpvoc.envs.choice_tree import ChoiceTree, features_of, tree_of
-from gpvoc.errors import DataError, GpvocWarning
+from gpvoc.errors import DataError
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
 from gpvoc.extensions.designs.outcomes.goals import Goal, goals_of
@@ -22,7 +22,6 @@ from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import trajectory_of
 from gpvoc.planner import Planner
 from gpvoc.problem.playout import Outcomes
-from gpvoc.search.decision import Decision
 from gpvoc.search.search import log_of
 from gpvoc.tables.outcomes import Limit
 from gpvoc.tables.record import Table
@@ -100,15 +99,16 @@ class Campaign:
         """The best row within the limits, if any is; with several outcomes, the compromise."""
         if not (self.plain and self._results):
             return next(iter(self.front), None)
-        if self._decision.path in self._results:
-            return self._result(self._decision.path)
+        if self._recommendation.path in self._results:
+            return self._result(self._recommendation.path)
         name, sign, *_ = self.goals[0]
         return max(map(self._result, self._results), key=lambda r: sign * r.outcomes[name])
 
     @cached_property
     def front(self) -> list[MeasuredDesign]:
         """The search's front as it was measured, less any row that another then beats."""
-        rows = list(map(self._result, self._decision.front or ())) if self._results else []
+        trade_offs = self._recommendation.trade_offs if self._results else None
+        rows = list(map(self._result, trade_offs.front)) if trade_offs else []
         return self._unbeaten(self._unbeaten(rows, as_printed=False), as_printed=True)
 
     @property
@@ -152,9 +152,9 @@ class Campaign:
         return None
 
     @cached_property
-    def _decision(self) -> Decision:
-        with warnings.catch_warnings(action="ignore", category=GpvocWarning):  # the report says it
-            return self.search.decision()
+    def _recommendation(self) -> Recommendation:
+        """The engine's answer. `Search.decision` would also warn of what the report says."""
+        return log_of(self.search).engine.decide(np.random.default_rng(self._seed))
 
     def _unbeaten(self, rows: list[MeasuredDesign], as_printed: bool) -> list[MeasuredDesign]:
         merits = []

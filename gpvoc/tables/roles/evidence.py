@@ -155,7 +155,7 @@ def tell_rows_apart(columns: list[Profile]) -> bool:
         return False
     rows = len(columns[0].codes)
     different = count_groups(columns, rows) / rows
-    changes = sum(np.count_nonzero(np.diff(column.codes)) for column in columns)
+    changes = sum(int(np.count_nonzero(np.diff(column.codes))) for column in columns)
     by_chance = (rows - 1) * sum(1 - _chance_of_a_match(column) for column in columns)
     return different >= NEARLY_ALL or (different >= 0.5 and changes <= STEADY * by_chance)
 
