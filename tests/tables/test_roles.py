@@ -363,3 +363,22 @@ def test_a_ratio_with_fewer_values_than_its_total_is_computed(read):
     columns = {"cement": cement, "slag": slag, "water": water, "binder": cement + slag}
     columns |= {"ratio": (water / (cement + slag)).round(2), "yield": rng.normal(size=30)}
     assert read(columns).names == ["cement", "slag", "water"]
+
+
+def test_sentences_among_the_settings_may_be_prompts(read):
+    rng = np.random.default_rng(0)
+    design = factorial(rng)
+    target, _ = results(design, rng)
+    prompts = {"prompt": [f"answer in {row % 15} short words" for row in range(24)]}
+    assert read(design | target | prompts).left_out == {"prompt": "notes"}
+    with pytest.raises(Question, match="'prompt': its long texts"):
+        read(design | prompts | target)
+
+
+def test_a_result_that_never_changes_is_not_taken_for_a_fixed_setting(read):
+    rng = np.random.default_rng(0)
+    design = factorial(rng)
+    columns = design | results(design, rng)[0]
+    assert read(columns | {"volume": [50] * 24}).names == [*design, "volume"]
+    with pytest.raises(Question, match="'error': it repeats one"):
+        read(columns | {"error": [0.0887546] * 24})

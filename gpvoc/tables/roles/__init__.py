@@ -84,7 +84,8 @@ def roles_of(
         verdicts.clear()
     accept(parts_of_targets(remaining(), targets))
     varying = [column for column in remaining() if column.varies]
-    likely = {column.name: likely_record(column, len(varying) - 1) for column in varying}
+    sides = Sides(varying, targets)
+    likely = {c.name: likely_record(c, len(varying) - 1, sides.is_far(c)) for c in remaining()}
     accept({name: verdict for name, verdict in likely.items() if verdict})
     near = Sides([column for column in remaining() if column.varies], targets).near
     accept({label.name: left_out("labels of combinations") for label in group_labels(near)})

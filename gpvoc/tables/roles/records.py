@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpvoc.tables.levels import are_round
 from gpvoc.tables.outcomes import status_word
 from gpvoc.tables.roles.evidence import is_orthogonal
 from gpvoc.tables.roles.profile import Profile, count_groups
@@ -109,15 +110,19 @@ def evident_record(column: Profile, export: Export | None) -> Verdict | None:
     return None
 
 
-def likely_record(column: Profile, others: int) -> Verdict | None:
+def likely_record(column: Profile, others: int, after_target: bool) -> Verdict | None:
     """Return a verdict on a column whose cells look like row numbers, labels or notes.
 
     Args:
         others: How many other columns vary, and so might be the settings.
+        after_target: Whether it stands where the results are written.
     """
     rows = int(column.filled.sum())
     if not others or not rows:
         return None
+    if not column.varies:
+        is_odd = after_target and column.is_numeric and not are_round(column.values)
+        return doubt("it repeats one unround number after the target") if is_odd else None
     if column.is_numeric:
         if not (column.is_whole and len(column.values) == rows >= IN_ORDER):
             return None
@@ -130,7 +135,9 @@ def likely_record(column: Profile, others: int) -> Verdict | None:
     if len(column.texts) < 0.9 * rows and not _is_prose(column):
         return doubt("it may hold places on a plate") if _are_wells(column) else None
     if _is_prose(column) and 2 * len(column.texts) > rows:
-        return left_out("notes")
+        if after_target or 2 * rows <= len(column.codes):
+            return left_out("notes")
+        return doubt("its long texts may be remarks, or options such as prompts")
     if 2 * rows <= len(column.codes):
         return doubt("its few cells may be remarks")
     if rows < IN_ORDER or len(column.texts) < 0.9 * rows:

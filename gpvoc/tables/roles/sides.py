@@ -15,9 +15,9 @@ class Sides:
     """
 
     def __init__(self, columns: list[Profile], targets: Sequence[Profile]) -> None:
-        first = min(target.place for target in targets)
-        left = [column for column in columns if column.place < first]
-        right = [column for column in columns if column.place > first]
+        self._first = min(target.place for target in targets)
+        left = [column for column in columns if column.place < self._first]
+        right = [column for column in columns if column.place > self._first]
         levels_left = sum(not column.is_scattered for column in left)
         levels_right = sum(column.is_round for column in right)
         self.mirrored = not left or (levels_left == 0 and levels_right > 1)
@@ -25,3 +25,7 @@ class Sides:
         self.far = left[::-1] if self.mirrored else right
         names = [c.name.casefold() for c in sorted([*columns, *targets], key=lambda c: c.place)]
         self.tell = len(names) < 4 or names != sorted(names)
+
+    def is_far(self, column: Profile) -> bool:
+        """Return whether any column of the sheet stands across the target from the settings."""
+        return (column.place > self._first) != self.mirrored
