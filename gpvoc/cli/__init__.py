@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -144,6 +145,10 @@ def suggest(
         list[str] | None,
         Option("--constraint", help="Such as 'a + b <= 100' or 'oven = gas'; repeat it."),
     ] = None,
+    errors: Annotated[
+        list[str] | None,
+        Option("--error", help="A column of standard errors, or TARGET=COLUMN; repeat it."),
+    ] = None,
     past: Annotated[
         list[Path] | None,
         Option(help="A related task's sheet, with the same columns, to learn from; repeat it."),
@@ -174,6 +179,7 @@ def suggest(
     if output and plot and output.resolve() == plot.resolve():
         raise ValueError(f"--output and --plot are both {output}; choose two files.")
     form = Format(categorical or (), decimal, encoding, match_case, ignore or (), tabs or ())
+    form = replace(form, errors=errors or ())
     flags = Flags(targets, ranges or (), values or (), constraints or (), minimise)
     with answered_by_commands(context):
         table = read_table(file, flags.request, columns, form)

@@ -44,6 +44,7 @@ class Table:
         derived: The columns that follow from the settings, with their positions in the file.
         conditions: When each setting applies that is blank in some rows.
         skipped: The numbers of the rows that were left out for having no outcome.
+        errors: By a target's position, that of its standard errors, and every row's error or NaN.
     """
 
     names: list[str]
@@ -57,6 +58,7 @@ class Table:
     derived: dict[str, tuple[int, Derived]]
     conditions: dict[str, Condition]
     skipped: list[int] = field(default_factory=list)
+    errors: dict[int, tuple[int, list[float]]] = field(default_factory=dict)
 
     @property
     def outcomes(self) -> list[float]:

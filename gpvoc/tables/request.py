@@ -18,6 +18,7 @@ class Format:
         match_case: Keep texts apart that differ only in letter case.
         ignore: Columns that are no settings.
         tabs: The tabs of a workbook to read as one table.
+        errors: The columns of the targets' standard errors.
     """
 
     categorical: Sequence[str] = ()
@@ -26,6 +27,7 @@ class Format:
     match_case: bool = False
     ignore: Sequence[str] = ()
     tabs: Sequence[str] = ()
+    errors: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

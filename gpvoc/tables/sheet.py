@@ -51,8 +51,9 @@ class Sheet:
             named = self._table.completed(design)
             for name, (column, _) in self._table.derived.items():
                 cells[column] = self.cell(column, named[name])
+        results = {*layout.targets, *(column for column, _ in self._table.errors.values())}
         return [
-            "" if column in layout.targets or isinstance(cell, Uncalculated) else cell
+            "" if column in results or isinstance(cell, Uncalculated) else cell
             for column, cell in enumerate(cells)
         ]
 

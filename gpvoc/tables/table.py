@@ -10,6 +10,7 @@ from gpvoc.errors import DataError
 from gpvoc.tables import settings
 from gpvoc.tables.choosing import choose_settings
 from gpvoc.tables.columns import Column, decimal_marks
+from gpvoc.tables.errors import error_places, errors_of, stated_errors
 from gpvoc.tables.grid import Grid, read_grid
 from gpvoc.tables.outcomes import outcomes_of, statuses_of, without_signs
 from gpvoc.tables.questions import Question
@@ -40,6 +41,8 @@ def read_table(
     notes: list[str] = []
     try:
         grid = read_grid(path, request, form, notes)
+        errors = [grid.names[place] for place in error_places(grid, form.errors).values()]
+        form = replace(form, ignore=[*form.ignore, *errors])
         roles = choose_settings(grid, request, columns, form, notes)
         if isinstance(target, Request):
             return _table(grid, roles, form, notes)
@@ -85,7 +88,10 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
         and settings.holds_amounts(column, column.name in parameters)
     ]
     source = grid.tabs[0].name
-    marks = decimal_marks([*amounts, *derived, *map(without_signs, targets)], source, form.decimal)
+    places = error_places(grid, form.errors)
+    errors = {own: stated_errors(grid.column(at), grid.column(own)) for own, at in places.items()}
+    numeric = [*amounts, *derived, *map(without_signs, targets), *errors.values()]
+    marks = decimal_marks(numeric, source, form.decimal)
     outcomes = [outcomes_of(target, marks[target.name], notes) for target in targets]
     results = [numbers for numbers, _ in outcomes]
 
@@ -117,6 +123,10 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
             for column, place in zip(derived, grid.places(list(roles.derived)), strict=True)
         },
         conditions=settings.conditions_of(values),
+        errors={
+            own: (places[own], errors_of(column, targets[0].rows, marks[column.name]))
+            for own, column in errors.items()
+        },
     )
 
 

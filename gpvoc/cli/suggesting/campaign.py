@@ -21,6 +21,7 @@ from gpvoc.extensions.designs.outcomes.hypervolume import undominated
 from gpvoc.extensions.designs.space.choices import DesignPath
 from gpvoc.extensions.designs.space.declaration import trajectory_of
 from gpvoc.planner import Planner
+from gpvoc.problem.measurement import Measurement
 from gpvoc.problem.playout import Outcomes
 from gpvoc.search.search import log_of
 from gpvoc.tables.outcomes import Limit
@@ -84,7 +85,8 @@ class Campaign:
             if status == "measured":
                 values = [column[row] for column in results]
                 outcomes = self._outcomes(values)
-                search.add(path, values[0] if self.plain else outcomes)
+                told = self._with_errors(outcomes, row)
+                search.add(path, told[first.name] if self.plain else told)
                 self._results.setdefault(path, {})[row] = outcomes
             elif status == "failed":
                 search.fail(log_of(search).hold(path))
@@ -169,6 +171,20 @@ class Campaign:
     def _outcomes(self, values: Sequence[float]) -> Outcomes:
         pairs = zip(self.goals, values, strict=True)
         return {goal.name: value for goal, value in pairs if not math.isnan(value)}
+
+    def _with_errors(self, outcomes: Outcomes, row: int) -> dict[str, float | Measurement]:
+        told = dict[str, float | Measurement](outcomes)
+        for goal, target in zip(self.goals, self.table.layout.targets, strict=True):
+            if target in self.table.errors and goal.name in outcomes:
+                column, errors = self.table.errors[target]
+                if self.sheet.percent_unit(column) != self.sheet.percent_unit(target):
+                    raise DataError(
+                        f"only one of {goal.name!r} and its errors is shown in percent; "
+                        "give both columns the same format."
+                    )
+                if not math.isnan(errors[row]):
+                    told[goal.name] = Measurement(outcomes[goal.name], errors[row])
+        return told
 
     def _task(self, tree: ChoiceTree, name: str, other: Table) -> tuple[Any, Any]:
         """Return the features and the outcomes of a related table's measured rows."""

@@ -40,7 +40,8 @@ class Flags(NamedTuple):
     def related_table(self, path: Path, table: Table, form: Format) -> Table:
         """Read a related task's sheet for the settings and the targets that `table` has."""
         try:
-            return read_table(path, self.request, table.names, replace(form, ignore=(), tabs=()))
+            form = replace(form, ignore=(), tabs=(), errors=())
+            return read_table(path, self.request, table.names, form)
         except Question as question:  # --tab speaks of the main sheet only.
             raise DataError(f"{question.doubt} Save each task as a file of its own.") from None
 
