@@ -14,11 +14,16 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import Pooled
+from gpvoc.gp.rounds import RoundResults, Rounds, SumOfSquares
 from gpvoc.gp.scatter import shrunk_variances
 
 STEPS = 8
 # How far a leaf's loading is expected to lie from the common one, as a share of that.
 LOADING_SPREAD = 0.5
+# How many times more than the others a result that fits badly is taken to scatter.
+CAUTION = 10.0
+# The least share of the scatter that is a leaf's own, which keeps the equations solvable.
+LEAST_SHARE = 1e-9
 
 
 class WithoutLuck(NamedTuple):
@@ -63,10 +68,14 @@ class RoundTable:
         freedom = (counts - 1).clip(min=0)
         sizes = counts.clip(min=1)
         whole = shrunk_variances(totals, freedom)
+        residual = self._even_residual()
+        tested = residual.freedom >= 2
         noises = whole.each / 2
         loadings = np.sqrt(np.minimum(whole.each, whole.typical) / 2)
-        # A few results may fit well by chance, so all leaves share one result's worth of caution.
-        caution = whole.each * freedom / freedom.sum()
+        # The steps are slow to find that nearly all is luck, so they start there if that fits.
+        if tested and (even := residual.squares / residual.freedom) < whole.typical / 4:
+            noises = np.full(len(counts), max(even, LEAST_SHARE * whole.typical))
+            loadings = np.sqrt(whole.typical - noises)
         for _ in range(STEPS):
             luck, luck_variances = self._luck(loadings, noises)
             # Regress each leaf's results on their rounds' luck.
@@ -78,7 +87,10 @@ class RoundTable:
             prior_variance = (LOADING_SPREAD * common) ** 2
             gains = prior_variance / (prior_variance * spread + noises)
             loadings = common + gains * (moments - common * spread)
-            squares = (totals - 2 * loadings * moments + loadings**2 * spread).clip(min=0) + caution
+            squares = (totals - 2 * loadings * moments + loadings**2 * spread).clip(min=0)
+            # Few results may fit well by chance, so all leaves share one more that fits badly.
+            bad_fit = np.minimum(whole.each, CAUTION * squares / sizes) if tested else whole.each
+            squares += bad_fit * freedom / freedom.sum() + LEAST_SHARE * totals
             noises = shrunk_variances(squares, freedom).each
         mean_luck = self._present @ self._luck(loadings, noises)[0] / sizes
         return WithoutLuck(
@@ -87,6 +99,12 @@ class RoundTable:
             doubts=gains * noises * (mean_luck**2 + 1 / sizes),
             unshared=(loadings - common) ** 2,
         )
+
+    def _even_residual(self) -> SumOfSquares:
+        """Return the scatter that would be left if all leaves had the same loading."""
+        leaves, rounds = np.nonzero(self._present * (self._pooled.counts > 1)[:, None])
+        deviations = self._deviations[leaves, rounds] / self._present[leaves, rounds]
+        return Rounds(RoundResults(deviations, leaves, rounds)).residual
 
     def _luck(self, loadings: Floats, noises: Floats) -> tuple[Floats, Floats]:
         """Return each round's expected luck, and its variance if the values were known.

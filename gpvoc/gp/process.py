@@ -74,10 +74,9 @@ class Process:
         return self.prior_mean(encoded) + self.units.scale * shift[..., 0].numpy()
 
     def smoothed(self) -> Floats:
-        """Return the posterior mean at the training inputs, without the terms that they load on."""
+        """Return the posterior mean at the training inputs."""
         pull = self._noises * self._weights[..., 0]
-        luck = self.loaded_terms() @ self.data.inputs.loadings.T
-        return self.data.targets.mean - self.units.scale * pull.numpy() - luck
+        return self.data.targets.mean - self.units.scale * pull.numpy()
 
     def loaded_terms(self) -> Floats:
         """Return the posterior means of the standard normal terms that the inputs load on."""

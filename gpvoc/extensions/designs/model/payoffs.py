@@ -155,8 +155,9 @@ class PayoffModel:
 
     @cached_property
     def smoothed(self) -> Floats:
-        """The posterior means of `data`."""
-        return np.atleast_2d(self.ensemble.smoothed()).mean(axis=0)
+        """The posterior means of `data`, without the luck that its rows share."""
+        luck = self.ensemble.loaded_terms() @ self.data.inputs.loadings.T
+        return np.atleast_2d(self.ensemble.smoothed() - luck).mean(axis=0)
 
     def at(self, points: Floats, numbers: Ints) -> Surrogate:
         """Return the GP at some designs, numbered as observed or else distinctly past those."""

@@ -56,6 +56,8 @@ class Choices:
                 given = given.options
             self.options[name] = checked_options(name, given)
             self.choices.append(Choice(name, self.options[name], conditions))
+        boxes = [options for options in self.options.values() if isinstance(options, Interval)]
+        check_count(len(choices) + sum(np.size(box.low) - 1 for box in boxes))
         self.conditional = any(choice.conditions for choice in self.choices)
         self.descriptors = checked_descriptors(
             {} if descriptors is None else descriptors, self.options

@@ -61,10 +61,22 @@ def _of(name: str, options: Options, given: Any) -> Descriptors:
         )
     table = table[:, np.fmax.reduce(table) > np.fmin.reduce(table)]
     table = np.where(np.isnan(table), np.nanmean(table, axis=0), table)
+    table = _distinct_columns(table)
     if table.shape[1] > MAX_DESCRIPTORS:
         table = _principal_components(table)
     rows = {option: row for row, option in enumerate(ordered)}
     return Descriptors(rows, np.vstack([table, table.mean(axis=0)]))
+
+
+def _distinct_columns(table: Floats) -> Floats:
+    """Return the table without the columns that repeat an earlier one, in whatever units."""
+    standard = (table - table.mean(axis=0)) / table.std(axis=0)
+    # Each is turned so that its first clear entry is positive.
+    leading = standard[(np.abs(standard) > 0.5).argmax(axis=0), np.arange(table.shape[1])]
+    shapes = (standard * np.sign(leading)).round(6) + 0.0
+    return (
+        table[:, np.sort(np.unique(shapes, axis=1, return_index=True)[1])] if table.size else table
+    )
 
 
 def _principal_components(table: Floats) -> Floats:
