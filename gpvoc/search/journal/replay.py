@@ -4,12 +4,13 @@ A fingerprint shows a change in a problem's code or arguments. Only its steps ca
 what lies outside those, such as a file that it reads or a server that it asks.
 
 The steps up to each trial's start are all taken again when the journal is decoded. Those of the
-rollouts after that are as many as the search has ever paid for, so only a share is taken again:
+rollouts after that would cost as much as the whole search did, so only a share is taken again:
 whole rollouts, and first those with an action or a depth that has not been checked yet.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Step, Trajectory
 from gpvoc.search.journal.codec import Mismatch, close
 
-# So many calls may go into checking rollouts, or this share of the journal's if that is more.
+# So many calls to `step` or `transitions` may always go into checking rollouts.
 MIN_CALLS = 64
+# This share of the calls that the journal's search has made may go into it, if that is more.
 SHARE_OF_CALLS = 0.1
 # A step that has not replayed is taken so many more times, to see whether it ignores its `rng`.
 REPEATS = 32
@@ -36,12 +38,40 @@ class Check(NamedTuple):
     """A recorded rollout that can be taken again.
 
     Attributes:
-        covers: What it would check: for a critic's rollout, actions at depths and in states.
+        covers_broadly: What it would check, in broad terms: a critic's actions by their depths,
+            or the state that a random playout starts from.
+        covers_in_detail: The same in detail: a critic's actions by their states, or the
+            playout's seed.
         run: Takes its steps, and returns the first that turns out otherwise, if any does.
     """
 
-    covers: tuple[frozenset[Any], frozenset[Any]]
+    covers_broadly: frozenset[Any]
+    covers_in_detail: frozenset[Any]
     run: Callable[[], Mismatch | None]
+
+
+class NotedStep(NamedTuple):
+    """A step of a critic's rollout, as its note in the journal has it.
+
+    Attributes:
+        successor: The digest of the state that it reached.
+        called: Whether the simulator was called for it. If not, the critic copied the outcome of
+            an earlier call, which had other random numbers.
+        draw: Which random numbers the call had. See `had_numbers_of`.
+    """
+
+    successor: str
+    reward: float
+    called: bool
+    draw: int
+
+    def had_numbers_of(self, seed: int, depth: int) -> bool:
+        """Return whether this was a call with the random numbers that a seed gives at a depth.
+
+        Its draw is then the depth. Early notes of version 3 have the hash of both instead, and
+        some of their calls had other seeds.
+        """
+        return self.called and self.draw in (depth, hash((seed, depth)))
 
 
 def first_mismatch(
@@ -81,16 +111,16 @@ def playout_check(dynamics: Dynamics, kind: str, way: Trajectory, seed: int, val
             return None
         return Mismatch(f"a rollout from {state!r} returned {value!r}, and now {found!r}", again)
 
-    return Check((frozenset([state]), frozenset([seed])), run)
+    return Check(frozenset([state]), frozenset([seed]), run)
 
 
 def note_check(dynamics: Dynamics, root: State, first: Step, note: Any) -> Check | None:
     """Return the check of a critic's rollout, or None if its note lacks the random numbers.
 
-    A note's `steps` are `[state, successor, depth, draw, paid]`, with the states as places in its
-    `states`. The first `length` are a trajectory from the root. Those that were `paid` for had
-    the numbers of their depth under the first step's seed, and their draw is then that depth.
-    Early notes of version 3 have the hash of a seed and a depth there, and use other seeds too.
+    A *round* is a group of rollouts that share their random numbers: at each depth, those that
+    `crn.set_to` gives for that depth and the seed of the first step. So the steps of a rollout in
+    a round can be taken again. A note's `round` is negative if its rollout was in none, as when
+    the user has added the result.
     """
     seed = first.seed or 0
     has_numbers = dynamics.exact or seed >= FIRST_ROUND_SEED
@@ -100,34 +130,48 @@ def note_check(dynamics: Dynamics, root: State, first: Step, note: Any) -> Check
     at_depths = frozenset(enumerate(note["actions"][: len(steps)]))
     states = [note["states"][step[0]] for step in steps]
     in_states = frozenset(zip(states, note["actions"], strict=False))
-    return Check((at_depths, in_states), partial(_follow, dynamics, root, first.action, seed, note))
+    return Check(at_depths, in_states, partial(_follow, dynamics, root, first.action, seed, note))
+
+
+def _trajectory_in(note: Any) -> Iterator[NotedStep]:
+    """Yield the steps of a note's way from the root, which are the first `length` of its rows.
+
+    A row is `[state, successor, depth, draw, called]`, with the states as places in the note's
+    `states`. In older notes it has no draw, and its depth stands for that.
+    """
+    for row, reward in zip(note["steps"][: note["length"]], note["rewards"], strict=False):
+        yield NotedStep(note["states"][row[1]], reward, called=bool(row[-1]), draw=row[-2])
 
 
 def _follow(
     dynamics: Dynamics, root: State, first: Action, seed: int, note: Any
 ) -> Mismatch | None:
+    """Take a note's steps again. Stop, with no verdict, at one that cannot be found again."""
     state = root
-    rng = generator(2 * seed + 1)
-    for depth, (_, after, *draw, paid) in enumerate(note["steps"][: note["length"]]):
+    # `set_to` overwrites a generator's numbers, so its own seed matters only to a `step` that calls
+    # `rng.spawn`. The search gave the first step a generator with the seed 2 * seed, and let the
+    # later calls share one with the seed 2 * seed + 1. The same is done here.
+    later_rng = generator(2 * seed + 1)
+    for depth, step in enumerate(_trajectory_in(note)):
         action = first if depth == 0 else _action_named(dynamics, state, note["actions"][depth])
         if action is _UNKNOWN:
             return None
-        # A step that was not paid for was copied from an earlier one, with other numbers.
-        in_round = paid and draw[-1] in (depth, hash((seed, depth)))
-        own_numbers = in_round or depth == 0 or dynamics.exact
         take = partial(_outcomes, dynamics, state, action, seed, depth)
-        outcomes = take(rng if depth and paid else None)
-        reached = [pair for pair in outcomes if digest(pair[0]) == note["states"][after]]
+        outcomes = take(later_rng if depth > 0 and step.called else None)
+        reached = [pair for pair in outcomes if digest(pair[0]) == step.successor]
         rewards = [reward for _, reward in reached]
-        recorded = note["rewards"][depth]
+        # The noted reward is not the step's own if it has the payoff in it, or if it is the mean
+        # of several listed outcomes with one successor.
         has_payoff = dynamics.has_payoff and depth == note["length"] - 1
-        merged = dynamics.exact and len(rewards) > 1  # the root's step has their mean
-        if reached and (has_payoff or merged or any(close(r, recorded) for r in rewards)):
+        is_mean = dynamics.exact and len(rewards) > 1
+        if reached and (has_payoff or is_mean or any(close(r, step.reward) for r in rewards)):
             state = reached[0][0]
-        elif own_numbers:
+            continue
+        # Another outcome shows a change only if the step was bound to repeat: all its outcomes are
+        # listed, or it has now had the same random numbers as then, as the first step always has.
+        if dynamics.exact or depth == 0 or step.had_numbers_of(seed, depth):
             return Mismatch.of_step(state, action, partial(take, None))
-        else:
-            return None
+        return None
     return None
 
 
@@ -158,12 +202,12 @@ def _outcomes(
 
 
 def _most_telling_first(checks: Sequence[Check]) -> Iterator[Check]:
-    """Yield the checks that cover something new in the coarser way, and then in the finer."""
+    """Yield the checks that cover something new in broad terms, and then in detail."""
     done: list[Check] = []
-    for fineness in (0, 1):
-        covered = set().union(*(check.covers[fineness] for check in done))
+    for covers in (attrgetter("covers_broadly"), attrgetter("covers_in_detail")):
+        covered = set().union(*map(covers, done))
         for check in checks:
-            if not check.covers[fineness] <= covered:
-                covered |= check.covers[fineness]
+            if not covers(check) <= covered:
+                covered |= covers(check)
                 done.append(check)
                 yield check
