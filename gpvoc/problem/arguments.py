@@ -4,17 +4,20 @@ They are kept beside the problem and not on it, since its attributes are the use
 program may well compare, save or freeze them.
 """
 
-import enum
 import inspect
+import time
 import weakref
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+# A constructor that notes its starting time is taken to do so within this many seconds.
+CONSTRUCTION_SECONDS = 2.0
 
-class Kept(enum.Enum):
-    """In a copy of a problem, this stands for an argument that is the attribute of its name."""
 
-    AS_ATTRIBUTE = 1
+class Kept(NamedTuple):
+    """In a copy of a problem, this stands for an argument that the problem has as an attribute."""
+
+    attribute: str
 
 
 class Summary(NamedTuple):
@@ -27,14 +30,31 @@ class Summary(NamedTuple):
     parts: dict[str, Any]
 
 
+def _clocks() -> tuple[float, ...]:
+    return time.time(), time.perf_counter(), time.monotonic()
+
+
 @dataclass
 class Construction:
-    """The call that made a problem, or for a copy, what stands for its arguments by name."""
+    """The call that made a problem, or for a copy, what stands for its arguments by name.
+
+    Attributes:
+        varying: The parts of its fingerprint that a search has been seen to change.
+        clocks: What Python's clocks showed at the call.
+    """
 
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     is_copy: bool = False
     summaries: dict[str, Summary] = field(default_factory=dict)
+    varying: set[str] = field(default_factory=set)
+    clocks: tuple[float, ...] = field(default_factory=_clocks)
+
+    def is_its_time(self, value: Any) -> bool:
+        """Return whether a value is what a clock showed while the problem was being made."""
+        if type(value) is not float or value.is_integer():
+            return False
+        return any(0 <= value - clock < CONSTRUCTION_SECONDS for clock in self.clocks)
 
 
 _CONSTRUCTIONS: dict[int, Construction] = {}
@@ -63,7 +83,7 @@ def arguments_of(problem: Any) -> dict[str, Any]:
         return {}
     if construction.is_copy:
         return {
-            name: vars(problem).get(name) if value is Kept.AS_ATTRIBUTE else value
+            name: vars(problem).get(value.attribute) if isinstance(value, Kept) else value
             for name, value in construction.kwargs.items()
         }
     signature = inspect.signature(problem.__init__)
@@ -78,8 +98,9 @@ def arguments_of(problem: Any) -> dict[str, Any]:
     return named
 
 
-def copied(arguments: dict[str, Any], make: Any, *args: Any) -> Any:
-    """Make a copy of a problem, as unpickling would, and remember its original's arguments."""
+def copied(construction: Construction | None, make: Any, *args: Any) -> Any:
+    """Make a copy of a problem, as unpickling would, and remember how its original was made."""
     problem = make(*args)
-    remember(problem, Construction((), arguments, is_copy=True))
+    if construction is not None:
+        remember(problem, construction)
     return problem

@@ -3,6 +3,9 @@
 import copyreg
 import hashlib
 import os
+import re
+import tempfile
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Set
 from types import ModuleType
 from typing import Any
@@ -12,6 +15,10 @@ import torch
 
 # The types of the random generators of NumPy, torch and Python.
 GENERATORS = {"Generator", "RandomState", "Random", "SystemRandom"}
+# A value whose text is longer than this is spelt by a hash of that text.
+LONG_TEXT = 64
+# The `tempfile` module makes up a name like this for a folder or a file.
+MADE_UP_NAME = r"tmp[a-z0-9_]{8}(?![^/\\])"
 
 
 class _NoStateError(Exception):
@@ -22,42 +29,57 @@ class Contents:
     """Spells data out. An object counts by the state that pickling would save.
 
     What has no such state, like a file, a lock or a connection, counts by its type. So does a
-    random generator, which gives a function its noise and not its meaning.
+    random generator, which gives a function its noise and not its meaning, and so does a
+    temporary folder, whose name is new in every process.
 
     Args:
-        meet: Is shown each object. It returns the text for one that is code, and otherwise None.
-        folder: A path below it is spelt from there, so that a project can be moved.
+        meet: Is shown each object and its class. It returns the text for one that is code, and
+            otherwise None.
+        folder: A path inside it is spelt from there, so that a project can be moved.
     """
 
     def __init__(self, meet: Callable[[Any], str | None], folder: str = "") -> None:
         self._meet = meet
         self._folder = folder
-        self._open: set[int] = set()  # the values that are being spelt, to stop at a cycle
+        self._temporary = re.compile(re.escape(tempfile.gettempdir() + os.sep) + MADE_UP_NAME)
+        # By id, the values that are being spelt, each with how many others it lies within.
+        self._open: dict[int, int] = {}
+        # By id, the text of each finished value, so that a graph's nodes are spelt once and not
+        # once for each path to them. The value is kept, so that no other can get its id.
+        self._finished: dict[int, tuple[str, Any]] = {}
         self._depth = 0  # of objects within objects
 
     def digest(self, value: Any) -> str:
         try:
             text = self._spell(value)
-        except RecursionError:
-            text = type(value).__name__
+        except RecursionError:  # what cannot be read to its end must never pass for the same
+            text = uuid.uuid4().hex
         return _hash(text.encode())
 
     def _spell(self, value: Any) -> str:
         if value is None or type(value) in (int, float, bool):
             return hex(value) if type(value) is int else repr(value)
         if isinstance(value, str | os.PathLike):
-            return ascii(str(value).removeprefix(self._folder))
+            return ascii(self._temporary.sub("temporary", str(value)).removeprefix(self._folder))
         if isinstance(value, bytes | bytearray):
             return _hash(value)
+        if id(value) in self._finished:
+            return self._finished[id(value)][0]
         if id(value) in self._open:
-            return "cycle"
-        self._open.add(id(value))
+            return f"cycle{len(self._open) - self._open[id(value)]}"
+        self._open[id(value)] = len(self._open)
         try:
-            return self._spell_compound(value)
+            text = self._spell_compound(value)
         finally:
-            self._open.remove(id(value))
+            del self._open[id(value)]
+        if len(text) > LONG_TEXT:
+            text = _hash(text.encode())
+        self._finished[id(value)] = text, value
+        return text
 
     def _spell_compound(self, value: Any) -> str:
+        if type(value) not in (tuple, list, dict):
+            self._meet(type(value))  # a named tuple, say, may have methods
         # Containers are copied first, since a rollout on another thread may be adding to them.
         if isinstance(value, tuple | list):
             return f"({','.join(map(self._spell, list(value)))})"
@@ -75,7 +97,7 @@ class Contents:
             return text
         if isinstance(value, ModuleType):
             return value.__name__
-        if type(value).__name__ in GENERATORS:
+        if type(value).__name__ in GENERATORS or isinstance(value, tempfile.TemporaryDirectory):
             return type(value).__name__
         return self._spell_state(value)
 

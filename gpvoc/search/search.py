@@ -29,7 +29,7 @@ from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
 from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
-from gpvoc.search.journal.recipe import has_own_identity
+from gpvoc.search.journal.recipe import Recipe, has_own_identity
 from gpvoc.search.runner import checked_result
 from gpvoc.search.trial import Trial
 from gpvoc.search.trial_log import TrialLog
@@ -230,12 +230,14 @@ class Search:
         frontier = earlier.frontier if earlier else None
         root = self._own_root(self.problem.snapshot(state))
         next_id = earlier.next_id if earlier else 0
+        # The recipe is taken first, since finding the traits calls the problem's own code.
+        recipe = None if journal is None else Recipe(self.problem, root, self._settings.functions)
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier)
         if earlier is None:
             check_past(traits)
         log = TrialLog(traits, self._entropy[0], next_id)
-        if journal is not None:
-            log.keep_journal(journal)
+        if journal is not None and recipe is not None:
+            log.keep_journal(journal, recipe)
         self._log = log
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])

@@ -17,6 +17,7 @@ from gpvoc.errors import warn
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
+from gpvoc.search.journal.recipe import Recipe
 from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.notices import Notices
 from gpvoc.search.paths import whole_trajectory
@@ -81,11 +82,11 @@ class TrialLog:
         """The calls that count against a limit, in which each rollout is one at least."""
         return max(self.model_calls, len(self.results))
 
-    def keep_journal(self, path: str | os.PathLike[str]) -> None:
+    def keep_journal(self, path: str | os.PathLike[str], recipe: Recipe) -> None:
         """Take in what the file holds, and write to it from now on."""
         root = self.traits.rooted.root
         declared = self.traits.declared
-        journal = Journal(path, self.dynamics, declared, root, self._settings, self._origin)
+        journal = Journal(path, self.dynamics, declared, root, self._settings, self._origin, recipe)
         try:
             self._read(journal)
         except BaseException:

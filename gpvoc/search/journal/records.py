@@ -91,6 +91,7 @@ class Journal:
         root: State,
         settings: Settings,
         origin: str,
+        recipe: Recipe,
     ) -> None:
         self._dynamics = searched.uncounted()
         self._root = root
@@ -98,7 +99,7 @@ class Journal:
         self._ignored = settings.journal_ignores
         self._codec = TrajectoryCodec(self._dynamics, root)
         self._header = Header(self._dynamics, declared, root, self._codec.actions_at(root))
-        self._recipe = Recipe(searched.problem, settings.functions)
+        self._recipe = recipe
         self._results = 0  # that have been written since the file was opened
         self._file = JournalFile(path)
         records = self._file.records

@@ -25,4 +25,5 @@ class Picnic(gpvoc.MDP):
 if __name__ == "__main__":
     picnic = Picnic()
     picnic.left = int(sys.argv[2])
-    gpvoc.Planner(picnic).plan(frozenset(), 12, journal=sys.argv[1])
+    planner = gpvoc.Planner(picnic, journal_ignores=["Picnic.left"])
+    planner.plan(frozenset(), 12, journal=sys.argv[1])

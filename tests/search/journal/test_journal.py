@@ -110,7 +110,7 @@ def test_a_journal_that_an_editor_saved_still_opens(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"tell": 1,', '"tell": 2,'), "line 5 .* is damaged"),
+        (lambda text: text.replace('"tell": 1,', '"tell": 2,'), "line 6 .* is damaged"),
         (lambda text: text.replace('"version": 4', '"version": 9'), "version 9.* upgrade"),
         (lambda text: "my notes", "not a gpvoc journal"),
     ],

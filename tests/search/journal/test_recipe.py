@@ -13,15 +13,19 @@ import random
 import shutil
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
 
 import gpvoc
@@ -110,7 +114,97 @@ def edited(best):
     return type("Edited", (Price,), {"payoff": names["payoff"]})(0)
 
 
+class Fitted(Price):
+    def __init__(self, table=None):
+        super().__init__(0)
+        self.table = table
+
+    def fit(self, data):
+        self.best = np.mean(data)
+        return self
+
+    def payoff(self, state, rng):
+        return super().payoff(state, rng) + np.sum(self.table or 0)
+
+
+def switched(best):
+    def cost():
+        return 2
+
+    def delay():
+        return 8
+
+    objective = cost if best == 2 else delay
+    return heat(lambda design: 0 * (cost() + delay()) + loaf(design, objective()))
+
+
+def dispatched(best):
+    target = functools.singledispatch(lambda _: 0)
+    target.register(int, lambda _: best)
+    return heat(lambda design: loaf(design, target(design["heat"])))
+
+
+def iterable(best):
+    return closing_over(type("Data", (), {"__iter__": lambda _: iter([best])})(), sum)
+
+
+def scratch(params):
+    def score(design):
+        params[0] = design["heat"]
+        return -abs(params[0] - params[1])
+
+    return heat(score)
+
+
+def refitted(alpha):
+    model = Ridge(alpha)
+    return heat(lambda design: model.fit([[0], [1]], [0, design["heat"]]).coef_[0])
+
+
+def counting_down(stock):
+    def score(design):
+        nonlocal stock
+        stock -= 0.01
+        return loaf(design, stock)
+
+    return heat(score)
+
+
+def town(toll):
+    """Twenty places that all adjoin, so that there are too many paths to follow each."""
+    places = [SimpleNamespace(toll=toll * (number == 19)) for number in range(20)]
+    for place in places:
+        place.neighbours = list(places)
+    return changed(Fitted(), payoff=lambda *_: places[-1].toll)
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    best: int
+    budget: int
+
+
+def configured(expression, **settings):
+    names = {"cfg": settings, "args": argparse.Namespace(**settings), "run": {"cfg": settings}}
+    names["oven"] = Settings(**settings)
+    exec(f"def score(design, key='best'): return -abs(design['heat'] - ({expression}))", names)
+    return heat(names["score"])
+
+
 WAYS = {
+    "attribute that the constructor set first": lambda n: changed(Fitted(), best=n),
+    "attribute set by a method": lambda n: Fitted().fit([n, n]),
+    "list in place of an argument": lambda n: changed(Fitted([0]), table=[n]),
+    "switch between two functions": switched,
+    "graph of objects": town,
+    "registered function": dispatched,
+    "special method": iterable,
+    "scratch array": lambda n: scratch(np.array([0.0, n])),
+    "refitted model": refitted,
+    "number that the search changes": counting_down,
+    "dictionary that the search fills": lambda n: closing_over(
+        {} if n == 2 else {"best": n}, lambda d: d.setdefault("best", 2)
+    ),
     "argument": Price,
     "keyword": lambda n: Price(best=n),
     "argument that is not kept": lambda n: Price(0, np.arange(n)),
@@ -156,7 +250,7 @@ def test_a_journal_takes_its_own_problem_again_and_refuses_another(path, way):
         plan(8, 5)
     assert path.read_bytes() == before
 
-    # The message's own words say that it is the same after all, and are needed only once.
+    # The message's own words say that it is the same after all, and the journal remembers.
     names = json.loads(str(caught.value).partition("journal_ignores=")[2][:-1].replace("'", '"'))
     assert plan(8, 0, journal_ignores=names).rollouts == 3
     assert plan(8, 5).rollouts == 5
@@ -222,6 +316,143 @@ def test_counters_caches_and_generators_do_not_make_a_problem_refuse_its_own_jou
     for budget in (3, 6):
         problem = changed(Price(2, shared), payoff=lambda state, rng: shared.normal())
         assert gpvoc.Planner(problem).plan((), budget, journal=f"{path}2").rollouts == budget
+
+
+@pytest.mark.parametrize("kind", ["dataclass", "named tuple"])
+def test_the_methods_of_states_count(path, kind):
+    class Sale(gpvoc.MDP):
+        def actions(self, state):
+            return range(10) if state.price < 0 else ()
+
+        def transitions(self, state, price):
+            return [(1.0, type(state)(price), 0.0)]
+
+        def payoff(self, state, rng):
+            return state.worth()
+
+    def plan(best):
+        class Offer(NamedTuple if kind == "named tuple" else object):
+            price: int
+
+            def worth(self):
+                return -abs(self.price - best)
+
+        state = Offer if kind == "named tuple" else dataclasses.dataclass(frozen=True)(Offer)
+        return gpvoc.Planner(Sale(), "uct").plan(state(-1), 3, journal=path)
+
+    assert plan(2).rollouts == plan(2).rollouts
+    with pytest.raises(gpvoc.JournalError, match=r"Offer\.worth\.best was 2"):
+        plan(8)
+
+
+@pytest.mark.parametrize(
+    "statement", ["from recipes import best", "import recipes; best = recipes.best"]
+)
+def test_a_module_that_the_score_imports_counts(path, monkeypatch, statement):
+    monkeypatch.syspath_prepend(path.parent)
+    source = f"def score(design):\n if design is None: import missing, this\n {statement}\n"
+    exec(source + " return -abs(design['heat'] - best())", names := {})
+
+    def plan(best):
+        path.with_name("recipes.py").write_text(f"def best(): return {best}")
+        try:
+            return gpvoc.Planner(heat(names["score"]), "uct").plan((), 3, journal=path)
+        finally:
+            del sys.modules["recipes"]
+
+    assert plan(2).rollouts == plan(2).rollouts
+    assert "this" not in sys.modules  # a library is not imported
+    with pytest.raises(gpvoc.JournalError, match=r"score\.recipes\.best has changed"):
+        plan(25)
+
+
+@pytest.mark.parametrize("read", ["os.environ['BEST']", "environ.get(KEY)", "os.getenv('BEST')"])
+def test_only_the_environment_variables_that_the_code_names_count(path, monkeypatch, read):
+    score = eval(f"lambda _: int({read})", {"os": os, "environ": os.environ, "KEY": "BEST"})
+
+    def plan(best, other):
+        monkeypatch.setenv("BEST", best)
+        monkeypatch.setenv("OTHER", other)
+        return gpvoc.Planner(heat(score), "uct").plan((), 3, journal=path)
+
+    assert plan("2", "a").rollouts == plan("2", "b").rollouts
+    with pytest.raises(gpvoc.JournalError, match=r"environ\.BEST has changed"):
+        plan("8", "a")
+
+
+ONE_SETTING = [
+    "cfg['best']",
+    "cfg.get('best', 0) + cfg.get('fee', 0)",
+    "run['cfg']['best']",
+    "getattr(args, 'verbose', False) + args.best",
+    "getattr(args, 'best')",
+    "oven.best",
+]
+ALL_SETTINGS = [
+    "cfg['best'] + cfg[key]",
+    "cfg['best'] + sum(cfg.values())",
+    "cfg['best'] + dict(**cfg)[key]",
+    "cfg['best'] + len(str(run))",
+    "args.best + getattr(args, key)",
+    "args.best + getattr(args, 'b' + key[1:])",
+    "oven.best + len(str(oven))",
+]
+
+
+@pytest.mark.parametrize("expression", ONE_SETTING + ALL_SETTINGS)
+def test_a_setting_counts_only_if_the_code_may_read_it(path, expression):
+    def plan(best, budget):
+        problem = configured(expression, best=best, budget=budget)
+        return gpvoc.Planner(problem, "uct").plan((), budget, journal=path)
+
+    plan(2, 3)
+    with pytest.raises(gpvoc.JournalError, match="best was 2"):
+        plan(8, 3)
+    if expression in ONE_SETTING:
+        assert plan(2, 5).rollouts == 5
+    else:
+        with pytest.raises(gpvoc.JournalError, match="budget was 3"):
+            plan(2, 5)
+
+
+def test_data_that_is_too_deep_to_compare_does_not_pass_for_the_same(path):
+    def plan(best):
+        chain = functools.reduce(lambda rest, _: [rest], range(1000), [best])
+        return gpvoc.Planner(closing_over(chain, len), "uct").plan((), 3, journal=path)
+
+    plan(2)
+    with pytest.raises(gpvoc.JournalError, match=r"score\.value has changed"):
+        plan(8)
+
+
+def test_a_temporary_folder_may_have_another_name(path):
+    for budget in (3, 5):
+        folder = tempfile.TemporaryDirectory(dir=path.parent)
+        with folder, tempfile.TemporaryDirectory() as name:
+            problem = closing_over([folder, name, Path(name) / "input.txt"], len)
+            assert gpvoc.Planner(problem, "uct").plan((), budget, journal=path).rollouts == budget
+
+
+def test_what_a_search_has_changed_may_stay_so_but_not_be_changed_further(path):
+    problem = scratch(params := np.array([-1.0, 2.0]))
+    for budget in (3, 5):
+        assert gpvoc.Planner(problem, "uct").plan((), budget, journal=path).rollouts == budget
+    params[1] = 8
+    with pytest.raises(gpvoc.JournalError, match=r"score\.params has changed"):
+        gpvoc.Planner(problem, "uct").plan((), 7, journal=path)
+
+
+def test_a_count_of_steps_allows_another_policy_and_calls_that_no_journal_saw(path):
+    class Counted(Price):
+        def transitions(self, state, price):
+            self.calls += 1
+            return super().transitions(state, price)
+
+    gpvoc.Planner(Counted(2)).plan((), 3, journal=path)
+    problem = Counted(2)
+    assert gpvoc.Planner(problem, "uct").plan((), 5, journal=path).rollouts == 5
+    problem.payoff((1,), None)
+    assert gpvoc.Planner(problem, "uct").plan((), 7, journal=path).rollouts == 7
 
 
 def test_comments_and_docstrings_do_not_count(path):
@@ -315,21 +546,20 @@ SEARCHES = [{}, {"policy": "uct"}, {"depth": 1}, {"depth": 3}, {"base_policy": l
 @pytest.mark.parametrize("options", SEARCHES, ids=lambda options: str(list(options.items()))[:16])
 @pytest.mark.parametrize("booth", [0, 3, 11])
 @pytest.mark.parametrize("change", ["reward", "state"])
-def test_a_simulator_whose_steps_no_longer_replay_is_refused(
-    path, monkeypatch, options, booth, change
-):
-    """The change is in the environment, where no fingerprint can see it."""
+def test_a_simulator_whose_steps_no_longer_replay_is_refused(path, options, booth, change):
+    """The change is in a file, where no fingerprint can see it."""
+    tolls = path.with_name("toll.txt")
 
     def step(state, lane, rng):
         mile, jams = state
-        shift = float(os.getenv("TOLL")) * (mile == booth)
+        shift = float(tolls.read_text()) if mile == booth else 0.0
         jams += rng.integers(2) + (change == "state") * shift
         return (mile + 1, int(jams)), -lane - jams - rng.exponential() - (
             change == "reward"
         ) * shift
 
     def plan(toll, **more):
-        monkeypatch.setenv("TOLL", toll)
+        tolls.write_text(toll)
         road = Table({}, actions=lambda s: (0, 1) * (s[0] < 12), transitions=None, step=step)
         return gpvoc.Planner(road, **options, **more).plan((0, 0), 20, journal=path)
 
@@ -346,12 +576,14 @@ def test_a_simulator_whose_steps_no_longer_replay_is_refused(
     assert plan("9", journal_ignores=["steps"]).rollouts == 20
 
 
-def test_listed_transitions_that_change_below_the_root_are_refused(path, monkeypatch):
+def test_listed_transitions_that_change_below_the_root_are_refused(path):
+    tolls = path.with_name("toll.txt")
+
     def transitions(depth, action):
-        return [(0.5, depth + 1, action), (0.5, depth + 2, float(os.getenv("TOLL")) * (depth > 3))]
+        return [(0.5, depth + 1, action), (0.5, depth + 2, float(tolls.read_text()) * (depth > 3))]
 
     def plan(toll):
-        monkeypatch.setenv("TOLL", toll)
+        tolls.write_text(toll)
         problem = Table({}, actions=lambda depth: (0, 1), transitions=transitions, horizon=6)
         return gpvoc.Planner(problem).plan(0, 12, journal=path)
 
