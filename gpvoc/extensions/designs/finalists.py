@@ -104,7 +104,7 @@ class Finalists:
                 np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
             )
             if belief.learnt:
-                errors[:, self._inflation.inflated(count)] *= factors
+                errors[:, self._inflation.inflated(errors.shape[1])] *= factors
             draws.append(belief.means[leaves, None] + errors)
         return self._model.warp.undo(np.hstack(draws))
 
