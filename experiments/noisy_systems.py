@@ -47,7 +47,7 @@ def systems_of(kind: str, seed: int) -> Systems:
         noises = np.ones(SYSTEMS)
         loadings = own.uniform(2, 5, SYSTEMS)
     elif kind == "one ahead":
-        means = own.permutation(SYSTEMS) // (SYSTEMS - 1) * 1.0
+        means = np.eye(SYSTEMS)[own.integers(SYSTEMS)]
 
     def run(i: int, rng: np.random.Generator) -> float:
         return float(means[i] + loadings[i] * rng.normal() + noises[i] * own.normal())
@@ -86,7 +86,7 @@ def halving(runs: Runs, _: np.random.Generator) -> int:
     while len(left) > 1:
         unspent = BUDGET - sum(map(len, runs.results))
         for system in left:
-            runs.add(system, unspent // int(math.log2(len(left))) // len(left))
+            runs.add(int(system), unspent // int(math.log2(len(left))) // len(left))
         left = left[np.argsort(-runs.means[left])[: len(left) // 2]]
     return int(left[0])
 
