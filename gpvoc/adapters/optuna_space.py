@@ -1,7 +1,7 @@
 """An Optuna study's parameters as a space of designs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
@@ -16,18 +16,37 @@ MAX_STEPS = 2**50  # a range with more is walked in longer strides
 MAX_PARENT_STEPS = 64  # of a range that decides whether another parameter is used
 
 
+class Branch(NamedTuple):
+    """A parameter under those values of a `parent` for which it has one of its ranges."""
+
+    name: str
+    parent: str
+    values: list[Any]
+
+
 class StudySpace:
     """A study's parameters. One that some trials lack depends on one that explains that.
 
-    Categories become their numbers as text, and stepped numbers their counts of steps.
+    Categories become their numbers as text, and stepped numbers their counts of steps. A parameter
+    whose range depends on a category becomes one parameter for each range.
     """
 
     def __init__(
         self, distributions: Mapping[str, BaseDistribution], trials: list[FrozenTrial]
     ) -> None:
-        self._distributions: dict[str, Any] = dict(distributions)
+        finished = [trial for trial in trials if trial.state == TrialState.COMPLETE]
+        self._distributions: dict[str, Any] = {}
+        self._branches: dict[str, Branch] = {}
+        for name, distribution in distributions.items():
+            branches = _branches_of(name, distributions, finished)
+            for number, (own, branch) in enumerate(branches):
+                self._distributions[f"{name}\0{number}"] = own
+                self._branches[f"{name}\0{number}"] = branch
+            if not branches:
+                self._distributions[name] = distribution
+        distributions = self._distributions
         self.choices: dict[str, Any] = {}
-        complete = [t.params for t in trials if t.state == TrialState.COMPLETE]
+        complete = [self._by_branch(trial.params) for trial in finished]
         counts = {name: sum(name in params for params in complete) for name in distributions}
         for name in sorted(distributions, key=lambda name: -counts[name]):
             options = _options(self._distributions[name])
@@ -43,6 +62,7 @@ class StudySpace:
 
         Returns None if it has none of the parameters, or one that is out of range.
         """
+        params = self._by_branch(params)
         design = {}
         for name, options in self.space.options.items():
             if name in params:
@@ -57,6 +77,7 @@ class StudySpace:
 
     def related_design(self, params: Mapping[str, Any]) -> Design:
         """Return the options of another study's trial, which may lie outside these ranges."""
+        params = self._by_branch(params)
         design = {}
         for name in self._distributions.keys() & params.keys():
             distribution, value = self._distributions[name], params[name]
@@ -68,9 +89,18 @@ class StudySpace:
         return design
 
     def params(self, path: DesignPath) -> dict[str, Any]:
-        return {
-            name: _value(self._distributions[name], o)
-            for name, o in self.space.design(path).items()
+        params = {}
+        for key, option in self.space.design(path).items():
+            name = self._branches[key].name if key in self._branches else key
+            params[name] = _value(self._distributions[key], option)
+        return params
+
+    def _by_branch(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Return some parameters, each also under the key of its branch if it has branches."""
+        return dict(params) | {
+            key: params[name]
+            for key, (name, parent, values) in self._branches.items()
+            if name in params and parent in params and params[parent] in values
         }
 
     def _option(self, name: str, value: Any) -> Any:
@@ -100,6 +130,28 @@ class StudySpace:
         if found is None:
             return None
         return {found.parent: [o for o in listed[found.parent] if o not in found.unless]}
+
+
+def _branches_of(
+    name: str, distributions: Mapping[str, BaseDistribution], trials: list[FrozenTrial]
+) -> list[tuple[BaseDistribution, Branch]]:
+    """Return a parameter's ranges, if it has several and a category says which one holds."""
+    users: dict[BaseDistribution, list[dict[str, Any]]] = {}
+    for trial in trials:
+        if name in trial.params:
+            users.setdefault(trial.distributions[name], []).append(trial.params)
+    if len(users) < 2 or any(distribution.single() for distribution in users):
+        return []
+    for parent, distribution in distributions.items():
+        if parent == name or not isinstance(distribution, CategoricalDistribution):
+            continue
+        if any(parent not in params for own in users.values() for params in own):
+            continue
+        values = [list(dict.fromkeys(params[parent] for params in own)) for own in users.values()]
+        if sum(map(len, values)) == len(set().union(*values)):
+            pairs = zip(users, values, strict=True)
+            return [(own, Branch(name, parent, under)) for own, under in pairs]
+    return []
 
 
 def _listed(distribution: Any) -> Sequence[Any]:

@@ -179,3 +179,14 @@ def test_the_constraints_of_pruned_trials_teach(reports):
     study.optimize(objective, 20)
     assert sum(trial.constraints["sum"] > 0.1 for trial in study.trials[10:]) <= 2
     assert study.best_value < -1.1
+
+
+def test_a_range_that_depends_on_a_category_is_tuned_in_each():
+    def loss(trial):
+        fast = trial.suggest_categorical("method", ["fast", "slow"]) == "fast"
+        rate = trial.suggest_float("rate", *((1e-5, 1e-2) if fast else (1e-2, 1)), log=True)
+        return (math.log10(rate) - (-3.5 if fast else -1)) ** 2 + 0.3 * (not fast)
+
+    study = optuna.create_study(sampler=OptunaSampler(seed=0))
+    study.optimize(loss, n_trials=20)
+    assert study.best_value < 1e-3

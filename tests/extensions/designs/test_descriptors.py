@@ -55,3 +55,15 @@ def test_bred_designs_have_the_features_that_the_tree_gives(constraints):
 def test_bad_descriptors_are_named(descriptors, message):
     with pytest.raises(gpvoc.ProblemError, match=message):
         ChoiceTree({"ligand": ["a", "b"], "x": UNIT}, score, descriptors=descriptors)
+
+
+def test_a_descriptor_that_is_given_again_in_other_units_changes_nothing():
+    numbers = np.random.default_rng(0).random((len(ANGLES), 3))
+
+    def features(table):
+        descriptors = {"ligand": dict(zip(ANGLES, table, strict=True))}
+        return ChoiceTree({"ligand": list(ANGLES)}, score, descriptors=descriptors).features(
+            ("L7",)
+        )
+
+    assert features(np.hstack([numbers, 32 - 1.8 * numbers])) == pytest.approx(features(numbers))

@@ -333,3 +333,9 @@ def test_a_third_of_the_draws_behind_a_claim_leave_more_room_for_unmeasured_desi
     assert claim(1) - claim(2.5) > 0.1
     mixed = (2 * claim(1) + claim(2.5)) / 3
     assert search.decision().prob_best[30] == pytest.approx(mixed, abs=0.02)
+
+
+def test_the_settings_in_boxes_count_against_the_limit():
+    box = gpvoc.Interval([0.0] * 600, [1.0] * 600)
+    with pytest.raises(gpvoc.ProblemError, match="1,200 settings pass the limit"):
+        ChoiceTree({"x": box, "y": box}, sum)
