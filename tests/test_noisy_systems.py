@@ -69,6 +69,13 @@ def test_a_rough_result_counts_for_less_than_a_precise_one(noisy, tmp_path):
         assert list(decision.errors.values()) == pytest.approx([0.01, 0.01, 0.01, 0.1], rel=0.25)
 
 
+def test_measurements_that_tie_keep_their_scale():
+    search = gpvoc.Planner(systems(names="abc")).search(())
+    for name, value, error in [("a", 1, 0.1), ("b", 2, 0.1), ("c", 2, 1)] * 6:
+        search.add((name,), Measurement(value, error))
+    assert all(0.02 < error < 0.5 for error in search.decision().errors.values())
+
+
 def test_a_trial_cannot_be_told_another_error():
     search = gpvoc.Planner(systems()).search(())
     (trial,) = search.ask()
@@ -120,7 +127,7 @@ def test_a_sheet_may_have_a_column_of_errors(tmp_path):
     assert "40" in str(best("--error", "yield_sem")) == str(best("--error", "yield=yield_sem"))
     with pytest.raises(gpvoc.DataError, match=r"row 7 .* cannot be negative"):
         suggest(tmp_path, -3, "--error", "yield_sem")
-    with pytest.raises(gpvoc.DataError, match="is no target"):
+    with pytest.raises(gpvoc.DataError, match="is a target itself"):
         suggest(tmp_path, 3, "--error", "yield")
 
 

@@ -31,13 +31,13 @@ class WithoutLuck(NamedTuple):
 
     Attributes:
         pooled: The least-squares estimates of the values, and the scatter that luck leaves.
-        loadings: `[n, r]` the rest of the luck in those estimates, on standard normal terms.
+        shared_errors: `[n, r]` a square root of the covariance that luck leaves in those estimates.
         doubts: `[n]` the variance that doubt about its loading adds to each estimate.
         unshared: `[n]` the variance of the luck that a leaf has beyond the common loading.
     """
 
     pooled: Pooled
-    loadings: Floats
+    shared_errors: Floats
     doubts: Floats
     unshared: Floats
 
@@ -88,14 +88,15 @@ class RoundTable:
             gains = prior_variance / (prior_variance * spread + noises)
             loadings = common + gains * (moments - common * spread)
             squares = (totals - 2 * loadings * moments + loadings**2 * spread).clip(min=0)
-            # Few results may fit well by chance, so all leaves share one more that fits badly.
+            # Few results may fit well by chance. So one made-up residual, which is large, is added
+            # to the real ones and spread over the leaves. It fades as results come in.
             bad_fit = np.minimum(whole.each, CAUTION * squares / sizes) if tested else whole.each
             squares += bad_fit * freedom / freedom.sum() + LEAST_SHARE * totals
             noises = shrunk_variances(squares, freedom).each
         mean_luck = self._present @ self._luck(loadings, noises)[0] / sizes
         return WithoutLuck(
             Pooled(counts, means - loadings * mean_luck, squares),
-            self._error_loadings(loadings, noises),
+            self._shared_errors(loadings, noises),
             doubts=gains * noises * (mean_luck**2 + 1 / sizes),
             unshared=(loadings - common) ** 2,
         )
@@ -121,8 +122,12 @@ class RoundTable:
         shifts = np.linalg.solve(precision, links @ apparent)
         return apparent + variances * (shifts @ links), variances
 
-    def _error_loadings(self, loadings: Floats, noises: Floats) -> Floats:
-        """Return L such that the estimates' covariance is diag(noise / count) + L Lᵀ."""
+    def _shared_errors(self, loadings: Floats, noises: Floats) -> Floats:
+        """Return L such that the estimates' covariance is diag(noise / count) + L Lᵀ.
+
+        In units of each leaf's own error, their precision is I - B Bᵀ, where B links the leaves to
+        their rounds. With B = U S Vᵀ, the inverse of that is I + U S² / (1 - S²) Uᵀ.
+        """
         errors = np.sqrt(noises / self._pooled.counts.clip(min=1))
         variances = 1 / (1 + (loadings**2 / noises) @ self._present)
         links = (errors * loadings / noises)[:, None] * self._present * np.sqrt(variances)

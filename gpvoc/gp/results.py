@@ -2,13 +2,19 @@
 
 A result either states its variance or is plain. The plain results of a leaf have one variance,
 which is learnt (`scatter.py`), and may share luck with other leaves' (`luck.py`). A row is the mean
-of both kinds, weighted by their precision.
+of both kinds, weighted by their precision. With the weight w on the mean of its n plain results,
+
+    variance of the row = w² (σ² ratio / n + doubt) + (1 - w)² / precision of the stated ones.
+
+The GP learns σ², and `ratio` is the leaf's noise over a typical leaf's. `RowNoise` has the factor
+on σ² as the row's `share`, and all the rest as `known`.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # whose parts load on first use
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import Inputs, Pooled, RowNoise, TrainingData
@@ -17,6 +23,8 @@ from gpvoc.gp.scatter import Variances, shrunk_variances, tail_variances
 
 # The least variance, as a share of the results' own, so that an exact result has a finite weight.
 LEAST_VARIANCE = 1e-24
+# Stated errors are believed until repeats scatter in a way that they give less chance than this.
+BELIED = 1e-3
 
 
 class Reading(NamedTuple):
@@ -84,9 +92,11 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
     freedom = (counts - 1).clip(min=0) * bool(squares.any())
     if freedom.any():
         variances = shrunk_variances(squares, freedom)
-    else:  # this guess only weighs plain results against stated ones
-        guess = least if exact else results.values.var() + least
+    else:
+        # No repeat tells the noise of the plain results, so they are like the stated ones.
+        guess = least + (0.0 if exact else float(np.nanmedian(results.variances)))
         variances = Variances(np.full(size, guess), guess)
+        plain = plain._replace(doubts=variances.each / counts.clip(min=1))
     ratios = variances.each / variances.typical
     stated_means, stated_precisions = _stated_part(results.where(~is_plain), size, least)
 
@@ -95,7 +105,8 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
     means = plain_weights * means + stated_precisions / precisions * stated_means
     doubts = plain.doubts
     if freedom.any():
-        # Where few results are repeats, it is the GP and not the repeats that tells the noise.
+        # The doubt is about a variance that comes from repeats. Where few results are repeats,
+        # the variance comes mostly from the GP's own fit, so the doubt counts by their share.
         repeats = freedom.sum() / counts.sum()
         tails = tail_variances(_distances(means, sign), 1 / precisions, freedom)
         doubts = doubts + repeats * tails
@@ -113,7 +124,7 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
         squares=squares / ratios,
         freedom=freedom,
     )
-    inputs = inputs._replace(loadings=plain_weights[:, None] * plain.loadings)
+    inputs = inputs._replace(loadings=plain_weights[:, None] * plain.shared_errors)
     return TrainingData(inputs, Pooled(everything.counts, means, squares), exact, noise)
 
 
@@ -138,16 +149,25 @@ def _plain_part(results: Results, size: int, exact: bool) -> WithoutLuck:
 def _stated_part(results: Results, size: int, least: float) -> tuple[Floats, Floats]:
     """Return each leaf's weighted mean and its precision.
 
-    If repeats scatter more than their errors allow, the excess is added to every variance
-    (DerSimonian and Laird, 1986, with equal weights).
+    With true variances, the weighted squares about those means are a χ². If they are far too large
+    for one, every variance gets the excess that brings them down to its mean (Paule and Mandel,
+    1982).
     """
-    counts, _, squares = results.pooled(size)
-    expected = results.variances @ (1 - 1 / counts[results.leaves])
-    excess = max(squares.sum() - expected, 0.0) / max((counts - 1).clip(min=0).sum(), 1)
-    weights = 1 / (results.variances + excess + least)
-    precisions = np.bincount(results.leaves, weights, size).astype(np.float64)
-    shares = weights / precisions[results.leaves]
-    return np.bincount(results.leaves, shares * results.values, size).astype(np.float64), precisions
+    leaves, values = results.leaves, results.values
+    freedom = len(leaves) - len(np.unique(leaves))
+
+    def weighed(excess: float) -> tuple[Floats, Floats, float]:
+        weights = 1 / (results.variances + excess + least)
+        precisions = np.bincount(leaves, weights, size).astype(np.float64)
+        means = np.bincount(leaves, weights / precisions[leaves] * values, size).astype(np.float64)
+        return means, precisions, float(weights @ (values - means[leaves]) ** 2)
+
+    means, precisions, squares = weighed(0.0)
+    if freedom and scipy.special.chdtrc(freedom, squares) < BELIED:
+        most = results.pooled(size).squares.sum() / freedom
+        share = scipy.optimize.brentq(lambda s: weighed(s * most)[2] - freedom, 0, 2, xtol=1e-30)
+        means, precisions, _ = weighed(share * most)
+    return means, precisions
 
 
 def _distances(means: Floats, sign: int) -> Floats:

@@ -34,15 +34,13 @@ def shrunk_variances(squares: Floats, freedom: Floats) -> Variances:
     """Return the variances, given sums of squares that are positive wherever there is freedom."""
     repeated = freedom > 0
     own, free, prior = squares[repeated], freedom[repeated], PRIOR_FREEDOMS
-    # Expectation-maximisation, from the geometric mean where ν is small and else the pooled one.
-    geometric = np.exp(np.log(own / free).mean())
-    typical = np.where(prior < 10, geometric, own.sum() / free.sum())
+    # For each ν, the likeliest typical variance is a weighted mean of the leaves' sample variances,
+    # in which one that is far above it has little weight. The weights depend on it in turn.
+    samples = own / free
+    typical = np.full(prior.shape, np.exp(np.log(samples).mean()))
     for _ in range(STEPS):
-        precisions = (prior + free) / (prior * typical + own)
-        weights = free / (prior + free)
-        typical = (weights * precisions * own / free).sum(1, keepdims=True) / (
-            weights * precisions
-        ).sum(1, keepdims=True)
+        weights = free / (prior * typical + own)
+        typical = (weights @ samples / weights.sum(axis=1))[:, None]
     gammas = scipy.special.gammaln((prior + free) / 2) - scipy.special.gammaln(prior / 2)
     borrowed = prior * typical
     logs = gammas - free / 2 * np.log(borrowed) - (prior + free) / 2 * np.log1p(own / borrowed)

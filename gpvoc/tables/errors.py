@@ -24,10 +24,12 @@ def error_places(grid: Grid, options: Sequence[str]) -> dict[int, int]:
             owner, (place,) = grid.targets[number], grid.places([option])
         else:
             raise DataError(f"--error {option}: say whose it is, as in --error TARGET={option}.")
-        if owner not in grid.targets or owner in places or place in grid.targets:
-            raise DataError(
-                f"--error {option}: expected one column of errors for a target, which is no target."
-            )
+        if place in grid.targets:
+            raise DataError(f"--error {option}: that is a target itself; name its errors' column.")
+        if owner not in grid.targets:
+            raise DataError(f"--error {option}: {target!r} is not one of the targets.")
+        if owner in places:
+            raise DataError(f"--error {option}: that target has a column of errors already.")
         places[owner] = place
     return places
 

@@ -90,6 +90,7 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
     source = grid.tabs[0].name
     places = error_places(grid, form.errors)
     errors = {own: stated_errors(grid.column(at), grid.column(own)) for own, at in places.items()}
+    of_errors = {grid.names[place] for place in places.values()}
     numeric = [*amounts, *derived, *map(without_signs, targets), *errors.values()]
     marks = decimal_marks(numeric, source, form.decimal)
     outcomes = [outcomes_of(target, marks[target.name], notes) for target in targets]
@@ -117,7 +118,7 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
         statuses=statuses_of(targets, unused),
         notes=notes,
         layout=Layout(source, grid.header, rows, grid.targets, chosen, marks_by_place),
-        left_out=roles.left_out,
+        left_out={name: why for name, why in roles.left_out.items() if name not in of_errors},
         derived={
             column.name: (place, _rule(roles.derived[column.name], column, values, marks))
             for column, place in zip(derived, grid.places(list(roles.derived)), strict=True)

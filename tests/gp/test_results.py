@@ -41,7 +41,7 @@ def test_given_the_loadings_luck_is_taken_out_by_generalised_least_squares(seed)
 
     luck = table._luck(loadings, noises)[0][rounds.astype(int)]
     estimates = np.bincount(leaves, values - loadings[leaves] * luck) / pooled.counts
-    errors = table._error_loadings(loadings, noises)
+    errors = table._shared_errors(loadings, noises)
     assert estimates == pytest.approx(covariance @ weighted @ values)
     assert np.diag(noises / pooled.counts) + errors @ errors.T == pytest.approx(
         covariance, abs=1e-5
@@ -88,6 +88,20 @@ def test_errors_that_the_scatter_belies_are_widened():
     values = np.random.default_rng(0).normal(0, 5, 100)
     rows = rows_of([(0, Reading(value, 0.01)) for value in values])
     assert rows.noise.errors() == pytest.approx([scipy.stats.sem(values)])
+
+
+def test_a_rough_result_neither_spoils_precise_ones_nor_hides_their_scatter():
+    rows = rows_of([(0, Reading(141, 0.09)), (1, Reading(143, 0.09)), (0, Reading(200, 1600))])
+    assert rows.noise.errors() == pytest.approx([0.3, 0.3], rel=1e-3)
+    belied = [(0, Reading(value, 1e-4)) for value in (-1, 1) * 8]
+    assert rows_of([*belied, (0, Reading(0, 1600))]).noise.errors() == pytest.approx(
+        [0.25], rel=0.05
+    )
+
+
+def test_a_lone_plain_result_is_as_rough_as_the_stated_ones():
+    rows = rows_of([(0, Reading(1, 4)), (1, Reading(2, 4)), (2, Reading(2.1))])
+    assert rows.noise.errors() == pytest.approx([2, 2, 2])
 
 
 def test_passes_in_a_row_are_not_taken_for_exact():

@@ -83,8 +83,20 @@ class Finalists:
         rivals = order[viable[order] & (order != answer)][: DRAWN_DESIGNS - 1]
         drawn = np.append(answer, rivals)
         offsets, weights = self._terms[:, drawn, None]
-        draws = sign * (offsets + weights * self.payoff_draws(drawn, rng, FORECAST_DRAWS))
+        payoffs = self.payoff_draws(drawn, rng, FORECAST_DRAWS, self._doubts()[drawn])
+        draws = sign * (offsets + weights * payoffs)
         return draws.max(axis=0) - draws[0]
+
+    def _doubts(self) -> Floats:
+        """Return the `[m]` variances that allow for noise which few repeats have underrated.
+
+        A search leaves a design alone if its first results happen to be low and alike, so a rule
+        that stops when it is sure would pick out just those cases. Student's t with f + 2 degrees
+        of freedom has 1 + 2 / f times the variance of the normal.
+        """
+        belief, counts = self._beliefs[0], self._rows[:, COUNT]
+        own = np.minimum(belief.noises / counts.clip(min=1), belief.variances)
+        return own * 2 / (counts - 1).clip(min=1) * (self._measured & belief.learnt)
 
     def payoffs(self) -> Floats:
         """Return `[m]` estimates. Results are taken at their word until noise shows."""
@@ -94,14 +106,23 @@ class Finalists:
         )
 
     def payoff_draws(
-        self, leaves: Ints, rng: np.random.Generator, total: int = PAYOFF_DRAWS
+        self,
+        leaves: Ints,
+        rng: np.random.Generator,
+        total: int = PAYOFF_DRAWS,
+        doubts: Floats | None = None,
     ) -> Floats:
-        """Return `[leaves, draws]` of some designs' payoffs, inflated if the prior is learnt."""
+        """Return `[leaves, draws]` of some designs' payoffs, inflated if the prior is learnt.
+
+        Args:
+            doubts: Variances to add to theirs.
+        """
+        added = 0.0 if doubts is None else np.diag(doubts)
         draws, count = [], total // len(self._beliefs)
         factors = np.asarray(self._inflation.factor)[leaves, None]
         for belief in self._beliefs:
             errors = psi.draw_leaves(
-                np.zeros(len(leaves)), belief.block(leaves, leaves), rng, count
+                np.zeros(len(leaves)), belief.block(leaves, leaves) + added, rng, count
             )
             if belief.learnt:
                 errors[:, self._inflation.inflated(errors.shape[1])] *= factors

@@ -221,7 +221,10 @@ class PayoffModel:
             new = data.at(np.flatnonzero(ties[numbers] < data.targets.counts))
             new = new.at(sample_rows(new))
             whiten = Process(self.learner.model, new).whiten_array
-            self.warp = likeliest_warp(new.targets, self._sign, whiten)
+            counts, _, squares = targets = new.targets
+            if observations.has_errors:  # a warp's scale must not be finer than those
+                targets = targets._replace(squares=squares + counts * new.noise.next_known)
+            self.warp = likeliest_warp(targets, self._sign, whiten)
         self.data = self.warp.of_data(data)
         self.learner = self.learner.updated(self.data, self._recipe.effort)
 
