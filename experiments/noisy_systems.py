@@ -12,7 +12,7 @@ from experiments.support.runner import Options, Rows, Study, compare
 
 SYSTEMS = 8
 BUDGET = 160
-SEEDS = 100
+SEEDS = 60
 CONFIDENCE = 0.9
 KINDS = ("even", "uneven", "shared luck", "pass or fail", "one ahead", "skewed")
 
