@@ -1,8 +1,14 @@
 """The paper's Algorithm 1. Every `plan` runs this one loop.
 
-Its steps are those of `engine.py`: `propose` chooses, `Frontier.record` updates, `worth` stops and
-`decide` decides. `search/` wraps them to number the trials and to keep a journal. A caller who uses
-`ask` and `tell` goes through the same steps, and only writes this loop by hand.
+It has four steps, which `search/loop.py` provides. That numbers the trials, keeps the journal and
+counts towards the limits, and leaves the mathematics to `engine.py` and `frontier.py`:
+
+- `should_stop` checks the limits on rollouts, calls and time.
+- `choose` asks `Engine.worth` whether rollouts repay their cost, and `Engine.propose` for leaves.
+- `update` gives a result to `Frontier.record`.
+- `decide` takes the answer of `Engine.decide`.
+
+A caller who uses `ask` and `tell` goes through the same steps, and writes this loop by hand.
 """
 
 from collections.abc import Sequence
