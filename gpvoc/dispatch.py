@@ -22,8 +22,9 @@ from gpvoc.core.tree.cutter import AtDepth, Cutter
 from gpvoc.core.tree.forest import Forest
 from gpvoc.core.tree.frontier import ForestFrontier, TreeFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
-from gpvoc.core.tree.payoff_cuts import EveryPayoff, SparseSample, can_list
+from gpvoc.core.tree.payoff_cuts import EveryPayoff, can_list
 from gpvoc.core.tree.payoffs import Payoffs
+from gpvoc.core.tree.sparse_sample import SparseSample
 from gpvoc.errors import ProblemError, warn
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.problem.base_policy import BasePolicy, root_action
@@ -55,7 +56,7 @@ def kind_of(traits: "Traits") -> str:
     if traits.tree_free or settings.depth:
         return "the paper's tree"
     if traits.dynamics.has_payoff and not settings.guide:
-        if traits.has_designs:
+        if traits.find_designs():
             return "designs with one outcome"
         if traits.lists_payoffs or traits.samples_payoffs:
             return "a tree of payoffs"
@@ -76,7 +77,9 @@ class Traits:
 
     Attributes:
         declared: The space of designs, if the problem is a `ChoiceTree`.
-        tree_free: Whether the policy is a bandit rule, whose leaves are the root's actions.
+        given: The prior that the user has given, or None if one is to be learnt.
+        tree_free: Whether the policy is a bandit rule, such as UCT. It needs no tree above its
+            leaves, since they are the root's own actions.
         needs_designs: Whether outcomes or constraints call for a search of designs.
     """
 
@@ -94,9 +97,10 @@ class Traits:
                 "give a known design and its score to search.add."
             )
         self.needs_designs = self._needs_designs(problem)
-        # A search of a confined space keeps to the allowed designs by itself.
-        confined = self.declared if self.needs_designs and self._confined else None
-        offered = confined.space.all_options if confined else None
+        offered = None
+        if self.declared and self.needs_designs and self._confined:
+            # Such a search builds only allowed designs, so no options need be hidden from it.
+            offered = self.declared.space.all_options
         self.seen = earlier.dynamics.seen.carried_over() if earlier else Seen()
         self.dynamics = Dynamics(problem, offered, settings.model_calls, self.seen)
         self.rooted = RootedProblem(self.dynamics, root, seed)
@@ -123,20 +127,26 @@ class Traits:
         """Whether a given prior has only a code of the path to go by, which needs a listed tree."""
         return self.given is not None and not self.dynamics.has_features
 
-    @property
-    def has_designs(self) -> bool:
-        """Whether one player's actions alone decide which payoff is reached."""
-        if self.prior_on_paths or self._branches():
+    def find_designs(self) -> bool:
+        """Explore the problem, and return whether one player's actions alone decide the payoff.
+
+        The survey and the making of the candidates both call the problem, and so may meet chance or
+        an opponent. Each is therefore followed by a new look at what has been seen.
+        """
+        if self.prior_on_paths or self._seen_chance_or_opponent():
             return False
-        # The survey may meet chance or an opponent, and so may the making of the candidates.
-        if self.survey.open_ended or self._branches():
+        survey = self.survey
+        if survey.open_ended or self._seen_chance_or_opponent():
             return False
-        return self.candidates is not None and not self._branches()
+        candidates = self.candidates
+        return candidates is not None and not self._seen_chance_or_opponent()
 
     @cached_property
     def survey(self) -> Survey:
         """Some random trajectories. A tree that can be listed needs no more once it has chance."""
-        return Survey.of(self.rooted, until=lambda: self._branches() and self.lists_payoffs)
+        return Survey.of(
+            self.rooted, until=lambda: self._seen_chance_or_opponent() and self.lists_payoffs
+        )
 
     @cached_property
     def candidates(self) -> "Source | None":
@@ -209,12 +219,13 @@ class Traits:
             graph.inherit(self.earlier.graph)
         return graph
 
-    def _branches(self) -> bool:
-        """Return whether chance or an opponent has been seen so far."""
+    def _seen_chance_or_opponent(self) -> bool:
+        """Return whether the calls so far have met either. Any further call may make it true."""
         return self.seen.chance or self.seen.opponent
 
     @property
     def _confined(self) -> bool:
+        """Whether constraints allow so few designs that random choices would not find them."""
         return self.declared is not None and self.declared.space.confined
 
     def _needs_designs(self, problem: MDP) -> bool:
@@ -247,7 +258,7 @@ def _tree(traits: Traits, returns: LeafReturns, cutter: Callable[[Forest], Cutte
 
 
 def _earlier_returns(traits: Traits) -> LeafReturns | None:
-    return traits.earlier.returns if isinstance(traits.earlier, TreeFrontier) else None
+    return traits.earlier.leaf_returns if isinstance(traits.earlier, TreeFrontier) else None
 
 
 def _returns(traits: Traits, spec: ModelSpec) -> LeafReturns:
@@ -295,7 +306,7 @@ def _designs(traits: Traits) -> Frontier:
     return DesignFrontier(traits.candidates, traits.declared, traits.settings, traits.earlier)
 
 
-def _outcomes(traits: Traits) -> Frontier:
+def _designs_with_outcomes(traits: Traits) -> Frontier:
     from gpvoc.extensions.designs.outcomes.frontier import OutcomesFrontier
 
     assert traits.candidates
@@ -357,7 +368,7 @@ KINDS = {
     "a tree of payoffs": Kind(_tree_of_payoffs),
     "games and puzzles": Kind(_games_and_puzzles, pairs=True),
     "designs with one outcome": Kind(_designs),
-    "designs with several outcomes": Kind(_outcomes),
+    "designs with several outcomes": Kind(_designs_with_outcomes),
     "continuous actions": Kind(_interval, "its GP is over actions"),
     "networks": Kind(_networks, "the networks already say what is known of a state"),
     "simulators": Kind(

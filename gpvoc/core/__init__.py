@@ -7,7 +7,8 @@ Read it in this order:
    set of leaves.
 3. `tree/frontier.py` is the frontier for trees: a cut (`tree/cut.py`) through UCT trees
    (`tree/forest.py`). The cut lies at a depth (`tree/cutter.py`) or at the payoffs
-   (`tree/payoff_cuts.py`), and the GP learns from `tree/leaf_returns.py` or `tree/payoffs.py`.
+   (`tree/payoff_cuts.py`, `tree/sparse_sample.py`), and the GP learns from
+   `tree/leaf_returns.py` or `tree/payoffs.py`.
 4. `knowledge.py` is the knowledge state, from which `policies/greedy.py` chooses a leaf.
 5. `voc/` has the mathematics: `phi.py`, `psi.py` and `ross.py`, on the arrays of `tree/backup.py`.
 6. `stopping.py` and `recommendation.py` end a search.

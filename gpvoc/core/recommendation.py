@@ -10,7 +10,7 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.tree.backup import Tree
 from gpvoc.core.tree.best_path import best_path
 from gpvoc.core.tree.cut import Cut
-from gpvoc.core.tree.odds import SamplingErrors, has_sampled_odds
+from gpvoc.core.tree.odds import SamplingErrors, has_sampled_odds, unmeasured_errors
 from gpvoc.core.voc import psi
 from gpvoc.core.voc.shortlist import dense_view
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
@@ -123,9 +123,14 @@ def recommend(
         mixture: Beliefs under several hyperparameters, to draw from in place of the one.
     """
     draws, inflated = map(cut.clip, draw_root_values(cut.tree, mixture or [belief], inflation, rng))
-    if has_sampled_odds(cut):
-        inflated = inflated + SamplingErrors(cut, belief.means).drawn(inflated.shape[1], rng)
-    prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
     values = cut.clip(policy.values(cut.tree, belief, draws.mean(axis=1))[:, None])[:, 0]
+    count = inflated.shape[1]
+    if has_sampled_odds(cut):
+        errors = SamplingErrors(cut, belief.means)
+        values = values - errors.bias
+        inflated = inflated - errors.bias[:, None] + errors.drawn(count, rng)
+    if cut.payoffs and cut.graph.dynamics.seen.chance and belief.learnt:
+        inflated = inflated + unmeasured_errors(cut, belief.means, count, rng)
+    prob_best = psi.probability_best(cut.ranking_draws(inflated, rng))
     path = best_path(cut, belief.means, cut.choose_at_root(values))
     return Recommendation(cut.graph.actions[0], values, path, inflated, prob_best)

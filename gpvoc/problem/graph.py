@@ -81,6 +81,7 @@ class Graph:
         self._outcomes: dict[int, list[Outcome]] = {}
         self._unconfirmed: list[int] = []  # the actions whose outcomes an earlier root fetched
         self._samples: dict[int, list[Outcome]] = {}
+        self._uses_rng: dict[int, bool] = {}
         self._features: dict[int, Floats] = {}
         self._horizon_values: dict[int, float] = {}
         self._first_outcome, self._last_outcome = array("q"), array("q")
@@ -129,7 +130,7 @@ class Graph:
         elif action not in self._outcomes:
             listed = self.dynamics.transitions(self.states[state], self.actions[state][choice])
             self.fetched += len(listed)
-            self._store(action, _merged([Outcome(p, self.number(s), r) for p, s, r in listed]))
+            self._store(action, by_successor([Outcome(p, self.number(s), r) for p, s, r in listed]))
         return self._outcomes[action]
 
     def samples(self, state: int, choice: int) -> Sequence[Outcome]:
@@ -148,6 +149,23 @@ class Graph:
         move = self.states[state], self.actions[state][choice]
         after, reward = self.dynamics.step(*move, step_generator(seed))
         return Outcome(1.0, self.number(after), reward, seed)
+
+    def sample(self, state: int, choice: int, seed: int) -> Outcome:
+        """Return a `step` that is one of an action's samples. The first shows if it uses `rng`."""
+        action = self._first_action[state] + choice
+        if action in self._uses_rng:
+            return self.step(state, choice, seed)
+        rng = step_generator(seed)
+        before = rng.bit_generator.state
+        after, reward = self.dynamics.step(self.states[state], self.actions[state][choice], rng)
+        self._uses_rng[action] = rng.bit_generator.state != before
+        return Outcome(1.0, self.number(after), reward, seed)
+
+    def is_constant(self, state: int, choice: int, samples: Sequence[Outcome]) -> bool:
+        """Return whether an action's samples have drawn no random number, and all agree."""
+        if self._uses_rng[self._first_action[state] + choice]:
+            return False
+        return len({(sample.state, sample.reward) for sample in samples}) == 1
 
     def follow(self, state: int, choices: Iterable[int]) -> list[tuple[int, Outcome]]:
         """Return each choice with its outcome, up to the first step that has chance in it."""
@@ -294,13 +312,13 @@ class Graph:
         while len(drawn) < samples and len(seen) < most:
             # The k-th sample of every action shares a seed. Actions are then compared under the
             # same random numbers, and the tree does not depend on the order of its building.
-            drawn.append(self.step(state, choice, self.seed + len(drawn)))
+            drawn.append(self.sample(state, choice, self.seed + len(drawn)))
             seen.add(drawn[-1].state)
-        self._outcomes[action] = _merged(drawn)
+        self._outcomes[action] = by_successor(drawn)
         self.dynamics.seen.chance |= len(seen) > 1
 
 
-def _merged(outcomes: list[Outcome]) -> list[Outcome]:
+def by_successor(outcomes: list[Outcome]) -> list[Outcome]:
     """Return one outcome for each successor, with its mean reward and normalised probability."""
     total = sum([outcome.probability for outcome in outcomes])
     if total == 1 and len({outcome.state for outcome in outcomes}) == len(outcomes):

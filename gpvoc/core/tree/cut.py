@@ -1,7 +1,7 @@
 """A cut through the forest: which actions are leaves (Γₙ), and the tree above them."""
 
 import copy
-from collections.abc import Callable, Collection, Iterator, Set
+from collections.abc import Callable, Collection, Iterator, Sequence, Set
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -72,10 +72,12 @@ class Cut:
         branches: For each state and depth with a choice, a `Branch` for each action that the
             tree has. At the root it has them all.
         drawn_once: The nodes and choices for which one drawn outcome stands for several.
+        shares_draws: Whether the sampled steps of all nodes have the same random numbers.
         solved: Whether the best root action is proven.
     """
 
     solved = False
+    shares_draws = True
     drawn_once: Set[tuple[NodeKey, int]] = frozenset()
 
     def __init__(self, forest: Forest, split: SplitRule) -> None:
@@ -99,6 +101,10 @@ class Cut:
         state, depth, choice = self.leaf_keys[number]
         action = None if choice is None else self.graph.actions[state][choice]
         return Leaf(self.graph.states[state], action, depth)
+
+    def samples(self, key: NodeKey, choice: int) -> Sequence[Outcome]:
+        """Return the single steps behind the outcomes of a split action; none if it is listed."""
+        return self.graph.samples(key[0], choice)
 
     def closed(self, state: int, depth: int) -> Mask | None:
         """Return the actions at a node that a descent is to leave out, if there are any."""

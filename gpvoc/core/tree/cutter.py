@@ -86,7 +86,9 @@ class AtDepth(Cutter):
             if level + 1 >= self._depth:
                 return None
             if level:
-                return self.graph.outcomes(state, choice, max(results >> level, TREE_SAMPLES))
+                # The levels multiply, so each has a root of the results as its outcomes.
+                most = max(MAX_SAMPLED_OUTCOMES, int(results ** (1 / self._depth)))
+                return self.graph.outcomes(state, choice, max(results >> level, TREE_SAMPLES), most)
             most = max(MAX_SAMPLED_OUTCOMES, math.isqrt(results))
             return self.graph.outcomes(state, choice, results, most)
 

@@ -71,14 +71,14 @@ class ForestFrontier(Frontier):
         descent: Descent = start.origin
         if not result.reached:
             descent.drop_last_state()
-        returns = self.forest.record(descent, result.estimate)
+        to_go = self.forest.record(descent, result.estimate)
         self._results += 1
         self._backoff.succeed(descent.edges)
-        return self._learn(start, result, returns)
+        return self._learn(start, result, to_go)
 
     @abstractmethod
-    def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
-        """Take in a result, given as the return from each state of its descent."""
+    def _learn(self, start: Start, result: Result, to_go: list[float]) -> Trajectory:
+        """Take in a result, with the return to go from each state of its descent."""
 
     def _fail(self, start: Start) -> None:
         self.forest.failed.update(start.origin.edges)
@@ -92,7 +92,7 @@ class TreeFrontier(ForestFrontier):
     and the cutter may move the cut.
 
     Args:
-        returns: What the GP is trained on.
+        leaf_returns: The model of the results at the leaves, which fits the GP to them.
         make_cutter: Gives the cutter for the forest.
     """
 
@@ -102,11 +102,11 @@ class TreeFrontier(ForestFrontier):
         graph: Graph,
         settings: Settings,
         earlier: Frontier | None,
-        returns: LeafReturns,
+        leaf_returns: LeafReturns,
         make_cutter: Callable[[Forest], Cutter],
     ) -> None:
         super().__init__(rooted, graph, earlier)
-        self.returns = returns
+        self.leaf_returns = leaf_returns
         self.cutter = make_cutter(self.forest)
         self._exploration = settings.exploration
         self._given = settings.spec.given
@@ -115,27 +115,43 @@ class TreeFrontier(ForestFrontier):
         self.playout = DefaultPlayout(graph.discretise, keeps_steps, settings.base_policy)
         self._fitted: Surrogate | None = None
         self.cut = self.cutter.cut(0)
-        returns.begin(self.cut)
+        leaf_returns.begin(self.cut)
         self._refit(self.cut)
 
     @property
     def uses(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Those of the options `exploration` and `lookahead` that have an effect on this search.
+
+        `exploration` steers UCT below the leaves, so it has none if they are all payoffs.
+        """
         descends = len(self.cut.payoffs) < max(self.cut.tree.num_leaves, 1)
         return (*self.cutter.uses, "exploration") if descends else self.cutter.uses
 
     def knowledge(self, n: int, budget: int | None, rng: np.random.Generator) -> KnowledgeState:
-        belief = self._surrogate().belief if self._needs_belief or not n else None
+        """Return the state from which to choose `n` leaves.
+
+        An `n` of 0 comes from the stopping rule, which only looks. It needs the belief even under
+        a bandit rule, and also counts the leaves that a choice would avoid for now.
+        """
+        choosing = n > 0
+        belief = self._surrogate().belief if self._needs_belief or not choosing else None
         if belief and (n > 1 or self._pending):
             pending = self.forest.table[self.cut.edges, PENDING].astype(np.int64)
             belief = belief.with_fantasies(np.repeat(np.arange(len(pending)), pending))
         leaves = self.cut.tree.num_leaves
         state = KnowledgeState(self._model, leaves, rng, belief=belief, cut=self.cut)
-        if n:
+        if choosing:
             state.avoid(self._backoff.waiting(self.cut.edges))
-            state.avoid(self.returns.resting(self.cut))
+            state.avoid(self.leaf_returns.resting(self.cut))
         return state
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
+        """Return the rules that are asked for a leaf in turn, until one names it.
+
+        `LeastKnown` stands in for the policy until the GP has learnt enough to guide it. It also
+        follows the policy while the cut may still change, since a leaf that is of no value in this
+        cut may be of some in the next.
+        """
         if self._needs_belief and not self._surrogate().learner.guides:
             return [LeastKnown()]
         return [policy] if self.cutter.is_final else [policy, LeastKnown()]
@@ -143,8 +159,8 @@ class TreeFrontier(ForestFrontier):
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
         choices = [self.cut.leaf_keys[leaf].choice for leaf in leaves]
         descents = [self.cut.descent_to(leaf) for leaf in leaves]
-        exploration = self.forest.returns.exploration(self._exploration)
-        seeds = self.returns.descend(self.cut, descents, choices, exploration, state.rng)
+        exploration = self._ucb_constant()
+        seeds = self.leaf_returns.descend(self.cut, descents, choices, exploration, state.rng)
         return list(map(self._open, descents, map(self.cut.leaf, leaves), seeds))
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
@@ -153,7 +169,7 @@ class TreeFrontier(ForestFrontier):
             return []
         descent = Descent(self.graph)
         choice = int(rng.integers(self.cut.tree.num_actions))
-        exploration = self.forest.returns.exploration(self._exploration)
+        exploration = self._ucb_constant()
         self.forest.descend([descent], [choice], exploration, rng, self.cut.closed)
         return [self._open(descent, Leaf(self.rooted.root, self.graph.actions[0][choice], 0))]
 
@@ -162,42 +178,47 @@ class TreeFrontier(ForestFrontier):
 
     def leaves(self) -> Leaves:
         cut = self.cut
-        settled = self.returns.settled(cut, self._surrogate())
-        # A belief that has been updated since its refit lacks the training data of those updates.
-        surrogate = self.returns.surrogate(cut) if settled is self._fitted else settled
+        settled = self.leaf_returns.settled(cut, self._surrogate())
+        # Users see a belief and the GP's training data, and both must hold every result. The GP of
+        # the latest refit has the later results only in its belief, so its data are gathered anew.
+        surrogate = settled
+        if settled is self._fitted:
+            surrogate = self.leaf_returns.surrogate(cut)
         model = self._model()._replace(surrogate=surrogate, belief=settled.belief)
-        targets = partial(self.returns.single_targets, cut, model.surrogate.data)
-        return Leaves(cut, model, partial(self.returns.observations, cut), targets)
+        targets = partial(self.leaf_returns.single_targets, cut, model.surrogate.data)
+        return Leaves(cut, model, partial(self.leaf_returns.observations, cut), targets)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         cut = self.cut.without_failures()
         if isinstance(policy, BanditRule):
-            counts, averages = self.returns.statistics(cut)
+            counts, averages = self.leaf_returns.statistics(cut)
             values = average_values(counts, averages, self.sign)
             first = self.forest.soonest(values, policy.recommend(values, counts))
             path = best_path(cut, averages, first)
             return Recommendation(self.graph.actions[0], values, path)
-        surrogate = self.returns.settled(self.cut, self._surrogate())
-        inflation, mixture = self.returns.doubt(self.cut, surrogate)
+        surrogate = self.leaf_returns.settled(self.cut, self._surrogate())
+        inflation, mixture = self.leaf_returns.doubt(self.cut, surrogate)
         answer = recommend(cut, surrogate.belief, policy, inflation, rng, mixture)
         return answer._replace(guaranteed=self.solved or self.cutter.guarantees)
 
     def prior(self) -> Prior:
-        return self.returns.prior(self.cut)
+        return self.leaf_returns.prior(self.cut)
 
     @property
     def learning(self) -> Learning:
-        return Learning(self.returns.scale, 0 if self._given else self.cut.tree.num_leaves)
+        return Learning(self.leaf_returns.scale, 0 if self._given else self.cut.tree.num_leaves)
 
-    def _learn(self, start: Start, result: Result, returns: list[float]) -> Trajectory:
-        self.returns.record(start.origin, result)
+    def _learn(self, start: Start, result: Result, to_go: list[float]) -> Trajectory:
+        self.leaf_returns.record(start.origin, result)
         if self._fitted:
             belief = self._fitted.belief
-            for leaf, value in self.cut.leaves_passed(start.origin.edges, returns):
-                belief.observe(leaf, self.returns.until_refit(belief.means[leaf], value))
-                if self.returns.first_to_differ(value):
+            for leaf, value in self.cut.leaves_passed(start.origin.edges, to_go):
+                belief.observe(leaf, self.leaf_returns.until_refit(belief.means[leaf], value))
+                # While all results are equal the GP has no scale. The first other one gives it
+                # one, so the refit does not wait for its turn.
+                if self.leaf_returns.first_to_differ(value):
                     self._refit_at = 0
-        if kept := self.cutter.record(start.origin, result, returns[0]):
+        if kept := self.cutter.record(start.origin, result, to_go[0]):
             self._refit_at = 0
         return kept
 
@@ -220,16 +241,20 @@ class TreeFrontier(ForestFrontier):
         if self._needs_belief:  # now, so that looking at a search cannot change what it does
             self._surrogate()
 
+    def _ucb_constant(self) -> float:
+        """Return UCB1's constant, which the statistics of the returns at the root may set."""
+        return self.forest.returns.exploration(self._exploration)
+
     def _surrogate(self) -> Surrogate:
         """Return the GP of the latest refit, whose belief has taken in the results since."""
         if self._fitted is None:
-            offsets = self.cutter.prior_offsets(self.cut, self.returns)
-            self._fitted = self.returns.refit(self.cut, offsets)
+            offsets = self.cutter.prior_offsets(self.cut, self.leaf_returns)
+            self._fitted = self.leaf_returns.refit(self.cut, offsets)
         return self._fitted
 
     def _model(self) -> TreeModel:
         surrogate = self._surrogate()
-        counts, averages = self.returns.statistics(self.cut)
-        features = self.returns.label_features(self.cut)
+        counts, averages = self.leaf_returns.statistics(self.cut)
+        features = self.leaf_returns.label_features(self.cut)
         tree = self.cut.tree
         return TreeModel(tree, self.sign, surrogate, surrogate.belief, counts, averages, features)
