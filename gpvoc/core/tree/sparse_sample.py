@@ -180,7 +180,9 @@ class _Moves:
                 self.truncated |= len(outcomes) == most
             found[key][choice] = outcomes
             for rank, outcome in enumerate(outcomes):
-                reached.setdefault(outcome.state, substream(stream, rank))
+                # Listed outcomes of equal rank need not be alike, so all keep one stream.
+                below = stream if graph.dynamics.exact else substream(stream, rank)
+                reached.setdefault(outcome.state, below)
             if len(reached) > room:
                 return None
         self.outcomes.update(found)
@@ -251,9 +253,8 @@ class _Moves:
 class _SampledCut(Cut):
     """A cut that has only the actions of a sparse sample."""
 
-    shares_draws = False
-
     def __init__(self, forest: Forest, moves: _Moves) -> None:
+        self.shares_draws = forest.graph.dynamics.exact
         self._samples = moves.samples
         self._moves = moves.outcomes
         self.drawn_once = moves.drawn_once
