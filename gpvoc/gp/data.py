@@ -10,7 +10,7 @@ from gpvoc.errors import DataError
 
 # The most points that a search fits hyperparameters to; and their pairs, times the columns.
 SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23
-# The most payoffs in a GP. Of more, it has the best half and a sample of the rest.
+# The most payoffs in a GP. Of more, `affordable` chooses.
 MAX_POINTS = 1536
 
 

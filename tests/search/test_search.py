@@ -87,10 +87,10 @@ def test_advancing_keeps_proofs():
 
 def test_an_unforeseen_state_starts_afresh_with_the_learnt_prior():
     search = after_rollouts(BanditTree(4), (1, 0), 40)
-    noise = search.belief.noise[0].item()
+    noise = search.prior.noise
     search.advance((1, 1))
     assert len(search.observations()[1]) == 0
-    assert search.belief.noise[0].item() == noise
+    assert search.belief.noise[0].item() == pytest.approx(noise)
 
 
 def test_advancing_refuses_to_drop_pending_trials():

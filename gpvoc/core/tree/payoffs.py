@@ -204,6 +204,6 @@ class Payoffs(LeafReturns):
         # Results that state their errors have those, and say nothing of the others' noise.
         plain = results.where(np.isnan(results.variances)).at(measured).pooled(len(measured))
         exact = noise_of(noisy, self.spec.given, plain.at(np.flatnonzero(plain.counts))).exact
-        sign = self._rooted.dynamics.sign(self._rooted.root)
-        kept = affordable(measured, sign * pooled.mean, MAX_POINTS)
+        # To keep the best payoffs would overrate every chance among them.
+        kept = affordable(measured, pooled.counts, MAX_POINTS)
         return training_data(results.at(kept), Inputs.of(self._points[kept], kept), exact)
