@@ -29,7 +29,7 @@ def started(score=react, choices=GRID, outcomes=GOALS, journal=None, kernel=None
 
 @pytest.mark.parametrize("batch", [1, 5])
 def test_the_front_is_found_and_the_path_is_its_middle(batch):
-    planner, search = started()
+    planner, search = started(noisy=False)
     decision = planner.plan(search, 25, batch=batch)
     assert len(decision.front.keys() & {(x, 3) for x in range(8)}) >= 7
     assert all(found == react({"x": x, "y": y}) for (x, y), found in decision.front.items())
