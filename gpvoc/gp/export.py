@@ -2,9 +2,11 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import scipy  # whose parts load on first use
 import torch
 from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel
@@ -55,12 +57,21 @@ class Catalogue:
         self.leaves = features[:count]
         self.rows = features[count:]
 
+    @cached_property
+    def _sizes(self) -> Floats:
+        """`[d]` the largest size of each feature."""
+        return np.abs(self.features).max(axis=0).clip(min=1e-300)
+
+    @cached_property
+    def _index(self) -> "scipy.spatial.KDTree":
+        """Finds a row by its features, without a table of its distances to all the others."""
+        return scipy.spatial.KDTree(self.features / self._sizes)
+
     def encode(self, model: Model, features: Tensor) -> Encoded:
         """Return the inputs at `[..., m, d]` features. Unlisted ones get labels of their own."""
-        known = torch.from_numpy(self.features)
-        size = known.abs().amax(0).clamp(min=1e-300)
+        size = torch.from_numpy(self._sizes)
         relative = features.detach() / size
-        distance, row = torch.cdist(relative, known / size, p=torch.inf).min(-1)
+        distance, row = map(torch.as_tensor, self._index.query(relative.numpy(), p=np.inf))
         found = distance[..., None] <= 1e-12  # features come back from points with some rounding
         weights = torch.from_numpy(np.random.default_rng(0).random(len(size)))
         hashed = -1 - (relative * weights).sum(-1, keepdim=True).view(torch.int64).abs()
