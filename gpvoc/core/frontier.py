@@ -12,7 +12,7 @@ from gpvoc.core.leaves import Leaves
 from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import History, Note, Result, Start, start_after
+from gpvoc.core.trials import History, Note, Result, Side, Start, start_after
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
@@ -33,6 +33,7 @@ class Frontier(ABC):
         models_returns: Whether a given prior is taken to be of the leaves' returns.
         uses: Those of `exploration` and `lookahead` that it has a use for.
         solved: Whether the best action is proven.
+        outplays_base_policy: Whether its own play has been shown to beat the base policy's.
     """
 
     playout: Playout = DefaultPlayout()
@@ -41,6 +42,7 @@ class Frontier(ABC):
     models_returns = True
     uses: tuple[str, ...] = ()
     solved = False
+    outplays_base_policy = False
 
     def __init__(self, rooted: RootedProblem) -> None:
         self.rooted, self.dynamics = rooted, rooted.dynamics
@@ -76,6 +78,10 @@ class Frontier(ABC):
     @abstractmethod
     def resume(self, trajectory: Trajectory) -> Start:
         """Start a trial at the end of a trajectory that was chosen before, or by the user."""
+
+    def start_side(self, side: Side) -> Start:
+        """Start one of a pair of rollouts. A frontier that refuses a base policy has none."""
+        raise NotImplementedError
 
     def check_place(self, trajectory: Trajectory) -> None:  # noqa: B027
         """Raise if the frontier has no exact place for a trajectory that the user has named."""

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gpvoc.core.tree.cut import Leaf
-from gpvoc.problem.mdp import State
+from gpvoc.problem.base_policy import BasePolicy
+from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory, returns_along
 
 Note = dict[str, Any]  # plain data that a frontier has a journal keep with a result
+FIRST_PAIR = 2**30  # the rounds of `Side`s lie above this, and a frontier's own below it
 
 
 class Start(NamedTuple):
@@ -37,6 +39,27 @@ class Start(NamedTuple):
     def trajectory(self) -> Trajectory:
         """The steps from the root to the state."""
         return getattr(self.origin, "trajectory", self.origin)
+
+
+class Side(NamedTuple):
+    """One of a pair of fresh rollouts, which sets the search's play against a base policy's.
+
+    Attributes:
+        departure: The search's best path, which does not start with the `base` action.
+        policy: The base policy, if this is its side. The root's player then follows it throughout.
+        round: The pair's round, and `seed` that of its common random numbers.
+    """
+
+    departure: tuple[Action, ...]
+    base: Action
+    policy: BasePolicy | None
+    round: int
+    seed: int
+
+    @property
+    def action(self) -> Action:
+        """Its action at the root."""
+        return self.base if self.policy else self.departure[0]
 
 
 class Result(NamedTuple):

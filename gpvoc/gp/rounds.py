@@ -1,10 +1,13 @@
 """Estimates of a few actions' values, from results that have common random numbers in rounds."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
+
+OUTLIER = 3  # deviations of a step, by which an outcome that has not been seen may differ
 
 
 class RoundResults(NamedTuple):
@@ -87,6 +90,28 @@ class Rounds:
         moments = np.bincount(self._actions, self._centred - luck[self._rounds])
         precision = np.diag(self.counts) - (self._present.T * pull) @ self._present
         return precision, moments.astype(np.float64)
+
+
+def unseen_error(spread: float, steps: int, rollouts: int) -> float:
+    """Return how far outcomes that some rollouts have not met may shift an action's value.
+
+    Their probability is about 1 / (rollouts + 2), by the rule of succession. Their size is that of
+    an outlier among the `steps` of a return, which have equal shares of its variance, `spread`².
+    """
+    return OUTLIER * spread / math.sqrt(steps) / (rollouts + 2)
+
+
+def z_score(differences: Floats, further_error: float = 0.0) -> float:
+    """Return by how many standard errors the mean of some paired differences lies above 0.
+
+    It is Σd / √Σd², which measures their spread about 0 and not about their mean (Efron, 1969).
+    So a few equal differences do not pass for certainty, and ties do not count.
+
+    Args:
+        further_error: A standard error of the mean that the differences' spread cannot show.
+    """
+    squares = differences @ differences + (len(differences) * further_error) ** 2
+    return float(differences.sum() / squares**0.5) if squares else 0.0
 
 
 def _squares_within(values: Floats, groups: Ints) -> float:

@@ -27,6 +27,8 @@ class Estimate(NamedTuple):
         outcomes: What was measured, for a problem with several outcomes. `value` is then 0.
         noisy: Whether it is from a user's `rollout` or base policy, and drew random numbers.
         chance: Whether the calls of its playout, which may have run elsewhere, have shown chance.
+        leads: In further pairs that its playout had calls left for, how much higher the return of
+            a departure from the base policy was.
     """
 
     value: float
@@ -37,6 +39,7 @@ class Estimate(NamedTuple):
     outcomes: Outcomes | None = None
     noisy: bool = False
     chance: bool = False
+    leads: Sequence[float] = ()
 
     @property
     def told(self) -> float | Outcomes:

@@ -15,13 +15,13 @@ from gpvoc.core.recommendation import Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.backoff import Backoff
-from gpvoc.core.tree.best_path import best_path
+from gpvoc.core.tree.best_path import best_descent, best_path
 from gpvoc.core.tree.cut import Cut, Leaf
 from gpvoc.core.tree.cutter import Cutter
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.tree.ucb import PENDING
-from gpvoc.core.trials import History, Note, Result, Start
+from gpvoc.core.trials import History, Note, Result, Side, Start
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.graph import Graph
@@ -156,6 +156,14 @@ class TreeFrontier(ForestFrontier):
         exploration = self.forest.returns.exploration(self._exploration)
         self.forest.descend([descent], [choice], exploration, rng, self.cut.closed)
         return [self._open(descent, Leaf(self.rooted.root, self.graph.actions[0][choice], 0))]
+
+    def start_side(self, side: Side) -> Start:
+        if self._needs_belief:
+            means = self._surrogate().belief.means
+        else:
+            means = self.returns.statistics(self.cut)[1]
+        descent = best_descent(self.cut.without_failures(), means, side)
+        return self._open(descent, Leaf(self.rooted.root, side.action, 0))
 
     def note(self, trial: int, written: set[str]) -> Note | None:
         return self.cutter.note(trial)

@@ -17,7 +17,7 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.cut import Leaf
-from gpvoc.core.trials import Result, Start, finished, start_after
+from gpvoc.core.trials import Result, Side, Start, finished, start_after
 from gpvoc.extensions.designs.candidates.base import Pool, Source
 from gpvoc.extensions.designs.config import DesignConfig
 from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action_tree
@@ -149,6 +149,14 @@ class DesignFrontier(Frontier):
             return start_after(self.rooted, trajectory)
         return self._open(self._design(trajectory))
 
+    def start_side(self, side: Side) -> Start:
+        if side.policy:
+            return self.resume(base_trajectory(side.policy, self.rooted))
+        steps = [self.rooted.likeliest(self.rooted.root, side.action)]
+        for action in side.departure[1:]:
+            steps.append(self.rooted.likeliest(steps[-1].state, action))
+        return self.resume(steps)
+
     def release(self, start: Start) -> None:
         if start.terminal:
             self.observations.release(start.origin)
@@ -166,7 +174,8 @@ class DesignFrontier(Frontier):
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         designs = self._shortlist(rng)
         (finalists,) = self._finalists(designs)
-        return finalists.recommend(self._first_actions(designs), self.sign, rng)
+        answer = finalists.recommend(self._first_actions(designs), self.sign, rng)
+        return answer._replace(guaranteed=self._results.exact and bool(self.observations.results))
 
     def forecast(
         self, trajectories: Sequence[Trajectory], rng: np.random.Generator
