@@ -120,6 +120,7 @@ WORLDS: dict[str, tuple[Callable[[Options, int], Rows], Options, int, int]] = {
     "2048": (spiel_episode, {"budget": 8, "moves": 10_000, "rival": 0, "seeds": 10}, 50, 34),
     "Acrobot-v1": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 9),
     "MountainCar-v0": (gym_episode, {"budget": 8, "horizon": 150, "moves": 200}, 10, 14),
+    "MountainCarContinuous-v0": (gym_episode, {"budget": 8, "horizon": 150, "moves": 300}, 7, 9),
 }
 
 

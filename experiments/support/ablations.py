@@ -14,6 +14,7 @@ PARTS: dict[str, tuple[str, dict[str, Any]]] = {
     "replay": ("critic", {"call_rate": math.inf}),
     "factored model": ("critic", {"factored_model": False}),
     "optimism": ("critic", {"optimism": (1e-9, 1e-9)}),
+    "credit": ("critic", {"credit": 0.0}),
     "warp": ("designs", {"warp": False}),
     "eager outcomes": ("networks", {"eager_actions": 0}),
 }

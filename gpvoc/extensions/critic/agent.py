@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from gpvoc.core.settings import Settings
 from gpvoc.core.trials import Note
 from gpvoc.extensions.critic.config import CriticConfig
@@ -54,6 +56,11 @@ class Agent:
         return self._seen.chance or self._dynamics.has_payoff
 
     @property
+    def can_plan(self) -> bool:
+        """Whether a sequence of actions is sure of its return, without chance or an opponent."""
+        return self.config.steered and not (self.chance or self._seen.opponent)
+
+    @property
     def model(self) -> EmpiricalModel:
         """The states under the critic of the latest `refit`, with the calls since then."""
         self._model = self._model or EmpiricalModel(self._steering, self._sampled)
@@ -67,13 +74,16 @@ class Agent:
     def critic(self) -> FittedQ | None:
         """Return the critic of all steps; until this root has any, the earlier root's."""
         if self._stale:
-            self._latest, self._stale = None, False
-            if FittedQ.suits(self.buffer):
-                options = not self.chance, self.config.factored_model
-                self._latest = FittedQ(
-                    self.buffer, self._dynamics, self._spec, self._learner, *options
-                )
+            self._latest = self.fitted()
+            self._stale = False
         return self._latest
+
+    def fitted(self, patience: float = 1.0) -> FittedQ | None:
+        """Return a new critic of all steps, whose discount is `patience` times the problem's."""
+        if not FittedQ.suits(self.buffer):
+            return None
+        options = not self.chance, self.config.factored_model, patience
+        return FittedQ(self.buffer, self._dynamics, self._spec, self._learner, *options)
 
     def refit(self) -> None:
         """Steer by all that is known from now on."""
@@ -89,11 +99,8 @@ class Agent:
 
     def playout(self, first: Sample) -> CriticPlayout:
         """Return the playout that explores from a first step."""
-        depth = self._dynamics.max_depth
-        # Exploring may go further than any trajectory before, but not in circles for ever.
-        end = min(depth, max(4 * self._longest, MIN_END)) if self._longest else depth
         return CriticPlayout(
-            self.model, self._dynamics, self.config, first, end, self.usual - 1, self.chance
+            self.model, self._dynamics, self.config, first, self._end, self.usual - 1, self.chance
         )
 
     def record(self, trial: int, experience: Experience, value: float, round_: int) -> None:
@@ -132,6 +139,12 @@ class Agent:
         for rollout in self.buffer.own.values():
             self._notice(rollout)
 
+    @property
+    def _end(self) -> int:
+        """The most steps of exploring: further than any trajectory before, but not for ever."""
+        depth = self._dynamics.max_depth
+        return min(depth, max(4 * self._longest, MIN_END)) if self._longest else depth
+
     def _differs(self, sample: Sample) -> bool:
         """Return whether a step has given another outcome before."""
         node = self._sampled.get(sample.state)
@@ -156,7 +169,12 @@ class Agent:
         signs = [self.buffer.infos[state].sign for state in rollout.steps[:, AFTER].tolist()]
         self._seen.players.update(filter(None, signs))
         if rollout.length >= self._dynamics.max_depth or not signs[rollout.length - 1]:
-            self._longest = max(self._longest, rollout.length)
+            length = rollout.length
+            if self._dynamics.endless and length > self._end:
+                # A critic that waits as long as it may must not get four times as long for that.
+                rewarded = int(np.count_nonzero(rollout.rewards[:length]))
+                length = min(length, self._longest + max(rewarded, 1))
+            self._longest = max(self._longest, length)
             if len(self._lengths) < MEASURED_LENGTHS:
                 self._lengths.append(rollout.length)
         self._stale = True

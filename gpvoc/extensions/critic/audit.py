@@ -1,128 +1,132 @@
-"""Checking the critic against fresh rollouts: it is their prior, and as wide as it has been off."""
+"""The model of the root's action values: the critic is the prior, and fresh rollouts are the data.
 
-from dataclasses import replace
+The value of root action a, and the return of its evaluation in round k, are
+
+    Q(a)    = μ(a) + f(a) + u(a) + c(a) · e                                   (1)
+    G(a, k) = Q(a) − s(a) · (1 + η + η(a)) + ℓ(k) + ε(a, k)                    (2)
+
+where all of these terms are independent and normal with mean 0:
+
+    f ~ N(0, K)       the errors that the critic foresees. `belief.py` gives μ and K.
+    u(a) ~ N(0, τ²)   those that it does not foresee, such as its GP's misfit.
+    e ~ N(0, ν²)      its error about the later steps, which all actions share. It weighs on an
+                      action by c(a), the probability that there are later steps.
+    η ~ N(0, 1)       the error of s(a), the *shortfall*: what the rollouts' policy loses beside
+                      best play. It is in proportion to c(a), and the critic's estimate of it may
+                      be off by as much as it is.
+    η(a) ~ N(0, λ)    the same for one action. Actions can differ in it only as far as their
+                      rollouts do, so λ = σ² / (σ² + ρ²). Without chance, ρ² is 0 and λ is 1.
+    ℓ(k) ~ N(0, ρ²)   the luck that a round's common random numbers give to all its rollouts.
+    ε(a, k) ~ N(0, σ²) a return's own noise.
+
+The variances come from the residuals G − μ + s, by the method of moments. An analysis of variance
+of actions by rounds gives ρ² and σ² (`gp/rounds.py`). Its sum of squares between actions has d
+degrees of freedom and, for the information matrix J of differences within rounds, the expectation
+
+    E[between] = d · σ² + tr(J · (K + λ·diag(s²))) + τ² · tr(J).               (3)
+
+That gives τ². The residuals' common part m has E[m²] = ν² + s², which gives ν². Given the
+variances, (1) and (2) are a Gaussian process over the actions, whose posterior is the belief.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtri
 
-from gpvoc.arrays import Floats, Ints
-from gpvoc.gp.data import Inputs, Pooled, TrainingData, Units
+from gpvoc.arrays import Floats
+from gpvoc.extensions.critic.belief import ActionPrior, Estimates
 from gpvoc.gp.rounds import RoundResults, Rounds, SumOfSquares
-from gpvoc.gp.surrogate import Surrogate, square_root, standard_learner
+from gpvoc.gp.surrogate import Surrogate
 
-SIGNIFICANCE = 0.01  # the chance that noise alone passes for an error of the critic
+# The chance that noise alone passes for an error of the critic.
+SIGNIFICANCE = 0.01
+# The least τ², as a share of σ². It lets enough returns overrule a critic that is certain.
+LEAST_UNFORESEEN = 1e-4
 
 
 class Audit(NamedTuple):
-    """How far the returns have differed from the critic's values, within rounds.
+    """The terms of equation (3).
 
     One move has too few returns to tell noise from error, so the sums are kept from move to move.
 
     Attributes:
-        noise: The differences that no error in an action's value could explain.
-        disagreement: Those that one could.
-        foreseen: What the errors that the critic expects would add to the disagreement.
-        exposure: What errors of variance 1 would add.
+        noise: The residual sum of squares, which estimates σ².
+        between: The sum of squares between actions, within rounds.
+        foreseen: tr(J · (K + λ·diag(s²))).
+        information: tr(J).
     """
 
     noise: SumOfSquares = SumOfSquares()
-    disagreement: SumOfSquares = SumOfSquares()
+    between: SumOfSquares = SumOfSquares()
     foreseen: float = 0.0
-    exposure: float = 0.0
+    information: float = 0.0
 
     def followed_by(self, later: "Audit", memory: float) -> "Audit":
         """Return the sums with a later move's, in which these count by `memory`."""
         return Audit(
             later.noise.plus(self.noise, memory),
-            later.disagreement.plus(self.disagreement, memory),
+            later.between.plus(self.between, memory),
             later.foreseen + memory * self.foreseen,
-            later.exposure + memory * self.exposure,
+            later.information + memory * self.information,
         )
 
-    def error_variance(self, own: float) -> float:
-        """Return the variance of the critic's unforeseen errors, by the method of moments.
+    def unforeseen_variance(self, noise: float) -> float:
+        """Return τ², by solving equation (3) with σ² = `noise`.
 
-        Noise of variance `own` is taken to explain as much as an F-test allows, which is a great
-        deal while few returns have shown it.
+        A few noisy returns would often overrule a good critic by chance. So this is the lower end
+        of a confidence interval: the noise explains as much as an F-test allows.
         """
-        squares, freedom = self.disagreement
+        squares, freedom = self.between
         ratio = fdtri(max(freedom, 1), self.noise.freedom + 1, 1 - SIGNIFICANCE)
-        unexplained = squares - own * freedom * ratio - self.foreseen
-        return max(unexplained, 0.0) / self.exposure if self.exposure > 1e-6 else 0.0
+        unexplained = squares - noise * freedom * ratio - self.foreseen
+        found = unexplained / self.information if self.information > 1e-6 else 0.0
+        return float(max(found, LEAST_UNFORESEEN * noise))
 
 
 def checked(
-    prior: Surrogate,
+    prior: ActionPrior,
     returns: RoundResults,
     shortfall: float,
     earlier: Audit,
     memory: float,
     chance: bool = True,
-    continuation: Floats | float = 1.0,
 ) -> tuple[Surrogate, Audit]:
-    """Return a critic's belief updated by the returns of fresh rollouts, and the audit so far.
-
-    The actions' values depart from the critic's by a common error about the later steps, by the
-    errors that it foresees, and by independent ones that it does not.
+    """Return the GP of equations (1) and (2), given some evaluations' returns, and the audit.
 
     Args:
-        shortfall: What the rollouts' policy loses on average, which is given back to them.
+        shortfall: The mean of s(a) over those evaluations.
+        earlier: The audit of the earlier moves, which counts by `memory`.
         chance: Whether the steps have chance in them.
-        continuation: `[actions]` the probability that there are later steps.
     """
     if len(returns.values) < 2:
-        return prior, earlier
-    means, covariance = prior.belief.means, prior.belief.whole()
-    continuation = np.full(len(means), continuation)
+        return prior.surrogate(), earlier
+    continuation = prior.continuation
     shortfalls = shortfall * continuation / (continuation[returns.actions].mean() or 1.0)
-    expected = (means - shortfalls)[returns.actions]
+    expected = (prior.means - shortfalls)[returns.actions]
     rounds = Rounds(returns._replace(values=returns.values - expected))
     tried, information = rounds.tried, rounds.information
-    shares_luck = chance and bool(np.ptp(returns.values))
-    biases = np.diag(_bias_variances(prior, rounds, shortfalls[tried], shares_luck))
-    foreseen = float(np.sum(information * (covariance[np.ix_(tried, tried)] + biases)))
-    latest = Audit(rounds.residual, rounds.between, foreseen, float(information.trace()))
+    shortfalls = shortfalls[tried]
+
+    _, _, own, luck = rounds.estimates(rounds.residual)
+    own_share = own / (own + luck) if chance and np.ptp(returns.values) else 1.0
+    own_shortfalls = own_share * np.diag(shortfalls**2)
+    foreseen = np.sum(information * (prior.covariance(tried) + own_shortfalls))
+    latest = Audit(rounds.residual, rounds.between, float(foreseen), float(information.trace()))
     audit = earlier.followed_by(latest, memory)
+    residuals, errors, noise, _ = rounds.estimates(audit.noise)
 
-    residuals, errors, own, _ = rounds.estimates(audit.noise)
-    # The shortfall is only a rough estimate, so the returns may overrule it.
-    most, onward = np.abs(shortfalls[tried]), continuation[tried]
-    residuals -= np.clip(_common_error(residuals, onward) * onward, -most, most)
-    # The part that all actions share cannot change the decision, so it is taken as it is found.
-    common = _common_error(residuals, onward)
-    level = common * float(continuation.min())
-    deviation = (rounds.variance + (common - level) ** 2) ** 0.5
-    loadings = np.column_stack([square_root(covariance), deviation * continuation])
-    unforeseen = max(audit.error_variance(own), 1e-4 * own)
-    leaves, data = _observed(means, loadings, tried, means[tried] + residuals, errors + biases)
-    learner = standard_learner().in_units(Units(level, unforeseen**0.5))
-    return replace(prior, learner=learner, data=data, leaves=leaves), audit
+    # Even a common part of 0 leaves ν² as large as the sampling variance of that part.
+    common = _common_part(residuals, continuation[tried])
+    shared = max(common**2 - shortfall**2, 0.0) + rounds.variance / len(returns.values)
+    widened = prior._replace(
+        variances=prior.variances + audit.unforeseen_variance(noise),
+        loadings=np.column_stack([prior.loadings, shared**0.5 * continuation]),
+    )
+    errors = errors + np.outer(shortfalls, shortfalls) + own_shortfalls
+    return widened.surrogate(Estimates(tried, prior.means[tried] + residuals, errors)), audit
 
 
-def _observed(
-    means: Floats, loadings: Floats, tried: Ints, estimates: Floats, errors: Floats
-) -> tuple[Inputs, TrainingData]:
-    """Return the actions as a GP's inputs, and as its data some estimates with those `errors`."""
-    of_errors = square_root(errors)
-    actions = Inputs.of(np.zeros((len(means), 0)), np.arange(len(means)), means)
-    inputs = actions.at(tried)._replace(loadings=np.hstack([loadings[tried], of_errors]))
-    actions = actions._replace(loadings=np.pad(loadings, ((0, 0), (0, of_errors.shape[1]))))
-    return actions, TrainingData(inputs, Pooled.single(estimates), exact=True)
-
-
-def _common_error(residuals: Floats, continuation: Floats) -> float:
-    """Return the error about the later steps that best explains some actions' residuals."""
+def _common_part(residuals: Floats, continuation: Floats) -> float:
+    """Return the least-squares e of some actions' residuals, shrunk if they hardly go on."""
     return float(continuation @ residuals) / max(float(continuation @ continuation), 1.0)
-
-
-def _bias_variances(
-    prior: Surrogate, rounds: Rounds, shortfalls: Floats, shares_luck: bool
-) -> Floats:
-    """Return how far each tried action's returns may be off, in ways that their scatter hides."""
-    _, _, own, shared = rounds.estimates(rounds.residual)
-    # A poor policy may cost one action more than another, unless luck alone tells returns apart.
-    unpaired = own / (own + shared) if shares_luck else 1.0
-    # Steps that scatter twice as widely as whole returns have a rare outcome that the returns lack.
-    missed = max(float(prior.belief.noises.mean()) - 4 * (own + shared), 0.0)
-    return shortfalls**2 * unpaired**0.5 + missed / rounds.counts

@@ -15,6 +15,8 @@ class CriticConfig:
     optimism: tuple[float, float] = (0.1, 8.0)
     # That range on an interval, where the rollouts that explore must also value the root's actions.
     interval_optimism: tuple[float, float] = (0.01, 0.8)
+    # The weight of what is unknown in the decision, as a stand-in for the paper's ψ − φ.
+    credit: float = 0.3
     factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)
     evaluations: float = 0.5  # the share of the trials that are fresh, whole rollouts
     # That share at later moves without a base policy. The audit then has earlier moves' returns,
@@ -22,5 +24,5 @@ class CriticConfig:
     later_evaluations: float = 0.25
     # The weight of each earlier move in judging the critic's errors, so about five moves count.
     audit_memory: float = 0.8
-    # One evaluation in so many tries the critic against the base policy, in the same round.
+    # For each player, one evaluation in so many tries the critic against the base policy.
     challenge_every: int = 4

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 from gpvoc.problem.crn import Draw
 from gpvoc.problem.mdp import Action, State, Transition
 
+Players = frozenset[int]  # by their signs
+BOTH: Players = frozenset({1, -1})
+NEITHER: Players = frozenset()
+
 
 class Sample(NamedTuple):
     """A step of a rollout, at a `depth`.
@@ -33,10 +37,12 @@ class Experience(NamedTuple):
     Attributes:
         samples: Its trajectory from the root, which is `length` long, and then its other calls.
         plan: A plan that it found better than the one that it was given.
-        by_base: Whether its trajectory followed the base policy.
+        by_base: The players who followed the base policy in its trajectory.
+        scouted: Whether that plan is a scout, which was let off the prices of its actions.
     """
 
     samples: Sequence[Sample]
     length: int
     plan: Any
-    by_base: bool = False
+    by_base: Players = NEITHER
+    scouted: bool = False

@@ -14,12 +14,13 @@ from gpvoc.core.policies.greedy import Default
 from gpvoc.core.recommendation import Inflation, Recommendation, recommend
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.tree.cut import Cut, cut_at, no_split
+from gpvoc.core.tree.best_path import best_path
+from gpvoc.core.tree.cut import Cut, Leaf, cut_at, no_split
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.tree.frontier import ForestFrontier
 from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.tree.ucb import COUNT, MEAN
-from gpvoc.core.trials import History, Note, Result, Start
+from gpvoc.core.trials import History, Note, Result, Side, Start
 from gpvoc.extensions.critic.root_critic import RootCritic
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
@@ -113,6 +114,15 @@ class CriticFrontier(ForestFrontier):
             return [self._open(descent, self.cut.leaf(leaf))]
         return [self._open(descent, self.cut.leaf(leaf))._replace(playout=playout, round=round_)]
 
+    def start_side(self, side: Side) -> Start:
+        descent, playout = self.critic.in_pair(side)
+        leaf = Leaf(self.rooted.root, side.action, 0)
+        return self._open(descent, leaf)._replace(playout=playout)
+
+    @property
+    def outplays_base_policy(self) -> bool:  # type: ignore[override]
+        return self.critic.plays_root
+
     def note(self, trial: int, written: set[str]) -> Note | None:
         return self.critic.note(trial, written) or None
 
@@ -124,9 +134,17 @@ class CriticFrontier(ForestFrontier):
         # The belief has the critic's errors in it already, so only unseen outcomes are added.
         inflation = Inflation(1.0, unseen=self.critic.unseen_scale())
         answer = recommend(self.cut, belief, policy, inflation, rng)
-        return (
-            answer._replace(path=plan, guaranteed=True) if plan[:1] == answer.path[:1] else answer
-        )
+        if plan[:1] == answer.path[:1]:
+            return answer._replace(path=plan, guaranteed=True)
+        chosen = answer.actions.index(answer.path[0])
+        if self.solved or self._told_by_hand:  # the critic has no steps behind such estimates
+            return answer
+        if (soonest := self.critic.soonest(chosen)) == chosen:
+            return answer
+        # A proof may have ruled it out.
+        if soonest not in self._choices:
+            return answer
+        return answer._replace(path=best_path(self.cut, belief.means, soonest))
 
     def prior(self) -> Prior:
         if critic := self.critic.agent.critic():

@@ -111,3 +111,40 @@ def test_cost_stops_a_search_after_a_move_as_it_does_a_fresh_one():
     search.advance(1.5)
     decision = planner.plan(search, 300, cost=100.0)
     assert (decision.stopped, decision.rollouts < 100) == ("cost", True)
+
+
+class Swing(gpvoc.MDP):
+    """Pushing costs, and only pushes in time with the swing get it high enough for the prize."""
+
+    horizon = 40
+
+    def __init__(self, prize):
+        self.prize = prize
+
+    def actions(self, state):
+        return gpvoc.Interval(-1.0, 1.0) if state[0] < 2.2 else ()
+
+    def step(self, state, push, rng):
+        speed = state[1] + 0.06 * push - 0.1 * state[0]
+        height = state[0] + speed
+        return (height, speed), self.prize * (height >= 2.2) - 0.1 * push**2
+
+    def features(self, state):
+        return state
+
+
+def test_a_prize_is_found_although_doing_nothing_is_the_cheapest(tmp_path):
+    problem = Swing(100.0)
+    decision = gpvoc.Planner(problem).plan((0.0, 0.0), 100, journal=tmp_path / "journal")
+    state, total = (0.0, 0.0), 0.0
+    for push in decision.path:
+        state, reward = problem.step(state, push, None)
+        total += reward
+    assert decision.values[decision.action] == pytest.approx(total)
+    assert total > 90
+    again = gpvoc.Planner(problem).plan((0.0, 0.0), 100, journal=tmp_path / "journal")
+    assert again.path == decision.path
+
+
+def test_without_a_prize_the_search_for_one_is_not_the_answer():
+    assert gpvoc.Planner(Swing(0.0)).plan((0.0, 0.0), 40).action == pytest.approx(0, abs=0.1)

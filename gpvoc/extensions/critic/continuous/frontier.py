@@ -17,7 +17,16 @@ from gpvoc.core.policies.greedy import Default
 from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
-from gpvoc.core.trials import History, Note, Result, Start, returns_of, start_after
+from gpvoc.core.trials import (
+    FIRST_PAIR,
+    History,
+    Note,
+    Result,
+    Side,
+    Start,
+    returns_of,
+    start_after,
+)
 from gpvoc.core.voc import psi
 from gpvoc.extensions.critic.agent import Agent
 from gpvoc.extensions.critic.continuous.values import (
@@ -26,7 +35,8 @@ from gpvoc.extensions.critic.continuous.values import (
     TriedActions,
     untried_model,
 )
-from gpvoc.extensions.critic.experience import Sample
+from gpvoc.extensions.critic.experience import BOTH, NEITHER, Sample
+from gpvoc.extensions.critic.rollouts.incumbent import Incumbent
 from gpvoc.gp.prior import Prior
 from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Interval, normaliser
@@ -59,6 +69,8 @@ class IntervalFrontier(Frontier):
         self._unit = normaliser(interval)
         inherited = earlier._agent if isinstance(earlier, IntervalFrontier) else None
         self._agent: Agent = Agent(self.dynamics, rooted.root, settings, inherited)
+        plans = earlier._incumbent if isinstance(earlier, IntervalFrontier) else None
+        self._incumbent: Incumbent = Incumbent(rooted.root, self.sign, plans)
         self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
         self._tried = TriedActions(rooted, self._unit, settings)
         self._fitted = self._tried.untrained  # as of the latest refit
@@ -76,6 +88,8 @@ class IntervalFrontier(Frontier):
     def knowledge(
         self, n: int, budget: int | None, rng: np.random.Generator
     ) -> KnowledgeState | None:
+        if n and self._plan_is_due:
+            return None
         self._just_refitted = bool(n) and self._refit_is_due(budget)
         if self._just_refitted:
             self._refit(rng)
@@ -97,9 +111,16 @@ class IntervalFrontier(Frontier):
         return [self._start_with(self._unit.at(self._candidates[0][leaves[0]]))]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        if self._plan_is_due:
+            grid = self._unit.grid
+            choices = self._incumbent.varied.choices or (0,)
+            return [self._start_with(grid[choices[0] % len(grid)], varies=True)]
         if self._base_policy and not self._issued:
             return [self._start_with(self._tried.first)]
         return [self._start_with(self._unit.at(self._halton.random(1)[0]))]
+
+    def start_side(self, side: Side) -> Start:
+        return self._start_in(side.round, side.action)
 
     def resume(self, trajectory: Trajectory) -> Start:
         self._pending += 1
@@ -111,7 +132,8 @@ class IntervalFrontier(Frontier):
     def note(self, trial: int, written: set[str]) -> Note | None:
         if trial not in self._played:
             return None
-        return {"round": self._tried.results[trial].round} | self._agent.note(trial, written)
+        note = self._agent.note(trial, written) | self._incumbent.note(trial)
+        return {"round": self._tried.results[trial].round} | note
 
     def leaves(self) -> Leaves:
         return self._tried.leaves(self._values())
@@ -124,7 +146,11 @@ class IntervalFrontier(Frontier):
         )
         values = policy.values(model.tree, model.belief, draws.mean(axis=1))
         path = (actions[int(values.argmax())],)
-        return Recommendation(actions, values, path, draws, psi.probability_best(inflated))
+        answer = Recommendation(actions, values, path, draws, psi.probability_best(inflated))
+        plan = self._incumbent.plan
+        if self._planning and plan.steps and plan.gain >= max(self.sign * self._tried.returns):
+            return _with_plan(answer, self._incumbent.path, plan.gain)
+        return answer
 
     def prior(self) -> Prior:
         return self._tried.prior(self._values())
@@ -135,13 +161,28 @@ class IntervalFrontier(Frontier):
         spread = float(returns.std()) if len(returns) else 0.0
         return Learning(spread or None, GLOBAL)
 
-    def _start_with(self, action: Action) -> Start:
+    @property
+    def _planning(self) -> bool:
+        """Whether a long way without chance or rewards calls for a plan, which is on the grid."""
+        agent = self._agent
+        if self._base_policy or self._has_estimator or not self._incumbent.sparse:
+            return False
+        return agent.can_plan and agent.usual > len(self._unit.grid)
+
+    @property
+    def _plan_is_due(self) -> bool:
+        return self._planning and self._issued % 2 == 0
+
+    def _start_with(self, action: Action, varies: bool = False) -> Start:
         round_ = 1 + self._issued // ROUND_SIZE
         self._issued += 1
+        return self._start_in(round_, action, varies)
+
+    def _start_in(self, round_: int, action: Action, varies: bool = False) -> Start:
         root, seed = self.rooted.root, self._agent.buffer.seed_of(round_, self.rooted.seed)
         step = self.rooted.draw(root, action, seed)
-        # The critic knows only the grid's actions, so this step does not train it.
-        first = Sample(root, *step[:3], 0, (seed, 0), paid=False, on_grid=False)
+        # The critic knows only the grid's actions, so only a plan's first step trains it.
+        first = Sample(root, *step[:3], 0, (seed, 0), paid=varies, on_grid=varies)
         config = self._agent.config
         playout = replace(
             self._agent.playout(first),
@@ -149,7 +190,10 @@ class IntervalFrontier(Frontier):
             usual=0,
             evaluates=bool(self._base_policy),
             base_policy=self._base_policy,
+            by_base=BOTH if self._base_policy else NEITHER,
         )
+        if varies:
+            playout = self._incumbent.given_to(replace(playout, usual=self._agent.usual - 1), True)
         shared = int(generator(seed).integers(2**32)) if self._has_estimator else None
         return self.resume([step])._replace(playout=playout, round=round_, seed=shared)
 
@@ -160,7 +204,11 @@ class IntervalFrontier(Frontier):
         round_ = note.get("round", start.round or -1 - trial)
         self._tried.results[trial] = Tried(start.trajectory[0].action, value, round_)
         if experience := result.estimate.experience:
+            changed = self.dynamics.seen.changed
             self._agent.record(trial, experience, value, round_)
+            if self.dynamics.seen.changed != changed:
+                self._incumbent = Incumbent(self.rooted.root, self.sign, None)
+            self._incumbent.record(trial, experience)
         elif result.added and "rooted" not in note:
             self._agent.record_steps(trial, start.trajectory, value)
         if experience or result.added or "rooted" in note:
@@ -175,7 +223,9 @@ class IntervalFrontier(Frontier):
     def _recall(self, history: History) -> None:
         notes = history.notes
         self._agent.recall(notes, history.withdrawn)
-        self._issued = ROUND_SIZE * max([0, *(note.get("round", 0) for note in notes.values())])
+        self._incumbent.recall(notes, self.dynamics)
+        rounds = [note.get("round", 0) for note in notes.values()]
+        self._issued = ROUND_SIZE * max([0, *(round_ for round_ in rounds if round_ < FIRST_PAIR)])
         self._halton.fast_forward(len(history.events))
 
     def _values(self) -> ActionValues:
@@ -226,3 +276,13 @@ class IntervalFrontier(Frontier):
             for others in (tried, self._tried.units_of(self._failures))
         )
         return points[to_result <= to_failure] if (to_result <= to_failure).any() else tried
+
+
+def _with_plan(answer: Recommendation, path: tuple[Action, ...], gain: float) -> Recommendation:
+    """Return the answer in which a plan's first action is sure of its gain, and is the best."""
+    assert answer.draws is not None
+    others = [i for i, action in enumerate(answer.actions) if action != path[0]]
+    actions = [*(answer.actions[i] for i in others), path[0]]
+    values = np.append(np.minimum(answer.values[others], np.nextafter(gain, -np.inf)), gain)
+    draws = np.vstack([answer.draws[others], np.full(answer.draws.shape[1], gain)])
+    return Recommendation(actions, values, path, draws, psi.probability_best(draws), None, True)

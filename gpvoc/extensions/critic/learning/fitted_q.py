@@ -9,7 +9,7 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.extensions.critic.learning.actions import traits
 from gpvoc.extensions.critic.learning.basis import state_basis
 from gpvoc.extensions.critic.learning.factored import FactoredModel
-from gpvoc.extensions.critic.learning.induction import exploration_values, induce
+from gpvoc.extensions.critic.learning.induction import Exploration, exploration_values, induce
 from gpvoc.extensions.critic.learning.pairs import Pairs, states_of, steps_of
 from gpvoc.extensions.critic.learning.regression import Regression
 from gpvoc.extensions.critic.learning.replay import ACTION, AFTER, DEPTH, FREE, STATE, ReplayBuffer
@@ -38,6 +38,7 @@ class FittedQ:
     Args:
         certain: Whether the model is known to have no chance in it.
         factored: Whether to forecast each feature.
+        patience: A factor on the problem's discount.
 
     Attributes:
         regression: The GP on Bellman targets, less the factored model's forecasts.
@@ -57,8 +58,11 @@ class FittedQ:
         learner: Learner | None,
         certain: bool = False,
         factored: bool = True,
+        patience: float = 1.0,
     ) -> None:
-        self.learner, self._spec, self.discount = learner, spec, dynamics.discount
+        self.learner = learner
+        self._spec = spec
+        self.discount = patience * dynamics.discount
         self.states, self.actions = buffer.states, buffer.actions
         self._trajectories, self._rewards = buffer.trajectories()
         self._trials = list(buffer.own)
@@ -106,8 +110,15 @@ class FittedQ:
         return dict(zip(steps_left.tolist(), choices.tolist(), strict=True))
 
     @cached_property
-    def exploration(self) -> tuple[Floats, Floats]:
+    def exploration(self) -> Exploration:
         return exploration_values(self.pairs, self.basis, self.regression)
+
+    @cached_property
+    def scale(self) -> float:
+        """About how far the value of an untried action may be off. It is never quite 0."""
+        last = self.last
+        scale = max((2 * last.own + last.noise) ** 0.5, float(self.pairs.steps.reward.std()))
+        return float(max(scale, 1e-6 * np.abs(last.targets).max()))
 
     def prior(self) -> Prior:
         """Return the hyperparameters, in the Bellman targets' units."""

@@ -99,13 +99,22 @@ def induce(
         variances = np.where(chosen >= 0, of_pairs[chosen], misfit) * (states.signs != 0)
 
 
-def exploration_values(
-    pairs: Pairs, basis: Floats, regression: Regression
-) -> tuple[Floats, Floats]:
-    """Return the exploration bonus of `[states, actions]`, and the GP's weights for it.
+class Exploration(NamedTuple):
+    """How much is still to be learnt, in units of one untried action.
 
-    An untried action counts 1. The weights leave that out.
+    Attributes:
+        bonuses: `[states, actions]` by each action and after it.
+        weights: Those of the GP for the bonuses, which leave out the 1 of an untried action.
+        onward: `[p]` after each pair.
     """
+
+    bonuses: Floats
+    weights: Floats
+    onward: Floats
+
+
+def exploration_values(pairs: Pairs, basis: Floats, regression: Regression) -> Exploration:
+    """Back up a bonus for pairs with few samples, and one for states that are unlike the others."""
     steps, states = pairs.steps, pairs.states
     leverages, visits = regression.leverages(), np.bincount(steps.state, minlength=len(basis))
     novelty = np.sqrt(leverages / leverages[pairs.state].mean()).clip(max=4)
@@ -117,7 +126,7 @@ def exploration_values(
         targets = FADING * pairs.mean((best + novelty)[steps.after])
         np.matmul(basis, (weights := regression(targets)).T, out=values)
         best = _settle(values, targets + bonus, ratios, 1.0, 0.0, *shape)[1]
-    return values, weights
+    return Exploration(values, weights, targets)
 
 
 def count_bonus(count: Any) -> Any:

@@ -69,9 +69,8 @@ class LinearCritic(NamedTuple):
         gram = linear.T @ linear + 1e-3 * np.eye(linear.shape[1])
         projection = np.linalg.solve(gram, linear.T @ basis).T
         prior = np.linalg.solve(gram, linear.T @ last.prior).T
-        scale = max((2 * last.own + last.noise) ** 0.5, float(critic.pairs.steps.reward.std()))
-        scale = max(scale, 1e-6 * float(np.abs(last.targets).max()))
-        weights = np.stack([last.weights / scale, critic.exploration[1]]) @ projection
+        scale = critic.scale
+        weights = np.stack([last.weights / scale, critic.exploration.weights]) @ projection
         weights[0] += prior / scale
         weights[1, :, 0] += 1
         weights = np.concatenate([weights, weights.mean(axis=1, keepdims=True)], axis=1)
@@ -140,7 +139,10 @@ class EmpiricalModel:
         row = critic.states.find(state) if critic else None
         if critic and row is not None and row < len(critic.last.values):
             values = critic.last.values[row, numbers] / linear.scale
-            bonuses, endgame = critic.exploration[0][row, numbers], critic.endgame(row, numbers)
+            bonuses, endgame = (
+                critic.exploration.bonuses[row, numbers],
+                critic.endgame(row, numbers),
+            )
         else:
             intercepts, slopes = linear.weights[..., 0], linear.weights[..., 1:]
             values, bonuses = (slopes @ linear.position(dynamics, state) + intercepts)[:, numbers]

@@ -1,6 +1,6 @@
 """Without chance or an opponent, the best trajectory found is a plan: it is kept, and varied."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gpvoc.extensions.critic.experience import Sample
 from gpvoc.extensions.critic.rollouts.sampler import TrajectorySampler, return_of
-from gpvoc.problem.mdp import State
+from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.seeds import generator
 
 REDRAWN_TAIL = 0.3  # the share of variations that do not return to the plan
@@ -44,6 +44,7 @@ class PlanSearch:
         plan: The plan to beat, or None if the problem does not call for one.
         end: The depth at which a trajectory is whole, if no terminal state comes sooner.
         seeks_novelty: Whether rewards have yet to tell any plans apart, so that novelty must.
+        waived: The part of each action's cost that does not count when plans are compared.
     """
 
     def __init__(
@@ -53,9 +54,11 @@ class PlanSearch:
         plan: Plan | None,
         end: int,
         seeks_novelty: bool,
+        waived: Mapping[Action, float],
     ) -> None:
         self.plan, self._sampler, self._root, self._end = plan, sampler, root, end
         self._dynamics, self._seeks_novelty = sampler.dynamics, seeks_novelty
+        self._waived = waived
         self._sign = sampler.dynamics.sign(root)
 
     @property
@@ -70,10 +73,12 @@ class PlanSearch:
         if len(steps) < dynamics.max_depth and dynamics.options(steps[-1].after):
             return
         gain = self._sign * return_of(dynamics, steps)
-        tied = abs(gain - plan.gain) <= 1e-12 * abs(gain)
+        relief = self._relief(steps)
+        lead = gain + relief - plan.gain - self._relief(plan.steps)
+        tied = abs(lead) <= 1e-12 * (abs(gain) + relief)
         if tied and plan.steps and self._tie_break(steps) <= self._tie_break(plan.steps):
             return
-        if (tied or gain > plan.gain) and all(step.on_grid for step in steps):
+        if (tied or lead > 0) and all(step.on_grid for step in steps):
             choices = (dynamics.actions(s.state).index(s.action) for s in steps)
             self.plan = Plan(tuple(choices), tuple(s._replace(paid=False) for s in steps), gain)
 
@@ -102,6 +107,13 @@ class PlanSearch:
         random = self._random_choices()
         choices = chain(islice(random, added), self.plan.choices[kept + dropped :], random)
         self.consider(self._follow(list(steps[:kept]), choices, seed, self._longest_useful(steps)))
+
+    def _relief(self, steps: Sequence[Sample]) -> float:
+        """Return the discounted costs that some steps are let off."""
+        if not self._waived:
+            return 0.0
+        discount = self._dynamics.discount
+        return sum(discount**step.depth * self._waived.get(step.action, 0.0) for step in steps)
 
     def _longest_useful(self, steps: Sequence[Sample]) -> int:
         """Return the length past which no trajectory can win, if every step costs the same."""

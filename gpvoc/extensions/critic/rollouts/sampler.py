@@ -1,23 +1,38 @@
 """Trajectory sampling (Sutton and Barto, 2018, section 8.6) for one trial."""
 
-from collections.abc import Sequence
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import islice, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.compiling import in_place
 from gpvoc.extensions.critic.config import CriticConfig
-from gpvoc.extensions.critic.experience import Sample
+from gpvoc.extensions.critic.experience import Players, Sample
 from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel, Node
 from gpvoc.problem.base_policy import BasePolicy, base_action
 from gpvoc.problem.crn import Draw, set_to
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.interval import Interval
-from gpvoc.problem.mdp import State, draw_outcome
+from gpvoc.problem.mdp import Action, State, draw_outcome
 from gpvoc.problem.rooted import hashable
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import returns_along
+
+
+class Lineup(NamedTuple):
+    """Who plays in an evaluation.
+
+    Attributes:
+        by_base: The players who follow the base policy. The others follow the critic.
+        patience: The steps after which the critic is taken to go in circles, if no horizon would
+            end that. Its actions are random from there.
+    """
+
+    base_policy: BasePolicy | None
+    by_base: Players
+    patience: int
 
 
 class TrajectorySampler:
@@ -60,37 +75,49 @@ class TrajectorySampler:
     def node(self, state: State) -> Node:
         return self._nodes.get(hashable(state)) or self.model.node(self.dynamics, state)
 
-    def evaluate(
-        self, first: Sample, base_policy: BasePolicy | None, patience: int
-    ) -> list[Sample]:
-        """Follow the base policy, or else the critic, to the very end, on a round's fresh numbers.
-
-        Args:
-            patience: The steps after which the critic is taken to go in circles, if no horizon
-                would end that. The actions are random from there.
-        """
+    def evaluate(self, first: Sample, lineup: Lineup) -> Iterator[Sample]:
+        """Yield a first step and those after it, to the very end, on its round's fresh numbers."""
         dynamics = self.dynamics
         seed = first.draw[0]
-        steps = [first]
         rng = generator(-seed)  # the rollouts of a round break ties alike
-        state = first.after
-        while len(steps) < dynamics.max_depth and (options := dynamics.options(state)):
-            if base_policy:
-                action = base_action(base_policy, dynamics, state, rng)
-            elif not self.config.steered or (dynamics.endless and len(steps) > patience):
+        step = first
+        yield step
+        for depth in range(1, dynamics.max_depth):
+            state = step.after
+            if not (options := dynamics.options(state)):
+                return
+            if lineup.base_policy and dynamics.sign(state) in lineup.by_base:
+                action = base_action(lineup.base_policy, dynamics, state, rng)
+            elif not self.config.steered or (dynamics.endless and depth > lineup.patience):
                 actions = self.node(state).actions
                 action = actions[int(rng.random() * len(actions))]
             else:
                 node = self.node(state)
                 best = _best_choice(node.values, node.bonuses, 0.0, rng.random())
                 if node.endgame:
-                    best = node.endgame.get(dynamics.max_depth - len(steps), best)
+                    best = node.endgame.get(dynamics.max_depth - depth, best)
                 action = node.actions[best]
-            step = self._in_round(state, action, len(steps), seed)
-            off_grid = isinstance(options, Interval) and action not in dynamics.actions(state)
-            steps.append(step._replace(on_grid=False) if off_grid else step)
-            state = step.after
-        return steps
+            step = self._in_round(state, options, action, depth, seed)
+            yield step
+
+    def compare(
+        self, root: State, actions: tuple[Action, Action], seed: int, lineup: Lineup
+    ) -> float:
+        """Return how much higher the first action's return is than the second's, in a round.
+
+        Once the two rollouts are in the same state, the rest is the same for both and is left out.
+        """
+        rollouts = [self.evaluate(self.call(root, a, 0, (seed, 0)), lineup) for a in actions]
+        steps: list[Sample] = []
+        rivals: list[Sample] = []
+        for step, rival in zip_longest(*rollouts):
+            if step:
+                steps.append(step)
+            if rival:
+                rivals.append(rival)
+            if step and rival and step.after == rival.after:
+                break
+        return return_of(self.dynamics, steps) - return_of(self.dynamics, rivals)
 
     def explore(
         self,
@@ -126,7 +153,9 @@ class TrajectorySampler:
             state = sample.after
         return steps
 
-    def call(self, state: State, action: object, depth: int, draw: Draw) -> Sample:
+    def call(
+        self, state: State, action: object, depth: int, draw: Draw, on_grid: bool = True
+    ) -> Sample:
         """Take a step in the simulator, with the random numbers of a draw."""
         rng = self._step_rng = self._step_rng or generator(2 * draw[0] + 1)  # only for `rng.spawn`
         set_to(rng, draw)
@@ -135,17 +164,21 @@ class TrajectorySampler:
             _, after, reward = draw_outcome(listed, rng)
         else:
             after, reward = self.dynamics.step(state, action, rng)
-        self.calls.append(Sample(state, action, after, reward, depth, draw, listed=listed))
+        self.calls.append(Sample(state, action, after, reward, depth, draw, True, on_grid, listed))
         return self.calls[-1]
 
-    def _in_round(self, state: State, action: object, depth: int, seed: int) -> Sample:
+    def _in_round(
+        self, state: State, options: object, action: object, depth: int, seed: int
+    ) -> Sample:
         """Return a step of a round. Once its rollouts have met, one call serves them all."""
         node, draw = self.node(state), (seed, depth)
         if self.replays and node.samples and action in node.actions:
             known = node.samples.get(node.actions.index(action), {})
             if draw in known:
                 return Sample(state, action, *known[draw], depth, draw, False)
-        return self.call(state, action, depth, draw)
+        # Only a base policy leaves an interval's grid.
+        off_grid = isinstance(options, Interval) and action not in node.actions
+        return self.call(state, action, depth, draw, not off_grid)
 
     def _call_rate(self, samples: int) -> float:
         """Return the chance of one more sample of a step. It falls as their mean's error does."""
