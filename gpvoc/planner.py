@@ -58,7 +58,7 @@ class Planner:
         kernel: A GPyTorch kernel over the problem's `features`, in place of the default one. It is
             copied, and its hyperparameters are learnt.
         base_policy: `base_policy(state, rng)` gives the action of a heuristic to improve on.
-            Rollouts follow it, and the decision keeps its action unless the evidence is against it.
+            Rollouts follow it, and the decision keeps its action unless fresh ones refute it.
         past: Related tasks to learn from, each in its own units: a search, or a pair of features
             `[n, d]` and outcomes `[n]`. Their results teach, but are never this search's own.
         journal_ignores: Names of what may differ from a journal's problem, which is still the same

@@ -114,4 +114,57 @@ class Upkeep(Operation):
         return 2 if state[1] == 6 else int(state[1] >= 2 and state[0] < 12)
 
 
-PROBLEMS = Restock, Seats, Upkeep
+class Fishery(Operation):
+    """Twelve seasons of catches from a stock that grows by chance. A state is (season, stock).
+
+    The heuristic leaves a fixed stock to breed until the last seasons, which is nearly optimal.
+    """
+
+    root, capacity = (0, 9), 16
+
+    def actions(self, state: State) -> range:
+        return range(min(state[1], 5) + 1 if state[0] < 12 else 0)
+
+    def outcomes(self, state: State, catch: int) -> list[Outcome]:
+        season, stock = state
+        left = stock - catch
+        growth = 0.6 * left * (1 - left / self.capacity)
+        profit = 4.0 * catch - 0.2 * catch**2
+        return [
+            (chance, (season + 1, min(left + round(weather * growth), self.capacity)), profit)
+            for chance, weather in ((0.25, 0.2), (0.5, 1.0), (0.25, 1.8))
+        ]
+
+    def heuristic(self, state: State, rng: Any = None) -> int:
+        spared = min(7, 3 * (11 - state[0]))
+        return int(np.clip(state[1] - spared, 0, 5))
+
+
+class Rentals(Operation):
+    """Twenty customers ask for one of four vans. A state is (customer, vans out, kind of customer).
+
+    Each is served (1) or turned away (0). The heuristic keeps the last vans for those who pay more,
+    which is nearly optimal.
+    """
+
+    root, fares, shares = (0, 1, 0), (3.0, 6.0, 14.0), (0.45, 0.3, 0.25)
+
+    def actions(self, state: State) -> range:
+        return range(0 if state[0] == 20 else 1 + (state[1] < 4))
+
+    def outcomes(self, state: State, served: int) -> list[Outcome]:
+        customer, out, kind = state
+        out += served
+        return [
+            (share * chance, (customer + 1, out - back, next_kind), served * self.fares[kind])
+            for back, chance in enumerate((1 - 0.12 * out, 0.12 * out))
+            for next_kind, share in enumerate(self.shares)
+            if chance
+        ]
+
+    def heuristic(self, state: State, rng: Any = None) -> int:
+        customer, out, kind = state
+        return int(out < (4 if customer >= 18 else (2, 3, 4)[kind]))
+
+
+PROBLEMS = Restock, Seats, Upkeep, Fishery, Rentals

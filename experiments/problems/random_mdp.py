@@ -21,6 +21,7 @@ class RandomMdp(gpvoc.MDP):
     """
 
     root = 0
+    horizon: int
 
     def __init__(self, seed: int, rare: bool, players: int = 1) -> None:
         rng = np.random.default_rng([seed, 71])
@@ -44,6 +45,10 @@ class RandomMdp(gpvoc.MDP):
 
     def true_values(self) -> Floats:
         """Return the root actions' values, by value iteration."""
+        return self.values_at(self.root, self.horizon)
+
+    def values_at(self, start: int, steps_left: int) -> Floats:
+        """Return the values of a state's actions with so many steps left."""
 
         @cache
         def action_values(state: int, steps: int) -> list[float]:
@@ -56,7 +61,7 @@ class RandomMdp(gpvoc.MDP):
             best = min if self.player(state) else max
             return best(action_values(state, steps), default=0.0) if steps else 0.0
 
-        return np.array(action_values(self.root, self.horizon))
+        return np.array(action_values(start, steps_left))
 
 
 class ListedRandomMdp(RandomMdp):

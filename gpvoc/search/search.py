@@ -22,12 +22,10 @@ from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.arguments import arguments_of
-from gpvoc.problem.base_policy import root_action
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.journal.recipe import Recipe, has_own_identity
 from gpvoc.search.runner import checked_result
@@ -54,7 +52,6 @@ class Search:
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
         self._given: tuple[State, bytes] = object(), b""  # the caller's root, as it was then
-        self._refuted = 0  # the moves at which the base policy's action was shown to be worse
         self._start(state, None, journal)
 
     # What the caller drives
@@ -92,17 +89,13 @@ class Search:
     def worth(self, cost: float) -> bool:
         """Return whether some number of further rollouts would gain more than `cost` each."""
         amount("cost", cost)
-        results = self.rollouts + len(self._log.added)
-        return self._log.engine.worth(cost, results, self._rng_for_looking())
+        return self._log.worth(cost, self._rng_for_looking())
 
     def decision(self) -> Decision:
         """Return what to do on present knowledge. Asking does not change what the search does."""
         log = self._log
         answer = log.decide(self._rng_for_looking())
         frontier = log.frontier
-        if self._settings.base_policy and not frontier.solved:
-            base = root_action(self._settings.base_policy, frontier.rooted)
-            answer = keeping(base, answer, self._refuted)
         log.notices.check_horizon()
         if frontier.solved and not log.notices.overruled:
             stopped = "solved"
@@ -132,11 +125,8 @@ class Search:
         """
         if pending := list(self._log.pending):
             raise ValueError(f"trials {pending} are pending; tell or fail them first.")
-        refuted = self._base_is_refuted()
         self.close()
         self._start(state, self._log, journal)
-        if refuted:
-            self._refuted += 1
 
     def close(self) -> None:
         """Release the journal to other writers."""
@@ -235,18 +225,12 @@ class Search:
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier)
         if earlier is None:
             check_past(traits)
-        log = TrialLog(traits, self._entropy[0], next_id)
+        log = TrialLog(traits, self._entropy[0], next_id, earlier)
         if journal is not None and recipe is not None:
             log.keep_journal(journal, recipe)
         self._log = log
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])
-
-    def _base_is_refuted(self) -> bool:
-        if not (self._settings.base_policy and self.rollouts):
-            return False
-        base = root_action(self._settings.base_policy, self._log.frontier.rooted)
-        return evidence_against(base, self._log.engine.decide(self._rng_for_looking())) >= EVIDENCE
 
     def _own_root(self, state: State) -> State:
         """Return the state, or a copy if it is an earlier root that has been changed in place."""

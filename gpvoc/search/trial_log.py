@@ -17,6 +17,7 @@ from gpvoc.errors import warn
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
+from gpvoc.search.base_action import Confirmation, Progress
 from gpvoc.search.journal.recipe import Recipe
 from gpvoc.search.journal.records import Entry, Journal
 from gpvoc.search.notices import Notices
@@ -38,7 +39,7 @@ class TrialLog:
         max_rollout_calls: The most calls that one rollout has made; None before the first.
     """
 
-    def __init__(self, traits: Traits, seed: int, next_id: int) -> None:
+    def __init__(self, traits: Traits, seed: int, next_id: int, earlier: "TrialLog | None") -> None:
         self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
         self._seed = seed
         self.next_id = next_id
@@ -60,6 +61,10 @@ class TrialLog:
         self._unissued: list[Trial] = []  # pending, but no one is working on them
         self._origin = uuid.uuid4().hex
         self._journal: Journal | None = None
+        self._confirmation: Confirmation | None = None
+        if policy := self._settings.base_policy:
+            before = earlier._confirmation if earlier else None
+            self._confirmation = Confirmation(policy, traits.rooted, before)
         self.notices = Notices(traits)
         self.notices.check_options(self.frontier)
 
@@ -96,7 +101,11 @@ class TrialLog:
 
     def ask(self, n: int, rng: np.random.Generator) -> list[Trial]:
         if n > len(self._unissued) and not self.frontier.solved:
-            starts = self.engine.propose(n - len(self._unissued), self.budget, rng)
+            wanted = n - len(self._unissued)
+            if self._confirmation:
+                starts = self._confirmation.propose(self.engine, wanted, self._progress(), rng)
+            else:
+                starts = self.engine.propose(wanted, self.budget, rng)
             self.exhausted = not (starts or self.pending)
             # All are opened before any is written, so that a full disk loses none.
             opened = [self._open(self.next_id, self._seed_for(start), start) for start in starts]
@@ -114,11 +123,18 @@ class TrialLog:
         if self._outgrown():  # looking for the best design may meet the first chance
             self._rebuild()
             answer = self.engine.decide(rng)
-        if not self.failed or self.frontier.solved:
+        if self.frontier.solved:
             return answer
-        worked = {start.trajectory[0].action for start, _ in self._told.values()}
-        failed = {start.trajectory[0].action for start in self.failed.values()} - worked
-        return answer.without(failed) if worked else answer
+        if self._confirmation:
+            return self._confirmation.decide(self.frontier, answer, self._progress())
+        return answer.without(self._only_failed())
+
+    def worth(self, cost: float, rng: np.random.Generator) -> bool:
+        """Return whether some number of further rollouts would gain more than `cost` each."""
+        if self.engine.worth(cost, len(self._told), rng):
+            return True
+        confirmation = self._confirmation
+        return bool(confirmation and confirmation.worth(self.engine, cost, self._progress(), rng))
 
     def take_over(self, budget: int | None, model_calls: int | None) -> None:
         """Prepare for a loop that will carry out all pending trials itself."""
@@ -163,6 +179,8 @@ class TrialLog:
                 self._kept.append(kept)
         if self._journal:
             note = self.frontier.note(number, self._written) or {}
+            if self._confirmation:
+                note = note | self._confirmation.note(number)
             if estimate.noisy:
                 note = note | {"noisy": True}
             if note:
@@ -219,6 +237,8 @@ class TrialLog:
         start, result = self._told.pop(number)
         self._withdrawn[number] = start.trajectory, result.added
         (self.added if result.added else self.results).pop(number)
+        if self._confirmation:
+            self._confirmation.withdraw(number)
         self._rebuild()
         if self._journal:
             self._journal.mark("withdraw", number)
@@ -250,6 +270,17 @@ class TrialLog:
     def close(self) -> None:
         if self._journal:
             self._journal.close(self.model_calls)
+
+    def _only_failed(self) -> set[Action]:
+        """Return the root's actions that have only failed, if some other has a result."""
+        if not (self.failed and self._told):
+            return set()
+        worked = {start.trajectory[0].action for start, _ in self._told.values()}
+        return {start.trajectory[0].action for start in self.failed.values()} - worked
+
+    def _progress(self) -> Progress:
+        trials = len(self.results) + len(self.pending)
+        return Progress(trials, self.budget, self._only_failed())
 
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
@@ -298,6 +329,8 @@ class TrialLog:
         seen.chance |= estimate.chance
         seen.noisy_rollout |= estimate.noisy or "noisy" in (result.note or {})
         self.max_rollout_calls = max(self.max_rollout_calls or 0, start.depth + result.model_calls)
+        if self._confirmation:
+            self._confirmation.record(start, result)
         if estimate.steps is not None or estimate.experience or result.note:
             result = result._replace(
                 estimate=estimate._replace(steps=None, experience=None), note=None

@@ -1,6 +1,7 @@
 """More rollouts lead to the true values, and confidence waits for them."""
 
 import copy
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import gpvoc
 from experiments.problems.random_mdp import ListedRandomMdp, RandomMdp
 from gpvoc.extensions.critic.rollouts.empirical_model import KEPT_SAMPLES
 from gpvoc.search.search import log_of
-from tests.problems import Table
+from tests.problems import Table, after_rollouts
 
 
 def simulator(actions, step, **members):
@@ -30,6 +31,80 @@ def test_on_random_mdps_the_decision_nears_value_iteration_and_is_not_sure_when_
     assert regret < tolerance
     assert decision.values[decision.action] == pytest.approx(truth[decision.action], abs=tolerance)
     assert regret < 1e-9 or decision.prob_best[decision.action] < 0.95
+
+
+def base_policy_of(problem, quality):
+    """A good one takes the best action far from the horizon, and a blundering one the worst."""
+    ranked = {
+        state: np.argsort((-1) ** problem.player(state) * problem.values_at(state, problem.horizon))
+        for state, action in problem.table
+        if action == 0
+    }
+    if quality == "random":
+        return lambda state, rng: int(rng.integers(problem.width))
+    if quality == "blundering opponent":
+        return lambda state, rng: int(ranked[state][problem.player(state) - 1])
+    return lambda state, rng: int(ranked[state][-1 if quality == "good" else 0])
+
+
+@pytest.mark.parametrize(
+    ("quality", "players"),
+    [*product(["good", "random", "blundering"], [1, 2]), ("blundering opponent", 2)],
+)
+@settings(max_examples=2, derandomize=True)
+@given(st.integers(0, 10**6), st.booleans())
+def test_so_it_does_under_any_base_policy(quality, players, seed, listed):
+    problem = (ListedRandomMdp if listed else RandomMdp)(seed, False, players)
+    planner = gpvoc.Planner(problem, lookahead=0, base_policy=base_policy_of(problem, quality))
+    decision, truth = planner.plan(0, 600), problem.true_values()
+    regret = truth.max() - truth[decision.action]
+    assert regret < 0.4
+    assert decision.values[decision.action] == pytest.approx(truth[decision.action], abs=0.4)
+    assert regret < 1e-9 or decision.prob_best[decision.action] < 0.95
+
+
+@pytest.mark.parametrize("horizon", [None, 12])
+@pytest.mark.parametrize("clock", [0, 1])
+@pytest.mark.parametrize(("prize", "spare"), [(lambda u: 1.0, 0), (lambda u: 0.5 + u, 5)])
+def test_a_search_that_can_win_now_or_later_does_not_wait(horizon, clock, prize, spare):
+    def step(state, action, rng):
+        luck, (time, place) = rng.random(), state
+        if action == "go" and place == 1:
+            return None, prize(luck)
+        return (time + clock, place + (action == "go")), 0.0
+
+    planner = gpvoc.Planner(simulator(lambda s: ("wait", "go") * bool(s), step, horizon=horizon))
+    search, rng = planner.search(state := (0, 0)), np.random.default_rng(0)
+    for _ in range(2 + spare):
+        state, _ = step(state, planner.plan(search, 32).action, rng)
+        if state is None:
+            break
+        search.advance(state)
+    assert state is None
+
+
+def test_one_unlucky_sample_does_not_put_an_erratic_action_out_of_the_race():
+    def step(line, action, rng):
+        luck = rng.normal()
+        return (*line, action), luck * (10 if line == (5,) else 1) + 2 * (line == (5,))
+
+    stake = simulator(lambda line: [range(6), ("wait",), ()][len(line)], step)
+    for seed in range(6):
+        search = after_rollouts(stake, (), 128, seed=seed)
+        assert log_of(search).frontier.critic.tries.min() >= 4
+
+
+def test_before_any_prize_is_found_a_way_that_may_end_all_chances_is_not_taken():
+    """A ledge runs west, and jumping from it is mostly fatal. Every step costs the same."""
+
+    def step(place, action, rng):
+        falls = rng.random() < 0.9
+        if place is None or (action == "jump" and falls):
+            return None, -1.0
+        return place + (action == "west"), -1.0
+
+    ledge = simulator(lambda place: ("jump", "west"), step, horizon=10)
+    assert all(gpvoc.Planner(ledge, seed=seed).plan(0, 32).action == "west" for seed in range(5))
 
 
 @pytest.mark.parametrize(
