@@ -177,7 +177,7 @@ class TreeFrontier(ForestFrontier):
         if self._needs_belief:
             means = self._surrogate().belief.means
         else:
-            means = self.returns.statistics(self.cut)[1]
+            means = self.leaf_returns.statistics(self.cut)[1]
         descent = best_descent(self.cut.without_failures(), means, side)
         return self._open(descent, Leaf(self.rooted.root, side.action, 0))
 
