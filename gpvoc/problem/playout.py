@@ -28,6 +28,8 @@ class Estimate(NamedTuple):
         variances: Those that were stated, by the outcome's name; that of `value` is under `""`.
         noisy: Whether it is from a user's `rollout` or base policy, and drew random numbers.
         chance: Whether the calls of its playout, which may have run elsewhere, have shown chance.
+        leads: In further pairs that its playout had calls left for, how much higher the return of
+            a departure from the base policy was.
     """
 
     value: float
@@ -38,6 +40,7 @@ class Estimate(NamedTuple):
     outcomes: Outcomes | None = None
     noisy: bool = False
     chance: bool = False
+    leads: Sequence[float] = ()
     variances: dict[str, float] | None = None
 
     def variance(self, outcome: str = "") -> float | None:

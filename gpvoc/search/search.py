@@ -14,7 +14,7 @@ from gpvoc.checks import amount, whole_number
 from gpvoc.core.leaves import Leaves
 from gpvoc.core.policies.bandits import BanditRule
 from gpvoc.core.policies.base import BuiltInPolicy
-from gpvoc.core.recommendation import Recommendation, standard_errors
+from gpvoc.core.recommendation import standard_errors
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import rollouts_to_be_sure
 from gpvoc.core.tree.cut import Leaf
@@ -26,12 +26,10 @@ from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
 from gpvoc.problem.arguments import arguments_of
-from gpvoc.problem.base_policy import root_action
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.base_action import EVIDENCE, evidence_against, keeping
 from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.journal.recipe import Recipe, has_own_identity
 from gpvoc.search.runner import Told, checked_result
@@ -58,7 +56,6 @@ class Search:
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
         self._given: tuple[State, bytes] = object(), b""  # the caller's root, as it was then
-        self._refuted = 0  # the moves at which the base policy's action was shown to be worse
         self._start(state, None, journal)
 
     # What the caller drives
@@ -96,8 +93,7 @@ class Search:
     def worth(self, cost: float) -> bool:
         """Return whether some number of further rollouts would gain more than `cost` each."""
         amount("cost", cost)
-        results = self.rollouts + len(self._log.added)
-        return self._log.engine.worth(cost, results, self._rng_for_looking())
+        return self._log.worth(cost, self._rng_for_looking())
 
     def confidence(self, tolerance: float = 0.0) -> float:
         """Return the probability that the decision is within `tolerance` of the best.
@@ -111,12 +107,12 @@ class Search:
             return 1.0
         if self.rollouts + len(self._log.added) < rollouts_to_be_sure(frontier.learning):
             return 0.0
-        return self._answer().confidence(tolerance) or 0.0
+        return self._log.decide(self._rng_for_looking()).confidence(tolerance) or 0.0
 
     def decision(self) -> Decision:
         """Return what to do on present knowledge. Asking does not change what the search does."""
         log = self._log
-        answer = self._answer()
+        answer = log.decide(self._rng_for_looking())
         frontier = log.frontier
         log.notices.check_horizon()
         if frontier.solved and not log.notices.overruled:
@@ -149,11 +145,8 @@ class Search:
         """
         if pending := list(self._log.pending):
             raise ValueError(f"trials {pending} are pending; tell or fail them first.")
-        refuted = self._base_is_refuted()
         self.close()
         self._start(state, self._log, journal)
-        if refuted:
-            self._refuted += 1
 
     def close(self) -> None:
         """Release the journal to other writers."""
@@ -252,26 +245,12 @@ class Search:
         traits = Traits(self.problem, root, self._entropy[1], self._settings, frontier)
         if earlier is None:
             check_past(traits)
-        log = TrialLog(traits, self._entropy[0], next_id)
+        log = TrialLog(traits, self._entropy[0], next_id, earlier)
         if journal is not None and recipe is not None:
             log.keep_journal(journal, recipe)
         self._log = log
         if log.next_id > next_id:  # a resumed search must not draw the same numbers again
             self._rng = np.random.default_rng([*self._entropy, log.next_id])
-
-    def _answer(self) -> Recommendation:
-        answer = self._log.decide(self._rng_for_looking())
-        frontier = self._log.frontier
-        if self._settings.base_policy and not frontier.solved:
-            base = root_action(self._settings.base_policy, frontier.rooted)
-            return keeping(base, answer, self._refuted)
-        return answer
-
-    def _base_is_refuted(self) -> bool:
-        if not (self._settings.base_policy and self.rollouts):
-            return False
-        base = root_action(self._settings.base_policy, self._log.frontier.rooted)
-        return evidence_against(base, self._log.engine.decide(self._rng_for_looking())) >= EVIDENCE
 
     def _own_root(self, state: State) -> State:
         """Return the state, or a copy if it is an earlier root that has been changed in place."""
