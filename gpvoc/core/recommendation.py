@@ -56,14 +56,15 @@ class Recommendation(NamedTuple):
         left = np.array([action not in actions for action in self.actions])
         if left.all() or not left.any():
             return self
-        path = self.path
+        path, regrets = self.path, self.path_regrets
         if path[0] in actions:
             path = (self.actions[int(np.where(left, self.values, -np.inf).argmax())],)
+            regrets = None
         prob_best = self.prob_best
         if prob_best is not None and self.draws is not None:
             prob_best = np.zeros(len(left))
             prob_best[left] = psi.probability_best(self.draws[left])
-        return self._replace(path=path, prob_best=prob_best)
+        return self._replace(path=path, prob_best=prob_best, path_regrets=regrets)
 
 
 class Inflation(NamedTuple):

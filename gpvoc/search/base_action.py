@@ -182,7 +182,7 @@ class Confirmation:
             return answer
         allowed = [action == self._base or action in confirmed for action in answer.actions]
         best = int(np.where(allowed, answer.values, -np.inf).argmax())
-        return answer._replace(path=(answer.actions[best],))
+        return answer._replace(path=(answer.actions[best],), path_regrets=None)
 
     def worth(
         self, engine: Engine, cost: float, progress: Progress, rng: np.random.Generator

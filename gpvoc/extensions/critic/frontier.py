@@ -32,7 +32,7 @@ from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
 # The tries of a root action, for each action that follows it, before UCT goes on below it.
-TRIES_FOR_EACH_ACTION = 4
+TRIES_FOR_EACH_ACTION = 16
 
 
 class Prover(Protocol):
@@ -97,7 +97,7 @@ class CriticFrontier(ForestFrontier):
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
         """By default, a trial that works on the plan or checks the critic has its own action."""
         wanted = self.critic.planned
-        if wanted is None and not self._told_by_hand:
+        if wanted is None:
             wanted = self.critic.contender(self._choices, self._fitted)
         if wanted in self._choices:
             fallback = Preference(np.equal(self._choices, wanted).astype(float))
