@@ -154,7 +154,12 @@ def test_what_a_subclass_rules_out_is_never_tried_however_rare_it_is():
 @pytest.mark.parametrize("part", PARTS)
 def test_each_ablation_changes_the_search_that_has_that_part(part):
     kind = {"solver": "game", "critic": "sampled", "networks": "evaluator"}.get(PARTS[part][0])
-    if kind == "sampled":
+    if part == "credit":  # it is for chance, and rewards that come only at the end
+        maze = Table({}, actions=lambda place: (0, 1, 2), transitions=None, horizon=8)
+        maze.step = lambda place, move, rng: (place + move * (rng.random() < 0.8), 0.0)
+        maze.horizon_value = lambda place: float(place > 13)
+        planner, root = gpvoc.Planner(maze), 0
+    elif kind == "sampled":
         planner, root = gpvoc.Planner(Sailing()), (1, 1, 2)
     elif kind:
         planner, root = planner_of(kind), KINDS[kind][0].root

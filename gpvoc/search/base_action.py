@@ -51,7 +51,11 @@ LOOKS = 3
 
 
 class Played(NamedTuple):
-    """One rollout of a pair, with the leads in any further pairs that it made, as returns."""
+    """One rollout of a pair.
+
+    Attributes:
+        leads: A short rollout spends its spare calls on further pairs. These are their differences.
+    """
 
     round: int
     action: Action
@@ -81,7 +85,7 @@ class Pairs(NamedTuple):
 
     @property
     def settled(self) -> bool:
-        """Whether it leads clearly, even if only these pairs rule out rare outcomes."""
+        """Whether it leads clearly, with as much doubt of rare outcomes as its own pairs leave."""
         return self.evidence(len(self.leads)) > SETTLED
 
 

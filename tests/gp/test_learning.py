@@ -91,7 +91,7 @@ def test_a_learner_inherits_chains_from_a_kernel_with_other_jumps(before, after)
 
 def test_the_noise_is_learnt():
     search = after_rollouts(BanditTree(4), (0, 0), 300, policy="uniform")
-    assert search.belief.noise[0].item() == pytest.approx(0.1, rel=0.25)
+    assert search.prior.noise == pytest.approx(0.1, rel=0.25)
 
 
 @pytest.mark.parametrize("policy", [None, "uct"])

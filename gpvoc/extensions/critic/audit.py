@@ -14,8 +14,9 @@ where all of these terms are independent and normal with mean 0:
     η ~ N(0, 1)       the error of s(a), the *shortfall*: what the rollouts' policy loses beside
                       best play. It is in proportion to c(a), and the critic's estimate of it may
                       be off by as much as it is.
-    η(a) ~ N(0, λ)    the same for one action. Actions can differ in it only as far as their
-                      rollouts do, so λ = σ² / (σ² + ρ²). Without chance, ρ² is 0 and λ is 1.
+    η(a) ~ N(0, λ)    the same for one action. Where rollouts from all actions are nearly alike,
+                      so are their shortfalls. So λ is the share of a return's variance that is its
+                      own, σ² / (σ² + ρ²). Without chance, ρ² is 0 and λ is 1.
     ℓ(k) ~ N(0, ρ²)   the luck that a round's common random numbers give to all its rollouts.
     ε(a, k) ~ N(0, σ²) a return's own noise.
 
@@ -128,5 +129,5 @@ def checked(
 
 
 def _common_part(residuals: Floats, continuation: Floats) -> float:
-    """Return the least-squares e of some actions' residuals, shrunk if they hardly go on."""
+    """Return the least-squares e of some actions' residuals; near 0 if their c(a) are small."""
     return float(continuation @ residuals) / max(float(continuation @ continuation), 1.0)
