@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gpvoc.core.frontier import Frontier
-from gpvoc.core.policies import Default, Uct
+from gpvoc.core.policies import Default, Phi, Psi, Uct
 from gpvoc.core.policies.bandits import BanditRule
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.cutter import AtDepth, Cutter
@@ -251,8 +251,13 @@ class Traits:
         return obstacle is None
 
 
-def _tree(traits: Traits, returns: LeafReturns, cutter: Callable[[Forest], Cutter]) -> Frontier:
-    return TreeFrontier(
+def _tree(
+    traits: Traits,
+    returns: LeafReturns,
+    cutter: Callable[[Forest], Cutter],
+    kind: type[TreeFrontier] = TreeFrontier,
+) -> Frontier:
+    return kind(
         traits.rooted, traits.graph, traits.settings, traits.earlier, returns, cutter
     )
 
@@ -277,15 +282,15 @@ def _papers_tree(traits: Traits) -> Frontier:
     return _tree(traits, _returns(traits, traits.settings.spec), partial(AtDepth, depth=depth))
 
 
-def _tree_of_payoffs(traits: Traits) -> Frontier:
+def _tree_of_payoffs(traits: Traits, kind: type[TreeFrontier] = TreeFrontier) -> Frontier:
     spec = traits.settings.spec
     earlier = _earlier_returns(traits)
     if traits.prior_on_paths:
         return _tree(traits, _returns(traits, spec), EveryPayoff)
     if traits.lists_payoffs:
-        return _tree(traits, Payoffs(spec, traits.rooted, None, earlier), EveryPayoff)
+        return _tree(traits, Payoffs(spec, traits.rooted, None, earlier), EveryPayoff, kind)
     payoffs = Payoffs(spec, traits.rooted, traits.survey.trajectories, earlier)
-    return _tree(traits, payoffs, partial(SparseSample, plans=payoffs.plans))
+    return _tree(traits, payoffs, partial(SparseSample, plans=payoffs.plans), kind)
 
 
 def _games_and_puzzles(traits: Traits) -> Frontier:
@@ -311,6 +316,20 @@ def _designs_with_outcomes(traits: Traits) -> Frontier:
 
     assert traits.candidates
     return OutcomesFrontier(traits.candidates, traits.declared, traits.settings, traits.earlier)
+
+
+def _priced_designs(traits: Traits) -> Frontier:
+    from gpvoc.extensions.designs.fidelities.frontier import PricedDesigns, PricedOutcomes
+
+    assert traits.candidates
+    kind = PricedOutcomes if traits.declared and traits.declared.goals else PricedDesigns
+    return kind(traits.candidates, traits.declared, traits.settings, traits.earlier)
+
+
+def _priced_tree(traits: Traits) -> Frontier:
+    from gpvoc.core.tree.priced import PricedTree
+
+    return _tree_of_payoffs(traits, PricedTree)
 
 
 def _interval(traits: Traits) -> Frontier:
@@ -356,19 +375,21 @@ class Kind(NamedTuple):
     Attributes:
         no_past: Why the results of related tasks are of no use to it, if they are not.
         pairs: Whether its rollouts are paired once they have shown noise.
+        priced: Builds the frontier for a problem with fidelities, if there is one.
     """
 
     build: Callable[[Traits], Frontier]
     no_past: str | None = None
     pairs: bool = False
+    priced: Callable[[Traits], Frontier] | None = None
 
 
 KINDS = {
     "the paper's tree": Kind(_papers_tree, pairs=True),
-    "a tree of payoffs": Kind(_tree_of_payoffs),
+    "a tree of payoffs": Kind(_tree_of_payoffs, priced=_priced_tree),
     "games and puzzles": Kind(_games_and_puzzles, pairs=True),
-    "designs with one outcome": Kind(_designs),
-    "designs with several outcomes": Kind(_designs_with_outcomes),
+    "designs with one outcome": Kind(_designs, priced=_priced_designs),
+    "designs with several outcomes": Kind(_designs_with_outcomes, priced=_priced_designs),
     "continuous actions": Kind(_interval, "its GP is over actions"),
     "networks": Kind(_networks, "the networks already say what is known of a state"),
     "simulators": Kind(
@@ -386,13 +407,37 @@ class Road(NamedTuple):
     @classmethod
     def of(cls, traits: Traits) -> "Road":
         kind = kind_of(traits)
+        if traits.dynamics.fidelities:
+            _check_weighs_costs(traits.settings, kind)
         policy = traits.settings.policy
         if policy.only_for not in (None, kind):
             raise ProblemError(f"policy={policy!r} is only for {policy.only_for}, not for {kind}.")
         return cls(kind, KINDS[kind].pairs and traits.paired)
 
     def frontier(self, traits: Traits) -> Frontier:
-        return KINDS[self.kind].build(traits)
+        kind = KINDS[self.kind]
+        return (kind.priced if traits.dynamics.fidelities and kind.priced else kind.build)(traits)
+
+
+def _check_weighs_costs(settings: Settings, kind: str) -> None:
+    """Raise unless the search of this kind of problem can choose among fidelities."""
+    policy = settings.policy
+    able = (Default, Phi, Psi) if kind == "a tree of payoffs" else (Default,)
+    obstacles = {
+        f"policy={policy!r} cannot weigh costs here": type(policy) not in able,
+        "depth= puts the leaves above the payoffs": settings.depth,
+        "prior= says nothing of the cheaper ones; use past= instead": settings.spec.given,
+        "guide= has no part in choosing them": settings.guide,
+        "rollout= and batch_rollout= have no fidelity": settings.has_estimator,
+        "base_policy= is confirmed on rollouts that have no price": settings.base_policy,
+        f"this problem is searched as {kind}": not KINDS[kind].priced,
+    }
+    for obstacle, present in obstacles.items():
+        if present:
+            raise ProblemError(
+                "fidelities need the default search of designs, or of payoffs behind chance, but "
+                f"{obstacle}."
+            )
 
 
 def check_past(traits: Traits) -> None:

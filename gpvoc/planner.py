@@ -161,6 +161,7 @@ class Planner:
         model_calls: int | None = None,
         confidence: float | None = None,
         tolerance: float | None = None,
+        spend: float | None = None,
     ) -> Decision:
         """Search until the first limit is reached, and decide.
 
@@ -170,7 +171,8 @@ class Planner:
             state: Where to start, or a search to continue.
             budget: Most rollouts, counting those already done; 128 if no limit is given.
             seconds: No rollout starts after this long.
-            cost: Stop when no rollout is worth this much return.
+            cost: Stop when no rollout is worth this much return; with fidelities, for each unit of
+                their cost.
             executor: A `concurrent.futures` executor or a Dask `Client`, which runs the rollouts.
             journal: A file that keeps every result, from which the same call resumes.
             progress: True shows a bar. A function is called with the search after each result.
@@ -184,8 +186,14 @@ class Planner:
             confidence: Stop once the answer is within `tolerance` of the best with this
                 probability. Ties may never allow that, so alone it has a budget of 10,000.
             tolerance: The return that the answer may fall short by; 0 if it is not given.
+            spend: The most that rollouts may cost, in the costs of the problem's `fidelities`, and
+                counting those already done. Enough is kept to measure the answer at the last one.
         """
-        limits = _limits(budget, seconds, cost, model_calls, on_error, confidence, tolerance)
+        limits = _limits(budget, seconds, cost, model_calls, on_error, confidence, tolerance, spend)
+        if spend is not None and self.problem.fidelities is None:
+            raise ValueError(
+                "spend is in the costs of fidelities, and this problem has none; use budget=."
+            )
         if confidence is not None:
             check_has_posterior(self._settings.policy)
         amount("timeout", timeout, optional=True)
@@ -208,8 +216,9 @@ class Planner:
         with ExitStack() as stack:
             if search is not state:
                 stack.enter_context(search)
+            stack.callback(log_of(search).ledger.lift_limit)
             if progress is True:
-                progress = stack.enter_context(_progress_bar(limits.budget))
+                progress = stack.enter_context(_progress_bar(limits))
             try:
                 steps = LimitedSearch(search, limits, batch, progress or None)
                 if executor is None and timeout is None:
@@ -281,11 +290,13 @@ def _limits(
     on_error: str,
     confidence: float | None,
     tolerance: float | None,
+    spend: float | None,
 ) -> Limits:
     whole_number("budget", budget, 0, optional=True)
     whole_number("model_calls", model_calls, 0, optional=True)
     amount("seconds", seconds, optional=True)
     amount("cost", cost, optional=True)
+    amount("spend", spend, optional=True)
     amount("tolerance", tolerance, optional=True)
     if confidence is not None and not (isinstance(confidence, Real) and 0 < confidence < 1):
         raise ValueError(f"confidence is {confidence!r}; expected a probability, such as 0.95.")
@@ -293,18 +304,29 @@ def _limits(
         raise ValueError("tolerance is only for confidence=; give that too, such as 0.95.")
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error is {on_error!r}; expected 'raise' or 'skip'.")
-    if budget is None and seconds is None and model_calls is None and not cost:
+    if budget is None and seconds is None and model_calls is None and spend is None and not cost:
         budget = DEFAULT_BUDGET if confidence is None else BUDGET_FOR_CONFIDENCE
     deadline = None if seconds is None else time.monotonic() + seconds
     failures = MAX_FAILURES if on_error == "skip" else 0
-    return Limits(budget, deadline, cost, model_calls, failures, confidence, tolerance or 0.0)
+    return Limits(budget, deadline, cost, model_calls, failures, confidence, tolerance or 0.0, spend)
 
 
 @contextmanager
-def _progress_bar(budget: int | None) -> Iterator[Progress]:
+def _progress_bar(limits: Limits) -> Iterator[Progress]:
     from rich import console, progress
 
-    columns = (*progress.Progress.get_default_columns()[:2], progress.MofNCompleteColumn())
+    columns = (*progress.Progress.get_default_columns()[:2], progress.TextColumn("{task.fields[n]}"))
     with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("rollouts", total=budget)
-        yield lambda search: bar.update(task, completed=search.rollouts)
+        task = bar.add_task("rollouts", total=limits.spend or limits.budget, n="")
+
+        def show(search: Search) -> None:
+            text = _out_of(search.rollouts, limits.budget)
+            if search.spent is not None:
+                text += f", spent {_out_of(search.spent, limits.spend)}"
+            bar.update(task, completed=search.spent if limits.spend else search.rollouts, n=text)
+
+        yield show
+
+
+def _out_of(done: float, limit: float | None) -> str:
+    return f"{done:.10g}" if limit is None else f"{done:.10g}/{limit:.10g}"

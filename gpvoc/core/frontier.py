@@ -14,6 +14,7 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.stopping import Learning
 from gpvoc.core.trials import History, Note, Result, Side, Start, start_after
 from gpvoc.gp.prior import Prior
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
@@ -79,6 +80,13 @@ class Frontier(ABC):
     def resume(self, trajectory: Trajectory) -> Start:
         """Start a trial at the end of a trajectory that was chosen before, or by the user."""
 
+    def resume_at(self, trajectory: Trajectory, fidelity: int) -> Start:
+        """Start such a trial at some fidelity. Only a frontier that weighs costs has several."""
+        return self.resume(trajectory)
+
+    def allow(self, money: float, trials: float) -> None:  # noqa: B027
+        """Take note of how much further trials may cost, and of how many there may be."""
+
     def start_side(self, side: Side) -> Start:
         """Start one of a pair of rollouts. A frontier that refuses a base policy has none."""
         raise NotImplementedError
@@ -109,11 +117,12 @@ class Frontier(ABC):
         """Bring a new frontier to the state that some events led to. Return a start for each."""
         self._recall(history)
         starts = []
-        for trajectory, result in history.events:
+        fidelities = history.fidelities or [FULL] * len(history.events)
+        for (trajectory, result), fidelity in zip(history.events, fidelities, strict=True):
             if result and not (result.reached or self.takes_unreached):
-                starts.append(start_after(self.rooted, trajectory))
+                starts.append(start_after(self.rooted, trajectory)._replace(fidelity=fidelity))
                 continue
-            starts.append(start := self.resume(trajectory))
+            starts.append(start := self.resume_at(trajectory, fidelity))
             self.release(start)
             if result:
                 self._observe(start, result)

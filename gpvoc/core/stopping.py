@@ -25,10 +25,12 @@ class Learning(NamedTuple):
     Attributes:
         scale: The spread of the results; None until two have differed.
         unknowns: About how many values it has to learn from; 0 if it has nothing to learn.
+        ready: False if it is not to be believed yet, however many results it has.
     """
 
     scale: float | None
     unknowns: float
+    ready: bool = True
 
 
 def rollouts_to_learn(learning: Learning, cost: float) -> float:
@@ -37,6 +39,8 @@ def rollouts_to_learn(learning: Learning, cost: float) -> float:
     Fitted to few returns, it is too sure of itself. Regret falls about as scale / n, so the best n
     grows as √(scale / cost); a part of that is spent before the prior is believed.
     """
+    if not learning.ready:
+        return math.inf
     if not learning.unknowns:
         return 0
     if learning.scale is None:
@@ -50,6 +54,8 @@ def rollouts_to_be_sure(learning: Learning) -> float:
 
     With one result at each leaf, noise cannot be told from the differences among them.
     """
+    if not learning.ready:
+        return math.inf
     if not learning.unknowns:
         return 0
     if learning.scale is None:

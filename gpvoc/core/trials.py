@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.gp.results import Reading
 from gpvoc.problem.base_policy import BasePolicy
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
 from gpvoc.problem.rooted import RootedProblem
@@ -25,6 +26,7 @@ class Start(NamedTuple):
         playout: A playout for this trial alone, in place of the frontier's.
         round: The round of its common random numbers, or 0 if it has its own.
         seed: The trial's seed, if it is to share that with others.
+        fidelity: The number of the fidelity at which its payoff is to be measured.
     """
 
     state: State
@@ -35,6 +37,7 @@ class Start(NamedTuple):
     playout: Playout | None = None
     round: int = 0
     seed: int | None = None
+    fidelity: int = FULL
 
     @property
     def trajectory(self) -> Trajectory:
@@ -73,6 +76,7 @@ class Result(NamedTuple):
             so that only that step's action and reward still hold.
         note: What `Frontier.note` gave, if the result is being replayed.
         call_limit: The `Dynamics.calls` at which optional work on it, such as proving, must stop.
+        fidelity: That of its start.
     """
 
     trial: int
@@ -83,13 +87,15 @@ class Result(NamedTuple):
     reached: bool = True
     note: Note | None = None
     call_limit: float = math.inf
+    fidelity: int = FULL
 
     def reading(self, paired: bool, outcome: str = "") -> Reading:
         """Return the value, or one of the outcomes, as a model takes it."""
         estimate = self.estimate
         value = estimate.outcomes[outcome] if estimate.outcomes and outcome else estimate.value
         shared = paired and not self.added
-        return Reading(value, estimate.variance(outcome), self.seed if shared else None)
+        round_ = self.seed if shared else None
+        return Reading(value, estimate.variance(outcome), round_, self.fidelity)
 
 
 Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure
@@ -101,11 +107,13 @@ class History(NamedTuple):
     Attributes:
         kept: The trajectories that `Frontier.record` gave to keep.
         withdrawn: The notes of withdrawn results, which later notes may refer to.
+        fidelities: That of each event, unless all are full.
     """
 
     events: Sequence[Event]
     kept: Sequence[Trajectory] = ()
     withdrawn: Sequence[Note] = ()
+    fidelities: Sequence[int] = ()
 
     @property
     def notes(self) -> dict[int, Note]:
@@ -148,5 +156,6 @@ def finished(
     whole = (*trajectory, *(rest or ()))
     if not weight or dynamics.options(whole[-1].state):
         return None
-    value, variance, round_ = result.reading(dynamics.problem.paired and not rest)
-    return whole, Reading((value - offset) / weight, variance and variance / weight**2, round_)
+    reading = result.reading(dynamics.problem.paired and not rest)
+    variance = reading.variance and reading.variance / weight**2
+    return whole, reading._replace(value=(reading.value - offset) / weight, variance=variance)

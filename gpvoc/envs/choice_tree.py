@@ -15,6 +15,7 @@ from gpvoc.extensions.designs.space.choices import Design, DesignPath
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.encoding import Encoding
 from gpvoc.extensions.designs.space.space import Forbidden, ListedSpace, Space
+from gpvoc.problem.fidelities import FULL, Fidelities, check_takes_fidelity
 from gpvoc.problem.interval import Interval
 from gpvoc.problem.mdp import MDP, Actions, Transition
 from gpvoc.tables.record import Table
@@ -41,6 +42,8 @@ class ChoiceTree(MDP):
         descriptors: For some choices of categories, `{option: numbers}` that describe each option.
             Options with like numbers are then expected to do alike, even before they are tried.
         paired: Call `score(design, rng=...)`, with the same seed for all designs' k-th runs.
+        fidelities: `{name: cost}` of two to eight ways to score a design, of which the last is the
+            one that counts. The call is then `score(design, fidelity=name)`.
     """
 
     root: DesignPath = ()
@@ -57,11 +60,18 @@ class ChoiceTree(MDP):
         outcomes: Mapping[str, str] | None = None,
         descriptors: Mapping[str, Mapping[Any, Any]] | None = None,
         paired: bool = False,
+        fidelities: Mapping[Any, float] | None = None,
     ) -> None:
         if not callable(score):
             raise ProblemError(f"score is {score!r}; expected a function of a design.")
-        if paired:
+        if fidelities is not None:
+            Fidelities.of(fidelities)
+            call = "score(design, rng=..., fidelity=...)" if paired else "score(design, fidelity=...)"
+            check_takes_fidelity(score, call, {}, **({"rng": None} if paired else {}))
+            self.fidelities = dict(fidelities)
+        elif paired:
             _check_takes_rng(score)
+        if paired:
             self.paired = True
         if minimise and outcomes is not None:
             raise ProblemError("got both minimise and outcomes; give that outcome the goal 'min'.")
@@ -120,10 +130,11 @@ class ChoiceTree(MDP):
     def transitions(self, state: DesignPath, action: Hashable) -> list[Transition]:
         return [(1.0, (*state, action), 0.0)]
 
-    def payoff(self, state: DesignPath, rng: np.random.Generator) -> float:
-        if self.paired:
-            return self._score(self.design(state), rng=rng)
-        return self._score(self.design(state))
+    def payoff(self, state: DesignPath, rng: np.random.Generator, fidelity: Any = None) -> float:
+        keywords: dict[str, Any] = {"rng": rng} if self.paired else {}
+        if self.fidelities:
+            keywords["fidelity"] = list(self.fidelities)[FULL] if fidelity is None else fidelity
+        return self._score(self.design(state), **keywords)
 
     def features(self, state: DesignPath) -> Floats:
         return self._encoding(self.design(state), self._space.next_choice(state) is None)
@@ -202,7 +213,9 @@ class Replay(ChoiceTree):
             self.outcomes.setdefault(design, []).append(outcome)
         self._set_space(ListedSpace(table.choices(), self.outcomes), minimise, None)
 
-    def payoff(self, state: DesignPath, rng: np.random.Generator) -> float:
+    def payoff(  # type: ignore[override]
+        self, state: DesignPath, rng: np.random.Generator
+    ) -> float:
         return self.outcomes[state][rng.integers(len(self.outcomes[state]))]
 
     def identity(self) -> Any:

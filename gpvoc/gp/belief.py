@@ -175,6 +175,12 @@ class LowRankBelief(Belief):
             return block
         return block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
 
+    def pairs(self, rows: slice, columns: slice) -> Floats:
+        """Return the covariances between counterparts in two sets of leaves."""
+        factor = self._factor[..., : self._rank, :]
+        taught = (factor[..., rows] * factor[..., columns]).sum(axis=-2)
+        return self._posterior.pairs(rows, columns) - taught
+
     @cached_property
     def _whole_posterior(self) -> Floats:
         return self._posterior.block(EVERY)

@@ -7,11 +7,23 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints, Numbers, finite_array
 from gpvoc.errors import DataError
+from gpvoc.problem.fidelities import FULL
 
 # The most points that a search fits hyperparameters to; and their pairs, times the columns.
 SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23
 # The most payoffs in a GP. Of more, `affordable` chooses.
 MAX_POINTS = 1536
+# A leaf's label at a cheap fidelity is its number plus a multiple of this.
+FIDELITY_STRIDE = 2**40
+
+
+def labels_at(numbers: Ints, fidelity: int) -> Ints:
+    """Return the labels of some leaves at a fidelity. At the full one they are their numbers."""
+    return numbers + (fidelity - FULL) * FIDELITY_STRIDE
+
+
+def fidelities_of(labels: Ints) -> Ints:
+    return (labels // FIDELITY_STRIDE).clip(min=0) + FULL
 
 
 class Inputs(NamedTuple):
@@ -143,16 +155,22 @@ class TrainingData(NamedTuple):
         return inputs._replace(loadings=np.zeros((len(inputs.points), terms)))
 
     def next_noise(self, identities: Ints) -> tuple[Floats, Floats]:
-        """Return `next_shares` and `next_known` at some leaves. A new leaf is like a usual row."""
+        """Return `next_shares` and `next_known` at some leaves.
+
+        A new leaf is like a usual row of its fidelity.
+        """
         noise, own = self.noise, self.inputs.labels[:, 0]
         order = own.argsort()
         rows = order[np.searchsorted(own, identities, sorter=order) % len(order)]
         found = own[rows] == identities
-        usual_share = float(np.mean(noise.next_shares > 0))
-        return (
-            np.where(found, noise.next_shares[rows], usual_share),
-            np.where(found, noise.next_known[rows], np.median(noise.next_known)),
-        )
+        shares = np.where(found, noise.next_shares[rows], np.mean(noise.next_shares > 0))
+        known = np.where(found, noise.next_known[rows], np.median(noise.next_known))
+        fidelities = fidelities_of(own)
+        for fidelity in np.unique(fidelities) if fidelities.max() > FULL else ():
+            new = ~found & (fidelities_of(identities) == fidelity)
+            shares[new] = np.median(noise.next_shares[fidelities == fidelity])
+            known[new] = np.median(noise.next_known[fidelities == fidelity])
+        return shares, known
 
     @property
     def size(self) -> int:
@@ -173,7 +191,15 @@ def sample_rows(data: TrainingData) -> Ints | slice:
     most = min(SAMPLE_POINTS, int((SAMPLE_ENTRIES / max(data.inputs.points.shape[1], 1)) ** 0.5))
     if data.size <= most:
         return slice(None)
-    return np.argsort(np.random.default_rng(0).random(data.size))[:most]
+    lots = np.random.default_rng(0).random(data.size)
+    labels = data.inputs.labels[:, 0]
+    if (fidelities := fidelities_of(labels)).max() > FULL:
+        # Only a leaf's rows together show how fidelities relate, and full results are scarce.
+        _, firsts, leaves = np.unique(
+            labels % FIDELITY_STRIDE, return_index=True, return_inverse=True
+        )
+        lots = lots[firsts][leaves] - np.isin(leaves, leaves[fidelities == FULL])
+    return np.argsort(lots)[:most]
 
 
 def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:

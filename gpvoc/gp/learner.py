@@ -4,6 +4,9 @@ import copy
 import math
 from typing import Self
 
+import numpy as np
+
+from gpvoc.arrays import Floats
 from gpvoc.errors import warn
 from gpvoc.gp.data import TrainingData, Units, sample_rows
 from gpvoc.gp.model import Model
@@ -68,6 +71,17 @@ class Learner:
     def ensemble(self, count: int) -> Model:
         """Return those models as the chains of one."""
         return self.model
+
+    @property
+    def particles(self) -> Floats:
+        """`[chains, P]` the scores that it learns on from."""
+        return self.model.scores[None]
+
+    def moved_to(self, draws: Floats) -> Self:
+        """Return the learner at some rounds of its `particles`, which something else has moved."""
+        new = copy.copy(self)
+        new.model = self.model.with_scores(np.median(draws, axis=0))
+        return new
 
     def _located(self, location: float) -> Self:
         """Return the learner for targets that are all equal so far."""

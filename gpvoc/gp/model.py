@@ -18,6 +18,7 @@ from torch import Tensor
 from gpvoc.arrays import Floats, Ints, on_cpu
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import Inputs, TrainingData, Units
+from gpvoc.gp.fidelity_kernel import FidelityKernel
 from gpvoc.gp.hyperparameters import Hyperparameters, set_scores, shallow_copy
 from gpvoc.gp.kernels import (
     Effect,
@@ -39,12 +40,20 @@ class Hyperprior(NamedTuple):
         effects: The random effects. The first is what a leaf shares with no other.
         noise: The median of the noise variance, and the width of its logarithm.
         level: The variance of a constant that all targets share.
+        fidelities: How many there are. With several, `FidelityKernel` joins them.
     """
 
     kernel: float = 1.0
     effects: Sequence[Effect] = (Effect(0.003, 2.5),)
     noise: tuple[float, float] = (0.003, 2.5)
     level: float = 1.0
+    fidelities: int = 1
+
+    def with_fidelities(self, count: int) -> "Hyperprior":
+        """Return this for so many fidelities, whose kernel has the levels and leaves' own parts."""
+        if count == 1:
+            return self
+        return self._replace(effects=(Effect(1e-8),), level=0.0, fidelities=count)
 
 
 class RelatedTasks(ABC):
@@ -113,6 +122,8 @@ class Model(ExactGP):
         self.units = Units()
         self.mean_module, self.covar_module, self.related = mean, kernel, related
         self.effects = shallow_copy(effects)
+        several = hyperprior.fidelities > 1
+        self.fidelities = FidelityKernel(hyperprior.fidelities) if several else None
         self.has_own_kernel = not isinstance(kernel, PointKernel | None)
         self.scores = np.zeros(sum(len(part.scores) for part in self.hyperparameter_sets()))
 
@@ -137,7 +148,9 @@ class Model(ExactGP):
     def mean(self, inputs: Encoded) -> Tensor:
         """Return the `[..., m]` prior means."""
         mean = inputs.offsets[..., 0]
-        if self.related:
+        if self.related and self.fidelities:
+            mean = mean + self.fidelities.mean(inputs.labels, self.related.mean(inputs.codes))
+        elif self.related:
             mean = mean + self.related.mean(inputs.codes)
         if self.mean_module is not None and mean.numel():
             location, scale = self.units
@@ -151,6 +164,13 @@ class Model(ExactGP):
             total = total + inner_products(a.loadings, b.loadings, diag)
         if not total.numel():
             return total
+        if self.fidelities:
+            designs = self._plus_features(total.new_zeros(()), a, b, diag)
+            return total + self.fidelities.forward(a.labels, b.labels, diag, designs=designs)
+        return self._plus_features(total, a, b, diag)
+
+    def _plus_features(self, total: Tensor, a: Encoded, b: Encoded, diag: bool) -> Tensor:
+        """Return some covariances plus those that come of the features."""
         if self.related:
             total = total + self.related.covariance(a.codes, b.codes, diag)
         if self.covar_module is None:
@@ -189,6 +209,8 @@ class Model(ExactGP):
     def hyperparameter_sets(self) -> list[Hyperparameters]:
         """Return the built-in hyperparameters, in the order of `scores`."""
         sets = [self.effects.variances, self.likelihood.noise_covar]
+        if self.fidelities:
+            sets += [self.fidelities.cheap, self.fidelities.last]
         if isinstance(self.covar_module, PointKernel):
             own = self.covar_module.modules()
             return [*(part for part in own if isinstance(part, Hyperparameters)), *sets]

@@ -181,6 +181,14 @@ class Posterior:
         explained = self.whitened[..., rows].mT @ self.whitened[..., columns]
         return self._unit * (self._prior(rows, columns) - explained).contiguous().numpy()
 
+    @torch.no_grad()
+    def pairs(self, rows: slice, columns: slice) -> Floats:
+        """Return the covariances between counterparts in two sets of the inputs."""
+        encoded = self._encoded
+        prior = self.process.model.covariance(encoded.at(rows), encoded.at(columns), True)
+        explained = (self.whitened[..., rows] * self.whitened[..., columns]).sum(-2)
+        return self._unit * (prior - explained).numpy()
+
     def _prior(self, rows: Ints | slice, columns: Ints | slice) -> Tensor:
         if self._among is not None:
             return self._among[..., rows, :][..., columns]

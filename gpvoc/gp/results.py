@@ -20,6 +20,7 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import Inputs, Pooled, RowNoise, TrainingData
 from gpvoc.gp.luck import RoundTable, WithoutLuck
 from gpvoc.gp.scatter import Variances, shrunk_variances, tail_variances
+from gpvoc.problem.fidelities import FULL
 
 # The least variance, as a share of the results' own, so that an exact result has a finite weight.
 LEAST_VARIANCE = 1e-24
@@ -33,11 +34,13 @@ class Reading(NamedTuple):
     Attributes:
         variance: That of its error, if the user has stated one.
         round: The seed that it shares with results at other leaves, if there is one.
+        fidelity: The number of the fidelity at which it was measured.
     """
 
     value: float
     variance: float | None = None
     round: int | None = None
+    fidelity: int = FULL
 
 
 class Results(NamedTuple):
@@ -47,12 +50,13 @@ class Results(NamedTuple):
     values: Floats
     variances: Floats
     rounds: Floats
+    fidelities: Ints
 
     @classmethod
     def of(cls, results: Sequence[tuple[int, Reading]]) -> "Results":
         table = np.array([(leaf, *reading) for leaf, reading in results], np.float64)
-        leaves, *columns = table.reshape(-1, 4).T.copy()
-        return cls(leaves.astype(np.int64), *columns)
+        leaves, values, variances, rounds, fidelities = table.reshape(-1, 5).T.copy()
+        return cls(leaves.astype(np.int64), values, variances, rounds, fidelities.astype(np.int64))
 
     def where(self, chosen: np.ndarray) -> "Results":
         return Results._make(column[chosen] for column in self)

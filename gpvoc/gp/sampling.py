@@ -125,6 +125,18 @@ class SamplingLearner(Learner):
         return self.model.with_scores(self._recent[-count:])
 
     @property
+    def particles(self) -> Floats:
+        return super().particles if self._particles is None else self._particles
+
+    def moved_to(self, draws: Floats) -> Self:
+        new = copy.copy(self)
+        new._recent = draws
+        if self._particles is not None:
+            new._particles = draws[-len(self._particles) :]
+        new.model = self.model.with_scores(self._average(draws, None))
+        return new
+
+    @property
     def _free(self) -> int:
         return int(np.count_nonzero(self._chances))
 

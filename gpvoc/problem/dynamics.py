@@ -10,6 +10,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, finite_array, one_number
 from gpvoc.errors import DataError, ProblemError
+from gpvoc.problem.fidelities import FULL, Fidelities, check_takes_fidelity
 from gpvoc.problem.interval import Interval, normaliser
 from gpvoc.problem.mdp import MDP, Action, State, Transition, defines, draw_outcome
 from gpvoc.problem.options import MAX_ACTIONS
@@ -38,6 +39,7 @@ class Dynamics:
         exact: Whether the problem lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's limit, at which a problem is refused.
+        fidelities: The ways to measure a payoff, if the problem has several.
         calls: Calls so far to `transitions` and `step`.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
@@ -59,6 +61,7 @@ class Dynamics:
         self.has_features = defines(problem, "features")
         self.has_player = defines(problem, "player")
         self.has_horizon_value = defines(problem, "horizon_value")
+        self.fidelities = _fidelities_of(problem)
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
         self.calls, self.cut_to_zero = 0, False
@@ -158,6 +161,13 @@ class Dynamics:
             "expected (next_state, reward) with a finite reward."
         )
 
+    def payoff(self, state: State, rng: np.random.Generator, fidelity: int = FULL) -> Any:
+        """Return a terminal state's result, unchecked."""
+        payoff: Callable[..., Any] = self.problem.payoff
+        if self.fidelities:
+            return payoff(state, rng, fidelity=self.fidelities.names[fidelity])
+        return payoff(state, rng)
+
     def horizon_value(self, state: State) -> float:
         """Return the value of a state at `max_depth`. A terminal one has only its payoff."""
         if self.endless and self.options(state):
@@ -241,6 +251,17 @@ def _steps_to_fade(discount: float) -> float:
     if discount == 1:
         return math.inf
     return math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(discount)) if discount else 1
+
+
+def _fidelities_of(problem: MDP) -> Fidelities | None:
+    if problem.fidelities is None:
+        return None
+    name = type(problem).__name__
+    fidelities = Fidelities.of(problem.fidelities, f"{name}.fidelities")
+    if not defines(problem, "payoff"):
+        raise ProblemError(f"{name}.fidelities are ways to measure a payoff, but it has no payoff.")
+    check_takes_fidelity(problem.payoff, f"{name}.payoff(state, rng, fidelity=...)", None, None)
+    return fidelities
 
 
 def _check_interface(problem: MDP) -> None:

@@ -1,7 +1,7 @@
 """The interface that a problem implements."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, SupportsIndex, TypeAlias, TypeVar
 
 import numpy as np
@@ -32,6 +32,8 @@ class MDP:
         feature_names: Optional names of the features, checked against those of a saved prior.
         noisy: Whether a state's `payoff` varies from call to call. None finds out.
         paired: Whether all terminal states' k-th calls to `payoff` get the same random numbers.
+        fidelities: `{name: cost}` of two to eight ways to measure a payoff, of which the last is
+            the one that counts. The call is then `payoff(state, rng, fidelity=name)`.
     """
 
     discount: float = 1.0
@@ -40,6 +42,7 @@ class MDP:
     feature_names: Sequence[str] | None = None
     noisy: bool | None = None
     paired: bool = False
+    fidelities: Mapping[Any, float] | None = None
     _copies_states = False  # an adapter that is known to leave its states alone need not be watched
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:

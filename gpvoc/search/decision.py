@@ -17,15 +17,16 @@ class Decision:
         values: The estimated return of each root action. Player 1 prefers the lowest.
         prob_best: The posterior probability that each is the best; None without a posterior.
         path: The best path found, starting with `action`. At a chance it takes the likeliest way.
-        stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"confidence"`, `"solved"`
-            (the best action is proven), `"exhausted"` (no rollout can change anything), or
-            `"caller"` (none of these yet).
+        stopped: `"budget"`, `"seconds"`, `"cost"`, `"model_calls"`, `"confidence"`, `"spend"`,
+            `"solved"` (the best action is proven), `"exhausted"` (no rollout can change anything),
+            or `"caller"` (none of these yet).
         model_calls: Calls to `transitions` and `step`, with built-in playouts' and a journal's.
         failures: Rollouts that gave no result. They are not among `rollouts`.
         front: With `outcomes`, those of the measured designs that meet the bounds and that no other
             beats, by path. `path` is then the one that falls least short on its worst objective.
         estimated: The outcomes whose values in `front` are estimates, since noise has shown.
         errors: The standard error of each of `values`; None without a posterior.
+        spent: What the rollouts and the failures have cost; None without `fidelities`.
     """
 
     action: Action
@@ -39,13 +40,16 @@ class Decision:
     front: dict[tuple[Action, ...], Outcomes] | None = None
     estimated: tuple[str, ...] = ()
     errors: dict[Action, float] | None = None
+    spent: float | None = None
 
     def __str__(self) -> str:
         shown = shown_actions(self)
         width = max(len("action"), *(len(repr(action)) for action in shown))
         failed = f"failed: {self.failures}, " if self.failures else ""
+        spent = "" if self.spent is None else f"spent: {self.spent:g}, "
+        effort = f"rollouts: {self.rollouts}, {failed}{spent}"
         lines = [
-            f"Take {self.action!r} (rollouts: {self.rollouts}, {failed}stopped: {self.stopped})",
+            f"Take {self.action!r} ({effort}stopped: {self.stopped})",
             f"  {'action':<{width}}  {'value':>10}" + ("  P(best)" if self.prob_best else ""),
         ]
         for action in shown:

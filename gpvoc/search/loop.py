@@ -39,6 +39,7 @@ class Limits(NamedTuple):
     failures: int
     confidence: float | None = None
     tolerance: float = 0.0
+    spend: float | None = None
 
 
 class LimitedSearch:
@@ -62,7 +63,7 @@ class LimitedSearch:
         self._sure = False
         self._look_at = 0
         self._log = log_of(search)
-        self._log.take_over(limits.budget, limits.model_calls)
+        self._log.take_over(limits.budget, limits.model_calls, limits.spend)
 
     def run_here(self, runner: RolloutRunner) -> Decision:
         """Run the search with the rollouts on this thread."""
@@ -105,6 +106,8 @@ class LimitedSearch:
                 return []
             trials = search.ask(min(self._room, self._affordable, self._batch))
             self._log.attempt(trials)
+            if not trials and self._log.ledger.is_short:
+                self._limit = "spend"
         except Exception as error:
             self._stop_with(error)
             return []

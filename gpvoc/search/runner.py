@@ -10,6 +10,7 @@ import torch
 from gpvoc.arrays import LARGEST, Numbers, one_number, plain_array
 from gpvoc.errors import RolloutError
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import State
 from gpvoc.problem.measurement import Measurement, value_and_variance
 from gpvoc.problem.playout import DefaultPlayout, Estimate, Playout
@@ -65,7 +66,8 @@ class RolloutRunner:
             estimate = estimate._replace(chance=True)
         if weight is None or not dynamics.has_payoff:
             return estimate
-        payoff = checked_result(dynamics.problem.payoff(state, rng), trial, self._declared)
+        fidelity = dynamics.fidelities.number(trial.fidelity) if dynamics.fidelities else FULL
+        payoff = checked_result(dynamics.payoff(state, rng, fidelity), trial, self._declared)
         whole = payoff.scaled(estimate.value, weight)
         return estimate._replace(
             value=whole.value, outcomes=whole.outcomes, variances=whole.variances

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -81,9 +81,12 @@ class Search:
         self._log.check(trial)
         self._log.fail(trial.id)
 
-    def add(self, path: Iterable[Action], value: Told) -> Trial:
-        """Take in the return of a whole path, measured elsewhere. It is not a rollout."""
-        return self._log.add(path, value)
+    def add(self, path: Iterable[Action], value: Told, *, fidelity: Hashable = None) -> Trial:
+        """Take in the return of a whole path, measured elsewhere. It is not a rollout.
+
+        With fidelities it is of the last one, unless another is named. It costs nothing.
+        """
+        return self._log.add(path, value, fidelity)
 
     def withdraw(self, trial: Trial) -> None:
         """Take back an added or a told result. The trial may then be told another."""
@@ -136,6 +139,7 @@ class Search:
             front=front,
             estimated=answer.trade_offs.estimated if answer.trade_offs else (),
             errors=None if errors is None else _by_action(answer.actions, errors),
+            spent=self.spent,
         )
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:
@@ -167,6 +171,11 @@ class Search:
     def rollouts(self) -> int:
         """The results told since the search started or last advanced, a journal's included."""
         return len(self._log.results)
+
+    @property
+    def spent(self) -> float | None:
+        """What those rollouts and the failed ones have cost; None without `fidelities`."""
+        return self._log.ledger.spent if self._log.dynamics.fidelities else None
 
     @property
     def pending(self) -> list[Trial]:

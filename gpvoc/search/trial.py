@@ -1,5 +1,6 @@
 """One rollout for the caller or a worker to carry out."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,7 @@ class Trial:
         steps_left: Steps that still count. At 0, only a terminal state is worth anything.
         leaf: The leaf that was chosen; None for a trial read back from a journal.
         origin: Names the search, so that no other accepts the trial.
+        fidelity: The name of the fidelity to measure at; None if the problem has none.
     """
 
     id: int
@@ -30,6 +32,7 @@ class Trial:
     leaf: Leaf | None = field(compare=False, repr=False)
     origin: str = field(compare=False, repr=False)
     _playout: Playout | None = field(default=None, compare=False, repr=False)
+    fidelity: Hashable = None
 
     def rng(self) -> np.random.Generator:
         """Return the generator that `plan` hands to this trial's `payoff` or `rollout`."""

@@ -3,7 +3,9 @@
 import math
 import os
 import uuid
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +15,14 @@ from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.trials import Event, History, Note, Result, Start
 from gpvoc.dispatch import Road, Traits
 from gpvoc.errors import warn
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Outcomes
 from gpvoc.problem.trajectory import Trajectory
 from gpvoc.search.base_action import Confirmation, Progress
 from gpvoc.search.journal.recipe import Recipe
 from gpvoc.search.journal.records import Entry, Journal
+from gpvoc.search.ledger import Ledger
 from gpvoc.search.notices import Notices
 from gpvoc.search.paths import whole_trajectory
 from gpvoc.search.runner import Told, checked_result
@@ -34,6 +38,7 @@ class TrialLog:
 
     Attributes:
         budget: The budget of the loop that is running, for policies that plan by it.
+        ledger: The trials' fidelities, and what they have cost.
         exhausted: Whether the engine had nothing more to ask.
         playout_calls: The calls to the model that the built-in playouts have made.
         max_rollout_calls: The most calls that one rollout has made; None before the first.
@@ -50,7 +55,8 @@ class TrialLog:
         self._written: set[str] = set()  # what the journal's notes have described
         self._withdrawn: dict[int, tuple[Trajectory, bool]] = {}  # and whether each had been added
         self._resumed: set[int] = set()
-        self._shared = SharedSeeds()
+        self._shared: dict[int, SharedSeeds] = defaultdict(SharedSeeds)  # by fidelity
+        self.ledger = Ledger(self.dynamics.fidelities)
         self.pending: dict[int, tuple[Trial, Start]] = {}
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float | Outcomes] = {}
@@ -75,8 +81,12 @@ class TrialLog:
 
     @property
     def told(self) -> list[tuple[State, float | Outcomes]]:
-        """The state and the result of each trial that was told or added."""
-        return [(start.state, result.estimate.told) for start, result in self._told.values()]
+        """The state and the result of each trial that was told or added, if it is in full."""
+        return [
+            (start.state, result.estimate.told)
+            for start, result in self._told.values()
+            if result.fidelity == FULL
+        ]
 
     @property
     def model_calls(self) -> int:
@@ -103,16 +113,17 @@ class TrialLog:
     def ask(self, n: int, rng: np.random.Generator) -> list[Trial]:
         if n > len(self._unissued) and not self.frontier.solved:
             wanted = n - len(self._unissued)
+            self._allow()
             if self._confirmation:
                 starts = self._confirmation.propose(self.engine, wanted, self._progress(), rng)
             else:
                 starts = self.engine.propose(wanted, self.budget, rng)
-            self.exhausted = not (starts or self.pending)
+            self.exhausted = not (starts or self.pending or self.ledger.is_short)
             # All are opened before any is written, so that a full disk loses none.
             opened = [self._open(self.next_id, self._seed_for(start), start) for start in starts]
             if self._journal:
                 for trial, start in zip(opened, starts, strict=True):
-                    self._journal.asked(trial.id, trial.seed, start.trajectory)
+                    self._journal.asked(trial.id, trial.seed, start.trajectory, start.fidelity)
             if self._outgrown():
                 self._rebuild()
         trials, self._unissued = self._unissued[:n], self._unissued[n:]
@@ -132,15 +143,18 @@ class TrialLog:
 
     def worth(self, cost: float, rng: np.random.Generator) -> bool:
         """Return whether some number of further rollouts would gain more than `cost` each."""
+        self._allow()
         if self.engine.worth(cost, len(self._told), rng):
             return True
         confirmation = self._confirmation
         return bool(confirmation and confirmation.worth(self.engine, cost, self._progress(), rng))
 
-    def take_over(self, budget: int | None, model_calls: int | None) -> None:
-        """Prepare for a loop that will carry out all pending trials itself."""
+    def take_over(self, budget: int | None, model_calls: int | None, spend: float | None) -> None:
+        """Prepare for a loop that will carry out the pending trials itself, if it can pay."""
+        has_answer = any(result.fidelity == FULL for _, result in self._told.values())
+        affordable = self.ledger.set_limit(spend, has_answer)
         self.budget = budget
-        self._unissued = [trial for trial, _ in self.pending.values()]
+        self._unissued = [trial for trial, _ in self.pending.values() if affordable(trial.id)]
         self._call_limit = math.inf if model_calls is None else model_calls
         self._flush()
 
@@ -179,6 +193,7 @@ class TrialLog:
             self.playout_calls += calls
             limit = self._call_limit - self.playout_calls - self._journal_calls
             result = Result(number, estimate, trial.seed, calls, added, call_limit=limit)
+            result = result._replace(fidelity=start.fidelity)
             self._keep(start, result)
             if kept := self.frontier.record(start, result):
                 self._kept.append(kept)
@@ -206,12 +221,14 @@ class TrialLog:
             if self._journal:
                 self._journal.mark("fail", number)
 
-    def add(self, path: Iterable[Action], value: Told) -> Trial:
+    def add(self, path: Iterable[Action], value: Told, name: Hashable = None) -> Trial:
+        fidelity = self.ledger.number(name)
         trajectory = whole_trajectory(self.traits.rooted, self.traits.declared, path)
         offset, weight = self.traits.rooted.discounted(trajectory)
         trial = Trial(
             self.next_id, trajectory[-1].state, self._next_seed(), True, 0, None, self._origin
         )
+        trial = replace(trial, fidelity=self.ledger.name(fidelity))
         estimate = checked_result(value, trial, self.traits.declared)
         rest = (estimate.value - offset) / weight if weight else 0.0
         cut_short = self.dynamics.options(trajectory[-1].state)
@@ -223,12 +240,13 @@ class TrialLog:
                 f"{own!r}; the search goes by the problem's own."
             )
         self.frontier.check_place(trajectory)
+        self.ledger.note(trial.id, fidelity)
         self._reopen(trial.id, trajectory)
         self.next_id += 1
         self._withdrawn[trial.id] = trajectory, True
         try:
             if self._journal:
-                self._journal.asked(trial.id, trial.seed, trajectory, added=True)
+                self._journal.asked(trial.id, trial.seed, trajectory, fidelity, added=True)
         finally:
             self.tell(trial, estimate.scaled(0.0, 1 / (weight or 1))._replace(value=rest))
         return trial
@@ -248,11 +266,10 @@ class TrialLog:
         if self._journal:
             self._journal.mark("withdraw", number)
 
-    def hold(self, path: Iterable[Action]) -> Trial:
+    def hold(self, path: Iterable[Action], name: Hashable = None) -> Trial:
         """Return a pending trial for a path that someone else chose. No journal hears of it."""
-        start = self.frontier.resume(
-            whole_trajectory(self.traits.rooted, self.traits.declared, path)
-        )
+        trajectory = whole_trajectory(self.traits.rooted, self.traits.declared, path)
+        start = self.frontier.resume_at(trajectory, self.ledger.number(name))
         self._open(self.next_id, self._next_seed(), start)
         return self._unissued.pop()
 
@@ -287,6 +304,10 @@ class TrialLog:
         trials = len(self.results) + len(self.pending)
         return Progress(trials, self.budget, self._only_failed())
 
+    def _allow(self) -> None:
+        trials = (self.budget or 0) - len(self.results) - len(self.pending)
+        self.frontier.allow(self.ledger.left, trials if trials > 0 else math.inf)
+
     def _flush(self) -> None:
         """Write what an earlier failure of the journal left over."""
         if self._journal:
@@ -297,12 +318,12 @@ class TrialLog:
 
     def _seed_for(self, start: Start) -> int:
         if start.terminal and self.dynamics.problem.paired:
-            return self._shared.take(start.state, self._next_seed())
+            return self._shared[start.fidelity].take(start.state, self._next_seed())
         return self._next_seed() if start.seed is None else start.seed
 
     def _reopen(self, number: int, trajectory: Trajectory) -> None:
         """Make a start for a trial that is not pending, so that it can be told a result."""
-        self.failed[number] = self.frontier.resume(trajectory)
+        self.failed[number] = self.frontier.resume_at(trajectory, self.ledger.fidelity(number))
         self.frontier.release(self.failed[number])
 
     def _open(self, number: int, seed: int, start: Start) -> Trial:
@@ -316,7 +337,9 @@ class TrialLog:
             start.leaf,
             self._origin,
             start.playout or self.frontier.playout,
+            self.ledger.name(start.fidelity),
         )
+        self.ledger.open(number, start.fidelity)
         self.pending[number] = trial, start
         self._unissued.append(trial)
         self.next_id = max(self.next_id, number + 1)
@@ -326,6 +349,7 @@ class TrialLog:
         trial, start = self.pending.pop(number)
         if self._unissued:
             self._unissued = [other for other in self._unissued if other is not trial]
+        self.ledger.settle(number)
         self.frontier.release(start)
         return start
 
@@ -369,13 +393,14 @@ class TrialLog:
         self._replay(sorted(events.items()))
         self.exhausted = False
         for number, (trial, start) in self.pending.items():
-            resumed = self.frontier.resume(start.trajectory)
+            resumed = self.frontier.resume_at(start.trajectory, start.fidelity)
             self.pending[number] = trial, resumed._replace(round=start.round)
 
     def _replay(self, events: list[tuple[int, Event]], withdrawn: Sequence[Note] = ()) -> None:
         """Bring a frontier without results up to date, or the one that the events call for."""
+        fidelities = [self.ledger.fidelity(number) for number, _ in events]
         starts = self.frontier.replay(
-            History([event for _, event in events], self._kept, withdrawn)
+            History([event for _, event in events], self._kept, withdrawn, fidelities)
         )
         for (number, (_, result)), start in zip(events, starts, strict=True):
             if result is None:
@@ -400,7 +425,9 @@ class TrialLog:
         unfinished: list[Entry] = []
         for entry in entries:
             if self.dynamics.problem.paired and not entry.added:
-                self._shared.note(entry.trajectory[-1].state, entry.seed)
+                self._shared[entry.fidelity].note(entry.trajectory[-1].state, entry.seed)
+            ended = entry.value is not None or entry.failed or entry.attempts >= FATAL_ATTEMPTS
+            self.ledger.note(entry.id, entry.fidelity, paid=ended and not entry.added)
             if entry.withdrawn or (entry.added and entry.value is None):
                 self._withdrawn[entry.id] = entry.trajectory, entry.added
             elif entry.value is not None:
@@ -415,7 +442,8 @@ class TrialLog:
                 unfinished.append(entry)
         self._replay(events, journal.withdrawn_notes())
         for entry in unfinished:
-            self._open(entry.id, entry.seed, self.frontier.resume(entry.trajectory))
+            start = self.frontier.resume_at(entry.trajectory, entry.fidelity)
+            self._open(entry.id, entry.seed, start)
             self._resumed.add(entry.id)
 
 

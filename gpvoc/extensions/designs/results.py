@@ -45,6 +45,8 @@ class DesignResults:
         self._sign = rooted.dynamics.sign(rooted.root)
         self._encoder = encoder
         self._declared = declared
+        if fidelities := rooted.dynamics.fidelities:
+            recipe = recipe._replace(fidelities=len(fidelities.names))
         self._recipe = recipe = recipe._replace(sign=self._sign)
         self._spec = settings.spec
         warps = settings.config(DesignConfig).warp
@@ -79,7 +81,7 @@ class DesignResults:
         """Keep the hyperparameters, and the results of the designs that pass through this root."""
         for ours, theirs in zip(self._models, earlier._models, strict=True):
             ours.fitted.inherit(theirs.payoffs)
-            for number, reading in theirs.observations.results:
+            for number, reading in (*theirs.observations.results, *theirs.observations.cheap):
                 trajectory = theirs.observations.designs[number].trajectory
                 if rest := self._rooted.rest_of(earlier._rooted.root, trajectory):
                     ours.record(designs_of(self._rooted, self._encoder, [rest])[0], reading)

@@ -63,7 +63,9 @@ class Candidates(ABC):
         self._rules = rules
         table = observations.table
         failed = np.flatnonzero((table[:, STREAK] > 0) & (table[:, COUNT] == 0))[-RECENT_FAILURES:]
-        others = np.setdiff1d(np.union1d(np.flatnonzero(table[:, PENDING]), failed), leaders)
+        waiting = np.union1d(np.flatnonzero(table[:, PENDING]), failed)
+        previewed = np.array([n for n in observations.previewed if not table[n, COUNT]], np.int64)
+        others = np.setdiff1d(np.union1d(waiting, previewed), leaders)
         self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
         self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
         self.points = np.vstack([observations.points[self.known], pool.points])
@@ -98,6 +100,9 @@ class Candidates(ABC):
                 self._fantasise(leaf, False)
                 leaves.append(leaf)
         return leaves
+
+    def pending_leaves(self) -> list[int]:
+        return np.flatnonzero(self.observations.table[self.known, PENDING]).tolist()
 
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
@@ -147,7 +152,7 @@ class Candidates(ABC):
         if self._exact:
             known[rows[:, COUNT] > 0] = -np.inf
         if not self._rules.sampling.repeats:
-            known[:] = -np.inf
+            known[rows.any(axis=1)] = -np.inf  # all but those that have only had a cheap trial
         return log_chance
 
 

@@ -2,13 +2,16 @@
 
 import math
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Hashable, Iterator
+from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from gpvoc.core.settings import Settings
 from gpvoc.core.trials import Result
 from gpvoc.errors import JournalError, warn
+from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import Dynamics
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import State
 from gpvoc.problem.playout import Estimate, Outcomes, Playout
 from gpvoc.problem.trajectory import Trajectory
@@ -48,6 +51,7 @@ class Entry(NamedTuple):
     withdrawn: bool = False
     attempts: int = 0
     variances: dict[str, float] | None = None
+    fidelity: int = FULL
 
     def result(self, discount: float) -> Result:
         """Return the result, whose value is that after the steps that were found again."""
@@ -59,7 +63,7 @@ class Entry(NamedTuple):
         for reward in reversed(self.rest or ()):
             estimate = estimate.scaled(reward, discount)
         facts = self.seed, self.steps, self.added, self.rest is None, self.note
-        return Result(self.id, estimate, *facts)
+        return Result(self.id, estimate, *facts, fidelity=self.fidelity)
 
 
 # What each kind of record changes in its trial's entry.
@@ -125,9 +129,11 @@ class Journal:
         finally:
             self._file.close()
 
-    def asked(self, trial: int, seed: int, trajectory: Trajectory, added: bool = False) -> None:
+    def asked(self, trial: int, seed: int, trajectory: Trajectory, fidelity: int, added: bool = False) -> None:
         record: Record = {"ask": trial, "seed": seed, "route": self._codec.encode(trajectory)}
         record["averaged"] = [place for place, step in enumerate(trajectory) if step.averaged]
+        if fidelities := self._dynamics.fidelities:
+            record["fidelity"] = _spelt(fidelities.names[fidelity])
         self._file.append(record | ({"added": True} if added else {}), sync=False)
 
     def told(self, trial: int, estimate: Estimate, playout: Playout | None, calls: int) -> None:
@@ -196,7 +202,7 @@ class Journal:
                 else:
                     entries[trial] = Entry(
                         trial, record["seed"], trajectory, rest, added="added" in record
-                    )
+                    )._replace(fidelity=self._fidelity(record))
             for event, change in CHANGES.items():
                 if (trial := record.get(event)) in entries:
                     entries[trial] = entries[trial]._replace(**change(entries[trial], record))
@@ -228,6 +234,16 @@ class Journal:
         records = self._file.records
         withdrawn = {record["withdraw"] for record in records if "withdraw" in record}
         return [record["memo"] for record in records if record.get("note") in withdrawn]
+
+    def _fidelity(self, record: Record) -> int:
+        """Return the number that a trial's fidelity has today. A trial without one was in full."""
+        if "fidelity" not in record:
+            return FULL
+        if fidelities := self._dynamics.fidelities:
+            for name in fidelities.names:
+                if _spelt(name) == record["fidelity"]:
+                    return fidelities.number(name)
+        raise self._other_problem(f"it has trials at the fidelity {record['fidelity']!r}")
 
     def _check_result(self, value: float | Outcomes) -> None:
         """Refuse one number where outcomes are expected, or the reverse. Goals may change."""
@@ -321,6 +337,13 @@ class Journal:
         return JournalError(
             f"the journal {self._file.path} is of another problem: {reason}. Choose another path."
         )
+
+
+def _spelt(name: Hashable) -> str | float:
+    """Return a fidelity's name as JSON can hold it."""
+    if isinstance(name, str):
+        return name
+    return float(name) if isinstance(name, Real) and math.isfinite(name) else digest(name)
 
 
 def _latest(records: list[Record], key: str) -> Any:

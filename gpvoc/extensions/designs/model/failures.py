@@ -31,6 +31,7 @@ class FailureModel(NamedTuple):
         if not wasted.any():
             return FailureModel(self.columns, self.seed)
         trials = observations.table[:, COUNT] + observations.table[:, FAILURES]
+        trials[[number for number, _ in observations.cheap if not trials[number]]] = 1
         tried = np.flatnonzero(trials)
         tried = affordable(tried, tried.astype(np.float64), MAX_POINTS)
         rate = wasted[tried] / trials[tried]

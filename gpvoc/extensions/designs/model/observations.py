@@ -8,6 +8,7 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.gp.data import Pooled
 from gpvoc.gp.results import Reading, Results
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.trajectory import Trajectory
 
 # Columns of a design's row. STREAK counts its failures since its last result.
@@ -44,6 +45,8 @@ class Observations:
 
     Attributes:
         results: The design's number and the reading of each result, in the order told.
+        cheap: The same for the results at cheaper fidelities, which `table` does not count.
+        previewed: The numbers of the designs that have had a cheap trial, perhaps still pending.
         has_errors: Whether some result has stated an error above 0.
         retries: How many trials followed a design's first failure, and how many of them succeeded.
         streak: The failures since the last result.
@@ -55,6 +58,8 @@ class Observations:
         self.designs: list[Design] = []
         self.numbers: dict[Hashable, int] = {}
         self.results: list[tuple[int, Reading]] = []
+        self.cheap: list[tuple[int, Reading]] = []
+        self.previewed: set[int] = set()
         self.has_errors = False
         self.retries = (0, 0)
         self.streak = 0
@@ -115,11 +120,16 @@ class Observations:
         """End a pending trial. The newest design is a candidate again if nothing has come of it."""
         number = self.numbers[design.key]
         self.table[number, PENDING] -= 1
-        if number == len(self) - 1 and not self.table[number].any():
+        if number == len(self) - 1 and not (self.table[number].any() or number in self.previewed):
             del self.numbers[self.designs.pop().key]
             self._admitted.pop()
 
     def record(self, number: int, reading: Reading) -> None:
+        if reading.fidelity != FULL:
+            self.cheap.append((number, reading))
+            self.previewed.add(number)
+            self.streak = 0
+            return
         payoff = reading.value
         self.has_errors |= bool(reading.variance)
         self._note_retry(number, True)

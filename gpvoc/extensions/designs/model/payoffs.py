@@ -12,6 +12,7 @@ from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observation
 from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.columns import Columns
 from gpvoc.gp.data import MAX_POINTS, Inputs, Pooled, TrainingData, affordable, sample_rows
+from gpvoc.gp.fidelity_data import with_cheap_results
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.noise import noise_of
@@ -21,6 +22,7 @@ from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.rounds import SumOfSquares
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
+from gpvoc.gp.trust import learn_trust
 from gpvoc.gp.warp import Warp, likeliest_warp
 
 FEWEST_FOR_FORECASTS = 8  # designs, below which the scale itself is a guess
@@ -37,6 +39,7 @@ class Recipe(NamedTuple):
         plateaus: Whether an exact tie along a continuous choice counts as a wasted trial.
         failures: Whether to learn where trials are wasted.
         sign: +1 if the highest payoff is sought, -1 if the lowest is, and else 0.
+        fidelities: How many there are.
     """
 
     effort: float
@@ -45,6 +48,7 @@ class Recipe(NamedTuple):
     plateaus: bool = False
     failures: bool = True
     sign: int = 0
+    fidelities: int = 1
 
 
 class PayoffModel:
@@ -56,8 +60,9 @@ class PayoffModel:
     Attributes:
         exact: Whether payoffs are known or shown to have no noise.
         noisy: Whether they are known or shown to have some. Neither may hold yet.
-        numbers: The designs in `data`, whose results are warped.
-        unwarped: The same rows in the results' own units.
+        numbers: The designs in `data`, whose results are warped. Cheap rows come after theirs.
+        unwarped: The designs' rows in the results' own units.
+        trust: The share of the payoffs' variance that each cheap fidelity is expected to explain.
     """
 
     def __init__(
@@ -79,12 +84,15 @@ class PayoffModel:
         if self.given:
             self.learner = ModelSpec(self.given).fixed(columns, self.exact)
         else:
-            self.learner = spec.learner(columns, Hyperprior(), sample, seed, np.inf, recipe.chains)
+            hyperprior = Hyperprior().with_fidelities(recipe.fidelities)
+            self.learner = spec.learner(columns, hyperprior, sample, seed, np.inf, recipe.chains)
         self.numbers = np.zeros(0, np.int64)
         inputs = Inputs.of(sample[:0], self.numbers)
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
         self.unwarped = self.data
         self._failures = FailureModel(columns, seed + 1)
+        self.trust = np.full(recipe.fidelities - 1, 0.5)
+        self._seed = seed
         self._last: Process | None = None
         self._results = 0
         self._forecast: tuple[Floats, Floats, Floats] | None = None  # of the latest candidates
@@ -148,16 +156,16 @@ class PayoffModel:
             admitted: True ranks those that may be the answer, and False the others.
         """
         offsets, weights = observations.terms[self.numbers].T
-        errors = np.sqrt(np.atleast_2d(self.ensemble.row_noises).mean(axis=0))
+        errors = np.sqrt(np.atleast_2d(self.ensemble.row_noises).mean(axis=0))[: len(offsets)]
         values = sign * (offsets + weights * self.smoothed) + errors_ahead * weights * errors
         ranked = self.numbers[np.argsort(-values, kind="stable")]
         return ranked[observations.admitted[ranked] == admitted]
 
     @cached_property
     def smoothed(self) -> Floats:
-        """The posterior means of `data`, without the luck that its rows share."""
+        """The posterior means of `numbers`, without the luck that their rows share."""
         luck = self.ensemble.loaded_terms() @ self.data.inputs.loadings.T
-        return np.atleast_2d(self.ensemble.smoothed() - luck).mean(axis=0)
+        return np.atleast_2d(self.ensemble.smoothed() - luck).mean(axis=0)[: len(self.numbers)]
 
     def at(self, points: Floats, numbers: Ints) -> Surrogate:
         """Return the GP at some designs, numbered as observed or else distinctly past those."""
@@ -226,7 +234,12 @@ class PayoffModel:
                 targets = targets._replace(squares=squares + counts * new.noise.next_known)
             self.warp = likeliest_warp(targets, self._sign, whiten)
         self.data = self.warp.of_data(data)
+        if observations.cheap:
+            cheap = Results.of(observations.cheap)
+            self.data = with_cheap_results(self.data, cheap, observations.points, bool(self._sign))
         self.learner = self.learner.updated(self.data, self._recipe.effort)
+        if observations.cheap:
+            self.learner, self.trust = learn_trust(self.learner, self.data, cheap, self._seed)
 
     def _plateau_ties(self, observations: Observations) -> Floats:
         """Return for each of the better designs how many results only repeated another's value.
