@@ -11,7 +11,9 @@ from gpvoc.core.policies import Default
 from gpvoc.core.recommendation import Inflation, draw_root_values
 from gpvoc.core.tree.cut import Cut
 from gpvoc.files import printable
+from gpvoc.problem.fidelities import Fidelities
 from gpvoc.search.search import Search, log_of
+from gpvoc.search.trial_log import TrialLog
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +29,8 @@ PLOTTED_ACTIONS, LABEL_LENGTH = 10, 60
 def plot(search: Search) -> "Figure":
     """Plot the leading root actions' posteriors and each leaf's rollouts. It needs Matplotlib.
 
-    With several outcomes, it draws the front instead.
+    With several outcomes, it draws the front instead. With fidelities, it draws the results at each
+    and the best so far, against what has been spent.
     """
     from matplotlib.figure import Figure
 
@@ -35,6 +38,8 @@ def plot(search: Search) -> "Figure":
     answer = log.frontier.decide(Default(), np.random.default_rng(0))
     if log.traits.declared and len(goals := log.traits.declared.goals) > 1:
         return _plot_front(answer.trade_offs, goals)
+    if log.dynamics.fidelities:
+        return _plot_spending(log, log.dynamics.fidelities)
     leaves, actions = log.frontier.leaves(), answer.actions
     cut, draws = leaves.cut, answer.draws
     if draws is None:  # UCT on an interval decides without the posterior
@@ -97,6 +102,35 @@ def _plot_front(trade_offs: "TradeOffs", goals: Sequence["Goal"]) -> "Figure":
                     line(mark, color="grey", linestyle=":" if mark is goal.aim else "--")
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(handles=figure.axes[0].collections, loc="outside upper center", ncols=3)
+    return figure
+
+
+def _plot_spending(log: TrialLog, fidelities: Fidelities) -> "Figure":
+    """Plot each fidelity apart, since their units may differ. Added results count at their cost."""
+    from matplotlib.figure import Figure
+
+    goal = next(iter(log.traits.declared.goals), None) if log.traits.declared else None
+    trials = log.in_turn()
+    count = len(fidelities.names)
+    numbers = np.array([fidelity % count for fidelity, _ in trials], np.int64)
+    spent = np.array(fidelities.costs)[numbers].cumsum()
+    told = [next(iter(x.values())) if isinstance(x, dict) else x for _, x in trials]
+    results = np.array(told, np.float64)
+    figure = Figure(figsize=(7, 0.8 + 1.9 * count), layout="constrained")
+    for number, axes in enumerate(figure.subplots(count, sharex=True)):
+        own = (numbers == number) & ~np.isnan(results)
+        values = results[own]
+        merits = log.frontier.sign * values
+        if goal:
+            merits = np.where(goal.violation(values) > 0, -np.inf, goal.merit(values))
+        axes.plot(spent[own], values, ".", color="grey")
+        if best := [values[merits[:end].argmax()] for end in range(1, len(values) + 1)]:
+            axes.step([*spent[own], spent[-1]], [*best, best[-1]], f"C{number}", where="post")
+        title = f"{_short(fidelities.names[number])}, at {fidelities.costs[number]:g} each"
+        axes.set_title(title, parse_math=False)
+        axes.set_ylabel("results, and the best")
+        axes.spines[["top", "right"]].set_visible(False)
+    axes.set_xlabel("spent")
     return figure
 
 

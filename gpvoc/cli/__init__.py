@@ -149,6 +149,10 @@ def suggest(
         list[str] | None,
         Option("--error", help="A column of standard errors, or TARGET=COLUMN; repeat it."),
     ] = None,
+    fidelity: Annotated[
+        str | None,
+        Option(help="A column of fidelities with their costs, such as method=coarse:1,fine:30."),
+    ] = None,
     past: Annotated[
         list[Path] | None,
         Option(help="A related task's sheet, with the same columns, to learn from; repeat it."),
@@ -179,7 +183,7 @@ def suggest(
     if output and plot and output.resolve() == plot.resolve():
         raise ValueError(f"--output and --plot are both {output}; choose two files.")
     form = Format(categorical or (), decimal, encoding, match_case, ignore or (), tabs or ())
-    form = replace(form, errors=errors or ())
+    form = replace(form, errors=errors or (), fidelity=fidelity)
     flags = Flags(targets, ranges or (), values or (), constraints or (), minimise)
     with answered_by_commands(context):
         table = read_table(file, flags.request, columns, form)

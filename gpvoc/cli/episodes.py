@@ -6,6 +6,7 @@ import numpy as np
 
 from gpvoc import adapters, envs
 from gpvoc.errors import ProblemError
+from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.measurement import Measurement
 
@@ -25,7 +26,7 @@ class Episode:
         self.done = not self.problem.actions(self.state)
         if not self.done:
             return reward
-        payoff = self.problem.payoff(self.state, self._rng)
+        payoff = Dynamics(self.problem).payoff(self.state, self._rng)
         return reward + (payoff.value if isinstance(payoff, Measurement) else payoff)
 
     def board(self) -> str:

@@ -69,6 +69,8 @@ def _added_to_batch(path: Path, table: Table) -> str | None:
         return "which may hold results, as it is not a batch of this sheet"
     (_, header), *body = rows
     proposed = {*layout.chosen, *(place for place, _ in table.derived.values())}
+    if table.fidelities:
+        proposed.add(table.fidelities.place)
     # A batch also copies the ids and notes of listed candidates, which the sheet still has.
     copied = {
         (place, text)

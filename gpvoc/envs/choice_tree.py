@@ -192,10 +192,11 @@ def _check_takes_rng(score: Callable[..., Any]) -> None:
         pass
 
 
-def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...]) -> ChoiceTree:
+def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...], fidelities: Mapping[Any, float] | None = None) -> ChoiceTree:
     """Return a tree without a score, for a caller that has the results."""
     tree = ChoiceTree.__new__(ChoiceTree)
     tree._set_space(space, minimise, None, goals)
+    tree.fidelities = fidelities
     return tree
 
 

@@ -64,6 +64,10 @@ def _tamed(data: TrainingData) -> TrainingData:
     if not distances.any():
         return data
     spread = np.median(np.abs(distances[distances != 0])) + np.median(data.noise.errors())
+    if TAME == "warp":
+        from gpvoc.gp.warp import Warp
+        w = Warp.of(data.targets, 1, 0.5)
+        return w._replace(spread=w.spread*float(os.environ.get("SPREAD", 1))).of_data(data)
     if TAME == "none":
         return data
     if TAME == "rank":

@@ -26,6 +26,8 @@ from gpvoc.problem.fidelities import FULL
 TRIES, ENTRIES = (8, 96), 2**17
 # The draws that are kept, for a decision to average over.
 DRAWS = 6
+# The trust before any cheap result, which is about the prior's.
+FIRST_TRUST = 0.6
 
 
 def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int) -> tuple[Learner, Floats]:

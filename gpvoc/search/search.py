@@ -21,7 +21,7 @@ from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
 from gpvoc.core.voc.shortlist import DenseView
 from gpvoc.dispatch import Traits, check_past
-from gpvoc.errors import GpvocWarning
+from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
@@ -208,6 +208,8 @@ class Search:
     @property
     def prior(self) -> Prior:
         """The hyperparameters learnt so far, to save or to give to a planner; or the given ones."""
+        if self._log.dynamics.fidelities:
+            raise ProblemError("a prior has no fidelities; give this search itself to past=.")
         if given := self._settings.spec.given:
             return copy.deepcopy(given)
         prior = self._log.frontier.prior()

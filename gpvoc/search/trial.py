@@ -1,7 +1,7 @@
 """One rollout for the caller or a worker to carry out."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Trial:
     leaf: Leaf | None = field(compare=False, repr=False)
     origin: str = field(compare=False, repr=False)
     _playout: Playout | None = field(default=None, compare=False, repr=False)
-    fidelity: Hashable = None
+    fidelity: Any = None
 
     def rng(self) -> np.random.Generator:
         """Return the generator that `plan` hands to this trial's `payoff` or `rollout`."""

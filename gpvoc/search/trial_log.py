@@ -88,6 +88,12 @@ class TrialLog:
             if result.fidelity == FULL
         ]
 
+    def in_turn(self) -> list[tuple[int, float | Outcomes | None]]:
+        """Return the fidelity and the result of each trial that has ended; None for a failure."""
+        ended: dict[int, float | Outcomes | None] = dict.fromkeys(self.failed)
+        ended |= self.results | self.added
+        return [(self.ledger.fidelity(number), ended[number]) for number in sorted(ended)]
+
     @property
     def model_calls(self) -> int:
         """The calls to the model, a journal's included."""

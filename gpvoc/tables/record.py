@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from gpvoc.tables.cells import Cell
 from gpvoc.tables.conditions import Condition
+from gpvoc.tables.fidelities import FidelityColumn
 from gpvoc.tables.outcomes import Limit
 from gpvoc.tables.roles.dependence import Derived
 from gpvoc.tables.settings import NONE
@@ -45,6 +46,7 @@ class Table:
         conditions: When each setting applies that is blank in some rows.
         skipped: The numbers of the rows that were left out for having no outcome.
         errors: By a target's position, that of its standard errors, and every row's error or NaN.
+        fidelities: The rows' fidelities, if the user has named their column.
     """
 
     names: list[str]
@@ -59,10 +61,19 @@ class Table:
     conditions: dict[str, Condition]
     skipped: list[int] = field(default_factory=list)
     errors: dict[int, tuple[int, list[float]]] = field(default_factory=dict)
+    fidelities: FidelityColumn | None = None
 
     @property
     def outcomes(self) -> list[float]:
         return self.results[0]
+
+    def fidelity(self, row: int) -> str | None:
+        return self.fidelities.names[row] if self.fidelities else None
+
+    def counts(self, row: int) -> bool:
+        """Return whether a row has an outcome, and that is not of a cheap fidelity."""
+        in_full = not self.fidelities or self.fidelity(row) == self.fidelities.full
+        return in_full and self.statuses[row] == "measured"
 
     def columns(self) -> dict[str, list[Any]]:
         """Return the values of each setting, row by row."""

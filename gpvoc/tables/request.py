@@ -19,6 +19,7 @@ class Format:
         ignore: Columns that are no settings.
         tabs: The tabs of a workbook to read as one table.
         errors: The columns of the targets' standard errors.
+        fidelity: The column of fidelities with their costs, such as `method=coarse:1,fine:30`.
     """
 
     categorical: Sequence[str] = ()
@@ -28,6 +29,7 @@ class Format:
     ignore: Sequence[str] = ()
     tabs: Sequence[str] = ()
     errors: Sequence[str] = ()
+    fidelity: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -41,7 +41,7 @@ class Sheet:
         self._examples = {column: self._example(column) for column in table.layout.marks}
         self._decimals = {column: self._most_decimals(column) for column in table.layout.targets}
 
-    def row(self, design: tuple[Hashable, ...]) -> list[Cell]:
+    def row(self, design: tuple[Hashable, ...], fidelity: str | None = None) -> list[Cell]:
         """Return a design's cells. A row that the sheet already has keeps its other cells too."""
         layout = self._layout
         cells = list(self._open_rows.get(design) or [""] * len(self.header))
@@ -51,6 +51,8 @@ class Sheet:
             named = self._table.completed(design)
             for name, (column, _) in self._table.derived.items():
                 cells[column] = self.cell(column, named[name])
+        if fidelity and (fidelities := self._table.fidelities):
+            cells[fidelities.place] = fidelities.cells[fidelity]
         results = {*layout.targets, *(column for column, _ in self._table.errors.values())}
         return [
             "" if column in results or isinstance(cell, Uncalculated) else cell

@@ -11,6 +11,7 @@ from gpvoc.tables import settings
 from gpvoc.tables.choosing import choose_settings
 from gpvoc.tables.columns import Column, decimal_marks
 from gpvoc.tables.errors import error_places, errors_of, stated_errors
+from gpvoc.tables.fidelities import fidelity_column, fidelity_place
 from gpvoc.tables.grid import Grid, read_grid
 from gpvoc.tables.outcomes import outcomes_of, statuses_of, without_signs
 from gpvoc.tables.questions import Question
@@ -43,6 +44,11 @@ def read_table(
         grid = read_grid(path, request, form, notes)
         errors = [grid.names[place] for place in error_places(grid, form.errors).values()]
         form = replace(form, ignore=[*form.ignore, *errors])
+        if form.fidelity is not None:
+            name = grid.names[fidelity_place(grid, form.fidelity)]
+            if columns and name in (grid.names[place] for place in grid.places(columns)):
+                raise DataError(f"{name!r} has the fidelities, so it is no setting.")
+            form = replace(form, ignore=[*form.ignore, name])
         roles = choose_settings(grid, request, columns, form, notes)
         if isinstance(target, Request):
             return _table(grid, roles, form, notes)
@@ -110,15 +116,18 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
 
     rows = [cells for _, cells in grid.rows]
     marks_by_place = dict(zip(grid.places(list(marks)), marks.values(), strict=True))
+    statuses = statuses_of(targets, unused)
+    fidelities = None if form.fidelity is None else fidelity_column(grid, form.fidelity, statuses)
+    explained = {*of_errors, grid.names[fidelities.place]} if fidelities else of_errors
     return Table(
         names=roles.settings,
         designs=designs,
         results=results,
         limits=[limits for _, limits in outcomes],
-        statuses=statuses_of(targets, unused),
+        statuses=statuses,
         notes=notes,
         layout=Layout(source, grid.header, rows, grid.targets, chosen, marks_by_place),
-        left_out={name: why for name, why in roles.left_out.items() if name not in of_errors},
+        left_out={name: why for name, why in roles.left_out.items() if name not in explained},
         derived={
             column.name: (place, _rule(roles.derived[column.name], column, values, marks))
             for column, place in zip(derived, grid.places(list(roles.derived)), strict=True)
@@ -128,6 +137,7 @@ def _table(grid: Grid, roles: Roles, form: Format, notes: list[str]) -> Table:
             own: (places[own], errors_of(column, targets[0].rows, marks[column.name]))
             for own, column in errors.items()
         },
+        fidelities=fidelities,
     )
 
 

@@ -60,6 +60,7 @@ class Campaign:
 
     Attributes:
         plain: Whether the one outcome is simply maximised or minimised.
+        fidelities: That of each of the latest proposals; None if the sheet has none.
     """
 
     def __init__(self, table: Table, flags: Flags, seed: int, related: Mapping[str, Table]) -> None:
@@ -70,9 +71,10 @@ class Campaign:
         first = self.goals[0]
         self.settings = SheetSettings(table, self.sheet, flags)
         self.plain = len(self.goals) == 1 and bool(first.sign) and not first.bounded
-        tree = tree_of(
-            self.settings.space, self.plain and first.sign < 0, () if self.plain else self.goals
-        )
+        self.fidelities: list[str | None] = []
+        minimise = self.plain and first.sign < 0
+        costs = table.fidelities.costs if table.fidelities else None
+        tree = tree_of(self.settings.space, minimise, () if self.plain else self.goals, costs)
         past = [self._task(tree, name, other) for name, other in related.items()]
         self.search = search = Planner(tree, seed=seed, past=past).search(tree.root)
         results = [
@@ -82,19 +84,23 @@ class Campaign:
         self._results: dict[DesignPath, dict[int, Outcomes]] = {}  # by the index of the row
         for row, (design, status) in enumerate(zip(table.designs, table.statuses, strict=True)):
             path = self.settings.path(design)
+            fidelity = table.fidelity(row)
             if status == "measured":
                 values = [column[row] for column in results]
                 outcomes = self._outcomes(values)
                 told = self._with_errors(outcomes, row)
-                search.add(path, told[first.name] if self.plain else told)
-                self._results.setdefault(path, {})[row] = outcomes
+                search.add(path, told[first.name] if self.plain else told, fidelity=fidelity)
+                if table.counts(row):
+                    self._results.setdefault(path, {})[row] = outcomes
             elif status == "failed":
-                search.fail(log_of(search).hold(path))
+                search.fail(log_of(search).hold(path, fidelity))
             elif status in ("running", "pending"):
-                log_of(search).hold(path)
+                log_of(search).hold(path, fidelity)
 
     def propose(self, n: int) -> list[DesignPath]:
-        return [self.settings.design(trial.state) for trial in self.search.ask(n)]
+        trials = self.search.ask(n)
+        self.fidelities = [trial.fidelity for trial in trials]
+        return [self.settings.design(trial.state) for trial in trials]
 
     @cached_property
     def best(self) -> MeasuredDesign | None:
@@ -146,7 +152,10 @@ class Campaign:
 
     def gain(self, designs: Sequence[DesignPath]) -> float | None:
         """Return by how much the best of some designs is expected to beat the best so far."""
-        if not (self.plain and self.best):
+        if self.table.fidelities:  # a cheap result cannot become the best
+            full = self.table.fidelities.full
+            designs = list(compress(designs, (name == full for name in self.fidelities)))
+        if not (self.plain and self.best and designs):
             return None
         for forecast in self._forecasts([self.best.design, *designs]).values():
             values = self.goals[0].sign * forecast.values
@@ -189,7 +198,7 @@ class Campaign:
     def _task(self, tree: ChoiceTree, name: str, other: Table) -> tuple[Any, Any]:
         """Return the features and the outcomes of a related table's measured rows."""
         self.table.notes.extend(f"{name}: {note}" for note in other.notes)
-        rows = [row for row, status in enumerate(other.statuses) if status == "measured"]
+        rows = list(filter(other.counts, range(len(other.statuses))))
         if not rows:
             raise DataError(f"{name}: no row has an outcome to learn from.")
         designs = [self.settings.related_design(other.designs[row]) for row in rows]

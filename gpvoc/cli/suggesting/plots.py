@@ -18,8 +18,9 @@ PLOTTED_COLUMNS, PLOTTED_OPTIONS = 11, 24
 
 
 def save_plot(campaign: Campaign, path: Path) -> None:
-    """Plot the front of several outcomes, or else progress and the effect of each column."""
-    figure = view.plot(campaign.search) if len(campaign.goals) > 1 else _progress(campaign)
+    """Plot the front of several outcomes, progress by fidelity, or else progress and effects."""
+    of_search = len(campaign.goals) > 1 or campaign.table.fidelities
+    figure = view.plot(campaign.search) if of_search else _progress(campaign)
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower() or "png")
     replace_file(path, content.getvalue())

@@ -36,7 +36,7 @@ def suggest(
 ) -> None:
     """Print the warnings and the batch, and save the files that were asked for."""
     notes = campaign.table.notes
-    if not campaign.plain and "measured" in campaign.table.statuses and not campaign.front:
+    if not campaign.plain and any(map(campaign.table.counts, range(len(campaign.table.statuses)))) and not campaign.front:
         notes.append("no row so far has every outcome and meets the bounds.")
     for note in notes:
         print(f"warning: {printable(note)}", file=sys.stderr)
@@ -47,7 +47,7 @@ def suggest(
 
         save_plot(campaign, plot)
     if output:
-        campaign.sheet.write(output, list(map(campaign.sheet.row, designs)))
+        campaign.sheet.write(output, list(map(campaign.sheet.row, designs, campaign.fidelities)))
     report = Report(campaign, designs)
     if as_json:
         print(json.dumps(report.as_data()))
@@ -89,6 +89,7 @@ class Report:
         proposals = [
             {
                 "design": self._table.completed(design),
+                "fidelity": campaign.fidelities[i],
                 "predicted": each({name: p[i].middle for name, p in self._predictions.items()}),
                 "interval": each({name: p[i][::2] for name, p in self._predictions.items()}),
                 "chance": self._chances and self._chances[i],
@@ -122,7 +123,9 @@ class Report:
             design = ", ".join(f"{name} {value}" for name, value in pairs if value)
             within = " within the limits" if campaign.confined else ""
             print(printable(f"Best so far{within}: {self._outcomes(best)[0]}, at {design}"))
-        if not self._predictions:
+        if not self._predictions and (fidelities := self._table.fidelities):
+            print(printable(f"There are too few outcomes at {fidelities.full} to predict from."))
+        elif not self._predictions:
             how = "follows the past" if campaign.follows_past else "is spread out"
             print(f"There are too few outcomes to predict from, so this batch {how}.")
         elif (gain := campaign.gain(self._designs)) is not None:
@@ -134,8 +137,13 @@ class Report:
         header, rows = list(self._table.names), list(map(self._cells, self._designs))
         for name, cells in reversed(self._records.items()):
             header, rows = [name, *header], [[c, *row] for c, row in zip(cells, rows, strict=True)]
+        at = ""
+        if fidelities := self._table.fidelities:
+            at = f" at {fidelities.full}"
+            header.append(self._sheet.header[fidelities.place])
+            rows = [[*row, str(f)] for row, f in zip(rows, self._campaign.fidelities, strict=True)]
         for name, predictions in self._predictions.items():
-            header += [f"predicted {name}", "90% interval"]
+            header += [f"predicted {name}{at}", "90% interval"]
             for row, prediction in zip(rows, predictions, strict=True):
                 low, middle, high = (
                     self._sheet.estimate(self._column[name], x) for x in prediction
@@ -164,6 +172,9 @@ class Report:
         roles |= {name: f"left out: {reason}" for name, reason in self._table.left_out.items()}
         roles |= {name: rule.role for name, (_, rule) in self._table.derived.items()}
         roles |= {setting.name: self._setting(setting) for setting in self._campaign.settings.all}
+        if fidelities := self._table.fidelities:
+            costs = ", ".join(f"{name} costs {cost:g}" for name, cost in fidelities.costs.items())
+            roles[self._sheet.header[fidelities.place]] = f"fidelity: {costs}"
         for name, (parent, unless) in self._table.conditions.items():
             values = sorted(self._sheet.shown(self._column[parent], value) for value in unless)
             roles[name] += f"; blank if {parent} is {' or '.join(values)}"

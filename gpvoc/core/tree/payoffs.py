@@ -8,6 +8,7 @@ a sampled cut has moved away from its state.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from gpvoc.core.tree.leaf_returns import LeafReturns
 from gpvoc.core.trials import Result, finished
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.data import MAX_POINTS, Inputs, TrainingData, affordable
+from gpvoc.gp.fidelity_data import with_cheap_results
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.model import Hyperprior
 from gpvoc.gp.noise import noise_of
@@ -30,6 +32,8 @@ from gpvoc.gp.process import Process
 from gpvoc.gp.results import Reading, Results, training_data
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import BELIEFS, Surrogate
+from gpvoc.gp.trust import FIRST_TRUST, learn_trust
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
@@ -50,6 +54,9 @@ class Payoffs(LeafReturns):
     Args:
         sample: Some whole trajectories, like those that it will be asked about. None stands for
             those of the first cut.
+
+    Attributes:
+        trust: The share of the payoffs' variance that each cheap fidelity is expected to explain.
     """
 
     def __init__(
@@ -66,6 +73,9 @@ class Payoffs(LeafReturns):
         self._numbers: dict[State, int] = {}  # of the terminal states met, in a result or a cut
         self._trajectories: list[Trajectory] = []
         self._results: list[tuple[int, Reading]] = []
+        self._cheap: list[tuple[int, Reading]] = []  # the results at the other fidelities
+        fidelities = rooted.dynamics.fidelities
+        self.trust = np.full(len(fidelities.names) - 1 if fidelities else 0, FIRST_TRUST)
         self._first_payoffs: dict[int, float] = {}
         self._repeated: set[int] = set()
         self._varied = False
@@ -81,23 +91,28 @@ class Payoffs(LeafReturns):
         columns = self._encoder.columns
         self._points = np.zeros((0, len(columns)))
         self._leaves = cut, self._numbered(trajectories)
-        self._inherited = self.spec.learner(columns, HYPERPRIOR, self._points, rooted.seed, np.inf)
+        hyperprior = HYPERPRIOR.with_fidelities(len(self.trust) + 1)
+        self._inherited = self.spec.learner(columns, hyperprior, self._points, rooted.seed, np.inf)
         if earlier := self._earlier:
             self._inherited = self._inherited.after(earlier.learner)
-            for number, reading in earlier._results:
+            for number, reading in (*earlier._results, *earlier._cheap):
                 if rest := rooted.rest_of(earlier._rooted.root, earlier._trajectories[number]):
                     self._take(rest, reading)
         self._earlier = None
 
     def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
         surrogate = self.surrogate(cut)
+        if self._cheap:
+            cheap = Results.of(self._cheap)
+            learner, self.trust = learn_trust(surrogate.learner, surrogate.data, cheap, self._seed)
+            surrogate = replace(surrogate, learner=learner)
         self.learner = surrogate.learner
         self._fitted = cut, surrogate
         return surrogate
 
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
         numbers = self._numbers_of(cut)
-        data = self._data()
+        data = with_cheap_results(self._data(), Results.of(self._cheap), self._points, tame=False)
         if self.spec.given:
             learner = self.spec.fixed(self._encoder.columns, data.exact)
         else:
@@ -170,8 +185,19 @@ class Payoffs(LeafReturns):
         ways = [[step.action for step in self._trajectories[number]] for number in best]
         return [best_path(cut, belief.means, int(values.argmax())), *ways]
 
+    def fidelities(self) -> list[int]:
+        """Return the fidelity of each result."""
+        return [reading.fidelity for _, reading in (*self._results, *self._cheap)]
+
+    def numbers_of(self, state: State) -> Ints:
+        """Return the GP's number for a state, or none if it is no terminal state that was met."""
+        return np.array([self._numbers[state]] if state in self._numbers else [], np.int64)
+
     def _take(self, trajectory: Trajectory, reading: Reading) -> None:
         number = int(self._numbered([trajectory])[0])
+        if reading.fidelity != FULL:
+            self._cheap.append((number, reading))
+            return
         self._results.append((number, reading))
         if number in self._first_payoffs:
             self._repeated.add(number)

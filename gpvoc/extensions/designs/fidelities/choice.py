@@ -70,6 +70,12 @@ class Choices:
             return leaf
         if not allowed[FULL]:
             return None
+        if os.environ.get("X") and self._purse.money >= 2 * self._purse.costs[FULL] and len(self._shortlist):
+            offered = self._offered()
+            v = self._prospects().values_within(self._purse.horizon, offered).full * offered[FULL]
+            return int(self._shortlist[v.argmax()])
+        if not allowed[FULL]:
+            return None
         scores = self._full_scores().copy()
         # A design waits for its preview.
         scores[[leaf for leaf, fidelity in self._expected if fidelity != FULL]] = -np.inf
@@ -105,6 +111,10 @@ class Choices:
         values = self._prospects().values_within(self._purse.horizon, offered)
         chances = np.exp(self.candidates.log_chance[self._shortlist])
         to_beat = 0.0 if self._purse.on_last_result else (values.full * chances).max()
+        if self._purse.money > float(os.environ.get("Y", 1e9)):
+            to_beat = 0.0
+        if self._purse.money > 2 and self._purse.money < float(os.environ.get("Z", 0)):
+            return None
         previews = values.previews * chances * offered[:FULL] * allowed[:FULL, None]
         for place in np.argsort(-previews, axis=None, kind="stable").tolist():
             fidelity, design = divmod(place, len(self._shortlist))

@@ -22,6 +22,7 @@ from gpvoc.extensions.designs.fidelities.prospects import (
     Prospects,
     SeveralOutcomesProspects,
 )
+from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
 from gpvoc.extensions.designs.improvement import OneOutcome
 from gpvoc.extensions.designs.model.observations import COUNT, PENDING, Design
@@ -144,6 +145,13 @@ class PricedDesigns(DesignFrontier):
     def leaves(self) -> Leaves:
         """Return the leaves, whose GP has the cheap results among its training rows."""
         return replace(super().leaves(), single_targets=None)
+
+    def forecast(
+        self, trajectories: Sequence[Trajectory], rng: np.random.Generator
+    ) -> list[Forecast | None]:
+        """Return no forecast of an outcome until its full results show what its units are."""
+        forecasts = zip(self.outcomes, super().forecast(trajectories, rng), strict=True)
+        return [f if len(set(o.payoffs.unwarped.targets.mean)) > 1 else None for o, f in forecasts]
 
     @property
     def learning(self) -> Learning:

@@ -133,7 +133,7 @@ class OneOutcomeProspects(Prospects):
         self._candidates = candidates
 
     def values(self) -> Values:
-        return self._above(self._standing(1.0), 0.0)[0]
+        return self._values(self._standing(1.0))
 
     def values_within(self, horizon: float, offered: Mask) -> Values:
         """Return the values of passing the bar that the money is expected to pass once.
@@ -142,14 +142,12 @@ class OneOutcomeProspects(Prospects):
         rival is the result that the search expects to end with.
         """
         standing = self._standing(self._beliefs[0].deviations)
-        low, high = 0.0, HIGHEST_BAR
-        for _ in range(HALVINGS if BAR else 0):
-            middle = (low + high) / 2
-            if self._passes(standing, middle, horizon * BAR, offered) > 1:
-                low = middle
-            else:
-                high = middle
-        return self._above(standing, low)[0]
+        bars = np.zeros((len(standing.means), 1))
+        for halving in range(1, HALVINGS + 1):
+            higher = bars + HIGHEST_BAR / 2**halving
+            lowered = standing._replace(means=standing.means - higher)
+            bars = np.where(self._passes(lowered, horizon, offered)[:, None] * BAR > 1, higher, bars)
+        return self._values(standing._replace(means=standing.means - bars))
 
     def _standing(self, unit: float | Floats) -> Moves:
         """Return the moves of the designs' leads over their rivals, which are 0 at most.
@@ -173,27 +171,41 @@ class OneOutcomeProspects(Prospects):
         signed = (weights_here + np.zeros_like(means))[:, None]
         return Moves(leads, sizes * direct, signed * preview, sizes[:, None] * rest)
 
-    def _above(self, standing: Moves, bar: float) -> tuple[Values, Plans, Floats]:
-        """Return the values of passing a bar, the previews' plans, and the leads after previews."""
-        leads, direct, preview, rest = standing
-        after = leads[:, None, :, None] + preview[..., None] * SCORES
-        corner = np.array([bar])
-        gains = normal_excess(after, rest[..., None], corner)[..., 0].mean(axis=0)
-        plans = self._plans(gains, CHANCES)
-        full = normal_excess(leads, direct, corner)[..., 0].mean(axis=0) / self._costs[FULL]
-        return Values(plans.ratios, full), plans, after
+    def _values(self, standing: Moves) -> Values:
+        """Return the values of passing the rivals. A plan cannot know which chain is right."""
+        _, after_previews, direct = _improvements(standing)
+        plans = self._plans(after_previews.mean(axis=0), CHANCES)
+        return Values(plans.ratios, direct.mean(axis=0) / self._costs[FULL])
 
-    def _passes(self, standing: Moves, bar: float, horizon: float, offered: Mask) -> float:
-        """Return how many results should pass a bar, if the money goes on the best plans."""
-        values, plans, after = self._above(standing, bar)
-        passing = ndtr((after - bar) / standing.rest[..., None]).mean(axis=0)
-        at_once = ndtr((standing.means - bar) / standing.direct).mean(axis=0)
-        chances = np.vstack([(passing * plans.follows) @ CHANCES, at_once]) * offered
-        costs = np.vstack([plans.costs, np.full(len(at_once), self._costs[FULL])])
-        ratios = np.vstack(values) * offered
-        order = np.argsort(-ratios.max(axis=0))
-        best = ratios.argmax(axis=0)[order], order
-        return float(np.interp(horizon, np.r_[0, costs[best].cumsum()], np.r_[0, chances[best].cumsum()]))
+    def _passes(self, standing: Moves, horizon: float, offered: Mask) -> Floats:
+        """Return for each chain how many results should pass, if the best plans get the money."""
+        leads, after_previews, direct = _improvements(standing)
+        plans = self._plans(after_previews, CHANCES)
+        passing = (ndtr(leads / standing.rest[..., None]) * plans.follows) @ CHANCES
+        full_costs = np.full(direct.shape, self._costs[FULL])
+        chances = _beside(passing, ndtr(standing.means / standing.direct)) * offered
+        ratios = _beside(plans.ratios, direct / full_costs) * offered
+        costs = _beside(plans.costs, full_costs)
+        passes = []
+        for own_ratios, own_costs, own_chances in zip(ratios, costs, chances, strict=True):
+            order = np.argsort(-own_ratios.max(axis=0))
+            best = own_ratios.argmax(axis=0)[order], order
+            spent, passed = (np.r_[0, x[best].cumsum()] for x in (own_costs, own_chances))
+            passes.append(np.interp(horizon, spent, passed))
+        return np.array(passes)
+
+
+def _improvements(standing: Moves) -> tuple[Floats, Floats, Floats]:
+    """Return the leads after each preview, the expected improvements then, and those now."""
+    leads, direct, preview, rest = standing
+    after = leads[:, None, :, None] + preview[..., None] * SCORES
+    level = np.zeros(1)
+    gains = normal_excess(after, rest[..., None], level)[..., 0]
+    return after, gains, normal_excess(leads, direct, level)[..., 0]
+
+
+def _beside(previews: Floats, full: Floats) -> Floats:
+    return np.concatenate([previews, full[:, None]], axis=1)
 
 
 class SeveralOutcomesProspects(Prospects):

@@ -22,7 +22,7 @@ from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.rounds import SumOfSquares
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
-from gpvoc.gp.trust import learn_trust
+from gpvoc.gp.trust import FIRST_TRUST, learn_trust
 from gpvoc.gp.warp import Warp, likeliest_warp
 
 FEWEST_FOR_FORECASTS = 8  # designs, below which the scale itself is a guess
@@ -91,7 +91,7 @@ class PayoffModel:
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
         self.unwarped = self.data
         self._failures = FailureModel(columns, seed + 1)
-        self.trust = np.full(recipe.fidelities - 1, 0.5)
+        self.trust = np.full(recipe.fidelities - 1, FIRST_TRUST)
         self._seed = seed
         self._last: Process | None = None
         self._results = 0
