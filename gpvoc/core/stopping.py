@@ -26,11 +26,13 @@ class Learning(NamedTuple):
         scale: The spread of the results; None until two have differed.
         unknowns: About how many values it has to learn from; 0 if it has nothing to learn.
         ready: False if it is not to be believed yet, however many results it has.
+        price: The units of cost that one rollout takes.
     """
 
     scale: float | None
     unknowns: float
     ready: bool = True
+    price: float = 1.0
 
 
 def rollouts_to_learn(learning: Learning, cost: float) -> float:
@@ -45,7 +47,7 @@ def rollouts_to_learn(learning: Learning, cost: float) -> float:
         return 0
     if learning.scale is None:
         return MAX_ROLLOUTS
-    affordable = 0.5 * math.sqrt(learning.scale / cost) if cost else math.inf
+    affordable = 0.5 * math.sqrt(learning.scale / cost / learning.price) if cost else math.inf
     return min(max(affordable, 4), 2 * learning.unknowns + 8)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import (
     MAX_POINTS,
     Inputs,
@@ -20,20 +20,23 @@ from gpvoc.gp.data import (
     Units,
     affordable,
     labels_at,
+    sample_rows,
 )
 from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.scatter import shrunk_variances
-import os
-TAME = os.environ.get("TAME", "asinh")
+from gpvoc.gp.model import Model
+from gpvoc.gp.process import Process
+from gpvoc.gp.warp import likeliest_warp
+
 
 def with_cheap_results(
-    full: TrainingData, cheap: Results, points: Floats, tame: bool
+    full: TrainingData, cheap: Results, points: Floats, warps: tuple[Model, Ints] | None = None
 ) -> TrainingData:
     """Return the rows of the full fidelity, followed by those of the cheaper ones.
 
     Args:
         points: Those of all leaves, by their numbers.
-        tame: Whether to pull in cheap results that lie far out, such as those of diverged runs.
+        warps: A model to compare warps under, and each cheap fidelity's `Warp.sign`.
     """
     fidelities = np.unique(cheap.fidelities).tolist()
     if not fidelities:
@@ -45,9 +48,10 @@ def with_cheap_results(
         paired = np.isin(leaves, full.inputs.labels[:, 0]).astype(np.float64)
         leaves = affordable(leaves, paired, MAX_POINTS // len(fidelities))
         inputs = Inputs.of(points[leaves], labels_at(leaves, fidelity))
-        parts.append(training_data(results.at(leaves), inputs, full.exact))
+        rows = training_data(results.at(leaves), inputs, full.exact)
+        parts.append(_warped(rows, int(warps[1][fidelity]), warps[0]) if warps else rows)
     units = _common_units(full, parts)
-    parts = [_in_units(_tamed(part) if tame else part, units) for part in parts]
+    parts = [_in_units(part, units) for part in parts]
     return _joined([full, *parts])
 
 
@@ -57,23 +61,13 @@ def _common_units(full: TrainingData, cheap: Sequence[TrainingData]) -> Units:
     return Units(known[0].location, next((units.scale for units in known if units.scale), 0.0))
 
 
-def _tamed(data: TrainingData) -> TrainingData:
-    """Pull in both tails by the inverse hyperbolic sine, since either may be the bad one."""
-    means = data.targets.mean
-    distances = means - np.median(means)
-    if not distances.any():
+def _warped(data: TrainingData, sign: int, model: Model) -> TrainingData:
+    """Return a fidelity's rows under their likeliest warp, which pulls in the bad results."""
+    if not sign:
         return data
-    spread = np.median(np.abs(distances[distances != 0])) + np.median(data.noise.errors())
-    if TAME == "warp":
-        from gpvoc.gp.warp import Warp
-        w = Warp.of(data.targets, 1, 0.5)
-        return w._replace(spread=w.spread*float(os.environ.get("SPREAD", 1))).of_data(data)
-    if TAME == "none":
-        return data
-    if TAME == "rank":
-        return _mapped(data, scipy.special.ndtri((scipy.stats.rankdata(means) - .5) / len(means)), np.ones(len(means)))
-    spread *= float(os.environ.get("SPREAD", 1.5))
-    return _mapped(data, np.arcsinh(distances / spread), 1 / np.hypot(distances, spread))
+    sample = data.at(sample_rows(data))
+    warp = likeliest_warp(sample.targets, sign, Process(model, sample).whiten_array)
+    return warp.of_data(data)
 
 
 def _in_units(data: TrainingData, units: Units) -> TrainingData:

@@ -1,27 +1,27 @@
 """The kernel over fidelities, which multiplies the kernel over designs.
 
-Each fidelity repeats a part of the one before it, and adds something new (Kennedy and O'Hagan,
-2000). With independent GPs g_f under the designs' kernel, and white noises u_f over the designs,
+Each fidelity repeats a part of an earlier one, and adds something new (Kennedy and O'Hagan, 2000).
+With independent GPs g_f under the designs' kernel, and white noises u_f over the designs,
 
     new_f(x)   = √(1 - w_f) g_f(x) + √w_f u_f(x)
-    chain_f(x) = ρ_f chain_(f-1)(x) + √(1 - ρ_f²) new_f(x),       chain_0 = new_0
-    value_f(x) = level_f + a_f chain_f(x).
+    z_f(x)     = ρ_f z_parent(x) + √(1 - ρ_f²) new_f(x),       z_0 = new_0
+    value_f(x) = level_f + a_f z_f(x).
 
 So a cheap result may have any offset and any scale, and with a negative ρ it runs the other way.
 The white part is there because features often say little of a design, while its cheap result says
-a lot. A useless fidelity in the middle would break the chain, so each of those may also stray from
-it: a share s_f of its variance is new, and is not passed on.
+a lot. A cheap fidelity's parent is the one before it. The full one's parent is learnt, so that a
+useless fidelity does not cut it off from those before.
 
 The covariance of two values is then
 
     smooth[f, f'] k(x, x') + white[f, f'] δ(x, x') + LEVEL δ(f, f').
 """
 
-import math
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # whose parts load on first use
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -36,11 +36,26 @@ LEVEL = 4.0
 # The prior of ρ, as pairs of a standard normal score and atanh ρ. Most cheap results are good
 # guides, about one in seven says next to nothing, and one in twenty runs the other way.
 CORRELATION = ((-3.0, -3.5), (-1.8, -1.3), (-1.5, -0.15), (-0.8, 0.15), (-0.5, 0.9), (1.0, 2.2))
+import os
+if os.environ.get("Z"):
+    CORRELATION = ((-3.0, -3.5), (-2.0, -1.3), (-1.7, -0.15), (-1.1, 0.15), (-0.8, 1.1), (1.0, 2.8))
 # The prior of a, for results that have been standardised.
 AMPLITUDE = LogNormal(1.0, 0.6)
-# The priors of the odds w / (1 - w) and s / (1 - s).
+# The prior of the odds w / (1 - w).
 WHITE_ODDS = LogNormal(0.05, 2.0)
-STRAY_ODDS = LogNormal(0.007, 4.0)
+# The chance that the full fidelity's parent lies a further step back.
+SKIP = 0.25
+# A hyperparameter of which only the standard normal score is used.
+SCORE = LogNormal(1.0, 1.0)
+
+
+class Links(NamedTuple):
+    """ρ, a and w as `[..., k]` tensors, and the `[...]` number of the full fidelity's parent."""
+
+    correlations: Tensor
+    amplitudes: Tensor
+    white: Tensor
+    parents: Tensor
 
 
 class Tables(NamedTuple):
@@ -61,47 +76,48 @@ class FidelityKernel(Kernel):
     """The covariance among `count` fidelities. Its inputs are the labels of `data.labels_at`.
 
     Attributes:
-        cheap: ρ, a, w and s of the cheaper fidelities. The first has no ρ and no s to learn.
-        last: ρ, a and w of the full one. The cheap results' likelihood does not depend on them.
+        cheap: ρ, a and w of the cheaper fidelities. The first has no ρ to learn.
+        last: ρ, a, w and the parent of the full one. The cheap results do not depend on them.
     """
 
     @on_cpu()
     def __init__(self, count: int) -> None:
         super().__init__()
-        self.count = count
         ones = np.ones(count - 1)
         linked = np.arange(count - 1) > 0
         self.cheap = Hyperparameters(
-            LogNormal(ones, 1.0 * linked),
+            # The more fidelities there are, the closer each is expected to be to the next.
+            LogNormal((count - 1) * ones, 1.0 * linked),
             LogNormal(AMPLITUDE.median * ones, AMPLITUDE.width),
             LogNormal(WHITE_ODDS.median * ones, WHITE_ODDS.width),
-            LogNormal(STRAY_ODDS.median * linked, STRAY_ODDS.width * linked),
         )
-        self.last = Hyperparameters(LogNormal(1.0, 1.0), AMPLITUDE, WHITE_ODDS)
-        # The more fidelities there are, the closer each is expected to be to the next.
-        self._closer = math.log(count - 1)
+        self.last = Hyperparameters(SCORE, AMPLITUDE, WHITE_ODDS, SCORE)
         self._identity = torch.eye(count, dtype=torch.float64)
-        self._linked = torch.from_numpy(np.arange(count) > 0)
+        self._skips = torch.from_numpy(scipy.special.ndtri(1 - SKIP ** np.arange(1, count - 1)))
+
+    def links(self) -> Links:
+        """Return the hyperparameters as the equations have them."""
+        last = self.last.joined()[..., :3, None]
+        cheap = self.cheap.joined().unflatten(-1, (3, -1)).expand(*last.shape[:-1], -1)
+        rises, amplitudes, odds = torch.cat([cheap, last], -1).unbind(-2)
+        skipped = (self.last.scores[..., 3:] > self._skips).sum(-1)
+        parents = len(self._identity) - 2 - skipped
+        return Links(correlation_of(rises.log()), amplitudes, odds / (1 + odds), parents)
 
     def tables(self) -> Tables:
         """Return the covariances among the fidelities."""
-        rises, amplitudes, white_odds, stray_odds = self._by_fidelity()
-        correlations = correlation_of(rises.log()) * self._linked
+        correlations, amplitudes, white, parents = self.links()
         fresh = (1 - correlations.square()).sqrt()
-        rows = [fresh[..., :1] * self._identity[0]]
-        for f in range(1, self.count):
-            new = fresh[..., f, None] * self._identity[f]
-            rows.append(correlations[..., f, None] * rows[-1] + new)
-        on_chain = amplitudes * (1 + stray_odds).rsqrt()
-        loadings = on_chain[..., None] * torch.stack(rows, -2)  # of each value on each new_f
-        strays = on_chain.square() * stray_odds
-
-        def table(shares: Tensor) -> Tensor:
-            return (loadings * shares[..., None, :]) @ loadings.mT + (strays * shares).diag_embed()
-
-        smooth = 1 / (1 + white_odds)
-        means = (loadings * smooth.sqrt()[..., None, :]).sum(-1)
-        return Tables(table(smooth), table(white_odds * smooth), means)
+        # Row f has the loadings of z_f on each new_f.
+        rows = [self._identity[0].expand(white.shape)]
+        for f, own in enumerate(self._identity[1:], 1):
+            parent = rows[-1]
+            if f == len(self._identity) - 1 > 1:
+                parent = (self._identity[parents][..., :-1, None] * torch.stack(rows, -2)).sum(-2)
+            rows.append(correlations[..., f, None] * parent + fresh[..., f, None] * own)
+        loadings = amplitudes[..., None] * torch.stack(rows, -2)
+        smooth = loadings * (1 - white).sqrt()[..., None, :]
+        return Tables(smooth @ smooth.mT, loadings * white[..., None, :] @ loadings.mT, smooth.sum(-1))
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, *, designs: Any = 0.0, **_: Any
@@ -122,20 +138,12 @@ class FidelityKernel(Kernel):
         """Return the `[..., m]` means at some labels, given those of their `designs`."""
         return (self._decoded(labels)[0] @ self.tables().means[..., None])[..., 0] * designs
 
-    def explained(self) -> Tensor:
-        """Return the `[..., k - 1]` share of the full values' variance that each other explains."""
+    def correlations(self) -> Tensor:
+        """Return the `[..., k - 1]` correlations of the cheap fidelities with the full one."""
         smooth, white, _ = self.tables()
         covariance = smooth + white
         variances = covariance.diagonal(0, -2, -1)
-        return (covariance[..., -1].square() / variances / variances[..., -1:])[..., :-1]
-
-    def _by_fidelity(self) -> Tensor:
-        """Return `[4, ..., k]`: the exponential of ρ's score, a, and the odds of w and of s."""
-        cheap = self.cheap.joined().unflatten(-1, (4, -1))
-        cheap = cheap * cheap.new_tensor([[math.exp(self._closer)], [1], [1], [1]])
-        last = torch.nn.functional.pad(self.last.joined(), (0, 1))[..., None]
-        cheap = cheap.expand(*last.shape[:-1], -1)
-        return torch.cat([cheap, last], -1).movedim(-2, 0)
+        return (covariance[..., -1] * (variances * variances[..., -1:]).rsqrt())[..., :-1]
 
     def _decoded(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Return the `[..., m, k]` one-hot fidelities and the `[..., m, 1]` designs of labels."""

@@ -1,6 +1,6 @@
 """Learning how far the cheap fidelities can be trusted.
 
-Three hyperparameters tie the full fidelity to the others. Only full results tell of them. Those are
+Four hyperparameters tie the full fidelity to the others. Only full results tell of them. Those are
 few, and each may overturn the last, so a random walk or a descent would lag behind. They are drawn
 afresh instead, by importance resampling from their prior, with the present values as one of the
 tries (Andrieu et al., 2010). The cheap results' own likelihood does not depend on them, so a try
@@ -9,11 +9,13 @@ is weighed by
     p(full results | cheap results, all hyperparameters).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy  # whose parts load on first use
 import torch
 
-from gpvoc.arrays import Floats
+from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import TrainingData, fidelities_of, sample_rows
 from gpvoc.gp.hyperparameters import set_scores
 from gpvoc.gp.learner import Learner
@@ -22,19 +24,35 @@ from gpvoc.gp.process import JITTER, cholesky, whiten
 from gpvoc.gp.results import Results
 from gpvoc.problem.fidelities import FULL
 
+# The full fidelity's hyperparameters, which are the last of a model's scores. The first is ρ.
+TIES = 4
 # The fewest and the most tries, and between those the covariances that all of them may come to.
 TRIES, ENTRIES = (8, 96), 2**17
 # The draws that are kept, for a decision to average over.
 DRAWS = 6
-# The trust before any cheap result, which is about the prior's.
-FIRST_TRUST = 0.6
 
 
-def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int) -> tuple[Learner, Floats]:
+class Trust(NamedTuple):
+    """What each of `[k - 1]` cheap fidelities is believed to say of the full one.
+
+    Attributes:
+        shares: The share of the full values' variance that it should explain, from 0 to 1.
+        directions: -1 if it is likely to run the other way, and otherwise +1.
+    """
+
+    shares: Floats
+    directions: Ints
+
+    @classmethod
+    def at_first(cls, fidelities: int) -> "Trust":
+        """Return about what the prior expects."""
+        return cls(np.full(fidelities - 1, 0.6), np.ones(fidelities - 1, np.int64))
+
+
+def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int) -> tuple[Learner, Trust]:
     """Return the learner with the full fidelity's hyperparameters drawn anew, and the trust.
 
-    The trust in a cheap fidelity is the share of the full values' variance that it is expected to
-    explain, from 0 to 1. One whose results have all been equal has less with each of them.
+    A fidelity whose results have all been equal loses trust with each of them.
     """
     rng = np.random.default_rng([seed, int(data.targets.counts.sum())])
     data = data.at(sample_rows(data))
@@ -42,8 +60,8 @@ def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int)
     chains = len(particles)
     full_rows = int((fidelities_of(data.inputs.labels[:, 0]) == FULL).sum())
     count = int(np.clip(ENTRIES // max(chains * full_rows * data.size, 1), *TRIES))
-    tries = _spread_normals(rng, (count, chains, 3))
-    tries[0] = particles[:, -3:]
+    tries = _spread_normals(rng, (count, chains, TIES))
+    tries[0] = particles[:, -TIES:]
 
     model = learner.model.with_scores(particles)
     assert model.fidelities
@@ -53,11 +71,13 @@ def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int)
     weights = scipy.special.softmax(logs.clip(min=-1e300), axis=0)
     set_scores([model.fidelities.last], tries)
     with torch.no_grad():
-        trust = (weights[..., None] * model.fidelities.explained().numpy()).sum(0).mean(0)
+        correlations = model.fidelities.correlations().numpy()
+    shares = np.tensordot(weights, correlations**2, 2) / chains
+    directions = np.where(np.tensordot(weights, correlations, 2) < 0, -1, 1)
     for fidelity in np.unique(cheap.fidelities):
         values = cheap.values[cheap.fidelities == fidelity]
         if not np.ptp(values):
-            trust[fidelity] /= len(values)
+            shares[fidelity] /= len(values)
 
     draws = np.tile(particles, (-(-DRAWS // chains), 1, 1))
     for draw in draws:
@@ -66,8 +86,8 @@ def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int)
         for chain, quantile in enumerate(quantiles):
             order = np.argsort(tries[:, chain, 0])
             place = np.searchsorted(weights[order, chain].cumsum(), quantile)
-            draw[chain, -3:] = tries[order[min(place, count - 1)], chain]
-    return learner.moved_to(np.vstack(list(draws))), trust
+            draw[chain, -TIES:] = tries[order[min(place, count - 1)], chain]
+    return learner.moved_to(np.vstack(list(draws))), Trust(shares, directions)
 
 
 @torch.no_grad()
@@ -76,7 +96,7 @@ def conditional_log_likelihood(trained: Model, tries: Floats) -> Floats:
 
     Args:
         trained: A model with `[chains, P]` scores, which this changes.
-        tries: `[tries, chains, 3]` scores of the full fidelity's hyperparameters.
+        tries: `[tries, chains, TIES]` scores of the full fidelity's hyperparameters.
     """
     assert trained.fidelities
     rows = trained.train_inputs

@@ -65,7 +65,7 @@ class PricedTree(TreeFrontier):
         state = KnowledgeState(self._model, len(labels), rng, belief=belief, tree=tree)
         if n:
             self._shortlist = view.leaves
-            affordable = self._purse.allowed(self.leaf_returns.trust)[self._fidelities]
+            affordable = self._purse.allowed(self.leaf_returns.trust.shares)[self._fidelities]
             state.forbid(~np.repeat(affordable, len(view.leaves)))
             for resting in (self._backoff.waiting(self.cut.edges), self.leaf_returns.resting(self.cut)):
                 if resting is not None:
@@ -104,7 +104,7 @@ class PricedTree(TreeFrontier):
         return [self._at(start, int(self._fidelities[steps]))]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
-        if not self._purse.allowed(self.leaf_returns.trust)[FULL]:
+        if not self._purse.allowed(self.leaf_returns.trust.shares)[FULL]:
             return []
         return [self._at(start, FULL) for start in super().unguided(n, rng)]
 
@@ -122,7 +122,7 @@ class PricedTree(TreeFrontier):
 
     @property
     def learning(self) -> Learning:
-        return super().learning._replace(ready=self._purse.calibrated)
+        return super().learning._replace(ready=self._purse.calibrated, price=self._purse.costs[FULL])
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         self._purse.results[start.fidelity] += 1

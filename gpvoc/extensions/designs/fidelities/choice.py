@@ -70,12 +70,6 @@ class Choices:
             return leaf
         if not allowed[FULL]:
             return None
-        if os.environ.get("X") and self._purse.money >= 2 * self._purse.costs[FULL] and len(self._shortlist):
-            offered = self._offered()
-            v = self._prospects().values_within(self._purse.horizon, offered).full * offered[FULL]
-            return int(self._shortlist[v.argmax()])
-        if not allowed[FULL]:
-            return None
         scores = self._full_scores().copy()
         # A design waits for its preview.
         scores[[leaf for leaf, fidelity in self._expected if fidelity != FULL]] = -np.inf
@@ -83,9 +77,9 @@ class Choices:
 
     def highest_preview_value(self) -> float:
         """Return the most that any preview gains for each unit of its plan's cost."""
-        if not len(self._shortlist):
+        if not len(self.shortlist):
             return 0.0
-        return float((self._prospects().values().previews * self._offered()[:FULL]).max())
+        return float((self.prospects().values().previews * self._offered()[:FULL]).max())
 
     def expect(self, leaf: int) -> None:
         candidate, fidelity = self.split(leaf)
@@ -105,22 +99,28 @@ class Choices:
 
     def _best_preview(self, allowed: Mask) -> int | None:
         """Return the leaf of the best preview, unless a full result is worth more for its cost."""
-        if not len(self._shortlist):
+        if not len(self.shortlist):
             return None
         offered = self._offered()
-        values = self._prospects().values_within(self._purse.horizon, offered)
-        chances = np.exp(self.candidates.log_chance[self._shortlist])
+        values = self.prospects().values_within(self._purse.horizon, offered)
+        chances = np.exp(self.candidates.log_chance[self.shortlist])
         to_beat = 0.0 if self._purse.on_last_result else (values.full * chances).max()
-        if self._purse.money > float(os.environ.get("Y", 1e9)):
-            to_beat = 0.0
-        if self._purse.money > 2 and self._purse.money < float(os.environ.get("Z", 0)):
-            return None
+        if self._purse.money < np.inf and os.environ.get("Y"):
+            ratios = np.vstack([values.previews, values.full]) * chances * offered
+            costs = np.vstack([values.costs, np.full(len(chances), self._purse.costs[FULL])])
+            order = np.argsort(-ratios.max(axis=0))
+            best = ratios.argmax(axis=0)[order], order
+            last = min(np.searchsorted(costs[best].cumsum(), self._purse.horizon - float(os.environ["Y"])), len(order) - 1)
+            to_beat = min(to_beat, ratios[best][last] * (1 - 1e-9))
         previews = values.previews * chances * offered[:FULL] * allowed[:FULL, None]
         for place in np.argsort(-previews, axis=None, kind="stable").tolist():
-            fidelity, design = divmod(place, len(self._shortlist))
+            fidelity, design = divmod(place, len(self.shortlist))
             if previews[fidelity, design] <= to_beat:
+                lead = int(self._scores[self.shortlist].argmax())
+                if previews[:, lead].max() > values.full[lead] * chances[lead]:
+                    return (int(previews[:, lead].argmax()) - FULL) * self.plain.num_leaves + int(self.shortlist[lead])
                 break
-            candidate = int(self._shortlist[design])
+            candidate = int(self.shortlist[design])
             if PAIR:
                 for c in np.flatnonzero(self._open[fidelity, :self.candidates._leaders]).tolist():
                     return (fidelity - FULL) * self.plain.num_leaves + c
@@ -130,9 +130,9 @@ class Choices:
 
     def _offered(self) -> Mask:
         """Return the `[k, shortlist]` trials that make sense, whatever is left to spend."""
-        viable = self.candidates.log_chance[self._shortlist] > -np.inf
-        waiting = np.isin(self._shortlist, [leaf for leaf, _ in self._expected])
-        return np.vstack([self._open[:, self._shortlist], viable]) & viable & ~waiting
+        viable = self.candidates.log_chance[self.shortlist] > -np.inf
+        waiting = np.isin(self.shortlist, [leaf for leaf, _ in self._expected])
+        return np.vstack([self._open[:, self.shortlist], viable]) & viable & ~waiting
 
     def _full_scores(self) -> Floats:
         return self._scores
@@ -142,7 +142,7 @@ class Choices:
         return self._policy.scores(self.plain).numpy()
 
     @cached_property
-    def _shortlist(self) -> Ints:
+    def shortlist(self) -> Ints:
         """The candidates whose full results are worth the most, and those under way."""
         best = np.argsort(-self._scores, kind="stable")[: self._size]
         under_way = np.array([leaf for leaf, _ in self._expected], np.int64)
@@ -150,13 +150,13 @@ class Choices:
 
     @cached_property
     def _untouched_prospects(self) -> Prospects:
-        return self._make_prospects(self._shortlist)
+        return self._make_prospects(self.shortlist)
 
-    def _prospects(self) -> Prospects:
+    def prospects(self) -> Prospects:
         """Return the shortlist's prospects, with the trials that are under way counted in."""
         prospects = self._untouched_prospects
         for leaf, fidelity in self._expected[self._counted :]:
-            for design in np.flatnonzero(self._shortlist == leaf).tolist():
+            for design in np.flatnonzero(self.shortlist == leaf).tolist():
                 prospects.expect(design, fidelity)
         self._counted = len(self._expected)
         return prospects

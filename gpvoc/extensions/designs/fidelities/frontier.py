@@ -66,7 +66,7 @@ class PricedDesigns(DesignFrontier):
     @property
     def trust(self) -> Floats:
         """`[k - 1]` the share of the outcomes' variance that each cheap fidelity should explain."""
-        return np.mean([outcome.payoffs.trust for outcome in self.outcomes], axis=0)
+        return np.mean([outcome.payoffs.trust.shares for outcome in self.outcomes], axis=0)
 
     def allow(self, money: float, trials: float) -> None:
         self._purse.money = money
@@ -158,7 +158,7 @@ class PricedDesigns(DesignFrontier):
         measured = len(self.observations.measured)
         unknowns = 0 if self._results.exact and measured >= self.size else self.size
         ready = self._purse.calibrated or not unknowns
-        return Learning(super().learning.scale, unknowns, ready)
+        return Learning(super().learning.scale, unknowns, ready, self._purse.costs[FULL])
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         super()._observe(start, result)

@@ -86,6 +86,7 @@ class Values(NamedTuple):
 
     previews: Floats
     full: Floats
+    costs: Floats
 
 
 class Prospects(ABC):
@@ -175,7 +176,7 @@ class OneOutcomeProspects(Prospects):
         """Return the values of passing the rivals. A plan cannot know which chain is right."""
         _, after_previews, direct = _improvements(standing)
         plans = self._plans(after_previews.mean(axis=0), CHANCES)
-        return Values(plans.ratios, direct.mean(axis=0) / self._costs[FULL])
+        return Values(plans.ratios, direct.mean(axis=0) / self._costs[FULL], plans.costs)
 
     def _passes(self, standing: Moves, horizon: float, offered: Mask) -> Floats:
         """Return for each chain how many results should pass, if the best plans get the money."""
@@ -246,7 +247,8 @@ class SeveralOutcomesProspects(Prospects):
         # The gain of repeating a design of the front is of another kind, and is not weighed here.
         candidates = self._candidates
         new = ~np.isin(candidates.numbers[self._leaves], candidates.members)
-        return Values(self._plans(gains, self._chances).ratios * new, full * new / self._costs[FULL])
+        plans = self._plans(gains, self._chances)
+        return Values(plans.ratios * new, full * new / self._costs[FULL], plans.costs)
 
     def _gains(self, means: Sequence[Floats], steps: Sequence[Floats]) -> Floats:
         """Return the `[...]` gains, given each outcome's `[chains, ...]` means and their moves."""
