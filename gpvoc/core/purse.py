@@ -87,7 +87,8 @@ class Purse:
             return allowed
         trust = trust * ((self.results + 1) / (self.results + self.failures + 1))[:FULL]
         spending = self.started * self.costs
-        allowed[:FULL] &= (1 - trust) * spending[:FULL] <= PACE * trust * (spending[FULL] + full_cost)
+        risk = (1 - trust) / trust.clip(min=1e-9)
+        allowed[:FULL] &= (spending + self.costs)[:FULL] * risk <= PACE * spending[FULL]
         if ANCHOR and not (self.results[FULL] or self.pending[FULL]):
             # The first trial is in full, so that there is an answer whenever the search stops.
             allowed[:FULL] = False

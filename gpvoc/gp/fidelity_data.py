@@ -63,6 +63,10 @@ def _common_units(full: TrainingData, cheap: Sequence[TrainingData]) -> Units:
 
 def _warped(data: TrainingData, sign: int, model: Model) -> TrainingData:
     """Return a fidelity's rows under their likeliest warp, which pulls in the bad results."""
+    import os
+    if os.environ.get("TAME") == "rank":
+        means = data.targets.mean
+        return _mapped(data, scipy.special.ndtri((scipy.stats.rankdata(means) - .5) / len(means)), np.ones(len(means)))
     if not sign:
         return data
     sample = data.at(sample_rows(data))

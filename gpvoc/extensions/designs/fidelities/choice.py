@@ -117,7 +117,7 @@ class Choices:
             fidelity, design = divmod(place, len(self.shortlist))
             if previews[fidelity, design] <= to_beat:
                 lead = int(self._scores[self.shortlist].argmax())
-                if previews[:, lead].max() > values.full[lead] * chances[lead]:
+                if os.environ.get("LEAD") and previews[:, lead].max() > values.full[lead] * chances[lead]:
                     return (int(previews[:, lead].argmax()) - FULL) * self.plain.num_leaves + int(self.shortlist[lead])
                 break
             candidate = int(self.shortlist[design])

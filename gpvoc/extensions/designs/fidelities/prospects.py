@@ -27,6 +27,10 @@ BAR = float(os.environ.get("BAR", 1))
 # The standard scores of a preview's result that stand for all, and their probabilities.
 SCORES = np.linspace(-4, 4, 25)
 CHANCES = scipy.special.softmax(-(SCORES**2) / 2)
+if os.environ.get("X"):
+    SCORES = np.sinh(np.linspace(-2.9, 2.9, 25))
+    CHANCES = scipy.stats.t.pdf(SCORES, float(os.environ["X"])) * np.hypot(1, SCORES)
+    CHANCES /= CHANCES.sum()
 # With several outcomes, so many draws do. They are spread wider, since only the tails gain.
 DRAWS, WIDER = 32, 1.5
 # The bar is sought up to so many prior deviations above the best result, by so many halvings.
