@@ -88,10 +88,22 @@ class PastResults:
 
     @torch.no_grad()
     def encode(self, features: Floats) -> Code:
-        """Return the code of `[m, d]` features."""
-        process, points = self._process, self._process.model.columns.points(features)
-        posterior = process.at(Inputs.of(points, -1 - np.arange(len(points))))
-        forecasts = torch.from_numpy(self._factor * posterior.mean[:, None])
+        """Return the code of `[m, d]` features.
+
+        Beyond the range that the task covered, a GP falls back to its mean, which would make a peak
+        of a best result on the edge. So the forecast there is the one at the edge.
+        """
+        process = self._process
+        numbers = -1 - np.arange(len(features))
+        points = process.model.columns.points(features)
+        posterior = process.at(Inputs.of(points, numbers))
+        means = posterior.mean
+        within = features.clip(*self._range)
+        beyond = (within != features).any(axis=1)
+        if beyond.any():
+            at_edge = process.model.columns.points(within[beyond])
+            means[beyond] = process.mean(Inputs.of(at_edge, numbers[beyond]))
+        forecasts = torch.from_numpy(self._factor * means[:, None])
         return Code(forecasts, torch.from_numpy(points), posterior.whitened.T)
 
     @property
@@ -117,6 +129,10 @@ class PastResults:
             return bool(np.ptp(scores))
         # The hyperparameters were fitted to all results, which flatters the correlation.
         return bool(np.corrcoef(predicted, scores)[0, 1] > 4 / max(len(scores), 100) ** 0.5)
+
+    @cached_property
+    def _range(self) -> tuple[Floats, Floats]:
+        return self._features.min(axis=0), self._features.max(axis=0)
 
     @cached_property
     def _process(self) -> Process:

@@ -20,7 +20,8 @@ def test_past_tasks_add_their_exact_posteriors_times_their_slopes(kernel):
         exact, (location, scale) = process.model.trained_on(process.data).eval(), process.units
         inputs = process.data.inputs.of(exact.columns.points(new), -1 - np.arange(5))
         posterior = exact(*exact.encode(inputs))
-        forecast = location + scale * posterior.mean
+        at_edge = inputs._replace(points=exact.columns.points(new.clip(x.min(0), x.max(0))))
+        forecast = location + scale * exact(*exact.encode(at_edge)).mean
         shared = scale**2 * (posterior.covariance_matrix - exact.effects.variance * torch.eye(5))
         mean += slope * forecast
         covariance += slope_variance * forecast.outer(forecast)

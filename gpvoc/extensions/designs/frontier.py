@@ -19,8 +19,9 @@ from gpvoc.core.stopping import Learning
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.trials import Result, Side, Start, finished, start_after
 from gpvoc.extensions.designs.candidates.base import Pool, Source
+from gpvoc.extensions.designs.candidates.grid import Lattice
 from gpvoc.extensions.designs.config import DesignConfig
-from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action_tree
+from gpvoc.extensions.designs.finalists import Finalists, Forecast, first_action_tree, first_choices
 from gpvoc.extensions.designs.improvement import ExpectedImprovement, OneOutcome
 from gpvoc.extensions.designs.initial_design import spread_out
 from gpvoc.extensions.designs.leaves import DesignCut
@@ -34,7 +35,9 @@ from gpvoc.extensions.designs.model.observations import (
     Observations,
 )
 from gpvoc.extensions.designs.model.payoffs import PayoffModel, Recipe
+from gpvoc.extensions.designs.model.regions import Regions, tempered
 from gpvoc.extensions.designs.results import DesignResults
+from gpvoc.extensions.designs.rounds import MANY_DESIGNS, lagging_in_rounds
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 from gpvoc.extensions.designs.space.declaration import Declaration
 from gpvoc.extensions.designs.space.space import Sampling
@@ -93,7 +96,7 @@ class DesignFrontier(Frontier):
         self._declared = declared
         self._given = settings.spec.given
         self._base_policy = settings.base_policy
-        self._rules = Rules(declared.space.sampling if declared else Sampling(), config)
+        self._rules = _rules_of(declared, config)
         size = np.clip(len(source.encoder.columns) + 2, *config.initial_designs)
         foreknown = settings.spec.given or self.overall.fitted.learner.guides
         self._initial_size = 0 if foreknown else int(min(size, source.size))
@@ -120,7 +123,7 @@ class DesignFrontier(Frontier):
             self._results.keep_fits()
         if not self._informed:
             return None
-        if n and (len(self.observations) < self._initial_size or self._must_look_for_noise()):
+        if n and (len(self.observations) < self._initial_size or self._due_repeat() is not None):
             return None
         share = min(FULL_POOL_RESULTS / max(self.payoffs.data.size, 1), 1)
         pool = self._pool(_effort(n) * share, rng)
@@ -148,8 +151,8 @@ class DesignFrontier(Frontier):
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
         """Spread designs out until the GP can guide. With no new design left, repeat old ones."""
         self._standing = None
-        if self._must_look_for_noise():
-            return [self._open(self.observations.designs[self._ranking()[0]])]
+        if (number := self._due_repeat()) is not None:
+            return [self._open(self.observations.designs[number])]
         if self._base_policy and not len(self.observations):
             return [self.resume(base_trajectory(self._base_policy, self.rooted))]
         if self.payoffs.learner.model.related and (chosen := self._promising(n, rng)):
@@ -194,7 +197,8 @@ class DesignFrontier(Frontier):
         designs = self._shortlist(rng)
         (finalists,) = self._finalists(designs)
         answer = finalists.recommend(self._first_actions(designs), self.sign, rng)
-        return answer._replace(guaranteed=self._results.exact and bool(self.observations.results))
+        guaranteed = self._results.exact and bool(self.observations.results)
+        return self._tempered(answer)._replace(guaranteed=guaranteed)
 
     def forecast(
         self, trajectories: Sequence[Trajectory], rng: np.random.Generator
@@ -245,15 +249,20 @@ class DesignFrontier(Frontier):
 
     # Repeats
 
-    def _must_look_for_noise(self) -> bool:
-        """Return whether the leader is due its one repeat, since nothing else has shown noise."""
-        table = self.observations.table
-        if len(self.observations.results) < self._looks_for_noise_at:
-            return False
-        if (table[:, [COUNT, PENDING, FAILURES]].sum(axis=1) > 1).any():
-            return False
+    def _due_repeat(self) -> int | None:
+        """Return the number of a design that has to be run again whatever its VOC is, or None."""
+        observations = self.observations
+        results = len(observations.results)
+        if results < self._looks_for_noise_at or not self._rules.sampling.repeats:
+            return None
+        runs = observations.table[:, [COUNT, PENDING, FAILURES]].sum(axis=1)
+        if self.dynamics.problem.paired and self.size > MANY_DESIGNS and not self._results.exact:
+            return lagging_in_rounds(self._ranking(), runs, results)
+        # The leader gets one repeat if nothing else has shown whether there is noise.
         unknown = any(not (o.payoffs.noisy or o.payoffs.exact) for o in self.outcomes)
-        return unknown and self._rules.sampling.repeats and bool(len(self._ranking()))
+        if unknown and runs.max() <= 1:
+            return next(iter(self._ranking().tolist()), None)
+        return None
 
     def _let_stand(self, candidates: Candidates, leaves: list[int]) -> None:
         """Keep the candidates for further choices, if these are repeats among many repeats.
@@ -357,6 +366,16 @@ class DesignFrontier(Frontier):
         counts, averages = self.observations.rows(candidates.numbers).T[[COUNT, MEAN]]
         return TreeModel(tree, self.sign, surrogate, surrogate.belief, counts, averages)
 
+    def _tempered(self, answer: Recommendation) -> Recommendation:
+        """Return an answer whose claims allow for a surprise in an unseen region."""
+        if self._given or answer.prob_best is None:
+            return answer
+        sample = self._source.sample
+        points = np.array([design.point for design in sample])
+        novelty = Regions(self.encoder.columns, points, self.observations.points, None).novelty
+        firsts = first_choices(sample, answer.actions)
+        return answer._replace(prob_best=tempered(answer.prob_best, firsts, novelty))
+
     def _finalists(self, designs: Sequence[Design]) -> list[Finalists]:
         """Return some designs under each outcome's GP."""
         return [Finalists(designs, o.payoffs, o.observations, self.size) for o in self.outcomes]
@@ -391,6 +410,15 @@ class DesignFrontier(Frontier):
         cut = cut_along(self.rooted, [design.trajectory for design in designs])
         ends = [known.get(t[-1].state) or self._design(t) for t in cut.trajectories()]
         return DesignCut(cut, ends)
+
+
+def _rules_of(declared: Declaration | None, config: DesignConfig) -> Rules:
+    if declared is None:
+        return Rules(Sampling(), config)
+    space = declared.space
+    if space.conditional and not declared.own_features:
+        return Rules(space.sampling, config, Lattice(space).branches)
+    return Rules(space.sampling, config)
 
 
 def _effort(batch: int) -> float:

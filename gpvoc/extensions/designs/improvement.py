@@ -6,7 +6,7 @@ from gpvoc.arrays import Floats
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.voc.lines import log_rises_above
 from gpvoc.extensions.designs.candidates.base import Pool
-from gpvoc.extensions.designs.model.observations import COUNT, Observations
+from gpvoc.extensions.designs.model.observations import COUNT, MEAN, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
 from gpvoc.extensions.designs.selection import CandidatePolicy, Candidates, Rules
 
@@ -30,6 +30,7 @@ class OneOutcome(Candidates):
         self.belief = payoffs.of_candidates(self.points, self.numbers)
         self.noisy = payoffs.noisy
         self.answers = list(range(len(leaders)))
+        self._tried_merits = [sign * _estimated_returns(payoffs, observations)]
 
     def _fantasise(self, leaf: int, may_answer: bool) -> None:
         self.belief.fantasise(leaf)
@@ -61,6 +62,18 @@ class OneOutcome(Candidates):
         lines = np.stack([values, rivals], axis=-1).reshape(-1, 2)
         logs = log_rises_above(now.ravel(), lines, slopes).reshape(values.shape).clip(min=-1e18)
         return np.logaddexp.reduce(logs) - np.log(len(means))
+
+
+def _estimated_returns(payoffs: PayoffModel, observations: Observations) -> Floats:
+    """Return each observed design's return; NaN if it has no result or may not be the answer."""
+    numbers = payoffs.numbers
+    means = observations.table[numbers, MEAN]
+    if payoffs.noisy:
+        means = payoffs.warp.undo(payoffs.smoothed)
+    offsets, weights = observations.terms[numbers].T
+    returns = np.full(len(observations), np.nan)
+    returns[numbers] = offsets + weights * means
+    return np.where(observations.admitted, returns, np.nan)
 
 
 class ExpectedImprovement(CandidatePolicy):

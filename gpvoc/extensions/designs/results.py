@@ -110,7 +110,10 @@ class DesignResults:
     ) -> OutcomeModel:
         """Return an outcome without results. Each `stream` has a seed of its own."""
         columns = self._encoder.columns
-        noisy = self._rooted.dynamics.problem.noisy
+        problem = self._rooted.dynamics.problem
+        noisy = problem.noisy
+        if noisy is None and problem.paired:  # only a noisy score has a use for seeds
+            noisy = True
         observations = Observations(len(columns), self._declared.obeys if self._declared else None)
         seed = self._rooted.seed + stream
         spec = self._spec._replace(past=past)

@@ -18,6 +18,7 @@ from gpvoc.extensions.designs.candidates.base import Pool
 from gpvoc.extensions.designs.config import DesignConfig
 from gpvoc.extensions.designs.model.observations import COUNT, PENDING, STREAK, Design, Observations
 from gpvoc.extensions.designs.model.payoffs import PayoffModel
+from gpvoc.extensions.designs.model.regions import Branches, Regions
 from gpvoc.extensions.designs.space.space import Sampling
 
 RECENT_FAILURES, MAX_TRIES = 64, 3  # designs that may be tried again, and how often
@@ -26,10 +27,15 @@ LAST_RESORT = 1e6  # what a likely failure loses in log VOC, which is more than 
 
 
 class Rules(NamedTuple):
-    """What is asked of each choice."""
+    """What is asked of each choice.
+
+    Attributes:
+        branches: Tells the branches of a conditional space apart.
+    """
 
     sampling: Sampling
     config: DesignConfig
+    branches: Branches | None = None
 
 
 class Candidates(ABC):
@@ -48,6 +54,7 @@ class Candidates(ABC):
     """
 
     noisy: bool
+    _tried_merits: list[Floats]  # for each objective: of every observed design, or NaN
 
     def __init__(
         self,
@@ -68,6 +75,10 @@ class Candidates(ABC):
         self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
         self.points = np.vstack([observations.points[self.known], pool.points])
         self._exact = exact
+        self._regions = None  # a given prior is taken at its word
+        if not payoffs.given:
+            tried = observations.points
+            self._regions = Regions(payoffs.columns, self.points, tried, rules.branches)
         self.log_chance = self._log_chance(payoffs.log_success(self.points, self.numbers))
 
     def design(self, leaf: int) -> Design | None:
@@ -102,6 +113,8 @@ class Candidates(ABC):
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
         self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
+        if self._regions:
+            self._regions.visit(leaf)
         if spacing := self._rules.sampling.spacing:
             twins = (np.abs(self.points - self.points[leaf]) <= spacing).all(axis=1)
             self.log_chance[twins] = -np.inf
@@ -117,9 +130,21 @@ class Candidates(ABC):
             else:
                 yield leaf, design
 
-    def log_voc(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
-        """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`."""
-        return self._log_gains(repeats, rng) + self.log_chance if len(self.points) else np.zeros(0)
+    def log_voc(self, repeats: int | Floats, rng: np.random.Generator, cost: float = 0.0) -> Floats:
+        """Return the `[m]` log VOC of so many results at each leaf, with its `log_chance`.
+
+        It is the gain that the GP expects, plus that from a surprise in an unseen region.
+
+        Args:
+            cost: The price of a result, if there is one.
+        """
+        if not len(self.points):
+            return np.zeros(0)
+        logs = self._log_gains(repeats, rng)
+        if self._regions:
+            with np.errstate(divide="ignore"):
+                logs = np.logaddexp(logs, np.log(self._regions.gains(self._tried_merits, cost)))
+        return logs + self.log_chance
 
     @abstractmethod
     def _log_gains(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
@@ -168,7 +193,7 @@ class CandidatePolicy(BuiltInPolicy):
         candidates = self._candidates(state)
 
         def highest(repeats: int) -> float:
-            log_voc = candidates.log_voc(repeats, state.rng)
+            log_voc = candidates.log_voc(repeats, state.rng, cost)
             return next((log_voc[i] for i, _ in candidates.in_order(log_voc, state.rng)), -np.inf)
 
         return stopping.repeats_pay(highest, candidates.noisy, cost)

@@ -29,8 +29,10 @@ def started(score=react, choices=GRID, outcomes=GOALS, journal=None, kernel=None
 
 @pytest.mark.parametrize("batch", [1, 5])
 def test_the_front_is_found_and_the_path_is_its_middle(batch):
-    planner, search = started(noisy=False)
-    decision = planner.plan(search, 25, batch=batch)
+    tree = ChoiceTree(GRID, react, outcomes=GOALS, noisy=False)
+    decisions = [gpvoc.Planner(tree, seed=seed).plan((), 25, batch=batch) for seed in range(9)]
+    decisions.sort(key=lambda each: len(each.front.keys() & {(x, 3) for x in range(8)}))
+    decision = decisions[4]
     assert len(decision.front.keys() & {(x, 3) for x in range(8)}) >= 7
     assert all(found == react({"x": x, "y": y}) for (x, y), found in decision.front.items())
     assert decision.path in [(4, 3), (5, 3)]

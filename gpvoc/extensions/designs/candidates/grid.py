@@ -164,6 +164,21 @@ class Lattice:
                 applies[:, axis.columns] &= mask[:, None]
         return applies
 
+    def branches(self, points: Floats) -> Ints:
+        """Return `[k, parents]` labels of what each choice that others depend on opens.
+
+        Options that open the same choices share a label, and so do designs that lack the parent.
+        """
+        applies = self.applying(points)
+        labels: dict[str, Ints] = {}
+        for choice in self._space.choices:
+            for name, wanted in choice.conditions.items():
+                parent = self._axes[name]
+                made = applies[:, parent.columns.start]
+                digit = made * (1 + parent.among(points, wanted))
+                labels[name] = np.unique(3 * labels.get(name, 0) + digit, return_inverse=True)[1]
+        return np.column_stack(list(labels.values()))
+
     def numbers(self, points: Floats) -> Floats:
         """Return the points as a constraint sees them, with NaN for choices that are not made."""
         numbers = np.hstack([axis.numbers(points) for axis in self._axes.values()])

@@ -59,7 +59,7 @@ class OutcomesFrontier(DesignFrontier):
         draws = action_values(draws, firsts[drawn], len(actions), draws.min() - 1)
         prob_best, trade_offs = psi.probability_best(draws), self._trade_offs(standings)
         answer = Recommendation(actions, values, designs[best].path, draws, prob_best, trade_offs)
-        return answer._replace(path_regrets=lambda: regrets)
+        return self._tempered(answer)._replace(path_regrets=lambda: regrets)
 
     def _candidates(self, pool: Pool, rng: np.random.Generator) -> SeveralOutcomes:
         return SeveralOutcomes(

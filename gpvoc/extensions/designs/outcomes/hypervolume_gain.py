@@ -113,6 +113,8 @@ class SeveralOutcomes(Candidates):
         self._reference = merits[0]
         self._front = merits[1:]
         self.members = standings.front
+        tried = np.where(standings.whole[:, None], standings.merits(standings.values), np.nan)
+        self._tried_merits = list(tried[:, varied].T)
         self._boxes: dict[int | None, Boxes] = {}
         if not self.noisy:  # results are taken at their word, until a repeat on the front differs
             behind = standings.whole[self.known] & ~np.isin(self.known, standings.front)

@@ -1,0 +1,173 @@
+"""Doubt about the places that the GP has not seen.
+
+A search spends most of its results near its leader. The GP learns from those that values change
+smoothly and little, and is then sure of places far from any result. So its forecast for such a
+place is only believed with probability 1 - δ. Otherwise all that is known is that the place is one
+more of the kind that has been seen, and no more nor less likely than those to be the best:
+
+    P(x beats the leader by surprise) = δ · novelty(x) / (R + 1)
+    novelty(x) = 1 - exp(-(distance from x to the nearest design that was tried / w)²)
+
+Here the tried designs fall into R *regions* of radius w. The excesses of the best regions over a
+high threshold are about exponential (Pickands, 1975), and an exponential has no memory. So a new
+record is expected to lead the old one by their mean excess, which is called the *lead*.
+
+A conditional space also has *branches*: the options of a parent choice open different further
+choices. The GP gives a choice that is not made its middle value, which says nothing of a branch
+that was never tried. After B others such a branch is the best with probability 1 / (B + 1), and
+its lead is taken to be that of the best region over the average one.
+
+A design's VOC is the GP's, plus the chance of a surprise times its lead. So a search looks
+elsewhere once refining its leader gains less than that, and no region is given up for good.
+
+The same doubt tempers the claims. If the GP is not believed, the best design is as likely to be in
+one place as in another, and so lies in unseen space with the probability of that space's share.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpvoc.arrays import Floats, Ints
+from gpvoc.compiling import compiled
+from gpvoc.gp.columns import Columns
+
+# δ. More finds hidden peaks sooner, and leaves fewer results for refining a plain one.
+DOUBT = 0.1
+# w, as a share of each number's range. Designs that differ in a category never share a region.
+RADIUS = 0.25
+FAR = 1e3  # radii between two categories
+TOP_SHARE = 0.25  # of the regions, which lie above the threshold of the excesses
+# Whoever pays `cost` for a result expects a good region to be worth many results. That is all
+# there is to go by while every result has missed the good regions, and they all look alike.
+LEAD_IN_COSTS = 100
+
+# Gives `[k, parents]` labels for `[k, columns]` points: the branch that each takes at each parent.
+Branches = Callable[[Floats], Ints]
+
+
+class Regions:
+    """The regions and branches that have been tried, and how far some candidates lie from them.
+
+    Args:
+        candidates: `[m, columns]` points.
+        tried: `[n, columns]` the points of the designs that have been handed out.
+        branches: Tells the branches apart, if the space has any.
+    """
+
+    def __init__(
+        self, columns: Columns, candidates: Floats, tried: Floats, branches: Branches | None
+    ) -> None:
+        self._candidates = _in_radii(columns, candidates)
+        self._region_of = _regions(_in_radii(columns, tried))
+        self._count = int(self._region_of.max(initial=-1)) + 1
+        self._squared_distances = _nearest(self._candidates, _in_radii(columns, tried))
+        self._branches = np.zeros((len(candidates), 0), np.int64)
+        self._branch_chances = np.zeros(self._branches.shape)
+        if branches:
+            labels = branches(np.vstack([candidates, tried]))
+            self._branches, seen = np.split(labels, [len(candidates)])
+            self._branch_chances = np.zeros(self._branches.shape)
+            for parent, own in enumerate(seen.T):
+                untried = ~np.isin(self._branches[:, parent], own)
+                self._branch_chances[:, parent] = untried / (len(np.unique(own)) + 1)
+
+    @property
+    def novelty(self) -> Floats:
+        """`[m]` from 0 for a design that has been tried to 1 for one far from all of those."""
+        return -np.expm1(-self._squared_distances)
+
+    def visit(self, candidate: int) -> None:
+        """Count a candidate as tried, since a trial of it is about to be handed out."""
+        self._count += bool(self._squared_distances[candidate] >= 1)
+        distances = _nearest(self._candidates, self._candidates[candidate : candidate + 1])
+        self._squared_distances = np.minimum(self._squared_distances, distances)
+        self._branch_chances[self._branches == self._branches[candidate]] = 0
+
+    def gains(self, merits: Sequence[Floats], cost: float) -> Floats:
+        """Return the `[m]` gains that are expected from surprises.
+
+        Args:
+            merits: For each objective, the `[n]` merits of the tried designs, or NaN. A gain in
+                several objectives is a volume, so their leads are multiplied.
+            cost: The price of a result, or 0.
+        """
+        region_lead = 1.0
+        branch_lead = 1.0
+        for own in merits:
+            bests = self._bests(own)
+            if not len(bests):
+                return np.zeros(len(self._candidates))
+            region_lead *= mean_excess(bests)
+            branch_lead *= bests[0] - bests.mean()
+        least = LEAD_IN_COSTS * cost
+        of_regions = DOUBT * self.novelty / (self._count + 1) * max(region_lead, least)
+        return of_regions + self._branch_chances.max(axis=1, initial=0) * max(branch_lead, least)
+
+    def _bests(self, merits: Floats) -> Floats:
+        """Return the best merit in each region that has one, highest first."""
+        bests = np.full(self._count, np.nan)
+        np.fmax.at(bests, self._region_of, merits)
+        return -np.sort(-bests[~np.isnan(bests)])
+
+
+def tempered(prob_best: Floats, firsts: Ints, novelty: Floats) -> Floats:
+    """Return the root actions' probabilities of being best, with the chance of a surprise.
+
+    Args:
+        firsts: The first action of each of some random designs; one past the last if it has none.
+        novelty: That of each of those designs.
+    """
+    shares = np.bincount(firsts, novelty, len(prob_best) + 1)[:-1] / len(novelty)
+    return (1 - DOUBT * shares.sum()) * prob_best + DOUBT * shares
+
+
+def _in_radii(columns: Columns, points: Floats) -> Floats:
+    """Return points in units in which a region has radius 1."""
+    return points * np.where(columns.categorical, FAR, 1 / RADIUS)
+
+
+def mean_excess(ordered: Floats) -> float:
+    """Return how far the top few of some falling values lie above the next, on average."""
+    top = min(max(int(TOP_SHARE * len(ordered)), 2), len(ordered) - 1)
+    if top < 1:
+        return 0.0
+    return float(ordered[:top].mean() - ordered[top])
+
+
+@compiled
+def _regions(points: Floats) -> Ints:
+    """Return each point's region. A point founds a new one unless it is within 1 of a founder."""
+    regions = np.empty(len(points), np.int64)
+    founders = np.empty(len(points), np.int64)
+    count = 0
+    for i in range(len(points)):
+        region = 0
+        while region < count and _squared_distance(points[i], points[founders[region]], 1.0) >= 1:
+            region += 1
+        if region == count:
+            founders[count] = i
+            count += 1
+        regions[i] = region
+    return regions
+
+
+@compiled
+def _nearest(points: Floats, others: Floats) -> Floats:
+    """Return each point's squared distance to the nearest other, as far as novelty can tell."""
+    nearest = np.full(len(points), 40.0)  # exp(-40) is lost in rounding
+    for i in range(len(points)):
+        for j in range(len(others)):
+            nearest[i] = min(nearest[i], _squared_distance(points[i], others[j], nearest[i]))
+    return nearest
+
+
+@compiled
+def _squared_distance(a: Floats, b: Floats, enough: float) -> float:
+    """Return the squared distance, or a part of it that has reached `enough`."""
+    total = 0.0
+    for column in range(len(a)):
+        total += (a[column] - b[column]) ** 2
+        if total >= enough:
+            break
+    return total
