@@ -31,7 +31,9 @@ def answer(options: Options, seed: int) -> Rows:
     return [{"log rank": np.log(rank), "full results": len(account.results[-1])}]
 
 
-def report_ranks(study: Study, name: str, ways: dict[str, int], tasks: list[str], **more: object) -> None:
+def report_ranks(
+    study: Study, name: str, ways: dict[str, int], tasks: list[str], **more: object
+) -> None:
     """Report the geometric mean of the answer's rank, and the standard error of its logarithm."""
     tables = []
     for task in tasks:
@@ -94,7 +96,9 @@ def trees(study: Study, _: str) -> None:
     methods: dict[str, Options] = {"last alone": {"priced": False, "bias": 0, "spend": 20}}
     for bias in (0.3, 10):
         methods[f"bias {bias}"] = {"priced": True, "bias": bias, "spend": 20}
-    study.report("trees", compare(study.run("trees", tree_regret, methods, TREE_SEEDS), "last alone"))
+    study.report(
+        "trees", compare(study.run("trees", tree_regret, methods, TREE_SEEDS), "last alone")
+    )
 
 
 def seconds_to_choose(options: Options, seed: int) -> Rows:
@@ -112,10 +116,10 @@ def seconds_to_choose(options: Options, seed: int) -> Rows:
     for design, fidelity in trials:
         path = design if isinstance(design, tuple) else [design]
         search.add(path, account.measure(design, fidelity), fidelity=fidelity if priced else None)
-    peer = EntropySearch(account, seed)
+    peer = EntropySearch(account, seed, 1.0 if options["way"] == "BoTorch" else np.inf)
 
     def choose() -> None:
-        if options["way"] == "BoTorch":
+        if options["way"].startswith("BoTorch"):
             with warnings.catch_warnings(action="ignore"):
                 account.measure(*peer.choose())
         else:
@@ -133,7 +137,7 @@ def seconds_to_choose(options: Options, seed: int) -> Rows:
 def speed(study: Study, folder: str) -> None:
     summaries = {}
     for task in ("cofs", "taskset"):
-        ways = ("gpvoc", "last fidelity alone", "BoTorch")
+        ways = ("gpvoc", "last fidelity alone", "BoTorch", "BoTorch, fitted once")
         methods = {way: {"way": way, "task": task, "folder": folder} for way in ways}
         table = study.run(f"speed-{task}", seconds_to_choose, methods, 2)
         summaries[task] = compare(table, "gpvoc", "seconds")

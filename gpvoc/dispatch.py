@@ -257,9 +257,7 @@ def _tree(
     cutter: Callable[[Forest], Cutter],
     kind: type[TreeFrontier] = TreeFrontier,
 ) -> Frontier:
-    return kind(
-        traits.rooted, traits.graph, traits.settings, traits.earlier, returns, cutter
-    )
+    return kind(traits.rooted, traits.graph, traits.settings, traits.earlier, returns, cutter)
 
 
 def _earlier_returns(traits: Traits) -> LeafReturns | None:

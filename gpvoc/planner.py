@@ -308,14 +308,19 @@ def _limits(
         budget = DEFAULT_BUDGET if confidence is None else BUDGET_FOR_CONFIDENCE
     deadline = None if seconds is None else time.monotonic() + seconds
     failures = MAX_FAILURES if on_error == "skip" else 0
-    return Limits(budget, deadline, cost, model_calls, failures, confidence, tolerance or 0.0, spend)
+    return Limits(
+        budget, deadline, cost, model_calls, failures, confidence, tolerance or 0.0, spend
+    )
 
 
 @contextmanager
 def _progress_bar(limits: Limits) -> Iterator[Progress]:
     from rich import console, progress
 
-    columns = (*progress.Progress.get_default_columns()[:2], progress.TextColumn("{task.fields[n]}"))
+    columns = (
+        *progress.Progress.get_default_columns()[:2],
+        progress.TextColumn("{task.fields[n]}"),
+    )
     with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task("rollouts", total=limits.spend or limits.budget, n="")
 

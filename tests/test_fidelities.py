@@ -97,7 +97,9 @@ def test_cheap_results_in_any_units_lead_to_an_answer_that_was_measured_in_full(
     score = Score(lambda design: 100 + factor * height(design))
     tree = tree_of(score, minimise=minimise)
     decision = gpvoc.Planner(tree).plan((), spend=80)
-    heights = sorted((height({"x": x, "y": y}) for x in range(12) for y in range(12)), reverse=not minimise)
+    heights = sorted(
+        (height({"x": x, "y": y}) for x in range(12) for y in range(12)), reverse=not minimise
+    )
     assert (decision.path, "fine") in score.calls
     assert decision.values[decision.action] == height(tree.design(decision.path))
     assert decision.values[decision.action] in heights[:3]
@@ -107,7 +109,9 @@ def test_cheap_results_in_any_units_lead_to_an_answer_that_was_measured_in_full(
 
 
 @pytest.mark.parametrize(
-    "rough", [lambda d: math.sin(1e3 * (12 * d["x"] + d["y"]) ** 2), lambda _: 3], ids=["noise", "flat"]
+    "rough",
+    [lambda d: math.sin(1e3 * (12 * d["x"] + d["y"]) ** 2), lambda _: 3],
+    ids=["noise", "flat"],
 )
 def test_a_useless_fidelity_is_left(rough):
     score = Score(rough)
@@ -214,7 +218,11 @@ def test_trials_that_were_asked_for_before_are_run_only_as_far_as_the_sum_allows
     planner = gpvoc.Planner(tree_of(score))
     search = planner.search(())
     assert [trial.fidelity for trial in search.ask(8)] == ["fine"] + ["rough"] * 7
-    assert planner.plan(search, spend=13).spent == 13 == 10 * score.count("fine") + score.count("rough")
+    assert (
+        planner.plan(search, spend=13).spent
+        == 13
+        == 10 * score.count("fine") + score.count("rough")
+    )
     assert len(search.pending) == 4
 
 
@@ -234,7 +242,9 @@ def test_cost_is_the_price_of_one_unit_of_spending(kind):
 
 def test_costs_in_other_units_change_no_decision():
     decisions = [
-        gpvoc.Planner(tree_of(fidelities={"rough": unit, "fine": 8 * unit})).plan((), cost=0.002 / unit)
+        gpvoc.Planner(tree_of(fidelities={"rough": unit, "fine": 8 * unit})).plan(
+            (), cost=0.002 / unit
+        )
         for unit in (1, 1024)
     ]
     assert decisions[0].stopped == "cost"
@@ -321,7 +331,9 @@ def test_a_search_is_pickled_looked_at_and_advanced(kind):
     search.worth(0.1), search.confidence(), gpvoc.view.plot(search).savefig(io.BytesIO())
     assert planner.plan(copy, spend=45) == planner.plan(search, spend=45)
     problem = planner.problem
-    search.advance(problem.step(problem.root, search.decision().action, np.random.default_rng(0))[0])
+    search.advance(
+        problem.step(problem.root, search.decision().action, np.random.default_rng(0))[0]
+    )
     assert search.spent == 0
     assert planner.plan(search, spend=20).spent <= 20
 
@@ -359,7 +371,9 @@ def test_a_cheap_result_may_lack_an_outcome():
     def score(design, fidelity):
         return both(design, "fine") if fidelity == "fine" else {"high": height(design)}
 
-    decision = gpvoc.Planner(tree_of(score, outcomes={"high": "max", "low": "<=8"})).plan((), spend=60)
+    decision = gpvoc.Planner(tree_of(score, outcomes={"high": "max", "low": "<=8"})).plan(
+        (), spend=60
+    )
     assert decision.front[decision.path]["high"] > 0.7
 
 
@@ -409,7 +423,7 @@ def test_failures_are_paid_for_and_avoided(broken):
 
 
 def test_an_added_result_is_free_and_a_cheap_one_is_never_the_answer():
-    planner, search = searched(tree_of(), 30)
+    _, search = searched(tree_of(), 30)
     spent, before = search.spent, search.decision()
     cheap = search.add((11, 11), 1e3, fidelity="rough")
     assert (cheap.fidelity, search.decision().path, search.spent) == ("rough", before.path, spent)

@@ -69,7 +69,7 @@ def halving(account: Account, seed: int) -> None:
 
 
 def funnel(account: Account, seed: int) -> None:
-    """A search of the cheapest fidelity for half of the money, and then its best designs in full."""
+    """A search of the cheapest fidelity for half of the money, and then its best in full."""
     task = account.task
     search = gpvoc.Planner(task.problem(account.measure, False), seed=seed).search(task.root)
     count = int(account.left / 2 / task.costs[0])
@@ -97,9 +97,7 @@ def tpe_with_hyperband(account: Account, seed: int) -> None:
         design = task.nearest(np.array([trial.suggest_float(str(j), 0, 1) for j in range(width)]))
         for fidelity, cost in enumerate(task.costs):
             if account.left < cost + 1:
-                account.finish(
-                    [d for f in reversed(range(last)) for d in account.ranked(f)]
-                )
+                account.finish([d for f in reversed(range(last)) for d in account.ranked(f)])
                 return
             trial.report(value := account.measure(design, fidelity), factor**fidelity)
             if fidelity < last and trial.should_prune():
@@ -114,11 +112,12 @@ class EntropySearch:
     """BoTorch's multi-fidelity GP and max-value entropy search (GIBBON; Moss et al., 2021).
 
     The GP has one scale, so each cheap fidelity is given the full one's mean and spread on the
-    designs that both have. It is fitted again whenever the results have grown by a quarter.
+    designs that both have. It is fitted again whenever the results have grown by `growth`.
     """
 
-    def __init__(self, account: Account, seed: int) -> None:
+    def __init__(self, account: Account, seed: int, growth: float = 1.25) -> None:
         self._account = account
+        self._growth = growth
         self._rng = np.random.default_rng(seed)
         self._fitted: tuple[int, dict[str, torch.Tensor]] = 0, {}
         torch.manual_seed(seed)
@@ -178,7 +177,7 @@ class EntropySearch:
         model = SingleTaskMultiFidelityGP(x, y, data_fidelities=[x.shape[1] - 1])
         size, parameters = self._fitted
         model.load_state_dict(parameters, strict=False, keep_transforms=False)
-        if len(x) >= 1.25 * size:
+        if not size or len(x) >= self._growth * size:
             with contextlib.suppress(ModelFittingError):
                 fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
             self._fitted = len(x), {name: p.detach() for name, p in model.named_parameters()}
@@ -195,7 +194,10 @@ def entropy_search(account: Account, seed: int) -> None:
     with warnings.catch_warnings(action="ignore"):
         while True:
             design, fidelity = search.choose()
-            if account.left < account.task.costs[fidelity] + 2 or design in account.results[fidelity]:
+            if (
+                account.left < account.task.costs[fidelity] + 2
+                or design in account.results[fidelity]
+            ):
                 break
             account.measure(design, fidelity)
         while account.left >= 1:

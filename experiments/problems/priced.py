@@ -171,7 +171,7 @@ class Controller(PricedTask):
 
 @cache
 def load(folder: str, name: str) -> PricedTask:
-    """Return a task. In a table, each column `cost=C` is a fidelity, and the others are features."""
+    """Return a task. In a table, each column `cost=C` is a fidelity, and others are features."""
     if name == "controller":
         return Controller()
     if name == "prompts":

@@ -13,11 +13,9 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Mask
 from gpvoc.problem.fidelities import FULL
-import os
+
 # The full results that it takes to have some idea of their scale, and of the trust.
 RESULTS_TO_CALIBRATE = 4
-PACE = float(os.environ.get("PACE", 1))
-ANCHOR = float(os.environ.get("ANCHOR", 1))
 
 
 class Purse:
@@ -87,9 +85,9 @@ class Purse:
             return allowed
         trust = trust * ((self.results + 1) / (self.results + self.failures + 1))[:FULL]
         spending = self.started * self.costs
-        risk = (1 - trust) / trust.clip(min=1e-9)
-        allowed[:FULL] &= (spending + self.costs)[:FULL] * risk <= PACE * spending[FULL]
-        if ANCHOR and not (self.results[FULL] or self.pending[FULL]):
+        wasted = (1 - trust) * spending[:FULL]
+        allowed[:FULL] &= wasted <= trust * (spending[FULL] + full_cost)
+        if not (self.results[FULL] or self.pending[FULL]):
             # The first trial is in full, so that there is an answer whenever the search stops.
             allowed[:FULL] = False
         allowed[FULL] = full_cost <= self.money

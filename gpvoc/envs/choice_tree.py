@@ -66,7 +66,9 @@ class ChoiceTree(MDP):
             raise ProblemError(f"score is {score!r}; expected a function of a design.")
         if fidelities is not None:
             Fidelities.of(fidelities)
-            call = "score(design, rng=..., fidelity=...)" if paired else "score(design, fidelity=...)"
+            call = (
+                "score(design, rng=..., fidelity=...)" if paired else "score(design, fidelity=...)"
+            )
             check_takes_fidelity(score, call, {}, **({"rng": None} if paired else {}))
             self.fidelities = dict(fidelities)
         elif paired:
@@ -192,7 +194,12 @@ def _check_takes_rng(score: Callable[..., Any]) -> None:
         pass
 
 
-def tree_of(space: Space, minimise: bool, goals: tuple[Goal, ...], fidelities: Mapping[Any, float] | None = None) -> ChoiceTree:
+def tree_of(
+    space: Space,
+    minimise: bool,
+    goals: tuple[Goal, ...],
+    fidelities: Mapping[Any, float] | None = None,
+) -> ChoiceTree:
     """Return a tree without a score, for a caller that has the results."""
     tree = ChoiceTree.__new__(ChoiceTree)
     tree._set_space(space, minimise, None, goals)

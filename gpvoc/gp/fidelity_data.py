@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats
 from gpvoc.gp.data import (
     MAX_POINTS,
     Inputs,
@@ -20,27 +20,22 @@ from gpvoc.gp.data import (
     Units,
     affordable,
     labels_at,
-    sample_rows,
 )
 from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.scatter import shrunk_variances
-from gpvoc.gp.model import Model
-from gpvoc.gp.process import Process
-from gpvoc.gp.warp import likeliest_warp
 
 
 def with_cheap_results(
-    full: TrainingData, cheap: Results, points: Floats, warps: tuple[Model, Ints] | None = None
+    full: TrainingData, cheap: Results, points: Floats, ranked: bool
 ) -> TrainingData:
     """Return the rows of the full fidelity, followed by those of the cheaper ones.
 
     Args:
         points: Those of all leaves, by their numbers.
-        warps: A model to compare warps under, and each cheap fidelity's `Warp.sign`.
+        ranked: Whether only the order of a cheap fidelity's results is to count. Then neither a
+            diverged run nor a skewed scale does harm, whichever way the fidelity runs.
     """
     fidelities = np.unique(cheap.fidelities).tolist()
-    if not fidelities:
-        return full
     parts = []
     for fidelity in fidelities:
         results = cheap.where(cheap.fidelities == fidelity)
@@ -48,9 +43,10 @@ def with_cheap_results(
         paired = np.isin(leaves, full.inputs.labels[:, 0]).astype(np.float64)
         leaves = affordable(leaves, paired, MAX_POINTS // len(fidelities))
         inputs = Inputs.of(points[leaves], labels_at(leaves, fidelity))
-        rows = training_data(results.at(leaves), inputs, full.exact)
-        parts.append(_warped(rows, int(warps[1][fidelity]), warps[0]) if warps else rows)
+        parts.append(training_data(results.at(leaves), inputs, full.exact))
     units = _common_units(full, parts)
+    if ranked:
+        parts = list(map(_normal_scores, parts))
     parts = [_in_units(part, units) for part in parts]
     return _joined([full, *parts])
 
@@ -61,17 +57,19 @@ def _common_units(full: TrainingData, cheap: Sequence[TrainingData]) -> Units:
     return Units(known[0].location, next((units.scale for units in known if units.scale), 0.0))
 
 
-def _warped(data: TrainingData, sign: int, model: Model) -> TrainingData:
-    """Return a fidelity's rows under their likeliest warp, which pulls in the bad results."""
-    import os
-    if os.environ.get("TAME") == "rank":
-        means = data.targets.mean
-        return _mapped(data, scipy.special.ndtri((scipy.stats.rankdata(means) - .5) / len(means)), np.ones(len(means)))
-    if not sign:
+def _normal_scores(data: TrainingData) -> TrainingData:
+    """Return the rows with the normal scores of their ranks, and with errors stretched to match."""
+    means = data.targets.mean
+    scores = scipy.special.ndtri((scipy.stats.rankdata(means) - 0.5) / len(means))
+    if not np.ptp(scores):
         return data
-    sample = data.at(sample_rows(data))
-    warp = likeliest_warp(sample.targets, sign, Process(model, sample).whiten_array)
-    return warp.of_data(data)
+    # The slope is taken over a row's error, or over the mean gap between rows if that is more.
+    order = means.argsort()
+    reach = np.maximum(data.noise.errors(), np.ptp(means) / len(means))
+    low, high = (np.interp(means + side * reach, means[order], scores[order]) for side in (-1, 1))
+    # Between ties the scores only jump, and a stated error must not be lost there.
+    slopes = np.maximum((high - low) / (2 * reach), np.ptp(scores) / np.ptp(means) / len(means))
+    return _mapped(data, scores, slopes)
 
 
 def _in_units(data: TrainingData, units: Units) -> TrainingData:

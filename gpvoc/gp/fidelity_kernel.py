@@ -36,9 +36,6 @@ LEVEL = 4.0
 # The prior of ρ, as pairs of a standard normal score and atanh ρ. Most cheap results are good
 # guides, about one in seven says next to nothing, and one in twenty runs the other way.
 CORRELATION = ((-3.0, -3.5), (-1.8, -1.3), (-1.5, -0.15), (-0.8, 0.15), (-0.5, 0.9), (1.0, 2.2))
-import os
-if os.environ.get("Z"):
-    CORRELATION = ((-3.0, -3.5), (-2.0, -1.3), (-1.7, -0.15), (-1.1, 0.15), (-0.8, 1.1), (1.0, 2.8))
 # The prior of a, for results that have been standardised.
 AMPLITUDE = LogNormal(1.0, 0.6)
 # The prior of the odds w / (1 - w).
@@ -83,13 +80,12 @@ class FidelityKernel(Kernel):
     @on_cpu()
     def __init__(self, count: int) -> None:
         super().__init__()
-        ones = np.ones(count - 1)
         linked = np.arange(count - 1) > 0
         self.cheap = Hyperparameters(
             # The more fidelities there are, the closer each is expected to be to the next.
-            LogNormal((count - 1) * ones, 1.0 * linked),
-            LogNormal(AMPLITUDE.median * ones, AMPLITUDE.width),
-            LogNormal(WHITE_ODDS.median * ones, WHITE_ODDS.width),
+            LogNormal(np.full(count - 1, count - 1), 1.0 * linked),
+            AMPLITUDE._replace(median=np.full(count - 1, AMPLITUDE.median)),
+            WHITE_ODDS._replace(median=np.full(count - 1, WHITE_ODDS.median)),
         )
         self.last = Hyperparameters(SCORE, AMPLITUDE, WHITE_ODDS, SCORE)
         self._identity = torch.eye(count, dtype=torch.float64)
@@ -117,7 +113,9 @@ class FidelityKernel(Kernel):
             rows.append(correlations[..., f, None] * parent + fresh[..., f, None] * own)
         loadings = amplitudes[..., None] * torch.stack(rows, -2)
         smooth = loadings * (1 - white).sqrt()[..., None, :]
-        return Tables(smooth @ smooth.mT, loadings * white[..., None, :] @ loadings.mT, smooth.sum(-1))
+        return Tables(
+            smooth @ smooth.mT, loadings * white[..., None, :] @ loadings.mT, smooth.sum(-1)
+        )
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, *, designs: Any = 0.0, **_: Any

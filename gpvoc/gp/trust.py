@@ -9,13 +9,11 @@ is weighed by
     p(full results | cheap results, all hyperparameters).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy  # whose parts load on first use
 import torch
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats
 from gpvoc.gp.data import TrainingData, fidelities_of, sample_rows
 from gpvoc.gp.hyperparameters import set_scores
 from gpvoc.gp.learner import Learner
@@ -30,29 +28,17 @@ TIES = 4
 TRIES, ENTRIES = (8, 96), 2**17
 # The draws that are kept, for a decision to average over.
 DRAWS = 6
+# The trust before any cheap result, which is about what the prior expects.
+FIRST_TRUST = 0.6
 
 
-class Trust(NamedTuple):
-    """What each of `[k - 1]` cheap fidelities is believed to say of the full one.
-
-    Attributes:
-        shares: The share of the full values' variance that it should explain, from 0 to 1.
-        directions: -1 if it is likely to run the other way, and otherwise +1.
-    """
-
-    shares: Floats
-    directions: Ints
-
-    @classmethod
-    def at_first(cls, fidelities: int) -> "Trust":
-        """Return about what the prior expects."""
-        return cls(np.full(fidelities - 1, 0.6), np.ones(fidelities - 1, np.int64))
-
-
-def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int) -> tuple[Learner, Trust]:
+def learn_trust(
+    learner: Learner, data: TrainingData, cheap: Results, seed: int
+) -> tuple[Learner, Floats]:
     """Return the learner with the full fidelity's hyperparameters drawn anew, and the trust.
 
-    A fidelity whose results have all been equal loses trust with each of them.
+    The trust in each of `[k - 1]` cheap fidelities is the share of the full values' variance that
+    it is expected to explain. One whose results have all been equal loses trust with each of them.
     """
     rng = np.random.default_rng([seed, int(data.targets.counts.sum())])
     data = data.at(sample_rows(data))
@@ -72,12 +58,11 @@ def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int)
     set_scores([model.fidelities.last], tries)
     with torch.no_grad():
         correlations = model.fidelities.correlations().numpy()
-    shares = np.tensordot(weights, correlations**2, 2) / chains
-    directions = np.where(np.tensordot(weights, correlations, 2) < 0, -1, 1)
+    trust = np.tensordot(weights, correlations**2, 2) / chains
     for fidelity in np.unique(cheap.fidelities):
         values = cheap.values[cheap.fidelities == fidelity]
         if not np.ptp(values):
-            shares[fidelity] /= len(values)
+            trust[fidelity] /= len(values)
 
     draws = np.tile(particles, (-(-DRAWS // chains), 1, 1))
     for draw in draws:
@@ -87,7 +72,7 @@ def learn_trust(learner: Learner, data: TrainingData, cheap: Results, seed: int)
             order = np.argsort(tries[:, chain, 0])
             place = np.searchsorted(weights[order, chain].cumsum(), quantile)
             draw[chain, -TIES:] = tries[order[min(place, count - 1)], chain]
-    return learner.moved_to(np.vstack(list(draws))), Trust(shares, directions)
+    return learner.moved_to(np.vstack(list(draws))), trust
 
 
 @torch.no_grad()

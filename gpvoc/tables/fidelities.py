@@ -72,7 +72,9 @@ def _costs(text: str, option: str) -> dict[str, float]:
         number = parse(cost)
         value = number.with_comma if "," in cost else number.with_point
         if not name or value is None:
-            raise DataError(f"--fidelity {option}: {part.strip()!r} is not NAME:COST; expected {FORM}.")
+            raise DataError(
+                f"--fidelity {option}: {part.strip()!r} is not NAME:COST; expected {FORM}."
+            )
         if _key(name) in map(_key, costs):
             raise DataError(f"--fidelity {option}: {name!r} comes twice.")
         costs[name] = float(value)

@@ -36,14 +36,16 @@ def inputs_at(designs, fidelities):
 def random_data(rng, count):
     designs = np.r_[:4, np.tile(np.arange(2, 8), count - 1)]
     fidelities = np.r_[[FULL] * 4, np.repeat(np.arange(count - 1), 6)]
-    return TrainingData(inputs_at(designs, fidelities), Pooled.single(rng.normal(size=len(designs))))
+    return TrainingData(
+        inputs_at(designs, fidelities), Pooled.single(rng.normal(size=len(designs)))
+    )
 
 
 def data_of(full, cheap, exact=True):
     """Return the rows of some full results by design, and of `(design, reading)` pairs."""
     results = Results.of([(row, Reading(value)) for row, value in enumerate(full.values())])
     rows = training_data(results, inputs_at(list(full), FULL), exact)
-    return with_cheap_results(rows, Results.of(cheap), POINTS)
+    return with_cheap_results(rows, Results.of(cheap), POINTS, ranked=True)
 
 
 @pytest.mark.parametrize(("count", "skip"), [(2, 0), (4, 0), (4, 1)])
@@ -111,11 +113,11 @@ def test_tries_are_weighed_as_the_whole_likelihood_weighs_them(seed, count):
 
 
 @pytest.mark.parametrize(
-    ("relations", "expected"),
-    [([1], [1]), ([-1], [-1]), ([0], [0]), ([1, 0], [1, 0]), ([0, -1], [0, -1])],
+    "relations",
+    [[1], [-1], [0], [1, 0], [0, -1]],
     ids=["alike", "opposite", "useless", "useless middle", "useless first"],
 )
-def test_each_fidelity_is_trusted_as_far_as_it_agrees_in_any_units(relations, expected):
+def test_each_fidelity_is_trusted_as_far_as_it_agrees_in_any_units(relations):
     rng = np.random.default_rng(1)
     truth = np.sin(5 * POINTS[:, 0]) + 0.5 * rng.normal(size=len(POINTS))
     cheap = [
@@ -127,7 +129,9 @@ def test_each_fidelity_is_trusted_as_far_as_it_agrees_in_any_units(relations, ex
     learner = learner.updated(data)
     for seed in range(2):
         learner, trust = learn_trust(learner.learnt(data), data, Results.of(cheap), seed)
-    assert trust.shares * trust.directions == pytest.approx(expected, abs=0.25)
+    assert trust == pytest.approx(np.abs(relations), abs=0.25)
+    correlations = learner.model.fidelities.correlations().detach().numpy()
+    assert correlations * trust == pytest.approx(relations, abs=0.3)
 
 
 def test_each_fidelity_has_the_noise_that_its_own_repeats_show():
@@ -136,7 +140,7 @@ def test_each_fidelity_has_the_noise_that_its_own_repeats_show():
     full = [(i, Reading(means[i] + 0.1 * rng.normal())) for i in range(6) for _ in range(20)]
     rough = [(i, Reading(7 * (means[i] + rng.normal()), fidelity=0)) for i, _ in full]
     rows = training_data(Results.of(full), inputs_at(np.arange(6), FULL), exact=False)
-    data = with_cheap_results(rows, Results.of(rough), POINTS)
+    data = with_cheap_results(rows, Results.of(rough), POINTS, ranked=False)
     shares, _ = data.next_noise(labels_at(np.array([9, 9]), np.array([FULL, 0])))
     assert 30 < shares[1] / shares[0] < 130
 

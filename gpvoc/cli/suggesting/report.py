@@ -36,7 +36,11 @@ def suggest(
 ) -> None:
     """Print the warnings and the batch, and save the files that were asked for."""
     notes = campaign.table.notes
-    if not campaign.plain and any(map(campaign.table.counts, range(len(campaign.table.statuses)))) and not campaign.front:
+    if (
+        not campaign.plain
+        and any(map(campaign.table.counts, range(len(campaign.table.statuses))))
+        and not campaign.front
+    ):
         notes.append("no row so far has every outcome and meets the bounds.")
     for note in notes:
         print(f"warning: {printable(note)}", file=sys.stderr)

@@ -32,7 +32,7 @@ from gpvoc.gp.process import Process
 from gpvoc.gp.results import Reading, Results, training_data
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import BELIEFS, Surrogate
-from gpvoc.gp.trust import Trust, learn_trust
+from gpvoc.gp.trust import FIRST_TRUST, learn_trust
 from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem
@@ -56,7 +56,7 @@ class Payoffs(LeafReturns):
             those of the first cut.
 
     Attributes:
-        trust: What each cheap fidelity says of the payoffs.
+        trust: The share of the payoffs' variance that each cheap fidelity is expected to explain.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class Payoffs(LeafReturns):
         self._results: list[tuple[int, Reading]] = []
         self._cheap: list[tuple[int, Reading]] = []  # the results at the other fidelities
         fidelities = rooted.dynamics.fidelities
-        self.trust = Trust.at_first(len(fidelities.names) if fidelities else 1)
+        self.trust = np.full(len(fidelities.names) - 1 if fidelities else 0, FIRST_TRUST)
         self._first_payoffs: dict[int, float] = {}
         self._repeated: set[int] = set()
         self._varied = False
@@ -91,7 +91,7 @@ class Payoffs(LeafReturns):
         columns = self._encoder.columns
         self._points = np.zeros((0, len(columns)))
         self._leaves = cut, self._numbered(trajectories)
-        hyperprior = HYPERPRIOR.with_fidelities(len(self.trust.shares) + 1)
+        hyperprior = HYPERPRIOR.with_fidelities(len(self.trust) + 1)
         self._inherited = self.spec.learner(columns, hyperprior, self._points, rooted.seed, np.inf)
         if earlier := self._earlier:
             self._inherited = self._inherited.after(earlier.learner)
@@ -112,7 +112,9 @@ class Payoffs(LeafReturns):
 
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
         numbers = self._numbers_of(cut)
-        data = with_cheap_results(self._data(), Results.of(self._cheap), self._points)
+        data = self._data()
+        if self._cheap:  # chance averages the payoffs, so their ranks will not do
+            data = with_cheap_results(data, Results.of(self._cheap), self._points, ranked=False)
         if self.spec.given:
             learner = self.spec.fixed(self._encoder.columns, data.exact)
         else:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpvoc.arrays import Ints
+from gpvoc.arrays import Floats, Ints
 from gpvoc.core import stopping
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
@@ -54,7 +54,8 @@ class PricedTree(TreeFrontier):
         size = SHORTLIST // len(self._fidelities)
         view = dense_view(self.cut.tree, surrogate.belief, self.cut.all_leaves, rng, size, size)
         leaves = surrogate.leaves.at(view.leaves)
-        labels = np.concatenate([labels_at(leaves.labels[:, 0], f) for f in self._fidelities])
+        numbers = leaves.labels[:, 0]
+        labels = np.concatenate([labels_at(numbers, f) for f in self._fidelities.tolist()])
         inputs = Inputs.of(np.tile(leaves.points, (len(self._fidelities), 1)), labels)
         belief = DenseBelief(surrogate.process.at(inputs))
         for start in self._under_way:
@@ -65,13 +66,16 @@ class PricedTree(TreeFrontier):
         state = KnowledgeState(self._model, len(labels), rng, belief=belief, tree=tree)
         if n:
             self._shortlist = view.leaves
-            affordable = self._purse.allowed(self.leaf_returns.trust.shares)[self._fidelities]
+            affordable = self._purse.allowed(self.leaf_returns.trust)[self._fidelities]
             state.forbid(~np.repeat(affordable, len(view.leaves)))
-            for resting in (self._backoff.waiting(self.cut.edges), self.leaf_returns.resting(self.cut)):
+            for resting in (
+                self._backoff.waiting(self.cut.edges),
+                self.leaf_returns.resting(self.cut),
+            ):
                 if resting is not None:
                     state.avoid(np.tile(resting[view.leaves], len(self._fidelities)))
             if self._purse.on_last_result or not surrogate.learner.guides:
-                state.avoid(labels == np.tile(leaves.labels[:, 0], len(self._fidelities)))
+                state.avoid(labels == np.tile(numbers, len(self._fidelities)))
         return state
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
@@ -99,12 +103,12 @@ class PricedTree(TreeFrontier):
         return False
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        steps, place = divmod(*leaves, len(self._shortlist))
+        steps, place = divmod(leaves[0], len(self._shortlist))
         (start,) = super().start([int(self._shortlist[place])], state)
         return [self._at(start, int(self._fidelities[steps]))]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
-        if not self._purse.allowed(self.leaf_returns.trust.shares)[FULL]:
+        if not self._purse.allowed(self.leaf_returns.trust)[FULL]:
             return []
         return [self._at(start, FULL) for start in super().unguided(n, rng)]
 
@@ -122,7 +126,9 @@ class PricedTree(TreeFrontier):
 
     @property
     def learning(self) -> Learning:
-        return super().learning._replace(ready=self._purse.calibrated, price=self._purse.costs[FULL])
+        return super().learning._replace(
+            ready=self._purse.calibrated, price=self._purse.costs[FULL]
+        )
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
         self._purse.results[start.fidelity] += 1
@@ -154,7 +160,7 @@ class PricedTree(TreeFrontier):
 class _PerCost(SelectionRule):
     """The measurement of highest value for its cost, if any has a value."""
 
-    def __init__(self, value: ValueFunction, costs: np.ndarray) -> None:
+    def __init__(self, value: ValueFunction, costs: Floats) -> None:
         self._value = value
         self._costs = costs
 

@@ -2,11 +2,16 @@
 
 A cheap measurement of a leaf is one more normal variable, which is correlated with the leaves but
 has no part in the root's value. So it joins the tree as a leaf that no edge leads to, and every
-formula for the VOC holds as it is. Its value for cost is then
+formula for the VOC holds as it is.
 
-    max over n of VOC(n measurements) / (n cost),
+Dividing one measurement's VOC by its cost c is not enough. Behind chance, one result moves the root
+so little that its VOC is far out in a normal tail, where several results are worth much more than
+the sum of each (Frazier and Powell, 2010). That would always favour the costly fidelity. So a cheap
+measurement is also valued as one of the n = C / c that the full cost C would buy. If those are
+about as telling and independent, they move the means √n times as far. With the slopes s of the
+means in the result's standard score, the value for cost is
 
-since one noisy measurement may be of almost no value where several are (Frazier and Powell, 2010).
+    max(VOC(s) / c, VOC(√n s) / C).
 """
 
 from typing import Literal
@@ -20,7 +25,6 @@ from gpvoc.core.voc.clark import linearise
 from gpvoc.core.voc.lines import flat_lines, log_rises
 from gpvoc.core.voc.shortlist import DenseView
 
-REPEATS = (1, 4, 16)
 # VOC-ψ is sampled for so many of the likeliest measurements, from so many draws.
 CANDIDATES, DRAWS = 8, 64
 
@@ -40,23 +44,28 @@ def with_loose_leaves(tree: Tree, count: int) -> Tree:
 def log_voc_per_cost(
     view: DenseView, costs: Floats, value: ValueFunction, rng: np.random.Generator
 ) -> Floats:
-    """Return the log of the value for cost of measuring each of a view's `[m]` leaves."""
-    repeats = REPEATS if view.noise.any() else REPEATS[:1]
-    log_costs = np.log(np.outer(repeats, costs))
-    gains = np.array([view.gains(count) for count in repeats])
+    """Return the log of the value for cost of measuring each of a view's `[m]` leaves.
+
+    VOC-ψ is sampled only for the best few by the linear one, which also settles their fidelity.
+
+    Args:
+        costs: `[m]`, of which the first is the full cost.
+    """
+    tree, means, covariance, *_ = view
+    gain = view.gains()
+    counts = np.array([np.ones(len(costs)), (costs[0] / costs).clip(min=1)])
     if value == "phi":
-        logs = [phi.log_voc(view.tree, view.means, view.covariance, gain) for gain in gains]
-        return (logs - log_costs).max(axis=0)
-    values, covariances = linearise(view.tree, view.means, view.covariance)
-    linear = [log_rises(*flat_lines(values), covariances, gain) for gain in gains] - log_costs
-    if value == "linear psi":
-        return linear.max(axis=0)
-    leaves = np.arange(len(costs))
-    best = linear.argmax(axis=0)
-    candidates = np.argsort(-linear[best, leaves])[:CANDIDATES]
-    draws = psi.draw_leaves(view.means, view.covariance, rng, DRAWS)
+        logs = [phi.log_voc(tree, means, covariance, gain * np.sqrt(n)) for n in counts]
+    else:
+        values, covariances = linearise(tree, means, covariance)
+        logs = [log_rises(*flat_lines(values), covariances, gain * np.sqrt(n)) for n in counts]
+    per_cost = (logs - np.log(counts * costs)).max(axis=0)
+    if value != "psi":
+        return per_cost
+    order = np.argsort(-per_cost)
+    candidates = order[costs[order] == costs[order[0]]][:CANDIDATES]
+    draws = psi.draw_leaves(means, covariance, rng, DRAWS)
     errors = psi.antithetic_normals(rng, 1, DRAWS)[0]
-    moments = view.means, view.covariance, gains[best, leaves]
-    logs = np.full(len(costs), -np.inf)
-    logs[candidates] = psi.log_voc(view.tree, draws, *moments, errors, candidates)
-    return logs - log_costs[best, leaves]
+    sampled = np.full(len(costs), -np.inf)
+    sampled[candidates] = psi.log_voc(tree, draws, means, covariance, gain, errors, candidates)
+    return sampled - np.log(costs)

@@ -112,19 +112,26 @@ class Candidates(ABC):
                 leaves.append(leaf)
         return leaves
 
-    def pending_leaves(self) -> list[int]:
-        return np.flatnonzero(self.observations.table[self.known, PENDING]).tolist()
-
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
         self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
+        self.visit(leaf)
+        if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
+            self.log_chance[leaf] = -np.inf
+
+    def visit(self, leaf: int) -> None:
+        """Count a leaf's place as tried, at whatever fidelity."""
         if self._regions:
             self._regions.visit(leaf)
         if spacing := self._rules.sampling.spacing:
             twins = (np.abs(self.points - self.points[leaf]) <= spacing).all(axis=1)
             self.log_chance[twins] = -np.inf
-        if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
-            self.log_chance[leaf] = -np.inf
+
+    def surprises(self) -> Floats:
+        """Return the `[m]` gains that are expected from surprises in unseen regions."""
+        if self._regions:
+            return self._regions.gains(self._tried_merits, 0.0)
+        return np.zeros(len(self.points))
 
     def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
         """Yield the allowed leaves with their designs, best first. The seed breaks near ties."""

@@ -129,7 +129,9 @@ class Journal:
         finally:
             self._file.close()
 
-    def asked(self, trial: int, seed: int, trajectory: Trajectory, fidelity: int, added: bool = False) -> None:
+    def asked(
+        self, trial: int, seed: int, trajectory: Trajectory, fidelity: int, added: bool = False
+    ) -> None:
         record: Record = {"ask": trial, "seed": seed, "route": self._codec.encode(trajectory)}
         record["averaged"] = [place for place, step in enumerate(trajectory) if step.averaged]
         if fidelities := self._dynamics.fidelities:

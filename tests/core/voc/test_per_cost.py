@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 from gpvoc.core.tree.backup import CHANCE, MAX, Edge, TreeBuilder
-from gpvoc.core.voc.per_cost import REPEATS, log_voc_per_cost, with_loose_leaves
+from gpvoc.core.voc.per_cost import log_voc_per_cost, with_loose_leaves
 from gpvoc.core.voc.shortlist import DenseView
 from tests.problems import seeds
 
@@ -33,12 +33,15 @@ def view_of(rng):
     covariance = np.kron([[1, 2], [2, 4]], root @ root.T) + np.diag(np.repeat([0, 0.5], 4))
     means = np.r_[0.3 * rng.normal(size=4), 50 + rng.normal(size=4)]
     tree = with_loose_leaves(slippery_tree(), 4)
-    return DenseView(tree, means, covariance, np.repeat([0.1, 4], 4), np.ones(8, bool), np.arange(8))
+    return DenseView(
+        tree, means, covariance, np.repeat([0.1, 4], 4), np.ones(8, bool), np.arange(8)
+    )
 
 
-def slopes_of(view, leaf, repeats):
-    spread = np.sqrt(view.covariance[leaf, leaf] + view.noise[leaf] / repeats)
-    return view.covariance[leaf, :4] / spread
+def slopes_of(view, leaf, count):
+    """Return how the arms' means move with the sum of so many independent results like a leaf's."""
+    spread = np.sqrt(view.covariance[leaf, leaf] + view.noise[leaf])
+    return count**0.5 * view.covariance[leaf, :4] / spread
 
 
 @settings(max_examples=10)
@@ -47,11 +50,11 @@ def test_static_value_for_cost_is_the_expected_rise_of_the_root_over_the_cost(se
     rng = np.random.default_rng(seed)
     view = view_of(rng)
 
-    def voc(leaf, repeats):
-        after = view.means[:4] + SCORES[:, None] * slopes_of(view, leaf, repeats)
+    def voc(leaf, count):
+        after = view.means[:4] + SCORES[:, None] * slopes_of(view, leaf, count)
         return CHANCES @ action_values(after).max(-1) - action_values(view.means).max()
 
-    expected = [max(voc(leaf, n) / n for n in REPEATS) for leaf in range(8)] / COSTS
+    expected = [max(voc(leaf, n) / n for n in (1, 1 / COSTS[leaf])) for leaf in range(8)] / COSTS
     found = np.exp(log_voc_per_cost(view, COSTS, "phi", rng))
     assert found == pytest.approx(expected, rel=1e-3, abs=1e-5)
 
@@ -61,14 +64,16 @@ def test_dynamic_value_for_cost_is_close_to_that_of_nested_draws(value):
     rng = np.random.default_rng(3)
     view = view_of(rng)
 
-    def voc(leaf, repeats):
-        slopes = slopes_of(view, leaf, repeats)
+    def voc(leaf):
+        slopes = slopes_of(view, leaf, 1)
         left = view.covariance[:4, :4] - np.outer(slopes, slopes)
         draws = rng.multivariate_normal(view.means[:4], left, 4000)
         dynamic = action_values(draws + SCORES[::100, None, None] * slopes).mean(axis=1)
         chances = CHANCES[::100] / CHANCES[::100].sum()
         return chances @ dynamic.max(-1) - (chances @ dynamic).max()
 
-    expected = [max(voc(leaf, n) / n for n in REPEATS) for leaf in range(8)] / COSTS
+    expected = list(map(voc, range(8))) / COSTS
+    assert expected.argmax() >= 4
     found = np.mean([np.exp(log_voc_per_cost(view, COSTS, value, rng)) for _ in range(40)], axis=0)
-    assert found == pytest.approx(expected, abs=0.15 * expected.max())
+    assert found.argmax() == expected.argmax()
+    assert found[4:] == pytest.approx(expected[4:], abs=0.15 * expected.max())

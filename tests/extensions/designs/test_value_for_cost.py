@@ -33,7 +33,7 @@ def test_the_best_plan_is_the_best_of_all_sets_of_results_to_follow_up(seed):
 
 def prospects_of(search):
     """Return the shortlist's points and numbers, and the values for cost there."""
-    choices = frontier_of(search).knowledge(0, None, np.random.default_rng(0)).details
+    choices = frontier_of(search).knowledge(0, None, np.random.default_rng(0))
     candidates, leaves = choices.candidates, choices.shortlist
     return candidates.points[leaves], candidates.numbers[leaves], choices.prospects().values()
 
@@ -45,7 +45,11 @@ def joint_draws(payoffs, point, number, rng):
         posterior = model.trained_on(payoffs.data).eval()(*model.encode(inputs))
         mean, covariance = posterior.mean.detach(), posterior.covariance_matrix.detach()
         draws = rng.multivariate_normal(mean.numpy(), covariance.numpy(), DRAWS)
-        yield (draws[:, 0] - mean[0].item()) / covariance[0, 0].item() ** 0.5, model.units, draws[:, 1]
+        yield (
+            (draws[:, 0] - mean[0].item()) / covariance[0, 0].item() ** 0.5,
+            model.units,
+            draws[:, 1],
+        )
 
 
 def best_ratio(previews, gains):
@@ -58,7 +62,9 @@ def best_ratio(previews, gains):
 def test_values_for_cost_are_those_of_drawing_both_results_from_the_posterior(goal):
     sign, rng = -1 if goal == "min" else 1, np.random.default_rng(0)
     options = {"outcomes": {"y": "max"}} if goal == "one of several" else {"minimise": sign < 0}
-    tree = ChoiceTree({"x": range(12)}, lambda _, fidelity: 0, noisy=False, fidelities=COSTS, **options)
+    tree = ChoiceTree(
+        {"x": range(12)}, lambda _, fidelity: 0, noisy=False, fidelities=COSTS, **options
+    )
     search = gpvoc.Planner(tree).search(())
     truth = np.sin(np.arange(12.0)) + 0.3 * rng.normal(size=12)
     for fidelity, designs in (("fine", [0, 3, 6, 9]), ("rough", [0, 3, 6, 9, 10, 11])):
@@ -76,4 +82,6 @@ def test_values_for_cost_are_those_of_drawing_both_results_from_the_posterior(go
         fine = np.concatenate([location + scale * y for _, (location, scale), y in chains])
         gains = (sign * fine - best).clip(min=0)
         assert values.full[i] == pytest.approx(gains.mean() / 10, rel=0.05, abs=1e-4)
-        assert values.previews[0, i] == pytest.approx(best_ratio(previews, gains), rel=0.15, abs=3e-4)
+        assert values.previews[0, i] == pytest.approx(
+            best_ratio(previews, gains), rel=0.15, abs=3e-4
+        )

@@ -16,7 +16,7 @@ from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import Learning
 from gpvoc.core.trials import Result, Start
 from gpvoc.extensions.designs.candidates.base import Source
-from gpvoc.extensions.designs.fidelities.choice import Choices, Trial, ValueForCost
+from gpvoc.extensions.designs.fidelities.choice import Choices, Preview, Previews, ValueForCost
 from gpvoc.extensions.designs.fidelities.prospects import (
     OneOutcomeProspects,
     Prospects,
@@ -57,16 +57,16 @@ class PricedDesigns(DesignFrontier):
         super().__init__(source, declared, settings, earlier)
         assert self.dynamics.fidelities
         self._purse = Purse(self.dynamics.fidelities.costs)
-        self._pending: list[Trial] = []
-        self._failed: set[Trial] = set()
-        self._previewed: set[Trial] = set()
+        self._pending: list[Preview] = []
+        self._failed: set[Preview] = set()
+        self._previewed: set[Preview] = set()
         for number, reading in (*self.observations.results, *self.observations.cheap):
             self._note_result(number, reading.fidelity)  # from before a move
 
     @property
     def trust(self) -> Floats:
         """`[k - 1]` the share of the outcomes' variance that each cheap fidelity should explain."""
-        return np.mean([outcome.payoffs.trust.shares for outcome in self.outcomes], axis=0)
+        return np.mean([outcome.payoffs.trust for outcome in self.outcomes], axis=0)
 
     def allow(self, money: float, trials: float) -> None:
         self._purse.money = money
@@ -83,32 +83,22 @@ class PricedDesigns(DesignFrontier):
         closed = {*self._failed, *self._pending}
         if not (plain.details.noisy and self._rules.sampling.repeats):
             closed |= self._previewed
-        choices = Choices(
-            plain,
-            self.default_policy,
-            partial(self._prospects, plain.details, rng),
-            self.shortlist + 2 * n,
-            self._purse,
-            self.trust,
-            self._pending,
-            closed,
-        )
-        size = plain.num_leaves * len(self._purse.costs)
-        return KnowledgeState(lambda: plain.tree_model, size, rng, details=choices)
+        previews = Previews(self.trust, self._pending, closed)
+        prospects = partial(self._prospects, plain.details, rng)
+        size = self.shortlist + 2 * n
+        return Choices(plain, self.default_policy, prospects, size, self._purse, previews)
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
         return [ValueForCost()]
 
     def worth(self, state: KnowledgeState, cost: float) -> bool:
-        choices = state.details
-        assert isinstance(choices, Choices)
-        full_pays = super().worth(choices.plain, cost * self._purse.costs[FULL])
-        return full_pays or choices.highest_preview_value() > cost
+        assert isinstance(state, Choices)
+        full_pays = super().worth(state.plain, cost * self._purse.costs[FULL])
+        return full_pays or state.highest_preview_value() > cost
 
     def start(self, leaves: list[int], state: KnowledgeState) -> list[Start]:
-        choices = state.details
-        assert isinstance(choices, Choices)
-        chosen = [(choices.candidates.design(i), f) for i, f in map(choices.split, leaves)]
+        assert isinstance(state, Choices)
+        chosen = [(state.candidates.design(i), f) for i, f in map(state.split, leaves)]
         return [self._at(self._open(design), fidelity) for design, fidelity in chosen if design]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
@@ -122,7 +112,9 @@ class PricedDesigns(DesignFrontier):
             return []
         cheapest = int(np.where(allowed, self._purse.costs, np.inf).argmin())
         known = len(self.observations)
-        starts = super().unguided(1, rng) if opening or not self._pending else []
+        if self._pending and not opening and self._due_repeat() is None:
+            return []
+        starts = super().unguided(1, rng)
         if len(self.observations) > known:
             return [self._at(starts[0], cheapest if cheapest < len(allowed) - 1 else FULL)]
         if not allowed[FULL]:
@@ -140,7 +132,7 @@ class PricedDesigns(DesignFrontier):
         if start.fidelity == FULL:
             super().release(start)
         else:
-            self._pending.remove(self._trial(start))
+            self._pending.remove(self._preview(start))
 
     def leaves(self) -> Leaves:
         """Return the leaves, whose GP has the cheap results among its training rows."""
@@ -163,27 +155,30 @@ class PricedDesigns(DesignFrontier):
     def _observe(self, start: Start, result: Result) -> Trajectory:
         super()._observe(start, result)
         if start.terminal:
-            self._note_result(*self._trial(start))
+            self._note_result(*self._preview(start))
         return ()
 
     def _fail(self, start: Start) -> None:
         """Take a failed preview for a failure of its design, unless that has worked in full."""
         self._purse.failures[start.fidelity] += 1
         if start.fidelity != FULL:
-            self._failed.add(trial := self._trial(start))
+            self._failed.add(trial := self._preview(start))
             if self.observations.table[trial[0], COUNT]:
                 return
         super()._fail(start)
 
-    def _prospects(self, candidates: Candidates, rng: np.random.Generator, leaves: Ints) -> Prospects:
+    def _prospects(
+        self, candidates: Candidates, rng: np.random.Generator, leaves: Ints
+    ) -> Prospects:
         assert isinstance(candidates, OneOutcome)
         return OneOutcomeProspects(candidates, self.payoffs, leaves, self._purse.costs)
 
     def _parents(self, rng: np.random.Generator) -> list[Design]:
         """Return the best measured designs, and the best of those that have only had previews."""
-        designs = self._only_previewed()
-        order = np.argsort(-self._promise(designs), kind="stable") if designs else []
-        return [*(designs[i] for i in order[: self._config.parents]), *super()._parents(rng)]
+        if designs := self._only_previewed():
+            order = np.argsort(-self._promise(designs), kind="stable")
+            designs = [designs[i] for i in order[: self._config.parents]]
+        return [*designs, *super()._parents(rng)]
 
     def _promise(self, designs: Sequence[Design]) -> Floats:
         """Return numbers that are higher for the designs that are expected to be better."""
@@ -194,13 +189,15 @@ class PricedDesigns(DesignFrontier):
         points = np.array([design.point for design in designs])
         columns = []
         for outcome in self.outcomes:
-            means = outcome.payoffs.ensemble.mean(Inputs.of(points, outcome.observations.find(designs)))
+            means = outcome.payoffs.ensemble.mean(
+                Inputs.of(points, outcome.observations.find(designs))
+            )
             columns.append(outcome.payoffs.warp.undo(np.atleast_2d(means).mean(axis=0)))
         return np.column_stack(columns)
 
-    def _must_look_for_noise(self) -> bool:
-        """Return whether the leader is due its one repeat. The last full result has a better use."""
-        return self._purse.money >= 2 * self._purse.costs[FULL] and super()._must_look_for_noise()
+    def _due_repeat(self) -> int | None:
+        """Return a design that is due a full repeat. The last full result has a better use."""
+        return super()._due_repeat() if self._purse.money >= 2 * self._purse.costs[FULL] else None
 
     def _only_previewed(self) -> list[Design]:
         """Return the designs that may be the answer, and have had previews but no other trial."""
@@ -209,7 +206,7 @@ class PricedDesigns(DesignFrontier):
         numbers = sorted({number for number, _ in self._previewed if untried[number]})
         return [observations.designs[number] for number in numbers]
 
-    def _first_preview(self) -> Trial | None:
+    def _first_preview(self) -> Preview | None:
         """Return a fidelity that has had no trial, at a design that is measured in full."""
         untried = self._purse.started[:FULL] == 0
         untried &= self._purse.costs[:FULL] < self._purse.costs[FULL]
@@ -227,12 +224,12 @@ class PricedDesigns(DesignFrontier):
         self._purse.open(fidelity)
         start = start._replace(fidelity=fidelity)
         if fidelity != FULL:
-            self._pending.append(trial := self._trial(start))
+            self._pending.append(trial := self._preview(start))
             self.observations.previewed.add(trial[0])
             super().release(start)
         return start
 
-    def _trial(self, start: Start) -> Trial:
+    def _preview(self, start: Start) -> Preview:
         return self.observations.numbers[start.origin.key], start.fidelity
 
     def _note_result(self, number: int, fidelity: int) -> None:
@@ -246,7 +243,9 @@ class PricedOutcomes(PricedDesigns, OutcomesFrontier):
 
     shortlist = 48
 
-    def _prospects(self, candidates: Candidates, rng: np.random.Generator, leaves: Ints) -> Prospects:
+    def _prospects(
+        self, candidates: Candidates, rng: np.random.Generator, leaves: Ints
+    ) -> Prospects:
         assert isinstance(candidates, SeveralOutcomes)
         informed = [outcome for outcome in self.outcomes if outcome.payoffs.informed]
         return SeveralOutcomesProspects(candidates, informed, leaves, self._purse.costs, rng)

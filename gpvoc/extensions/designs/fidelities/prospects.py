@@ -21,16 +21,10 @@ from gpvoc.gp.belief import LowRankBelief
 from gpvoc.gp.data import Inputs, labels_at
 from gpvoc.gp.fidelity_kernel import LEVEL
 from gpvoc.problem.fidelities import FULL
-import os
-BAR = float(os.environ.get("BAR", 1))
 
 # The standard scores of a preview's result that stand for all, and their probabilities.
 SCORES = np.linspace(-4, 4, 25)
 CHANCES = scipy.special.softmax(-(SCORES**2) / 2)
-if os.environ.get("X"):
-    SCORES = np.sinh(np.linspace(-2.9, 2.9, 25))
-    CHANCES = scipy.stats.t.pdf(SCORES, float(os.environ["X"])) * np.hypot(1, SCORES)
-    CHANCES /= CHANCES.sum()
 # With several outcomes, so many draws do. They are spread wider, since only the tails gain.
 DRAWS, WIDER = 32, 1.5
 # The bar is sought up to so many prior deviations above the best result, by so many halvings.
@@ -90,7 +84,6 @@ class Values(NamedTuple):
 
     previews: Floats
     full: Floats
-    costs: Floats
 
 
 class Prospects(ABC):
@@ -99,7 +92,12 @@ class Prospects(ABC):
     Args:
         leaves: The shortlist, as leaves of the candidates.
         costs: Those of the fidelities.
+
+    Attributes:
+        unit: That of `values_within`, in the problem's own units.
     """
+
+    unit = 1.0
 
     def __init__(self, leaves: Ints, costs: Floats, beliefs: Sequence[JointBelief]) -> None:
         self._leaves = leaves
@@ -116,7 +114,7 @@ class Prospects(ABC):
         """Return the values in the problem's own units, if the next full result were the last."""
 
     def values_within(self, horizon: float, offered: Mask) -> Values:
-        """Return the values for a search that has `horizon` to spend, in any one unit.
+        """Return the values for a search that has `horizon` to spend.
 
         Args:
             offered: `[k + 1, m]` the previews and then the full results that may be chosen.
@@ -136,6 +134,7 @@ class OneOutcomeProspects(Prospects):
         points, numbers = candidates.points[leaves], candidates.numbers[leaves]
         super().__init__(leaves, costs, [JointBelief(payoffs, points, numbers, len(costs))])
         self._candidates = candidates
+        self.unit = float(self._beliefs[0].deviations.mean())
 
     def values(self) -> Values:
         return self._values(self._standing(1.0))
@@ -151,7 +150,8 @@ class OneOutcomeProspects(Prospects):
         for halving in range(1, HALVINGS + 1):
             higher = bars + HIGHEST_BAR / 2**halving
             lowered = standing._replace(means=standing.means - higher)
-            bars = np.where(self._passes(lowered, horizon, offered)[:, None] * BAR > 1, higher, bars)
+            passes = self._passes(lowered, horizon, offered)
+            bars = np.where(passes[:, None] > 1, higher, bars)
         return self._values(standing._replace(means=standing.means - bars))
 
     def _standing(self, unit: float | Floats) -> Moves:
@@ -170,7 +170,11 @@ class OneOutcomeProspects(Prospects):
             ordered = np.sort(rivals, axis=1)[:, -2:]
             leads = values - ordered[:, -1:]
             is_leader = self._leaves == np.array(answers)[rivals.argmax(axis=1), None]
-            second = ordered[:, :1] - ordered[:, -1:] if len(answers) > 1 else -HIGHEST_BAR * direct / unit
+            second = (
+                ordered[:, :1] - ordered[:, -1:]
+                if len(answers) > 1
+                else -HIGHEST_BAR * direct / unit
+            )
             leads = np.where(is_leader, second, leads)
         sizes = np.abs(weights_here) + np.zeros_like(means)
         signed = (weights_here + np.zeros_like(means))[:, None]
@@ -180,7 +184,7 @@ class OneOutcomeProspects(Prospects):
         """Return the values of passing the rivals. A plan cannot know which chain is right."""
         _, after_previews, direct = _improvements(standing)
         plans = self._plans(after_previews.mean(axis=0), CHANCES)
-        return Values(plans.ratios, direct.mean(axis=0) / self._costs[FULL], plans.costs)
+        return Values(plans.ratios, direct.mean(axis=0) / self._costs[FULL])
 
     def _passes(self, standing: Moves, horizon: float, offered: Mask) -> Floats:
         """Return for each chain how many results should pass, if the best plans get the money."""
@@ -252,7 +256,7 @@ class SeveralOutcomesProspects(Prospects):
         candidates = self._candidates
         new = ~np.isin(candidates.numbers[self._leaves], candidates.members)
         plans = self._plans(gains, self._chances)
-        return Values(plans.ratios * new, full * new / self._costs[FULL], plans.costs)
+        return Values(plans.ratios * new, full * new / self._costs[FULL])
 
     def _gains(self, means: Sequence[Floats], steps: Sequence[Floats]) -> Floats:
         """Return the `[...]` gains, given each outcome's `[chains, ...]` means and their moves."""

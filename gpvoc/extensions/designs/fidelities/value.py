@@ -35,7 +35,7 @@ def best_plans(gains: Floats, chances: Floats, cheap_costs: Floats, full_cost: f
     """Return the plans of highest gain for their cost.
 
     Args:
-        gains: `[..., k, m, s]` for m designs at k fidelities, after each of s results of the preview.
+        gains: `[..., k, m, s]` for m designs at k fidelities, after each of s results.
         chances: `[s]` the probabilities of those results.
         cheap_costs: `[k]`.
     """

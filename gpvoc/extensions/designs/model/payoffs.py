@@ -22,7 +22,7 @@ from gpvoc.gp.results import Results, training_data
 from gpvoc.gp.rounds import SumOfSquares
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import AVERAGED_POINTS, Surrogate
-from gpvoc.gp.trust import Trust, learn_trust
+from gpvoc.gp.trust import FIRST_TRUST, learn_trust
 from gpvoc.gp.warp import Warp, likeliest_warp
 
 FEWEST_FOR_FORECASTS = 8  # designs, below which the scale itself is a guess
@@ -62,7 +62,7 @@ class PayoffModel:
         noisy: Whether they are known or shown to have some. Neither may hold yet.
         numbers: The designs in `data`, whose results are warped. Cheap rows come after theirs.
         unwarped: The designs' rows in the results' own units.
-        trust: What each cheap fidelity says of the payoffs.
+        trust: The share of the payoffs' variance that each cheap fidelity is expected to explain.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class PayoffModel:
         self.data = TrainingData(inputs, Pooled.single(np.zeros(0)), self.exact)
         self.unwarped = self.data
         self._failures = FailureModel(columns, seed + 1)
-        self.trust = Trust.at_first(recipe.fidelities)
+        self.trust = np.full(recipe.fidelities - 1, FIRST_TRUST)
         self._seed = seed
         self._last: Process | None = None
         self._results = 0
@@ -236,8 +236,7 @@ class PayoffModel:
         self.data = self.warp.of_data(data)
         if observations.cheap:
             cheap = Results.of(observations.cheap)
-            warps = self.learner.model, self._sign * self.trust.directions
-            self.data = with_cheap_results(self.data, cheap, observations.points, warps)
+            self.data = with_cheap_results(self.data, cheap, observations.points, bool(self._sign))
         self.learner = self.learner.updated(self.data, self._recipe.effort)
         if observations.cheap:
             self.learner, self.trust = learn_trust(self.learner, self.data, cheap, self._seed)
