@@ -7,8 +7,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from experiments import measured_data, peg_solitaire
-from experiments.peers import optimisers
-from experiments.problems import datasets, functions
+from experiments.peers import multi_fidelity, optimisers
+from experiments.problems import datasets, functions, priced
 from experiments.problems.tasks import Bench
 from experiments.support.runner import Study, compare
 
@@ -65,6 +65,16 @@ def test_measured_data_are_read_whole_and_planned_on(name, designs):
     (row,) = measured_data.episode({"folder": str(DATA), "set": name, "budget": 30}, 0)
     assert len(datasets.load(str(DATA), name).outcomes) == designs
     assert row["rank"] < designs / 10
+
+
+@pytest.mark.parametrize("way", multi_fidelity.WAYS)
+def test_a_way_to_spend_a_sum_uses_most_of_it_and_measures_in_full(way):
+    points = np.random.default_rng(0).random((40, 2))
+    table = priced.PricedTable(points, points.sum(axis=1)[:, None] * [3, 1], [0.125, 1.0])
+    account = multi_fidelity.Account(table, 6)
+    multi_fidelity.WAYS[way](account, 0)
+    assert -1e-9 < account.left < 1
+    assert table.rank(account.ranked(-1)[0]) <= 20
 
 
 @pytest.mark.parametrize("peer", ["random_search", "tpe"])

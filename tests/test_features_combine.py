@@ -1,5 +1,6 @@
 """Every feature on every kind of problem: it works, or is refused by name."""
 
+import copy
 import io
 import math
 import pickle
@@ -133,8 +134,8 @@ def test_a_journal_brings_back_the_search(kind, tmp_path):
 
 def test_a_pickled_search_goes_on_as_the_original(kind):
     planner, search = searched(kind, kernel=RQKernel())
-    copy = pickle.loads(pickle.dumps(search))
-    assert planner.plan(copy, BUDGET + 4) == planner.plan(search, BUDGET + 4)
+    twin = pickle.loads(pickle.dumps(search))
+    assert planner.plan(twin, BUDGET + 4) == planner.plan(search, BUDGET + 4)
 
 
 def test_a_batch_is_filled_and_spread_out(kind):
@@ -309,6 +310,25 @@ def test_a_base_policy_is_followed_or_refused_by_name(kind):
     else:
         decision = gpvoc.Planner(problem, base_policy=first, **options).plan(problem.root, BUDGET)
         assert decision.action in problem.actions(problem.root)
+
+
+def test_fidelities_are_weighed_or_refused_by_name(kind):
+    unpriced, options = KINDS[kind]
+    problem, seen = copy.copy(unpriced), set()
+    problem.fidelities = {"rough": 1, "fine": 5}
+
+    def payoff(state, rng, fidelity):
+        seen.add(fidelity)
+        return unpriced.payoff(state, rng)
+
+    problem.payoff = payoff
+    if kind in ("bandit tree", "designs"):
+        assert gpvoc.Planner(problem).plan(problem.root, spend=20).stopped == "spend"
+        assert seen == {"rough", "fine"}
+    else:
+        with pytest.raises(gpvoc.ProblemError, match="fidelities need"):
+            gpvoc.Planner(problem, **options).plan(problem.root, spend=20)
+        assert not seen
 
 
 def test_an_earlier_search_teaches_or_is_refused_by_name(kind):

@@ -235,6 +235,7 @@ def test_a_budget_of_results_ends_with_one_in_full():
 @pytest.mark.parametrize("kind", ["designs", "outcomes", "listed chance"])
 def test_cost_is_the_price_of_one_unit_of_spending(kind):
     problem = KINDS[kind]()
+    problem.fidelities = {"rough": 4, "fine": 10}
     decision = gpvoc.Planner(problem).plan(problem.root, spend=400, cost=1.0)
     assert decision.stopped == "cost"
     assert 40 <= decision.spent < 200
@@ -243,7 +244,7 @@ def test_cost_is_the_price_of_one_unit_of_spending(kind):
 def test_costs_in_other_units_change_no_decision():
     decisions = [
         gpvoc.Planner(tree_of(fidelities={"rough": unit, "fine": 8 * unit})).plan(
-            (), cost=0.002 / unit
+            (), cost=0.02 / unit
         )
         for unit in (1, 1024)
     ]
@@ -267,6 +268,8 @@ def test_cheap_results_alone_give_no_confidence():
         for y in range(12):
             search.add((x, y), height({"x": x, "y": y}), fidelity="rough")
     assert (search.confidence(100.0), search.worth(100.0), search.spent) == (0, True, 0)
+    with pytest.warns(gpvoc.GpvocWarning, match="no result is at the last fidelity"):
+        assert search.decision().path == (3, 4)
     assert search.ask()[0].fidelity == "fine"
 
 
@@ -352,7 +355,7 @@ def test_intervals_conditions_constraints_and_descriptors_hold_at_every_fidelity
     }
     descriptors = {"kind": {"one": [1], "two": [2], "three": [3]}}
     tree = tree_of(score, choices, constraints=["a <= 0.6"], descriptors=descriptors, noisy=None)
-    decision = gpvoc.Planner(tree).plan((), spend=60)
+    decision = gpvoc.Planner(tree).plan((), spend=40)
     assert all(d["a"] <= 0.6 + 1e-9 and ("b" in d) == (d["kind"] == "two") for d, _ in designs)
     assert (tree.design(decision.path), "fine") in designs
     assert decision.values["two"] > 1.4
@@ -360,7 +363,7 @@ def test_intervals_conditions_constraints_and_descriptors_hold_at_every_fidelity
 
 def test_the_front_and_its_bounds_are_of_the_last_fidelity():
     tree = KINDS["outcomes"]()
-    decision = gpvoc.Planner(tree).plan((), spend=90)
+    decision = gpvoc.Planner(tree).plan((), spend=70)
     assert len(decision.front) > 1
     for path, outcomes in decision.front.items():
         assert outcomes == both(tree.design(path), "fine")
@@ -416,8 +419,8 @@ def test_failures_are_paid_for_and_avoided(broken):
         calls.append((fidelity, fails[broken]))
         return math.nan if fails[broken] else height(design)
 
-    decision = gpvoc.Planner(tree_of(score)).plan((), spend=120, on_error="skip")
-    assert decision.spent == sum(COSTS[fidelity] for fidelity, _ in calls) <= 120
+    decision = gpvoc.Planner(tree_of(score)).plan((), spend=80, on_error="skip")
+    assert decision.spent == sum(COSTS[fidelity] for fidelity, _ in calls) <= 80
     assert 0 < sum(COSTS[fidelity] for fidelity, failed in calls if failed) <= 30
     assert decision.values[decision.action] > 0.7
 

@@ -12,6 +12,8 @@ Read it in this order:
 4. `knowledge.py` is the knowledge state, from which `policies/greedy.py` chooses a leaf.
 5. `voc/` has the mathematics: `phi.py`, `psi.py` and `ross.py`, on the arrays of `tree/backup.py`.
 6. `stopping.py` and `recommendation.py` end a search.
+7. With computations of several costs, `voc/per_cost.py` weighs them for `tree/priced.py`, within
+   what `purse.py` allows.
 
 The Gaussian process is in `gpvoc/gp/`. Nothing here imports an extension.
 """

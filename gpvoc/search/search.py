@@ -30,7 +30,7 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.decision import EMPTY_FRONT, Decision
+from gpvoc.search.decision import EMPTY_FRONT, NONE_IN_FULL, Decision
 from gpvoc.search.journal.recipe import Recipe, has_own_identity
 from gpvoc.search.runner import Told, checked_result
 from gpvoc.search.trial import Trial
@@ -125,6 +125,8 @@ class Search:
         front = answer.trade_offs.front if answer.trade_offs else None
         if front == {} and (log.results or log.added):
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
+        if self.problem.fidelities and (log.results or log.added) and not log.told:
+            warnings.warn(NONE_IN_FULL, GpvocWarning, stacklevel=2)
         chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
         errors = None if answer.draws is None else standard_errors(answer.draws)
         return Decision(

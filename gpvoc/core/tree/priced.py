@@ -66,16 +66,7 @@ class PricedTree(TreeFrontier):
         state = KnowledgeState(self._model, len(labels), rng, belief=belief, tree=tree)
         if n:
             self._shortlist = view.leaves
-            affordable = self._purse.allowed(self.leaf_returns.trust)[self._fidelities]
-            state.forbid(~np.repeat(affordable, len(view.leaves)))
-            for resting in (
-                self._backoff.waiting(self.cut.edges),
-                self.leaf_returns.resting(self.cut),
-            ):
-                if resting is not None:
-                    state.avoid(np.tile(resting[view.leaves], len(self._fidelities)))
-            if self._purse.on_last_result or not surrogate.learner.guides:
-                state.avoid(labels == np.tile(numbers, len(self._fidelities)))
+            self._restrict(state)
         return state
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
@@ -150,6 +141,19 @@ class PricedTree(TreeFrontier):
             super()._fail(start)
         else:
             self._backoff.fail(self.cut.leaf_at.keys() & start.origin.edges)
+
+    def _restrict(self, state: KnowledgeState) -> None:
+        """Rule out what the purse does not allow, and put off the leaves that are resting."""
+        fidelities = np.repeat(self._fidelities, len(self._shortlist))
+        state.forbid(~self._purse.allowed(self.leaf_returns.trust)[fidelities])
+        for resting in (self._backoff.waiting(self.cut.edges), self.leaf_returns.resting(self.cut)):
+            if resting is not None:
+                state.avoid(np.tile(resting[self._shortlist], len(self._fidelities)))
+        if self._purse.on_last_result:  # the rest of the money has no other use
+            state.avoid(fidelities == FULL)
+        if not self._surrogate().learner.guides:  # any result may give the GP its scale
+            costs = self._purse.costs[fidelities]
+            state.avoid(costs > costs.min())
 
     def _at(self, start: Start, fidelity: int) -> Start:
         self._purse.open(fidelity)
