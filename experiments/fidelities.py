@@ -13,8 +13,9 @@ from experiments.problems.priced import KEPT_ASIDE, TABLES, PricedBanditTree, Pr
 from experiments.support.runner import Options, Rows, Study, compare
 
 SEEDS = 24
-SLOW_SEEDS = {"BoTorch": 6, "TPE with Hyperband": 12}
-USELESS_SEEDS = 10
+SLOW_SEEDS = {"BoTorch": 4, "TPE with Hyperband": 12}
+USELESS_SEEDS = 8
+FEWER_SEEDS = 12  # for the problems kept aside, and for the cost of the best
 TREE_SEEDS = 60
 MOST_COST = 60  # of a search for the best design, which is counted at this if it has not found it
 TIMED_RESULTS, TIMED_CHOICES = 300, 10
@@ -51,7 +52,7 @@ def tables(study: Study, folder: str) -> None:
 
 
 def aside(study: Study, folder: str) -> None:
-    ways = {way: SLOW_SEEDS.get(way, SEEDS) for way in WAYS}
+    ways = {way: SLOW_SEEDS.get(way, FEWER_SEEDS) for way in WAYS}
     report_ranks(study, "aside", ways, list(KEPT_ASIDE), folder=folder, spend=10, useless=False)
 
 
@@ -78,11 +79,13 @@ def cost_of_best(options: Options, seed: int) -> Rows:
 
 def best(study: Study, folder: str) -> None:
     methods = {way: {"folder": folder, "priced": way == "gpvoc"} for way in ("last alone", "gpvoc")}
-    study.report("best", compare(study.run("best", cost_of_best, methods, SEEDS), "gpvoc", "cost"))
+    study.report(
+        "best", compare(study.run("best", cost_of_best, methods, FEWER_SEEDS), "gpvoc", "cost")
+    )
 
 
 def tree_regret(options: Options, seed: int) -> Rows:
-    tree = PricedBanditTree(seed=seed, bias=options["bias"])
+    tree = PricedBanditTree(5, seed=seed, bias=options["bias"])
     limit = {"spend": options["spend"]}
     if not options["priced"]:
         tree.fidelities = None
@@ -93,9 +96,9 @@ def tree_regret(options: Options, seed: int) -> Rows:
 
 
 def trees(study: Study, _: str) -> None:
-    methods: dict[str, Options] = {"last alone": {"priced": False, "bias": 0, "spend": 20}}
+    methods: dict[str, Options] = {"last alone": {"priced": False, "bias": 0, "spend": 10}}
     for bias in (0.3, 10):
-        methods[f"bias {bias}"] = {"priced": True, "bias": bias, "spend": 20}
+        methods[f"bias {bias}"] = {"priced": True, "bias": bias, "spend": 10}
     study.report(
         "trees", compare(study.run("trees", tree_regret, methods, TREE_SEEDS), "last alone")
     )

@@ -18,6 +18,7 @@ import gpvoc
 from gpvoc.core.policies import POLICIES
 from gpvoc.envs import BanditTree, ChoiceTree, When
 from gpvoc.errors import JournalError
+from gpvoc.search.search import log_of
 
 COSTS = {"rough": 1, "fine": 10}
 GRID = {"x": range(12), "y": range(12)}
@@ -122,7 +123,8 @@ def test_a_useless_fidelity_is_left(rough):
 
 def test_a_fidelity_that_costs_more_than_the_last_is_never_used():
     score = Score()
-    gpvoc.Planner(tree_of(score, fidelities={"rough": 2, "fine": 1})).plan((), spend=10)
+    with pytest.warns(gpvoc.GpvocWarning, match="'fine', is the one that counts, but it is also"):
+        gpvoc.Planner(tree_of(score, fidelities={"rough": 2, "fine": 1})).plan((), spend=10)
     assert (score.count("rough"), score.count("fine")) == (0, 10)
 
 
@@ -146,7 +148,7 @@ def test_behind_chance_cheap_pulls_value_the_actions_in_the_units_of_the_costly_
 
 @settings(max_examples=8)
 @given(
-    st.lists(st.floats(0.2, 1.2), min_size=1, max_size=7),
+    st.lists(st.floats(0.2, 1), min_size=1, max_size=7),
     st.floats(1, 4),
     st.sampled_from([1, 3]),
     st.booleans(),
@@ -194,7 +196,7 @@ def test_the_last_full_result_waits_for_the_previews_under_way():
 
 
 def test_rounding_loses_no_result():
-    tree = tree_of(fidelities={"rough": 1, "fine": 0.1})
+    tree = tree_of(fidelities={"rough": 0.1, "fine": 0.1})
     decision = gpvoc.Planner(tree).plan((), spend=0.3)
     assert (decision.rollouts, decision.spent) == (3, 0.3)
 
@@ -423,6 +425,15 @@ def test_failures_are_paid_for_and_avoided(broken):
     assert decision.spent == sum(COSTS[fidelity] for fidelity, _ in calls) <= 80
     assert 0 < sum(COSTS[fidelity] for fidelity, failed in calls if failed) <= 30
     assert decision.values[decision.action] > 0.7
+
+
+def test_if_all_full_trials_fail_the_answer_is_a_whole_design_and_comes_with_a_warning():
+    search = gpvoc.Planner(tree_of()).search(())
+    for x, y in [(0, 0), (1, 4), (2, 4), (4, 4), (5, 4), (9, 9), (9, 4)]:
+        search.add((x, y), height({"x": x, "y": y}), fidelity="rough")
+    search.fail(log_of(search).hold((3, 11)))
+    with pytest.warns(gpvoc.GpvocWarning, match=r"its trials have all failed \(1\)"):
+        assert search.decision().path == (3, 4)
 
 
 def test_an_added_result_is_free_and_a_cheap_one_is_never_the_answer():

@@ -146,8 +146,9 @@ class EntropySearch:
     def favourite(self) -> Design:
         """Return the design of highest posterior mean that has not been measured in full."""
         designs = [d for d in self._candidates() if d not in self._account.results[-1]]
+        model = self._model()
         with torch.no_grad():
-            means = self._model().posterior(self._inputs(designs, -1)[:, None]).mean
+            means = model.posterior(self._inputs(designs, -1)[:, None]).mean
         return designs[int(means.argmax())]
 
     def _candidates(self) -> list[Design]:

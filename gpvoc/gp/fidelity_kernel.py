@@ -42,7 +42,7 @@ AMPLITUDE = LogNormal(1.0, 0.6)
 WHITE_ODDS = LogNormal(0.05, 2.0)
 # The chance that the full fidelity's parent lies a further step back.
 SKIP = 0.25
-# A hyperparameter of which only the standard normal score is used.
+# A hyperparameter whose logarithm is a standard normal score. Such scores give ρ and the parent.
 SCORE = LogNormal(1.0, 1.0)
 
 
@@ -61,7 +61,7 @@ class Tables(NamedTuple):
     Attributes:
         smooth: `[..., k, k]` the factor on the designs' kernel.
         white: `[..., k, k]` the covariance that only equal designs have.
-        means: `[..., k]` the factor on the mean that all g_f have.
+        means: `[..., k]` the factor on the mean of the g_f, which is 0 unless there is a past.
     """
 
     smooth: Tensor
@@ -82,7 +82,7 @@ class FidelityKernel(Kernel):
         super().__init__()
         linked = np.arange(count - 1) > 0
         self.cheap = Hyperparameters(
-            # The more fidelities there are, the closer each is expected to be to the next.
+            # The scores of ρ are shifted by log(count - 1), as more fidelities lie closer together.
             LogNormal(np.full(count - 1, count - 1), 1.0 * linked),
             AMPLITUDE._replace(median=np.full(count - 1, AMPLITUDE.median)),
             WHITE_ODDS._replace(median=np.full(count - 1, WHITE_ODDS.median)),
@@ -95,10 +95,11 @@ class FidelityKernel(Kernel):
         """Return the hyperparameters as the equations have them."""
         last = self.last.joined()[..., :3, None]
         cheap = self.cheap.joined().unflatten(-1, (3, -1)).expand(*last.shape[:-1], -1)
-        rises, amplitudes, odds = torch.cat([cheap, last], -1).unbind(-2)
+        scores, amplitudes, odds = torch.cat([cheap, last], -1).unbind(-2)
+        correlations = correlation_of(scores.log())
         skipped = (self.last.scores[..., 3:] > self._skips).sum(-1)
         parents = len(self._identity) - 2 - skipped
-        return Links(correlation_of(rises.log()), amplitudes, odds / (1 + odds), parents)
+        return Links(correlations, amplitudes, odds / (1 + odds), parents)
 
     def tables(self) -> Tables:
         """Return the covariances among the fidelities."""
@@ -108,7 +109,7 @@ class FidelityKernel(Kernel):
         rows = [self._identity[0].expand(white.shape)]
         for f, own in enumerate(self._identity[1:], 1):
             parent = rows[-1]
-            if f == len(self._identity) - 1 > 1:
+            if f == len(self._identity) - 1:  # the full fidelity
                 parent = (self._identity[parents][..., :-1, None] * torch.stack(rows, -2)).sum(-2)
             rows.append(correlations[..., f, None] * parent + fresh[..., f, None] * own)
         loadings = amplitudes[..., None] * torch.stack(rows, -2)

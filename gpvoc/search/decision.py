@@ -7,10 +7,6 @@ from gpvoc.problem.playout import Outcomes
 
 SHOWN_ACTIONS, SHOWN_STEPS = 12, 8
 EMPTY_FRONT = "no design is measured on every outcome and meets the bounds; path is the nearest"
-NONE_IN_FULL = (
-    "no result is at the last fidelity yet, so the answer goes by the cheaper ones, and its values "
-    "are in their units."
-)
 
 
 @dataclass(frozen=True)

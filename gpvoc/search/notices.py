@@ -4,6 +4,7 @@ from gpvoc.core.frontier import Frontier
 from gpvoc.core.settings import DEFAULT_LOOKAHEAD
 from gpvoc.dispatch import Traits
 from gpvoc.errors import warn
+from gpvoc.problem.fidelities import FULL
 
 PRIOR_CHECKS = (4, 16, 64)  # numbers of results at which they are compared with a given prior
 UNUSED = {
@@ -54,8 +55,24 @@ class Notices:
         for name, reason in UNUSED.items():
             if asked[name] and name not in frontier.uses:
                 self._once(name, f"{name}= has no effect on this search: {reason}.")
+        fidelities = self._traits.dynamics.fidelities
+        if fidelities and fidelities.costs[FULL] < min(fidelities.costs[:FULL]):
+            self._once(
+                "fidelities",
+                f"the last fidelity, {fidelities.names[FULL]!r}, is the one that counts, but it is "
+                "also the cheapest; list them from the roughest to the one that counts.",
+            )
 
     def _once(self, subject: str, message: str) -> None:
         if subject not in self._warned:
             self._warned.add(subject)
             warn(message)
+
+
+def warn_of_no_full_result(failures: int) -> None:
+    """Warn of an answer that rests on cheap results, after so many failed full trials."""
+    why = f"its trials have all failed ({failures})" if failures else "none has come in yet"
+    warn(
+        f"no result is at the last fidelity, since {why}; the answer goes by the cheaper ones, and "
+        "its values are in their units."
+    )

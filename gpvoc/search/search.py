@@ -28,10 +28,12 @@ from gpvoc.gp.prior import Prior
 from gpvoc.problem.arguments import arguments_of
 from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
+from gpvoc.problem.fidelities import FULL
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.decision import EMPTY_FRONT, NONE_IN_FULL, Decision
+from gpvoc.search.decision import EMPTY_FRONT, Decision
 from gpvoc.search.journal.recipe import Recipe, has_own_identity
+from gpvoc.search.notices import warn_of_no_full_result
 from gpvoc.search.runner import Told, checked_result
 from gpvoc.search.trial import Trial
 from gpvoc.search.trial_log import TrialLog
@@ -126,7 +128,7 @@ class Search:
         if front == {} and (log.results or log.added):
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
         if self.problem.fidelities and (log.results or log.added) and not log.told:
-            warnings.warn(NONE_IN_FULL, GpvocWarning, stacklevel=2)
+            warn_of_no_full_result(log.in_turn().count((FULL, None)))
         chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
         errors = None if answer.draws is None else standard_errors(answer.draws)
         return Decision(

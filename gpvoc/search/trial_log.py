@@ -301,7 +301,7 @@ class TrialLog:
 
     def _only_failed(self) -> set[Action]:
         """Return the root's actions that have only failed, if some other has a result."""
-        if not (self.failed and self._told):
+        if not (self.failed and self.told):
             return set()
         worked = {start.trajectory[0].action for start, _ in self._told.values()}
         return {start.trajectory[0].action for start in self.failed.values()} - worked

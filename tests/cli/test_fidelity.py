@@ -9,7 +9,7 @@ import pytest
 from typer.testing import CliRunner
 
 from gpvoc.cli import app
-from gpvoc.errors import DataError
+from gpvoc.errors import DataError, GpvocWarning
 
 FLAG = "method=coarse:1,fine:30"
 SHEET = """heat,minutes,method,yield
@@ -69,6 +69,7 @@ def test_cheap_results_alone_predict_nothing_and_are_followed_up_in_full():
     Path("runs.csv").write_text("".join(SHEET.splitlines(keepends=True)[:5]))
     shown = suggest("-n", "1")
     assert "too few outcomes at fine" in shown
+    assert "This batch costs 30." in shown
     assert "Best so far" not in shown
     assert json.loads(suggest("-n", "1", "--json"))["proposals"][0]["fidelity"] == "fine"
 
@@ -99,6 +100,11 @@ def test_fidelities_may_be_numbers_and_candidates_need_none():
 def test_a_flag_that_does_not_fit_the_sheet_is_refused(flag, message):
     with pytest.raises(DataError, match=message):
         suggest(flag=flag)
+
+
+def test_fidelities_in_the_wrong_order_are_pointed_out():
+    with pytest.warns(GpvocWarning, match="'coarse', is the one that counts"):
+        suggest(flag="method=fine:30,coarse:1")
 
 
 def test_a_result_without_its_fidelity_is_refused():

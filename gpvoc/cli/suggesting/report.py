@@ -158,6 +158,9 @@ class Report:
             rows = [[*row, f"{p:.0%}"] for row, p in zip(rows, self._chances, strict=True)]
         print("\nRun next:")
         _print_table(header, rows)
+        if fidelities:
+            cost = sum(fidelities.costs[str(name)] for name in self._campaign.fidelities)
+            print(f"This batch costs {cost:g}.")
         print()
 
     def _cells(self, design: DesignPath) -> list[str]:

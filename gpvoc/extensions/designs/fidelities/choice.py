@@ -22,7 +22,7 @@ class Previews(NamedTuple):
     """What a frontier knows of its cheap trials.
 
     Attributes:
-        trust: `[k - 1]` as `Purse.allowed` takes it.
+        trust: `[k - 1]` the share of the full values' variance that each fidelity should explain.
         pending: Those that are under way.
         closed: Those that are not to be made again.
     """
@@ -125,10 +125,12 @@ class Choices(KnowledgeState):
         offered = self._offered()
         prospects = self.prospects()
         values = np.vstack(prospects.values_within(self._purse.horizon, offered))
-        # A surprise in an unseen region shows at a cheap fidelity as far as that can be trusted.
+        # An unseen region may be better than the GP thinks (`model/regions.py`). A preview would
+        # show that, as far as it can be trusted.
         surprises = self.candidates.surprises()[self.shortlist] / prospects.unit
         values += np.outer(np.append(self._trust, 1) / self._purse.costs, surprises)
         values *= np.exp(self.candidates.log_chance[self.shortlist])
+        # Money beyond the last full result has no other use, so then any preview is worth making.
         to_beat = 0.0 if self._purse.on_last_result else values[FULL].max()
         previews = (values * offered * allowed[:, None])[:FULL]
         for place in np.argsort(-previews, axis=None, kind="stable").tolist():

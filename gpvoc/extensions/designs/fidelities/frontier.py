@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.core.frontier import Frontier
 from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.leaves import Leaves
@@ -17,11 +17,9 @@ from gpvoc.core.stopping import Learning
 from gpvoc.core.trials import Result, Start
 from gpvoc.extensions.designs.candidates.base import Source
 from gpvoc.extensions.designs.fidelities.choice import Choices, Preview, Previews, ValueForCost
-from gpvoc.extensions.designs.fidelities.prospects import (
-    OneOutcomeProspects,
-    Prospects,
-    SeveralOutcomesProspects,
-)
+from gpvoc.extensions.designs.fidelities.one_outcome import OneOutcomeProspects
+from gpvoc.extensions.designs.fidelities.prospects import Prospects
+from gpvoc.extensions.designs.fidelities.several_outcomes import SeveralOutcomesProspects
 from gpvoc.extensions.designs.finalists import Forecast
 from gpvoc.extensions.designs.frontier import DesignFrontier
 from gpvoc.extensions.designs.improvement import OneOutcome
@@ -60,8 +58,9 @@ class PricedDesigns(DesignFrontier):
         self._pending: list[Preview] = []
         self._failed: set[Preview] = set()
         self._previewed: set[Preview] = set()
+        # After `Search.advance`, some results have been kept from the earlier root.
         for number, reading in (*self.observations.results, *self.observations.cheap):
-            self._note_result(number, reading.fidelity)  # from before a move
+            self._note_result(number, reading.fidelity)
 
     @property
     def trust(self) -> Floats:
@@ -107,21 +106,27 @@ class PricedDesigns(DesignFrontier):
             number, fidelity = first
             return [self._at(self._open(self.observations.designs[number]), fidelity)]
         allowed = self._purse.allowed(self.trust)
-        opening = len(self.observations) < self._initial_size or not self._informed
-        if not (allowed[FULL] or (opening and allowed.any())):
+        if len(self.observations) < self._initial_size or not self._informed:
+            return self._opening(allowed, rng) if allowed.any() else []
+        waits_for_previews = self._pending and self._due_repeat() is None
+        if waits_for_previews or not allowed[FULL]:
             return []
-        cheapest = int(np.where(allowed, self._purse.costs, np.inf).argmin())
+        return [self._at(start, FULL) for start in super().unguided(1, rng)]
+
+    def _opening(self, allowed: Mask, rng: np.random.Generator) -> list[Start]:
+        """Start a new design at the cheapest fidelity allowed, or else an old one in full."""
         known = len(self.observations)
-        if self._pending and not opening and self._due_repeat() is None:
-            return []
         starts = super().unguided(1, rng)
         if len(self.observations) > known:
-            return [self._at(starts[0], cheapest if cheapest < len(allowed) - 1 else FULL)]
+            fidelities = [*range(len(allowed) - 1), FULL]
+            cheapest = fidelities[np.where(allowed, self._purse.costs, np.inf).argmin()]
+            return [self._at(start, cheapest) for start in starts]
         if not allowed[FULL]:
             for start in starts:
                 super().release(start)
             return []
-        starts = starts or list(map(self._open, self._only_previewed()[: int(opening)]))
+        # If all previews have been equal, their designs have yet to be told apart in full.
+        starts = starts or list(map(self._open, self._only_previewed()[:1]))
         return [self._at(start, FULL) for start in starts]
 
     def resume_at(self, trajectory: Trajectory, fidelity: int) -> Start:
@@ -196,7 +201,7 @@ class PricedDesigns(DesignFrontier):
         return np.column_stack(columns)
 
     def _due_repeat(self) -> int | None:
-        """Return a design that is due a full repeat. The last full result has a better use."""
+        """Return a design that is due a repeat, unless that would take the last full result."""
         return super()._due_repeat() if self._purse.money >= 2 * self._purse.costs[FULL] else None
 
     def _only_previewed(self) -> list[Design]:
@@ -226,7 +231,7 @@ class PricedDesigns(DesignFrontier):
         if fidelity != FULL:
             self._pending.append(trial := self._preview(start))
             self.observations.previewed.add(trial[0])
-            super().release(start)
+            super().release(start)  # whose table of pending trials is of full ones only
         return start
 
     def _preview(self, start: Start) -> Preview:

@@ -7,7 +7,7 @@ the cost C if z lies in some set A. The preview is worth the best plan's
     E[g(z) 1(z in A)] / (c + C P(z in A)).
 
 The best A holds the z of highest gain, so one sort finds it. A full result without a preview is
-worth E[g(z)] / C. These are the two ways to open one of Pandora's boxes (Weitzman, 1979).
+worth E[g(z)] / C. `one_outcome.py` and `several_outcomes.py` say what g is.
 """
 
 from typing import NamedTuple
@@ -35,9 +35,9 @@ def best_plans(gains: Floats, chances: Floats, cheap_costs: Floats, full_cost: f
     """Return the plans of highest gain for their cost.
 
     Args:
-        gains: `[..., k, m, s]` for m designs at k fidelities, after each of s results.
+        gains: `[..., k - 1, m, s]` for m designs at the cheap fidelities, after each of s results.
         chances: `[s]` the probabilities of those results.
-        cheap_costs: `[k]`.
+        cheap_costs: `[k - 1]`.
     """
     order = np.argsort(-gains, axis=-1)
     ordered = np.take_along_axis(gains, order, -1)
