@@ -13,11 +13,12 @@ high threshold are about exponential (Pickands, 1975), and an exponential has no
 record is expected to lead the old one by their mean excess, which is called the *lead*.
 
 A conditional space also has *branches*: the options of a parent choice open different further
-choices. The GP gives a choice that is not made its middle value, which says nothing of a branch
-that was never tried. After B others such a branch is the best with probability 1 / (B + 1), and
-its lead is taken to be that of the best region over the average one.
+choices. One branch's results may say little of another's, and the GP even gives a choice that is
+not made its middle value. So with probability δ a branch has values of its own, spread evenly over
+the *width* from the average region to the best. After r of its regions, one more is expected to
+raise its record by width / ((r + 1) (r + 2)). A branch gets that much more than the most explored.
 
-A design's VOC is the GP's, plus the chance of a surprise times its lead. So a search looks
+A design's VOC is the GP's, plus what is expected from both kinds of surprise. So a search looks
 elsewhere once refining its leader gains less than that, and no region is given up for good.
 
 The same doubt tempers the claims. If the GP is not believed, the best design is as likely to be in
@@ -62,15 +63,13 @@ class Regions:
         self._region_of = _regions(_in_radii(columns, tried))
         self._count = int(self._region_of.max(initial=-1)) + 1
         self._squared_distances = _nearest(self._candidates, _in_radii(columns, tried))
-        self._branches = np.zeros((len(candidates), 0), np.int64)
-        self._branch_chances = np.zeros(self._branches.shape)
+        labels = np.zeros((len(candidates) + len(tried), 0), np.int64)
         if branches:
             labels = branches(np.vstack([candidates, tried]))
-            self._branches, seen = np.split(labels, [len(candidates)])
-            self._branch_chances = np.zeros(self._branches.shape)
-            for parent, own in enumerate(seen.T):
-                untried = ~np.isin(self._branches[:, parent], own)
-                self._branch_chances[:, parent] = untried / (len(np.unique(own)) + 1)
+        self._branches = labels[: len(candidates)]
+        founders = len(candidates) + np.unique(self._region_of, return_index=True)[1]
+        # For each candidate and parent, the regions that have been tried in the candidate's branch.
+        self._in_branch = (self._branches[:, None] == labels[founders]).sum(axis=1)
 
     @property
     def novelty(self) -> Floats:
@@ -79,10 +78,11 @@ class Regions:
 
     def visit(self, candidate: int) -> None:
         """Count a candidate as tried, since a trial of it is about to be handed out."""
-        self._count += bool(self._squared_distances[candidate] >= 1)
+        if self._squared_distances[candidate] >= 1:
+            self._count += 1
+            self._in_branch += self._branches == self._branches[candidate]
         distances = _nearest(self._candidates, self._candidates[candidate : candidate + 1])
         self._squared_distances = np.minimum(self._squared_distances, distances)
-        self._branch_chances[self._branches == self._branches[candidate]] = 0
 
     def gains(self, merits: Sequence[Floats], cost: float) -> Floats:
         """Return the `[m]` gains that are expected from surprises.
@@ -92,17 +92,20 @@ class Regions:
                 several objectives is a volume, so their leads are multiplied.
             cost: The price of a result, or 0.
         """
-        region_lead = 1.0
-        branch_lead = 1.0
+        lead = 1.0
+        width = 1.0
         for own in merits:
             bests = self._bests(own)
             if not len(bests):
                 return np.zeros(len(self._candidates))
-            region_lead *= mean_excess(bests)
-            branch_lead *= bests[0] - bests.mean()
-        least = LEAD_IN_COSTS * cost
-        of_regions = DOUBT * self.novelty / (self._count + 1) * max(region_lead, least)
-        return of_regions + self._branch_chances.max(axis=1, initial=0) * max(branch_lead, least)
+            lead *= mean_excess(bests)
+            width *= bests[0] - bests.mean()
+        of_regions = self.novelty * max(lead, LEAD_IN_COSTS * cost) / (self._count + 1)
+        shares = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
+        neglect = (shares - shares.min(axis=0)).max(axis=1, initial=0)
+        # The square lets go of a small branch, which has few regions since it has no more to try.
+        of_branches = self.novelty**2 * neglect * width
+        return DOUBT * (of_regions + of_branches)
 
     def _bests(self, merits: Floats) -> Floats:
         """Return the best merit in each region that has one, highest first."""
