@@ -141,7 +141,7 @@ class Candidates(ABC):
         if not len(self.points):
             return np.zeros(0)
         logs = self._log_gains(repeats, rng)
-        if self._regions:
+        if self._regions and len(self.known) < len(self.points):
             with np.errstate(divide="ignore"):
                 logs = np.logaddexp(logs, np.log(self._regions.gains(self._tried_merits, cost)))
         return logs + self.log_chance
