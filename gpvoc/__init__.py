@@ -18,6 +18,8 @@ if TYPE_CHECKING:
         ProblemError,
         RolloutError,
     )
+    from gpvoc.extensions.networks.batch.decision import BatchDecision
+    from gpvoc.extensions.networks.batch.planner import BatchPlanner
     from gpvoc.gp.fit import fit_prior
     from gpvoc.gp.prior import Prior
     from gpvoc.planner import Planner
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = [
     "MDP",
+    "BatchDecision",
+    "BatchPlanner",
     "DataError",
     "Decision",
     "DiscreteKnowledgeGradient",
@@ -62,6 +66,8 @@ _HOMES = {
     "Interval": "problem.interval",
     "Measurement": "problem.measurement",
     "Planner": "planner",
+    "BatchPlanner": "extensions.networks.batch.planner",
+    "BatchDecision": "extensions.networks.batch.decision",
     "Policy": "core.policies.base",
     "KnowledgeState": "core.knowledge",
     "Search": "search.search",

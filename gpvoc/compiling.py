@@ -85,6 +85,11 @@ def in_place(function: Function) -> Function:
     return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
 
 
+def without_gil(function: Function) -> Function:
+    """Compile an `in_place` loop that several threads may run at once."""
+    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"}, nogil=True)
+
+
 def inlined(function: Function) -> Function:
     """Compile a function into its callers."""
     return cast(Function, numba.njit(inline="always", error_model="numpy")(function))

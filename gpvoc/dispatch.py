@@ -103,6 +103,7 @@ class Traits:
             offered = self.declared.space.all_options
         self.seen = earlier.dynamics.seen.carried_over() if earlier else Seen()
         self.dynamics = Dynamics(problem, offered, settings.model_calls, self.seen)
+        self.dynamics.has_estimator = settings.has_estimator
         self.rooted = RootedProblem(self.dynamics, root, seed)
         self.options: Any = self.dynamics.options(hashable(root))
         if not self.options:
@@ -274,6 +275,8 @@ def _returns(traits: Traits, spec: ModelSpec) -> LeafReturns:
 
 def _papers_tree(traits: Traits) -> Frontier:
     depth = 1 if traits.tree_free else traits.settings.depth or 1
+    if traits.dynamics.estimates_cut_states:  # only a rollout asks for a cut state's estimate
+        depth = min(depth, traits.dynamics.max_depth)
     return _tree(traits, _returns(traits, traits.settings.spec), partial(AtDepth, depth=depth))
 
 
@@ -320,7 +323,7 @@ def _interval(traits: Traits) -> Frontier:
 
 
 def _networks(traits: Traits) -> Frontier:
-    from gpvoc.extensions.networks.frontier import NetworkFrontier
+    from gpvoc.extensions.networks.single.frontier import NetworkFrontier
 
     return NetworkFrontier(traits.rooted, traits.settings, traits.earlier)
 
@@ -347,6 +350,7 @@ def _prover(traits: Traits, settings: Settings) -> Callable[[Forest], Any] | Non
 
     provable = traits.dynamics.exact and not traits.dynamics.has_payoff
     wanted = settings.lookahead > 0 and not settings.guide  # a proof would ignore what it rules out
+    provable = provable and not traits.dynamics.estimates_cut_states
     return partial(Prover, settings=settings) if provable and wanted else None
 
 

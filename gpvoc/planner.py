@@ -202,6 +202,7 @@ class Planner:
         search = state if isinstance(state, Search) else self._start(state, journal, model_calls)
         traits = log_of(search).traits
         dynamics = Dynamics(self.problem, seen=traits.dynamics.seen.carried_over())
+        dynamics.has_estimator = self._settings.has_estimator
         runner = RolloutRunner(dynamics, traits.declared, self._rollout, self._batch_rollout)
         batch = batch or (1 if self._batch_rollout is None else NETWORK_BATCH)
 

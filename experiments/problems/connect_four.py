@@ -1,124 +1,83 @@
-"""A small two-headed network for Connect Four, its training, and PUCT to play against."""
+"""Exact values of Connect Four positions, by alpha-beta search on bitboards.
 
-import math
-from functools import cache, lru_cache
-from pathlib import Path
+A column takes seven bits, of which the last stays empty. `own` has the mover's stones.
+"""
+
 from typing import Any
 
+import numba
 import numpy as np
-import pyspiel
-import torch
-from torch import nn
 
-import gpvoc
-from experiments.support.runner import Options, Rows
-
-TRAINING_GAMES, TEACHER_ROLLOUTS, EPOCHS = 2500, 150, 8
-EVALUATIONS, OPENING_MOVES = 32, 4
-GAME = pyspiel.load_game("connect_four")
+BOTTOM = sum(1 << (7 * column) for column in range(7))
+BOARD = 63 * BOTTOM
+TABLE_SIZE = 4_194_301  # a prime
 
 
-def network() -> nn.Module:
-    """Seven logits, and the value for the mover before its tanh."""
-    return nn.Sequential(
-        *(nn.Conv2d(2, 32, 4, padding=1), nn.ReLU(), nn.Flatten()),
-        *(nn.Linear(32 * 5 * 6, 64), nn.ReLU(), nn.Linear(64, 8)),
-    )
+def exact_values(boards: Any) -> Any:
+    """Return 1, 0 or -1 for the mover of each of `[B, 42]` boards. Early ones take very long."""
+    bits = np.array([1 << (7 * (cell % 7) + cell // 7) for cell in range(42)])
+    table = np.zeros((TABLE_SIZE, 3), np.int64)
+    positions = zip((boards == 1) @ bits, (boards != 0) @ bits, strict=True)
+    return np.array([_solve(own, stones, -1, 1, table) for own, stones in positions])
 
 
-def _planes(state: pyspiel.State) -> np.ndarray:
-    marks = np.array(list(str(state).replace("\n", ""))).reshape(6, 7)
-    mine, theirs = ("x", "o") if state.current_player() == 0 else ("o", "x")
-    return np.array([marks == mine, marks == theirs], np.float32)
+@numba.njit(cache=True)
+def _threats(own: int, stones: int) -> int:
+    """Return the empty cells that would complete a line of four."""
+    cells = (own << 1) & (own << 2) & (own << 3)
+    for shift in (6, 7, 8):
+        cells |= (own << shift) & (own << 2 * shift) & ((own << 3 * shift) | (own >> shift))
+        cells |= (own >> shift) & (own >> 2 * shift) & ((own >> 3 * shift) | (own << shift))
+    return cells & (BOARD ^ stones)
 
 
-def train(path: Path, games: int) -> None:
-    """Imitate OpenSpiel's MCTS in games against itself, with some random moves for variety."""
-    rng, boards, moves, results = np.random.default_rng(0), [], [], []
-    evaluator = pyspiel.RandomRolloutEvaluator(1, 0)
-    teacher = pyspiel.MCTSBot(GAME, evaluator, 1.4, TEACHER_ROLLOUTS, 1000, True, 0, False)
-    for _ in range(games):
-        state, movers = GAME.new_initial_state(), []
-        while not state.is_terminal():
-            boards.append(_planes(state))
-            moves.append(teacher.step(state))
-            movers.append(state.current_player())
-            whim = rng.random() < (0.5 if state.move_number() < OPENING_MOVES else 0.03)
-            state.apply_action(int(rng.choice(state.legal_actions())) if whim else moves[-1])
-        results += [state.returns()[mover] for mover in movers]
-    x, move, result = torch.tensor(np.array(boards)), torch.tensor(moves), torch.tensor(results)
-    x, move, result = torch.cat([x, x.flip(-1)]), torch.cat([move, 6 - move]), result.repeat(2)
-    torch.manual_seed(0)
-    model = network()
-    optimiser = torch.optim.AdamW(model.parameters(), 2e-3, weight_decay=0.1)
-    for batch in (b for _ in range(EPOCHS) for b in torch.randperm(len(x)).split(256)):
-        out = model(x[batch])
-        loss = nn.functional.cross_entropy(out[:, :7], move[batch])
-        optimiser.zero_grad()
-        (loss + (out[:, 7].tanh() - result[batch]).square().mean()).backward()
-        optimiser.step()
-    torch.save(model.state_dict(), path)
+@numba.njit(cache=True)
+def _likeliest(own: int, stones: int, moves: int) -> int:
+    """Return the move that makes the most threats, or of several the most central."""
+    best = 0
+    most = -1
+    for column in (3, 2, 4, 1, 5, 0, 6):
+        move = moves & (63 << 7 * column)
+        if move:
+            threats = _threats(own | move, stones)
+            count = 0
+            while threats:
+                threats &= threats - 1
+                count += 1
+            if count > most:
+                best = move
+                most = count
+    return best
 
 
-class Heads:
-    """The value for player 0, and the logits of the legal moves."""
-
-    def __init__(self, weights: str) -> None:
-        self._model = network().requires_grad_(False)
-        self._model.load_state_dict(torch.load(weights))
-        self.of = lru_cache(maxsize=4096)(self._of)
-
-    def _of(self, position: Any) -> tuple[float, np.ndarray]:
-        state = position.state
-        out = self._model(torch.from_numpy(_planes(state)[None]))[0].numpy()
-        return (-1) ** state.current_player() * math.tanh(out[7]), out[state.legal_actions()]
-
-
-def puct(problem: Any, heads: Heads, root: Any, constant: float) -> int:
-    """AlphaZero's search. Reaching the end of the game costs no evaluation."""
-    nodes: dict[Any, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
-
-    def visit(position: Any) -> float:
-        if not position.actions:
-            return position.score
-        value, logits = heads.of(position)
-        if position not in nodes:
-            nodes[position] = np.exp(logits) / np.exp(logits).sum(), 0 * logits, 0 * logits
-            return value
-        (prior, counts, totals), sign = nodes[position], (-1) ** problem.player(position)
-        means = np.where(counts > 0, totals / counts.clip(min=1), sign * value)
-        choice = np.argmax(means + constant * prior * math.sqrt(1 + counts.sum()) / (1 + counts))
-        value = visit(problem.transitions(position, position.actions[choice])[0][1])
-        counts[choice] += 1
-        totals[choice] += sign * value
-        return value
-
-    for _ in range(8 * EVALUATIONS):
-        if len(nodes) <= EVALUATIONS:
-            visit(root)
-    _, counts, totals = nodes[root]
-    return root.actions[int(np.argmax(counts + totals / (2 * counts + 1)))]
-
-
-def game(options: Options, seed: int) -> Rows:
-    """Each random opening is played from both sides. Regret is 1 less the score."""
-    problem: Any = gpvoc.adapters.from_openspiel(GAME)
-    heads, rng, side = _heads(options["weights"]), np.random.default_rng([seed // 2, 1]), seed % 2
-    planner = gpvoc.Planner(
-        problem, rollout=lambda s, _: heads.of(s)[0], seed=seed, guide=lambda s: heads.of(s)[1]
-    )
-    position = problem.start(rng)
-    while position.actions:
-        if position.state.move_number() < OPENING_MOVES:
-            move = int(rng.choice(position.actions))
-        elif problem.player(position) != side:
-            move = puct(problem, heads, position, options["against"])
-        elif "c" in options:
-            move = puct(problem, heads, position, options["c"])
-        else:
-            move = planner.plan(position, EVALUATIONS).action
-        position = problem.step(position, move, rng)[0]
-    return [{"regret": (1 - (-1) ** side * position.score) / 2}]
-
-
-_heads = cache(Heads)
+@numba.njit("int64(int64, int64, int64, int64, int64[:, ::1])")
+def _solve(own: int, stones: int, alpha: int, beta: int, table: Any) -> int:
+    moves = (stones + BOTTOM) & BOARD
+    if not moves:
+        return 0
+    if moves & _threats(own, stones):
+        return 1
+    dangers = _threats(own ^ stones, stones)
+    forced = moves & dangers
+    if forced & (forced - 1):
+        return -1
+    if forced:
+        moves = forced
+    moves &= ~(dangers >> 1)
+    key = own + stones
+    place = key % TABLE_SIZE
+    low = table[place, 1] if table[place, 0] == key else -1
+    high = table[place, 2] if table[place, 0] == key else 1
+    if low >= beta or low == high:
+        return low
+    if high <= alpha:
+        return high
+    best = -1
+    while moves and best < beta:
+        move = _likeliest(own, stones, moves)
+        moves ^= move
+        best = max(best, -_solve(own ^ stones, stones | move, -beta, -max(alpha, best), table))
+    table[place, 0] = key
+    table[place, 1] = best if best > alpha else low
+    table[place, 2] = best if best < beta else high
+    return best

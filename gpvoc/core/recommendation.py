@@ -31,6 +31,7 @@ class Recommendation(NamedTuple):
         guaranteed: Whether the path has no chance in it, and is the best that has been played.
         path_regrets: Gives draws of how far the whole path falls short of the best, if the answer
             is a whole design and not only its first choice.
+        policy: `[actions]` a target to train a policy on, if the frontier has logits to improve.
     """
 
     actions: Sequence[Action]
@@ -41,6 +42,7 @@ class Recommendation(NamedTuple):
     trade_offs: Any = None
     guaranteed: bool = False
     path_regrets: Callable[[], Floats] | None = None
+    policy: Floats | None = None
 
     def confidence(self, tolerance: float) -> float | None:
         """Return the probability that the answer is within `tolerance` of the best."""
@@ -64,7 +66,11 @@ class Recommendation(NamedTuple):
         if prob_best is not None and self.draws is not None:
             prob_best = np.zeros(len(left))
             prob_best[left] = psi.probability_best(self.draws[left])
-        return self._replace(path=path, prob_best=prob_best, path_regrets=regrets)
+        policy = self.policy
+        if policy is not None:
+            policy = left * (policy + 1e-300)
+            policy /= policy.sum()
+        return self._replace(path=path, prob_best=prob_best, path_regrets=regrets, policy=policy)
 
 
 class Inflation(NamedTuple):

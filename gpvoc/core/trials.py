@@ -125,7 +125,9 @@ def returns_of(rooted: RootedProblem, start: Start, result: Result) -> list[floa
     """Return a trial's return from the root, and from each later state on the way to its start."""
     dynamics = rooted.dynamics
     cut_off = start.depth >= dynamics.max_depth and not start.terminal and result.reached
-    last = dynamics.horizon_value(start.state) if cut_off else result.estimate.value
+    last = result.estimate.value
+    if cut_off and not dynamics.estimates_cut_states:
+        last = dynamics.horizon_value(start.state)
     return returns_along(start.trajectory, last, dynamics.discount)
 
 

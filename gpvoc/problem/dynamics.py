@@ -38,6 +38,7 @@ class Dynamics:
         exact: Whether the problem lists its `transitions`.
         max_depth: The steps from the root after which nothing more is earned.
         endless: Whether `max_depth` is only gpvoc's limit, at which a problem is refused.
+        has_estimator: Whether the search has a `rollout` or a `batch_rollout`.
         calls: Calls so far to `transitions` and `step`.
         cut_to_zero: Whether the horizon has cut a live state for which the problem has no value.
     """
@@ -61,6 +62,7 @@ class Dynamics:
         self.has_horizon_value = defines(problem, "horizon_value")
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
+        self.has_estimator = False
         self.calls, self.cut_to_zero = 0, False
         self._guards = 0 if problem._copies_states else GUARDED_CALLS
         self._num_features: int | None = None
@@ -68,6 +70,11 @@ class Dynamics:
         faded = _steps_to_fade(self.discount)
         self.max_depth = int(min(faded, self.horizon or MAX_STEPS))
         self.endless = self.horizon is None and faded > MAX_STEPS
+
+    @property
+    def estimates_cut_states(self) -> bool:
+        """Whether a state that the horizon cuts is worth what the user's estimate says."""
+        return self.has_estimator and not self.has_horizon_value and self.horizon == self.max_depth
 
     def uncounted(self) -> "Dynamics":
         """Return a twin whose calls do not count as this one's."""

@@ -36,7 +36,7 @@ class RootedProblem:
             seed = self.seed + len(drawn)
             drawn.append(Step(action, *self.dynamics.step(state, action, generator(seed)), seed))
             seen.add(hashable(drawn[-1].state))
-        self.dynamics.seen.chance |= len(seen) > 1
+        self.dynamics.seen.chance |= len(seen) > 1 or len({step.reward for step in drawn}) > 1
         return merged([(1 / len(drawn), step) for step in drawn])
 
     def draw(self, state: State, action: Action, seed: int) -> Step:

@@ -26,6 +26,8 @@ class Decision:
             beats, by path. `path` is then the one that falls least short on its worst objective.
         estimated: The outcomes whose values in `front` are estimates, since noise has shown.
         errors: The standard error of each of `values`; None without a posterior.
+        policy: An improved policy, to train a guide on and to sample moves from; None without a
+            posterior.
     """
 
     action: Action
@@ -39,6 +41,7 @@ class Decision:
     front: dict[tuple[Action, ...], Outcomes] | None = None
     estimated: tuple[str, ...] = ()
     errors: dict[Action, float] | None = None
+    policy: dict[Action, float] | None = None
 
     def __str__(self) -> str:
         shown = shown_actions(self)

@@ -38,15 +38,19 @@ class RolloutRunner:
         """Return an estimate for each trial, or what went wrong with it."""
         if self._batch_rollout is None:
             return list(map(self._attempt, trials))
-        live = [trial for trial in trials if trial.steps_left and not trial.terminal]
+        live = [trial for trial in trials if self._is_estimated(trial)]
         scored = self._score(self._batch_rollout, live) if live else {}
         return [scored.get(trial.id) or self._attempt(trial) for trial in trials]
+
+    def _is_estimated(self, trial: Trial) -> bool:
+        """Return whether a trial's value comes from the user's estimate, if there is one."""
+        return not trial.terminal and bool(trial.steps_left or self._dynamics.estimates_cut_states)
 
     def _attempt(self, trial: Trial) -> Estimate | Failure:
         try:
             rng, playout = trial.rng(), trial._playout or DefaultPlayout()
             steered = isinstance(playout, DefaultPlayout) and playout.base_policy
-            rollout = self._rollout if trial.steps_left and not trial.terminal else None
+            rollout = self._rollout if self._is_estimated(trial) else None
             if rollout is None and not steered:
                 return self._play_out(trial, playout, rng)
             unused = rng.bit_generator.state

@@ -17,6 +17,7 @@ from gpvoc.core.policies.base import BuiltInPolicy
 from gpvoc.core.recommendation import standard_errors
 from gpvoc.core.settings import Settings
 from gpvoc.core.stopping import rollouts_to_be_sure
+from gpvoc.core.target import unguided_policy
 from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
 from gpvoc.core.voc.shortlist import DenseView
@@ -124,6 +125,9 @@ class Search:
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
         chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
         errors = None if answer.draws is None else standard_errors(answer.draws)
+        policy = answer.policy
+        if policy is None and errors is not None:
+            policy = unguided_policy(answer.values, errors)
         return Decision(
             action=answer.path[0],
             values=_by_action(answer.actions, frontier.sign * answer.values),
@@ -136,6 +140,7 @@ class Search:
             front=front,
             estimated=answer.trade_offs.estimated if answer.trade_offs else (),
             errors=None if errors is None else _by_action(answer.actions, errors),
+            policy=None if policy is None else _by_action(answer.actions, policy),
         )
 
     def advance(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> None:

@@ -17,7 +17,8 @@ class Trial:
     Attributes:
         id: Counts the search's trials from 0.
         seed: For the trial's own randomness; it fits in 32 bits.
-        steps_left: Steps that still count. At 0, only a terminal state is worth anything.
+        steps_left: Steps that still count. At 0, a live state is worth the problem's
+            `horizon_value`, or without one what the planner's `rollout` would say.
         leaf: The leaf that was chosen; None for a trial read back from a journal.
         origin: Names the search, so that no other accepts the trial.
     """

@@ -58,10 +58,19 @@ def test_an_interval_counts_it():
     assert gpvoc.Planner(problem).plan(0.0, 80).action == pytest.approx(1, abs=0.3)
 
 
+ESTIMATES = {
+    "network": {"rollout": lambda saved, rng: 5.0 * saved},
+    "batched network": {"batch_rollout": lambda states: [5.0 * saved for saved in states]},
+    "noisy rollout": {"rollout": lambda saved, rng: 5.0 * saved + 0.1 * rng.normal()},
+}
+
+
+@pytest.mark.parametrize("estimate", ESTIMATES)
 @pytest.mark.parametrize("options", [{}, {"policy": "uct"}, {"policy": "phi"}, {"depth": 4}])
-def test_a_horizon_that_overrules_an_estimate_says_so_and_solves_nothing(options):
-    with pytest.warns(gpvoc.GpvocWarning, match="define horizon_value"):
-        decision = gpvoc.Planner(Savings(), rollout=lambda s, rng: 5.0 * s, **options).plan(0, 40)
+def test_without_one_a_cut_state_is_worth_its_estimate_and_proves_nothing(options, estimate):
+    decision = gpvoc.Planner(Savings(), **ESTIMATES[estimate], **options).plan(0, 60)
+    assert decision.action == "save"
+    assert 6 < decision.values["save"] < 15.5  # it would be 2, if a cut state counted as 0
     assert decision.stopped != "solved"
 
 

@@ -179,7 +179,9 @@ class Forest(EdgeTable):
         """Credit a result to its descent, and return the return from each state of it."""
         graph, depth = self.graph, len(descent.choices)
         past_horizon = depth == graph.dynamics.max_depth == len(descent.edges)
-        last = graph.horizon_value(descent.state) if past_horizon else estimate.value
+        last = estimate.value
+        if past_horizon and not graph.dynamics.estimates_cut_states:
+            last = graph.horizon_value(descent.state)
         returns = returns_along(descent.outcomes, last, graph.dynamics.discount)
         add_returns(self.table, descent.rows, np.array(returns))
         self.history.append((descent.edges, returns))

@@ -1,350 +1,426 @@
 """Normal beliefs about states, passed from their evaluations up to the root.
 
-A state's actions have values `level + trend + noise`, with an unknown level. The trend is what
-logits and rewards suggest. An evaluation of the state is the best of those values plus an error.
+An action with the logit l and the reward r, in a state s with the evaluation v, is worth
+
+    Q(s, a) = level(s) + α l + β (r - γ l - the mean of that over s) + N(0, τ²),
+    v(s)    = max Q(s, ·) - δ + N(0, σ²).
+
+The level of each state is unknown. The terms in l and r are the action's *trend*; until an action
+is tried, its reward is unknown and adds to τ². The looks that the search takes below an action
+measure Q, and each is pulled towards its trend, by as much as it is unsure. Near a bound of the
+return, α, δ, τ and σ all shrink by the node's `scale`.
+
+A state is worth its best action's mean, which is the paper's static value φ, averaged with its own
+evaluation by their precisions. The mean of the maximum, ψ, would be right if errors were
+independent. But a network errs alike in a state and in its children, and ψ then credits a player
+for every action that has merely not been looked at.
 
 An *update* is the standard deviation of the change that the best next evaluation below a node would
 bring to its mean: the σ̃ of the knowledge gradient.
 """
 
 import math
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.arrays import Floats
-from gpvoc.compiling import compiled
-from gpvoc.core.tree.backup import MAX
-from gpvoc.core.voc.clark import extreme
-from gpvoc.extensions.networks.nodes import Node, Nodes, Outcome
+from gpvoc.compiling import in_place, inlined
+from gpvoc.extensions.networks.layout import (
+    AVERAGE,
+    DECISION,
+    EXACT,
+    LEAF,
+    NONE,
+    SAMPLE,
+    Record,
+    Tree,
+    bounds_of,
+    relative_logit,
+)
+from gpvoc.extensions.networks.maximum import larger
 
-# For each action: its mean reward, the mean and variance of what is known of its value (infinite if
-# nothing), its update, and whether it can be chosen for an evaluation.
-REWARD, MEAN, VARIANCE, UPDATE, OPEN = range(5)
-
-Hints = Callable[[Node], Floats]  # what a user's kernel expects of each action, for its mover
+# An action that is all but sure not to be the best keeps this chance, so that it can be reached.
+LEAST_CHANCE = 1e-9
 
 
-class Calibration(NamedTuple):
-    """What is learnt of the evaluator and the guide.
+class Level(NamedTuple):
+    """What a state's actions and its evaluation say of its level.
 
     Attributes:
-        action_variance: The variance among a state's actions that the trend leaves.
-        error_variance: The variance of an evaluation's error.
-        outcome_variance: The variance among the outcomes of one action.
-        logit_slope: The trend's slope in the mover's logits.
-        reward_slope: The trend's slope in the reward.
-        lookahead_bias: How much more the mover finds by looking one step deeper, on average.
+        mean: With `variance`, the belief about the level.
+        mean_below: With `variance_below`, the same without the state's own evaluation. That
+            variance is infinite if no action has been evaluated.
+        mean_reward: The mean of r - γ l over the actions that have an edge.
+        proven: The highest value that is proven for an action, or -inf.
     """
 
-    action_variance: float = 0.7
-    error_variance: float = 0.3
-    outcome_variance: float = 0.7
-    logit_slope: float = 0.5
-    reward_slope: float = 1.0
-    lookahead_bias: float = 0.0
+    mean: float
+    variance: float
+    mean_below: float
+    variance_below: float
+    mean_reward: float
+    proven: float
 
 
-class Values(NamedTuple):
-    """The posterior of a node's actions, for its mover. Arrays are `[actions]`."""
+class Belief(NamedTuple):
+    """The belief about an action's value.
 
-    mean: Floats
-    variance: Floats
-    update: Floats
+    Attributes:
+        variance: That which would be left if the level were known.
+        level_weight: How far the mean rests on the level, and not on looks below the action.
+    """
+
+    mean: float
+    variance: float
+    update: float
+    level_weight: float
 
 
-class Backup:
-    """Keeps each node's mean, variance and update in step with the evaluations below it."""
+class Lookahead(NamedTuple):
+    """What a state's unproven actions say of its value, without its own evaluation.
 
-    def __init__(self, nodes: Nodes, calibration: Calibration | None) -> None:
-        self.nodes = nodes
-        self.calibration = calibration or Calibration()
-        self._hints: Hints | None = None
-        self._postponed: dict[Node, None] = {}
-        self._discount, self._bounds = nodes.dynamics.discount, nodes.dynamics.problem.return_bounds
+    Attributes:
+        mean: -inf if it has no such action.
+        variance: Infinite if none has been evaluated.
+        edge: The one below which the next evaluation has that `update`; NONE for a new one.
+    """
 
-    def recalibrate(self, calibration: Calibration, hints: Hints | None) -> None:
-        """Bring every node up to date under a new calibration."""
-        self.calibration, self._hints = calibration, hints
-        for node in sorted(self.nodes.all.values(), key=lambda node: -node.depth):
-            node.expected = None
-            self.settle(node, range(len(node.actions)))
+    mean: float
+    variance: float
+    update: float
+    edge: int
 
-    def refresh(self, changed: Node, choice: int | None = None) -> None:
-        """Bring a node up to date, or just one of its actions, and all above it."""
-        if choice is None:
-            self._postponed.pop(changed, None)
-        self.settle(changed, range(len(changed.actions)) if choice is None else [choice])
-        layer = [changed]
-        while layer:
-            above: dict[Node, list[int]] = {}
-            for node in layer:
-                for parent, choice in node.parents:
-                    above.setdefault(parent, []).append(choice)
-            for parent, choices in above.items():
-                self.settle(parent, choices)
-            layer = list(above)
 
-    def postpone(self, changed: Node) -> None:
-        """Leave a node's refresh until `catch_up`. Its result often comes sooner, and does that."""
-        self._postponed[changed] = None
+@in_place
+def back_up(tree: Tree, number: int) -> None:
+    """Settle a node, and then all that lie above it, short of a root.
 
-    def catch_up(self) -> None:
-        """Do the refreshes that were postponed."""
-        for node in list(self._postponed):
-            self.refresh(node)
-
-    def settle(self, node: Node, choices: Iterable[int]) -> None:
-        """Bring one node up to date, after those below it that were evaluated elsewhere."""
-        due = [node]
-        for parent in due:  # the list grows as the loop runs, a layer at a time
-            wanted = (parent.evaluations or not parent.depth) and parent.sign
-            if wanted and not (len(parent.rows) or parent.recurs or parent.exact):
-                self.nodes.open(parent)
-                parent.rows = np.full((len(parent.actions), 5), np.nan)
-                children = (o.node for outcomes in parent.outcomes for o in outcomes)
-                due += [child for child in children if child.variance == np.inf]
-        for below in reversed(due[1:]):
-            self._settle(below, range(len(below.actions)))
-        fresh = len(node.rows) and math.isnan(node.rows[0, OPEN])
-        self._settle(node, range(len(node.actions)) if fresh else choices)
-
-    def values(self, node: Node) -> Values:
-        """Return the posterior of a node's actions."""
-        learnt = self.calibration
-        mean, variance, update, _, _ = _shrink(
-            node.rows,
-            self._expected(node),
-            learnt.action_variance,
-            learnt.error_variance,
-            learnt.reward_slope,
-        )
-        return Values(mean, variance, update)
-
-    def best_outcome(self, node: Node, choice: int) -> tuple[float, Outcome | None]:
-        """Return an action's update, and the outcome to look below: None for one yet to fetch."""
-        outcomes, calibration = node.outcomes[choice], self.calibration
-        first_update = math.sqrt(calibration.outcome_variance + calibration.error_variance)
-        best_update, best = 0.0, None
-        if not outcomes or (
-            self.nodes.chance and all(o.node.variance < np.inf or o.node.pending for o in outcomes)
-        ):
-            best_update = first_update / (sum(outcome.mass for outcome in outcomes) + 1)
-        seen = sum(outcome.mass for outcome in outcomes if outcome.node.variance < np.inf)
-        for outcome in outcomes:
-            if outcome.node.variance < np.inf:
-                update = self._discount * outcome.node.update * outcome.mass / seen
-            elif outcome.node.busy:
-                continue
-            else:
-                update = first_update * outcome.mass / (seen + outcome.mass)
-            if update > best_update:
-                best_update, best = update, outcome
-        return best_update, best
-
-    def _expected(self, node: Node) -> Floats:
-        if node.expected is None:
-            node.expected = expected_values(node, self.calibration.logit_slope, self._hints)
-        return node.expected
-
-    def _settle(self, node: Node, choices: Iterable[int]) -> None:
-        if node.passes and node.actions and not node.exact:
-            _, mean, node.variance, node.update, free = self._row(node, 0)
-            node.mean = node.sign * mean
-            node.next_choice = 0
-            node.blocked = not free
-        if node.exact or (node.depth and not node.evaluations):
+    A state that is reached in several ways has several parents, so they wait in a queue. Its last
+    node has itself for the next.
+    """
+    last = number
+    tree.nodes[last].next_due = last
+    while True:
+        node = tree.nodes[number]
+        following = node.first_parent
+        if following != NONE:
+            settle(tree, number)
+        while following != NONE:
+            parent = tree.edges[following].parent
+            if tree.nodes[parent].next_due == NONE:
+                tree.nodes[last].next_due = parent
+                tree.nodes[parent].next_due = parent
+                last = parent
+            following = tree.edges[following].next_parent
+        due = node.next_due
+        node.next_due = NONE
+        if number == last:
             return
-        error, count = self.calibration.error_variance, len(node.evaluations)
-        average = sum(node.evaluations) / count if count else math.nan
-        if not node.sign:  # a payoff, which only repeats make surer
-            noiseless = self.nodes.dynamics.problem.noisy is False
-            node.mean = average
-            node.variance = 0.0 if noiseless else error / count
-            node.update = node.variance / math.sqrt(node.variance + error) / (1 + node.pending)
-        elif node.recurs:  # all that lies below it also lies below its twin
-            node.mean, node.variance = average, error
-        else:
-            for choice in choices:
-                node.rows[choice] = self._row(node, choice)
-            top = self._bounds[1] if node.sign > 0 else -self._bounds[0]
-            mean, node.variance, node.update, node.next_choice = _node_value(
-                node.rows, self._expected(node), tuple(self.calibration), node.sign * average, top
-            )
-            node.mean = node.sign * mean
-
-    def _row(self, node: Node, choice: int) -> tuple[float, ...]:
-        """Return what its outcomes say of an action, in the columns named above."""
-        outcomes = node.outcomes[choice]
-        discount = self._discount
-        sign = node.sign
-        if not outcomes:
-            return math.nan, 0.0, np.inf, 0.0, True
-        if len(outcomes) == 1 and not self.nodes.chance:
-            reward, child = outcomes[0].step.reward, outcomes[0].node
-            mean, update = sign * (reward + discount * child.mean), discount * child.update
-            if child.variance == np.inf:
-                return sign * reward, mean, np.inf, update, not child.busy
-            return sign * reward, mean, child.variance * discount**2, update, child.update > 0
-        total = sum(outcome.mass for outcome in outcomes)
-        reward = sum(o.mass * o.step.reward for o in outcomes) / total
-        ended = [o for o in outcomes if o.node.exact and not self.nodes.chance]
-        going = [o for o in outcomes if o not in ended]
-        seen = [o for o in going if o.node.variance < np.inf]
-        update = self.best_outcome(node, choice)[0]
-        if going and not seen:
-            return sign * reward, 0.0, np.inf, 0.0, update > 0
-        # Outcomes that are not yet evaluated are taken to be like the others that go on.
-        weight = sum(o.mass for o in going) / sum(o.mass for o in seen) / total if seen else 0.0
-        mean = sum(o.mass * o.node.mean for o in ended) / total
-        mean += weight * sum(o.mass * o.node.mean for o in seen)
-        misweighted = sum((o.mass * (weight * (o in seen) - 1 / total)) ** 2 for o in going)
-        unsampled = 1 / total if self.nodes.chance else 0.0
-        variance = sum((o.mass * weight) ** 2 * o.node.variance for o in seen)
-        variance += self.calibration.outcome_variance * (misweighted + unsampled)
-        return sign * reward, sign * (reward + discount * mean), variance, update, update > 0
+        number = due
 
 
-def expected_values(node: Node, logit_slope: float, hints: Hints | None) -> Floats:
-    """Return what logits and features add to each action's value; -inf if it is ruled out."""
-    expected = max(logit_slope, 1e-300) * node.logits  # 0 times -inf would be NaN
-    return expected + hints(node) if hints else expected
+@in_place
+def settle_all(tree: Tree, numbers: np.ndarray) -> None:
+    """Settle nodes in an order that has children before their parents."""
+    for number in numbers:
+        settle(tree, number)
 
 
-@compiled
-def best_action_moments(
-    rows: Floats, expected: Floats, total: float, errors: Floats, reward_slope: float
-) -> tuple[Floats, Floats]:
-    """Return the mean and variance of a node's best action, under each of some error variances.
+@in_place
+def settle(tree: Tree, number: int) -> None:
+    """Bring a node's mean, variance and update in step with its children's."""
+    node = tree.nodes[number]
+    if node.kind == DECISION and node.num_actions:
+        _settle_decision(tree, number)
+    elif node.kind == EXACT:
+        node.mean = node.evaluation
+        node.variance = 0.0
+        node.update = 0.0
+    elif node.first_edge != NONE and (node.kind == AVERAGE or node.kind == SAMPLE):
+        _settle_average(tree, node)
+    elif node.count == 0 or node.kind == DECISION:
+        node.variance = np.inf
+        node.update = 0.0 if node.busy else 1.0
+    else:
+        error = error_of(tree.model[0], node)
+        node.mean = node.evaluation
+        node.variance = error
+        node.update = 0.0
+        if node.kind != LEAF:  # a payoff, which repeats make surer
+            node.variance = error / node.count
+            node.update = node.variance / math.sqrt(node.variance + error) / (1 + node.busy)
+
+
+@inlined
+def error_of(model: Record, node: Record) -> float:
+    """Return the variance of the error in a node's evaluation."""
+    return model.error_variance * node.scale**2
+
+
+@inlined
+def measured(tree: Tree, edge: Record, one_step: bool) -> tuple[float, float]:
+    """Return the mean and variance of what is known below an edge, for its parent's player.
 
     Args:
-        rows: With variances in units of an evaluation's error.
-        total: That error's variance plus the variance among actions.
+        one_step: Whether to go by the child's evaluation alone, as the calibration does.
     """
-    best, best_variance = np.empty(len(errors)), np.empty(len(errors))
-    scaled, weights = rows.copy(), np.empty(len(rows))
-    for i, error in enumerate(errors):
-        for a in range(len(rows)):
-            scaled[a, VARIANCE] = rows[a, VARIANCE] * error
-        means, variances, _, level_weights, level_variance = _shrink(
-            scaled, expected, total - error, error, reward_slope
-        )
-        best[i], variance = fold_max(means, variances, weights)
-        best[i] = max(best[i], _best_proven(rows, means))
-        best_variance[i] = variance + (weights * level_weights).sum() ** 2 * level_variance
-    return best, best_variance
+    child = tree.nodes[edge.child]
+    if edge.discount == 0:
+        return edge.reward, 0.0
+    if one_step and child.variance > 0:
+        if math.isnan(child.evaluation):
+            return 0.0, np.inf
+        error = error_of(tree.model[0], child)
+        return edge.reward + edge.discount * child.evaluation, edge.discount**2 * error
+    return edge.reward + edge.discount * child.mean, edge.discount**2 * child.variance
 
 
-@compiled
-def _best_proven(rows: Floats, means: Floats) -> float:
+@inlined
+def level_of(tree: Tree, node: Record, one_step: bool) -> Level:
+    """Return the belief about a state's level. Proven actions say nothing of it."""
+    model = tree.model[0]
+    spread = model.action_variance * node.scale**2
     proven = -np.inf
-    for a in range(len(means)):
-        if rows[a, VARIANCE] == 0:
-            proven = max(proven, means[a])
-    return proven
-
-
-@compiled
-def _shrink(
-    rows: Floats, expected: Floats, prior_variance: float, error: float, reward_slope: float
-) -> tuple[Floats, Floats, Floats, Floats, float]:
-    """Pull each action towards its trend. Exact ones stay, and say nothing of the level.
-
-    Returns:
-        The fields of `Values`; how far each mean rests on the node's level, and not on its own
-        evaluations; and the variance of that level.
-    """
-    size = len(rows)
-    total_reward = 0.0
-    known = 0
-    for a in range(size):
-        if not math.isnan(rows[a, REWARD]):
-            total_reward, known = total_reward + rows[a, REWARD], known + 1
-    mean, variance, update = np.zeros(size), np.zeros(size), np.zeros(size)
-    level_weight = np.zeros(size)
+    favourite = -np.inf
+    rewards = 0.0
+    count = 0
     total = 0.0
     precision = 0.0
-    for a in range(size):
-        reward = total_reward / max(known, 1) if math.isnan(rows[a, REWARD]) else rows[a, REWARD]
-        mean[a] = expected[a] + reward_slope * reward
-        if 0 < rows[a, VARIANCE] < np.inf and expected[a] > -np.inf:
-            total += (rows[a, MEAN] - mean[a]) / (prior_variance + rows[a, VARIANCE])
-            precision += 1 / (prior_variance + rows[a, VARIANCE])
-    level = total / max(precision, 1e-300)
-    for a in range(size):
-        if expected[a] > -np.inf:
-            own = prior_variance / (prior_variance + rows[a, VARIANCE])
-            # As 1 - own, a tiny share would round to 0, and the action would pass for an exact one.
-            level_weight[a] = own * rows[a, VARIANCE] / prior_variance if own else 1.0
-            variance[a] = level_weight[a] * prior_variance
-            mean[a] = own * rows[a, MEAN] + (1 - own) * (mean[a] + level)
-            if rows[a, OPEN]:
-                first_update = prior_variance / math.sqrt(prior_variance + error)
-                update[a] = own * rows[a, UPDATE] if own else first_update
-    return mean, variance, update, level_weight, 1 / precision if precision else np.inf
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        if edge.logit == -np.inf:
+            continue
+        value, variance = measured(tree, edge, one_step)
+        if variance == 0:
+            proven = max(proven, value)
+            continue
+        trend = trend_of(model, node, edge, 0.0)
+        favourite = max(favourite, trend)
+        rewards += edge.reward - model.reward_per_logit * node.scale * edge.logit
+        count += 1
+        weight = 1 / (spread + variance)
+        total += weight * (value - trend)
+        precision += weight
+    mean_reward = rewards / max(count, 1)
+    shift = model.reward_slope * mean_reward
+    variance_below = 1 / precision
+    below = total * variance_below + shift if precision else 0.0
+    error = error_of(model, node)
+    untried = relative_logit(node, node.untried_logit)
+    favourite = max(favourite - shift, model.logit_slope * node.scale * untried)
+    # An evaluation that a proof does not explain is about the value of the favourite action.
+    if favourite == -np.inf or not node.evaluation > proven + math.sqrt(error):
+        return Level(below, variance_below, below, variance_below, mean_reward, proven)
+    suggested = node.evaluation + model.lookahead_bias * node.scale - favourite
+    weight = 1 / (error + spread + model.reward_variance)
+    variance = 1 / (precision + weight)
+    mean = (below * precision + suggested * weight) * variance
+    return Level(mean, variance, below, variance_below, mean_reward, proven)
 
 
-@compiled
-def fold_max(mean: Floats, variance: Floats, weights: Floats) -> tuple[float, float]:
-    """Return Clark's moments of the best inexact value. `weights` gets each one's share in it."""
-    best, best_variance = -np.inf, 0.0
-    for a in range(len(mean)):
-        weights[a] = 0.0
-        if variance[a] > 0:
-            best, best_variance, kept = _larger(best, best_variance, mean[a], variance[a])
-            for earlier in range(a):
-                weights[earlier] *= kept
-            weights[a] = 1 - kept
-    return best, best_variance
+@inlined
+def trend_of(model: Record, node: Record, edge: Record, mean_reward: float) -> float:
+    logit = node.scale * edge.logit
+    surprise = edge.reward - model.reward_per_logit * logit - mean_reward
+    return model.logit_slope * logit + model.reward_slope * surprise + edge.hint
 
 
-@compiled
-def _larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[float, float, float]:
-    """Return the mean and variance of the larger of two, and the chance that it is the first."""
-    if b == -np.inf or a == -np.inf:
-        return (a, a_variance, 1.0) if b == -np.inf else (b, b_variance, 0.0)
-    mean, first, rest = extreme(MAX, a, b, a_variance + b_variance)
-    variance = first**2 * a_variance + (1 - first) ** 2 * b_variance + rest
-    return mean, max(variance, 1e-12 * (a_variance + b_variance)), first
+@inlined
+def tried_belief(tree: Tree, node: Record, level: Level, edge: Record, one_step: bool) -> Belief:
+    """Return the belief about an action that has an edge, and is not ruled out."""
+    model = tree.model[0]
+    value, variance = measured(tree, edge, one_step)
+    if variance == 0:
+        return Belief(value, 0.0, 0.0, 0.0)
+    spread = model.action_variance * node.scale**2
+    expected = level.mean + trend_of(model, node, edge, level.mean_reward)
+    update = abs(edge.discount) * tree.nodes[edge.child].update
+    if variance == np.inf:
+        first_update = spread / math.sqrt(spread + error_of(model, node))
+        return Belief(expected, spread, first_update if update else 0.0, 1.0)
+    precision = 1 / (spread + variance)
+    own = spread * precision
+    pull = variance * precision
+    return Belief(value + pull * (expected - value), own * variance, own * update, pull)
 
 
-@compiled
-def _node_value(
-    rows: Floats, expected: Floats, calibration: tuple[float, ...], evaluation: float, top: float
-) -> tuple[float, float, float, int]:
-    """Return a node's mean for its mover, its variance, its update, and the action to look below.
+@inlined
+def untried_belief(model: Record, node: Record, level: Level, logit: float) -> Belief:
+    """Return the belief about an action that has no edge. Its mean is -inf if it is ruled out."""
+    variance = model.action_variance * node.scale**2 + model.reward_variance
+    mean = level.mean + model.logit_slope * node.scale * relative_logit(node, logit)
+    return Belief(mean, variance, variance / math.sqrt(variance + error_of(model, node)), 1.0)
 
-    Args:
-        calibration: The fields of a `Calibration`, which Numba takes sooner as a plain tuple.
-        evaluation: The node's own, or NaN if it has none.
-        top: The most that any return can be.
+
+@inlined
+def look_ahead(tree: Tree, node: Record, level: Level, one_step: bool) -> Lookahead:
+    """Return the value of a state's best unproven action, and where to look next.
+
+    Of the untried actions, only that of the highest logit takes part. The maximum's variance, and
+    each action's chance p of being the best, come from Clark's formulas. A look below an action
+    changes the maximum with a variance of about p σ̃², and the next one goes where that is highest.
     """
-    action_variance, error, _, _, reward_slope, bias = calibration
-    values = _shrink(rows, expected, action_variance, error, reward_slope)
-    means, variances, updates, level_weights, level_variance = values
-    proven, weights = _best_proven(rows, means), np.empty(len(means))
-    mean, variance = fold_max(means, variances, weights)
-    if mean == -np.inf or proven >= top:
-        return proven, 0.0, 0.0, -1
-    level_weight, choice, update = 0.0, -1, 0.0
-    for a in range(len(means)):
-        level_weight += weights[a] * level_weights[a]
-        if (weights[a] + 1e-9) * updates[a] > update:
-            choice, update = a, (weights[a] + 1e-9) * updates[a]
-    if math.isnan(evaluation):
-        return max(mean, proven), variance, update, choice
-    if level_variance == np.inf:  # the first evaluation below also tells the level
-        mean, variance = evaluation, error
-        if choice >= 0:
-            update = error / math.sqrt(2 * error + 1.5 * variances[choice])
-    else:
-        variance += level_weight * level_weight * level_variance
+    model = tree.model[0]
+    best = untried_belief(model, node, level, node.untried_logit)
+    static = best.mean
+    mean = best.mean
+    variance = best.variance
+    level_weight = 1.0
+    change = best.update**2 if mean > -np.inf else 0.0
+    chosen = NONE
+    chosen_variance = best.variance
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        if edge.logit > -np.inf:
+            action = tried_belief(tree, node, level, edge, one_step)
+            if action.variance > 0:
+                static = max(static, action.mean)
+                mean, variance, kept = larger(mean, variance, action.mean, action.variance)
+                level_weight = kept * level_weight + (1 - kept) * action.level_weight
+                change *= kept + LEAST_CHANCE
+                own_change = (1 - kept + LEAST_CHANCE) * action.update**2
+                if own_change > change:
+                    change = own_change
+                    chosen = following
+                    chosen_variance = action.variance
+        following = edge.next_edge
+    error = error_of(model, node)
+    if level.variance_below == np.inf:  # the first evaluation below also tells the level
+        update = error / math.sqrt(2 * error + 1.5 * chosen_variance) if change else 0.0
+        return Lookahead(static, np.inf, update, chosen)
+    through_level = level_weight**2 * level.variance_below
+    if change:
+        surprise = level.variance_below + error + chosen_variance
+        change += through_level * (level.variance_below / surprise)
+    static += level_weight * (level.mean_below - level.mean)
+    return Lookahead(static, variance + through_level, math.sqrt(change), chosen)
+
+
+@in_place
+def _settle_decision(tree: Tree, number: int) -> None:
+    node = tree.nodes[number]
+    model = tree.model[0]
+    low, high = bounds_of(model, node)
+    level = level_of(tree, node, False)
+    mean, variance, update, node.best_edge = look_ahead(tree, node, level, False)
+    if mean == -np.inf or level.proven >= high:
+        node.mean = level.proven
+        node.variance = 0.0
+        node.update = 0.0
+        node.steps = 1 + tree.nodes[tree.edges[proof_of(tree, number)].child].steps
+        return
+    error = error_of(model, node)
+    if node.count and variance == np.inf:
+        mean = node.evaluation
+        variance = error
+    elif node.count:
         gain = error / (error + variance)
-        mean, variance = evaluation + gain * (mean - bias - evaluation), gain * variance
-        if choice >= 0:
-            spread = math.sqrt(level_variance + error + variances[choice])
-            update = gain * math.hypot(update, level_weight * level_variance / spread)
-    mean, variance, kept = _larger(mean, variance, proven, 0.0)
-    # A variance never dwindles to 0, which stands for a proof.
-    return min(mean, top), max(variance, 1e-30 * error), update * max(kept, 1e-6), choice
+        gap = mean - model.lookahead_bias * node.scale - node.evaluation
+        mean = node.evaluation + gain * gap
+        variance *= gain
+        update *= gain
+    if level.proven > -np.inf and variance < np.inf:
+        _, variance, kept = larger(mean, variance, level.proven, 0.0)
+        update *= math.sqrt(kept + LEAST_CHANCE)
+    node.mean = min(max(mean, level.proven, low), high)
+    # Neither may dwindle to 0, which stands for a proof, or for nothing to evaluate.
+    node.variance = max(variance, 1e-30 * error)
+    node.update = max(update, 1e-30 * math.sqrt(error)) if update else 0.0
+
+
+@in_place
+def proof_of(tree: Tree, number: int) -> int:
+    """Return the best proven edge, or NONE. Among equals, a gain comes soon and a loss late."""
+    chosen = NONE
+    best = (-np.inf, 0)
+    following = tree.nodes[number].first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        value, variance = measured(tree, edge, False)
+        steps = tree.nodes[edge.child].steps
+        rank = (value, -steps if value > 0 else steps)
+        if variance == 0 and edge.logit > -np.inf and rank >= best:
+            chosen = following
+            best = rank
+        following = edge.next_edge
+    return chosen
+
+
+@in_place
+def _settle_average(tree: Tree, node: Record) -> None:
+    """Average over outcomes. Those not yet evaluated are taken to be like the others that go on."""
+    model = tree.model[0]
+    sampled = node.kind == SAMPLE
+    total = 0.0  # the mass of all outcomes
+    ended = 0.0  # of those that are proven, and of which no more can be drawn
+    seen = 0.0  # of the others, that have a value
+    evaluated = 0.0  # of those that have an evaluation of their own, or a proof
+    ended_sum = 0.0
+    seen_sum = 0.0
+    evaluated_sum = 0.0
+    seen_variance = 0.0
+    seen_squares = 0.0
+    unseen_squares = 0.0
+    node.steps = 0
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        total += edge.mass
+        value, variance = measured(tree, edge, False)
+        if variance == 0 and not sampled:
+            ended += edge.mass
+            ended_sum += edge.mass * value
+            node.steps = max(node.steps, tree.nodes[edge.child].steps + 1)
+        elif variance < np.inf:
+            seen += edge.mass
+            seen_sum += edge.mass * value
+            seen_variance += edge.mass**2 * variance
+            seen_squares += edge.mass**2
+        else:
+            unseen_squares += edge.mass**2
+        value, variance = measured(tree, edge, True)
+        if variance < np.inf:
+            evaluated += edge.mass
+            evaluated_sum += edge.mass * value
+    _choose_outcome(tree, node, seen, total)
+    if unseen_squares and not seen:
+        node.variance = np.inf
+        return
+    weight = (total - ended) / seen / total if seen else 0.0
+    node.evaluation = evaluated_sum / evaluated
+    node.mean = ended_sum / total + weight * seen_sum
+    misweighted = seen_squares * (weight - 1 / total) ** 2 + unseen_squares / total**2
+    if sampled:
+        misweighted += 1 / total
+    node.variance = weight**2 * seen_variance + model.outcome_variance * misweighted
+
+
+@in_place
+def _choose_outcome(tree: Tree, node: Record, seen: float, total: float) -> None:
+    """Find the outcome of greatest update, given the mass that has a value and all the mass."""
+    model = tree.model[0]
+    first_update = math.sqrt(model.outcome_variance + model.error_variance)
+    node.update = 0.0
+    node.best_edge = NONE
+    may_draw = node.kind == SAMPLE
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        child = tree.nodes[edge.child]
+        update = 0.0
+        if child.update and child.variance == np.inf:
+            update = first_update * edge.mass / (seen + edge.mass)
+            may_draw = False
+        elif child.update and edge.discount:
+            update = abs(edge.discount) * child.update * edge.mass / seen
+        if update > node.update:
+            node.update = update
+            node.best_edge = following
+        following = edge.next_edge
+    if may_draw and first_update / (total + 1) >= node.update:
+        node.update = first_update / (total + 1)
+        node.best_edge = NONE

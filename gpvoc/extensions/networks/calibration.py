@@ -1,136 +1,255 @@
-"""Learning, from the search's own evaluations, how far to trust the evaluator and the guide."""
+"""Learning, from the search's own evaluations, how far to trust the value and policy networks.
 
-from functools import partial
-from typing import NamedTuple
+The parameters are those of the model in `backup.py`. Two kinds of evidence tell them:
+
+- **Siblings.** The evaluations below one state share its level. A regression of their differences
+  on those of their logits and rewards gives the trend, and leaves the variance τ² + σ².
+- **Parents.** A state's evaluation should be about the best of its children's. The likelihood of
+  the gaps, on a grid of ratios σ² / τ², divides that variance and gives the bias δ.
+
+An error that a state shares with its children shows in neither, and changes no choice among them.
+So σ² is only the part of the error that looking deeper averages away.
+
+The evidence is a set of sums, so that of several trees adds up, and old evidence can be faded.
+"""
+
+import math
 
 import numpy as np
 
 from gpvoc.arrays import Floats, Ints
-from gpvoc.extensions.networks.backup import (
-    MEAN,
-    REWARD,
-    VARIANCE,
-    Backup,
-    Calibration,
-    Hints,
-    best_action_moments,
-    expected_values,
+from gpvoc.compiling import compiled, in_place
+from gpvoc.core.frontier import next_refit
+from gpvoc.extensions.networks.backup import error_of, level_of, look_ahead, measured
+from gpvoc.extensions.networks.layout import DECISION, MODEL, NONE, SAMPLE, AVERAGE, Record, Tree
+
+# The ratios σ² / τ² that are weighed. Deep searches find more between actions than one step shows,
+# so the grid stops well short of a network that is all error.
+RATIOS = np.geomspace(0.02, 2.0, 7)
+# The prior of that ratio is log-normal, with this median and this deviation of its logarithm.
+MEDIAN_RATIO = 0.6
+RATIO_WIDTH = 1.2
+# The prior of α has this mean and deviation, in deviations of the siblings' values for each logit.
+LOGIT_SLOPE = 0.4
+LOGIT_SLOPE_STD = 0.3
+# The prior of β is about 1, since a reward is part of its action's value.
+REWARD_SLOPE_STD = 0.15
+# The prior of δ is about 0, with this deviation in units of √(τ² + σ²).
+BIAS_STD = 0.2
+# While no two values have differed there is no scale, and one so small that it moves no value.
+NO_VARIANCE = 1e-24
+
+EVIDENCE = np.dtype(
+    [
+        # Among siblings: the products of (logit, reward, onward value) about their means.
+        ("products", "f8", (3, 3)),
+        ("freedom", "f8"),
+        # The same of all siblings whose rewards are known, as those that are evaluated are picked.
+        ("reward_products", "f8", (3, 3)),
+        ("reward_freedom", "f8"),
+        # The squares of all values that can be compared, proofs and parents among them.
+        ("squares", "f8"),
+        ("comparisons", "f8"),
+        # Among the outcomes of one action.
+        ("outcome_squares", "f8"),
+        ("outcome_freedom", "f8"),
+        # For each ratio, over parents of gap g and variance v: the sums of 1/v, g/v, g²/v + log v.
+        ("gaps", "f8", (len(RATIOS), 3)),
+    ]
 )
-from gpvoc.extensions.networks.config import NetworkConfig
-from gpvoc.extensions.networks.nodes import Node, Nodes
-from gpvoc.extensions.networks.trend import Trend, TrendData
-from gpvoc.gp.learner import Learner
-from gpvoc.gp.spec import ModelSpec
-
-QUADRATURE = np.linspace(-2.5, 3.5, 9)  # standard scores of the error's log ratio
-BIAS_STD = 0.2  # the prior deviation of the lookahead bias, as a share of the scale
-MAX_PARENTS, MAX_ROWS = 64, 128  # nearest the root, that are learnt from
 
 
-class Family(NamedTuple):
-    """A node, its rows as one step of lookahead gives them, and its evaluated actions."""
+class Calibration:
+    """A model of the networks, and the evidence of earlier trees.
 
-    node: Node
-    rows: Floats
-    seen: Ints
-
-
-def calibrate(
-    backup: Backup, spec: ModelSpec, learner: Learner | None, config: NetworkConfig
-) -> tuple[Trend, Calibration, Hints | None] | None:
-    """Fit the calibration, or return None while all evaluations are equal.
-
-    Siblings show the trend and the scale, and parents against their children show the error.
+    Attributes:
+        model: The one record that trees share, which `fit` changes in place.
+        scale: The deviation √(τ² + σ²), or None while no two values have differed.
     """
-    nodes = backup.nodes
-    opened = [node for node in nodes.all.values() if len(node.rows)]
-    families = [_family(node, nodes.dynamics.discount) for node in opened]
-    families = [family for family in families if len(family.seen)]
-    values = [value for node in nodes.all.values() for value in node.evaluations]
-    if not families or len(values) < 2 or np.ptp(values) <= 1e-12 * abs(values[0]):
-        return None
-    squares = [np.mean(f.node.logits[np.isfinite(f.node.logits)] ** 2) for f in families]
-    table = _evaluations(nodes, families, spec.need_features)
-    if spec.given and spec.need_features:
-        spec.given.check_features(table.features.shape[1], nodes.dynamics.problem.feature_names)
-    trend = Trend(spec, learner, table, float(np.var(values)), float(np.mean(squares)), config)
-    hints = partial(_hints, nodes, trend) if spec.need_features else None
-    return trend, _average_calibration(families, trend, hints, config), hints
+
+    def __init__(self, bounds: tuple[float, float]) -> None:
+        self.model = np.zeros(1, MODEL)
+        self.model["low"], self.model["high"] = bounds
+        self.scale: float | None = None
+        self._earlier = np.zeros(1, EVIDENCE)
+        self._latest = self._earlier
+        self.fit(Tree.empty(0, 0, self.model), np.zeros(0, np.int64))
+
+    def fit(self, tree: Tree, numbers: Ints, kept: float = 1.0, variance: float = 0.0) -> None:
+        """Fit the model to some of a tree's nodes.
+
+        Args:
+            kept: The share of the earlier evidence that counts as well.
+            variance: τ² + σ², if that is known from elsewhere.
+        """
+        self._latest = (kept * self._earlier.view(np.float64)).view(EVIDENCE)
+        variance = _fit(tree, numbers, self._latest, variance)
+        self.scale = math.sqrt(variance) if variance else None
+
+    def remember(self) -> None:
+        """Keep the evidence of the latest fit for later trees."""
+        self._earlier = self._latest
 
 
-def _average_calibration(
-    families: list[Family], trend: Trend, hints: Hints | None, config: NetworkConfig
-) -> Calibration:
-    """Return the posterior mean over how the trend's variance divides into error and the rest."""
-    slopes, variance = (max(float(trend.slopes[0]), 0.0), float(trend.slopes[1])), trend.variance
-    among_outcomes = _outcome_variance(families, variance)
-    parents = [family for family in families if family.node.evaluations][:MAX_PARENTS]
-    median, width = config.error_ratio
-    ratios = median * np.exp(width * QUADRATURE)
-    errors = variance * ratios / (1 + ratios)
-    gaps, variances = np.empty((2, len(parents), len(errors)))
-    for i, (node, rows, _) in enumerate(parents):
-        expected = expected_values(node, slopes[0], hints)
-        best, variances[i] = best_action_moments(rows, expected, variance, errors, slopes[1])
-        gaps[i] = best - node.sign * node.evaluations[0]
-    variances += errors
-    precisions = (1 / variances).sum(axis=0) + 1 / (BIAS_STD**2 * variance)
-    biases = (gaps / variances).sum(axis=0) / precisions
-    misfits = (gaps**2 / variances + np.log(variances)).sum(axis=0) - biases**2 * precisions
-    logs = -(QUADRATURE**2 + misfits + np.log(precisions)) / 2
-    outcome_variances = np.maximum(among_outcomes - errors, among_outcomes / 4)
-    weights = np.exp(logs - logs.max())
-    averages = np.average([errors, outcome_variances, biases], axis=1, weights=weights)
-    error, outcome_variance, bias = averages.tolist()
-    return Calibration(variance - error, error, outcome_variance, *slopes, bias)
+def next_fit(evaluations: int, scale: float | None) -> int:
+    """Return after how many evaluations to fit again. Once there is a scale, fits gain little."""
+    return next_refit(evaluations, 3.0 if scale else 1.25)
 
 
-def _family(node: Node, discount: float) -> Family:
-    """Return a node's family. Its rows have a variance of 1 where a child is evaluated."""
-    rows, variances = node.rows.copy(), node.rows[:, VARIANCE]
-    rows[:, VARIANCE] = np.where(variances == 0, 0, np.inf)
-    for choice in np.flatnonzero((variances > 0) & (variances < np.inf)):
-        if seen := [outcome for outcome in node.outcomes[choice] if outcome.node.evaluations]:
-            total = sum(outcome.mass * outcome.node.evaluations[0] for outcome in seen)
-            onward = node.sign * discount * total / sum(outcome.mass for outcome in seen)
-            rows[choice, [MEAN, VARIANCE]] = rows[choice, REWARD] + onward, 1
-    return Family(node, rows, np.flatnonzero((rows[:, VARIANCE] == 1) & np.isfinite(node.logits)))
+@compiled
+def _fit(tree: Tree, numbers: Ints, evidence: np.ndarray, given: float) -> float:
+    """Add the nodes' evidence, fit the tree's model, and return τ² + σ², or 0 if it is unknown."""
+    sums = evidence[0]
+    model = tree.model[0]
+    scratch = np.empty((2, 3))
+    for number in numbers:
+        node = tree.nodes[number]
+        if node.kind == DECISION:
+            sums.freedom += _add_siblings(tree, node, True, sums.products, scratch)
+            sums.reward_freedom += _add_siblings(tree, node, False, sums.reward_products, scratch)
+        _add_comparisons(tree, node, sums)
+    fitted = _fit_trend(sums, model)
+    variance = given or fitted
+    for place, ratio in enumerate(RATIOS):
+        _divide(model, variance or NO_VARIANCE, ratio / (1 + ratio), 0.0)
+        for number in numbers:
+            if variance and tree.nodes[number].kind == DECISION:
+                _add_parent(tree, tree.nodes[number], sums.gaps[place], variance)
+    error_share, bias = _weigh_ratios(sums.gaps)
+    _divide(model, variance or NO_VARIANCE, error_share, bias)
+    # The variance among siblings counts as one more sample of that among outcomes.
+    among = (sums.outcome_squares + (variance or NO_VARIANCE)) / (sums.outcome_freedom + 1)
+    model.outcome_variance = max(among - model.error_variance, among / 4)
+    return variance
 
 
-def _evaluations(nodes: Nodes, families: list[Family], with_features: bool) -> TrendData:
-    states: list[int] = []
-    regressors, features, values = [], [], []
-    for number, (node, rows, seen) in enumerate(families):
-        seen = seen[: MAX_ROWS - len(states)]
-        states += [number] * len(seen)
-        regressors.append(node.sign * np.column_stack([node.logits[seen], rows[seen, REWARD]]))
-        values.append(node.sign * rows[seen, MEAN])
-        features += [_features(nodes, node, choice) if with_features else () for choice in seen]
-    return TrendData(np.array(states), np.vstack(regressors), np.array(features), np.hstack(values))
+@in_place
+def _add_siblings(
+    tree: Tree, node: Record, only_evaluated: bool, products: Floats, scratch: Floats
+) -> int:
+    """Add the products of a node's unproven actions by Welford's method. Return their freedom."""
+    row = scratch[0]
+    means = scratch[1]
+    count = 0
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        value, variance = measured(tree, edge, True)
+        if variance == 0 or edge.logit == -np.inf or (only_evaluated and variance == np.inf):
+            continue
+        count += 1
+        row[0] = edge.logit
+        row[1] = edge.reward / node.scale
+        row[2] = (value - edge.reward - edge.hint) / node.scale
+        for i in range(3):
+            if count == 1:
+                means[i] = row[i]
+            row[i] -= means[i]
+            means[i] += row[i] / count
+        for i in range(3):
+            for j in range(3):
+                products[i, j] += row[i] * row[j] * (count - 1) / count
+    return max(count - 1, 0)
 
 
-def _features(nodes: Nodes, node: Node, choice: int) -> Floats:
-    outcomes = node.outcomes[choice]
-    rows = [nodes.dynamics.features(outcome.node.state) for outcome in outcomes]
-    return np.average(rows, axis=0, weights=[outcome.mass for outcome in outcomes])
+@in_place
+def _add_comparisons(tree: Tree, node: Record, sums: Record) -> None:
+    """Add the squares, about their mean, of a node's evaluation and of all its edges' values."""
+    count = min(node.count, 1)
+    mean = node.evaluation if count else 0.0
+    squares = 0.0
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        value, variance = measured(tree, edge, True)
+        if variance < np.inf and edge.logit > -np.inf:
+            count += 1
+            squares += (value - mean) ** 2 * (count - 1) / count
+            mean += (value - mean) / count
+    if squares < (1e-12 * mean) ** 2:  # only rounding
+        squares = 0.0
+    sums.squares += squares
+    sums.comparisons += max(count - 1, 0)
+    if node.kind == AVERAGE or node.kind == SAMPLE:
+        sums.outcome_squares += squares
+        sums.outcome_freedom += max(count - 1, 0)
 
 
-def _hints(nodes: Nodes, trend: Trend, node: Node) -> Floats:
-    hints = np.zeros(len(node.actions))
-    if fetched := [choice for choice, outcomes in enumerate(node.outcomes) if outcomes]:
-        values = trend.by_features(np.array([_features(nodes, node, k) for k in fetched]))
-        hints[fetched] = node.sign * (values - values.mean())
-    return hints
+@in_place
+def _fit_trend(sums: Record, model: Record) -> float:
+    """Set the trend's slopes to their posterior means, and return the variance that they leave."""
+    products = sums.products
+    # The variance of all comparisons counts as one more sample, so that there is a scale early on.
+    squares = products[2, 2] + sums.squares / max(sums.comparisons, 1.0)
+    variance = squares / (sums.freedom + 1)
+    deviation = math.sqrt(variance or NO_VARIANCE)
+    logit_ridge = 1 / LOGIT_SLOPE_STD**2
+    reward_ridge = deviation**2 / REWARD_SLOPE_STD**2
+    # This is a ridge regression of the onward value on the logit and the reward.
+    logits = products[0, 0] + logit_ridge
+    rewards = products[1, 1] + reward_ridge
+    by_logit = products[0, 2] + logit_ridge * LOGIT_SLOPE * deviation
+    overlap = products[0, 1] / logits
+    reward_slope = (products[1, 2] - by_logit * overlap) / (rewards - products[0, 1] * overlap)
+    logit_slope = (by_logit - reward_slope * products[0, 1]) / logits
+    residual = squares
+    residual += logit_slope * (logit_slope * products[0, 0] - 2 * products[0, 2])
+    residual += reward_slope * (reward_slope * products[1, 1] - 2 * products[1, 2])
+    residual += 2 * logit_slope * reward_slope * products[0, 1]
+    model.reward_slope = 1 + reward_slope
+    known = sums.reward_products
+    model.reward_per_logit = known[0, 1] / (known[0, 0] + logit_ridge)
+    reward_squares = max(known[1, 1] - model.reward_per_logit * known[0, 1], 0.0)
+    model.reward_variance = model.reward_slope**2 * reward_squares / (sums.reward_freedom + 1)
+    # A policy is never taken to mislead, and even a useless one orders the untried actions.
+    whole_slope = logit_slope + model.reward_slope * model.reward_per_logit
+    model.logit_slope = max(whole_slope, 1e-3 * deviation)
+    if not variance:
+        return 0.0
+    return max(residual, 1e-6 * squares) / (sums.freedom + 1)
 
 
-def _outcome_variance(families: list[Family], variance: float) -> float:
-    """Return the pooled variance among an action's outcomes, with `variance` as one more sample."""
-    squares, freedom = variance, 1
-    for family in families:
-        for outcomes in family.node.outcomes:
-            known = [o for o in outcomes if o.node.evaluations or o.node.exact]
-            if len(known) > 1:
-                values = [o.step.reward + sum(o.node.evaluations[:1]) for o in known]
-                squares += len(values) * float(np.var(values))
-                freedom += len(values) - 1
-    return squares / freedom
+@in_place
+def _divide(model: Record, variance: float, error_share: float, bias: float) -> None:
+    model.error_variance = error_share * variance
+    model.action_variance = (1 - error_share) * variance
+    model.lookahead_bias = bias * math.sqrt(variance)
+
+
+@in_place
+def _add_parent(tree: Tree, node: Record, sums: Floats, unit_variance: float) -> None:
+    """Add the gap from a node's evaluation to one step of lookahead, under the tree's model."""
+    if not (node.count and node.num_actions and node.variance and node.first_edge != NONE):
+        return
+    level = level_of(tree, node, True)
+    ahead = look_ahead(tree, node, level, True)
+    if ahead.variance < np.inf and ahead.mean > level.proven:
+        unit_variance *= node.scale**2
+        gap = (ahead.mean - node.evaluation) / math.sqrt(unit_variance)
+        variance = (ahead.variance + error_of(tree.model[0], node)) / unit_variance
+        sums[0] += 1 / variance
+        sums[1] += gap / variance
+        sums[2] += gap**2 / variance + math.log(variance)
+
+
+@compiled
+def _weigh_ratios(gaps: Floats) -> tuple[float, float]:
+    """Return the posterior means of σ² / (τ² + σ²), and of the bias in units of that deviation."""
+    logs = np.empty(len(RATIOS))
+    biases = np.empty(len(RATIOS))
+    for place, ratio in enumerate(RATIOS):
+        precision = gaps[place, 0] + 1 / BIAS_STD**2
+        biases[place] = gaps[place, 1] / precision
+        misfit = gaps[place, 2] - precision * biases[place] ** 2 + math.log(precision)
+        logs[place] = -(misfit + (math.log(ratio / MEDIAN_RATIO) / RATIO_WIDTH) ** 2) / 2
+    total = 0.0
+    error_share = 0.0
+    bias = 0.0
+    for place, ratio in enumerate(RATIOS):
+        weight = math.exp(logs[place] - logs.max())
+        total += weight
+        error_share += weight * ratio / (1 + ratio)
+        bias += weight * biases[place]
+    return error_share / total, bias / total

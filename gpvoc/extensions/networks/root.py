@@ -1,81 +1,217 @@
-"""The root's actions under networks: the belief about them, and the decision."""
+"""The root's actions: which one to look below next, and what each is worth in the end."""
+
+import math
 
 import numpy as np
 
 from gpvoc.arrays import Floats
-from gpvoc.core.recommendation import Inflation, Recommendation, draw_root_values
-from gpvoc.core.tree.backup import Tree
-from gpvoc.core.voc import psi
-from gpvoc.extensions.networks.backup import MEAN, VARIANCE, Backup, Values
-from gpvoc.extensions.networks.nodes import Node
-from gpvoc.gp.belief import Belief, IndependentBelief
-from gpvoc.gp.surrogate import Surrogate
-from gpvoc.problem.mdp import Action
+from gpvoc.compiling import in_place
+from gpvoc.core.voc.normal import log_loss
+from gpvoc.extensions.networks.backup import (
+    Belief,
+    Level,
+    level_of,
+    proof_of,
+    tried_belief,
+    untried_belief,
+)
+from gpvoc.extensions.networks.layout import (
+    NONE,
+    Record,
+    Tree,
+    bounds_of,
+    logits_of,
+    relative_logit,
+)
+
+NOTHING = -2  # in place of an edge, where no evaluation could change the decision
+
+# The rows of the `[4, actions]` array that describes a node's actions.
+MEAN = 0  # -inf if it is ruled out
+VARIANCE = 1
+UPDATE = 2
+LOGIT = 3
 
 
-def belief(backup: Backup, root: Node, values: Values) -> Belief:
-    """Return the back-up's belief, with the noise at which a result moves each mean as expected."""
-    mean, variance, update = values
-    allowed, error = np.isfinite(mean), backup.calibration.error_variance
-    mean = np.where(allowed, mean, np.nextafter(mean[allowed].min(), -np.inf))
-    noise = np.where(update > 0, variance**2 / (update**2 + 1e-300) - variance, error)
-    return IndependentBelief(root.sign * mean, variance, noise.clip(min=1e-9 * error), variance)
+@in_place
+def most_valuable(tree: Tree, number: int) -> int:
+    """Return the root's edge of highest VOC-φ, NONE for its best untried action, or NOTHING.
 
-
-def surrogate(backup: Backup, root: Node, posterior: Belief) -> Surrogate:
-    """Return the GP that has this posterior: the trend is its prior mean, and back-ups its data."""
-    prior_variance, means = backup.calibration.action_variance, posterior.means
-    errors = np.where(np.isfinite(root.logits), root.rows[:, VARIANCE], 0.0)
-    targets = np.where(errors > 0, root.sign * root.rows[:, MEAN], means)
-    weight = prior_variance / (prior_variance + errors)
-    trend = targets + (means - targets) / np.where(weight < 1, 1 - weight, 1)
-    return Surrogate.independent(trend, prior_variance, targets, errors, posterior.noises)
-
-
-def recommend(backup: Backup, root: Node, tree: Tree, rng: np.random.Generator) -> Recommendation:
-    """Return the action of highest posterior mean, and the best path below it."""
-    posterior = belief(backup, root, backup.values(root))
-    values = _bounded(backup, root, root.sign * posterior.means[:, None])
-    draws, inflated = draw_root_values(tree, [posterior], Inflation(), rng)
-    prob_best = psi.probability_best(values if root.exact else _bounded(backup, root, inflated))
-    path = _best_path(backup, root, int(values.argmax()))
-    return Recommendation(
-        root.actions, values[:, 0], path, _bounded(backup, root, draws), prob_best
-    )
-
-
-def _bounded(backup: Backup, root: Node, values: Floats) -> Floats:
-    """Return `[actions, k]` values within the problem's bounds, which only a proof may reach.
-
-    Actions that the guide rules out come last.
+    A look that moves an action's mean by σ̃ is worth σ̃ loss(z), where z σ̃ is its distance from the
+    best other action.
     """
-    low, high = sorted(root.sign * bound for bound in backup.nodes.dynamics.problem.return_bounds)
-    inside = values.clip(low, high)
-    if np.isfinite(high - low):  # a slight tilt keeps the clipped values in order
-        margin, middle = 1e-6 * (high - low), (low + high) / 2
-        tilt = margin / 2 * np.tanh((values - middle) / (high - low or 1))
-        inside = values.clip(low + margin, high - margin) + tilt
-    values = np.where(root.rows[:, VARIANCE, None] == 0, values, inside)
-    allowed = np.isfinite(root.logits)
-    last = values[allowed].min(axis=0) - 1e-9 * np.abs(values).max() - 1e-300
-    return np.where(allowed[:, None], values, last)
+    root = tree.nodes[number]
+    level = level_of(tree, root, False)
+    untried = untried_belief(tree.model[0], root, level, root.untried_logit)
+    if level.proven >= bounds_of(tree.model[0], root)[1]:
+        # A win may lie a move away, and a player who always takes a slower one might never win.
+        slow = tree.nodes[tree.edges[proof_of(tree, number)].child].steps > 0
+        return NONE if slow and untried.mean > -np.inf else NOTHING
+    first = untried.mean
+    second = -np.inf
+    following = root.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        if edge.logit > -np.inf:
+            mean = tried_belief(tree, root, level, edge, False).mean
+            second = max(second, min(first, mean))
+            first = max(first, mean)
+    if second == -np.inf:  # with nothing to compare, a look still tells the root's value
+        second = first
+    chosen = NOTHING
+    chosen_update = 0.0
+    chosen_z = np.inf
+    if untried.mean > -np.inf:
+        chosen = NONE
+        chosen_update = untried.update
+        chosen_z = _distance(untried, first, second)
+    following = root.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        if edge.logit > -np.inf:
+            action = tried_belief(tree, root, level, edge, False)
+            z = _distance(action, first, second)
+            if action.update and _worth_more(action.update, z, chosen_update, chosen_z):
+                chosen = following
+                chosen_update = action.update
+                chosen_z = z
+        following = edge.next_edge
+    return chosen
 
 
-def _best_path(backup: Backup, node: Node, choice: int) -> tuple[Action, ...]:
-    path = [node.actions[choice]]
-    while node.outcomes[choice]:
-        node = max(node.outcomes[choice], key=lambda outcome: outcome.mass).node
-        if node.passes and node.actions:
-            choice = 0
-        elif not len(node.rows):
-            break
-        else:
-            values = backup.values(node)
-            known = (node.rows[:, VARIANCE] < np.inf) & np.isfinite(values.mean)
-            if node.exact:
-                known &= values.variance == 0
-            if not known.any():
-                break
-            choice = int(np.where(known, values.mean, -np.inf).argmax())
-        path.append(node.actions[choice])
-    return tuple(path)
+@in_place
+def _distance(action: Belief, first: float, second: float) -> float:
+    """Return how many updates lie between an action and the best of the others."""
+    return (first - min(action.mean, second)) / action.update
+
+
+@in_place
+def _worth_more(update: float, z: float, other_update: float, other_z: float) -> bool:
+    """Return whether update * loss(z) exceeds the same of another action.
+
+    The logarithm of the loss falls faster than -z²/2 - 0.75 z, which settles most comparisons.
+    """
+    if not other_update:
+        return True
+    fall = (z - other_z) * (0.75 + 0.25 * (z + other_z))
+    if z >= other_z and update <= other_update * (1 + fall):
+        return False
+    if z <= other_z and update * (1 - fall) > other_update:
+        return True
+    return math.log(update / other_update) > log_loss(other_z) - log_loss(z)
+
+
+@in_place
+def describe(tree: Tree, number: int, actions: Floats) -> None:
+    """Write the belief about each of a node's actions into the columns of `[4, actions]`."""
+    node = tree.nodes[number]
+    level = level_of(tree, node, False)
+    for action, logit in enumerate(logits_of(tree, node)):
+        belief = untried_belief(tree.model[0], node, level, logit)
+        _write(actions, action, belief, level, relative_logit(node, logit))
+    following = node.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        if edge.logit > -np.inf:
+            belief = tried_belief(tree, node, level, edge, False)
+            _write(actions, edge.action, belief, level, edge.logit)
+
+
+@in_place
+def _write(actions: Floats, action: int, belief: Belief, level: Level, logit: float) -> None:
+    allowed = logit > -np.inf
+    actions[MEAN, action] = belief.mean
+    actions[VARIANCE, action] = belief.variance if allowed else 0.0
+    if allowed and level.variance < np.inf:
+        actions[VARIANCE, action] += belief.level_weight**2 * level.variance
+    actions[UPDATE, action] = belief.update if allowed else 0.0
+    actions[LOGIT, action] = logit
+
+
+@in_place
+def decide(tree: Tree, number: int, nodes: int, actions: Floats) -> int:
+    """Describe a root's actions, with means that are within reach, and return the best.
+
+    Args:
+        nodes: How many nodes the root's tree has, which follow each other from the root on.
+    """
+    root = tree.nodes[number]
+    describe(tree, number, actions)
+    means = actions[MEAN]
+    favourite = means.argmax()
+    low, high = _reach(tree, number, nodes)
+    least, most = bounds_of(tree.model[0], root)
+    deviation = math.sqrt(tree.model[0].action_variance)
+    following = root.first_edge
+    while following != NONE:
+        edge = tree.edges[following]
+        following = edge.next_edge
+        if actions[VARIANCE, edge.action]:
+            onward = edge.discount * tree.nodes[edge.child].sign * root.sign
+            one_end = edge.reward + onward * low
+            other_end = edge.reward + onward * high
+            floor = max(min(one_end, other_end), least)
+            ceiling = min(max(one_end, other_end), most)
+            means[edge.action] = _inside(means[edge.action], floor, ceiling, deviation)
+    for action, logit in enumerate(logits_of(tree, root)):
+        if logit > -np.inf and actions[VARIANCE, action]:
+            means[action] = _inside(means[action], max(low, least), min(high, most), deviation)
+    best = means.max()
+    proof = proof_of(tree, number)
+    if proof != NONE and means[tree.edges[proof].action] == best:
+        return tree.edges[proof].action
+    return favourite if means[favourite] == best else means.argmax()
+
+
+@in_place
+def _reach(tree: Tree, first: int, nodes: int) -> tuple[float, float]:
+    """Return the range of values that a tree's evaluations, rewards and discounts allow.
+
+    It is the narrowest range that holds every evaluation, and that no edge of the tree leads out
+    of. So it holds r / (1 - |discount|), which is what an edge earns if it is taken for ever.
+    """
+    low = np.inf
+    high = -np.inf
+    turns = False
+    for number in range(first, first + nodes):
+        node = tree.nodes[number]
+        sign = node.sign * tree.nodes[first].sign
+        if node.count:
+            low = min(low, sign * node.evaluation)
+            high = max(high, sign * node.evaluation)
+        following = node.first_edge
+        while following != NONE:
+            edge = tree.edges[following]
+            following = edge.next_edge
+            child = tree.nodes[edge.child]
+            turns |= edge.discount * node.sign * child.sign < 0
+            earned = _earned(edge, child)
+            if not math.isnan(earned):
+                low = min(low, sign * earned)
+                high = max(high, sign * earned)
+    if low > high:
+        return -np.inf, np.inf
+    if turns:  # what one player has been seen to gain, the other might
+        return min(low, -high), max(high, -low)
+    return low, high
+
+
+@in_place
+def _earned(edge: Record, child: Record) -> float:
+    """Return what an edge earns to the end, or if it is taken for ever; NaN if that says nothing."""
+    if child.variance == 0:
+        return edge.reward + edge.discount * child.mean
+    return edge.reward / (1 - abs(edge.discount))
+
+
+@in_place
+def _inside(value: float, low: float, high: float, deviation: float) -> float:
+    """Return a value within a range, whose ends only a proof may reach. Their order is kept."""
+    margin = min(1e-5 * deviation, (high - low) / 2)
+    if value > high - margin:
+        return high - margin / (1 + (value - high + margin) / deviation)
+    if value < low + margin:
+        return low + margin / (1 + (low + margin - value) / deviation)
+    return value

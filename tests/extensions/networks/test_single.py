@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gpvoc
 from experiments.problems.layered import Layered
-from gpvoc.extensions.networks.backup import fold_max
+from gpvoc.extensions.networks.single.graph import Known
 from tests.problems import Table, action_values, after_rollouts, frontier_of, random_problem, seeds
 
 
@@ -20,18 +20,6 @@ def planner_of(graph, calls=None, **options):
         return graph.estimates[state]
 
     return gpvoc.Planner(graph, rollout=evaluate, **options)
-
-
-def test_the_best_of_normals_has_the_moments_that_sampling_gives():
-    rng, mean, variance = (
-        np.random.default_rng(0),
-        np.array([0, 0.5, -1, 0.3]),
-        np.array([1, 0.2, 2, 0.5]),
-    )
-    draws, weights = rng.normal(mean, variance**0.5, (200_000, 4)), np.empty(4)
-    best = draws.max(axis=1)
-    assert fold_max(mean, variance, weights) == pytest.approx((best.mean(), best.var()), abs=0.04)
-    assert weights == pytest.approx(np.bincount(draws.argmax(axis=1)) / len(draws), abs=0.05)
 
 
 @given(seeds, st.booleans(), st.booleans())
@@ -69,10 +57,10 @@ def test_the_weight_of_a_guide_and_the_flaw_of_an_evaluator_are_learnt():
         graph = Layered(400, 8, 10, flaw, 1, 1)
         search = planner_of(graph, guide=graph.hints(kind).__getitem__).search((0, 0))
         planner_of(graph).plan(search, 200)
-        return frontier_of(search).backup.calibration
+        return frontier_of(search).calibration.model[0]
 
-    assert trust(0.2, "noise").logit_slope < 0.15 < 0.5 < trust(0.2, "network").logit_slope
-    assert trust(0.05, "none").error_variance < trust(1.0, "none").error_variance / 5
+    assert trust(0.2, "noise")["logit_slope"] < 0.15 < 0.5 < trust(0.2, "network")["logit_slope"]
+    assert trust(0.05, "none")["error_variance"] < trust(1.0, "none")["error_variance"] / 5
 
 
 def test_a_guide_makes_hundreds_of_actions_workable():
@@ -187,7 +175,7 @@ def test_a_long_line_of_evaluations_is_brought_along_to_the_next_root():
     corridor = Table({}, actions=lambda s: (0, 1), transitions=lambda s, a: [(1.0, s + a, a)])
     planner = gpvoc.Planner(corridor, rollout=lambda cell, rng: 0.0)
     search = planner.search(0)
-    frontier_of(search)._nodes._evaluations.update({cell: [0.0] for cell in range(1200)})
+    frontier_of(search).graph._known.update({cell: Known([0.0]) for cell in range(1200)})
     search.advance(1)
     assert search.decision().action == 1
 

@@ -1,0 +1,119 @@
+"""Trains Connect Four players by self-play under gpvoc's search, Gumbel's and PUCT.
+
+All get the same network, games and evaluations. The plot has each one's strength as it trains.
+"""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import gpvoc
+from experiments.peers.batched import Gumbel, Puct
+from experiments.problems.boards import GAMES, Player
+from experiments.support.runner import Options, Rows, Study
+from experiments.support.training import Mover, Teacher, match, train
+
+BUDGET = 16  # evaluations for a move
+GENERATIONS = 40
+LOOKS = 5  # at each player's strength, in the course of its training
+OPENINGS = 500  # of a match, each played from both sides
+CONTROL = "Gumbel, gpvoc's target"
+
+
+def gpvoc_teacher(player: Player, seed: int) -> Teacher:
+    planner = gpvoc.BatchPlanner(player.step, return_bounds=(-1, 1), seed=seed)
+
+    def teach(boards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        found = planner.plan(boards, *player(boards), BUDGET)
+        return torch.multinomial(found.policy, 1)[:, 0], found.policy, found.value
+
+    return teach
+
+
+def peer_teacher(kind: Any, player: Player, seed: int) -> Teacher:
+    search = kind(player.step, explore=True, seed=seed)
+
+    def teach(boards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        found = search.plan(boards, *player(boards), BUDGET)
+        return found.actions, found.policy, found.value
+
+    return teach
+
+
+def control_teacher(player: Player, seed: int) -> Teacher:
+    """Gumbel's search with gpvoc's target, which shows how much of a gain is the target's.
+
+    That search has no posterior. Its values get the temperature that gpvoc's search, which runs on
+    a few of the boards for this alone, has on average.
+    """
+    search = Gumbel(player.step, explore=True, seed=seed)
+    planner = gpvoc.BatchPlanner(player.step, return_bounds=(-1, 1), seed=seed)
+
+    def teach(boards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logits, values = player(boards)
+        errors = planner.plan(boards[:32], logits[:32], values[:32], BUDGET).errors
+        deviation = errors[errors > 0].square().mean().sqrt().nan_to_num(0.01)
+        found = search.plan(boards, logits, values, BUDGET)
+        means = found.values.float()
+        policy = ((logits + means / (deviation * 6**0.5 / torch.pi)) / 2).softmax(dim=1)
+        return torch.multinomial(policy, 1)[:, 0], policy, found.value
+
+    return teach
+
+
+TEACHERS: dict[str, Callable[[Player, int], Teacher]] = {
+    "gpvoc": gpvoc_teacher,
+    "Gumbel": partial(peer_teacher, Gumbel),
+    "PUCT": partial(peer_teacher, Puct),
+    CONTROL: control_teacher,
+}
+
+
+def weights(options: Options, teacher: str, seed: int, look: int = LOOKS) -> Path:
+    name = "".join(filter(str.isalnum, teacher))
+    run = f"{options['game']}-{options['generations']}-{name}-{seed}"
+    return Path(options["out"]) / "players" / f"{run}-{look}.pt"
+
+
+def trained(options: Options, teacher: str, seed: int, look: int = LOOKS) -> Player:
+    player = Player(GAMES[options["game"]])
+    player.load_state_dict(torch.load(weights(options, teacher, seed, look)))
+    return player
+
+
+def training(options: Options, seed: int) -> Rows:
+    """Train one player, and save it at each look."""
+    torch.manual_seed(seed)
+    player = Player(GAMES[options["game"]])
+    teacher = TEACHERS[options["teacher"]](player, seed)
+    due = {-(-look * options["generations"] // LOOKS): look for look in range(1, LOOKS + 1)}
+    start = time.process_time()
+    rows = []
+    for generation in train(player, teacher, options["generations"]):
+        if generation in due:
+            path = weights(options, options["teacher"], seed, due[generation])
+            path.parent.mkdir(exist_ok=True)
+            torch.save(player.state_dict(), path)
+            seconds = time.process_time() - start
+            rows.append({"look": due[generation], "generation": generation, "seconds": seconds})
+    return rows
+
+
+def mover(player: Player, search: Any, budget: int = BUDGET) -> Mover:
+    return lambda boards: search.plan(boards, *player(boards), budget).actions
+
+
+def strength(options: Options, seed: int) -> Rows:
+    """A network's score against a rival's last, when both move by Gumbel's search."""
+    player = trained(options, options["teacher"], seed, options["look"])
+    rival = trained(options, options["rival"], seed)
+    movers = (mover(network, Gumbel(network.step)) for network in (player, rival))
+    scores = match(player.game, *movers, options["openings"], seed)
+    return [{"score": scores.mean().item()}]
