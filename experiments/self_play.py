@@ -18,7 +18,7 @@ import gpvoc
 from experiments.peers.batched import Gumbel, Puct
 from experiments.problems.boards import GAMES, Player
 from experiments.support.runner import Options, Rows, Study
-from experiments.support.training import Mover, Teacher, match, train
+from experiments.support.training import GAMES_AT_ONCE, Mover, Teacher, match, train
 
 BUDGET = 16  # evaluations for a move
 GENERATIONS = 40
@@ -88,32 +88,93 @@ def trained(options: Options, teacher: str, seed: int, look: int = LOOKS) -> Pla
     return player
 
 
-def training(options: Options, seed: int) -> Rows:
+def training(options: Options, _: int) -> Rows:
     """Train one player, and save it at each look."""
+    seed = options["seed"]
     torch.manual_seed(seed)
     player = Player(GAMES[options["game"]])
     teacher = TEACHERS[options["teacher"]](player, seed)
-    due = {-(-look * options["generations"] // LOOKS): look for look in range(1, LOOKS + 1)}
+    due = {look * options["generations"] // LOOKS: look for look in range(1, LOOKS + 1)}
     start = time.process_time()
-    rows = []
     for generation in train(player, teacher, options["generations"]):
         if generation in due:
             path = weights(options, options["teacher"], seed, due[generation])
             path.parent.mkdir(exist_ok=True)
             torch.save(player.state_dict(), path)
-            seconds = time.process_time() - start
-            rows.append({"look": due[generation], "generation": generation, "seconds": seconds})
-    return rows
+    return [{"teacher": options["teacher"], "seconds": time.process_time() - start}]
 
 
 def mover(player: Player, search: Any, budget: int = BUDGET) -> Mover:
     return lambda boards: search.plan(boards, *player(boards), budget).actions
 
 
-def strength(options: Options, seed: int) -> Rows:
+def strength(options: Options, _: int) -> Rows:
     """A network's score against a rival's last, when both move by Gumbel's search."""
+    seed = options["seed"]
     player = trained(options, options["teacher"], seed, options["look"])
     rival = trained(options, options["rival"], seed)
     movers = (mover(network, Gumbel(network.step)) for network in (player, rival))
     scores = match(player.game, *movers, options["openings"], seed)
-    return [{"score": scores.mean().item()}]
+    row = {name: options[name] for name in ("teacher", "rival", "seed")}
+    generation = options["look"] * options["generations"] // LOOKS
+    return [row | {"generation": generation, "score": scores.mean().item()}]
+
+
+def train_all(study: Study, game: str, teachers: list[str], seeds: int) -> tuple[Options, pd.DataFrame]:
+    """Train the players that are not saved yet. Return the options that find them, and their times."""
+    generations = LOOKS if study.quick else GENERATIONS
+    common: Options = {"game": game, "generations": generations, "out": str(study.out)}
+    runs = {
+        f"{teacher} {seed}": common | {"teacher": teacher, "seed": seed, "seeds": 1}
+        for seed in range(seeds)
+        for teacher in teachers
+    }
+    return common, study.run(f"{game}-training", training, runs, 1)
+
+
+def plot(table: pd.DataFrame, path: Path, game: str) -> None:
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for teacher, rows in table.groupby("teacher", sort=False):
+        scores = rows.groupby("generation")["score"]
+        games = GAMES_AT_ONCE * scores.mean().index
+        style = "o-" if teacher == "gpvoc" else ".--"
+        axes.errorbar(games, scores.mean(), scores.sem().fillna(0), fmt=style, label=teacher)
+    axes.axhline(0.5, color="black", linestyle=":")
+    axes.set(title=f"Self-play in {game}", xlabel="games played")
+    axes.set(ylabel="score against the last network of Gumbel's search")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(title="trained under", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    more: dict[str, Options] = {
+        "--game": {"choices": list(GAMES), "default": "connect_four"},
+        "--seeds": {"type": int, "default": 1, "help": "players to train under each search"},
+        "--control": {"action": "store_true", "help": "also give Gumbel's search gpvoc's target"},
+    }
+    study, arguments = Study.from_command_line(__doc__, more)
+    game = arguments.game
+    teachers = [teacher for teacher in TEACHERS if teacher != CONTROL or arguments.control]
+    common, times = train_all(study, game, teachers, arguments.seeds)
+    pairs = [(teacher, "Gumbel", look) for teacher in teachers for look in range(1, LOOKS + 1)]
+    pairs += [("gpvoc", rival, LOOKS) for rival in teachers[2:]]
+    matches = {
+        f"{teacher} {look} against {rival} {seed}": common
+        | {"teacher": teacher, "rival": rival, "look": look, "seed": seed, "seeds": 1}
+        | {"openings": 20 if study.quick else OPENINGS // (1 if look == LOOKS else 4)}
+        for teacher, rival, look in pairs
+        for seed in range(arguments.seeds)
+    }
+    table = study.run(f"{game}-strength", strength, matches, 1)
+    plot(table[table["rival"] == "Gumbel"], study.out / f"self-play-{game}.png", game)
+    last = table[table["generation"] == common["generations"]]
+    scores = last.pivot_table("score", ["teacher", "rival"], "seed", margins=True, margins_name="mean")
+    study.report(f"{game}-scores", scores.iloc[:-1])
+    study.report(f"{game}-seconds", times.groupby("teacher")[["seconds"]].mean())
+    print(f"\nThe plot is {study.out}/self-play-{game}.png, and the players are in {study.out}/players.")
+
+
+if __name__ == "__main__":
+    main()

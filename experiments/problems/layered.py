@@ -1,14 +1,42 @@
-"""Layered graphs with a value and a policy network whose flaws are known, and peers for them."""
+"""Layered graphs with a value and a policy network whose flaws are known."""
 
-from functools import cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 
 import gpvoc
 
 Place = tuple[int, int]  # a layer, and a state within it
+
+
+class Tables(NamedTuple):
+    """A graph in mctx's conventions, with its states numbered, for a batched search.
+
+    Attributes:
+        successors: With `rewards` and `discounts`, one entry for each move of each state in turn.
+        logits: `[states, moves]`, and `values` `[states]`.
+    """
+
+    successors: Tensor
+    rewards: Tensor
+    discounts: Tensor
+    logits: Tensor
+    values: Tensor
+
+    def __call__(self, states: Tensor, moves: Tensor) -> tuple[Tensor, ...]:
+        """Take a step. Those past the end of a game, which Gumbel's search takes, stay there."""
+        edges = torch.add(moves, states, alpha=self.logits.shape[1])
+        after = self.successors.take(edges)
+        return (
+            after,
+            self.rewards.take(edges),
+            self.discounts.take(edges),
+            self.logits.index_select(0, after),
+            self.values.take(after),
+        )
 
 
 class Layered(gpvoc.MDP):
@@ -57,43 +85,25 @@ class Layered(gpvoc.MDP):
     def one_ply(self, root: Place) -> int:
         return int(np.argmax(self.rewards[root] + self.estimates[1, self.successors[root]]))
 
-
-def gumbel(graph: Layered, hints: str, roots: list[int], evaluations: int) -> list[int]:
-    """mctx's moves from some roots. Its root's own evaluation is not counted."""
-    arrays = graph.successors, graph.rewards, graph.estimates, graph.hints(hints), graph.signs
-    return _compiled_gumbel(evaluations)(arrays, np.array(roots)).tolist()
-
-
-@cache
-def _compiled_gumbel(evaluations: int) -> Any:
-    import jax
-    import jax.numpy as jnp
-    import mctx
-
-    def step(arrays: Any, key: Any, move: Any, state: Any) -> Any:
-        (successors, rewards, estimates, logits, signs), (layer, place) = arrays, state
-        last = len(rewards) - 1
-        live = layer <= last
-        here = jnp.minimum(layer, last)
-        below = jnp.minimum(layer + 1, last + 1)
-        after = successors[here, place, move]
-        output = mctx.RecurrentFnOutput(
-            reward=live * signs[here] * rewards[here, place, move],
-            discount=1.0 * live * signs[here] * signs[below],
-            prior_logits=logits[jnp.minimum(below, last), after],
-            value=signs[below] * estimates[below, after],
+    def batched(self, hints: str = "network") -> tuple[Tables, tuple[Tensor, Tensor, Tensor]]:
+        """Return a batched step, and all the first layer's states with their logits and values."""
+        width = self.successors.shape[1]
+        layers = np.arange(self.depth + 1)[:, None, None]
+        past_the_end = ((0, 1), (0, 0), (0, 0))
+        successors = np.pad(self.successors, past_the_end) + width * (layers + 1).clip(max=self.depth)
+        signs = self.signs[:, None, None]
+        discounts = signs * np.roll(signs, -1) * (layers < self.depth - 1)
+        tables = Tables(
+            torch.tensor(successors).flatten(),
+            torch.tensor(signs * np.pad(self.rewards, past_the_end)).float().flatten(),
+            torch.tensor(discounts + 0 * successors).float().flatten(),
+            torch.tensor(np.pad(self.hints(hints), past_the_end)).float().flatten(0, 1),
+            torch.tensor(signs[:, 0] * self.estimates).float().flatten(),
         )
-        return output, (below, after)
+        return tables, (torch.arange(width), tables.logits[:width], tables.values[:width])
 
-    def search(arrays: Any, roots: Any) -> Any:
-        root = mctx.RootFnOutput(
-            prior_logits=arrays[3][0, roots],
-            value=arrays[2][0, roots],
-            embedding=(0 * roots, roots),
-        )
-        key = jax.random.key(0)
-        return mctx.gumbel_muzero_policy(
-            arrays, key, root, step, evaluations, gumbel_scale=0.0
-        ).action
-
-    return jax.jit(search)
+    def regrets(self, moves: ArrayLike) -> NDArray[np.float64]:
+        """Return the regret of a move at each of the first roots."""
+        chosen = np.asarray(moves)
+        truth = self.truth[0, : len(chosen)]
+        return truth.max(axis=1) - truth[np.arange(len(chosen)), chosen]

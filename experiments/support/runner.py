@@ -68,7 +68,8 @@ class Study:
         """Every method on the same seeds. A method's option `seeds` gives it fewer."""
         jobs = {}
         for method, options in methods.items():
-            count = 2 if self.quick else options.get("seeds", seeds)
+            count = options.get("seeds", seeds)
+            count = min(count, 2) if self.quick else count
             size = max(count // CHUNKS, 2)
             for start in range(first, first + count, size):
                 chunk = range(start, min(start + size, first + count))

@@ -96,7 +96,7 @@ class Inflation(NamedTuple):
 
 def standard_errors(draws: Floats) -> Floats:
     """Return half the width of the middle 68% of each row, which heavy tails leave alone."""
-    low, high = np.quantile(draws, [0.1587, 0.8413], axis=1)
+    low, high = np.quantile(np.sort(draws), [0.1587, 0.8413], axis=1)
     return (high - low) / 2
 
 

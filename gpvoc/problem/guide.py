@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpvoc.arrays import Floats, Numbers, plain_array
+from gpvoc.compiling import compiled
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.mdp import State
 
@@ -23,10 +24,24 @@ class Guide:
         """Return the `[actions]` logits less their mean, with -inf for those ruled out."""
         if state not in self._known:
             logits = _checked(self._function(state), state, actions)
-            allowed = logits > -np.inf
-            logits[allowed] = logits[allowed].clip(min=logits.max() - LOGIT_RANGE)
-            self._known[state] = logits - logits[allowed].mean()
+            _centre(logits)
+            self._known[state] = logits
         return self._known[state]
+
+
+@compiled
+def _centre(logits: Floats) -> None:
+    """Raise the very low logits, and subtract their mean from all. Any of -inf stay so."""
+    floor = logits.max() - LOGIT_RANGE
+    total = 0.0
+    allowed = 0
+    for action, logit in enumerate(logits):
+        if logit > -np.inf:
+            logits[action] = max(logit, floor)
+            total += logits[action]
+            allowed += 1
+    for action in range(len(logits)):
+        logits[action] -= total / allowed
 
 
 def _checked(given: Numbers, state: State, actions: int) -> Floats:
@@ -36,9 +51,9 @@ def _checked(given: Numbers, state: State, actions: int) -> Floats:
         raise ProblemError(f"guide({state!r}) returned {given!r}: {error}") from None
     if len(logits) != actions:
         fault = f"returned {len(logits)} logits; expected {actions}, one for each action"
-    elif not (logits < np.inf).all():
+    elif not (highest := logits.max()) < np.inf:
         fault = "returned NaN or +inf; expected numbers, or -inf to rule out"
-    elif logits.max() == -np.inf:
+    elif highest == -np.inf:
         fault = "rules out every action; at least one needs a finite logit"
     else:
         return logits

@@ -103,11 +103,20 @@ class Tree(NamedTuple):
 
     def with_room(self, nodes: int, edges: int, logits: int) -> "Tree":
         """Return the same tree, in arrays of at least these lengths."""
-        arrays = [
-            array if size <= len(array) else np.resize(array, 2 * size)
-            for array, size in zip(self, (nodes, edges, logits), strict=False)
-        ]
-        return Tree(arrays[0], arrays[1], arrays[2], self.model)
+        return Tree(
+            _longer(self.nodes, nodes),
+            _longer(self.edges, edges),
+            _longer(self.logits, logits),
+            self.model,
+        )
+
+
+def _longer(array: np.ndarray, length: int) -> np.ndarray:
+    if length <= len(array):
+        return array
+    longer = np.empty(2 * length, array.dtype)
+    longer.view(np.uint8)[: array.nbytes] = array.view(np.uint8)  # records are copied field by field
+    return longer
 
 
 @in_place

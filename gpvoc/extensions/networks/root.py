@@ -90,10 +90,11 @@ def _distance(action: Belief, first: float, second: float) -> float:
 def _worth_more(update: float, z: float, other_update: float, other_z: float) -> bool:
     """Return whether update * loss(z) exceeds the same of another action.
 
-    The logarithm of the loss falls faster than -z²/2 - 0.75 z, which settles most comparisons.
+    The logarithm of the loss falls faster than -z²/4 - 3z/4, which settles most comparisons.
     """
     if not other_update:
         return True
+    update *= 1 - 1e-7  # the two leaders often tie, and rounding must not decide
     fall = (z - other_z) * (0.75 + 0.25 * (z + other_z))
     if z >= other_z and update <= other_update * (1 + fall):
         return False
@@ -140,7 +141,7 @@ def decide(tree: Tree, number: int, nodes: int, actions: Floats) -> int:
     root = tree.nodes[number]
     describe(tree, number, actions)
     means = actions[MEAN]
-    favourite = means.argmax()
+    favourite = _highest(means, 0)
     low, high = _reach(tree, number, nodes)
     least, most = bounds_of(tree.model[0], root)
     deviation = math.sqrt(tree.model[0].action_variance)
@@ -158,11 +159,20 @@ def decide(tree: Tree, number: int, nodes: int, actions: Floats) -> int:
     for action, logit in enumerate(logits_of(tree, root)):
         if logit > -np.inf and actions[VARIANCE, action]:
             means[action] = _inside(means[action], max(low, least), min(high, most), deviation)
-    best = means.max()
+    best = _highest(means, favourite)
     proof = proof_of(tree, number)
-    if proof != NONE and means[tree.edges[proof].action] == best:
+    if proof != NONE and means[tree.edges[proof].action] == means[best]:
         return tree.edges[proof].action
-    return favourite if means[favourite] == best else means.argmax()
+    return best
+
+
+@in_place
+def _highest(values: Floats, favourite: int) -> int:
+    """Return the place of the highest value. A favourite wins a tie."""
+    for place in range(len(values)):
+        if values[place] > values[favourite]:
+            favourite = place
+    return favourite
 
 
 @in_place

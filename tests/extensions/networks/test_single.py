@@ -175,7 +175,7 @@ def test_a_long_line_of_evaluations_is_brought_along_to_the_next_root():
     corridor = Table({}, actions=lambda s: (0, 1), transitions=lambda s, a: [(1.0, s + a, a)])
     planner = gpvoc.Planner(corridor, rollout=lambda cell, rng: 0.0)
     search = planner.search(0)
-    frontier_of(search).graph._known.update({cell: Known([0.0]) for cell in range(1200)})
+    frontier_of(search).graph._known.update({cell: Known([0.0], {}) for cell in range(1200)})
     search.advance(1)
     assert search.decision().action == 1
 

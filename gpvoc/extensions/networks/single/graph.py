@@ -4,6 +4,7 @@ Equal states at equal depth are one node. An action that may have several outcom
 that averages them. That has player 0's view, as do the states in which no one is to move.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -44,8 +45,8 @@ UNROLLED = 8
 class Known:
     """What is known of a state: its evaluations for player 0, and its node at each depth."""
 
-    evaluations: list[float] = field(default_factory=list)
-    nodes: dict[int, int] = field(default_factory=dict)
+    evaluations: list[float]
+    nodes: dict[int, int]
 
 
 @dataclass(eq=False, slots=True)
@@ -105,7 +106,7 @@ class StateGraph:
         self.dynamics = rooted.dynamics
         self._guide = guide
         self._eager_actions = eager_actions
-        self.tree = Tree.empty(256, 1024, model)
+        self.tree = Tree.empty(1024, 1024, model)
         self.nodes: list[Node] = []
         self.edges: list[Edge] = []
         self.hints: Callable[[StateGraph, Node], Floats] | None = None
@@ -113,7 +114,7 @@ class StateGraph:
         self._known: dict[State, Known] = {}
         for state, known in earlier._known.items() if earlier else ():
             if known.evaluations:
-                self._known[state] = Known(known.evaluations[:])
+                self._known[state] = Known(known.evaluations[:], {})
         self._logits_used = 0
         self._repeated_steps = 0
         self._outcomes_kind = AVERAGE
@@ -125,11 +126,10 @@ class StateGraph:
 
     def node(self, state: State, depth: int) -> Node:
         """Return a state's node at a depth, adding it if it is new."""
-        try:
-            known = self._known.setdefault(state, Known())
-        except TypeError:
-            known = self._known[hashable(state)]
-        if depth in known.nodes:
+        known = self._known.get(hashable(state))
+        if known is None:
+            known = self._known[state] = Known([], {})
+        elif depth in known.nodes:
             return self.nodes[known.nodes[depth]]
         kind = self._kind_of(state, depth, known)
         sign = self.dynamics.sign(state) if kind in (DECISION, AVERAGE) else 1
@@ -138,7 +138,7 @@ class StateGraph:
         if kind == EXACT:
             self.tree.nodes["evaluation"][node.number] = self.dynamics.horizon_value(state)
             self._unsettled.append(node)
-        else:
+        elif known.evaluations:
             for place, value in enumerate(known.evaluations):
                 self._add_evaluation(node, value, first=not place)
         return node
@@ -168,9 +168,9 @@ class StateGraph:
                 if node.depth % 1:
                     self._set_kind(node, SAMPLE)
             self._unsettled = self.nodes[:]
-        if self._unsettled:
+        if self._unsettled and self._unsettled != [changed]:
             settle_all(self.tree, _deepest_first(self._unsettled))
-            self._unsettled = []
+        self._unsettled = []
         self.solved = _refresh(self.tree, changed.number)
 
     def refresh_all(self) -> None:
@@ -247,17 +247,14 @@ class StateGraph:
     def _open(self, node: Node) -> None:
         """Give a node its logits, and fetch the outcomes of its likeliest actions."""
         count = len(self.list_actions(node))
-        if self._guide:
-            logits = self._guide.logits(node.state, count)
-            order = np.argsort(-logits, kind="stable")[: self._eager_actions]
-            likeliest = order[logits[order] > -np.inf].tolist()
-        else:
-            logits = np.zeros(count)
-            likeliest = list(range(min(count, self._eager_actions)))
-        for choice in likeliest:
-            if choice not in node.edges:
+        logits = self._guide.logits(node.state, count) if self._guide else np.zeros(count)
+        listed = logits.tolist()
+        choices = sorted(range(count), key=listed.__getitem__, reverse=True)
+        for choice in choices[: self._eager_actions]:
+            if choice not in node.edges and listed[choice] > -math.inf:
                 self.fetch(node, choice)
-        self.tree = self.tree.with_room(0, 0, self._logits_used + count)
+        if self._logits_used + count > len(self.tree.logits):
+            self.tree = self.tree.with_room(0, 0, self._logits_used + count)
         add_logits(self.tree, node.number, self._logits_used, logits)
         self._logits_used += count
         self._ask_for_hints(node)
@@ -292,7 +289,7 @@ class StateGraph:
     def _add_outcome(self, node: Node, choice: int, step: Step, mass: float) -> Edge:
         """Add one of an action's outcomes, or more mass to one that it has."""
         if choice not in node.edges:
-            chance = self._add_node(node.state, node.depth + 0.5, self._outcomes_kind, 1, Known())
+            chance = self._add_node(node.state, node.depth + 0.5, self._outcomes_kind, 1, Known([], {}))
             node.edges[choice] = len(self.edges)
             self._add_edge(node, chance, choice, None, 0.0, node.sign * self.dynamics.discount)
         action = self.edges[node.edges[choice]]
