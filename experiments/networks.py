@@ -67,7 +67,10 @@ def regret(options: Options, seed: int) -> Rows:
     else:
         hints = graph.hints(options["guide"])
         planner = gpvoc.Planner(
-            graph, rollout=lambda s, _: graph.estimates[s], seed=seed, guide=hints.__getitem__
+            graph,
+            rollout=lambda s, _: float(graph.estimates[s]),
+            seed=seed,
+            guide=hints.__getitem__,
         )
         moves = [planner.plan((0, root), budget).action for root in range(SINGLE_ROOTS)]
     return [{"regret": graph.regrets(moves).mean()}]
@@ -108,9 +111,9 @@ def speed(study: Study) -> None:
     cases += [] if study.quick else product((1, 64, 4096), (7, 362), BUDGETS)
     rows = {}
     for roots, moves, budget in cases:
-        tables, given = _graph(moves, 2, 0, max(roots, 256)).batched()
+        tables, (states, logits, values) = _graph(moves, 2, 0, max(roots, 256)).batched()
         planner = gpvoc.BatchPlanner(tables)
-        plan = partial(planner.plan, *(part[:roots] for part in given), budget)
+        plan = partial(planner.plan, states[:roots], logits[:roots], values[:roots], budget)
         evaluations = int(plan().evaluations.sum())
         peers = [mctx_search.gumbel_search(tables, roots, budget)] if HAS_MCTX else []
         ours, *theirs = _cpu_seconds(study, plan, *peers)
@@ -130,7 +133,11 @@ def single_speed(study: Study) -> None:
     start = pyspiel.load_game("connect_four").new_initial_state()
     cases = {
         "layered graph": (
-            gpvoc.Planner(graph, rollout=lambda s, _: graph.estimates[s], guide=graph.logits.__getitem__),
+            gpvoc.Planner(
+                graph,
+                rollout=lambda s, _: float(graph.estimates[s]),
+                guide=graph.logits.__getitem__,
+            ),
             (0, 0),
         ),
         "Connect Four": (gpvoc.Planner(game, rollout=lambda s, _: hash(s) % 99 / 99 - 0.5), start),
@@ -149,11 +156,13 @@ def duel(options: Options, seed: int) -> Rows:
     player = self_play.trained(options, "Gumbel", options["network"])
     kinds: dict[str, Any] = {"Gumbel": Gumbel, "PUCT": Puct}
     kinds["gpvoc"] = partial(gpvoc.BatchPlanner, return_bounds=(-1, 1), seed=seed)
-    movers = (
+    first, second = (
         self_play.mover(player, kinds[kind](player.step, **constants), options["budget"])
         for kind, constants in (options["first"], options["second"])
     )
-    scores = training.match(player.game, *movers, options["openings"], seed + options["network"])
+    scores = training.match(
+        player.game, first, second, options["openings"], seed + options["network"]
+    )
     return [{"regret": 1 - scores.mean().item()}]
 
 
@@ -165,8 +174,10 @@ def _games(game: str, study: Study) -> None:
     for budget, openings in MATCH_BUDGETS.items():
         case = common | {"budget": budget, "openings": 4 if study.quick else openings // networks}
         grids = {kind: [{"first": (kind, c)} for c in grid] for kind, grid in RIVALS.items()}
-        best = study.tune(f"{game}-search", duel, grids, 1, **case, network=0, second=("Gumbel", {}))
-        rivals = {"Gumbel, mctx's defaults": ("Gumbel", {})}
+        best = study.tune(
+            f"{game}-search", duel, grids, 1, **case, network=0, second=("Gumbel", {})
+        )
+        rivals: Options = {"Gumbel, mctx's defaults": ("Gumbel", {})}
         rivals |= {f"{kind}, tuned": tuned["first"] for kind, tuned in best.items()}
         for name, rival in rivals.items():
             duels = {

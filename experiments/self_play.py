@@ -31,7 +31,8 @@ def gpvoc_teacher(player: Player, seed: int) -> Teacher:
     planner = gpvoc.BatchPlanner(player.step, return_bounds=(-1, 1), seed=seed)
 
     def teach(boards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        found = planner.plan(boards, *player(boards), BUDGET)
+        logits, values = player(boards)
+        found = planner.plan(boards, logits, values, BUDGET)
         return torch.multinomial(found.policy, 1)[:, 0], found.policy, found.value
 
     return teach
@@ -113,15 +114,17 @@ def strength(options: Options, _: int) -> Rows:
     seed = options["seed"]
     player = trained(options, options["teacher"], seed, options["look"])
     rival = trained(options, options["rival"], seed)
-    movers = (mover(network, Gumbel(network.step)) for network in (player, rival))
-    scores = match(player.game, *movers, options["openings"], seed)
+    first, second = (mover(network, Gumbel(network.step)) for network in (player, rival))
+    scores = match(player.game, first, second, options["openings"], seed)
     row = {name: options[name] for name in ("teacher", "rival", "seed")}
     generation = options["look"] * options["generations"] // LOOKS
     return [row | {"generation": generation, "score": scores.mean().item()}]
 
 
-def train_all(study: Study, game: str, teachers: list[str], seeds: int) -> tuple[Options, pd.DataFrame]:
-    """Train the players that are not saved yet. Return the options that find them, and their times."""
+def train_all(
+    study: Study, game: str, teachers: list[str], seeds: int
+) -> tuple[Options, pd.DataFrame]:
+    """Train the players that are not saved yet. Return the options that find them, and times."""
     generations = LOOKS if study.quick else GENERATIONS
     common: Options = {"game": game, "generations": generations, "out": str(study.out)}
     runs = {
@@ -170,10 +173,12 @@ def main() -> None:
     table = study.run(f"{game}-strength", strength, matches, 1)
     plot(table[table["rival"] == "Gumbel"], study.out / f"self-play-{game}.png", game)
     last = table[table["generation"] == common["generations"]]
-    scores = last.pivot_table("score", ["teacher", "rival"], "seed", margins=True, margins_name="mean")
+    scores = last.pivot_table(
+        "score", ["teacher", "rival"], "seed", margins=True, margins_name="mean"
+    )
     study.report(f"{game}-scores", scores.iloc[:-1])
     study.report(f"{game}-seconds", times.groupby("teacher")[["seconds"]].mean())
-    print(f"\nThe plot is {study.out}/self-play-{game}.png, and the players are in {study.out}/players.")
+    print(f"\nThe plot is self-play-{game}.png in {study.out}, and the networks are in players/.")
 
 
 if __name__ == "__main__":

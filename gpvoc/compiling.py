@@ -14,6 +14,7 @@ from numba.core.caching import FunctionCache
 
 PACKAGE = Path(__file__).parent
 IMPORT = re.compile(r"^from gpvoc\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
+IN_PLACE: dict[str, Any] = {"_nrt": False, "fastmath": {"contract", "reassoc", "nsz"}}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -82,12 +83,17 @@ def compiled(function: Function, **options: Any) -> Function:
 
 def in_place(function: Function) -> Function:
     """Compile an inner loop that allocates nothing: no reference counts, and sums in any order."""
-    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"})
+    return compiled(function, **IN_PLACE)
+
+
+def inner(function: Function) -> Function:
+    """Compile a part of an `in_place` loop once, and have LLVM put it into its callers."""
+    return compiled(function, **IN_PLACE, forceinline=True)
 
 
 def without_gil(function: Function) -> Function:
     """Compile an `in_place` loop that several threads may run at once."""
-    return compiled(function, _nrt=False, fastmath={"contract", "reassoc", "nsz"}, nogil=True)
+    return compiled(function, **IN_PLACE, nogil=True)
 
 
 def inlined(function: Function) -> Function:

@@ -5,7 +5,7 @@ They follow mctx's `gumbel_muzero_policy` and AlphaZero, and spare the games a s
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]
+Step = Callable[[Tensor, Tensor], Sequence[Tensor]]
 MAX_VISIT_INIT = 50.0  # as in mctx
 DIRICHLET_SHARE = 0.25  # as in AlphaZero
 
@@ -117,10 +117,15 @@ def _search(
     size = len(states), budget + 1
     wide = *size, logits.shape[1]
     trees = Trees(
-        *np.zeros((2, *wide), np.float32),
-        np.zeros(wide, np.int32),
-        *np.zeros((5, *size)),
-        np.zeros(size, np.int32),
+        logits=np.zeros(wide, np.float32),
+        priors=np.zeros(wide, np.float32),
+        children=np.zeros(wide, np.int32),
+        evaluation=np.zeros(size),
+        value=np.zeros(size),
+        visits=np.zeros(size),
+        reward=np.zeros(size),
+        discount=np.zeros(size),
+        parent=np.zeros(size, np.int32),
     )
     kept = states.new_empty((budget + 1, *states.shape))
     rows = torch.arange(len(states))

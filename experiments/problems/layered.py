@@ -90,7 +90,9 @@ class Layered(gpvoc.MDP):
         width = self.successors.shape[1]
         layers = np.arange(self.depth + 1)[:, None, None]
         past_the_end = ((0, 1), (0, 0), (0, 0))
-        successors = np.pad(self.successors, past_the_end) + width * (layers + 1).clip(max=self.depth)
+        successors = np.pad(self.successors, past_the_end) + width * (layers + 1).clip(
+            max=self.depth
+        )
         signs = self.signs[:, None, None]
         discounts = signs * np.roll(signs, -1) * (layers < self.depth - 1)
         tables = Tables(

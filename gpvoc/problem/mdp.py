@@ -73,7 +73,10 @@ class MDP:
         return 0.0
 
     def horizon_value(self, state: State) -> float:
-        """Return what a live state is worth to player 0 where the horizon cuts it."""
+        """Return what a live state is worth to player 0 where the horizon cuts it.
+
+        Without it, that is what the planner's `rollout` or `batch_rollout` says, or else 0.
+        """
         return 0.0
 
     def features(self, state: State) -> ArrayLike:

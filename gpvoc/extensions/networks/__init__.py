@@ -1,7 +1,11 @@
 """For value and policy networks: a search that evaluates no state twice.
 
-A network gives the same answer each time, so nothing is learnt by repeats. `nodes.py` keeps the
-states looked at, and `backup.py` passes normal beliefs from their evaluations up to the root. The
-root's actions are the leaves of `frontier.py`; below the chosen one, a descent finds the state
-whose evaluation would tell the most. `calibration.py` and `trend.py` learn how far to trust them.
+A network gives the same answer each time, so nothing is learnt by repeats. Read in this order:
+
+- `layout.py` has the arrays of nodes and edges.
+- `backup.py` has the model, and passes normal beliefs from the evaluations up to the root.
+- `root.py` picks the root action to look below, and decides in the end.
+- `calibration.py` learns the model's parameters, which say how far to trust the networks.
+
+Both ways in use all four: `batch/` for many roots of a batched `step`, and `single/` for an `MDP`.
 """

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpvoc.compiling import in_place, inlined
+from gpvoc.compiling import in_place, inner
 from gpvoc.extensions.networks.layout import (
     AVERAGE,
     DECISION,
@@ -151,13 +151,13 @@ def settle(tree: Tree, number: int) -> None:
             node.update = node.variance / math.sqrt(node.variance + error) / (1 + node.busy)
 
 
-@inlined
+@inner
 def error_of(model: Record, node: Record) -> float:
     """Return the variance of the error in a node's evaluation."""
     return model.error_variance * node.scale**2
 
 
-@inlined
+@inner
 def measured(tree: Tree, edge: Record, one_step: bool) -> tuple[float, float]:
     """Return the mean and variance of what is known below an edge, for its parent's player.
 
@@ -175,7 +175,7 @@ def measured(tree: Tree, edge: Record, one_step: bool) -> tuple[float, float]:
     return edge.reward + edge.discount * child.mean, edge.discount**2 * child.variance
 
 
-@inlined
+@inner
 def level_of(tree: Tree, node: Record, one_step: bool) -> Level:
     """Return the belief about a state's level. Proven actions say nothing of it."""
     model = tree.model[0]
@@ -220,14 +220,14 @@ def level_of(tree: Tree, node: Record, one_step: bool) -> Level:
     return Level(mean, variance, below, variance_below, mean_reward, proven)
 
 
-@inlined
+@inner
 def trend_of(model: Record, node: Record, edge: Record, mean_reward: float) -> float:
     logit = node.scale * edge.logit
     surprise = edge.reward - model.reward_per_logit * logit - mean_reward
     return model.logit_slope * logit + model.reward_slope * surprise + edge.hint
 
 
-@inlined
+@inner
 def tried_belief(tree: Tree, node: Record, level: Level, edge: Record, one_step: bool) -> Belief:
     """Return the belief about an action that has an edge, and is not ruled out."""
     model = tree.model[0]
@@ -246,7 +246,7 @@ def tried_belief(tree: Tree, node: Record, level: Level, edge: Record, one_step:
     return Belief(value + pull * (expected - value), own * variance, own * update, pull)
 
 
-@inlined
+@inner
 def untried_belief(model: Record, node: Record, level: Level, logit: float) -> Belief:
     """Return the belief about an action that has no edge. Its mean is -inf if it is ruled out."""
     variance = model.action_variance * node.scale**2 + model.reward_variance
@@ -254,7 +254,7 @@ def untried_belief(model: Record, node: Record, level: Level, logit: float) -> B
     return Belief(mean, variance, variance / math.sqrt(variance + error_of(model, node)), 1.0)
 
 
-@inlined
+@inner
 def look_ahead(tree: Tree, node: Record, level: Level, one_step: bool) -> Lookahead:
     """Return the value of a state's best unproven action, and where to look next.
 

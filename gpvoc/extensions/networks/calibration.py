@@ -21,7 +21,7 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.compiling import compiled, in_place
 from gpvoc.core.frontier import next_refit
 from gpvoc.extensions.networks.backup import error_of, level_of, look_ahead, measured
-from gpvoc.extensions.networks.layout import DECISION, MODEL, NONE, SAMPLE, AVERAGE, Record, Tree
+from gpvoc.extensions.networks.layout import AVERAGE, DECISION, MODEL, NONE, SAMPLE, Record, Tree
 
 # The ratios σ² / τ² that are weighed. Deep searches find more between actions than one step shows,
 # so the grid stops well short of a network that is all error.

@@ -115,7 +115,9 @@ def _longer(array: np.ndarray, length: int) -> np.ndarray:
     if length <= len(array):
         return array
     longer = np.empty(2 * length, array.dtype)
-    longer.view(np.uint8)[: array.nbytes] = array.view(np.uint8)  # records are copied field by field
+    longer.view(np.uint8)[: array.nbytes] = array.view(
+        np.uint8
+    )  # records are copied field by field
     return longer
 
 

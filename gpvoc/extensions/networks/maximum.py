@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from gpvoc.compiling import inlined
+from gpvoc.compiling import inner
 
 STEPS = 64  # of the table, to a standard deviation
 REACH = 8.0  # in standard deviations, past which the leader is the larger
@@ -28,7 +28,7 @@ def _table() -> np.ndarray:
 TABLE = _table()
 
 
-@inlined
+@inner
 def larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[float, float, float]:
     """Return the mean and variance of the larger of two, and the chance that it is the first."""
     apart = a_variance + b_variance
@@ -46,7 +46,7 @@ def larger(a: float, a_variance: float, b: float, b_variance: float) -> tuple[fl
     return mean, blend + apart * _between(row, place, 2), first
 
 
-@inlined
+@inner
 def _between(row: np.uint64, place: float, column: int) -> float:
     below = TABLE[row, column]
     return below + (place - row) * (TABLE[row + np.uint64(1), column] - below)

@@ -210,7 +210,7 @@ def _reach(tree: Tree, first: int, nodes: int) -> tuple[float, float]:
 
 @in_place
 def _earned(edge: Record, child: Record) -> float:
-    """Return what an edge earns to the end, or if it is taken for ever; NaN if that says nothing."""
+    """Return what an edge earns to the end, or if taken for ever; NaN if that says nothing."""
     if child.variance == 0:
         return edge.reward + edge.discount * child.mean
     return edge.reward / (1 - abs(edge.discount))

@@ -55,7 +55,9 @@ def random_family(seed, tried):
 def test_the_table_has_clarks_moments(lead, variance, other):
     mean, first, rest = extreme(1, lead, 0.0, variance + other)
     blend = first**2 * variance + (1 - first) ** 2 * other
-    assert larger(lead, variance, 0.0, other) == pytest.approx((mean, blend + rest, first), abs=1e-3)
+    assert larger(lead, variance, 0.0, other) == pytest.approx(
+        (mean, blend + rest, first), abs=1e-3
+    )
 
 
 def test_the_larger_of_two_has_the_moments_that_sampling_gives():
@@ -76,7 +78,9 @@ def test_the_actions_have_the_posterior_of_one_joint_normal(seed, tried):
     means = np.append(trend, trend.max())
     covariance = 1e6 + spread * np.eye(7)
     seen = [*range(tried), 6]
-    gain = covariance[:, seen] @ np.linalg.inv(covariance[seen][:, seen] + error * np.eye(tried + 1))
+    gain = covariance[:, seen] @ np.linalg.inv(
+        covariance[seen][:, seen] + error * np.eye(tried + 1)
+    )
     mean = means + gain @ (np.append(rewards - values, evaluation) - means[seen])
     variance = np.diag(covariance - gain @ covariance[seen])
     assert actions[root.MEAN] == pytest.approx(mean[:6], abs=1e-4)
@@ -103,7 +107,9 @@ def test_the_calibration_recovers_the_parameters_of_data_from_its_model(spread, 
         rewards = 0.3 * logits + surprises
         truth = rng.normal(0, 5) + 0.8 * logits + 0.7 * surprises + rng.normal(0, spread**0.5, 4)
         errors = rng.normal(0, error**0.5, 5)
-        add_family(tree, first, truth.max() + errors[4], logits, rewards, rewards - truth + errors[:4])
+        add_family(
+            tree, first, truth.max() + errors[4], logits, rewards, rewards - truth + errors[:4]
+        )
     calibration.fit(tree, np.arange(5 * 1500))
     model = calibration.model[0]
     slopes = model[["logit_slope", "reward_slope", "reward_per_logit"]].item()

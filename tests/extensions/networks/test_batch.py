@@ -186,7 +186,9 @@ def test_equal_logits_are_tried_in_a_random_order_and_a_seed_repeats_it():
             tried.append(actions)
             return states, states, states, torch.zeros(200, 5), states
 
-        gpvoc.BatchPlanner(step, seed=seed).plan(torch.zeros(200), torch.zeros(200, 5), [0] * 200, 1)
+        gpvoc.BatchPlanner(step, seed=seed).plan(
+            torch.zeros(200), torch.zeros(200, 5), [0] * 200, 1
+        )
         return tried[0]
 
     assert first_actions(0).bincount().min() > 20
@@ -208,9 +210,15 @@ FORMS = {
     "tuple": (lambda s: (s, s.float()), lambda s: s[0]),
     "named tuple": (lambda s: Pair(s, s > 0), lambda s: s.place),
     "nested": (lambda s: {"a": (s,), "b": s.tolist()}, lambda s: s["a"][0]),
-    "objects": (lambda s: [{"at": x} for x in s.tolist()], lambda s: torch.tensor([x["at"] for x in s])),
+    "objects": (
+        lambda s: [{"at": x} for x in s.tolist()],
+        lambda s: torch.tensor([x["at"] for x in s]),
+    ),
     "another device": (lambda s: (s, s.to("meta")), lambda s: s[0] if s[1].is_meta else None),
-    "a wider type": (lambda s: s.to(torch.int8 if s.max() < 99 else torch.int64), torch.Tensor.long),
+    "a wider type": (
+        lambda s: s.to(torch.int8 if s.max() < 99 else torch.int64),
+        torch.Tensor.long,
+    ),
 }
 
 
@@ -284,7 +292,11 @@ def test_the_default_device_threads_and_pickling_change_nothing():
 
 def test_no_roots_give_no_answers():
     found = gpvoc.BatchPlanner(print).plan([], torch.zeros(0, 4), torch.zeros(0))
-    assert (found.actions.shape, found.policy.shape, found.prob_best.shape) == ((0,), (0, 4), (0, 4))
+    assert (found.actions.shape, found.policy.shape, found.prob_best.shape) == (
+        (0,),
+        (0, 4),
+        (0, 4),
+    )
 
 
 def spoil(row, value):

@@ -1,1 +1,1 @@
-"""Many roots of a batched `step` at once: `planner.py` has the loop, and `rounds.py` its kernels."""
+"""Many roots of a batched `step` at once: `planner.py` has the loop, `rounds.py` its kernels."""

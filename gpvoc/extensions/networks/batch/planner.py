@@ -1,7 +1,7 @@
 """The search of many roots at once, under a model that is called for all of them together."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from numbers import Real
 from typing import Any
@@ -31,7 +31,7 @@ MEMORY = 8192
 # A thread gets at least so many rows, since waking it takes as long as a hundred.
 ROWS_TO_A_THREAD = 256
 
-Step = Callable[[Any, Tensor], tuple[Any, Any, Any, Any, Any]]
+Step = Callable[[Any, Tensor], Sequence[Any]]
 
 
 class BatchPlanner:
@@ -70,7 +70,7 @@ class BatchPlanner:
     def plan(self, states: Any, logits: Tensor, values: Tensor, budget: int = 32) -> BatchDecision:
         """Search below each of `B` roots, and decide.
 
-        Roots times budget times actions may be at most 2³⁰, in which the actions count as 36 or more.
+        Roots times budget times actions may be at most 2³⁰, where the actions count as 36 or more.
 
         Args:
             states: A tensor with a row for each root, a tuple or dictionary of such tensors, or a
@@ -154,7 +154,9 @@ class BatchPlanner:
         places = np.arange(forest.size)
         numbers = (forest.size * roots[:, None] + places)[places < forest.counts[roots, None]]
         self._calibration.fit(forest.tree, numbers, kept=math.exp(-evaluations / MEMORY))
-        self._refit_at = next_fit(min(self._evaluations, MEMORY) + evaluations, self._calibration.scale)
+        self._refit_at = next_fit(
+            min(self._evaluations, MEMORY) + evaluations, self._calibration.scale
+        )
 
 
 def _stride(counts: Ints, evaluations: int) -> int:

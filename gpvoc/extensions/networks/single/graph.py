@@ -35,7 +35,7 @@ from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Step, Trajectory
 
 ROOT = 0  # the number of the root's node
-# For each doubling of the graph, so many steps are sampled again, in case `rng` is not their chance.
+# So many steps are sampled again each time the graph doubles, to find chance that is not `rng`'s.
 REPEATED_STEPS = 8
 # So many steps below a state's first node, it is only its evaluation. That ends every cycle.
 UNROLLED = 8
@@ -289,7 +289,9 @@ class StateGraph:
     def _add_outcome(self, node: Node, choice: int, step: Step, mass: float) -> Edge:
         """Add one of an action's outcomes, or more mass to one that it has."""
         if choice not in node.edges:
-            chance = self._add_node(node.state, node.depth + 0.5, self._outcomes_kind, 1, Known([], {}))
+            chance = self._add_node(
+                node.state, node.depth + 0.5, self._outcomes_kind, 1, Known([], {})
+            )
             node.edges[choice] = len(self.edges)
             self._add_edge(node, chance, choice, None, 0.0, node.sign * self.dynamics.discount)
         action = self.edges[node.edges[choice]]

@@ -69,7 +69,7 @@ class Trend:
 
 
 def _training_rows(graph: StateGraph, with_features: bool) -> tuple[Floats, Floats, Floats]:
-    """Return each evaluated action's node, its outcome's features, and its residual for player 0."""
+    """Return each evaluated action's node, its outcome's features, and player 0's residual."""
     residuals = _residuals(graph.tree, len(graph.edges))
     edges = np.flatnonzero(np.isfinite(residuals))[:MAX_ROWS]
     parents = graph.tree.edges["parent"][edges]
