@@ -31,6 +31,8 @@ class Decision:
         estimated: The outcomes whose values in `front` are estimates, since noise has shown.
         errors: The standard error of each of `values`; None without a posterior.
         spent: What the rollouts and the failures have cost; None without `fidelities`.
+        policy: An improved policy, to train a guide on and to sample moves from; None without a
+            posterior.
     """
 
     action: Action
@@ -45,6 +47,7 @@ class Decision:
     estimated: tuple[str, ...] = ()
     errors: dict[Action, float] | None = None
     spent: float | None = None
+    policy: dict[Action, float] | None = None
 
     def __str__(self) -> str:
         shown = shown_actions(self)
