@@ -41,7 +41,8 @@ FAR = 1e3  # radii between two categories
 TOP_SHARE = 0.25  # of the regions, which lie above the threshold of the excesses
 # Whoever pays `cost` for a result expects a good region to be worth many results. That is all
 # there is to go by while every result has missed the good regions, and they all look alike.
-LEAD_IN_COSTS = 100
+# This hope fades with each design that is tried, and keeps no search going past its 14th.
+LEAD_IN_COSTS = 150
 
 # Gives `[k, parents]` labels for `[k, columns]` points: the branch that each takes at each parent.
 Branches = Callable[[Floats], Ints]
@@ -100,7 +101,8 @@ class Regions:
                 return np.zeros(len(self._candidates))
             lead *= mean_excess(bests)
             width *= bests[0] - bests.mean()
-        of_regions = self.novelty * max(lead, LEAD_IN_COSTS * cost) / (self._count + 1)
+        hoped_for = LEAD_IN_COSTS * cost / (len(self._region_of) + 1)
+        of_regions = self.novelty * max(lead / (self._count + 1), hoped_for)
         shares = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
         neglect = (shares - shares.min(axis=0)).max(axis=1, initial=0)
         # The square lets go of a small branch, which has few regions since it has no more to try.
