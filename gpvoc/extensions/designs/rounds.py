@@ -3,8 +3,9 @@
 Every design's first run has the same seed, and designs that are close have nearly the same luck
 with it. A hundred first runs therefore map one seed's luck in detail. They look smooth and exact to
 the GP, and their best design is the best for that seed alone. What tells of the expected value is
-the number of rounds. So that number grows as √n with the n results, as does the number of designs,
-in the manner of retrospective optimisation (Chen and Schmeiser, 2001).
+the number of distinct seeds, or *rounds*. So the leader and any promising new design are brought up
+to √n rounds after n results, in the manner of retrospective optimisation (Chen and Schmeiser,
+2001).
 """
 
 import math
@@ -13,11 +14,11 @@ from gpvoc.arrays import Floats, Ints
 
 # Among fewer designs the search runs out of new ones, and soon turns to new rounds by itself.
 MANY_DESIGNS = 64
-HOPEFUL_SHARE = 0.5  # of the designs, among which a new one has to rank if it is to go on
+HOPEFUL_SHARE = 0.5  # of the designs, among which a new one has to rank to be run again
 
 
 def lagging_in_rounds(ranking: Ints, runs: Floats, results: int) -> int | None:
-    """Return the leader, or the newest design while it does well, if it has had too few rounds.
+    """Return the design that is due another round, or None if the policy is free to choose.
 
     Args:
         ranking: The numbers of the measured designs, best first.

@@ -2,27 +2,31 @@
 
 A search spends most of its results near its leader. The GP learns from those that values change
 smoothly and little, and is then sure of places far from any result. So its forecast for such a
-place is only believed with probability 1 - δ. Otherwise all that is known is that the place is one
-more of the kind that has been seen, and no more nor less likely than those to be the best:
+place is only believed with probability 1 - δ. Otherwise a surprise is possible, and its expected
+gain is added to the value of computation that the GP gives a design. A search therefore looks
+elsewhere once refining its leader gains less than that.
 
-    P(x beats the leader by surprise) = δ · novelty(x) / (R + 1)
+Regions. The designs that have been tried fall into R regions of radius w. If the GP is wrong, an
+unseen region is exchangeable with those, and so is the best with probability 1 / (R + 1). The
+excesses of the best regions over a high threshold are about exponential (Pickands, 1975), and an
+exponential has no memory. So a new record is expected to beat the old one by their mean excess:
+
+    gain(x) = δ · novelty(x) · mean excess / (R + 1)
     novelty(x) = 1 - exp(-(distance from x to the nearest design that was tried / w)²)
 
-Here the tried designs fall into R *regions* of radius w. The excesses of the best regions over a
-high threshold are about exponential (Pickands, 1975), and an exponential has no memory. So a new
-record is expected to lead the old one by their mean excess, which is called the *lead*.
+Branches. In a conditional space, the options of a parent choice open different further choices.
+One branch's results may say little of another's, all the more since the GP imputes an inactive
+choice at the middle of its range. If the GP is wrong, a branch has values of its own, spread evenly
+over the width from the average region to the best. After r of its regions, one more is expected to
+raise its record by width · s(r), with s(r) = 1 / ((r + 1) (r + 2)). The first term has covered the
+most explored branch, which has had r* regions. So a design in any other gains a further
 
-A conditional space also has *branches*: the options of a parent choice open different further
-choices. One branch's results may say little of another's, and the GP even gives a choice that is
-not made its middle value. So with probability δ a branch has values of its own, spread evenly over
-the *width* from the average region to the best. After r of its regions, one more is expected to
-raise its record by width / ((r + 1) (r + 2)). A branch gets that much more than the most explored.
+    δ · novelty(x)² · width · (s(r) - s(r*)).
 
-A design's VOC is the GP's, plus what is expected from both kinds of surprise. So a search looks
-elsewhere once refining its leader gains less than that, and no region is given up for good.
+Novelty is squared there since a small branch has few regions even when all of it has been seen.
 
-The same doubt tempers the claims. If the GP is not believed, the best design is as likely to be in
-one place as in another, and so lies in unseen space with the probability of that space's share.
+The same doubt lowers the probability of being best that a decision claims. If the GP is wrong, the
+best design lies in unseen space with the probability of that space's share.
 """
 
 from collections.abc import Callable, Sequence
@@ -42,7 +46,7 @@ TOP_SHARE = 0.25  # of the regions, which lie above the threshold of the excesse
 # Whoever pays `cost` for a result expects a good region to be worth many results. That is all
 # there is to go by while every result has missed the good regions, and they all look alike.
 # This hope fades with each design that is tried, and keeps no search going past its 14th.
-LEAD_IN_COSTS = 150
+EXCESS_IN_COSTS = 150
 
 # Gives `[k, parents]` labels for `[k, columns]` points: the branch that each takes at each parent.
 Branches = Callable[[Floats], Ints]
@@ -89,23 +93,23 @@ class Regions:
         """Return the `[m]` gains that are expected from surprises.
 
         Args:
-            merits: For each objective, the `[n]` merits of the tried designs, or NaN. A gain in
-                several objectives is a volume, so their leads are multiplied.
-            cost: The price of a result, or 0.
+            merits: For each objective, the `[n]` estimated values of the tried designs, signed so
+                that more is better, or NaN. A gain in several objectives is a volume, so their
+                excesses and widths are multiplied.
+            cost: The price of a result, or 0. It sets a floor under the gain of a new region.
         """
-        lead = 1.0
+        excess = 1.0
         width = 1.0
         for own in merits:
             bests = self._bests(own)
             if not len(bests):
                 return np.zeros(len(self._candidates))
-            lead *= mean_excess(bests)
+            excess *= mean_excess(bests)
             width *= bests[0] - bests.mean()
-        hoped_for = LEAD_IN_COSTS * cost / (len(self._region_of) + 1)
-        of_regions = self.novelty * max(lead / (self._count + 1), hoped_for)
+        hoped_for = EXCESS_IN_COSTS * cost / (len(self._region_of) + 1)
+        of_regions = self.novelty * max(excess / (self._count + 1), hoped_for)
         shares = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
         neglect = (shares - shares.min(axis=0)).max(axis=1, initial=0)
-        # The square lets go of a small branch, which has few regions since it has no more to try.
         of_branches = self.novelty**2 * neglect * width
         return DOUBT * (of_regions + of_branches)
 
@@ -120,7 +124,8 @@ def tempered(prob_best: Floats, firsts: Ints, novelty: Floats) -> Floats:
     """Return the root actions' probabilities of being best, with the chance of a surprise.
 
     Args:
-        firsts: The first action of each of some random designs; one past the last if it has none.
+        firsts: For some random designs, the place of the first action among the root's. It is one
+            past the last place for an action that the decision does not list.
         novelty: That of each of those designs.
     """
     shares = np.bincount(firsts, novelty, len(prob_best) + 1)[:-1] / len(novelty)
