@@ -14,11 +14,11 @@ from experiments.support.runner import Options, Rows, Study, compare
 
 SEEDS = 24
 SLOW_SEEDS = {"BoTorch": 4, "TPE with Hyperband": 12}
-USELESS_SEEDS = 8
-FEWER_SEEDS = 12  # for the problems kept aside, and for the cost of the best
-TREE_SEEDS = 60
+USELESS_SEEDS = 6
+FEWER_SEEDS = 8  # for the problems kept aside, and for the cost of the best
+TREE_SEEDS = 40
 MOST_COST = 60  # of a search for the best design, which is counted at this if it has not found it
-TIMED_RESULTS, TIMED_CHOICES = 300, 10
+TIMED_RESULTS, TIMED_CHOICES = 300, 5
 
 
 def answer(options: Options, seed: int) -> Rows:
@@ -57,7 +57,7 @@ def aside(study: Study, folder: str) -> None:
 
 
 def useless(study: Study, folder: str) -> None:
-    ways = dict.fromkeys(("random search", "successive halving", "last fidelity alone"), SEEDS)
+    ways = dict.fromkeys(("random search", "successive halving", "last fidelity alone"), USELESS_SEEDS * 2)
     ways["gpvoc"] = USELESS_SEEDS
     report_ranks(study, "useless", ways, list(TABLES), folder=folder, spend=30, useless=True)
 
@@ -138,13 +138,10 @@ def seconds_to_choose(options: Options, seed: int) -> Rows:
 
 
 def speed(study: Study, folder: str) -> None:
-    summaries = {}
-    for task in ("cofs", "taskset"):
-        ways = ("gpvoc", "last fidelity alone", "BoTorch", "BoTorch, fitted once")
-        methods = {way: {"way": way, "task": task, "folder": folder} for way in ways}
-        table = study.run(f"speed-{task}", seconds_to_choose, methods, 2)
-        summaries[task] = compare(table, "gpvoc", "seconds")
-    study.report("speed", pd.concat(summaries))
+    ways = ("gpvoc", "last fidelity alone", "BoTorch", "BoTorch, fitted once")
+    methods = {way: {"way": way, "task": "cofs", "folder": folder} for way in ways}
+    table = study.run("speed", seconds_to_choose, methods, 2)
+    study.report("speed", compare(table, "gpvoc", "seconds"))
 
 
 PARTS: list[Callable[[Study, str], None]] = [tables, useless, best, aside, trees, speed]
