@@ -57,7 +57,9 @@ def aside(study: Study, folder: str) -> None:
 
 
 def useless(study: Study, folder: str) -> None:
-    ways = dict.fromkeys(("random search", "successive halving", "last fidelity alone"), USELESS_SEEDS * 2)
+    ways = dict.fromkeys(
+        ("random search", "successive halving", "last fidelity alone"), USELESS_SEEDS * 2
+    )
     ways["gpvoc"] = USELESS_SEEDS
     report_ranks(study, "useless", ways, list(TABLES), folder=folder, spend=30, useless=True)
 

@@ -1,7 +1,10 @@
-"""Checks on the numbers that callers pass."""
+"""Checks on the numbers and the functions that callers pass."""
 
+import inspect
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
+from typing import Any
 
 from gpvoc.errors import ProblemError
 
@@ -14,6 +17,18 @@ def check_count(count: int) -> None:
         raise ProblemError(
             f"{count:,} settings pass the limit of {MAX_CHOICES:,}; fix some of them."
         )
+
+
+def check_takes(
+    function: Callable[..., Any], call: str, cure: str, *args: Any, **more: Any
+) -> None:
+    """Raise unless a function can take some arguments. `call` says what will pass them."""
+    try:
+        inspect.signature(function).bind(*args, **more)
+    except TypeError as reason:
+        raise ProblemError(f"{call}, which this function cannot take: {reason}. {cure}") from None
+    except ValueError:  # a compiled function has no signature to check
+        pass
 
 
 def whole_number(name: str, value: object, least: int, optional: bool = False) -> None:

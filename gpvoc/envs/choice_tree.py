@@ -1,6 +1,5 @@
 """Designing something by a sequence of named choices."""
 
-import inspect
 import os
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpvoc.arrays import Floats
+from gpvoc.checks import check_takes
 from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.extensions.designs.outcomes.goals import Goal, goals_of
 from gpvoc.extensions.designs.space.choices import Design, DesignPath
@@ -72,7 +72,8 @@ class ChoiceTree(MDP):
             check_takes_fidelity(score, call, {}, **({"rng": None} if paired else {}))
             self.fidelities = dict(fidelities)
         elif paired:
-            _check_takes_rng(score)
+            cure = "Give it a parameter rng, and draw all its random numbers from that."
+            check_takes(score, "paired=True calls score(design, rng=...)", cure, {}, rng=None)
         if paired:
             self.paired = True
         if minimise and outcomes is not None:
@@ -180,18 +181,6 @@ class ChoiceTree(MDP):
         self.feature_names = self._encoding.names
         if noisy is not None:
             self.noisy = noisy
-
-
-def _check_takes_rng(score: Callable[..., Any]) -> None:
-    try:
-        inspect.signature(score).bind({}, rng=None)
-    except TypeError as reason:
-        raise ProblemError(
-            f"paired=True calls score(design, rng=...), which this score cannot take: {reason}. "
-            "Give it a parameter rng, and draw all its random numbers from that."
-        ) from None
-    except ValueError:  # a compiled function has no signature to check
-        pass
 
 
 def tree_of(

@@ -4,12 +4,12 @@ Users know a fidelity by its name. Inside gpvoc it is a number: the cheaper ones
 and the last is always `FULL`. So a problem without fidelities has only results that are `FULL`.
 """
 
-import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 from gpvoc.arrays import LARGEST, one_number
+from gpvoc.checks import check_takes
 from gpvoc.errors import ProblemError
 
 FULL = -1
@@ -62,12 +62,5 @@ def within(total: float, limit: float) -> bool:
 
 def check_takes_fidelity(function: Callable[..., Any], call: str, *args: Any, **more: Any) -> None:
     """Raise unless a function takes some arguments, and `fidelity` by keyword as well."""
-    try:
-        inspect.signature(function).bind(*args, fidelity=None, **more)
-    except TypeError as reason:
-        raise ProblemError(
-            f"with fidelities the call is {call}, which this function cannot take: {reason}. "
-            "Give it a parameter fidelity."
-        ) from None
-    except ValueError:  # a compiled function has no signature to check
-        pass
+    cure = "Give it a parameter fidelity."
+    check_takes(function, f"with fidelities the call is {call}", cure, *args, fidelity=None, **more)
