@@ -1,4 +1,9 @@
-"""What a frontier keeps for its rollouts: their steps, the fitted critic, and the sampled model."""
+"""What is kept from trial to trial: the rollouts' steps, and the critic that is fitted to them.
+
+Two fits may be in use at once. `Agent.critic` is fitted on demand to all the steps so far, and
+serves the decision. Rollouts follow the fit of the latest `Agent.refit`, so that their policy stays
+the same between refits.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -19,8 +24,10 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import State
 from gpvoc.problem.trajectory import Trajectory
 
-MEASURED_LENGTHS = 12  # of the first trajectories, which no critic has steered much
-MIN_END = 32  # steps that exploring may take, however short the trajectories have been
+# The usual length of a rollout is that of this many first ones, which no critic has steered much.
+MEASURED_LENGTHS = 12
+# Exploring may take this many steps, however short the trajectories have been so far.
+MIN_END = 32
 
 
 class Agent:
@@ -33,15 +40,19 @@ class Agent:
     def __init__(
         self, dynamics: Dynamics, root: State, settings: Settings, earlier: "Agent | None"
     ) -> None:
-        self._dynamics, self._root, self._spec = dynamics, root, settings.spec
-        self.config, self.buffer = settings.config(CriticConfig), ReplayBuffer()
+        self._dynamics = dynamics
+        self._root = root
+        self._spec = settings.spec
+        self.config = settings.config(CriticConfig)
+        self.buffer = ReplayBuffer()
         self._seen = dynamics.seen
         self._longest = 0
         self._lengths: list[int] = []
         self._latest: FittedQ | None = None
         self._sampled: dict[State, Node] = {}
         if earlier:
-            self.buffer, self._latest = earlier.buffer.advanced(), earlier.critic()
+            self.buffer = earlier.buffer.advanced()
+            self._latest = earlier.critic()
             self._longest = earlier._longest
             self._lengths = earlier._lengths[:]
             self._sampled = self._remembered(earlier._sampled)
@@ -62,31 +73,42 @@ class Agent:
 
     @property
     def model(self) -> EmpiricalModel:
-        """The states under the critic of the latest `refit`, with the calls since then."""
+        """The states as rollouts see them: the latest refit's values, and all samples so far."""
         self._model = self._model or EmpiricalModel(self._steering, self._sampled)
         return self._model
 
     @property
-    def usual(self) -> int:
-        """The calls that a rollout is taken to cost: as many as a random one's."""
+    def usual_calls(self) -> int:
+        """The calls that a rollout is taken to cost, which is the mean length of the first ones."""
         return round(sum(self._lengths) / len(self._lengths)) if self._lengths else 1
 
     def critic(self) -> FittedQ | None:
-        """Return the critic of all steps; until this root has any, the earlier root's."""
+        """Return the critic of all the steps. Until this root has any, it is the earlier root's."""
         if self._stale:
             self._latest = self.fitted()
             self._stale = False
         return self._latest
 
-    def fitted(self, patience: float = 1.0) -> FittedQ | None:
-        """Return a new critic of all steps, whose discount is `patience` times the problem's."""
+    def fitted(self, extra_discount: float = 1.0) -> FittedQ | None:
+        """Return a new critic of all the steps, or None if none can be fitted to them.
+
+        Args:
+            extra_discount: A factor on the problem's discount.
+        """
         if not FittedQ.suits(self.buffer):
             return None
-        options = not self.chance, self.config.factored_model, patience
-        return FittedQ(self.buffer, self._dynamics, self._spec, self._learner, *options)
+        return FittedQ(
+            self.buffer,
+            self._dynamics,
+            self._spec,
+            self._learner,
+            certain=not self.chance,
+            factored=self.config.factored_model,
+            extra_discount=extra_discount,
+        )
 
     def refit(self) -> None:
-        """Steer by all that is known from now on."""
+        """Make later rollouts follow the critic of all the steps so far."""
         if (critic := self.critic()) is not self._steering:
             self._steering = critic
             self._model = None
@@ -100,12 +122,20 @@ class Agent:
     def playout(self, first: Sample) -> CriticPlayout:
         """Return the playout that explores from a first step."""
         return CriticPlayout(
-            self.model, self._dynamics, self.config, first, self._end, self.usual - 1, self.chance
+            self.model,
+            self._dynamics,
+            self.config,
+            first,
+            self._end,
+            self.usual_calls - 1,
+            self.chance,
         )
 
     def record(self, trial: int, experience: Experience, value: float, round_: int) -> None:
         """Take in a rollout's steps, with its return from the root."""
-        calls = [sample for sample in experience.samples if sample.paid]
+        calls = [sample for sample in experience.samples if sample.called]
+        # In a deterministic problem, a step from before the last move must give the same outcome
+        # again. If it does not, the simulator has changed, and the old steps are of no use.
         should_repeat = self.buffer.root and not (self.chance or self._seen.changed)
         if should_repeat and any(map(self._differs, calls)):
             self._forget_earlier_roots()
@@ -115,8 +145,9 @@ class Agent:
             self.model.add(self._dynamics, sample)
 
     def record_steps(self, trial: int, trajectory: Trajectory, value: float) -> None:
-        """Take in a trajectory that another playout or the caller made, as its own round."""
-        states, seed = [self._root, *(step.state for step in trajectory)], round_seed(trial, 1)
+        """Take in a trajectory that another playout or the caller made, in a round of its own."""
+        states = [self._root, *(step.state for step in trajectory)]
+        seed = round_seed(trial, 1)
         actions = self._dynamics.actions
         samples = [
             Sample(state, *step[:3], depth, (seed, depth), True, step.action in actions(state))
@@ -125,7 +156,11 @@ class Agent:
         self.record(trial, Experience(samples, len(samples), None), value, -1 - trial)
 
     def note(self, trial: int, written: set[str]) -> Note:
-        """Return a trial's steps for a journal. `rooted` tells it not to take them again."""
+        """Return a trial's steps for a journal.
+
+        The key `rooted` says that they start at the root, so that `recall` restores all of them and
+        they need not be taken again.
+        """
         return notes.encode(self.buffer, trial, written) | {
             "chance": bool(self.chance),
             "rooted": True,
@@ -141,9 +176,11 @@ class Agent:
 
     @property
     def _end(self) -> int:
-        """The most steps of exploring: further than any trajectory before, but not for ever."""
+        """The most steps of an exploring trajectory: well past the longest so far, but finite."""
         depth = self._dynamics.max_depth
-        return min(depth, max(4 * self._longest, MIN_END)) if self._longest else depth
+        if not self._longest:
+            return depth
+        return min(depth, max(4 * self._longest, MIN_END))
 
     def _differs(self, sample: Sample) -> bool:
         """Return whether a step has given another outcome before."""
@@ -165,13 +202,14 @@ class Agent:
         return {state: sampled[state] for state in self.buffer.states.values if state in sampled}
 
     def _notice(self, rollout: StoredRollout) -> None:
-        """Note a rollout's length and its players, after the buffer has taken it in."""
+        """Note a stored rollout's players, and its length if it reached the end of the episode."""
         signs = [self.buffer.infos[state].sign for state in rollout.steps[:, AFTER].tolist()]
         self._seen.players.update(filter(None, signs))
         if rollout.length >= self._dynamics.max_depth or not signs[rollout.length - 1]:
             length = rollout.length
             if self._dynamics.endless and length > self._end:
-                # A critic that waits as long as it may must not get four times as long for that.
+                # A critic that puts off the end for as long as it may would quadruple `_end` with
+                # each rollout. So such a rollout adds only as many steps as had a reward.
                 rewarded = int(np.count_nonzero(rollout.rewards[:length]))
                 length = min(length, self._longest + max(rewarded, 1))
             self._longest = max(self._longest, length)

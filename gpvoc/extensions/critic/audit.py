@@ -1,33 +1,38 @@
-"""The model of the root's action values: the critic is the prior, and fresh rollouts are the data.
+"""The model of the root's action values: the critic is the prior, and audit rollouts are the data.
 
-The value of root action a, and the return of its evaluation in round k, are
+The value of root action a, and the return of its audit rollout in round k, are
 
     Q(a)    = μ(a) + f(a) + u(a) + c(a) · e                                   (1)
-    G(a, k) = Q(a) − s(a) · (1 + η + η(a)) + ℓ(k) + ε(a, k)                    (2)
+    G(a, k) = Q(a) − s(a) · (1 + η + η(a)) + ℓ(k) + ε(a, k).                  (2)
 
-where all of these terms are independent and normal with mean 0:
+Three of these terms are known:
 
-    f ~ N(0, K)       the errors that the critic foresees. `belief.py` gives μ and K.
-    u(a) ~ N(0, τ²)   those that it does not foresee, such as its GP's misfit.
-    e ~ N(0, ν²)      its error about the later steps, which all actions share. It weighs on an
-                      action by c(a), the probability that there are later steps.
-    η ~ N(0, 1)       the error of s(a), the *shortfall*: what the rollouts' policy loses beside
-                      best play. It is in proportion to c(a), and the critic's estimate of it may
-                      be off by as much as it is.
-    η(a) ~ N(0, λ)    the same for one action. Where rollouts from all actions are nearly alike,
-                      so are their shortfalls. So λ is the share of a return's variance that is its
-                      own, σ² / (σ² + ρ²). Without chance, ρ² is 0 and λ is 1.
-    ℓ(k) ~ N(0, ρ²)   the luck that a round's common random numbers give to all its rollouts.
-    ε(a, k) ~ N(0, σ²) a return's own noise.
+    μ(a)  is the critic's estimate, from `belief.py`.
+    c(a)  is the probability that more steps follow the action.
+    s(a)  is the *suboptimality* of the rollouts' policy: the critic's estimate of how much less
+          that policy earns than best play. It is in proportion to c(a).
+
+The others are independent and normal:
+
+    f ~ N(0, K)         The errors that the critic foresees. `belief.py` gives K.
+    u(a) ~ N(0, τ²)     The errors that it does not foresee, such as its GP's misfit.
+    e ~ N(0, ν²)        Its error about the later steps, which all actions share.
+    η ~ N(0, 1)         The relative error of s, which may be off by as much as its own size.
+    η(a) ~ N(0, λ)      The same for one action alone.
+    ℓ(k) ~ N(0, ρ²)     The effect of a round's common random numbers on all its rollouts.
+    ε(a, k) ~ N(0, σ²)  A return's own noise.
+
+Where the rollouts from all actions are nearly alike, so are their suboptimalities. So λ is the
+share of a return's variance that is its own, σ² / (σ² + ρ²). Without chance, λ is 1.
 
 The variances come from the residuals G − μ + s, by the method of moments. An analysis of variance
 of actions by rounds gives ρ² and σ² (`gp/rounds.py`). Its sum of squares between actions has d
 degrees of freedom and, for the information matrix J of differences within rounds, the expectation
 
-    E[between] = d · σ² + tr(J · (K + λ·diag(s²))) + τ² · tr(J).               (3)
+    E[between] = d · σ² + tr(J · (K + λ·diag(s²))) + τ² · tr(J).              (3)
 
-That gives τ². The residuals' common part m has E[m²] = ν² + s², which gives ν². Given the
-variances, (1) and (2) are a Gaussian process over the actions, whose posterior is the belief.
+That gives τ². The part m that all residuals have in common has E[m²] = ν² + s², which gives ν².
+Given the variances, (1) and (2) are a GP over the actions, whose posterior is the belief.
 """
 
 from typing import NamedTuple
@@ -64,7 +69,7 @@ class Audit(NamedTuple):
     information: float = 0.0
 
     def followed_by(self, later: "Audit", memory: float) -> "Audit":
-        """Return the sums with a later move's, in which these count by `memory`."""
+        """Return the sums after a later move: that move's own, plus `memory` times these."""
         return Audit(
             later.noise.plus(self.noise, memory),
             later.between.plus(self.between, memory),
@@ -85,49 +90,55 @@ class Audit(NamedTuple):
         return float(max(found, LEAST_UNFORESEEN * noise))
 
 
-def checked(
+def audited_belief(
     prior: ActionPrior,
     returns: RoundResults,
-    shortfall: float,
+    suboptimality: float,
     earlier: Audit,
     memory: float,
     chance: bool = True,
 ) -> tuple[Surrogate, Audit]:
-    """Return the GP of equations (1) and (2), given some evaluations' returns, and the audit.
+    """Return the GP of equations (1) and (2), and the audit with these returns in it.
 
     Args:
-        shortfall: The mean of s(a) over those evaluations.
-        earlier: The audit of the earlier moves, which counts by `memory`.
-        chance: Whether the steps have chance in them.
+        prior: The critic's own belief, which has μ, K and c.
+        returns: The returns G of the audit rollouts.
+        suboptimality: The mean of s(a) over those rollouts.
+        earlier: The audit of the earlier moves.
+        memory: The weight of that earlier audit.
+        chance: Whether returns may vary.
     """
     if len(returns.values) < 2:
         return prior.surrogate(), earlier
     continuation = prior.continuation
-    shortfalls = shortfall * continuation / (continuation[returns.actions].mean() or 1.0)
-    expected = (prior.means - shortfalls)[returns.actions]
+    suboptimalities = suboptimality * continuation / (continuation[returns.actions].mean() or 1.0)
+    expected = (prior.means - suboptimalities)[returns.actions]
     rounds = Rounds(returns._replace(values=returns.values - expected))
-    tried, information = rounds.tried, rounds.information
-    shortfalls = shortfalls[tried]
+    tried = rounds.tried
+    information = rounds.information
+    suboptimalities = suboptimalities[tried]
 
-    _, _, own, luck = rounds.estimates(rounds.residual)
-    own_share = own / (own + luck) if chance and np.ptp(returns.values) else 1.0
-    own_shortfalls = own_share * np.diag(shortfalls**2)
-    foreseen = np.sum(information * (prior.covariance(tried) + own_shortfalls))
+    # Add this move's terms of equation (3) to the audit.
+    _, _, own, round_variance = rounds.estimates(rounds.residual)  # σ² and ρ²
+    own_share = own / (own + round_variance) if chance and np.ptp(returns.values) else 1.0  # λ
+    own_errors = own_share * np.diag(suboptimalities**2)
+    foreseen = np.sum(information * (prior.covariance(tried) + own_errors))
     latest = Audit(rounds.residual, rounds.between, float(foreseen), float(information.trace()))
     audit = earlier.followed_by(latest, memory)
     residuals, errors, noise, _ = rounds.estimates(audit.noise)
 
-    # Even a common part of 0 leaves ν² as large as the sampling variance of that part.
+    # Widen the prior by u and e. Even if m is 0, ν² is as large as the sampling variance of m.
     common = _common_part(residuals, continuation[tried])
-    shared = max(common**2 - shortfall**2, 0.0) + rounds.variance / len(returns.values)
+    shared = max(common**2 - suboptimality**2, 0.0) + rounds.variance / len(returns.values)
     widened = prior._replace(
         variances=prior.variances + audit.unforeseen_variance(noise),
         loadings=np.column_stack([prior.loadings, shared**0.5 * continuation]),
     )
-    errors = errors + np.outer(shortfalls, shortfalls) + own_shortfalls
+    # The terms η and η(a) are errors of the returns, and no part of the values.
+    errors = errors + np.outer(suboptimalities, suboptimalities) + own_errors
     return widened.surrogate(Estimates(tried, prior.means[tried] + residuals, errors)), audit
 
 
 def _common_part(residuals: Floats, continuation: Floats) -> float:
-    """Return the least-squares e of some actions' residuals; near 0 if their c(a) are small."""
+    """Return m, the least-squares estimate of e. It is shrunk towards 0 if the c(a) are small."""
     return float(continuation @ residuals) / max(float(continuation @ continuation), 1.0)

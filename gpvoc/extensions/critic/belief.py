@@ -1,19 +1,23 @@
 """What the critic believes of the root's actions: the μ and K of the model in `audit.py`.
 
-Before its own samples count, an action's value has the critic's regression r(a) as its mean, and
-the variance v of a pair's own term. Its mean Bellman target t(a) has a sampling variance n(a),
-which is infinite if the action is untried. With the weight w(a) = v / (v + n(a)),
+Before its own samples count, an action's value has the mean r(a) and the variance v. In the terms
+of `learning/induction.py`, r is f + g and v is the variance of h. The action's mean Bellman target
+t(a) has a sampling variance n(a), which is infinite if the action is untried. With the weight w(a)
+= v / (v + n(a)),
 
-    μ(a)    = r(a) + w(a) · (t(a) − r(a)) + c(a) · b
+    μ(a)     = r(a) + w(a) · (t(a) − r(a)) + c(a) · b
     K(a, a′) = Σₓ L(a, x) · L(a′, x) + [a = a′] · d(a)
-    L(a, x) = discount · w(a) · P(x | a) · sd(x)
-    d(a)    = (1 − w(a)) · v + (1 − w(a))² · Var r(a) + Var forecast(a).
+    L(a, x)  = discount · w(a) · P(x | a) · sd(x)
+    d(a)     = (1 − w(a)) · v + (1 − w(a))² · Var r(a) + Var forecast(a).
 
-Here b is what mixing the best value with the mean has taken from later stages, and c(a) is the
-probability that there are later steps. Actions that reach the same state x share the error of its
-value, whose standard deviation is sd(x).
+Here c(a) is the probability that more steps follow the action. The critic's back-ups mix the best
+value with the mean, and b gives back what that has taken from the later steps. Actions that reach
+the same state x share the error of its value, whose standard deviation is sd(x). The last term of d
+is the error of the factored model's forecast (`learning/factored.py`).
 
-K is kept as its diagonal and its loadings, so the work is linear in the number of actions.
+K is kept as its diagonal d and its loadings L, so the work is linear in the number of actions.
+
+The functions at the end of the module shift the posterior's means for the decision.
 """
 
 from dataclasses import replace
@@ -35,7 +39,8 @@ from gpvoc.gp.model import Encoded, Hyperprior, Model
 from gpvoc.gp.surrogate import Surrogate, square_root
 from gpvoc.problem.graph import Graph
 
-FORECAST_INFLATION = 4.0  # the forecast for an action rests on about one in so many of its steps
+# An action's forecast rests on only about one in this many of the steps that took the action.
+FORECAST_INFLATION = 4.0
 
 
 class Estimates(NamedTuple):
@@ -52,10 +57,13 @@ NO_ESTIMATES = Estimates(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, 0)))
 class ActionPrior(NamedTuple):
     """A normal distribution of the values of `m` root actions.
 
+    Its covariance is diag(variances) + loadings · loadingsᵀ.
+
     Attributes:
-        variances: `[m]` of the term that each action shares with no other.
-        loadings: `[m, r]` on the standard normal terms that they share.
-        continuation: `[m]` the probability that more steps follow each.
+        means: `[m]` μ.
+        variances: `[m]` the variance of the term that each action shares with no other.
+        loadings: `[m, r]` the actions' weights on `r` standard normal terms that they share.
+        continuation: `[m]` c, the probability that more steps follow each action.
         noise: The variance of one more sample of an action.
     """
 
@@ -73,10 +81,13 @@ class ActionPrior(NamedTuple):
     def surrogate(self, estimates: Estimates = NO_ESTIMATES) -> Surrogate:
         """Return the GP with this prior, whose leaves are the actions and whose data are estimates.
 
-        The estimates' errors are further terms, on which the data load and the leaves do not.
+        The estimates' errors are correlated, so they cannot be the GP's noise. They enter as
+        further standard normal terms, on which the data have loadings and the leaves have none.
         """
         size = len(self.means)
-        errors = square_root(estimates.errors) if len(estimates.actions) else estimates.errors
+        errors = estimates.errors
+        if len(estimates.actions):
+            errors = square_root(errors)
         loadings = np.hstack([self.loadings, np.zeros((size, errors.shape[1]))])
         leaves = Inputs.of(np.zeros((size, 0)), np.arange(size), self.means, loadings)
         inputs = leaves.at(estimates.actions)
@@ -107,22 +118,23 @@ class ActionModel(Model):
 @cache
 @torch.inference_mode(False)
 def _action_learner() -> Learner:
-    """Return a learner with nothing to learn, which takes longer to build than to copy."""
+    """Return a learner that has no hyperparameters. It is cached, since building one is slow."""
     return Learner(ActionModel(Columns([]), None, Hyperprior(0.0, [Effect(0.0)], (1.0, 0.0), 0.0)))
 
 
-def of_guesses(means: Floats, variance: float) -> ActionPrior:
+def independent_prior(means: Floats, variance: float) -> ActionPrior:
     """Return independent values that all have one variance, for when no critic knows the root."""
     size = len(means)
     return ActionPrior(means, np.full(size, variance), np.zeros((size, 0)), np.ones(size), variance)
 
 
 class Root(NamedTuple):
-    """The root, as a critic has numbered it.
+    """The root's state and its `m` actions, as a critic has numbered them.
 
     Attributes:
-        actions: `[m]` the critic's numbers for the root's actions.
-        pairs: Those of the root's pairs, and `tried` the place of each one's action among the `m`.
+        actions: `[m]` the critic's number for each of the root's actions.
+        pairs: The critic's numbers for the pairs of the root and an action that has been tried.
+        tried: For each of those pairs, the position of its action among the `m`.
     """
 
     critic: FittedQ
@@ -152,13 +164,14 @@ class Root(NamedTuple):
         return not pairs.mean(eventful)[self.pairs[self.tried == choice]].any()
 
 
-def of_critic(root: Root) -> ActionPrior:
+def critic_prior(root: Root) -> ActionPrior:
     """Return the critic's own belief about the root's actions, by the equations above."""
     critic, state, actions, own, tried = root
     pairs = critic.pairs
     last = critic.last
     size = len(actions)
 
+    # The means μ. `errors` is n(a), and `weights` is w(a).
     errors = np.full(size, np.inf)
     errors[tried] = last.noise * pairs.chance[own] / pairs.counts[own]
     weights = last.own / (last.own + errors)
@@ -167,16 +180,18 @@ def of_critic(root: Root) -> ActionPrior:
     continuation = np.ones(size)
     goes_on = (pairs.states.signs[pairs.steps.after] != 0) & (critic.horizon > 1)
     continuation[tried] = pairs.mean(goes_on)[own]
-    means += last.forgone[state] * continuation
+    means += last.mixing_loss[state] * continuation
 
+    # The diagonal d. `scatter` is the variance of a target about the regression.
     noise = last.noise * pairs.chance.mean() + 1e-3 * last.own
-    scatter = last.own + np.minimum(errors, noise)  # of a target about the regression
+    scatter = last.own + np.minimum(errors, noise)
     of_regression = critic.regression.own_variances(state)[actions] * scatter
     taken = np.bincount(pairs.steps.action, minlength=last.values.shape[1])[actions]
-    of_forecast = FORECAST_INFLATION * last.luck_variance / (1 + taken)
+    of_forecast = FORECAST_INFLATION * last.control_variance / (1 + taken)
     left = np.maximum(1 - weights, 1e-12)  # no variance is quite 0
     variances = left * last.own + left**2 * of_regression + of_forecast
 
+    # The loadings L. A state that only one action reaches adds to the diagonal instead.
     steps = np.flatnonzero(np.isin(pairs.of_step, own))
     rows = tried[np.searchsorted(own, pairs.of_step[steps])]
     after = pairs.steps.after[steps]
@@ -186,20 +201,27 @@ def of_critic(root: Root) -> ActionPrior:
 
 
 def _split(loadings: csc_array) -> tuple[Floats, Floats]:
-    """Return the variances from terms that only one row loads on, and loadings on all others."""
+    """Return a diagonal and dense loadings that give the same covariance as sparse `loadings`.
+
+    A column with one entry goes into the diagonal. If more columns than rows remain, they are
+    replaced by a square root of their covariance.
+    """
     loadings.eliminate_zeros()
     users = np.diff(loadings.indptr)
     alone = np.repeat(users == 1, users)
     size = loadings.shape[0]
     variances = np.bincount(loadings.indices[alone], loadings.data[alone] ** 2, size).astype(float)
     shared = loadings[:, np.flatnonzero(users > 1)].toarray()
-    return variances, square_root(shared @ shared.T) if shared.shape[1] > size else shared
+    if shared.shape[1] > size:
+        shared = square_root(shared @ shared.T)
+    return variances, shared
 
 
-def still_unknown(root: Root) -> Floats:
+def onward_bonuses(root: Root) -> Floats:
     """Return how much more is left to learn after each root action than after the average one.
 
-    It is the exploration bonus of the states that follow, in units of return.
+    It is the exploration bonus of the states that follow, less its mean over the tried actions, in
+    units of return. It is 0 for an untried action.
     """
     onward = root.critic.exploration.onward[root.pairs]
     unknown = np.zeros(len(root.actions))
@@ -217,7 +239,7 @@ def with_credit(surrogate: Surrogate, credit: Floats) -> Surrogate:
     standard deviation of an action's value. It therefore never overturns a clear lead.
     """
     values = surrogate.belief
-    # Among values that are equal and certain, it must still be more than a rounding error.
+    # Where the values are equal and certain, the credit must still exceed a rounding error.
     most = max(float(values.variances.mean()) ** 0.5, 1e-9 * float(np.abs(values.means).max()))
     largest = float(np.abs(credit).max())
     return _shifted(surrogate, credit * most / largest if largest > most else credit)
@@ -226,9 +248,16 @@ def with_credit(surrogate: Surrogate, credit: Floats) -> Surrogate:
 def under_plan(
     surrogate: Surrogate, best: Floats, sign: int, choice: int, gain: float
 ) -> Surrogate:
-    """Return the belief in which a plan's first `choice` is sure of its `gain`, and the best.
+    """Return the belief, shifted so that a plan's first action has the plan's gain and is the best.
 
-    The others lose what the critic overrates the plan by, but keep the `best` gains that they got.
+    If the critic overrates that action, the others are lowered by as much. But none goes below the
+    best gain that it has had. One without a result does not go below the least of those best gains,
+    unless the critic already put it there. Last, all others are held just under the plan's gain.
+
+    Args:
+        best: `[m]` the best gain that each action has had, or -inf if it has no result.
+        choice: The plan's first action.
+        gain: The plan's return for the root's player.
     """
     gains = sign * surrogate.belief.means
     floors = np.maximum(best, np.minimum(gains, best[best > -np.inf].min(initial=gain)))

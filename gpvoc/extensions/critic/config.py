@@ -7,22 +7,30 @@ from dataclasses import dataclass
 class CriticConfig:
     """How rollouts are steered and paid for. `experiments.stepping` ablates the main fields."""
 
-    steered: bool = True  # rollouts follow the critic; otherwise they act at random
-    call_rate: float = 0.7  # the chance of a second sample of a step; infinite never replays
-    min_call_rate: float = 0.05  # that of any further sample, so that none stays at a few
-    epsilon: float = 0.15  # the chance of a random action, in εz-greedy (Dabney et al., 2021)
-    # The weight of what is unknown is drawn log-uniformly from this range, so none needs tuning.
+    # Whether rollouts follow the critic. Otherwise they act at random.
+    steered: bool = True
+    # The probability that exploring samples a step a second time, and does not replay it. It falls
+    # as the samples grow. With infinity, every random step is sampled anew.
+    call_rate: float = 0.7
+    # That probability never falls below this, so that every step's samples keep growing.
+    min_call_rate: float = 0.05
+    # The probability of starting to hold a random action, in εz-greedy (Dabney et al., 2021).
+    epsilon: float = 0.15
+    # Each exploring trajectory draws the weight of its bonuses log-uniformly from this range, so
+    # that no one weight has to suit every problem.
     optimism: tuple[float, float] = (0.1, 8.0)
-    # That range on an interval, where the rollouts that explore must also value the root's actions.
+    # The range is lower on an interval, where the same rollouts must also value the root's actions.
     interval_optimism: tuple[float, float] = (0.01, 0.8)
-    # The weight of what is unknown in the decision, as a stand-in for the paper's ψ − φ.
+    # The weight of the exploration bonuses in the decision, as a stand-in for the paper's ψ − φ.
     credit: float = 0.3
-    factored_model: bool = True  # forecasts of each feature (Hester and Stone, 2013)
-    evaluations: float = 0.5  # the share of the trials that are fresh, whole rollouts
-    # That share at later moves without a base policy. The audit then has earlier moves' returns,
-    # and the critic's own play finds nothing new, so more trials explore.
-    later_evaluations: float = 0.25
-    # The weight of each earlier move in judging the critic's errors, so about five moves count.
+    # Whether the critic uses a forecast of each feature (Hester and Stone, 2013).
+    factored_model: bool = True
+    # The share of the trials that are audit rollouts.
+    audit_share: float = 0.5
+    # That share at later moves, if there is no base policy. The audit then has the returns of
+    # earlier moves as well, so more trials can explore.
+    later_audit_share: float = 0.25
+    # The factor by which the audit's sums fade with each move, so that about five moves count.
     audit_memory: float = 0.8
-    # For each player, one evaluation in so many tries the critic against the base policy.
+    # For each player, one audit rollout in this many compares the critic with the base policy.
     challenge_every: int = 4

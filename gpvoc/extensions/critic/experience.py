@@ -6,18 +6,23 @@ from typing import Any, NamedTuple
 from gpvoc.problem.crn import Draw
 from gpvoc.problem.mdp import Action, State, Transition
 
-Players = frozenset[int]  # by their signs
+# A set of players, who are named by their signs.
+Players = frozenset[int]
 BOTH: Players = frozenset({1, -1})
 NEITHER: Players = frozenset()
 
 
 class Sample(NamedTuple):
-    """A step of a rollout, at a `depth`.
+    """One step of a rollout.
 
     Attributes:
-        paid: Whether it was a call to the model, and not a replay.
-        on_grid: Whether the critic knows its action, as it does not most values of an interval.
-        listed: All that it might have led to, if the problem lists its transitions.
+        after: The state that it led to.
+        depth: The number of steps between the root and its state.
+        draw: Names the random numbers that it was taken with.
+        called: Whether it was a call to the model, and not a replay of an earlier outcome.
+        on_grid: Whether the critic has a value for its action. Of an interval of actions, the
+            critic knows only a grid.
+        listed: All of its possible outcomes, if the problem lists its transitions.
     """
 
     state: State
@@ -26,23 +31,24 @@ class Sample(NamedTuple):
     reward: float
     depth: int
     draw: Draw
-    paid: bool = True
+    called: bool = True
     on_grid: bool = True
     listed: Sequence[Transition] = ()
 
 
 class Experience(NamedTuple):
-    """The steps of a steered rollout.
+    """The steps of one trial, and any plan that it found.
 
     Attributes:
-        samples: Its trajectory from the root, which is `length` long, and then its other calls.
-        plan: A plan that it found better than the one that it was given.
-        by_base: The players who followed the base policy in its trajectory.
-        scouted: Whether that plan is a scout, which was let off the prices of its actions.
+        samples: Its trajectory from the root, followed by the other calls that it made.
+        length: The number of steps in that trajectory.
+        plan: A `Plan` that is better than the one that the trial was given, or None.
+        by_base: The players who followed the base policy in the trajectory.
+        relaxed: Whether that plan was judged with costs waived (`rollouts/incumbent.py`).
     """
 
     samples: Sequence[Sample]
     length: int
     plan: Any
     by_base: Players = NEITHER
-    scouted: bool = False
+    relaxed: bool = False

@@ -31,12 +31,16 @@ from gpvoc.problem.playout import DefaultPlayout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-# The tries of a root action, for each action that follows it, before UCT goes on below it.
+# If the caller tells its own estimates, UCT goes on below a root action once that has had this many
+# tries for each action that follows it. With fewer, UCT would only add noise.
 TRIES_FOR_EACH_ACTION = 16
 
 
 class Prover(Protocol):
-    """Proofs that run beside the rollouts, for a problem that lists its transitions."""
+    """Proofs that run beside the rollouts, for a problem that lists its transitions.
+
+    The solver extension has the implementation. No extension imports another, so it is passed in.
+    """
 
     def cut(self) -> Cut: ...
     def record(self, descent: Descent, result: Result, value: float) -> Trajectory: ...
@@ -45,8 +49,10 @@ class Prover(Protocol):
 class CriticFrontier(ForestFrontier):
     """Chooses among the root's actions under the belief of a critic.
 
-    A result says little until the critic is fitted to its steps. So between fits each trial counts
-    as having given its mean, as a pending one does.
+    The critic is refitted each time that the results have about doubled. A result says little until
+    the critic has been fitted to its steps. So between fits, each trial counts as if it had
+    returned its expected value, as a pending trial does. That shrinks its action's variance, and
+    spreads the trials over the actions.
 
     Args:
         make_prover: Gives a prover for the forest, if the problem allows proofs.
@@ -95,7 +101,11 @@ class CriticFrontier(ForestFrontier):
         return state
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
-        """By default, a trial that works on the plan or checks the critic has its own action."""
+        """Return the rules that pick the next root action. Each later one is a fallback.
+
+        A trial that works on the plan, or is an audit rollout, asks for a particular action. The
+        default policy gives way to that, and any other policy has it as its fallback.
+        """
         wanted = self.critic.planned
         if wanted is None:
             wanted = self.critic.contender(self._choices, self._fitted)
@@ -113,7 +123,6 @@ class CriticFrontier(ForestFrontier):
         descent, playout, round_ = self.critic.first_step(self._choices[leaf])
         if self._told_by_hand:
             # The caller's own estimates do not follow the critic, so UCT improves on their play.
-            # Until it has tries enough to compare the next actions, it would only blur them.
             after = len(self.graph.actions[descent.state])
             if self.critic.tries[self._choices[leaf]] > TRIES_FOR_EACH_ACTION * after:
                 self.forest.go_on(descent, state.rng, self.cut.closed)
@@ -136,18 +145,23 @@ class CriticFrontier(ForestFrontier):
         return Leaves(self.cut, self._model(None), self.cut.observations)
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        belief, plan = self.critic.surrogate(self._choices).belief, self.critic.path
-        # The belief has the critic's errors in it already, so only unseen outcomes are added.
+        belief = self.critic.surrogate(self._choices).belief
+        plan = self.critic.path
+        # The belief already allows for the critic's errors. So it is widened only for outcomes that
+        # no rollout has met.
         inflation = Inflation(1.0, unseen=self.critic.unseen_scale())
         answer = recommend(self.cut, belief, policy, inflation, rng)
         if plan[:1] == answer.path[:1]:
             return answer._replace(path=plan, guaranteed=True)
         chosen = answer.actions.index(answer.path[0])
-        if self.solved or self._told_by_hand:  # the critic has no steps behind such estimates
+        # Among equally good actions, take the one that wins soonest. A proof has already done so,
+        # and the caller's own estimates give the critic no steps to judge that by.
+        if self.solved or self._told_by_hand:
             return answer
-        if (soonest := self.critic.soonest(chosen)) == chosen:
+        soonest = self.critic.soonest(chosen)
+        if soonest == chosen:
             return answer
-        # A proof may have ruled it out.
+        # An action whose value is proven is no leaf, and the proof knows better than the critic.
         if soonest not in self._choices:
             return answer
         return answer._replace(path=best_path(self.cut, belief.means, soonest))
@@ -191,7 +205,8 @@ class CriticFrontier(ForestFrontier):
 
     def _model(self, surrogate: Surrogate | None) -> TreeModel:
         """Return the leaves under a surrogate; by default one with every result in it."""
-        surrogate, forest = surrogate or self.critic.surrogate(self._choices), self.forest
+        surrogate = surrogate or self.critic.surrogate(self._choices)
+        forest = self.forest
         statistics = forest.table[self.cut.edges].T[[COUNT, MEAN]]
         # The critic also has data for the root's actions that are proven, and so are no leaves.
         return TreeModel(

@@ -15,7 +15,8 @@ class GreedyPolicy:
     """Takes the action that a critic values most, in the states of a related problem."""
 
     def __init__(self, critic: FittedQ, problem: MDP) -> None:
-        self._model, self._dynamics = EmpiricalModel(critic, {}), Dynamics(problem)
+        self._model = EmpiricalModel(critic, {})
+        self._dynamics = Dynamics(problem)
         self._width = critic.space.features.shape[1]
 
     def __call__(self, state: State, rng: np.random.Generator) -> Action:

@@ -1,4 +1,13 @@
-"""The returns through each leaf, with the luck that a round shares taken out."""
+"""The returns through each leaf, from rollouts that share their random numbers in rounds.
+
+The return of leaf i in round k is modelled in `gp/luck.py` as
+
+    G(i, k) = value(i) + loading(i) · z(k) + noise,    z(k) ~ N(0, 1).
+
+Pairing works best if a round's rollouts use their random numbers at the same steps. UCT's descents
+below the leaves have unequal lengths, which puts the numbers out of step. So the first rounds are
+*shallow*: their rollouts start right after a leaf's action, with no UCT below it.
+"""
 
 import numpy as np
 
@@ -11,26 +20,29 @@ from gpvoc.gp.data import Inputs, TrainingData
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
-# Descents of unequal length put a round's random numbers out of step. So a leaf's first rounds
-# start right after its action: enough to see whether most luck is shared, and more if it is.
-FEWEST_FLAT_ROUNDS, MOST_FLAT_ROUNDS = 3, 16
+# This many shallow rounds are enough to see how much of the returns' variance a round shares.
+FEWEST_SHALLOW_ROUNDS = 3
+# There are this many if it shares more than half, since pairing then gains more than UCT would.
+MOST_SHALLOW_ROUNDS = 16
 
 
 class PairedReturns(LeafReturns):
-    """Hands out the rounds' seeds. `gp/luck.py` takes their luck out again."""
+    """Hands out the rounds' seeds, and marks each return with its round for the GP."""
 
     def __init__(self, spec: ModelSpec, seed: int, earlier: LeafReturns | None) -> None:
         super().__init__(spec, seed, earlier)
         self._seeds: list[int] = []
         self._round_of: dict[int, int] = {}  # by seed
-        self._is_flat: list[bool] = []  # settled as a round opens, so that its rollouts are alike
+        # Whether each round is shallow. That is fixed as it opens, so that its rollouts are alike.
+        self._is_shallow: list[bool] = []
         self._next_round: dict[int, int] = {}  # by edge
-        self._own_share = 0.0  # of a return's noise, that its round does not explain
+        # The share of the returns' variance within a leaf that their rounds do not explain.
+        self._own_share = 0.0
 
     @property
-    def _flat(self) -> int:
-        """The first rounds, which start right after a leaf's action with no UCT below it."""
-        return MOST_FLAT_ROUNDS if self._own_share < 1 / 2 else FEWEST_FLAT_ROUNDS
+    def _shallow_rounds(self) -> int:
+        """The number of first rounds that are shallow."""
+        return MOST_SHALLOW_ROUNDS if self._own_share < 1 / 2 else FEWEST_SHALLOW_ROUNDS
 
     def descend(
         self,
@@ -40,7 +52,9 @@ class PairedReturns(LeafReturns):
         exploration: float,
         rng: np.random.Generator,
     ) -> list[int]:
-        forest, seeds = cut.forest, []
+        """Go on from each leaf with the random numbers of its next round, and return the seeds."""
+        forest = cut.forest
+        seeds = []
         for descent, choice in zip(descents, choices, strict=True):
             edge = forest.node(descent.state, len(descent.choices)) + (choice or 0)
             round_ = self._next_round.get(edge, 0)
@@ -49,7 +63,7 @@ class PairedReturns(LeafReturns):
                 self._round(int(rng.integers(2**32)))
             seeds.append(self._seeds[round_])
             shared = np.random.default_rng([1, seeds[-1]])
-            if choice is not None and self._is_flat[round_]:
+            if choice is not None and self._is_shallow[round_]:
                 forest.extend(descent, choice, cut.graph.draw(descent.state, choice, shared))
             else:
                 forest.descend([descent], [choice], exploration, shared, cut.closed)
@@ -62,15 +76,22 @@ class PairedReturns(LeafReturns):
             self._next_round[edge] = max(self._next_round.get(edge, 0), round_ + 1)
 
     def until_refit(self, mean: float, value: float) -> float:
+        """Return a new return, shrunk towards its leaf's mean.
+
+        Its round's effect is not estimated until the next refit. So only that share of its distance
+        from the mean counts which rounds do not usually explain.
+        """
         return mean + self._own_share * (value - mean)
 
     def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
+        """Return the GP of all the returns, with the effects of the latest rounds taken out too."""
         return self.surrogate(cut)
 
     def _round(self, seed: int) -> int:
+        """Return the number of the round with a seed, and open that round if it is new."""
         if seed not in self._round_of:
             self._round_of[seed] = len(self._seeds)
-            self._is_flat.append(len(self._seeds) < self._flat)
+            self._is_shallow.append(len(self._seeds) < self._shallow_rounds)
             self._seeds.append(seed)
         return self._round_of[seed]
 

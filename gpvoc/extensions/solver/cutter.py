@@ -41,20 +41,27 @@ class Solver(Cutter):
 
     @property
     def is_final(self) -> bool:
-        """More is to be found below the leaves, even if none of them can change the decision."""
+        """Never, since UCT may find more below the leaves than their beliefs now allow for."""
         return False
 
     def cut(self, results: int) -> Cut:
         self.guarantees = bool(self.prover and self.graph.puzzle_like and results)
         if self._guide:
             return GuidedCut(self.forest, self._guide)
-        return self.prover.cut() if self.prover else Cut(self.forest, no_split)
+        if self.prover:
+            return self.prover.cut()
+        return Cut(self.forest, no_split)
 
     def prior_offsets(self, cut: Cut, returns: LeafReturns) -> Floats:
+        """Return `[m]` additions to the leaves' prior means, from the guide or else from RAVE."""
         if isinstance(cut, GuidedCut):
+            # This is the regression of a value on its standardised logit: their correlation times
+            # the values' spread. That spread is the returns', with their noise taken out.
             spread = (returns.scale or 0.0) / (1 + returns.noise_ratio) ** 0.5
             return GUIDE_CORRELATION * spread * cut.scores()
-        return self._rave.offsets(cut) if self._rave else super().prior_offsets(cut, returns)
+        if self._rave:
+            return self._rave.offsets(cut)
+        return super().prior_offsets(cut, returns)
 
     def record(self, descent: Descent, result: Result, value: float) -> Trajectory:
         if self._rave and result.estimate.steps is not None:

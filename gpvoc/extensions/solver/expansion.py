@@ -1,7 +1,13 @@
 """Which states to expand next, so that proofs come soon.
 
-A unit of flow starts at the root, and divides evenly among the actions whose bounds still matter.
-The unexplored states that it reaches most are expanded first.
+To *expand* a state is to fetch the outcomes of its actions from `transitions`. A unit of flow
+starts at the root. At each state it divides evenly among the actions whose bounds still matter, and
+then among their outcomes by probability. It stops at the actions that have not been explored. The
+states where the most flow stops are expanded first.
+
+The flow serves one player, the *prover*, whose guaranteed value is to rise. In a game there is a
+second flow for the opponent, which tries to refute the root's likeliest moves. In a puzzle, most of
+the flow follows the best path so far.
 """
 
 import heapq
@@ -23,21 +29,26 @@ from gpvoc.extensions.solver.proofs import (
 )
 from gpvoc.problem.graph import FlatGraph, Graph
 
-ROUNDS, MIN_ROUND = 6, 24  # into which an allowance is cut, and the fewest outcomes in one
+# An allowance is spent in about this many passes, so that each can use the bounds of the last.
+PASSES = 6
+# A pass may fetch at least this many outcomes, since updating the bounds after it takes time.
+MIN_PASS = 24
 
 
 def explore(
     graph: Graph, proofs: Proofs, allowance: float, root_shares: Floats, incumbent_share: float
 ) -> None:
-    """Expand and prove in turns, until the root is solved or `graph.fetched` is `allowance`.
+    """Expand states and update the bounds in turns, until the root is solved or the allowance ends.
 
     Args:
-        root_shares: `[actions]` how likely each is to be played, and so how worth refuting.
-        incumbent_share: The share of the flow that follows a puzzle's best path.
+        allowance: The value of `graph.fetched`, the count of fetched outcomes, at which to stop.
+        root_shares: `[actions]` how likely each root action is to be played, up to a factor. The
+            opponent's flow is divided by these.
+        incumbent_share: The share of the flow that follows a puzzle's best path at each step.
     """
     proofs.update()
-    stride = max((allowance - graph.fetched) / ROUNDS, MIN_ROUND)
-    for _ in range(4 * ROUNDS):  # a round ends early when it runs out of states
+    stride = max((allowance - graph.fetched) / PASSES, MIN_PASS)
+    for _ in range(4 * PASSES):  # a pass ends early when it runs out of states
         before = graph.fetched
         if proofs.solved or before >= allowance:
             return
@@ -51,13 +62,15 @@ def explore(
 def _expand(
     graph: Graph, proofs: Proofs, limit: float, root_shares: Floats, incumbent_share: float
 ) -> None:
-    """Expand the states of greatest flow."""
-    mover, even = graph.sign[0], np.ones(len(root_shares))
+    """Expand the states of the greatest flow, until `graph.fetched` reaches the `limit`."""
+    mover = graph.sign[0]
+    even = np.ones(len(root_shares))
     flows, depths = _flows(proofs.flat, proofs.layers, mover, even, incumbent_share)
     adversarial = -mover in graph.sign
     if adversarial:  # also try to refute the moves that are likely to be played
         threats, threat_depths = _flows(proofs.flat, proofs.layers, -mover, root_shares, 0.0)
-        flows, depths = flows + threats, np.maximum(depths, threat_depths)
+        flows = flows + threats
+        depths = np.maximum(depths, threat_depths)
     states = np.flatnonzero(flows)
     priorities = (-flows[states]).tolist()
     queue = list(zip(priorities, states.tolist(), depths[states].tolist(), strict=True))
@@ -69,7 +82,8 @@ def _expand(
             if graph.known_outcomes(state, choice):
                 continue
             outcomes = graph.outcomes(state, choice)
-            # In a game, most of what lies below will be cut off once the proofs have seen this.
+            # Without an opponent, the flow goes straight on to the new states. In a game, the next
+            # update of the bounds will rule most of them out, so they wait for it.
             if not adversarial:
                 for probability, after, *_ in outcomes:
                     heapq.heappush(queue, (priority * probability / width, after, depth + 1))
@@ -79,14 +93,17 @@ def _expand(
 def _flows(
     graph: FlatGraph, layers: Layers, prover: int, root_shares: Floats, incumbent_share: float
 ) -> tuple[Floats, Ints]:
-    """Return the flow into each state's unexplored actions, and the least depth where it arrives.
+    """Return the `[states]` flow that stops at each state, and the depth at which it does.
 
     Args:
         prover: The sign of the player whose guarantee is to improve.
+        root_shares: `[actions]` factors on the shares of the root's actions.
+        incumbent_share: The share that is set aside for the action of the best finite guarantee.
     """
     flow = np.zeros(len(layers.states))
     flow[0] = 1.0
-    arrived, depths = np.zeros(len(graph.sign)), np.zeros(len(graph.sign), np.int64)
+    arrived = np.zeros(len(graph.sign))
+    depths = np.zeros(len(graph.sign), np.int64)
     for depth in range(len(layers.first) - 2):
         for pair in range(layers.first[depth], layers.first[depth + 1]):
             state = layers.states[pair]
@@ -106,7 +123,8 @@ def _flows(
                 shares[best] += shares.sum() * incumbent_share / (1 - incumbent_share)
             shares /= shares.sum() or 1.0
             for choice in np.flatnonzero(shares):
-                action, part = graph.first_action[state] + choice, flow[pair] * shares[choice]
+                action = graph.first_action[state] + choice
+                part = flow[pair] * shares[choice]
                 if graph.first_outcome[action] == graph.last_outcome[action]:
                     arrived[state] += part
                 for outcome in range(graph.first_outcome[action], graph.last_outcome[action]):
@@ -117,11 +135,16 @@ def _flows(
 
 @compiled
 def _shares(bounds: Floats, sign: int, prover: int, depth: int) -> Floats:
-    """Return 1 for each of a state's actions that is worth exploring for the prover, and else 0."""
+    """Return 1 for each of a state's actions that is worth exploring for the prover, and else 0.
+
+    Where the prover moves, those are the actions that may beat its guarantee. Where the opponent
+    moves, they are those that hold that guarantee down. An action of known value is never one.
+    """
     guarantees = prover * bounds[:, LOW if prover > 0 else HIGH]
     matters = contenders(bounds, sign) if sign == prover else guarantees == guarantees.min()
     shares = np.where(matters & (bounds[:, LOW] < bounds[:, HIGH]), 1.0, 0.0)
     if depth and sign != prover and matters.all():
-        # No reply has fallen yet, and if one holds, the others do not matter.
+        # All of the opponent's replies are equally open. If one of them holds, the others do not
+        # matter, so only the first is explored.
         shares[shares.argmax() + 1 :] = 0
     return shares

@@ -1,4 +1,8 @@
-"""A cut that heeds a guide, for rollouts that are too noisy to be searched as a network's."""
+"""A cut that uses a guide's logits beside noisy rollouts.
+
+The logits set the leaves' prior means, and an action with a logit of -inf is never taken. A guide
+beside a network's estimates has a search of its own, in `extensions/networks`.
+"""
 
 import numpy as np
 
@@ -7,11 +11,12 @@ from gpvoc.core.tree.cut import Branch, Cut, NodeKey, SplitRule, no_split
 from gpvoc.core.tree.forest import Forest
 from gpvoc.problem.guide import Guide
 
-HOPELESS = 1e30  # what its mover loses by an action that is ruled out
+# An action that is ruled out is a constant in the tree, by which its mover loses this much.
+HOPELESS = 1e30
 
 
 class GuidedCut(Cut):
-    """A cut at the root's actions, in a search that takes none that a guide rules out."""
+    """A cut at the root's actions. The search takes no action that the guide rules out."""
 
     def __init__(self, forest: Forest, guide: Guide) -> None:
         self._guide = guide

@@ -1,4 +1,17 @@
-"""Bounds on true values that follow from the known transitions alone."""
+"""Bounds on the true values that follow from the known transitions alone.
+
+This is value iteration on intervals. For a state s at depth d, and each of the two bounds,
+
+    Q(s, a, d) = Σ probability · (reward + discount · V(s′, d + 1))
+    V(s, d)    = maxₐ Q(s, a, d),    or the minimum if the mover minimises.
+
+A terminal state is worth 0, and one at the horizon is worth its horizon value. An action whose
+outcomes have not been fetched has the problem's `return_bounds`, which may be infinite.
+
+A player's *guarantee* is the bound that it can be sure of: the lower one for the maximiser, and the
+upper one for the minimiser. The same state may have different values at different depths, so the
+graph is unrolled into *pairs* of a state and a depth.
+"""
 
 from typing import NamedTuple
 
@@ -8,20 +21,27 @@ from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.compiling import compiled, in_place
 from gpvoc.problem.graph import FlatGraph, Graph
 
-# Most pairs of a state and a depth in one sweep: while exploring, and once nothing is unexplored.
-OPEN_PAIRS, CLOSED_PAIRS = 100_000, 4_000_000
-
+# About the most pairs to unroll while actions are unexplored. The bounds are then updated often.
+OPEN_PAIRS = 100_000
+# The most once every action is explored, when one long sweep can solve the problem.
+CLOSED_PAIRS = 4_000_000
 # A cycle that nothing ends is unrolled at least this far, to see whether the values settle.
 CYCLE_DEPTH = 20_000
 
+# The columns of an array of bounds.
 LOW, HIGH, STEPS = range(3)
 
 
 class Layers(NamedTuple):
-    """The states reachable at depth `d` are `states[first[d]:first[d + 1]]`, sorted.
+    """The graph unrolled by depth, with the bounds of each pair of a state and a depth.
 
-    `bounds` has a row for each: its lowest and highest possible value, and the steps that it
-    takes to collect the value that the mover is sure of.
+    Attributes:
+        first: The pairs at depth `d` are those from `first[d]` up to `first[d + 1]`.
+        states: `[pairs]` the state of each pair, sorted within each depth.
+        bounds: `[pairs, 3]` the lowest and the highest possible value, and the expected number of
+            steps that it takes the mover to collect its guarantee.
+        lowest: The least return that the problem allows.
+        highest: The greatest.
     """
 
     first: Ints
@@ -33,7 +53,7 @@ class Layers(NamedTuple):
 
 
 class Proofs:
-    """Interval value iteration over a graph, in which all that is unexplored is unknown."""
+    """Keeps the bounds up to date as a graph gains transitions, and chooses actions by them."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -53,17 +73,20 @@ class Proofs:
         depth = dynamics.max_depth if dynamics.horizon else min(size, dynamics.max_depth)
         first, states, unexplored = _unroll(self.flat, depth, OPEN_PAIRS + 2 * size)
         if unexplored or first[-1] == first[-2]:
+            # Some actions are unexplored, or every path has ended, so going deeper would not help.
             self.layers = self._backed_up(first, states)
         elif dynamics.endless:
-            self.layers = self._settled(max(CYCLE_DEPTH, 2 * size)) or self._backed_up(
-                first, states
-            )
+            # All is explored, but there are cycles that no horizon or discount ends.
+            settled = self._settled(max(CYCLE_DEPTH, 2 * size))
+            self.layers = settled or self._backed_up(first, states)
         else:
-            self.layers = self._backed_up(*_unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)[:2])
+            # All is explored, so it is worth unrolling the graph all the way to the horizon.
+            first, states, _ = _unroll(self.flat, dynamics.max_depth, CLOSED_PAIRS)
+            self.layers = self._backed_up(first, states)
         self._swept_at = self._graph.fetched
 
     def _backed_up(self, first: Ints, states: Ints, cut_at: int | None = None) -> Layers:
-        """Return layers with their bounds. Nothing is earned after the horizon, or `cut_at`."""
+        """Return layers with their bounds. No reward counts past the horizon or `cut_at`."""
         dynamics = self._graph.dynamics
         bounds = np.zeros((len(states), 3))
         horizon = -1 if dynamics.endless else dynamics.max_depth
@@ -104,30 +127,40 @@ class Proofs:
         estimates: Floats,
         credible: tuple[float, float] = (-np.inf, np.inf),
     ) -> int | None:
-        """Return the best action by the mover's estimates, unless a proof knows better.
+        """Return the action with the best guarantee, unless another is estimated to beat that.
 
-        Returns None if there is neither a finite estimate nor a guarantee to go by.
+        Only the actions that may still beat it compete by their estimates. The answer is None if
+        there is neither a finite estimate nor a guarantee to go by.
 
         Args:
-            credible: The range within which an estimate may compete with a proof.
+            estimates: `[actions]` the estimated values for the mover.
+            credible: The range of values, for the mover, in which an estimate is believed. A
+                guarantee at its top beats any estimate. An action that cannot rise above its bottom
+                competes only if no other can.
         """
-        bounds, sign = self.action_bounds(state, depth), self._graph.sign[state]
+        bounds = self.action_bounds(state, depth)
+        sign = self._graph.sign[state]
         if bounds is not None:
-            safe, ceilings = surest(bounds, sign), (sign * bounds[:, :STEPS]).max(axis=1)
+            safe = surest(bounds, sign)
+            ceilings = (sign * bounds[:, :STEPS]).max(axis=1)
             rivals = contenders(bounds, sign)
             if (rivals & (ceilings > credible[0])).any():
                 rivals &= ceilings > credible[0]
             estimates = np.where(rivals, estimates, -np.inf)
             low, high = bounds[safe, :STEPS]
             floor_known, ceiling_known = self.informative(low, high)
-            if low == high or (floor_known if sign > 0 else ceiling_known):
+            guarantee_known = floor_known if sign > 0 else ceiling_known
+            if low == high or guarantee_known:
                 guarantee = low if sign > 0 else -high
                 if guarantee + 1e-12 * abs(guarantee) >= min(estimates.max(), credible[1]):
                     return safe
         return int(estimates.argmax()) if estimates.max() > -np.inf else None
 
     def closed(self, state: int, depth: int) -> Mask | None:
-        """Return the actions that a descent should not take. At least one stays open."""
+        """Return the actions that a descent should leave out, since they cannot beat the guarantee.
+
+        At least one stays open. The answer is None if the proofs have not reached this node.
+        """
         bounds = self.action_bounds(state, depth)
         if bounds is None:
             return None
@@ -140,18 +173,24 @@ class Proofs:
 
     @property
     def solved(self) -> bool:
-        """Whether no action at the root can beat the surest one."""
-        bounds, sign = look_up(self.flat, self.layers, 0, 0), self._graph.sign[0]
+        """Whether no action at the root can beat the one with the best guarantee."""
+        bounds = look_up(self.flat, self.layers, 0, 0)
+        sign = self._graph.sign[0]
         rivals = contenders(bounds, sign)
-        if not self._graph.puzzle_like and len(bounds) > 1:  # a puzzle still has a path to find
+        # That action's own value need not be known, except in a puzzle, whose best path is wanted.
+        if not self._graph.puzzle_like and len(bounds) > 1:
             rivals[surest(bounds, sign)] = False
         return not rivals.any()
 
 
 @compiled
 def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Ints, bool]:
-    """Return the layers' `first` and `states`, and whether any unexplored action was met."""
-    first, states = [0, 1], [0]
+    """Return the layers' `first` and `states`, and whether any unexplored action was met.
+
+    It stops at `max_depth`, at an empty layer, or once there are `max_pairs` pairs.
+    """
+    first = [0, 1]
+    states = [0]
     last_seen = np.full(len(graph.sign), -1)
     unexplored = False
     while len(first) - 2 < max_depth and first[-1] > first[-2] and len(states) < max_pairs:
@@ -174,14 +213,15 @@ def _unroll(graph: FlatGraph, max_depth: int, max_pairs: int) -> tuple[Ints, Int
 @compiled
 def pair_of(layers: Layers, state: int, depth: int) -> int:
     """Return the row of a state at a depth, or -1 if it has none."""
-    start, stop = layers.first[depth], layers.first[depth + 1]
+    start = layers.first[depth]
+    stop = layers.first[depth + 1]
     pair = start + int(np.searchsorted(layers.states[start:stop], state))
     return pair if pair < stop and layers.states[pair] == state else -1
 
 
 @in_place
 def untouched(graph: FlatGraph, state: int) -> bool:
-    """Return whether none of the state's actions is explored, as in most states."""
+    """Return whether none of the state's actions has been explored, which is so in most states."""
     explored = False
     for action in range(graph.first_action[state], graph.first_action[state + 1]):
         explored |= graph.last_outcome[action] > 0
@@ -190,7 +230,7 @@ def untouched(graph: FlatGraph, state: int) -> bool:
 
 @compiled
 def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
-    """Return the `[actions, 3]` bounds of a state at a depth; no rows if it is not reached."""
+    """Return the `[actions, 3]` bounds Q of a state at a depth, or no rows if it has none there."""
     if depth + 2 >= len(layers.first) or pair_of(layers, state, depth) < 0:
         return np.zeros((0, 3))
     start = graph.first_action[state]
@@ -201,7 +241,8 @@ def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
             bounds[choice, LOW], bounds[choice, HIGH] = layers.lowest, layers.highest
         for outcome in outcomes:
             below = layers.bounds[pair_of(layers, graph.successor[outcome], depth + 1)]
-            probability, reward = graph.probability[outcome], graph.reward[outcome]
+            probability = graph.probability[outcome]
+            reward = graph.reward[outcome]
             bounds[choice, LOW] += probability * (reward + layers.discount * below[LOW])
             bounds[choice, HIGH] += probability * (reward + layers.discount * below[HIGH])
             bounds[choice, STEPS] += probability * (1 + below[STEPS])
@@ -210,26 +251,28 @@ def look_up(graph: FlatGraph, layers: Layers, state: int, depth: int) -> Floats:
 
 @compiled
 def surest(bounds: Floats, sign: int) -> int:
-    """Return the action of best guarantee.
+    """Return the action with the best guarantee for the mover.
 
-    Among equal gains it is the quickest, so that no win is put off for ever. Other ties go to the
-    best upper bound, and then to the slowest loss.
+    Among equal positive guarantees it is the quickest, so that no win is put off for ever. Other
+    ties go to the best optimistic bound, and then to the slowest loss or the quickest draw.
     """
     floor, ceiling = (LOW, HIGH) if sign > 0 else (HIGH, LOW)
-    best, best_key = 0, (-np.inf, -np.inf, -np.inf)
+    best = 0
+    best_key = (-np.inf, -np.inf, -np.inf)
     for choice in range(len(bounds)):
-        sure = sign * bounds[choice, floor]
-        haste = bounds[choice, STEPS] * (1 if sure < 0 else -1)
-        hope = sign * bounds[choice, ceiling]
-        key = (sure, haste, hope) if sure > 0 else (sure, hope, haste)
+        guarantee = sign * bounds[choice, floor]
+        timing = bounds[choice, STEPS] * (1 if guarantee < 0 else -1)
+        at_best = sign * bounds[choice, ceiling]
+        key = (guarantee, timing, at_best) if guarantee > 0 else (guarantee, at_best, timing)
         if key > best_key:
-            best, best_key = choice, key
+            best = choice
+            best_key = key
     return best
 
 
 @compiled
 def contenders(bounds: Floats, sign: int) -> Mask:
-    """Return the actions that may yet turn out better than what the mover is sure of."""
+    """Return which actions may yet turn out better than the mover's best guarantee."""
     if sign > 0:
         return bounds[:, HIGH] > bounds[:, LOW].max()
     return bounds[:, LOW] < bounds[:, HIGH].min()
@@ -237,10 +280,16 @@ def contenders(bounds: Floats, sign: int) -> Mask:
 
 @compiled
 def _back_up(graph: FlatGraph, layers: Layers, max_depth: int) -> None:
+    """Fill in `layers.bounds`, from the deepest layer up to the root.
+
+    Terminal states and those at `max_depth` keep the bounds that they have. Any other state in the
+    deepest layer is unknown.
+    """
     last = len(layers.first) - 2
     for depth in range(last, -1, -1):
         for pair in range(layers.first[depth], layers.first[depth + 1]):
-            state, own = layers.states[pair], layers.bounds[pair]
+            state = layers.states[pair]
+            own = layers.bounds[pair]
             sign = graph.sign[state]
             if sign == 0 or depth == max_depth:
                 continue

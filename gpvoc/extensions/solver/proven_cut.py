@@ -1,4 +1,8 @@
-"""A cut that respects what is proven."""
+"""A cut that respects the bounds of `proofs.py`.
+
+If a root action has the bounds `low` and `high`, and the GP gives its leaf the value x, the action
+is worth min(max(x, low), high). An action whose bounds have met is a constant, and has no leaf.
+"""
 
 from functools import cached_property
 
@@ -13,14 +17,17 @@ from gpvoc.extensions.solver.proofs import STEPS, Proofs
 
 
 class ProvenCut(Cut):
-    """A cut at the root's actions. A proven one is a constant, and a leaf stays in its bounds.
+    """A cut at the root's actions, each of which is held within its proven bounds.
 
     Args:
-        learnt: Whether the prior is learnt, so that it knows nothing beyond the returns seen.
+        learnt: Whether the prior is learnt. It then knows nothing beyond the returns that have been
+            seen, so an estimate outside their range may not compete with a proof.
     """
 
     def __init__(self, forest: Forest, proofs: Proofs, learnt: bool) -> None:
-        self._proofs, self._learnt, self.solved = proofs, learnt, proofs.solved
+        self._proofs = proofs
+        self._learnt = learnt
+        self.solved = proofs.solved
         self._bounds: dict[int, tuple[float, float]] = {}
         super().__init__(forest, no_split)
 
@@ -39,13 +46,19 @@ class ProvenCut(Cut):
         return values.clip(self._root_bounds[:, :1], self._root_bounds[:, 1:])
 
     def ranking_draws(self, draws: Floats, rng: np.random.Generator) -> Floats:
-        bounds, returns = self._root_bounds, self.forest.returns
+        """Return `[actions, k]` draws to rank the root's actions by, given the posterior's.
+
+        If the root is solved, the best actions get 1 and the others 0. In a puzzle an action is
+        worth its best path, which lies far above the average return that the posterior is about. So
+        each action's best path is taken to lie as far above its average as the best known does.
+        """
+        bounds = self._root_bounds
+        returns = self.forest.returns
         surest = np.lexsort((bounds[:, 1], bounds[:, 0]))[-1]
         if self.solved:
             return (bounds == bounds[surest]).all(axis=1, keepdims=True).astype(np.float64)
         if not (self.graph.puzzle_like and returns.count and np.isfinite(bounds[surest, 0])):
             return draws
-        # A puzzle's best path lies far above its action's average, and so may the others' best.
         rows = self.forest.rows(0, 0)
         averages = self.sign * np.where(rows[:, COUNT], rows[:, MEAN], returns.mean)
         means = bounds[surest, 0] + averages - averages[surest]

@@ -15,10 +15,15 @@ from gpvoc.problem.trajectory import Trajectory
 
 
 class Prover:
-    """Explores `lookahead` outcomes for each step that the rollouts take, and keeps the bounds."""
+    """Explores the listed transitions beside the rollouts, and keeps the bounds that follow.
+
+    For each step that the rollouts have taken, it may fetch `lookahead` outcomes.
+    """
 
     def __init__(self, forest: Forest, settings: Settings) -> None:
-        self._forest, self._graph, self._lookahead = forest, forest.graph, settings.lookahead
+        self._forest = forest
+        self._graph = forest.graph
+        self._lookahead = settings.lookahead
         self._config = settings.config(SolverConfig)
         self._learnt = not settings.spec.given
         self.proofs = Proofs(forest.graph)
@@ -27,9 +32,9 @@ class Prover:
         self._call_limit = math.inf
 
     def cut(self) -> Cut:
-        """Explore as far as the rollouts have paid for, and return a cut within the bounds."""
+        """Explore as far as the rollouts so far allow, and return a cut within the bounds."""
         visits = self._forest.rows(0, 0)[:, COUNT] + 1
-        # A call fetches at least one outcome.
+        # Each call fetches at least one outcome, so this keeps within any limit on the calls.
         affordable = self._graph.fetched + self._call_limit - self._graph.dynamics.calls
         allowance = min(self._lookahead * self._steps, affordable)
         explore(self._graph, self.proofs, allowance, visits, self._config.incumbent_share)
@@ -41,9 +46,11 @@ class Prover:
     def record(self, descent: Descent, result: Result, value: float) -> Trajectory:
         """Take in a result. If it is a puzzle's best so far, return its trajectory.
 
-        That is followed through `transitions`, which makes its return a proven lower bound.
+        That trajectory is followed once more through `transitions`, so that the proofs have its
+        return as a guarantee.
         """
-        graph, estimate = self._graph, result.estimate
+        graph = self._graph
+        estimate = result.estimate
         self._steps += 1 + result.model_calls
         self._call_limit = result.call_limit
         gain = graph.sign[0] * value

@@ -1,6 +1,12 @@
 """A playout's return also counts, weakly, for every action in it (RAVE; Gelly and Silver, 2007).
 
-A move that is good now is often good a few steps later. Where that is false, the gains stay near 0.
+A move that is good a few steps later is often good now. Take the n rollouts in which the root's
+player was the first to take action a, but not as the first step. With their returns G,
+
+    offset(a) = Σ (G − the mean of all returns) / (n + shrinkage).
+
+The offsets are centred, and added to the prior means of the root's actions. Where the order of the
+moves matters so much that they tell nothing, they stay near 0.
 """
 
 from collections import defaultdict
@@ -18,7 +24,10 @@ from gpvoc.problem.trajectory import Trajectory
 
 
 class Rave:
-    """Keeps the returns of the rollouts in which a player was the first to take an action."""
+    """Keeps the count and the total return of each *move*: an action with the sign of its player.
+
+    A move is credited with a rollout if that player was the first in it to take the action.
+    """
 
     def __init__(self, graph: Graph, shrinkage: float) -> None:
         self._graph = graph
@@ -49,11 +58,13 @@ class Rave:
         self._credit(trial, list(map(self._names.awaiting, digests)), value)
 
     def offsets(self, cut: Cut) -> Floats:
-        """Return `[m]` how the leaves are expected to differ, before their own rollouts."""
+        """Return the `[m]` offsets of a cut's leaves, centred over those that have results."""
         usual = cut.forest.returns.mean
         offsets = np.array([self._gain(choice or 0, usual) for _, _, choice in cut.leaf_keys])
         seen = cut.forest.table[cut.edges, COUNT] > 0
-        return offsets - np.average(offsets, weights=seen + 1e-9) if cut.leaf_keys else offsets
+        if not cut.leaf_keys:
+            return offsets
+        return offsets - np.average(offsets, weights=seen + 1e-9)
 
     def _credit(self, trial: int, moves: list[int], value: float) -> None:
         self._moves[trial] = moves
@@ -62,7 +73,7 @@ class Rave:
             self._totals[move] += value
 
     def _gain(self, choice: int, usual: float) -> float:
-        """Return how much a root action has added to the `usual` return, when it came later."""
+        """Return a root action's offset before centring. `usual` is the mean of all returns."""
         move = self._names.number((self._graph.actions[0][choice], self._graph.sign[0]))
         count = self._counts[move]
         return (self._totals[move] - count * usual) / (count + self._shrinkage)

@@ -86,7 +86,7 @@ def test_a_policy_that_cannot_serve_an_interval_says_so(options):
 
 def test_what_different_first_actions_do_is_not_taken_for_luck():
     search = after_rollouts(LinearQuadratic(1), (1.0,), 40)
-    assert frontier_of(search)._agent.critic().last.luck_variance == 0
+    assert frontier_of(search)._agent.critic().last.control_variance == 0
 
 
 @pytest.mark.parametrize("options", [{}, {"rollout": lambda *_: 0.5}, {"policy": "uct"}])

@@ -158,7 +158,7 @@ def test_the_best_line_is_the_answer_only_if_nothing_shows_on_the_way(reward, pl
 
 
 def test_beside_a_plan_no_action_is_worth_less_than_its_own_best_line():
-    overrated = belief.of_guesses(np.array([300.0, 20.0, 30.0, 400.0]), 1.0).surrogate()
+    overrated = belief.independent_prior(np.array([300.0, 20.0, 30.0, 400.0]), 1.0).surrogate()
     lines = np.array([170.0, 9.0, -np.inf, -np.inf])
     values = belief.under_plan(overrated, lines, 1, 0, 170.0).belief.means
     assert values == pytest.approx([170, 9, 9, 170])

@@ -1,4 +1,10 @@
-"""The frontier over an interval: a GP spans it, and the leaves are candidate actions."""
+"""The frontier over an interval: a GP spans it, and the leaves are candidate actions.
+
+The first trials follow a Halton sequence. From then on, each refit of the GP makes a new set of
+candidates: the point of the best posterior mean, some points near it, and some from all over the
+interval. The policy chooses among those until the next refit. The decision is the best of the
+actions that have been tried, unless a plan on the grid has done as well as any of them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -46,10 +52,18 @@ from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory
 
-REFIT_GROWTH, ROUND_SIZE = 1.8, 4  # of the results between refits; trials that share random numbers
-GLOBAL, LOCAL = 64, 32  # candidates from all over, and from near the best
-STEP_SIZES = (0.2, 0.07, 0.02, 0.007)  # of the search for the best point, in the unit cube
-RECENT = 512  # results that a failure is compared with, and that a decision draws
+# The factor by which the results grow from one refit to the next.
+REFIT_GROWTH = 1.8
+# This many trials in a row share their random numbers, so that their actions can be compared.
+ROUND_SIZE = 4
+# The number of candidates that are drawn from the whole interval.
+GLOBAL = 64
+# The number that are drawn near the best point. As many of the latest tried points join them.
+LOCAL = 32
+# The random search for the best point takes steps of these sizes in turn, in the unit cube.
+STEP_SIZES = (0.2, 0.07, 0.02, 0.007)
+# This many of the latest results are compared with failures. A decision takes as many draws.
+RECENT = 512
 
 
 class IntervalFrontier(Frontier):
@@ -74,7 +88,8 @@ class IntervalFrontier(Frontier):
         self._halton = qmc.Halton(self._unit.size, seed=rooted.seed)
         self._tried = TriedActions(rooted, self._unit, settings)
         self._fitted = self._tried.untrained  # as of the latest refit
-        self._base_policy, self._has_estimator = settings.base_policy, settings.has_estimator
+        self._base_policy = settings.base_policy
+        self._has_estimator = settings.has_estimator
         self.playout = DefaultPlayout(discretise=True, base_policy=settings.base_policy)
         self._played: set[int] = set()  # the trials that came with their steps
         self._failures: list[Action] = []
@@ -100,7 +115,11 @@ class IntervalFrontier(Frontier):
         return KnowledgeState(model, len(points), rng, belief=surrogate.belief)
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
-        """Only an action that was tried can be the answer, so the default tries each new best."""
+        """Return the rules that pick the next candidate. Each later one is a fallback.
+
+        Only an action that has been tried can be the answer. So right after a refit, the default
+        policy tries the first candidate, which is the new best point.
+        """
         if self._candidates and self._just_refitted and type(policy) is Default:
             return [Preference(-np.arange(float(len(self._candidates[0]))))]
         return [policy, LeastKnown()]
@@ -111,6 +130,7 @@ class IntervalFrontier(Frontier):
         return [self._start_with(self._unit.at(self._candidates[0][leaves[0]]))]
 
     def unguided(self, n: int, rng: np.random.Generator) -> list[Start]:
+        """Start a trial that works on the plan, or one that comes before the GP has candidates."""
         if self._plan_is_due:
             grid = self._unit.grid
             choices = self._incumbent.varied.choices or (0,)
@@ -139,7 +159,8 @@ class IntervalFrontier(Frontier):
         return self._tried.leaves(self._values())
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        actions, model = self._tried.actions, self._tried.model(self._values())
+        actions = self._tried.actions
+        model = self._tried.model(self._values())
         # The surface knows nothing of the critic's own errors, so every draw is inflated.
         draws, inflated = draw_root_values(
             model.tree, [model.belief], Inflation(share=1.0), rng, RECENT
@@ -163,11 +184,15 @@ class IntervalFrontier(Frontier):
 
     @property
     def _planning(self) -> bool:
-        """Whether a long way without chance or rewards calls for a plan, which is on the grid."""
+        """Whether the problem calls for a plan, whose actions lie on the grid.
+
+        It does if it is deterministic, its rewards are sparse, and its rollouts have more steps
+        than the grid has points.
+        """
         agent = self._agent
         if self._base_policy or self._has_estimator or not self._incumbent.sparse:
             return False
-        return agent.can_plan and agent.usual > len(self._unit.grid)
+        return agent.can_plan and agent.usual_calls > len(self._unit.grid)
 
     @property
     def _plan_is_due(self) -> bool:
@@ -179,21 +204,25 @@ class IntervalFrontier(Frontier):
         return self._start_in(round_, action, varies)
 
     def _start_in(self, round_: int, action: Action, varies: bool = False) -> Start:
-        root, seed = self.rooted.root, self._agent.buffer.seed_of(round_, self.rooted.seed)
+        """Start a trial with an action in a round. If it `varies`, it works on the plan."""
+        root = self.rooted.root
+        seed = self._agent.buffer.seed_of(round_, self.rooted.seed)
         step = self.rooted.draw(root, action, seed)
         # The critic knows only the grid's actions, so only a plan's first step trains it.
-        first = Sample(root, *step[:3], 0, (seed, 0), paid=varies, on_grid=varies)
+        first = Sample(root, *step[:3], 0, (seed, 0), called=varies, on_grid=varies)
         config = self._agent.config
         playout = replace(
             self._agent.playout(first),
             config=replace(config, optimism=config.interval_optimism),
-            usual=0,
-            evaluates=bool(self._base_policy),
+            usual_calls=0,
+            is_audit=bool(self._base_policy),
             base_policy=self._base_policy,
             by_base=BOTH if self._base_policy else NEITHER,
         )
         if varies:
-            playout = self._incumbent.given_to(replace(playout, usual=self._agent.usual - 1), True)
+            playout = self._incumbent.given_to(
+                replace(playout, usual_calls=self._agent.usual_calls - 1), True
+            )
         shared = int(generator(seed).integers(2**32)) if self._has_estimator else None
         return self.resume([step])._replace(playout=playout, round=round_, seed=shared)
 
@@ -267,7 +296,10 @@ class IntervalFrontier(Frontier):
         self._candidates = points, values.at(points)
 
     def _viable(self, points: Floats, tried: Floats) -> Floats:
-        """Return the nearest allowed points, less those nearer to a failure than to a result."""
+        """Return the nearest allowed points, less those nearer to a failure than to a result.
+
+        If that leaves none, return the `tried` points.
+        """
         points = self._unit.units(self._unit.numbers(points))
         if not self._failures:
             return points

@@ -1,4 +1,19 @@
-"""A GP over an interval of actions, from results that have common random numbers in rounds."""
+"""A GP over an interval of actions, from results that have common random numbers in rounds.
+
+An action is a point u in the unit cube of d dimensions. Result i, from round k, is
+
+    yᵢ = f(uᵢ) + ℓ(k) + noise,
+
+where ℓ(k) is a random effect that the round's results share. By default f has the kernel
+
+    k(u, u′) = variance · (1 + (2u − 1)·(2u′ − 1) / d)² + rough(u, u′).
+
+The first term is a random quadratic, since a smooth value is nearly quadratic around its best
+action. The second is gpvoc's default kernel, which takes up what a quadratic misses.
+
+A user's kernel is over the features of states. It is applied to the features that an action is
+expected to lead to, by a regression of those on the action and its squares.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,14 +37,24 @@ from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.interval import Normaliser
 from gpvoc.problem.rooted import RootedProblem
 
+# The GP is exact, so it is trained on only this many of the latest results.
 MOST_POINTS = 512
+# The effort that the learner spends on the hyperparameters for each result.
 EFFORT = 0.1
-NEAR = Hyperprior(effects=[Effect(0.0), Effect(0.05, 2.5)], noise=(0.02, 2.5))
-FAR = Hyperprior(effects=[Effect(0.0), Effect(0.5, 1.5)], noise=(0.3, 1.5))
+# The hyperpriors have two random effects. That of a single result is turned off, and the other is
+# the round's. In a return or a one-step return, little is expected of the round or of noise.
+OF_RETURNS = Hyperprior(effects=[Effect(0.0), Effect(0.05, 2.5)], noise=(0.02, 2.5))
+# A correction sums the errors of many later steps, so most of it is expected to be those two.
+OF_CORRECTIONS = Hyperprior(effects=[Effect(0.0), Effect(0.5, 1.5)], noise=(0.3, 1.5))
 
 
 class QuadraticKernel(PointKernel):
-    """A parabola over the unit cube, plus any `rough` kernel for what it misses."""
+    """The kernel of a random quadratic over the unit cube, plus a `rough` kernel if one is given.
+
+    Args:
+        variance: The quadratic's expected variance.
+        width: The width of the log-normal prior over that variance.
+    """
 
     def __init__(self, rough: PointKernel | None, variance: float, width: float) -> None:
         super().__init__()
@@ -48,8 +73,9 @@ class Surface:
     """A GP over the unit cube of actions.
 
     Attributes:
-        slopes: From an action's powers to the features that it is expected to lead to, for a user's
-            kernel. Without them, the GP takes the action itself.
+        slopes: For a user's kernel, the matrix that maps `_powers` of an action to the features
+            that it is expected to lead to. If it is None, the GP's input is the action itself.
+        trained: The GP with its data, once there are any.
     """
 
     learner: Learner
@@ -57,7 +83,7 @@ class Surface:
     trained: Surrogate | None = None
 
     def fitted(self, points: Floats, values: Floats, rounds: Sequence[int]) -> "Surface":
-        """Return the GP of `[n]` results at `[n, size]` points, which learns on from this one."""
+        """Return the GP of `[n]` results at `[n, size]` points. Learning starts from this one's."""
         labels = np.column_stack([np.arange(len(rounds)), np.array(rounds, np.int64)])
         data = TrainingData(Inputs.of(self._inputs(points), labels), Pooled.single(values))
         data = data.at(slice(-MOST_POINTS, None))
@@ -69,6 +95,7 @@ class Surface:
         return self.trained.process.mean(self._unseen(points))
 
     def at(self, points: Floats) -> Surrogate:
+        """Return the trained GP with some points as its leaves."""
         assert self.trained
         return replace(self.trained, leaves=self._unseen(points), earlier=self.trained.process)
 
@@ -81,31 +108,39 @@ class Surface:
         return Inputs.of(self._inputs(points), labels)
 
 
-def near_surface(rooted: RootedProblem, unit: Normaliser, own_kernel: Kernel | None) -> Surface:
-    """Return the GP for whole returns, or for their part up to the critic's first value."""
+def return_surface(rooted: RootedProblem, unit: Normaliser, own_kernel: Kernel | None) -> Surface:
+    """Return the untrained GP for whole returns, or for one-step returns."""
     if own_kernel is None:
         columns = _columns(unit)
         kernel = QuadraticKernel(DefaultKernel.learnable(columns, 0, 0.05), 1.0, 1.5)
-        return Surface(SamplingLearner(Model(columns, kernel, NEAR), rooted.seed))
+        return Surface(SamplingLearner(Model(columns, kernel, OF_RETURNS), rooted.seed))
     steps = [rooted.draw(rooted.root, action, rooted.seed) for action in unit.grid]
     features = np.array([rooted.dynamics.features(step.state) for step in steps])
     grid = unit.units(np.reshape(unit.grid, (-1, unit.size)))
-    learner = ModelSpec(kernel=own_kernel).learner(Columns.plain(features.shape[1]), NEAR, features)
+    learner = ModelSpec(kernel=own_kernel).learner(
+        Columns.plain(features.shape[1]), OF_RETURNS, features
+    )
     return Surface(learner, np.linalg.lstsq(_powers(grid), features)[0])
 
 
-def far_surface(unit: Normaliser, seed: int) -> Surface:
-    """Return the GP for the rest of a return, which is believed only if it is plain to see."""
+def correction_surface(unit: Normaliser, seed: int) -> Surface:
+    """Return the untrained GP for the corrections to one-step returns.
+
+    Its prior variance is tiny, so the corrections change the values only where they show a clear
+    pattern.
+    """
     kernel = QuadraticKernel(None, 1e-4, 2.0)
-    return Surface(SamplingLearner(Model(_columns(unit), kernel, FAR), seed))
+    return Surface(SamplingLearner(Model(_columns(unit), kernel, OF_CORRECTIONS), seed))
 
 
 def _columns(unit: Normaliser) -> Columns:
-    """Return columns whose features are an action's numbers, and whose points are its units."""
-    ends, log = zip(unit.low.tolist(), unit.high.tolist(), strict=True), unit.interval.log
+    """Return the GP's columns, which map an action's numbers to the unit cube."""
+    ends = zip(unit.low.tolist(), unit.high.tolist(), strict=True)
+    log = unit.interval.log
     return Columns([Column(0, (a, b), log) if a < b else Column.ranking([a]) for a, b in ends])
 
 
 def _powers(units: Floats) -> Floats:
+    """Return 1, the centred coordinates and their scaled squares, for `[n, size]` points."""
     centred = 2 * units - 1
     return np.column_stack([np.ones(len(units)), centred, centred**2 / 4])

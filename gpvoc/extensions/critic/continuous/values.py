@@ -1,4 +1,13 @@
-"""The values of an interval's actions: what a critic makes of the steps, or else the returns."""
+"""The values of an interval's actions, from the results of those that have been tried.
+
+Without a critic, one GP is trained on the rollouts' whole returns. With a critic, each return is
+replaced by the two parts that `learning/fitted_q.py` defines, and each part has its own GP:
+
+    Q(a) = E[one-step return | a] + E[correction | a].
+
+The one-step return is the first reward plus the critic's value of the next state. It has little
+noise, but has the critic's errors in it. The correction makes up for those errors, but is noisy.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +18,7 @@ from gpvoc.arrays import Floats
 from gpvoc.core.leaves import Leaves, RootResults, TreeModel
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.backup import choice_among
-from gpvoc.extensions.critic.continuous.surface import Surface, far_surface, near_surface
+from gpvoc.extensions.critic.continuous.surface import Surface, correction_surface, return_surface
 from gpvoc.extensions.critic.learning.fitted_q import FittedQ
 from gpvoc.gp.learnt_prior import prior_of
 from gpvoc.gp.prior import Prior
@@ -29,28 +38,28 @@ class Tried(NamedTuple):
 
 
 class ActionValues(NamedTuple):
-    """The GP over an interval's actions: one surface, or under a critic the sum of two.
+    """The GP over an interval's actions: `whole`, or under a critic `one_step` plus `correction`.
 
-    It keeps all three, so that each learns on from its last fit.
+    All three are kept, so that each one's next fit can start from its last.
     """
 
     whole: Surface
-    near: Surface
-    far: Surface
+    one_step: Surface
+    correction: Surface
     critic: FittedQ | None = None
 
     def mean(self, points: Floats) -> Floats:
         if self.critic is None:
             return self.whole.mean(points)
-        return self.near.mean(points) + self.far.mean(points)
+        return self.one_step.mean(points) + self.correction.mean(points)
 
     def at(self, points: Floats) -> Surrogate:
         if self.critic is None:
             return self.whole.at(points)
-        far = self.far.at(points)
-        posterior = far.process.at(far.leaves)
+        correction = self.correction.at(points)
+        posterior = correction.process.at(correction.leaves)
         covariance = posterior.block(slice(None))
-        return self.near.at(points).plus(posterior.mean, covariance, posterior.noise[0])
+        return self.one_step.at(points).plus(posterior.mean, covariance, posterior.noise[0])
 
 
 class TriedActions:
@@ -63,12 +72,14 @@ class TriedActions:
     """
 
     def __init__(self, rooted: RootedProblem, unit: Normaliser, settings: Settings) -> None:
-        self._rooted, self._unit, self._kernel = rooted, unit, settings.spec.kernel
+        self._rooted = rooted
+        self._unit = unit
+        self._kernel = settings.spec.kernel
         middle = unit.at(np.full(unit.size, 0.5))
         self.first = root_action(settings.base_policy, rooted) if settings.base_policy else middle
         self.results: dict[int, Tried] = {}
-        near = near_surface(rooted, unit, self._kernel)
-        self.untrained = ActionValues(near, near, far_surface(unit, rooted.seed))
+        one_step = return_surface(rooted, unit, self._kernel)
+        self.untrained = ActionValues(one_step, one_step, correction_surface(unit, rooted.seed))
 
     @property
     def actions(self) -> list[Action]:
@@ -90,23 +101,30 @@ class TriedActions:
     def values(
         self, earlier: ActionValues, critic: FittedQ | None = None, trials: Sequence[int] = ()
     ) -> ActionValues:
-        """Return the GP of all returns, or of what a critic makes of those of some `trials`."""
+        """Return the GP of all returns, or that of a critic's one-step returns and corrections.
+
+        Args:
+            earlier: The GP from whose hyperparameters learning starts.
+            trials: The trials whose trajectories the critic has, in its order.
+        """
         if critic is None or not trials:
             rounds = [tried.round for tried in self.results.values()]
             whole = earlier.whole.fitted(self.points, self.returns, rounds)
             return earlier._replace(whole=whole, critic=None)
         actions, _, own_rounds = zip(*map(self.results.__getitem__, trials), strict=True)
         points = self.units_of(list(actions))
-        near = earlier.near.fitted(points, critic.near, own_rounds)
-        far = earlier.far.fitted(points, critic.far, own_rounds)
-        return ActionValues(earlier.whole, near, far, critic)
+        one_step = earlier.one_step.fitted(points, critic.one_step, own_rounds)
+        correction = earlier.correction.fitted(points, critic.correction, own_rounds)
+        return ActionValues(earlier.whole, one_step, correction, critic)
 
     def by_action(self) -> RootResults:
         pairs = [(tried.action, tried.value) for tried in self.results.values()]
         return RootResults(self._rooted, self.actions, pairs)
 
     def model(self, values: ActionValues) -> TreeModel:
-        sign, results = self._rooted.dynamics.sign(self._rooted.root), self.by_action()
+        """Return the model in which each tried action is a leaf, with its count and mean return."""
+        sign = self._rooted.dynamics.sign(self._rooted.root)
+        results = self.by_action()
         model = untried_model(values.at(self.units_of(self.actions)), sign)
         return model._replace(counts=results.counts, averages=results.averages)
 

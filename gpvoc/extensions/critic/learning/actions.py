@@ -1,4 +1,13 @@
-"""What actions have in common: their player, their parts, and their amounts."""
+"""Features of actions, so that the critic can generalise from one action to another.
+
+They are called *traits*, to tell them from the features that a problem gives for its states. They
+are read off the actions themselves:
+
+- In a game, one trait is the sign of the player who takes the action.
+- If all actions are tuples of one length, each position in the tuple has its own traits.
+- If they are sets, or tuples of different lengths, each member that several share has a trait.
+- Otherwise the whole action is treated as one position of a tuple would be.
+"""
 
 from collections import Counter
 from collections.abc import Hashable, Sequence
@@ -9,17 +18,20 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 
+# Traits past this number are dropped, since each adds unknowns to the regression.
 MOST_TRAITS = 256
 
 
 def traits(names: Sequence[Any]) -> Floats:
-    """Return `[actions, k]` traits, whose inner products are the actions' kernel.
+    """Return the `[actions, k]` traits, whose inner products are a kernel over the actions.
 
     Args:
-        names: Each action with its player's sign. One that has not turned up is None.
+        names: Each action with its player's sign. An entry is None for an action of which only a
+            journal's digest is known so far. All of its traits are 0.
     """
     known = [row for row, name in enumerate(names) if name and name[1]]
-    actions, signs = [names[row][0] for row in known], [names[row][1] for row in known]
+    actions = [names[row][0] for row in known]
+    signs = [names[row][1] for row in known]
     columns = [np.array(signs, np.float64)] if len(set(signs)) > 1 else []
     lengths = {len(action) if isinstance(action, tuple) else None for action in actions}
     if len(lengths) == 1 and None not in lengths:
@@ -37,7 +49,11 @@ def traits(names: Sequence[Any]) -> Floats:
 
 
 def _of_part(values: Sequence[Hashable]) -> list[Floats]:
-    """Return a linear and a quadratic term for numbers, and else indicator variables."""
+    """Return the traits that come from one part of the actions, given that part of each action.
+
+    Numbers with more than two distinct values give a linear and a quadratic term. Anything else
+    gives an indicator for each value that several actions share, except for the commonest value.
+    """
     counts = Counter(values)
     if len(counts) > 2 and all(isinstance(v, Real) and abs(v) < 1e100 for v in counts):
         z = np.array(values, np.float64)

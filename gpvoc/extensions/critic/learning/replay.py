@@ -1,4 +1,4 @@
-"""The replay buffer: the steps of past rollouts, as numbers."""
+"""The replay buffer, which keeps the steps of past rollouts with states and actions as numbers."""
 
 import copy
 from collections.abc import Hashable, Sequence
@@ -14,11 +14,17 @@ from gpvoc.problem.mdp import State
 from gpvoc.problem.numbering import Numbering
 from gpvoc.problem.rooted import hashable
 
-# Past any of these, the older half is forgotten. A cell is a state and an action.
-MAX_STATES, MAX_STEPS, MAX_NUMBERS, MAX_CELLS = 2**14, 2**18, 2**22, 2**21
-CARRIED_STATES = 5000  # to the next root, where every fit would pay for them again
-FREE = "free", 0  # stands for any action that is in no menu
+# Four limits bound the memory. Past any of them, the older half of the rollouts is forgotten.
+MAX_STATES = 2**14
+MAX_STEPS = 2**18
+MAX_NUMBERS = 2**22  # states times features
+MAX_CELLS = 2**21  # states times actions
+# About this many states are kept after a move, since every later fit spends time on each.
+CARRIED_STATES = 5000
+# Every action that lies off an interval's grid is stored under this name. Journals have its digest.
+OFF_GRID = "free", 0
 
+# The columns of `StoredRollout.steps`.
 STATE, ACTION, AFTER, DEPTH = range(4)
 
 
@@ -26,30 +32,35 @@ class StateInfo(NamedTuple):
     """What is kept of a state.
 
     Attributes:
-        sign: That of its player, or 0 if it is terminal.
-        worth: Its `horizon_value`.
+        sign: 1 if its player maximises, -1 if it minimises, and 0 if the state is terminal.
+        action_set: The number of its set of legal actions.
+        features: Its features, or None if it is terminal or the problem gives none.
+        horizon_value: What it is worth if the horizon cuts an episode there.
     """
 
     sign: int
-    menu: int
+    action_set: int
     features: Any
-    worth: float = 0.0
+    horizon_value: float = 0.0
 
 
 class StoredRollout(NamedTuple):
-    """A trial's steps. The first `length` are its trajectory; the others only add to the data.
+    """The steps of one trial.
 
     Attributes:
-        steps: `[n, 4]` numbers of each one's state, action, successor and depth.
-        paid: Which were calls to the model, and not replays.
+        steps: `[n, 4]` the state, the action, the successor and the depth of each step.
+        called: `[n]` which steps the critic is fitted to. Those are the calls to the model, unless
+            the action lies off an interval's grid. A replayed step is no new sample.
+        length: The first so many steps are the trial's trajectory. The others are only more data.
         value: The trajectory's return.
-        round: Rollouts of one round have common random numbers.
-        probabilities: Those of the last steps, which are outcomes that `transitions` has listed.
+        round: Its round. The rollouts of one round have common random numbers.
+        probabilities: The last steps may be outcomes that `transitions` has listed. These are their
+            probabilities.
     """
 
     steps: Ints
     rewards: Floats
-    paid: Mask
+    called: Mask
     length: int
     value: float
     round: int
@@ -57,24 +68,28 @@ class StoredRollout(NamedTuple):
 
 
 class ReplayBuffer:
-    """The rollouts that the critic is fitted to, with their states and actions numbered.
-
-    An action is numbered together with its player's sign. A menu is a state's actions.
+    """The rollouts that the critic is fitted to.
 
     Attributes:
-        root: Counts the roots that the search has had.
-        rollouts: By root and trial.
+        states: Numbers the states.
+        actions: Numbers each action together with the sign of its player.
+        infos: What is kept of each state, by its number.
+        action_sets: Numbers the distinct tuples of legal actions, which many states share.
+        root: The number of moves that the search has made.
+        rollouts: The rollouts, by `root` and trial.
     """
 
     def __init__(self) -> None:
         self.rollouts: dict[tuple[int, int], StoredRollout] = {}
         self.infos: list[StateInfo] = []
-        self.menus: dict[tuple[int, ...], int] = {}
-        self.states, self.actions = Numbering(), Numbering()
-        self.root, self._steps = 0, 0
-        self._menu_of: dict[Hashable, int] = {}
-        self._listed: set[Hashable] = set()  # the pairs whose outcomes it has
-        self._latest_menu: tuple[Any, int, int] = None, 0, 0
+        self.action_sets: dict[tuple[int, ...], int] = {}
+        self.states = Numbering()
+        self.actions = Numbering()
+        self.root = 0
+        self._steps = 0
+        self._action_set_of: dict[Hashable, int] = {}
+        self._listed: set[Hashable] = set()  # the pairs whose listed outcomes have been stored
+        self._latest_action_set: tuple[Any, int, int] = None, 0, 0
 
     @property
     def own(self) -> dict[int, StoredRollout]:
@@ -83,13 +98,15 @@ class ReplayBuffer:
 
     def trajectories(self) -> tuple[Ints, Floats]:
         """Return the steps and rewards of the present root's trajectories, one after another."""
-        steps, rewards = [np.zeros((0, 4), np.int64)], [np.zeros(0)]
+        steps = [np.zeros((0, 4), np.int64)]
+        rewards = [np.zeros(0)]
         for rollout in self.own.values():
             steps.append(rollout.steps[: rollout.length])
             rewards.append(rollout.rewards[: rollout.length])
         return np.vstack(steps), np.concatenate(rewards)
 
     def state(self, dynamics: Dynamics, state: State) -> int:
+        """Return a state's number. If the problem raises an error for a new one, it gets none."""
         number = self.states.number(hashable(state))
         if number == len(self.infos):
             try:
@@ -108,16 +125,22 @@ class ReplayBuffer:
         value: float,
         round_: int,
     ) -> None:
-        """Take in a trial's samples. A payoff is what its `value` has beyond its rewards."""
+        """Take in a trial's samples, of which the first `length` are its trajectory.
+
+        If the trajectory ends in a payoff, that is what its return `value` has beyond the rewards.
+        It is stored as a part of the last reward.
+        """
         outcomes, probabilities = self._new_outcomes(dynamics, samples)
         samples = [*samples, *outcomes]
-        rows, paid = [], np.array([sample.paid for sample in samples])
+        rows = []
+        called = np.array([sample.called for sample in samples])
         for row, sample in enumerate(samples):
-            state, after = self.state(dynamics, sample.state), self.state(dynamics, sample.after)
+            state = self.state(dynamics, sample.state)
+            after = self.state(dynamics, sample.after)
             name = (sample.action, self.infos[state].sign)
             if not sample.on_grid:  # the critic has values only for an interval's grid
-                name = FREE
-                paid[row] = False
+                name = OFF_GRID
+                called[row] = False
             rows.append((state, self.actions.number(name), after, sample.depth))
         rewards = np.array([sample.reward for sample in samples])
         if dynamics.has_payoff and not self.infos[rows[length - 1][AFTER]].sign:
@@ -125,10 +148,11 @@ class ReplayBuffer:
             rewards[length - 1] += (value - weights @ rewards[:length]) / (weights[-1] or np.inf)
         steps = np.array(rows, np.int64)
         self.append(
-            trial, StoredRollout(steps, rewards, paid, length, value, round_, probabilities)
+            trial, StoredRollout(steps, rewards, called, length, value, round_, probabilities)
         )
 
     def append(self, trial: int, rollout: StoredRollout) -> None:
+        """Store a rollout whose states and actions are numbered, and keep within the limits."""
         self.rollouts[self.root, trial] = rollout
         self._steps += len(rollout.steps)
         features = self.infos[rollout.steps[0, STATE]].features
@@ -145,7 +169,7 @@ class ReplayBuffer:
         return round_seed(seed + (self.root << 32), round_)
 
     def advanced(self) -> "ReplayBuffer":
-        """Return a copy for the next root."""
+        """Return a copy for the next root, with the latest rollouts in it."""
         new = copy.copy(self)
         new.actions = self.actions.copy()
         share = min(CARRIED_STATES / max(len(self.infos), 1), 1)
@@ -156,10 +180,14 @@ class ReplayBuffer:
     def _new_outcomes(
         self, dynamics: Dynamics, samples: Sequence[Sample]
     ) -> tuple[list[Sample], list[float]]:
-        """Return the listed outcomes of pairs with chance that are new, and their probabilities."""
-        if dynamics.has_payoff:  # which is only ever sampled
+        """Return listed outcomes as samples, and their probabilities.
+
+        They are those of the pairs that have several outcomes, and whose list is not stored yet.
+        """
+        if dynamics.has_payoff:  # a payoff can only be sampled, so no list is complete
             return [], []
-        outcomes, probabilities = [], []
+        outcomes = []
+        probabilities = []
         for sample in samples:
             pair = sample.state, sample.action
             if len(sample.listed) > 1 and sample.on_grid and pair not in self._listed:
@@ -172,30 +200,35 @@ class ReplayBuffer:
     def _info(self, dynamics: Dynamics, state: State) -> StateInfo:
         actions = tuple(dynamics.actions(state))
         sign = dynamics.sign(state) if actions else 0
-        menu = self._menu(actions, sign)
+        action_set = self._action_set(actions, sign)
         if not sign:
-            return StateInfo(sign, menu, None)
-        worth = dynamics.horizon_value(state) if dynamics.has_horizon_value else 0.0
+            return StateInfo(sign, action_set, None)
+        horizon_value = dynamics.horizon_value(state) if dynamics.has_horizon_value else 0.0
         if not dynamics.has_features:
-            return StateInfo(sign, menu, None, worth)
+            return StateInfo(sign, action_set, None, horizon_value)
         features = dynamics.features(state).clip(-1e38, 1e38).astype(np.float32)
-        return StateInfo(sign, menu, features, worth)
+        return StateInfo(sign, action_set, features, horizon_value)
 
-    def _menu(self, actions: tuple[Any, ...], sign: int) -> int:
+    def _action_set(self, actions: tuple[Any, ...], sign: int) -> int:
+        """Return the number of a player's tuple of legal actions."""
         # Hundreds of tuples are slow to hash, and most problems hand out the same ones each time.
-        if self._latest_menu[0] is actions and self._latest_menu[1] == sign:
-            return self._latest_menu[2]
-        if (menu := self._menu_of.get((actions, sign))) is None:
+        if self._latest_action_set[0] is actions and self._latest_action_set[1] == sign:
+            return self._latest_action_set[2]
+        if (action_set := self._action_set_of.get((actions, sign))) is None:
             numbers = tuple(self.actions.number((action, sign)) for action in actions)
-            menu = self._menu_of[actions, sign] = self.menus.setdefault(numbers, len(self.menus))
-        self._latest_menu = actions, sign, menu
-        return menu
+            action_set = self.action_sets.setdefault(numbers, len(self.action_sets))
+            self._action_set_of[actions, sign] = action_set
+        self._latest_action_set = actions, sign, action_set
+        return action_set
 
     def keep_latest(self, count: int) -> None:
-        """Forget all but the latest rollouts. What is kept is copied."""
+        """Forget all but the latest `count` rollouts, and number the remaining states anew.
+
+        The containers are replaced and not changed, since an earlier critic may share them.
+        """
         kept = dict(list(self.rollouts.items())[len(self.rollouts) - count :])
-        self.menus = dict(self.menus)
-        self._menu_of = dict(self._menu_of)
+        self.action_sets = dict(self.action_sets)
+        self._action_set_of = dict(self._action_set_of)
         self._listed = set()
         if count == len(self.rollouts):
             self.rollouts = kept
@@ -210,10 +243,15 @@ class ReplayBuffer:
             key: StoredRollout(steps[end - len(rollout.steps) : end], *rollout[1:])
             for (key, rollout), end in zip(kept.items(), ends, strict=True)
         }
-        self._steps, self.states = len(steps), self.states.keeping(states.tolist())
-        infos, menus = [self.infos[state] for state in states.tolist()], list(self.menus)
-        used = {old: new for new, old in enumerate(sorted({info.menu for info in infos}))}
-        self.infos = [p if used[p.menu] == p.menu else p._replace(menu=used[p.menu]) for p in infos]
-        self.menus = {menus[old]: new for old, new in used.items()}
-        self._menu_of = {}
-        self._latest_menu = (None, 0, 0)
+        self._steps = len(steps)
+        self.states = self.states.keeping(states.tolist())
+        infos = [self.infos[state] for state in states.tolist()]
+        action_sets = list(self.action_sets)
+        used = {old: new for new, old in enumerate(sorted({info.action_set for info in infos}))}
+        self.infos = [
+            p if used[p.action_set] == p.action_set else p._replace(action_set=used[p.action_set])
+            for p in infos
+        ]
+        self.action_sets = {action_sets[old]: new for old, new in used.items()}
+        self._action_set_of = {}
+        self._latest_action_set = (None, 0, 0)

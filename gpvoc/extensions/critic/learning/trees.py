@@ -1,6 +1,15 @@
 """Regression trees on yes-or-no questions (Breiman et al., 1984).
 
-Each fit of the critic grows one for every feature, and scikit-learn's are too slow for that.
+Take a node with n samples, whose targets have the mean m and the squared error S about it. If k of
+them answer a question with "yes", and their targets sum to t, splitting on it lowers S by
+
+    gain = (t − k·m)² / (k − k²/n).
+
+The node is split on its best question if gain > p·S / (n + p), where p = PENALTY · log(2 + number
+of questions). That is the same as gain > p·(S − gain) / n: the gain must be p times the variance
+that the split leaves.
+
+Each fit of the critic grows a tree for every feature, and scikit-learn's are too slow for that.
 """
 
 from typing import NamedTuple
@@ -10,16 +19,25 @@ import numpy as np
 from gpvoc.arrays import Floats, Ints, Mask
 from gpvoc.compiling import compiled, in_place
 
+# A tree has room for five full levels of questions.
 MOST_NODES = 63
-PENALTY = 3.0  # a split must gain so many variances, times the logarithm of the number of questions
-SHRINKAGE = 1.0  # a node's value counts its parent's as a sample of this weight
-MOST_EDGES, QUESTIONS = 7, 64  # for one column; and in all, unless there are more columns
+# The best of q useless questions gains about 2·log(q) variances by chance, so this is above 2.
+PENALTY = 3.0
+# A node's value counts its parent's value as a sample of this weight, which steadies small leaves.
+SHRINKAGE = 1.0
+# The most thresholds that one column is compared with.
+MOST_EDGES = 7
+# The columns share this many thresholds among them, but each has at least one.
+QUESTIONS = 64
 
 
 class RegressionTree(NamedTuple):
-    """A regression tree, as `[nodes]` arrays.
+    """A regression tree, whose root is node 0.
 
-    A leaf's question is -1. "No" leads to `child`, and "yes" to the node after that.
+    Attributes:
+        question: `[nodes]` the question that each node asks, or -1 for a leaf.
+        child: `[nodes]` the node to which "no" leads. "Yes" leads to the node after that one.
+        value: `[nodes]` the prediction at each node.
     """
 
     question: Ints
@@ -28,18 +46,32 @@ class RegressionTree(NamedTuple):
 
     @classmethod
     def grown(cls, answers: Mask, rows: Ints, targets: Floats) -> "RegressionTree":
-        """Grow a tree breadth first. Each sample has one row of `[rows, questions]` answers."""
+        """Return the tree for some samples, grown breadth first.
+
+        Args:
+            answers: `[rows, questions]`. Several samples may share one row.
+            rows: `[n]` each sample's row of answers.
+            targets: `[n]` each sample's target.
+        """
         penalty = PENALTY * np.log(2 + answers.shape[1])
         moments = [np.bincount(rows, targets**power, len(answers)) for power in range(3)]
         return cls(*_grow(answers.view(np.uint8), np.column_stack(moments), penalty))
 
     def __call__(self, first: Mask, rest: Mask) -> Floats:
-        """Return `[len(rest), len(first)]` predictions, for each pair of the two's answers."""
+        """Return the `[len(rest), len(first)]` predictions for all combinations of two tables.
+
+        A row of `first` answers the first questions, which are about a state. A row of `rest`
+        answers the others, which are about an action.
+        """
         return _predict(*self, first, rest)
 
 
 def thresholded(x: Floats) -> Mask:
-    """Return whether each column lies above a few even, distinct edges in its range."""
+    """Return `[rows, questions]` whether each column of `x` exceeds each of a few thresholds.
+
+    The thresholds are evenly spaced within the column's range. One that parts the rows in the same
+    way as the threshold below it is left out.
+    """
     count = int(np.clip(QUESTIONS // max(x.shape[1], 1), 1, MOST_EDGES))
     above = x[:, None] > np.linspace(x.min(axis=0), x.max(axis=0), count + 2)[1:-1]
     return np.ascontiguousarray(above[:, np.diff(above.sum(axis=0), axis=0, prepend=0) != 0])
@@ -47,14 +79,26 @@ def thresholded(x: Floats) -> Mask:
 
 @compiled
 def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, Floats]:
-    question, child = np.full(MOST_NODES, -1), np.full(MOST_NODES, -1)
-    starts, ends = np.full(MOST_NODES, 0), np.full(MOST_NODES, len(answers))
-    value, rows = np.zeros(MOST_NODES), np.arange(len(answers))
+    """Return the arrays of a `RegressionTree`.
+
+    The rows are reordered as the tree grows, so that a node has `rows[starts[node]:ends[node]]`.
+
+    Args:
+        moments: `[rows, 3]` the number of samples in each row, the sum of their targets, and the
+            sum of their squares.
+    """
+    question = np.full(MOST_NODES, -1)
+    child = np.full(MOST_NODES, -1)
+    starts = np.full(MOST_NODES, 0)
+    ends = np.full(MOST_NODES, len(answers))
+    value = np.zeros(MOST_NODES)
+    rows = np.arange(len(answers))
     sums = np.zeros((MOST_NODES, 2, answers.shape[1] + 2))
     _add_up(sums[0], rows, answers, moments)
     value[0] = sums[0, 1, -1] / sums[0, 0, -1]
     rounding = 1e-9 * sums[0, 1, -2]
-    node, no = 0, 1
+    node = 0
+    no = 1  # the first free node, which becomes the next split's child for "no"
     while node < no < MOST_NODES:
         question[node] = _best_question(sums[node], penalty, rounding)
         if question[node] >= 0:
@@ -62,10 +106,12 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
             end = ends[node]
             yes = no + 1
             middle = start + _partition(rows[start:end], answers, question[node])
-            starts[no], ends[no], starts[yes], ends[yes] = start, middle, middle, end
+            starts[no], ends[no] = start, middle
+            starts[yes], ends[yes] = middle, end
+            # Only the smaller child's rows are added up. The larger has what is left of the sums.
             small, large = (no, yes) if 2 * middle < start + end else (yes, no)
             _add_up(sums[small], rows[starts[small] : ends[small]], answers, moments)
-            for i in range(2):  # the larger child has what is left
+            for i in range(2):
                 for q in range(sums.shape[2]):
                     sums[large, i, q] = sums[node, i, q] - sums[small, i, q]
             for new in (no, yes):
@@ -79,11 +125,14 @@ def _grow(answers: Mask, moments: Floats, penalty: float) -> tuple[Ints, Ints, F
 
 @in_place
 def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
-    """Add up the count and the total target of each question's "yes", and last of all rows.
+    """Add some rows to a node's `[2, questions + 2]` sums.
 
-    The targets' squares are in the last place but one.
+    Column q has the number of samples that answer question q with "yes", and below it the sum of
+    their targets. The last column has the same for all samples. `sums[1, -2]` is the sum of all
+    squared targets.
     """
-    counts, totals = sums[0], sums[1]
+    counts = sums[0]
+    totals = sums[1]
     for row in rows:
         weight = moments[row, 0]
         weighted = moments[row, 1]
@@ -98,15 +147,23 @@ def _add_up(sums: Floats, rows: Ints, answers: Mask, moments: Floats) -> None:
 
 @in_place
 def _best_question(sums: Floats, penalty: float, rounding: float) -> int:
-    """Return the question that most lowers the squared error, or -1 if that may be chance."""
-    weight, mean = sums[0, -1], sums[1, -1] / sums[0, -1]
-    best, top = -1, penalty * (sums[1, -2] - weight * mean**2) / (weight + penalty) + rounding
+    """Return the question of the greatest gain, or -1 if no gain is enough for a split.
+
+    Args:
+        sums: The node's sums, as `_add_up` lays them out.
+        rounding: A gain that is too small to be told from rounding errors.
+    """
+    weight = sums[0, -1]
+    mean = sums[1, -1] / sums[0, -1]
+    best = -1
+    top = penalty * (sums[1, -2] - weight * mean**2) / (weight + penalty) + rounding
     for q in range(sums.shape[1] - 2):
         yes = sums[0, q]
         if 1e-6 < yes < weight - 1e-6:
             gain = (sums[1, q] - yes * mean) ** 2 / (yes - yes**2 / weight)
             if gain > top:
-                best, top = q, gain
+                best = q
+                top = gain
     return best
 
 
@@ -123,7 +180,8 @@ def _partition(rows: Ints, answers: Mask, question: int) -> int:
 
 @compiled
 def _predict(question: Ints, child: Ints, value: Floats, first: Mask, rest: Mask) -> Floats:
-    found, width = np.empty((len(rest), len(first))), first.shape[1]
+    found = np.empty((len(rest), len(first)))
+    width = first.shape[1]
     for j in range(len(rest)):
         for i in range(len(first)):
             node = 0

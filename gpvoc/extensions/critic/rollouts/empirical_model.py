@@ -15,20 +15,25 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.numbering import Numbering
 
-SENT_STATES, SENT_BYTES = 512, 2**20  # of the model, to a worker in another process
+# A worker in another process gets only a part of the model, which is pickled for every trial. Its
+# size goes by this many states, or by as many as fit into this many bytes if that is fewer.
+SENT_STATES = 512
+SENT_BYTES = 2**20
 # The latest samples of an action that rollouts may replay. The critic is still fitted to all.
 KEPT_SAMPLES = 512
-Successor = tuple[State, float]
+
+Successor = tuple[State, float]  # the state that a step led to, and its reward
 
 
 class Node(NamedTuple):
-    """A state as rollouts see it. Arrays are `[actions]`.
+    """A state as rollouts see it. A *choice* is a position in its `actions`.
 
     Attributes:
-        values: The critic's values for the mover, in units of `LinearCritic.scale`.
-        bonuses: How much is still to be learnt by each action, and after it.
-        samples: The outcomes of each choice that has any, by their random numbers.
-        endgame: The best choice for each number of steps left at which `values` mislead.
+        values: `[actions]` the critic's values for the mover, in units of `LinearCritic.scale`.
+        bonuses: `[actions]` the exploration bonuses.
+        samples: The outcomes that have been seen, by choice and then by their random numbers.
+        endgame: The best choice by the number of steps left, where the horizon is so near that it
+            is not the best under `values`.
     """
 
     actions: tuple[Action, ...]
@@ -39,8 +44,9 @@ class Node(NamedTuple):
     endgame: dict[int, int] | None = None
 
     def adding(self, choice: int, sample: Sample) -> "Node":
-        """Return the node with one more sample."""
-        known, bonuses = self.samples.get(choice, {}), self.bonuses.copy()
+        """Return the node with one more sample of a choice, whose bonus falls accordingly."""
+        known = self.samples.get(choice, {})
+        bonuses = self.bonuses.copy()
         more = known | {sample.draw: (sample.after, sample.reward)}
         if len(more) > KEPT_SAMPLES:
             del more[next(iter(more))]
@@ -50,11 +56,15 @@ class Node(NamedTuple):
 
 
 class LinearCritic(NamedTuple):
-    """The best linear fit to the critic's GP, which is quick to ask about a new state.
+    """A least-squares fit to the critic that is linear in a state's scaled features.
+
+    Rollouts use it in the states that the critic was not fitted to, since calling the GP's kernel
+    at every step would be too slow.
 
     Attributes:
-        weights: `[2, actions + 1, 1 + d]` of the values and of the bonuses. The last row is for an
-            action that the critic has not met.
+        weights: `[2, actions + 1, 1 + d]` an intercept and slopes, for the values and then for the
+            bonuses. The last row is the mean of the others, and serves any unknown action.
+        scale: The unit of the values, which is `FittedQ.scale`.
     """
 
     space: StateSpace
@@ -64,7 +74,9 @@ class LinearCritic(NamedTuple):
 
     @classmethod
     def of(cls, critic: FittedQ) -> "LinearCritic":
-        basis, last = critic.basis, critic.last
+        """Return the projection of a critic onto the first of its basis functions, 1 and x."""
+        basis = critic.basis
+        last = critic.last
         linear = basis[:, : 1 + critic.space.size]
         gram = linear.T @ linear + 1e-3 * np.eye(linear.shape[1])
         projection = np.linalg.solve(gram, linear.T @ basis).T
@@ -72,7 +84,7 @@ class LinearCritic(NamedTuple):
         scale = critic.scale
         weights = np.stack([last.weights / scale, critic.exploration.weights]) @ projection
         weights[0] += prior / scale
-        weights[1, :, 0] += 1
+        weights[1, :, 0] += 1  # in a new state, every action has the bonus of an untried one
         weights = np.concatenate([weights, weights.mean(axis=1, keepdims=True)], axis=1)
         return cls(critic.space.without_states(), critic.actions, weights, scale)
 
@@ -82,10 +94,13 @@ class LinearCritic(NamedTuple):
 
 
 class EmpiricalModel:
-    """The nodes of the states met. They are replaced but never changed, so threads may read them.
+    """The nodes of the states that rollouts have met, under one fit of the critic.
+
+    A node may be replaced, but is never changed, so threads may read it while results come in.
 
     Args:
-        sampled: The latest node of each state in which a call was made. It is kept up to date.
+        sampled: The latest node of each state in which a call was made. This model keeps that
+            dictionary up to date, and so passes the samples on to the model of the next fit.
     """
 
     def __init__(self, critic: FittedQ | None, sampled: dict[State, Node]) -> None:
@@ -110,7 +125,8 @@ class EmpiricalModel:
 
     def excerpt(self, dynamics: Dynamics, root: State) -> "EmpiricalModel":
         """Return a model with only the states nearest to the root, to send to a worker."""
-        part, queue = EmpiricalModel(None, {}), [root]
+        part = EmpiricalModel(None, {})
+        queue = [root]
         try:
             room = min(SENT_STATES, SENT_BYTES // len(pickle.dumps(root)))
         except Exception:  # the executor's own pickler may manage
@@ -127,24 +143,29 @@ class EmpiricalModel:
         return part
 
     def valued_node(self, dynamics: Dynamics, state: State) -> Node:
-        """Return a state's node without keeping it."""
+        """Return a state's node with the critic's values, without keeping it.
+
+        They come from the critic's table if it was fitted to the state, and else from `linear`.
+        """
         if (node := self._sampled.get(state)) is None:
             actions = tuple(dynamics.actions(state))
             sign = dynamics.sign(state) if actions else 0
             node = Node(actions, sign, np.zeros(len(actions)), np.ones(len(actions)), {})
-        critic, linear, sign = self._critic, self.linear, node.sign
+        critic = self._critic
+        linear = self.linear
+        sign = node.sign
         if not (sign and linear):
             return node
-        numbers, endgame = self._action_numbers(linear, node.actions, sign), None
+        numbers = self._action_numbers(linear, node.actions, sign)
+        endgame = None
         row = critic.states.find(state) if critic else None
         if critic and row is not None and row < len(critic.last.values):
             values = critic.last.values[row, numbers] / linear.scale
-            bonuses, endgame = (
-                critic.exploration.bonuses[row, numbers],
-                critic.endgame(row, numbers),
-            )
+            bonuses = critic.exploration.bonuses[row, numbers]
+            endgame = critic.endgame(row, numbers)
         else:
-            intercepts, slopes = linear.weights[..., 0], linear.weights[..., 1:]
+            intercepts = linear.weights[..., 0]
+            slopes = linear.weights[..., 1:]
             values, bonuses = (slopes @ linear.position(dynamics, state) + intercepts)[:, numbers]
         return Node(node.actions, sign, sign * values, bonuses, node.samples, endgame)
 

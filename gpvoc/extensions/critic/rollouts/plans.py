@@ -1,4 +1,9 @@
-"""Without chance or an opponent, the best trajectory found is a plan: it is kept, and varied."""
+"""A local search over sequences of actions, for problems with no chance and no opponent.
+
+In such a problem a sequence of actions is sure of its return, so the best trajectory that has been
+found is a *plan*. The search changes one stretch of the plan at a time, and keeps the new
+trajectory if it is better. `incumbent.py` says when a plan is used.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, islice
@@ -11,17 +16,24 @@ from gpvoc.extensions.critic.rollouts.sampler import TrajectorySampler, return_o
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.seeds import generator
 
-REDRAWN_TAIL = 0.3  # the share of variations that do not return to the plan
-LONGEST_HOLD = 0.3  # of an action, as a share of the steps ahead
-NOVELTY_POINTS = 24  # of a trajectory, at which its novelty is measured
+# The share of the variations that replace the whole rest of the plan. It is doubled while the
+# search seeks novelty.
+REDRAWN_TAIL = 0.3
+# The longest time for which a random action is held, as a share of a trajectory's greatest length.
+LONGEST_HOLD = 0.3
+# A trajectory's novelty is measured at about this many of its states, which saves time on long
+# ones.
+NOVELTY_POINTS = 24
 
 
 class Plan(NamedTuple):
-    """Actions from the root, as positions in each state's actions.
+    """A sequence of actions from the root.
 
     Attributes:
-        steps: As many of its first steps as have been taken from this root.
-        gain: Its return to its player; -inf until it has been played to its end from this root.
+        choices: The position of each action among those of its state.
+        steps: The steps of as many of the first choices as are known to follow from this root.
+        gain: Its return for its player. It is -inf until the plan has been played to its end from
+            this root.
     """
 
     choices: tuple[int, ...] = ()
@@ -29,7 +41,10 @@ class Plan(NamedTuple):
     gain: float = -np.inf
 
     def after(self, state: State) -> "Plan":
-        """Return what is left of it at a later root. An unforeseen one is taken for the next."""
+        """Return what is left of the plan at a later root.
+
+        If the plan does not pass through that state, it is taken to be one step further on.
+        """
         for taken, step in enumerate(self.steps, 1):
             if step.after == state:
                 rest = (s._replace(depth=s.depth - taken) for s in self.steps[taken:])
@@ -38,11 +53,11 @@ class Plan(NamedTuple):
 
 
 class PlanSearch:
-    """A local search for plans, which keeps the best trajectory that it is shown.
+    """One trial's search for a better plan. It keeps the best trajectory that it is shown.
 
     Args:
         plan: The plan to beat, or None if the problem does not call for one.
-        end: The depth at which a trajectory is whole, if no terminal state comes sooner.
+        end: The greatest length of a trajectory.
         seeks_novelty: Whether rewards have yet to tell any plans apart, so that novelty must.
         waived: The part of each action's cost that does not count when plans are compared.
     """
@@ -56,8 +71,12 @@ class PlanSearch:
         seeks_novelty: bool,
         waived: Mapping[Action, float],
     ) -> None:
-        self.plan, self._sampler, self._root, self._end = plan, sampler, root, end
-        self._dynamics, self._seeks_novelty = sampler.dynamics, seeks_novelty
+        self.plan = plan
+        self._sampler = sampler
+        self._root = root
+        self._end = end
+        self._dynamics = sampler.dynamics
+        self._seeks_novelty = seeks_novelty
         self._waived = waived
         self._sign = sampler.dynamics.sign(root)
 
@@ -66,64 +85,82 @@ class PlanSearch:
         return self.plan is not None and self.plan.gain > -np.inf and not self._sampler.chance
 
     def consider(self, steps: Sequence[Sample]) -> None:
-        """Make a trajectory the plan, if it is whole and better."""
-        dynamics, plan = self._dynamics, self.plan
+        """Make a trajectory the plan, if it reaches the end of the episode and is better."""
+        dynamics = self._dynamics
+        plan = self.plan
         if not (plan and steps):
             return
         if len(steps) < dynamics.max_depth and dynamics.options(steps[-1].after):
             return
         gain = self._sign * return_of(dynamics, steps)
-        relief = self._relief(steps)
-        lead = gain + relief - plan.gain - self._relief(plan.steps)
-        tied = abs(lead) <= 1e-12 * (abs(gain) + relief)
+        waived = self._waived_costs(steps)
+        lead = gain + waived - plan.gain - self._waived_costs(plan.steps)
+        tied = abs(lead) <= 1e-12 * (abs(gain) + waived)
         if tied and plan.steps and self._tie_break(steps) <= self._tie_break(plan.steps):
             return
         if (tied or lead > 0) and all(step.on_grid for step in steps):
             choices = (dynamics.actions(s.state).index(s.action) for s in steps)
-            self.plan = Plan(tuple(choices), tuple(s._replace(paid=False) for s in steps), gain)
+            self.plan = Plan(tuple(choices), tuple(s._replace(called=False) for s in steps), gain)
 
     def complete(self, first: Sample, seed: int) -> list[Sample]:
-        """Return the plan from its first step on, with the critic's choices where it runs out."""
+        """Return the plan's trajectory from its first step on. Where it runs out, explore."""
         assert self.plan
         steps = [first, *self.plan.steps[1:]]
         steps = self._follow(steps, iter(self.plan.choices[len(steps) :]), seed, self._end)
         return self._sampler.explore(steps, steps[-1].after, self._end, seed, generator(-seed))
 
     def vary(self, seed: int) -> None:
-        """Replay the plan up to some step, hold random actions for a while, and perhaps go back."""
+        """Try one variation of the plan, and keep it if it is better.
+
+        The plan is kept up to a random step. Then `added` random actions are taken, and the plan
+        goes on without its next `dropped` actions. Random actions follow when it runs out.
+        """
         assert self.plan
-        rng, steps = self._sampler.rng, self.plan.steps
+        rng = self._sampler.rng
+        steps = self.plan.steps
         # The calls that are left must reach about as far as the plan does.
         rest = 1 + int(rng.integers(min(len(steps), self._sampler.calls_left)))
         kept = len(steps) - rest
         added, dropped = (int((1 + rest / 2) ** rng.random()) for _ in range(2))
         kind = rng.random()
         if kind < REDRAWN_TAIL or (self._seeks_novelty and kind < 2 * REDRAWN_TAIL):
-            added, dropped = 0, rest
+            # Replace the whole rest of the plan.
+            added = 0
+            dropped = rest
         elif kind < 0.5 + REDRAWN_TAIL / 2:
+            # Replace a stretch by one of the same length.
             dropped = added
         elif rng.random() >= 0.5:
+            # Only delete a stretch. Otherwise it is replaced by one of another length.
             added = 0
         random = self._random_choices()
         choices = chain(islice(random, added), self.plan.choices[kept + dropped :], random)
         self.consider(self._follow(list(steps[:kept]), choices, seed, self._longest_useful(steps)))
 
-    def _relief(self, steps: Sequence[Sample]) -> float:
-        """Return the discounted costs that some steps are let off."""
+    def _waived_costs(self, steps: Sequence[Sample]) -> float:
+        """Return the discounted sum of the costs that are waived for some steps."""
         if not self._waived:
             return 0.0
         discount = self._dynamics.discount
         return sum(discount**step.depth * self._waived.get(step.action, 0.0) for step in steps)
 
     def _longest_useful(self, steps: Sequence[Sample]) -> int:
-        """Return the length past which no trajectory can win, if every step costs the same."""
+        """Return the length at which to give a variation up.
+
+        If the plan ends the episode and every step before that costs the same, a longer trajectory
+        is taken to be worse.
+        """
         costs = {self._sign * step.reward for step in steps[:-1]}
         ends = not self._dynamics.options(steps[-1].after)
         return len(steps) if ends and len(costs) == 1 and max(costs) < 0 else self._end
 
     def _random_choices(self) -> Iterator[int]:
-        """Yield numbers to take modulo the count of actions, each for a log-uniform time."""
-        rng, longest = self._sampler.rng, max(LONGEST_HOLD * self._end, 2)
+        """Yield random choices for ever, and repeat each for a log-uniform number of steps.
+
+        They are large numbers, to be taken modulo the number of a state's actions.
+        """
+        rng = self._sampler.rng
+        longest = max(LONGEST_HOLD * self._end, 2)
         longest **= rng.random() ** 0.5
         while True:
             yield from [int(rng.integers(2**31))] * int(longest ** rng.random())
@@ -131,19 +168,28 @@ class PlanSearch:
     def _follow(
         self, steps: list[Sample], choices: Iterator[int], seed: int, end: int
     ) -> list[Sample]:
-        sampler, state = self._sampler, steps[-1].after if steps else self._root
+        """Extend `steps` by some choices, until the episode ends, no call is left, or at `end`."""
+        sampler = self._sampler
+        state = steps[-1].after if steps else self._root
         for choice in choices:
             actions = self._dynamics.actions(state)
             if not actions or sampler.calls_left <= 0 or len(steps) >= end:
                 break
-            action, depth = actions[choice % len(actions)], len(steps)
+            action = actions[choice % len(actions)]
+            depth = len(steps)
             steps.append(sampler.call(state, action, depth, (seed, depth)))
             state = steps[-1].after
         return steps
 
     def _tie_break(self, steps: Sequence[Sample]) -> float:
-        """Return a trajectory's novelty, or once rewards differ, the value of its last state."""
-        sampler, linear = self._sampler, self._sampler.model.linear
+        """Return a score that ranks trajectories of equal return.
+
+        While the search seeks novelty, it is how far the states' features lie from the usual ones,
+        or without features the number of distinct states. After that it is the critic's value of
+        the last state. Among trajectories that end the episode, the shorter one wins.
+        """
+        sampler = self._sampler
+        linear = self._sampler.model.linear
         if self._seeks_novelty and linear and linear.space.size:
             states = [step.state for step in steps[:: -max(len(steps) // NOVELTY_POINTS, 1)]]
             return float(np.mean([linear.position(self._dynamics, s) ** 2 for s in states]))

@@ -1,4 +1,15 @@
-"""One trial's playout: a trajectory from its first step, and more samples if calls are left."""
+"""What one trial does under a critic, after its first step from the root.
+
+It plays one trajectory, which is of one of three kinds:
+
+- An *audit rollout* follows the critic or a base policy to the very end (`audit_rollouts.py`).
+- An exploring one follows the critic's values plus a bonus, and replays steps that are well known.
+- One that works on a plan follows the best sequence of actions so far (`plans.py`).
+
+A trial may make about as many calls to the model as a plain rollout would. If its trajectory needs
+fewer, the rest go to more comparisons with a base policy, to variations of the plan, or to more
+exploring. The critic learns from all those steps.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,36 +21,44 @@ from gpvoc.extensions.critic.config import CriticConfig
 from gpvoc.extensions.critic.experience import NEITHER, Experience, Players, Sample
 from gpvoc.extensions.critic.rollouts.empirical_model import EmpiricalModel
 from gpvoc.extensions.critic.rollouts.plans import Plan, PlanSearch
-from gpvoc.extensions.critic.rollouts.sampler import Lineup, TrajectorySampler, return_of
+from gpvoc.extensions.critic.rollouts.sampler import Policies, TrajectorySampler, return_of
 from gpvoc.problem.base_policy import BasePolicy
 from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.playout import Estimate, Played
 from gpvoc.problem.seeds import generator
 
-MAX_TRAJECTORIES, MAX_VARIATIONS = 8, 64  # in one trial
-MAX_PAIRS = 8  # that one trial adds to its own
-STREAM = 2**56  # added to a round's seed, it gives the same round of other random numbers
-IDLE_TRAJECTORIES = 2  # more of them than calls, after which all is taken to be well known
+# The most trajectories in a trial that explores. Replays cost time, although they cost no calls.
+MAX_TRAJECTORIES = 8
+# The most in a trial that varies a plan. A variation takes only the steps after its first change.
+MAX_VARIATIONS = 64
+# The most comparisons with a base policy that one trial adds to its own.
+MAX_PAIRS = 8
+# Adding a multiple of this to a round's seed gives that round of an independent sequence of rounds.
+STREAM = 2**56
+# A trial stops once its further trajectories outnumber their calls by more than this, since nearly
+# all that they meet is then well known.
+IDLE_TRAJECTORIES = 2
 
 
 @dataclass(frozen=True)
 class CriticPlayout:
-    """A playout that evaluates a policy, explores, or varies a plan.
+    """The playout of one trial. It can be pickled, to run in another process.
 
     Attributes:
-        dynamics: The planner's own, to make an excerpt of the model with when this is pickled.
-        first: The step from the root, which has been taken.
+        dynamics: The planner's own, which is used only to cut the model down for pickling.
+        first: The step from the root, which has already been taken.
         end: The most steps of a trajectory that explores.
-        usual: The calls that a trial may make. Only its own trajectory may go past that.
-        chance: Whether a step is known to draw random numbers.
-        evaluates: Whether its trajectory is fresh and whole, and follows a policy faithfully.
+        usual_calls: The calls that the trial may make. Only its first trajectory may make more.
+        chance: Whether returns are known to vary.
+        is_audit: Whether it is an audit rollout.
         base_policy: The policy that the players `by_base` follow, in place of the critic's.
-        rivals: A departure and the base policy's action, if the trial is one of their pairs.
-        plan: The best plan so far, while the problem has shown no chance and no opponent.
-        varies: Whether the trial varies that plan.
+        rivals: If the trial is one of a pair that tests a departure from the base policy, the
+            departure's action and the base policy's.
+        plan: The plan to beat, if the problem calls for one.
+        varies: Whether the trial searches for a better plan by varying that one.
         seeks_novelty: Whether rewards have yet to tell any plans apart.
-        waived: For a scout, the part of each action's cost that does not count against it.
+        waived: For a relaxed plan, the part of each action's cost that does not count against it.
     """
 
     model: EmpiricalModel
@@ -47,9 +66,9 @@ class CriticPlayout:
     config: CriticConfig
     first: Sample
     end: int
-    usual: int
+    usual_calls: int
     chance: bool
-    evaluates: bool = False
+    is_audit: bool = False
     base_policy: BasePolicy | None = None
     by_base: Players = NEITHER
     rivals: tuple[Action, Action] | None = None
@@ -67,20 +86,20 @@ class CriticPlayout:
     ) -> Played:
         first = self.first
         seed = self.first.draw[0]
-        allowance = max(self.end - 1, self.usual)
+        allowance = max(self.end - 1, self.usual_calls)
         sampler = TrajectorySampler(dynamics, self.model, self.config, rng, allowance, self.chance)
         plans = PlanSearch(
             sampler, first.state, self.plan, self.end, self.seeks_novelty, self.waived or {}
         )
-        if self.evaluates:
-            steps = list(sampler.evaluate(first, self._lineup))
+        if self.is_audit:
+            steps = list(sampler.audit_rollout(first, self._policies))
         elif self.varies:
             steps = plans.complete(first, seed)
-        else:  # the trials of a round explore alike
+        else:  # the trials of a round make the same random choices, since they share this seed
             steps = sampler.explore([first], state, self.end, seed, generator(-seed))
         plans.consider(steps)
         own_calls = len(sampler.calls)
-        sampler.allowance = self.usual
+        sampler.allowance = self.usual_calls
         leads = self._more_pairs(sampler) if sampler.replays else []
         if sampler.replays:
             self._spend_the_rest(sampler, plans)
@@ -90,22 +109,25 @@ class CriticPlayout:
         return self._played(sampler, experience, leads)
 
     @property
-    def _lineup(self) -> Lineup:
-        return Lineup(self.base_policy, self.by_base, self.end)
+    def _policies(self) -> Policies:
+        return Policies(self.base_policy, self.by_base, self.end)
 
     def _more_pairs(self, sampler: TrajectorySampler) -> list[float]:
-        """Return the departure's leads in as many more pairs as the calls that are left pay for."""
+        """Compare the `rivals` in as many more rounds as the calls that are left pay for.
+
+        Return how much higher the departure's return was in each of them.
+        """
         leads: list[float] = []
         if not (self.rivals and sampler.chance):
             return leads
         # The trial's own step from the root was a call too.
         cost = 2 * (len(sampler.calls) + 1)
-        # Each further pair of either trial has a sequence of stratified rounds to itself.
+        # The two trials of a pair take the odd and the even streams, so that no round is repeated.
         stream = 1 + (self.first.action == self.rivals[0])
         while sampler.calls_left >= cost / 2 and len(leads) < MAX_PAIRS:
             before = len(sampler.calls)
             seed = self.first.draw[0] + (stream + 2 * len(leads)) * STREAM
-            leads.append(sampler.compare(self.first.state, self.rivals, seed, self._lineup))
+            leads.append(sampler.compare(self.first.state, self.rivals, seed, self._policies))
             cost = len(sampler.calls) - before
         return leads
 
@@ -126,10 +148,18 @@ class CriticPlayout:
     def _played(
         self, sampler: TrajectorySampler, experience: Experience, leads: list[float]
     ) -> Played:
-        dynamics, steps = sampler.dynamics, experience.samples[: experience.length]
-        value, weight = return_of(dynamics, steps[1:]), dynamics.discount ** (len(steps) - 1)
+        """Return the playout's result, which is the return after the trajectory's first step.
+
+        If the trajectory stopped before the end of the episode, the critic's value of its last
+        state stands in for the rest.
+        """
+        dynamics = sampler.dynamics
+        steps = experience.samples[: experience.length]
+        value = return_of(dynamics, steps[1:])
+        weight = dynamics.discount ** (len(steps) - 1)
         estimate = Estimate(value, len(sampler.calls), experience=experience, leads=leads)
-        if not (last := sampler.node(steps[-1].after)).actions:
+        last = sampler.node(steps[-1].after)
+        if not last.actions:
             return Played(estimate, steps[-1].after, weight)
         if len(steps) == dynamics.max_depth:
             return Played(estimate)

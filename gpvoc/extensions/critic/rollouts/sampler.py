@@ -1,4 +1,14 @@
-"""Trajectory sampling (Sutton and Barto, 2018, section 8.6) for one trial."""
+"""Takes the steps of one trial, by trajectory sampling (Sutton and Barto, 2018, section 8.6).
+
+A step is either a *call* to the problem's model, or a *replay* of an outcome that the same state
+and action have given before. A replay costs no call, so exploring can cross what is well known and
+spend its calls on what is not. If returns vary, a step with n samples is called again with the
+probability
+
+    max(call_rate / √n, min_call_rate).
+
+If they do not, one sample is enough.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import islice, zip_longest
@@ -21,18 +31,18 @@ from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import returns_along
 
 
-class Lineup(NamedTuple):
-    """Who plays in an evaluation.
+class Policies(NamedTuple):
+    """The policies that the players follow in an audit rollout.
 
     Attributes:
         by_base: The players who follow the base policy. The others follow the critic.
-        patience: The steps after which the critic is taken to go in circles, if no horizon would
-            end that. Its actions are random from there.
+        random_after: The depth after which the critic is taken to go in circles, if the problem has
+            no horizon to end that. Its actions are random from there on.
     """
 
     base_policy: BasePolicy | None
     by_base: Players
-    patience: int
+    random_after: int
 
 
 class TrajectorySampler:
@@ -55,10 +65,14 @@ class TrajectorySampler:
         allowance: int,
         chance: bool,
     ) -> None:
-        self.dynamics, self.model, self.config, self.rng = dynamics, model, config, rng
+        self.dynamics = dynamics
+        self.model = model
+        self.config = config
+        self.rng = rng
         self.allowance = allowance
         self._chance = chance
-        # A payoff may be asked for once, and only a call shows which state a step leads to.
+        # With a payoff there are no replays. A trial gets one payoff, for the state in which its
+        # trajectory ends, and only a call shows which state that is.
         self.replays = config.steered and not dynamics.has_payoff
         self.calls: list[Sample] = []
         self._nodes: dict[State, Node] = {}
@@ -75,8 +89,11 @@ class TrajectorySampler:
     def node(self, state: State) -> Node:
         return self._nodes.get(hashable(state)) or self.model.node(self.dynamics, state)
 
-    def evaluate(self, first: Sample, lineup: Lineup) -> Iterator[Sample]:
-        """Yield a first step and those after it, to the very end, on its round's fresh numbers."""
+    def audit_rollout(self, first: Sample, policies: Policies) -> Iterator[Sample]:
+        """Yield the steps of an audit rollout, from its `first` to the end of the episode.
+
+        Every step has the random numbers of the rollout's round, so the return is a fair sample.
+        """
         dynamics = self.dynamics
         seed = first.draw[0]
         rng = generator(-seed)  # the rollouts of a round break ties alike
@@ -86,9 +103,9 @@ class TrajectorySampler:
             state = step.after
             if not (options := dynamics.options(state)):
                 return
-            if lineup.base_policy and dynamics.sign(state) in lineup.by_base:
-                action = base_action(lineup.base_policy, dynamics, state, rng)
-            elif not self.config.steered or (dynamics.endless and depth > lineup.patience):
+            if policies.base_policy and dynamics.sign(state) in policies.by_base:
+                action = base_action(policies.base_policy, dynamics, state, rng)
+            elif not self.config.steered or (dynamics.endless and depth > policies.random_after):
                 actions = self.node(state).actions
                 action = actions[int(rng.random() * len(actions))]
             else:
@@ -101,13 +118,13 @@ class TrajectorySampler:
             yield step
 
     def compare(
-        self, root: State, actions: tuple[Action, Action], seed: int, lineup: Lineup
+        self, root: State, actions: tuple[Action, Action], seed: int, policies: Policies
     ) -> float:
         """Return how much higher the first action's return is than the second's, in a round.
 
         Once the two rollouts are in the same state, the rest is the same for both and is left out.
         """
-        rollouts = [self.evaluate(self.call(root, a, 0, (seed, 0)), lineup) for a in actions]
+        rollouts = [self.audit_rollout(self.call(root, a, 0, (seed, 0)), policies) for a in actions]
         steps: list[Sample] = []
         rivals: list[Sample] = []
         for step, rival in zip_longest(*rollouts):
@@ -127,22 +144,26 @@ class TrajectorySampler:
         seed: int,
         rng: np.random.Generator,
     ) -> list[Sample]:
-        """Go on from some steps until depth `end`, a terminal state, or the last call.
+        """Return the steps `start`, extended from `state` by an exploring policy.
 
-        It adds the bonuses to the values with a random weight. Now and then it holds
-        a random action for a while (εz-greedy; Dabney et al., 2021).
+        It takes the action with the greatest value + optimism · bonus, where the optimism is drawn
+        once for the trajectory. Now and then it holds a random action for a number of steps that
+        has a heavy tail (εz-greedy; Dabney et al., 2021). It stops at the depth `end`, in a
+        terminal state, or when it needs a call and none is left.
         """
         least, most = self.config.optimism
         optimism = least * (most / least) ** rng.random()
         steps = list(start)
         held_for = 0
-        held = 0.0
+        held = 0.0  # the held action, as a share of the way through a state's actions
         while len(steps) < end and (node := self.node(state)).actions:
             held_for -= 1
             if not self.config.steered:
-                held, held_for = rng.random(), 1
+                held = rng.random()
+                held_for = 1
             elif rng.random() < self.config.epsilon and held_for <= 0:
-                held, held_for = rng.random(), int(1 / (1 - rng.random()))
+                held = rng.random()
+                held_for = int(1 / (1 - rng.random()))
             if held_for > 0:
                 choice = int(held * len(node.actions))
             else:
@@ -170,8 +191,13 @@ class TrajectorySampler:
     def _in_round(
         self, state: State, options: object, action: object, depth: int, seed: int
     ) -> Sample:
-        """Return a step of a round. Once its rollouts have met, one call serves them all."""
-        node, draw = self.node(state), (seed, depth)
+        """Return a step with the random numbers of a round.
+
+        If another rollout of that round has taken the same step at the same depth, it had the same
+        numbers. Its outcome is then reused without a call.
+        """
+        node = self.node(state)
+        draw = (seed, depth)
         if self.replays and node.samples and action in node.actions:
             known = node.samples.get(node.actions.index(action), {})
             if draw in known:
@@ -181,15 +207,16 @@ class TrajectorySampler:
         return self.call(state, action, depth, draw, not off_grid)
 
     def _call_rate(self, samples: int) -> float:
-        """Return the chance of one more sample of a step. It falls as their mean's error does."""
+        """Return the probability of a call for a step that already has so many samples."""
         rate = max(self.config.call_rate / samples**0.5, self.config.min_call_rate)
         return rate if self.chance else 0.0
 
     def _replay_or_call(
         self, state: State, node: Node, choice: int, depth: int, seed: int
     ) -> Sample | None:
-        """Return a step: a replay, or a call as often as another sample is worth it."""
-        known, draw = node.samples.get(choice, {}) if self.replays else {}, (seed, depth)
+        """Return a replayed step or a new one, or None if it needs a call and none is left."""
+        known = node.samples.get(choice, {}) if self.replays else {}
+        draw = (seed, depth)
         if known and (draw in known or self.rng.random() >= self._call_rate(len(known))):
             if draw not in known:
                 draw = next(islice(known, int(self.rng.random() * len(known)), None))
@@ -203,18 +230,24 @@ class TrajectorySampler:
 
 @in_place
 def _best_choice(values: Floats, bonuses: Floats, optimism: float, uniform: float) -> int:
-    """Return the best choice. Ties go to the first one on from `uniform` of the way through."""
-    best, top = 0, -np.inf
+    """Return the choice with the greatest value + optimism · bonus.
+
+    Ties are broken at random: the scan starts at the share `uniform` of the way through the
+    choices.
+    """
+    best = 0
+    top = -np.inf
     for turn in range(len(values)):
         choice = (int(uniform * len(values)) + turn) % len(values)
         score = values[choice] + optimism * bonuses[choice]
         if score > top:
-            best, top = choice, score
+            best = choice
+            top = score
     return best
 
 
 def return_of(dynamics: Dynamics, steps: Sequence[Sample]) -> float:
-    """Return the discounted rewards of some steps, with the horizon's value if they get there."""
+    """Return some steps' discounted rewards, plus the horizon's value if they reach it."""
     last = 0.0
     if steps and steps[-1].depth + 1 == dynamics.max_depth:
         last = dynamics.horizon_value(steps[-1].after)

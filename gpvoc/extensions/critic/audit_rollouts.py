@@ -1,4 +1,14 @@
-"""The fresh, whole rollouts from a root, and which policy each player follows in them."""
+"""The audit rollouts of a root, and which policy each player follows in them.
+
+An audit rollout follows a policy to the end of the episode on fresh random numbers. So its return
+is a fair sample of that policy's value, whatever errors the critic has. The rollouts go in rounds,
+and those of one round have common random numbers.
+
+Without a base policy, all players follow the critic. With one, each player follows the base policy
+until the critic has been shown to play that side better. To find that out, some rollouts are
+*challenges*: they repeat an action's latest round with one player under the other policy. The
+differences between such twin rollouts are kept from move to move, and a z-test on them decides.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -12,11 +22,13 @@ from gpvoc.problem.seen import Seen
 
 # The critic takes a player over from the base policy once it leads by so many standard errors.
 TAKEOVER = 2.0
+# Its multiples, modulo 1, spread evenly and never repeat. So a schedule that goes by them cannot
+# fall into step with a cycle through the actions.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Evaluation(NamedTuple):
-    """A rollout in a round of common random numbers.
+class AuditRollout(NamedTuple):
+    """What an audit rollout is to do: a root action, its round, and the players' policies.
 
     Attributes:
         by_base: The players who follow the base policy. The others follow the critic.
@@ -27,27 +39,27 @@ class Evaluation(NamedTuple):
     by_base: Players = NEITHER
 
 
-class Evaluations:
-    """Hands out evaluations, and keeps their returns.
-
-    With a base policy, some are *challenges*: they repeat a round with one player under the other
-    policy. Those paired differences, over all moves so far, show whether the critic plays that
-    side better.
+class AuditRollouts:
+    """Hands out audit rollouts, and keeps their returns.
 
     Args:
-        challenge_every: One evaluation in so many challenges each player; 0 without a base policy.
+        challenge_every: One rollout in this many challenges each player. It is 0 if there is no
+            base policy.
+        earlier: Those from before the last move, whose challenges still count.
 
     Attributes:
-        rounds: `[actions]` the latest round of each.
+        issued: `[actions]` how many rollouts each action has been given.
+        rounds: `[actions]` the latest round of each action.
+        by_trial: Each finished rollout, with its return.
         by_base: The players for whom there is a base policy that the critic has not beaten.
     """
 
     def __init__(
-        self, actions: int, seen: Seen, challenge_every: int, earlier: "Evaluations | None"
+        self, actions: int, seen: Seen, challenge_every: int, earlier: "AuditRollouts | None"
     ) -> None:
         self.issued = np.zeros(actions, np.int64)
         self.rounds = np.zeros(actions, np.int64)
-        self.by_trial: dict[int, tuple[Evaluation, float]] = {}
+        self.by_trial: dict[int, tuple[AuditRollout, float]] = {}
         self._seen = seen
         self._challenge_every = challenge_every
         self._total: int = earlier._total if earlier else 0
@@ -59,41 +71,43 @@ class Evaluations:
         }
         self.by_base: Players = self._unbeaten()
 
-    def next(self, choice: int, trained: bool) -> Evaluation:
-        """Return the next evaluation of an action. Only a `trained` critic may challenge."""
+    def next(self, choice: int, trained: bool) -> AuditRollout:
+        """Return an action's next audit rollout. Only a `trained` critic may challenge."""
         self.issued[choice] += 1
         self._total += 1
         latest = int(self.rounds[choice])
-        # No cycle through the actions keeps step with multiples of the golden ratio.
+        # This is spread evenly from 0 to `challenge_every`. Between i and i + 1, it challenges the
+        # i-th player.
         share = self._total * GOLDEN_RATIO % 1 * self._challenge_every
         players = sorted(self._seen.players)
         played = self._returns.get((choice, latest), {})
         if trained and self._challenge_every and share < len(players) and self.by_base in played:
             by_base = self.by_base ^ {players[int(share)]}
             if by_base not in played:
-                return Evaluation(choice, latest, by_base)
+                return AuditRollout(choice, latest, by_base)
         self.rounds[choice] += 1
-        return Evaluation(choice, latest + 1, self.by_base)
+        return AuditRollout(choice, latest + 1, self.by_base)
 
-    def in_pair(self, choice: int, round_: int, player: int) -> Evaluation:
-        """Return an evaluation that tests whether a player should leave the base policy.
+    def in_pair(self, choice: int, round_: int, player: int) -> AuditRollout:
+        """Return an audit rollout that tests whether a player should depart from the base policy.
 
-        A departure must not rely on the base policy's blunders for the opponent, so the critic
-        plays the opponent in every other round.
+        A departure must not rely on blunders that the base policy makes as the opponent. So the
+        critic plays the opponent in every other round.
         """
         self.issued[choice] += 1
         critic_opposes = self._seen.opponent and round_ % 2 == 0
         by_base = self.by_base - {-player} if critic_opposes else self.by_base
-        return Evaluation(choice, round_, by_base)
+        return AuditRollout(choice, round_, by_base)
 
     def policy_changed(self) -> None:
         """Start a new round for every action, so that no round has two of the critic's policies."""
         if self.by_base != BOTH:
             self.rounds[:] = self.rounds.max()
 
-    def record(self, trial: int, evaluation: Evaluation, value: float) -> None:
-        choice, round_, by_base = evaluation
-        self.by_trial[trial] = evaluation, value
+    def record(self, trial: int, rollout: AuditRollout, value: float) -> None:
+        """Keep a rollout's return, and compare it with any twin under another policy."""
+        choice, round_, by_base = rollout
+        self.by_trial[trial] = rollout, value
         if round_ < FIRST_PAIR:
             self.rounds[choice] = max(self.rounds[choice], round_)
         played = self._returns.setdefault((choice, round_), {})
@@ -106,19 +120,20 @@ class Evaluations:
                 self.by_base = self._unbeaten()
         played[by_base] = value
 
-    def results(self, luck: Mapping[int, float]) -> RoundResults:
-        """Return the returns under the leading policies, less each trial's `luck`."""
+    def results(self, control_variates: Mapping[int, float]) -> RoundResults:
+        """Return the returns that count, each less its trial's control variate."""
         rows = [
-            (value - luck.get(trial, 0.0), evaluation.choice, evaluation.round)
-            for trial, (evaluation, value) in self._current().items()
+            (value - control_variates.get(trial, 0.0), rollout.choice, rollout.round)
+            for trial, (rollout, value) in self._current().items()
         ]
         values, choices, rounds = np.reshape(rows, (-1, 3)).T
         return RoundResults(values, choices.astype(np.int64), rounds.astype(np.int64))
 
-    def shortfall(self, regrets: Mapping[int, float]) -> float:
-        """Return the mean of those trials' regrets, unless the base policy has a part in them.
+    def suboptimality(self, regrets: Mapping[int, float]) -> float:
+        """Return the mean regret of the rollouts that count, given the critic's regrets by trial.
 
-        The critic may judge its own earlier play, but not a policy that it has yet to beat.
+        It is 0 while any player follows the base policy. The critic may judge its own earlier play,
+        but not a policy that it has yet to beat.
         """
         found = [regrets[trial] for trial in self._current() if trial in regrets]
         return float(np.mean(found)) if found and self._only_critic else 0.0
@@ -132,6 +147,7 @@ class Evaluations:
         return (some ^ others) & self._seen.players
 
     def _unbeaten(self) -> Players:
+        """Return the players for whom the critic is not yet significantly better."""
         if not self._challenge_every:
             return NEITHER
         # The critic learns, so only the later half tells how it plays now.
@@ -141,11 +157,15 @@ class Evaluations:
             if z_score(np.array(advantages[len(advantages) // 2 :])) <= TAKEOVER
         )
 
-    def _current(self) -> dict[int, tuple[Evaluation, float]]:
-        """Return the evaluations of the leading policies, less the critic's earliest quarter."""
+    def _current(self) -> dict[int, tuple[AuditRollout, float]]:
+        """Return the rollouts that count, in which each player had the policy that it has now.
+
+        If the critic plays in them, the earliest quarter is left out, since it has learnt more by
+        now.
+        """
         found = [
-            (trial, (evaluation, value))
-            for trial, (evaluation, value) in self.by_trial.items()
-            if not self._differing(evaluation.by_base, self.by_base)
+            (trial, (rollout, value))
+            for trial, (rollout, value) in self.by_trial.items()
+            if not self._differing(rollout.by_base, self.by_base)
         ]
         return dict(found if self.by_base == BOTH else found[len(found) // 4 :])
