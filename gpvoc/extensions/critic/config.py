@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class CriticConfig:
-    """How rollouts are steered and paid for. `experiments.stepping` ablates the main fields."""
+    """How rollouts are steered, and what they are spent on.
+
+    `experiments.stepping` ablates the main fields.
+    """
 
     # Whether rollouts follow the critic. Otherwise they act at random.
     steered: bool = True

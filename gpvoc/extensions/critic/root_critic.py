@@ -34,7 +34,7 @@ from gpvoc.gp.surrogate import Surrogate
 from gpvoc.problem.crn import step_generator
 from gpvoc.problem.mdp import Action
 
-# The first fit waits for this many results, or for an eighth to a quarter of the budget.
+# The first fit waits for this many results, but for between an eighth and a quarter of the budget.
 FIRST_ROLLOUTS = 12
 # An action gets no audit rollouts while it lies this many standard deviations below the best.
 RACE_DEVIATIONS = 3
@@ -176,8 +176,8 @@ class RootCritic:
             return choice
         undiscounted = sign * belief.critic_prior(root).means[tied]
         discounted = sign * self._prior(self.agent.fitted(TIE_DISCOUNT)).means[tied]
-        # The discount leaves TIE_DISCOUNT ** t of a reward that is t steps away. So the ratio of the
-        # two values shows how soon an action wins, and those within half a step of the soonest tie.
+        # The discount leaves TIE_DISCOUNT ** t of a reward that is t steps away. So the ratio of
+        # the two values shows how soon an action wins. Those within half a step of the soonest tie.
         left = np.divide(discounted, undiscounted, out=np.zeros(len(tied)), where=undiscounted > 0)
         soonest = tied[left >= left.max() * TIE_DISCOUNT**0.5]
         if choice in soonest or not len(soonest):
@@ -373,7 +373,8 @@ class RootCritic:
         self.agent.recall(history.notes, history.withdrawn)
         self._incumbent.recall(history.notes, self._graph.dynamics)
         trials = len(history.events) + len(history.withdrawn)
-        self._explored[:] = self._audit_rollouts.issued[:] = trials
+        self._explored[:] = trials
+        self._audit_rollouts.issued[:] = trials
         self._latest = None
 
 

@@ -93,7 +93,7 @@ def _expand(
 def _flows(
     graph: FlatGraph, layers: Layers, prover: int, root_shares: Floats, incumbent_share: float
 ) -> tuple[Floats, Ints]:
-    """Return the `[states]` flow that stops at each state, and the depth at which it does.
+    """Return the `[states]` flow that stops at each state, and the least depth where it does.
 
     Args:
         prover: The sign of the player whose guarantee is to improve.

@@ -113,8 +113,8 @@ class TriedActions:
             return earlier._replace(whole=whole, critic=None)
         actions, _, own_rounds = zip(*map(self.results.__getitem__, trials), strict=True)
         points = self.units_of(list(actions))
-        one_step = earlier.one_step.fitted(points, critic.one_step, own_rounds)
-        correction = earlier.correction.fitted(points, critic.correction, own_rounds)
+        one_step = earlier.one_step.fitted(points, critic.one_step_returns, own_rounds)
+        correction = earlier.correction.fitted(points, critic.corrections, own_rounds)
         return ActionValues(earlier.whole, one_step, correction, critic)
 
     def by_action(self) -> RootResults:

@@ -100,7 +100,7 @@ def induce(
     """
     steps = pairs.steps
     states = pairs.states
-    values = np.empty((len(basis), states.open.shape[1]))
+    values = np.empty((len(basis), states.masks.shape[1]))
     onward = states.horizon_values
     variances = np.zeros(len(basis))
     onward_loss = np.zeros(len(basis))  # what mixing has taken from `onward`
@@ -192,7 +192,7 @@ def exploration_values(pairs: Pairs, basis: Floats, regression: Regression) -> E
     bonus = count_bonus(pairs.counts) * pairs.chance.clip(min=0.2)
     ratios = 0.5 * pairs.chance / pairs.counts
     layout = _layout(pairs, np.abs(states.signs))  # both players maximise the bonus
-    values = np.empty((len(basis), states.open.shape[1]))
+    values = np.empty((len(basis), states.masks.shape[1]))
     best = np.zeros(len(basis))
     for _ in range(BONUS_STEPS):
         targets = BONUS_DISCOUNT * pairs.mean((best + novelty)[steps.after])

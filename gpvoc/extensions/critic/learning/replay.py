@@ -248,10 +248,10 @@ class ReplayBuffer:
         infos = [self.infos[state] for state in states.tolist()]
         action_sets = list(self.action_sets)
         used = {old: new for new, old in enumerate(sorted({info.action_set for info in infos}))}
-        self.infos = [
-            p if used[p.action_set] == p.action_set else p._replace(action_set=used[p.action_set])
-            for p in infos
-        ]
+        for state, info in enumerate(infos):
+            if used[info.action_set] != info.action_set:
+                infos[state] = info._replace(action_set=used[info.action_set])
+        self.infos = infos
         self.action_sets = {action_sets[old]: new for old, new in used.items()}
         self._action_set_of = {}
         self._latest_action_set = (None, 0, 0)
