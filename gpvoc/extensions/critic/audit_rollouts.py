@@ -48,7 +48,6 @@ class AuditRollouts:
         earlier: Those from before the last move, whose challenges still count.
 
     Attributes:
-        issued: `[actions]` how many rollouts each action has been given.
         rounds: `[actions]` the latest round of each action.
         by_trial: Each finished rollout, with its return.
         by_base: The players for whom there is a base policy that the critic has not beaten.
@@ -57,7 +56,6 @@ class AuditRollouts:
     def __init__(
         self, actions: int, seen: Seen, challenge_every: int, earlier: "AuditRollouts | None"
     ) -> None:
-        self.issued = np.zeros(actions, np.int64)
         self.rounds = np.zeros(actions, np.int64)
         self.by_trial: dict[int, tuple[AuditRollout, float]] = {}
         self._seen = seen
@@ -73,7 +71,6 @@ class AuditRollouts:
 
     def next(self, choice: int, trained: bool) -> AuditRollout:
         """Return an action's next audit rollout. Only a `trained` critic may challenge."""
-        self.issued[choice] += 1
         self._total += 1
         latest = int(self.rounds[choice])
         # This is spread evenly from 0 to `challenge_every`. Between i and i + 1, it challenges the
@@ -94,7 +91,6 @@ class AuditRollouts:
         A departure must not rely on blunders that the base policy makes as the opponent. So the
         critic plays the opponent in every other round.
         """
-        self.issued[choice] += 1
         critic_opposes = self._seen.opponent and round_ % 2 == 0
         by_base = self.by_base - {-player} if critic_opposes else self.by_base
         return AuditRollout(choice, round_, by_base)

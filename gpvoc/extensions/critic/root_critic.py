@@ -76,7 +76,9 @@ class RootCritic:
         self._earlier_audit: Audit = audit
         audited = audit.information > 0 and not self._base_policy
         self._audit_share = config.later_audit_share if audited else config.audit_share
-        self._explored = np.zeros(size, np.int64)
+        self.tries = np.zeros(size, np.int64)  # how often each root action has been started
+        self._explored = np.zeros(size, np.int64)  # the latest exploring round of each
+        self._recalled = 0  # the trials that a journal has started
         self._best_gains = np.full(size, -np.inf)
         self._results = 0
         self._fitted_at = 0  # the number of results at the latest refit
@@ -259,16 +261,12 @@ class RootCritic:
     def _audit_is_due(self) -> bool:
         return self._turn * GOLDEN_RATIO % 1 < self._audit_share
 
-    @property
-    def tries(self) -> Ints:
-        """`[actions]` how often each root action has been started."""
-        return self._audit_rollouts.issued + self._explored
-
     def first_step(self, choice: int) -> tuple[Descent, CriticPlayout, int]:
         """Start a trial with a root action. Return its descent, its playout and its round."""
         varies = choice == self.planned
         audit_rollout = None
         self._issued += 1
+        self.tries[choice] += 1
         if not varies and self._audit_is_due:
             audit_rollout = self._audit_rollouts.next(choice, self.agent.model.linear is not None)
         else:
@@ -283,6 +281,7 @@ class RootCritic:
     def in_pair(self, side: Side) -> tuple[Descent, CriticPlayout]:
         """Take a root action in one of the pairs that test a departure from the base policy."""
         choice = self._graph.actions[0].index(side.action)
+        self.tries[choice] += 1
         audit_rollout = self._audit_rollouts.in_pair(choice, side.round, self._graph.sign[0])
         descent, playout = self._step(choice, side.round, audit_rollout, varies=False)
         return descent, replace(playout, rivals=(side.departure[0], side.base))
@@ -327,6 +326,8 @@ class RootCritic:
         estimate = result.estimate
         ended = start.terminal or start.depth == self._graph.dynamics.max_depth
         self._results += 1
+        if trial < self._recalled:
+            self.tries[choice] += 1
         self._best_gains[choice] = max(self._best_gains[choice], self._graph.sign[0] * value)
         if result.note and "rooted" in result.note:
             # The result comes from a journal, and `recall` has already taken in its steps.
@@ -372,9 +373,8 @@ class RootCritic:
         """Take in a journal's notes, and move on to rounds that none of their trials has had."""
         self.agent.recall(history.notes, history.withdrawn)
         self._incumbent.recall(history.notes, self._graph.dynamics)
-        trials = len(history.events) + len(history.withdrawn)
-        self._explored[:] = trials
-        self._audit_rollouts.issued[:] = trials
+        self._recalled = len(history.events) + len(history.withdrawn)
+        self._explored[:] = self._recalled
         self._latest = None
 
 

@@ -165,3 +165,10 @@ def test_the_factored_model_sharpens_the_differences_between_actions():
     problem = Machines()
     plain = sum(error(seed, "factored model") for seed in range(8))
     assert sum(map(error, range(8))) < 0.92 * plain
+
+
+def test_a_search_is_no_surer_for_being_read_back_from_its_journal(tmp_path):
+    live, resumed = (
+        gpvoc.Planner(Sailing()).plan((1, 1, 2), 40, journal=tmp_path / "journal") for _ in range(2)
+    )
+    assert resumed.prob_best == pytest.approx(live.prob_best, abs=0.01)
