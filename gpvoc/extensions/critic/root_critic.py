@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpvoc.arrays import Floats, Ints
+from gpvoc.arrays import Floats
 from gpvoc.core.settings import Settings
 from gpvoc.core.tree.forest import Descent, Forest
 from gpvoc.core.trials import FIRST_PAIR, History, Note, Result, Side, Start
