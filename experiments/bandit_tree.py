@@ -7,7 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 import gpvoc
-from experiments.support import methods
+from experiments.support import methods, paper
 from experiments.support.figures import plot_curves
 from experiments.support.runner import Options, Rows, Study, compare_by_budget
 
@@ -33,6 +33,14 @@ SETTINGS = {
     "uncorrelated": Setting("Uncorrelated arms, noise variance 0.01", False, 0.01, 5000),
     "uncorrelated-quiet": Setting("Uncorrelated arms, noise deviation 0.01", False, 1e-4, 5000),
 }
+
+
+# What `tuned` chooses on correlated trees. A quick run takes it as given.
+QUICK_METHODS: dict[str, Options] = {
+    "uct": {"policy": "uct", "exploration": 2.87},
+    "phi": {"policy": "phi", "depth": DEPTH, "optimism": 0, "signal": 0.25, "lengthscale": 4},
+}
+QUICK_TREES = 500
 
 
 class StepsOnly(gpvoc.MDP):
@@ -95,8 +103,20 @@ def results(study: Study, name: str, own: Sequence[str] = ()) -> pd.DataFrame:
     return study.run(name, episode, best, SETTINGS[name].trees)
 
 
+def check_main_claim(study: Study, own: Sequence[str]) -> None:
+    rivals = paper.with_own_policies(QUICK_METHODS, own)
+    table = study.run("correlated", episode, rivals, QUICK_TREES, quick_seeds=QUICK_TREES)
+    summary = compare_by_budget(table, "uct")
+    plot_curves(summary, study.out / "correlated.png", SETTINGS["correlated"].title, "mean regret")
+    print("The paper's claim: on correlated bandit trees, VOC-phi has less regret than UCT.")
+    paper.print_verdict(study, summary, BUDGETS[-1], "trees", "Regret")
+
+
 def main() -> None:
     study, arguments = Study.from_command_line(__doc__, methods.POLICY_FLAG)
+    if study.quick:
+        check_main_claim(study, arguments.policy)
+        return
     for name, setting in SETTINGS.items():
         table = results(study, name, arguments.policy)
         summary = compare_by_budget(table, "uct")

@@ -8,8 +8,7 @@ import gpvoc
 from experiments import measured_data
 from experiments.problems import datasets
 from experiments.problems.tasks import Bench
-from experiments.support.modules import absolute
-from experiments.support.runner import Options, Rows, Study, compare
+from experiments.support.runner import Options, Rows, Study, absolute, compare
 
 SEEDS, BUDGET = 60, 60
 ACIDS = "ARNDCQEGHILKMFPSTWYV"

@@ -6,10 +6,11 @@ import numpy as np
 
 import gpvoc
 from experiments.problems import operations
-from experiments.support.modules import absolute, load
 from experiments.support.runner import Options, Rows, Study, compare
 
-ROLLOUTS, EPISODES = 32, 24
+ROLLOUTS = 32
+EPISODES = 24
+PROBLEMS: dict[str, Any] = {kind.__name__: kind for kind in operations.PROBLEMS}
 METHODS: dict[str, Options] = {
     "heuristic": {"way": "heuristic"},
     "random": {"way": "random"},
@@ -17,6 +18,7 @@ METHODS: dict[str, Options] = {
     "default": {"way": "search", "base": False},
     "base policy": {"way": "search", "base": True},
 }
+SMOKE_TEST: Options = {"rollouts": 8, "seeds": 1}
 
 
 def policy_rollout(problem: Any, root: Any, rollouts: int, seed: int) -> Any:
@@ -37,8 +39,8 @@ def policy_rollout(problem: Any, root: Any, rollouts: int, seed: int) -> Any:
 
 def episode(options: Options, seed: int) -> Rows:
     """One episode. Its regret is the sum of its actions' exact regrets."""
-    module = load(options["problems"]) if options["problems"] else operations
-    problem, way = getattr(module, options["problem"])(seed), options["way"]
+    problem = PROBLEMS[options["problem"]](seed)
+    way = options["way"]
     base_policy = problem.heuristic if options.get("base") else None
     planner = gpvoc.Planner(problem, seed=seed, base_policy=base_policy)
     world, own = np.random.default_rng([9, seed]), np.random.default_rng([1, seed])
@@ -51,7 +53,7 @@ def episode(options: Options, seed: int) -> Rows:
         elif way == "rollout":
             action = policy_rollout(problem, state, options["rollouts"], int(own.integers(2**31)))
         else:
-            action = planner.plan(search, ROLLOUTS).action
+            action = planner.plan(search, options.get("rollouts", ROLLOUTS)).action
         regret += max(problem.q(state).values()) - problem.q(state)[action]
         state, _ = problem.draw(state, action, world)
         if way == "search" and problem.actions(state):
@@ -60,13 +62,13 @@ def episode(options: Options, seed: int) -> Rows:
 
 
 def main() -> None:
-    flag = {"type": absolute, "help": "a module of other PROBLEMS"}
-    study, arguments = Study.from_command_line(__doc__, {"--problems": flag})
-    for kind in (load(arguments.problems) if arguments.problems else operations).PROBLEMS:
-        common = {"problems": arguments.problems, "problem": kind.__name__}
-        rivals = {name: options | common for name, options in METHODS.items()}
-        table = study.run(kind.__name__, episode, rivals, EPISODES)
-        study.report(kind.__name__, compare(table, "base policy"))
+    flag = {"nargs": "+", "choices": list(PROBLEMS), "default": list(PROBLEMS)}
+    study, arguments = Study.from_command_line(__doc__, {"--only": flag})
+    for name in arguments.only:
+        common = {"problem": name} | (SMOKE_TEST if study.quick else {})
+        rivals = {method: options | common for method, options in METHODS.items()}
+        table = study.run(name, episode, rivals, EPISODES)
+        study.report(name, compare(table, "base policy"))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpvoc
 from experiments.peers import optimisers
-from experiments.problems import datasets, trade_offs
+from experiments.problems import datasets, measured, trade_offs
 from experiments.problems.tasks import Bench, Design
 from experiments.problems.trade_offs import TradeOff
 from experiments.support.runner import Options, Rows, Study, compare
@@ -201,7 +200,7 @@ def main() -> None:
         compared(study, list(trade_offs.TABLES), common, ["GPSampler", "TPE", "random"])
     if "catalysts" in arguments.only:
         file = study.out / "oer.csv"
-        pd.read_csv(Path(arguments.folder, datasets.FILES["oer"][0])).to_csv(file, index=False)
+        measured.read(arguments.folder, datasets.FILES["oer"][0]).to_csv(file, index=False)
         fixed = common | {"file": str(file)} | ({} if study.quick else {"budget": OER_BUDGET})
         rivals = {
             m: fixed | {"method": m} for m in ("listed", "constraints", "forbidden", "random")

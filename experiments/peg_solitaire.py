@@ -8,13 +8,18 @@ import torch
 from gpytorch.means import LinearMean
 
 import gpvoc
-from experiments.support import methods
+from experiments.support import methods, paper
 from experiments.support.figures import plot_curves
 from experiments.support.runner import Options, Rows, Study, compare_by_budget
 
 BUDGETS = (8, 16, 32, 64, 128)
 DEPTH, BOARDS, TUNING_BOARDS, TUNING_BUDGET = 2, 300, 100, 32
 BEST_PLAYOUT = {"policy": "best-playout"}
+# What `tuned` chooses. A quick run takes it as given, and plays only the smallest budget.
+QUICK_METHODS: dict[str, Options] = {
+    "uct": {"policy": "uct", "exploration": 1.29},
+    "phi": {"policy": "phi", "depth": DEPTH, "left": 2.5, "signal": 0.3, "lengthscale": 2},
+}
 
 
 def episode(options: Options, seed: int) -> Rows:
@@ -93,15 +98,34 @@ def results(study: Study, own: Sequence[str] = ()) -> pd.DataFrame:
     return study.run("peg", episode, tuned(study, own) | {"best-playout": BEST_PLAYOUT}, BOARDS)
 
 
+def check_main_claim(study: Study, own: Sequence[str]) -> None:
+    rivals = {
+        name: options | {"budgets": BUDGETS[:1]}
+        for name, options in paper.with_own_policies(QUICK_METHODS, own).items()
+    }
+    table = study.run("peg", episode, rivals, BOARDS, quick_seeds=BOARDS)
+    summary = compare_by_budget(table, "uct")
+    plot(study, table, summary)
+    print("The paper's claim: with few rollouts a move, VOC-phi leaves fewer pegs than UCT.")
+    paper.print_verdict(study, summary, BUDGETS[0], "boards", "Pegs above the optimum")
+
+
+def plot(study: Study, table: pd.DataFrame, summary: pd.DataFrame) -> None:
+    title = "Peg solitaire, rollouts for each move"
+    plot_curves(summary, study.out / "peg.png", title, "mean pegs left", table["optimum"].mean())
+
+
 def main() -> None:
     study, arguments = Study.from_command_line(__doc__, methods.POLICY_FLAG)
+    if study.quick:
+        check_main_claim(study, arguments.policy)
+        return
     table = results(study, arguments.policy)
     summary = compare_by_budget(table, "uct")
     study.report("peg", summary)
     study.report("peg-against-phi", compare_by_budget(table, "phi"))
     study.report("peg-against-psi", compare_by_budget(table, "psi"))
-    title, optimum = "Peg solitaire, rollouts for each move", table["optimum"].mean()
-    plot_curves(summary, study.out / "peg.png", title, "mean pegs left", optimum)
+    plot(study, table, summary)
 
 
 if __name__ == "__main__":

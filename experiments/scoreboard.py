@@ -16,7 +16,15 @@ import pandas as pd
 
 from experiments.support.cases import Case, all_cases
 from experiments.support.figures import plot_reliability
-from experiments.support.runner import Episode, Options, Rows, Study, compare, use_one_thread
+from experiments.support.runner import (
+    Episode,
+    Options,
+    Rows,
+    Study,
+    absolute,
+    compare,
+    use_one_thread,
+)
 
 ROOT = Path(__file__).parents[1]
 RELEASE = "943f8e1"
@@ -115,7 +123,7 @@ def main() -> None:
         __doc__,
         {
             "--against": {"default": RELEASE, "help": "a commit"},
-            "--data": {"type": lambda path: str(Path(path).resolve()), "help": "holds the tables"},
+            "--data": {"type": absolute, "help": "holds the tables"},
             "--only": {"nargs": "+", "help": "names of kinds or cases"},
             "--first": {"type": int, "default": 0, "help": "the first seed"},
             "--play": {"action": "store_true", "help": argparse.SUPPRESS},

@@ -12,8 +12,7 @@ import gpvoc
 from experiments.peers import multi_task
 from experiments.problems import datasets
 from experiments.problems.tasks import Bench, Design
-from experiments.support.modules import absolute
-from experiments.support.runner import Options, Rows, Study, compare_by_budget
+from experiments.support.runner import Options, Rows, Study, absolute, compare_by_budget
 
 PAST_RESULTS, BUDGETS, SEEDS, TREES = 100, (5, 10, 25), 16, 200
 # Each pair is a past and a new task: a table, or the part of it in which a column has one value.

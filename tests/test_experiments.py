@@ -10,7 +10,8 @@ from experiments import measured_data, peg_solitaire
 from experiments.peers import multi_fidelity, optimisers
 from experiments.problems import datasets, functions, priced
 from experiments.problems.tasks import Bench
-from experiments.support.runner import Study, compare
+from experiments.support import paper
+from experiments.support.runner import Study, compare, compare_by_budget
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
@@ -34,17 +35,55 @@ def test_an_interrupted_study_reruns_only_what_it_lost(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_study_tunes_and_draws_a_policy_from_outside_in_its_own_colour(tmp_path, monkeypatch):
+@pytest.mark.parametrize("flags", [[], ["--quick"]])
+def test_a_study_draws_a_policy_from_outside_in_its_own_colour(flags, tmp_path, monkeypatch):
     own, saved = "tests.test_own_policies:Optimist", []
     monkeypatch.setattr(peg_solitaire.methods, "VOC_AND_UNIFORM", ("phi", "psi"))
     monkeypatch.setattr(peg_solitaire, "BUDGETS", (8,))
+    monkeypatch.setattr(peg_solitaire, "BOARDS", 2)
+    monkeypatch.setattr(peg_solitaire, "TUNING_BOARDS", 1)
+    monkeypatch.setattr(peg_solitaire, "TUNING_BUDGET", 4)
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
-    arguments = ["--quick", "--workers=1", f"--out={tmp_path}", f"--policy={own}"]
+    arguments = [*flags, "--workers=1", f"--out={tmp_path}", f"--policy={own}"]
     monkeypatch.setattr(sys, "argv", ["peg_solitaire", *arguments])
     peg_solitaire.main()
     colours = {bar.get_label(): bar[0].get_color() for bar in saved[0].axes[0].containers}
     assert own in colours
     assert len(set(colours.values())) == len(colours)
+
+
+def test_a_smoke_test_prints_one_table_and_no_missing_numbers(tmp_path, capsys):
+    study = Study(tmp_path, True, 1)
+    table = pd.DataFrame(
+        {"seeds": 2, "ratio": np.nan, "regret": [3, np.nan, 1]}, index=["uct", "voi", "phi"]
+    )
+    study.report("first", table)
+    study.report("second", table[["ratio"]])
+    printed = capsys.readouterr().out
+    assert printed.count("smoke test") == 1
+    assert [" ".join(line.split()) for line in printed.splitlines()[-2:]] == [
+        "first regret 1 (phi) 3 (uct)",
+        "second has no figures from so few seeds",
+    ]
+    assert pd.read_csv(tmp_path / "first-summary.csv", index_col=0).equals(table)
+
+
+@pytest.mark.parametrize(
+    ("regrets", "verdict"),
+    [([0, 1, 1], "holds"), ([3, 0, 3], "neither confirmed nor refuted"), ([4, 5, 6], "fails")],
+)
+def test_the_verdict_on_the_papers_claim_follows_the_results(regrets, verdict, tmp_path, capsys):
+    table = pd.DataFrame(
+        {
+            "method": ["uct"] * 3 + ["phi"] * 3,
+            "seed": [0, 1, 2] * 2,
+            "budget": 8,
+            "regret": [2, 2, 3, *regrets],
+        }
+    )
+    summary = compare_by_budget(table, "uct")
+    paper.print_verdict(Study(tmp_path, True, 1), summary, 8, "trees", "Regret")
+    assert verdict in capsys.readouterr().out
 
 
 def test_errors_are_paired():

@@ -1,14 +1,13 @@
 """Measured tables as design tasks."""
 
-import json
 import math
 from collections.abc import Hashable
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from experiments.problems import measured
 from experiments.problems.tasks import Design, Task
 
 SMALL = ("barrel", "arylation", "nas-macro")
@@ -17,15 +16,15 @@ FURTHER = ("tfbind", "dedispersion", "storm", "nmt")
 # The file, its column of outcomes, whether they are to be minimised, and columns to leave out.
 FILES = {
     "barrel": ("crossed_barrel.csv", "toughness", False, []),
-    "arylation": ("direct_arylation.csv", "yield", False, ["entry"]),
-    "nas-macro": ("nas_bench_macro.json", "accuracy", False, []),
+    "arylation": ("direct_arylation.csv", "yield", False, []),
+    "nas-macro": (measured.NAS_MACRO, "accuracy", False, []),
     "fcnet-naval": ("fcnet_naval.csv.gz", "loss", True, []),
     "fcnet-protein": ("fcnet_protein.csv.gz", "loss", True, []),
     "gb1": ("gb1.csv.gz", "fitness", False, []),
     "nas-201": ("nasbench201_cifar10.csv.gz", "accuracy", False, []),
-    "gpu-kernel": ("kernel_convolution_a6000.csv", "time_ms", True, ["status"]),
+    "gpu-kernel": ("kernel_convolution_a6000.csv", "time_ms", True, []),
     "tfbind": ("tfbind8_six6.csv.gz", "score", False, []),
-    "dedispersion": ("gpu_dedispersion_a100.csv.gz", "time_ms", True, ["status"]),
+    "dedispersion": ("gpu_dedispersion_a100.csv.gz", "time_ms", True, []),
     "storm": ("sw_storm_wordcount.csv.gz", "throughput", False, ["latency"]),
     "nmt": ("nmt_sw_en.csv.gz", "bleu", False, ["decode_time"]),
     "oer": ("oer_plate_a.csv.gz", "overpotential", True, []),
@@ -66,15 +65,10 @@ class Table(Task):
 def load(folder: str, name: str, part: tuple[str, Hashable] | None = None) -> Table:
     """A table; or the `part` of it in which one column has one value, without that column."""
     file, target, minimise, unused = FILES[name]
-    path = Path(folder, file)
-    if name == "nas-macro":
-        records = json.loads(path.read_text())
-        rows = pd.DataFrame(
-            [(*key, value) for key in sorted(records) for value in records[key]["test_acc"]],
-            columns=[*(f"layer {i}" for i in range(8)), target],
-        )
+    if file == measured.NAS_MACRO:
+        rows = measured.nas_macro(folder)
     else:
-        rows = pd.read_csv(path, keep_default_na=False).drop(columns=unused)
+        rows = measured.read(folder, file).drop(columns=unused)
         rows[target] = pd.to_numeric(rows[target], errors="coerce")
     if "sequence" in rows:
         letters = rows["sequence"].str

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import gpvoc
+from experiments.problems import measured
 from gpvoc.envs import BanditTree, ChoiceTree
 
 TABLES = {
@@ -175,16 +175,16 @@ def load(folder: str, name: str) -> PricedTask:
     if name == "controller":
         return Controller()
     if name == "prompts":
-        return _prompts(Path(folder) / "prompt_scores.csv.gz")
-    frame = pd.read_csv(Path(folder) / "fidelities" / f"{TABLES[name]}.csv.gz")
+        return _prompts(folder)
+    frame = measured.read(folder, f"fidelities/{TABLES[name]}.csv.gz")
     outcomes = frame.filter(like="cost=")
     costs = [float(column.removeprefix("cost=")) for column in outcomes]
     return PricedTable(frame.drop(columns=list(outcomes)).to_numpy(), outcomes.to_numpy(), costs)
 
 
-def _prompts(path: Path) -> PricedTable:
+def _prompts(folder: str) -> PricedTable:
     """Return prompts' shares of right answers to some questions or to all. Features say nothing."""
-    right = pd.read_csv(path, index_col=0).to_numpy(float)
+    right = measured.prompt_scores(folder).to_numpy()
     rng = np.random.default_rng(0)
     right = rng.permutation(right, axis=1)
     counts = 24, 91, right.shape[1]

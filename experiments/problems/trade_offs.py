@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from botorch.test_functions.synthetic import ConstrainedHartmann
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 
 import gpvoc
-from experiments.problems import datasets
+from experiments.problems import datasets, measured
 from experiments.problems.tasks import Design, Task
 
 # The file, and its outcomes with their signs.
@@ -72,7 +71,7 @@ def hypervolume(points: np.ndarray, reference: Sequence[float]) -> float:
 def table(folder: str, name: str) -> TradeOff:
     """Hypervolume is measured from the point where both outcomes are the table's median."""
     file, signs = TABLES[name]
-    rows = pd.read_csv(Path(folder, file), keep_default_na=False)
+    rows = measured.read(folder, file)
     first, second = signs
     space = datasets.Table(rows.drop(columns=second), first, False)
     gains = (rows[list(signs)] * pd.Series(signs)).to_numpy()

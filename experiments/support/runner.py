@@ -5,8 +5,8 @@ import json
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ import torch
 from rich.console import Console
 from rich.progress import track
 from threadpoolctl import threadpool_limits
+
+from experiments.support import smoke_test
 
 Options = dict[str, Any]
 Rows = list[dict[str, Any]]
@@ -29,7 +31,10 @@ class Study:
     """Runs episodes, and keeps each finished chunk in `out` so that it never runs twice."""
 
     def __init__(self, out: Path, quick: bool, workers: int) -> None:
-        self.out, self.quick, self._workers = out, quick, workers
+        self.out = out
+        self.quick = quick
+        self._workers = workers
+        self._has_reported = False
         out.mkdir(parents=True, exist_ok=True)
 
     @classmethod
@@ -39,7 +44,7 @@ class Study:
         parser = argparse.ArgumentParser(description=description)
         for name, options in (more or {}).items():
             parser.add_argument(name, **options)
-        parser.add_argument("--quick", action="store_true", help="a few seeds, as a smoke test")
+        parser.add_argument("--quick", action="store_true", help="a short run and a short summary")
         parser.add_argument("--out", type=Path, default=Path("runs"), help="results go here")
         parser.add_argument("--workers", type=int, default=os.cpu_count() or 1)
         arguments = parser.parse_args()
@@ -64,12 +69,16 @@ class Study:
         methods: Mapping[str, Options],
         seeds: int,
         first: int = 0,
+        quick_seeds: int = 2,
     ) -> pd.DataFrame:
-        """Every method on the same seeds. A method's option `seeds` gives it fewer."""
+        """Every method on the same seeds. A method's option `seeds` gives it fewer.
+
+        A quick study runs no more than `quick_seeds` of them.
+        """
         jobs = {}
         for method, options in methods.items():
             count = options.get("seeds", seeds)
-            count = min(count, 2) if self.quick else count
+            count = min(count, quick_seeds) if self.quick else count
             size = max(count // CHUNKS, 2)
             for start in range(first, first + count, size):
                 chunk = range(start, min(start + size, first + count))
@@ -110,8 +119,15 @@ class Study:
         return best
 
     def report(self, name: str, table: pd.DataFrame) -> None:
+        """Save a table and print it. A quick study prints one line for each of its tables."""
         table.to_csv(self.out / f"{name}-summary.csv")
-        print(f"\n{name}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
+        if not self.quick:
+            print(f"\n{name}\n{table.to_string(float_format='{:.4g}'.format)}", flush=True)
+            return
+        if not self._has_reported:
+            print(smoke_test.heading(self.out))
+        self._has_reported = True
+        print(smoke_test.line(name, table), flush=True)
 
     def _finish(
         self, name: str, episode: Episode, jobs: dict[str, tuple[Options, range]]
@@ -128,15 +144,25 @@ class Study:
                     pool.submit(_run_chunk, episode, *job): key for key, job in missing.items()
                 }
                 with checkpoint.open("a") as file:
-                    for task in track(
-                        as_completed(tasks), name, len(tasks), console=Console(stderr=True)
-                    ):
+                    for task in self._with_progress(name, as_completed(tasks), len(tasks)):
                         done[tasks[task]] = task.result()
                         file.write("\n" + json.dumps([tasks[task], task.result()]))
                         file.flush()
             finally:
                 pool.shutdown(cancel_futures=True)
         return done
+
+    def _with_progress(self, name: str, tasks: Iterable[Future], count: int) -> Iterable[Future]:
+        """Show a bar. A quick study leaves none behind, as they would bury its summary."""
+        console = Console(stderr=True)
+        if self.quick and not console.is_terminal:
+            return tasks
+        return track(tasks, name, count, console=console, transient=self.quick)
+
+
+def absolute(path: str) -> str:
+    """Return a folder from the command line in a form that means the same from anywhere."""
+    return str(Path(path).resolve())
 
 
 def compare(table: pd.DataFrame, reference: str, value: str = "regret") -> pd.DataFrame:
