@@ -39,6 +39,8 @@ def test_an_interrupted_study_reruns_only_what_it_lost(tmp_path):
 def test_a_study_draws_a_policy_from_outside_in_its_own_colour(flags, tmp_path, monkeypatch):
     own, saved = "tests.test_own_policies:Optimist", []
     monkeypatch.setattr(peg_solitaire.methods, "VOC_AND_UNIFORM", ("phi", "psi"))
+    monkeypatch.setattr(peg_solitaire.methods, "ROOT_BANDITS", ("uct",))
+    monkeypatch.setattr(peg_solitaire.methods, "INDEPENDENT", ())
     monkeypatch.setattr(peg_solitaire, "BUDGETS", (8,))
     monkeypatch.setattr(peg_solitaire, "BOARDS", 2)
     monkeypatch.setattr(peg_solitaire, "TUNING_BOARDS", 1)

@@ -15,6 +15,7 @@ from experiments.problems.competition import DOMAINS, INSTANCES, Competition, sh
 from experiments.support.runner import Study
 
 ROOT = Path(__file__).parents[1]
+BARREL = b"n,theta,r,t,toughness\n1,2,3,4,"
 
 
 class SameNumber:
@@ -148,12 +149,14 @@ def test_the_best_prompt_is_chosen_from_a_file(tmp_path):
     [
         (lambda f: datasets.load(f, "barrel"), "crossed_barrel.csv", b"n,r,t\n1,2,3", "'theta'"),
         (lambda f: datasets.load(f, "barrel"), "crossed_barrel.csv", b"", "cannot be read"),
+        (lambda f: datasets.load(f, "barrel"), "crossed_barrel.csv", BARREL + b'"1,5"', "numbers"),
+        (lambda f: datasets.load(f, "barrel"), "crossed_barrel.csv", BARREL, "empty cell"),
         (lambda f: datasets.load(f, "gb1"), "gb1.csv.gz", b"sequence,fitness", "cannot be read"),
         (lambda f: datasets.load(f, "nas-macro"), measured.NAS_MACRO, b'{"0": {}}', "test_acc"),
         (lambda f: priced.load(f, "cofs"), "other", b"", "cofs.csv.gz is missing"),
         (measured.prompt_scores, measured.PROMPTS, gzip.compress(b"candidate,1\na,yes"), "0 or 1"),
     ],
-    ids=["column", "empty", "not gzip", "json", "missing", "cell"],
+    ids=["column", "empty", "text", "blank", "not gzip", "json", "missing", "cell"],
 )
 def test_unusable_data_are_refused_with_the_page_to_read(load, file, contents, fault, tmp_path):
     (tmp_path / file).write_bytes(contents)

@@ -69,7 +69,6 @@ def load(folder: str, name: str, part: tuple[str, Hashable] | None = None) -> Ta
         rows = measured.nas_macro(folder)
     else:
         rows = measured.read(folder, file).drop(columns=unused)
-        rows[target] = pd.to_numeric(rows[target], errors="coerce")
     if "sequence" in rows:
         letters = rows["sequence"].str
         sites = {f"site {i}": letters[i] for i in range(letters.len().max())}

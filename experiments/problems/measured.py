@@ -45,6 +45,12 @@ COLUMNS = {
         " cost=0.02 cost=0.16 cost=1"
     ),
 }
+# Those that hold names. All others must hold numbers.
+TEXT_COLUMNS = (
+    "Base_SMILES Ligand_SMILES Solvent_SMILES base ligand solvent sequence"
+    " activation_fn_1 activation_fn_2 lr_schedule op0 op1 op2 op3 op4 op5"
+)
+MAY_BE_EMPTY = ("time_ms",)  # where a kernel failed
 NAS_MACRO = "nas_bench_macro.json"
 PROMPTS = "prompt_scores.csv.gz"
 
@@ -56,7 +62,14 @@ class UnusableData(SystemExit):
 def read(folder: str, file: str) -> pd.DataFrame:
     """Return a file's `COLUMNS`. Others, such as a row number, are not taken for settings."""
     columns = COLUMNS[file].split()
-    return _read_csv(Path(folder, file), columns)[columns]
+    path = Path(folder, file)
+    rows = _read_csv(path, columns)[columns]
+    for name, cells in rows.items():
+        if name not in TEXT_COLUMNS.split() and not pd.api.types.is_numeric_dtype(cells):
+            raise _unusable(path, f"has something other than numbers in the column {name!r}")
+        if name not in MAY_BE_EMPTY and cells.isna().any():
+            raise _unusable(path, f"has an empty cell in the column {name!r}")
+    return rows
 
 
 def prompt_scores(folder: str) -> pd.DataFrame:
