@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 COUNTS = ("seed", "seeds", "budget", "size", "n")  # columns that are not measurements
-LAYOUT = "{:<24} {:<14} {:<36} {}"
+LAYOUT = "{:<24} {:<20} {:<32} {}"
 
 
 def heading(folder: Path) -> str:
