@@ -1,7 +1,7 @@
 """The paper's Algorithm 1. Every `plan` runs this one loop.
 
-It has four steps, which `search/loop.py` provides. That numbers the trials, keeps the journal and
-counts towards the limits, and leaves the mathematics to `engine.py` and `frontier.py`:
+The loop has four steps. `search/loop.py` implements them: it numbers the trials, keeps the journal
+and counts towards the limits, and it leaves the mathematics to `engine.py` and `frontier.py`.
 
 - `should_stop` checks the limits on rollouts, calls and time.
 - `choose` asks `Engine.worth` whether rollouts repay their cost, and `Engine.propose` for leaves.
@@ -37,7 +37,7 @@ def search_by_voc(search: "Steps[Decision]", simulator: "Simulator") -> Decision
         if stopped and not simulator.busy:
             # Take the root action of highest value.
             return search.decide()
-        # Update the belief about all leaves with each return that has come in.
+        # Update the belief about all leaves with each result that has come in.
         for trial, result in simulator.finished():
             search.update(trial, result)
 
@@ -52,7 +52,7 @@ class Steps(Protocol[Decision]):
         """Return the next trial, or a batch of them. There are none if none is worth its cost."""
 
     def update(self, trial: Any, result: Any) -> None:
-        """Take in a trial's return, or its failure."""
+        """Take in a trial's result, or its failure."""
 
     def decide(self) -> Decision:
         """Return what to do on present knowledge."""

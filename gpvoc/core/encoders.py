@@ -15,7 +15,9 @@ from gpvoc.problem.dynamics import Dynamics
 from gpvoc.problem.options import is_numeric
 from gpvoc.problem.trajectory import Trajectory
 
-MAX_CATEGORIES = 256  # of a step's actions, or of the states that it reaches
+# A step with more distinct actions or states than this gets no column of categories for them.
+MAX_CATEGORIES = 256
+# Only so many steps of a trajectory are encoded, which bounds the number of columns.
 MAX_CODED_STEPS = 128
 
 
@@ -33,7 +35,8 @@ class ByFeatures(Encoder):
     """Encodes the features of the last state."""
 
     def __init__(self, dynamics: Dynamics, columns: Columns) -> None:
-        self._features, self.columns = dynamics.features, columns
+        self._features = dynamics.features
+        self.columns = columns
 
     def __call__(self, trajectories: Sequence[Trajectory]) -> Floats:
         return self.columns.points(
@@ -42,15 +45,22 @@ class ByFeatures(Encoder):
 
 
 class BySteps(Encoder):
-    """Encodes each step's action, and its state if asked for, as they turn up in a sample.
+    """Encodes the steps of a trajectory, for a problem that has no features.
 
-    Whole numbers may be amounts or mere labels, so they get a column of each kind.
+    The action at each depth gets columns of its own. Whole numbers may be amounts or mere labels,
+    so they get both a numeric column and one of categories.
+
+    Args:
+        sample: Trajectories that show which values occur at each depth.
+        states: Whether to encode the state that each step reaches too.
     """
 
     def __init__(self, sample: Sequence[Trajectory], states: bool) -> None:
+        # Each column has a reader: a depth, a field of the step there, and either the number of
+        # each category or the position of a number within a tuple.
         self._readers: list[tuple[int, int, dict[Hashable, int] | int]] = []
         columns: list[Column] = []
-        fields = (0, 1) if states else (0,)  # of a `Step`: its action, and its state
+        fields = (0, 1) if states else (0,)  # A `Step` starts with its action and its state.
         for depth in range(min(max(map(len, sample)), MAX_CODED_STEPS)):
             for field in fields:
                 values = [

@@ -9,7 +9,9 @@ from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 
-MAX_EXPANSIONS = 32  # choices in a row that only expand the frontier, and start no rollout
+# A choice of leaves may only expand the frontier, and start no rollout. After so many such choices
+# in a row, the engine falls back on the frontier's unguided trials.
+MAX_EXPANSIONS = 32
 
 
 class Engine:
@@ -57,6 +59,7 @@ class Engine:
         return self.policy.voc(state)
 
     def _chosen_starts(self, n: int, budget: int | None, rng: np.random.Generator) -> list[Start]:
+        """Return up to `n` starts at leaves that the policy chooses, if it can choose any."""
         frontier = self.frontier
         for _ in range(MAX_EXPANSIONS):
             state = None if frontier.solved else frontier.knowledge(n, budget, rng)
@@ -70,7 +73,7 @@ class Engine:
         return []
 
     def _choose(self, state: KnowledgeState, n: int) -> list[int]:
-        """Choose up to `n` leaves in turn, each as if those before had given their means."""
+        """Choose up to `n` leaves in turn, each as if the earlier ones had returned their means."""
         leaves: list[int] = []
         rules = self.frontier.rules(self.policy)
         while state.open:

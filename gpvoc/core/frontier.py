@@ -19,20 +19,27 @@ from gpvoc.problem.playout import DefaultPlayout, Playout
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-REFIT_GROWTH = 1.5  # refitting at geometric intervals keeps its share of the time constant
+# The GP is refitted whenever the results have grown by this factor, so refits get rarer as they get
+# more costly.
+REFIT_GROWTH = 1.5
 
 
 class Frontier(ABC):
     """A set of leaves, how a trial starts at one, and what its result teaches.
 
-    A start is pending from when it is handed out until `release`. It may be recorded after that.
+    For one trial, the calls come in this order. `knowledge` gives the state from which a policy
+    chooses a leaf. `start` turns that leaf into a `Start`, which says where the rollout begins.
+    From then on the trial is *pending*, until `release`. `record` takes in its result, and may come
+    after the release.
 
     Attributes:
-        playout: How a trial goes on from its start, if the user has no estimator. Workers run it.
+        playout: How a rollout goes on from its start, unless the user has given a function for
+            that. Workers run it.
         one_at_a_time: Whether each leaf of a batch needs a knowledge state of its own.
-        takes_unreached: Whether a replayed result counts even if it is not `reached`.
-        models_returns: Whether a given prior is taken to be of the leaves' returns.
-        uses: Those of `exploration` and `lookahead` that it has a use for.
+        takes_unreached: Whether a replayed result counts even if its `Result.reached` is False.
+        models_returns: Whether a prior that the user gives is taken to describe the leaves'
+            returns.
+        uses: Those of the options `exploration` and `lookahead` that have an effect on it.
         solved: Whether the best action is proven.
         outplays_base_policy: Whether its own play has been shown to beat the base policy's.
     """
@@ -46,7 +53,8 @@ class Frontier(ABC):
     outplays_base_policy = False
 
     def __init__(self, rooted: RootedProblem) -> None:
-        self.rooted, self.dynamics = rooted, rooted.dynamics
+        self.rooted = rooted
+        self.dynamics = rooted.dynamics
         self.sign = rooted.dynamics.sign(rooted.root)
 
     # Starting trials
@@ -61,10 +69,11 @@ class Frontier(ABC):
         """
 
     def rules(self, policy: BuiltInPolicy) -> Sequence[BuiltInPolicy]:
-        """Return the rules that choose from the latest `knowledge`; the first to find a leaf wins.
+        """Return the rules that are asked for a leaf in turn, until one of them names it.
 
-        That is the search's policy, unless the belief cannot guide it yet. A further rule is for
-        when the policy sees no value in any leaf, although more is to be found below them.
+        Usually the only rule is the search's policy. A frontier may replace it while the belief
+        cannot guide it yet. It may also add a rule for when the policy sees no value in any leaf,
+        although there is more to find below them.
         """
         return [policy]
 
@@ -88,7 +97,10 @@ class Frontier(ABC):
         """Take note of how much further trials may cost, and of how many there may be."""
 
     def start_side(self, side: Side) -> Start:
-        """Start one of a pair of rollouts. A frontier that refuses a base policy has none."""
+        """Start one of two rollouts that compare the search's play with a base policy's.
+
+        A frontier that refuses a base policy need not implement this.
+        """
         raise NotImplementedError
 
     def check_place(self, trajectory: Trajectory) -> None:  # noqa: B027
@@ -101,7 +113,12 @@ class Frontier(ABC):
         """Stop counting a trial as pending."""
 
     def record(self, start: Start, result: Result | None) -> Trajectory:
-        """Take in a result, or None for a failure. Return a trajectory that is worth keeping."""
+        """Take in a result, or None for a failure.
+
+        Returns:
+            A trajectory that the search should keep for `replay`, such as a new best solution. It
+                is empty if there is none.
+        """
         if result is None:
             self._fail(start)
             return ()
@@ -110,7 +127,11 @@ class Frontier(ABC):
         return kept
 
     def note(self, trial: int, written: set[str]) -> Note | None:
-        """Return what `replay` needs beside a result, less the states already `written`."""
+        """Return any data that a journal must store with a trial's result, for `replay`.
+
+        Args:
+            written: The states that the journal holds already, which the note can leave out.
+        """
         return None
 
     def replay(self, history: History) -> list[Start]:

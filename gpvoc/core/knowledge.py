@@ -23,10 +23,13 @@ if TYPE_CHECKING:
 
 
 class Details(Protocol):
-    """What is known of candidate designs beyond one belief, such as which of them may fail."""
+    """What a search of designs knows beyond one belief, such as which designs may fail."""
 
     def log_voc(self, repeats: int, rng: np.random.Generator) -> Floats:
-        """Return the `[m]` log VOC of so many results at each, if the answer must be measured."""
+        """Return the `[m]` log VOC of `repeats` results at each design.
+
+        It assumes that the final answer has to be a design that has been measured.
+        """
 
     def allowed(self) -> Mask:
         """Return the `[m]` leaves that may be chosen."""
@@ -76,7 +79,7 @@ class KnowledgeState:
         self._cut = cut
         self._tree = cut.tree if cut else tree
         self.details = details
-        self.open = num_leaves > 0  # whether any leaf may be chosen
+        self.open = num_leaves > 0  # This says whether any leaf may still be chosen.
         self._allowed = cut.all_leaves if cut else np.ones(num_leaves, np.bool_)
         self._rows: Floats | None = None
         self._forbid_certain()
@@ -111,7 +114,8 @@ class KnowledgeState:
     @cached_property
     def model(self) -> "SingleTaskGP":
         """The BoTorch model whose posterior at `features` is this belief."""
-        process, updates = self.tree_model.surrogate.process, self.belief.updates
+        process = self.tree_model.surrogate.process
+        updates = self.belief.updates
         return exact_gp(process, self._catalogue, updates=updates, sign=self.sign)
 
     def root_values(self, leaf_values: Tensor) -> Tensor:
@@ -154,7 +158,7 @@ class KnowledgeState:
 
     @property
     def rows(self) -> Floats:
-        """`[m, 5]` the forest's statistics of the leaves."""
+        """`[m, 5]` the leaves' UCT statistics, in the columns that `tree/ucb.py` names."""
         if self._rows is None:
             self._rows = self.cut.forest.table.take(self.cut.edges, axis=0)
         return self._rows
@@ -165,7 +169,7 @@ class KnowledgeState:
         return self._allowed & self.details.allowed() if self.details else self._allowed
 
     def dense(self, limit: int = DENSE_LEAVES) -> DenseView:
-        """Return the belief as dense arrays; of a shortlist, if it has over `limit` leaves."""
+        """Return the belief as dense arrays, for a shortlist if there are over `limit` leaves."""
         return dense_view(self.tree, self.belief, self.allowed, self.rng, limit)
 
     def best(self, scores: Floats) -> int | None:
@@ -180,7 +184,7 @@ class KnowledgeState:
     # For the engine and the frontiers
 
     def expect(self, leaf: int) -> None:
-        """Count on one more rollout at a leaf."""
+        """Count one more trial at a leaf as pending, as if its result had been the mean."""
         vars(self).pop("model", None)
         if self._cut:
             self.rows[leaf, PENDING] += 1
@@ -207,5 +211,6 @@ class KnowledgeState:
         return self.tree_model.catalogue()
 
     def _forbid_certain(self) -> None:
+        """Disallow the leaves whose values are known exactly, since a rollout there is useless."""
         if self._belief and self._belief.noiseless and not self.details:
             self.forbid(~self._belief.uncertain())

@@ -17,7 +17,8 @@ from gpvoc.problem.graph import Graph
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 
-FAR = 4.0  # standard deviations
+# A leaf's average is far from its prior mean if they differ by so many standard deviations.
+FAR = 4.0
 
 
 class TreeModel(NamedTuple):
@@ -40,8 +41,13 @@ class TreeModel(NamedTuple):
     label_features: Callable[[], Floats] | None = None
 
     def far_from_prior(self) -> bool:
-        """Return whether most leaves' results are far from their prior means, or far too alike."""
-        seen, belief = self.counts > 0, self.belief
+        """Return whether the results contradict the prior, as when it is in the wrong units.
+
+        They do if most leaves' averages are far from their prior means, or if the averages vary far
+        less than the prior's noise alone would make them.
+        """
+        seen = self.counts > 0
+        belief = self.belief
         if not seen.any():
             return False
         averages = self.surrogate.warp.apply(self.averages[seen])
@@ -53,10 +59,12 @@ class TreeModel(NamedTuple):
 
     def catalogue(self) -> Catalogue:
         """Return the features of the leaves and of the training data."""
-        process, leaves = self.surrogate.process, self.surrogate.leaves
+        process = self.surrogate.process
+        leaves = self.surrogate.leaves
         if self.label_features is None:
             return Catalogue(process, leaves)
-        features, data = self.label_features(), self.surrogate.data.inputs
+        features = self.label_features()
+        data = self.surrogate.data.inputs
         return Catalogue(
             process, leaves, features[leaves.labels[:, 0]], features[data.labels[:, 0]]
         )
@@ -103,7 +111,8 @@ class RootResults:
 
     def cut(self) -> Cut:
         """Return a cut whose leaves are the actions. Its calls to the model are not counted."""
-        dynamics, root = self._rooted.dynamics.uncounted(), self._rooted.root
+        dynamics = self._rooted.dynamics.uncounted()
+        root = self._rooted.root
         graph = Graph(dynamics, root, self._rooted.seed, self._actions, interval_points=0)
         return cut_at(Forest(graph), 1)
 

@@ -1,4 +1,10 @@
-"""The end of Algorithm 1: the action to take, and how sure that choice is."""
+"""The end of Algorithm 1: the action to take, and how sure that choice is.
+
+The action is the one with the highest value under the policy, which is φ or ψ. How sure that choice
+is comes from draws: the leaves are drawn from their posterior and backed up to the root, and each
+action's share of the wins is its probability of being best. The draws are first widened for errors
+that the posterior leaves out, by `Inflation` and by `tree/odds.py`.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
@@ -16,16 +22,19 @@ from gpvoc.core.voc.shortlist import dense_view
 from gpvoc.gp.belief import DENSE_LEAVES, Belief
 from gpvoc.problem.mdp import Action
 
-DRAW_RANGE, DRAW_WORK = (256, 2048), 2**19  # the fewest and most draws; their number times nodes
+# A decision takes as many draws as keep their number times the tree's nodes at about this.
+DRAW_WORK = 2**19
+# These are the fewest and the most draws that it takes, whatever the size of the tree.
+DRAW_RANGE = (256, 2048)
 
 
 class Recommendation(NamedTuple):
     """A frontier's answer. Values are for the root's player.
 
     Attributes:
-        values: `[actions]`.
+        values: `[actions]` the estimated value of each root action.
         path: The best actions found, starting with the one to take.
-        draws: `[actions, k]` of the values, by what is believed. None without a posterior.
+        draws: `[actions, k]` posterior draws of the values. It is None if there is no posterior.
         prob_best: `[actions]` the probability that each is the best.
         trade_offs: The measured designs and their Pareto front, if there are several outcomes.
         guaranteed: Whether the path has no chance in it, and is the best that has been played.
@@ -58,7 +67,8 @@ class Recommendation(NamedTuple):
         left = np.array([action not in actions for action in self.actions])
         if left.all() or not left.any():
             return self
-        path, regrets = self.path, self.path_regrets
+        path = self.path
+        regrets = self.path_regrets
         if path[0] in actions:
             path = (self.actions[int(np.where(left, self.values, -np.inf).argmax())],)
             regrets = None
@@ -76,8 +86,9 @@ class Recommendation(NamedTuple):
 class Inflation(NamedTuple):
     """A scale mixture that gives a learnt posterior heavier tails, as it is often too sure.
 
-    The default is for returns, which are biased since no playout or evaluator plays best.
-    Unmeasured designs start from it too.
+    In a share of the draws, a leaf's drawn value v is replaced by mean + factor (v - mean). The
+    defaults suit returns, which are biased because no playout or evaluator plays perfectly. Designs
+    without a result start from the same defaults.
 
     Attributes:
         factor: How many times wider the posterior is in the inflated draws: a number, or `[m]`.
@@ -95,7 +106,10 @@ class Inflation(NamedTuple):
 
 
 def standard_errors(draws: Floats) -> Floats:
-    """Return half the width of the middle 68% of each row, which heavy tails leave alone."""
+    """Return half the width of the middle 68% of each row of draws.
+
+    For normal draws that is their standard deviation. Unlike that, it is robust to heavy tails.
+    """
     low, high = np.quantile(np.sort(draws), [0.1587, 0.8413], axis=1)
     return (high - low) / 2
 
@@ -110,10 +124,11 @@ def draw_root_values(
     """Return `[actions, draws]` of Υ from the posterior, and the same with the inflation.
 
     Args:
-        beliefs: Posteriors that are as likely as each other.
+        beliefs: Posteriors under equally likely hyperparameters. They share the draws evenly.
         max_leaves: The most leaves that are drawn. The others stay at their means.
     """
-    plain, inflated = [], []
+    plain = []
+    inflated = []
     factors = np.broadcast_to(inflation.factor, tree.num_leaves)
     for belief in beliefs:
         unsettled = belief.uncertain() | (not belief.noiseless)
@@ -128,7 +143,8 @@ def draw_root_values(
         else:
             inflated.append(plain[-1].copy())
         if belief.learnt:
-            means, chosen = view.means[:, None], inflation.inflated(draws.shape[1])
+            means = view.means[:, None]
+            chosen = inflation.inflated(draws.shape[1])
             errors = factors[view.leaves, None] * (draws.compress(chosen, axis=1) - means)
             inflated[-1][:, chosen] = psi.optimal_values(view.tree, means + errors)
     return np.hstack(plain), np.hstack(inflated)

@@ -22,7 +22,7 @@ class Settings:
         has_estimator: Whether the user gave a `rollout` or a `batch_rollout`.
         model_calls: The limit of the `plan` that starts the search, which setting up must keep to.
         functions: The user's estimator, guide and base policy by their keywords, for a journal.
-        configs: Configs of extensions, to use in place of their defaults.
+        configs: Objects that hold the constants of extensions, to use in place of their defaults.
     """
 
     policy: BuiltInPolicy

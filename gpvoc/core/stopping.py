@@ -1,4 +1,17 @@
-"""Whether more rollouts are worth their cost. One rollout's VOC understates that of several."""
+"""Whether more rollouts are worth their cost.
+
+The paper stops when no single rollout has a value of computation above its cost. That stops too
+early, since one noisy result can rarely change the decision even where several could. So a search
+goes on as long as, for some k up to `MAX_ROLLOUTS`,
+
+    VOC(k more rollouts) > k cost.
+
+Without chance or an opponent, the k rollouts are taken to be at one leaf, and their VOC-φ is exact.
+Otherwise they are spread over the leaves, to test the best root action against a close rival.
+
+A prior that is learnt from few results is too sure of itself, so it needs some number of them
+before it may end a search at all.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,9 +27,12 @@ from gpvoc.core.voc.normal import loss
 from gpvoc.core.voc.shortlist import SHORTLIST
 from gpvoc.gp.process import JITTER
 
-MAX_ROLLOUTS = 128  # that the rule looks ahead, and that it waits for two results to differ
-RESULTS_TO_BE_SURE = 32  # the most that a learnt prior needs before its confidence counts
-RIVALS = 4  # root actions that are tried against the best one
+# The rule looks at most so many rollouts ahead. It also waits so long for two results to differ.
+MAX_ROLLOUTS = 128
+# A learnt prior never needs more results than this before its confidence may end a search.
+RESULTS_TO_BE_SURE = 32
+# The best root action is tested against so many of the next best.
+RIVALS = 4
 
 
 class Learning(NamedTuple):
@@ -24,7 +40,8 @@ class Learning(NamedTuple):
 
     Attributes:
         scale: The spread of the results; None until two have differed.
-        unknowns: About how many values it has to learn from; 0 if it has nothing to learn.
+        unknowns: About how many unknown values there are, such as the number of leaves. It is 0 if
+            the prior was given, and so has nothing to learn.
         ready: False if it is not to be believed yet, however many results it has.
         price: The units of cost that one rollout takes.
     """
@@ -38,8 +55,9 @@ class Learning(NamedTuple):
 def rollouts_to_learn(learning: Learning, cost: float) -> float:
     """Return how many rollouts a learnt prior needs before it may end a search.
 
-    Fitted to few returns, it is too sure of itself. Regret falls about as scale / n, so the best n
-    grows as √(scale / cost); a part of that is spent before the prior is believed.
+    Regret falls about as scale / n after n rollouts, so the n that minimises regret plus cost is
+    about √(scale / cost). Half of that is spent before the prior is believed, though never fewer
+    than 4 rollouts, nor many more than two for each unknown.
     """
     if not learning.ready:
         return math.inf
@@ -70,13 +88,15 @@ def worth(state: KnowledgeState, cost: float) -> bool:
     if state.tree.deterministic:
         noisy = bool(state.belief.noises.any())
         return repeats_pay(lambda repeats: state.dense().best_by_phi(repeats)[1], noisy, cost)
-    # Below a chance, no single leaf can change the decision, so the k rollouts are spread out.
+    # Below a chance node or an opponent, one leaf alone can rarely change the decision, so the k
+    # rollouts are spread over several.
     view = state.dense(SHORTLIST)
     values, covariances = linearise(view.tree, view.means, view.covariance)
     best, *rivals = np.argsort(-values)[: RIVALS + 1]
     for rival in rivals:
-        lead, link = values[best] - values[rival], covariances[:, best] - covariances[:, rival]
-        if _testing_pays(lead, link, view.covariance, view.noise, view.allowed, cost):
+        lead = values[best] - values[rival]
+        lead_covariance = covariances[:, best] - covariances[:, rival]
+        if _testing_pays(lead, lead_covariance, view.covariance, view.noise, view.allowed, cost):
             return True
     return False
 
@@ -95,20 +115,41 @@ def repeats_pay(log_voc: Callable[[int], float], noisy: bool, cost: float) -> bo
 
 @compiled
 def _testing_pays(
-    lead: float, link: Floats, covariance: Floats, noise: Floats, allowed: Mask, cost: float
+    lead: float,
+    lead_covariance: Floats,
+    covariance: Floats,
+    noise: Floats,
+    allowed: Mask,
+    cost: float,
 ) -> bool:
-    """Plan rollouts greedily to test a lead whose covariance with the leaves is `link`."""
-    link, variances = link.copy(), np.diag(covariance).copy()
-    factor, spread = np.zeros((MAX_ROLLOUTS, len(link))), 0.0
+    """Return whether some number of rollouts that test one action's lead would repay their cost.
+
+    Let D be the best action's value less a rival's. Rollouts are planned one at a time, each at the
+    leaf that most reduces the variance of D. If the first k of them would move the mean of D with
+    the standard deviation s, their value of computation is
+
+        s loss(lead / s).
+
+    After each, the covariances are updated as in `gp/belief.py`, with the vectors b kept as the
+    rows of `factor`, so that the whole matrix is never changed.
+
+    Args:
+        lead: The present mean of D.
+        lead_covariance: `[m]` the covariance of D with each leaf.
+    """
+    lead_covariance = lead_covariance.copy()
+    variances = np.diag(covariance).copy()
+    factor = np.zeros((MAX_ROLLOUTS, len(lead_covariance)))
+    s = 0.0
     for k in range(MAX_ROLLOUTS):
-        total = np.maximum(variances, 0) + noise + JITTER * np.diag(covariance) + 1e-300
-        leaf = np.argmax(allowed * link**2 / total)
-        scale = 1 / math.sqrt(total[leaf])
-        factor[k] = (covariance[leaf] - factor[:, leaf].copy() @ factor) * scale
-        step = link[leaf] * scale
-        link -= step * factor[k]
+        result_variances = np.maximum(variances, 0) + noise + JITTER * np.diag(covariance) + 1e-300
+        leaf = np.argmax(allowed * lead_covariance**2 / result_variances)
+        gain = 1 / math.sqrt(result_variances[leaf])
+        factor[k] = (covariance[leaf] - factor[:, leaf].copy() @ factor) * gain
+        step = lead_covariance[leaf] * gain
+        lead_covariance -= step * factor[k]
         variances -= factor[k] ** 2
-        spread = math.hypot(spread, step)
-        if spread and spread * loss(lead / spread) > cost * (k + 1):
+        s = math.hypot(s, step)
+        if s and s * loss(lead / s) > cost * (k + 1):
             return True
     return False

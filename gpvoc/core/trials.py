@@ -14,8 +14,10 @@ from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.seeds import generator
 from gpvoc.problem.trajectory import Trajectory, returns_along
 
-Note = dict[str, Any]  # plain data that a frontier has a journal keep with a result
-FIRST_PAIR = 2**30  # the rounds of `Side`s lie above this, and a frontier's own below it
+# A note is plain data that a frontier asks the journal to store with a result.
+Note = dict[str, Any]
+# The rounds of `Side`s are numbered from here on, so that they differ from a frontier's own rounds.
+FIRST_PAIR = 2**30
 
 
 class Start(NamedTuple):
@@ -46,12 +48,17 @@ class Start(NamedTuple):
 
 
 class Side(NamedTuple):
-    """One of a pair of fresh rollouts, which sets the search's play against a base policy's.
+    """One of a pair of rollouts that compare the search's play with a base policy's.
+
+    Both rollouts of a pair have the same random numbers.
 
     Attributes:
         departure: The search's best path, which does not start with the `base` action.
-        policy: The base policy, if this is its side. The root's player then follows it throughout.
-        round: The pair's round, and `seed` that of its common random numbers.
+        base: The action that the base policy takes at the root.
+        policy: The base policy, in the rollout in which the root's player follows it throughout. It
+            is None in the other rollout.
+        round: The number of the pair's round.
+        seed: The seed of its common random numbers.
     """
 
     departure: tuple[Action, ...]
@@ -70,13 +77,15 @@ class Result(NamedTuple):
     """What came of a trial.
 
     Attributes:
-        model_calls: The calls that its built-in playout made.
-        added: Whether it is of a whole trajectory that was measured elsewhere.
-        reached: False if a journal's last sampled step went another way when it was taken again,
-            so that only that step's action and reward still hold.
+        model_calls: The calls to the problem's model that its built-in playout made.
+        added: Whether it was measured elsewhere for a whole trajectory, and added by the user.
+        reached: Whether the trial's start was reached. It is False if the last sampled step in a
+            journal had another outcome when it was replayed. Only that step's action and reward
+            then still hold.
         note: What `Frontier.note` gave, if the result is being replayed.
-        call_limit: The `Dynamics.calls` at which optional work on it, such as proving, must stop.
-        fidelity: That of its start.
+        call_limit: The value of `Dynamics.calls` at which optional work on this result, such as a
+            proof, must stop.
+        fidelity: The number of the fidelity at which it was measured.
     """
 
     trial: int
@@ -98,7 +107,8 @@ class Result(NamedTuple):
         return Reading(value, estimate.variance(outcome), round_, self.fidelity)
 
 
-Event = tuple[Trajectory, Result | None]  # a trial's steps, and its result or None for a failure
+# An event is a trial's steps, with its result or with None for a failure.
+Event = tuple[Trajectory, Result | None]
 
 
 class History(NamedTuple):
@@ -107,7 +117,7 @@ class History(NamedTuple):
     Attributes:
         kept: The trajectories that `Frontier.record` gave to keep.
         withdrawn: The notes of withdrawn results, which later notes may refer to.
-        fidelities: That of each event, unless all are full.
+        fidelities: The fidelity of each event. It is empty if all are at the full fidelity.
     """
 
     events: Sequence[Event]
@@ -123,7 +133,8 @@ class History(NamedTuple):
 
 def start_after(rooted: RootedProblem, trajectory: Trajectory) -> Start:
     """Return the start at the end of a trajectory, whose last action is the leaf."""
-    last, depth = trajectory[-1], len(trajectory)
+    last = trajectory[-1]
+    depth = len(trajectory)
     before = trajectory[-2].state if depth > 1 else rooted.root
     terminal = not rooted.dynamics.options(last.state)
     return Start(last.state, terminal, depth, Leaf(before, last.action, depth - 1), trajectory)
@@ -144,7 +155,9 @@ def finished(
 ) -> tuple[Trajectory, Reading] | None:
     """Return the way to a trial's terminal state and the payoff there; None if it reached none.
 
-    A trial that did not start at its end went on by a random playout, which its seed gives again.
+    If the trial did not start at a terminal state, it went on by a random playout. Where that
+    playout's steps were not kept, they are reproduced from its seed. The payoff is the result with
+    the playout's rewards and discount undone.
     """
     dynamics = rooted.dynamics
     rest = result.estimate.steps

@@ -1,4 +1,17 @@
-"""The posterior over the leaves' values, kept up to date by rank-one updates."""
+"""The posterior over the leaves' values, kept up to date by rank-one updates.
+
+A belief is a normal distribution with the mean μ and the covariance Σ. A result y at leaf j, with
+the noise variance σ_j², changes it to
+
+    μ ← μ + b z,        b = Σ[:, j] / s,        s² = Σ[j, j] + σ_j²,
+    Σ ← Σ - b bᵀ,       z = (y - μ[j]) / s.
+
+Before the result is known, z is standard normal, which is what values of computation rest on. The
+hyperparameters stay fixed in these updates. When they are refitted, a new belief is made.
+
+The three kinds of belief differ only in how they store Σ: as a matrix, as a diagonal, or as a GP's
+posterior less the sum of the b bᵀ so far.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -14,8 +27,10 @@ from gpvoc.compiling import compiled
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.process import JITTER, Posterior, cholesky, whiten
 
-DENSE_LEAVES = 1024  # above this, no covariance matrix is kept
-FEW_LEAVES = 32  # whose whole covariance takes no longer than a row of it
+# With more leaves than this, the covariance matrix is too large to keep and update.
+DENSE_LEAVES = 1024
+# With no more leaves than this, the whole covariance is as quick to compute as one row of it.
+FEW_LEAVES = 32
 EVERY = slice(None)
 
 
@@ -26,8 +41,9 @@ class Belief(ABC):
     arrays `means`, `variances` and `noises`, and `block`.
 
     Attributes:
-        learnt: Whether the prior comes from the search's own results.
-        updates: The leaf, the value and the noise of each observation since it was made.
+        learnt: Whether the prior was learnt from the search's own results, and not given.
+        noiseless: Whether the results at some leaf have no noise.
+        updates: The leaf, the value and the noise of each result since the belief was made.
     """
 
     def __init__(
@@ -48,7 +64,8 @@ class Belief(ABC):
         self._noise = np.maximum(noises, self._least_noise)
         self.updates: list[tuple[int, Any, Any]] = []
         self.noiseless = not noises.all()
-        self._settled = np.where(noises > 0, 0, 2 * self._least_noise)
+        # Jitter leaves a little variance at a noiseless leaf that has had its result.
+        self._negligible_variance = np.where(noises > 0, 0, 2 * self._least_noise)
 
     @property
     def mean(self) -> torch.Tensor:
@@ -71,10 +88,14 @@ class Belief(ABC):
 
     def uncertain(self) -> Mask:
         """Return the leaves at which a rollout can still teach something."""
-        return self.variances > self._settled
+        return self.variances > self._negligible_variance
 
     def with_fantasies(self, leaves: Iterable[int]) -> Self:
-        """Return a copy in which `leaves` have given their means (the kriging believer)."""
+        """Return a copy that has seen a result equal to the mean at each of `leaves`.
+
+        The means stay as they are, and the variances shrink as they will once the real results
+        come. This is how pending trials are counted in, and is known as the kriging believer.
+        """
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, np.ndarray)})
         twin.updates = self.updates[:]
@@ -83,16 +104,17 @@ class Belief(ABC):
         return twin
 
     def fantasise(self, leaf: int) -> None:
+        """Condition on a result that equals the leaf's mean, in place."""
         self.observe(leaf, self.means[..., leaf].copy())
 
     def observe(self, leaf: int, value: float | Floats) -> None:
-        """Condition on one more return."""
+        """Condition on one more result at a leaf, in place, and record it in `updates`."""
         self.updates.append((leaf, value, self._noise.T[leaf]))
         self.condition(leaf, value)
 
     @abstractmethod
     def condition(self, leaf: int, value: float | Floats) -> None:
-        """Change the moments as `observe` does."""
+        """Apply the rank-one update for one result, without recording it."""
 
     @abstractmethod
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
@@ -140,9 +162,11 @@ class IndependentBelief(Belief):
 
 
 class LowRankBelief(Belief):
-    """A belief about many correlated leaves: a posterior, less a factor of low rank.
+    """A belief about many correlated leaves, which never forms their whole covariance.
 
-    It also serves for several chains at once.
+    It keeps Σ as Σ₀ - Fᵀ F. Σ₀ is the GP's posterior covariance, whose entries are computed on
+    request, and F has the vector b of each later result as a row. It also serves for a batch of
+    models, in which case its arrays have a leading axis.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -158,11 +182,11 @@ class LowRankBelief(Belief):
         if self._rank == self._factor.shape[-2]:
             self._pool_repeats()
         row = self.block(np.array([leaf]))[..., 0, :]
-        spread = np.sqrt(row[..., leaf].clip(min=0) + self._noise[..., leaf])
-        self._factor[..., self._rank, :] = row = row / spread[..., None]
+        s = np.sqrt(row[..., leaf].clip(min=0) + self._noise[..., leaf])
+        self._factor[..., self._rank, :] = row = row / s[..., None]
         self._rank += 1
         self._counts[leaf] += 1
-        self.means += row * ((value - self.means[..., leaf]) / spread)[..., None]
+        self.means += row * ((value - self.means[..., leaf]) / s)[..., None]
         self.variances = (self.variances - row**2).clip(min=0)
 
     def block(self, rows: Ints, columns: Ints | slice = EVERY) -> Floats:
@@ -176,17 +200,21 @@ class LowRankBelief(Belief):
         return block - factor[..., rows].swapaxes(-1, -2) @ factor[..., columns]
 
     def pairs(self, rows: slice, columns: slice) -> Floats:
-        """Return the covariances between counterparts in two sets of leaves."""
+        """Return the covariance of the k-th of `rows` with the k-th of `columns`, for each k."""
         factor = self._factor[..., : self._rank, :]
-        taught = (factor[..., rows] * factor[..., columns]).sum(axis=-2)
-        return self._posterior.pairs(rows, columns) - taught
+        explained = (factor[..., rows] * factor[..., columns]).sum(axis=-2)
+        return self._posterior.pairs(rows, columns) - explained
 
     @cached_property
     def _whole_posterior(self) -> Floats:
         return self._posterior.block(EVERY)
 
     def _pool_repeats(self) -> None:
-        """Make room, with one row for all the returns at a leaf."""
+        """Rebuild F with one row for each leaf that has results, and with room for more rows.
+
+        For the covariance, n results at a leaf are the same as one with 1 / n of the noise. So F
+        does not grow with repeats.
+        """
         seen = np.flatnonzero(self._counts)
         *chains, leaves = self.means.shape
         self._rank = len(seen)
@@ -227,12 +255,15 @@ def independent_belief(prior: Posterior, data: TrainingData) -> Belief:
 def _rank_one_update(
     means: Floats, variances: Floats, matrix: Floats, leaf: int, value: float, noise: float
 ) -> None:
-    spread = np.sqrt(variances[leaf] + noise)
-    step, surprise = matrix[leaf] / spread, (value - means[leaf]) / spread
+    """Apply μ ← μ + b z and Σ ← Σ - b bᵀ in place, and keep `variances` equal to Σ's diagonal."""
+    s = np.sqrt(variances[leaf] + noise)
+    b = matrix[leaf] / s
+    z = (value - means[leaf]) / s
     for i in range(len(means)):
-        if step[i] != 0:  # so that independent leaves cost O(m)
-            row, factor = matrix[i], step[i]
+        if b[i] != 0:  # Skipping these rows makes the update O(m) for independent leaves.
+            row = matrix[i]
+            b_i = b[i]
             for j in range(len(means)):
-                row[j] -= factor * step[j]
-            means[i] += factor * surprise
+                row[j] -= b_i * b[j]
+            means[i] += b_i * z
             variances[i] = max(row[i], 0.0)

@@ -1,4 +1,9 @@
-"""From features to points, which have one coordinate for each choice."""
+"""From features to points, which have one coordinate for each choice.
+
+*Features* are the numbers by which a user describes a state. A *point* is what the default kernel
+takes. It has one *column* for each number, scaled to lie about between 0 and 1, and one for each
+group of one-hot features, which holds the index of the category.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,17 +14,21 @@ from torch import Tensor
 
 from gpvoc.arrays import Floats, Mask
 
-MAX_RANKED = 64  # distinct values of a feature that are compared by their ranks
-NONE = -1.0  # the coordinate of no category
+# A feature with at most so many distinct values may be scaled by their ranks.
+MAX_RANKED = 64
+# This is the coordinate of a one-hot group in which no feature is set.
+NONE = -1.0
 
 
 class Column(NamedTuple):
-    """One choice among the features: a number, or `categories` 0/1 features with at most one set.
+    """One coordinate of a point: a number, or a group of 0/1 features of which at most one is set.
 
     Attributes:
-        knots: The numbers that lie evenly spaced from 0 to 1, with straight lines in between.
-        log: Whether those lines are straight in the logarithm.
-        levels: How many values it takes; 0 if too many to count.
+        categories: The number of features in the group, or 0 for a number.
+        knots: Rising values of the number, which map to evenly spaced coordinates from 0 to 1.
+            Other values are interpolated linearly.
+        log: Whether that interpolation is linear in the number's logarithm.
+        levels: How many values the number takes, or 0 if they are too many to count.
     """
 
     categories: int = 0
@@ -38,7 +47,8 @@ class Column(NamedTuple):
     def of(cls, numbers: Floats) -> "Column":
         """Return the column whose scale suits a sample of a number."""
         values = np.unique(numbers)
-        if len(values) <= min(MAX_RANKED, max(len(numbers) // 2, 2)):  # settings that recur
+        # Values that recur are probably the options of a setting, whose order matters most.
+        if len(values) <= min(MAX_RANKED, max(len(numbers) // 2, 2)):
             return cls.ranking(values.tolist())
         return cls(0, tuple(values[[0, -1]].tolist()), bool(_logarithmic(numbers)))
 
@@ -65,9 +75,10 @@ class Columns:
         self.categorical = np.array([column.categories > 0 for column in columns], np.bool_)
         self.continuous = any(not (column.categories or column.levels) for column in columns)
         self.starts = np.cumsum([0, *(column.width for column in columns)]).tolist()
-        # Straight scales, often hundreds of them, are worked out together.
-        straight = [not (c.categories or c.log or c.knots[2:]) for c in columns]
-        self._others = [j for j, plain in enumerate(straight) if not plain]
+        # Linear columns, of which there may be hundreds, are converted in one array operation. The
+        # others are converted one by one.
+        linear = [not (c.categories or c.log or c.knots[2:]) for c in columns]
+        self._nonlinear = [j for j, plain in enumerate(linear) if not plain]
         ends = np.array([(c.knots[0], c.knots[-1]) for c in columns]).reshape(-1, 2)
         self._low, self._high = ends.T.copy()
 
@@ -81,7 +92,7 @@ class Columns:
 
     @classmethod
     def spanning(cls, features: Floats) -> "Columns":
-        """Return a column for each feature, from its least to its most in a sample `[n, d]`."""
+        """Return a column for each feature, scaled to that feature's range in a sample `[n, d]`."""
         ordered = np.sort(features, axis=0)
         levels = 1 + (np.diff(ordered, axis=0) > 1e-12 * np.abs(ordered[1:])).sum(axis=0)
         low = ordered[0]
@@ -93,11 +104,15 @@ class Columns:
     def of(cls, features: Floats) -> "Columns":
         """Find the one-hot groups and the numbers' scales in a sample `[n, d]`."""
         binary = ((features == 0) | (features == 1)).all(axis=0)
-        columns, start = [], 0
+        columns = []
+        start = 0
         while start < len(binary):
-            stop, ones = start, np.zeros(len(features))
+            stop = start
+            ones = np.zeros(len(features))
+            # Extend the group for as long as no row has two of its features set.
             while stop < len(binary) and binary[stop] and (ones + features[:, stop]).max() <= 1:
-                ones, stop = ones + features[:, stop], stop + 1
+                ones = ones + features[:, stop]
+                stop += 1
             grouped = stop - start > 1 and ones.all()
             columns.append(Column(stop - start) if grouped else Column.of(features[:, start]))
             start += columns[-1].width
@@ -109,9 +124,10 @@ class Columns:
 
     def transform(self, features: Tensor) -> Tensor:
         """Return the points of `[..., d]` features as a tensor, with gradients."""
-        low, span = torch.from_numpy(self._low), torch.from_numpy(self._high - self._low)
+        low = torch.from_numpy(self._low)
+        span = torch.from_numpy(self._high - self._low)
         points = (features[..., self.starts[:-1]] - low) / span
-        for j in self._others:
+        for j in self._nonlinear:
             block = features[..., self.starts[j] : self.starts[j + 1]]
             if self.categorical[j]:
                 points[..., j] = block.argmax(-1).where(block.any(-1), int(NONE))
@@ -120,10 +136,11 @@ class Columns:
         return points
 
     def coordinates(self, column: int, numbers: Tensor) -> Tensor:
-        """Interpolate numbers between a column's knots, and go straight on past its ends."""
+        """Interpolate numbers between a column's knots, and extrapolate linearly past its ends."""
         knots = numbers.new_tensor(self.columns[column].knots)
         if self.columns[column].log:
-            numbers, knots = numbers.clamp(min=1e-300).log(), knots.log()
+            numbers = numbers.clamp(min=1e-300).log()
+            knots = knots.log()
         left = torch.bucketize(numbers.detach().contiguous(), knots[1:-1], right=True)
         return (left + (numbers - knots[left]) / knots.diff()[left]) / (len(knots) - 1)
 
@@ -131,8 +148,9 @@ class Columns:
         """Return the `[n, d]` features of `[n, columns]` points."""
         features = np.empty((len(points), self.starts[-1]))
         features[:, self.starts[:-1]] = (1 - points) * self._low + points * self._high
-        for j in self._others:
-            column, block = self.columns[j], features[:, self.starts[j] : self.starts[j + 1]]
+        for j in self._nonlinear:
+            column = self.columns[j]
+            block = features[:, self.starts[j] : self.starts[j + 1]]
             if column.categories:
                 block[:] = points[:, j, None] == np.arange(column.categories)
                 continue

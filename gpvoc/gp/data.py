@@ -9,9 +9,13 @@ from gpvoc.arrays import Floats, Ints, Numbers, finite_array
 from gpvoc.errors import DataError
 from gpvoc.problem.fidelities import FULL
 
-# The most points that a search fits hyperparameters to; and their pairs, times the columns.
-SAMPLE_POINTS, SAMPLE_ENTRIES = 256, 2**23
-# The most payoffs in a GP. Of more, `affordable` chooses.
+# A search fits its hyperparameters to at most so many points, since each likelihood is cubic in
+# them.
+SAMPLE_POINTS = 256
+# With many columns it takes fewer, so that the pairs of points times the columns stay below this.
+SAMPLE_ENTRIES = 2**23
+# A GP is conditioned on at most so many payoffs. If there are more, `affordable` chooses among
+# them.
 MAX_POINTS = 1536
 # A leaf's label at a cheap fidelity is its number plus a multiple of this.
 FIDELITY_STRIDE = 2**40
@@ -27,13 +31,15 @@ def fidelities_of(labels: Ints) -> Ints:
 
 
 class Inputs(NamedTuple):
-    """What the GP knows of `m` leaves or results.
+    """What the GP knows of `m` leaves or training rows. `model.py` shows how each part enters.
 
     Attributes:
         points: `[m, columns]` coordinates for the kernel.
-        labels: `[m, g]` for the random effects, which equal labels share. The first is an identity.
+        labels: `[m, g]` labels for the random effects. Inputs with an equal label share that
+            effect. The first column identifies the leaf.
         offsets: `[m]` known additions to the prior mean.
-        loadings: `[m, r]` on independent standard normal terms: a covariance that is known.
+        loadings: `[m, r]` coefficients on independent standard normal variables. They add the known
+            covariance `loadings @ loadings.T`.
     """
 
     points: Floats
@@ -61,7 +67,7 @@ class Inputs(NamedTuple):
         return Inputs(self.points[rows], self.labels[rows], self.offsets[rows], self.loadings[rows])
 
     def among(self, others: "Inputs") -> Ints | None:
-        """Return which row of `others` each of these is; None unless all are there."""
+        """Return the row of `others` that equals each of these, or None if one is missing."""
         identities = others.labels[:, 0]
         if len(identities) < max(len(self.labels), 1):
             return None
@@ -71,7 +77,7 @@ class Inputs(NamedTuple):
 
 
 class Pooled(NamedTuple):
-    """The results at each point: their number, their mean, and their squared deviations."""
+    """The results at each point: their number, their mean, and their sum of squares about it."""
 
     counts: Floats
     mean: Floats
@@ -93,12 +99,14 @@ class Units(NamedTuple):
 
 
 class RowNoise(NamedTuple):
-    """How noisy each of `n` rows is. A model learns one noise variance, σ², for all of them.
+    """How noisy each of `n` training rows is, in terms of the one noise variance σ² that is learnt.
 
-    Attributes:
-        shares: With `known`, a row's mean has the variance `σ² * share + known`.
-        next_shares: With `next_known`, the same for one more result there.
-        squares: The scatter that tells of σ²: it is σ² times a χ² of so much `freedom`.
+        variance of a row's mean          = σ² shares + known
+        variance of one more result there = σ² next_shares + next_known
+        squares                           ~ σ² χ²(freedom)
+
+    For the mean of k results that all have the variance σ², the share is 1 / k and nothing is
+    known. For a result with a stated error, the share is 0 and its whole variance is known.
     """
 
     shares: Floats
@@ -122,7 +130,7 @@ class RowNoise(NamedTuple):
         return cls(zeros, variances, zeros + 1, zeros, zeros, zeros)
 
     def errors(self) -> Floats:
-        """Return the means' standard errors, with σ² as the repeats alone have it."""
+        """Return the standard errors of the rows' means, with σ² estimated from repeats alone."""
         return np.sqrt(self.shares * self.squares.sum() / max(self.freedom.sum(), 1) + self.known)
 
 
@@ -131,7 +139,7 @@ class TrainingData(NamedTuple):
 
     Attributes:
         exact: Whether σ² is 0.
-        uneven: The rows' noise, unless every result has the variance σ².
+        uneven: The noise of each row. It is None if every result has the variance σ².
     """
 
     inputs: Inputs
@@ -148,24 +156,25 @@ class TrainingData(NamedTuple):
         return self.uneven or RowNoise.even(self.targets)
 
     def alike(self, inputs: Inputs) -> Inputs:
-        """Return inputs with loadings on the training rows' terms, which are 0 if they had none."""
+        """Return the inputs with as many loadings as the training rows: zeros, if they had none."""
         if inputs.loadings.shape[1]:
             return inputs
         terms = self.inputs.loadings.shape[1]
         return inputs._replace(loadings=np.zeros((len(inputs.points), terms)))
 
     def next_noise(self, identities: Ints) -> tuple[Floats, Floats]:
-        """Return `next_shares` and `next_known` at some leaves.
+        """Return `next_shares` and `next_known` at the leaves with some identifying labels.
 
-        A new leaf is like a usual row of its fidelity.
+        A leaf that has no training row gets the values of a typical row of its fidelity.
         """
-        noise, own = self.noise, self.inputs.labels[:, 0]
-        order = own.argsort()
-        rows = order[np.searchsorted(own, identities, sorter=order) % len(order)]
-        found = own[rows] == identities
+        noise = self.noise
+        trained = self.inputs.labels[:, 0]
+        order = trained.argsort()
+        rows = order[np.searchsorted(trained, identities, sorter=order) % len(order)]
+        found = trained[rows] == identities
         shares = np.where(found, noise.next_shares[rows], np.mean(noise.next_shares > 0))
         known = np.where(found, noise.next_known[rows], np.median(noise.next_known))
-        fidelities = fidelities_of(own)
+        fidelities = fidelities_of(trained)
         for fidelity in np.unique(fidelities) if fidelities.max() > FULL else ():
             new = ~found & (fidelities_of(identities) == fidelity)
             shares[new] = np.median(noise.next_shares[fidelities == fidelity])
@@ -187,33 +196,40 @@ class TrainingData(NamedTuple):
 
 
 def sample_rows(data: TrainingData) -> Ints | slice:
-    """Return the rows to fit hyperparameters to: the same each time, if new ones allow."""
+    """Return the rows to fit hyperparameters to, which are a random sample if there are many.
+
+    Each row has a fixed random priority, so the sample changes little as rows are added.
+    """
     most = min(SAMPLE_POINTS, int((SAMPLE_ENTRIES / max(data.inputs.points.shape[1], 1)) ** 0.5))
     if data.size <= most:
         return slice(None)
-    lots = np.random.default_rng(0).random(data.size)
+    priorities = np.random.default_rng(0).random(data.size)
     labels = data.inputs.labels[:, 0]
     if (fidelities := fidelities_of(labels)).max() > FULL:
-        # Only a leaf's rows together show how fidelities relate, and full results are scarce.
+        # Only several rows of one leaf can show how the fidelities relate, so they share one
+        # priority. Leaves with a result at the full fidelity are scarce, so they come first.
         _, firsts, leaves = np.unique(
             labels % FIDELITY_STRIDE, return_index=True, return_inverse=True
         )
-        lots = lots[firsts][leaves] - np.isin(leaves, leaves[fidelities == FULL])
-    return np.argsort(lots)[:most]
+        priorities = priorities[firsts][leaves] - np.isin(leaves, leaves[fidelities == FULL])
+    return np.argsort(priorities)[:most]
 
 
 def affordable(numbers: Ints, merits: Floats, most: int) -> Ints:
-    """Return at most so many numbers: half by merit, and the rest by a lot that each draws once."""
+    """Return at most `most` of some rising numbers: half by highest merit, and the rest at random.
+
+    Each number has a fixed random priority, so the choice changes little from call to call.
+    """
     if len(numbers) <= most:
         return numbers
-    lots = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
-    lots[np.argsort(-merits, kind="stable")[: most // 2]] = -1
-    return np.sort(numbers[np.argsort(lots)[:most]])
+    priorities = np.random.default_rng(0).random(numbers[-1] + 1)[numbers]
+    priorities[np.argsort(-merits, kind="stable")[: most // 2]] = -1
+    return np.sort(numbers[np.argsort(priorities)[:most]])
 
 
 def pool(features: Floats, returns: Floats) -> tuple[Floats, Pooled, Ints]:
     """Return the distinct rows of `features`, the returns at each, and which each row is."""
-    points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # -0.0 is 0.0
+    points, which = np.unique(features + 0.0, axis=0, return_inverse=True)  # Adding 0 drops a -0.
     count = np.bincount(which, minlength=len(points)).astype(np.float64)
     mean = np.bincount(which, returns, len(points)) / count
     squares = np.bincount(which, (returns - mean[which]) ** 2, len(points)).astype(np.float64)
@@ -231,7 +247,8 @@ def as_features(features: Numbers, name: str = "features") -> Floats:
 
 def as_observations(features: Numbers, returns: Numbers) -> tuple[Floats, Floats]:
     """Return checked `[n, d]` features and `[n]` returns."""
-    x, y = as_features(features), finite_array(returns, "returns")
+    x = as_features(features)
+    y = finite_array(returns, "returns")
     if y.shape not in ((len(x),), (len(x), 1)):
         raise DataError(
             f"returns has shape {y.shape}; expected ({len(x)},), one a row of features."

@@ -18,12 +18,16 @@ from gpvoc.gp.model import Model
 from gpvoc.gp.objective import Objective, networks_of
 from gpvoc.gp.supports import supports
 
-# Where there is no loss, the optimiser is told of one so far above the start's, and steps back.
+# A *breakdown* is a point at which the loss is not finite. The optimiser is told that the loss
+# there is so much above the loss at the start, which makes it step back.
 BREAKDOWN = 1e6
-# A descent that such places have stopped is short of a mode if a slope is steeper than this.
+# A descent that has met a breakdown has failed to reach a mode if it ends on a steeper slope than
+# this.
 STEEP = 0.1
-ATTEMPTS = 4  # descents, each within the bounds that those before it have found
-HALVINGS = 12  # of the search for such a bound
+# A fit makes at most so many descents, each within the bounds that the earlier ones have found.
+ATTEMPTS = 4
+# The bisection for such a bound takes so many steps.
+HALVINGS = 12
 
 
 class _Coordinates:
@@ -56,7 +60,7 @@ class _Coordinates:
         self.high = np.minimum(self.high, self.of(high))
 
     def apply(self, coordinates: Floats) -> Tensor:
-        """Set the parameter from its coordinates. Return its slope in them."""
+        """Set the parameter from its coordinates, and return its derivative by them."""
         values = torch.from_numpy(coordinates).view(self.parameter.shape)
         if self._constrained:
             self.parameter.data = values.where(values < 0, values.expm1())
@@ -94,21 +98,23 @@ class Descent:
         self._objective = objective
         self._worst = first_loss + BREAKDOWN
         self._free = _free_parameters(objective.model, networks)
-        sizes = [own.parameter.numel() for own in self._free]
+        sizes = [free.parameter.numel() for free in self._free]
         self._owners = np.repeat(np.arange(len(sizes)), sizes)  # the parameter of each coordinate
-        self._low = np.concatenate([own.low for own in self._free])
-        self._high = np.concatenate([own.high for own in self._free])
-        self._without_gradient = {own.name for own in self._free}
+        self._low = np.concatenate([free.low for free in self._free])
+        self._high = np.concatenate([free.high for free in self._free])
+        self._without_gradient = {free.name for free in self._free}
         self._broken: Floats | None = None  # the latest point that had no loss
 
     def run(self, steps: int) -> str | None:
         """Move the model to a minimum, or so many steps towards one. Return why, if that fails."""
-        point = np.concatenate([own.of(own.parameter) for own in self._free])
+        point = np.concatenate([free.of(free.parameter) for free in self._free])
         for _ in range(ATTEMPTS):
             point, stopped_short = self._descend(point, steps)
             if not stopped_short:
                 break
-            if not self._objective.ruled_out:  # what a prior on several parameters allows is no box
+            # The region that a prior on several parameters allows need not be a box, so bounds are
+            # sought only if the kernel or the mean broke down.
+            if not self._objective.ruled_out:
                 self._bound_off_breakdown(point)
         self._apply(point)
         if stopped_short:
@@ -132,12 +138,17 @@ class Descent:
         out_of_steps = result.status == 1
         if self._broken is None or out_of_steps:
             return result.x, False
-        _, gradient = self._loss_and_gradient(result.x)  # SciPy's may be of a point that it left
+        # The gradient that SciPy reports may belong to a point that it tried and rejected.
+        _, gradient = self._loss_and_gradient(result.x)
         downhill = (result.x - gradient).clip(self._low, self._high) - result.x
         return result.x, bool(np.abs(downhill).max() > STEEP)
 
     def _bound_off_breakdown(self, point: Floats) -> None:
-        """Bound each parameter whose move alone, from `point` to the broken one, ends the loss."""
+        """Tighten the bounds, so that the next descent stays clear of the latest breakdown.
+
+        Each parameter in turn is moved alone from `point` to its value at the breakdown. If the
+        loss is then not finite, bisection finds how far it can go.
+        """
         assert self._broken is not None
         for number in range(len(self._free)):
             good = point
@@ -163,14 +174,14 @@ class Descent:
         if not loss.isfinite():
             self._broken = point.copy()
             return self._worst, np.zeros(len(point))
-        parameters = [own.parameter for own in self._free]
+        parameters = [free.parameter for free in self._free]
         gradients = torch.autograd.grad(loss, parameters, materialize_grads=True)
-        for own, gradient in zip(self._free, gradients, strict=True):
-            if own.name in self._without_gradient and gradient.isfinite().all():
-                self._without_gradient.remove(own.name)
+        for free, gradient in zip(self._free, gradients, strict=True):
+            if free.name in self._without_gradient and gradient.isfinite().all():
+                self._without_gradient.remove(free.name)
         parts = [(g * slope).flatten() for g, slope in zip(gradients, slopes, strict=True)]
         return loss.item(), torch.cat(parts).nan_to_num().numpy()
 
     def _apply(self, point: Floats) -> list[Tensor]:
-        """Set all parameters. Return their slopes in their coordinates."""
-        return [own.apply(point[self._owners == number]) for number, own in enumerate(self._free)]
+        """Set all parameters, and return their derivatives by their coordinates."""
+        return [free.apply(point[self._owners == number]) for number, free in enumerate(self._free)]

@@ -16,12 +16,15 @@ from gpvoc.gp.kernels import WhiteKernel
 
 
 class DesignKernel(Kernel):
-    """A constant, a `DefaultKernel` and white noise. Its options are plain data, and are saved.
+    """The sum of a constant, a `DefaultKernel` and white noise.
+
+    Its arguments are plain numbers and lists, so that a prior's file can hold them.
 
     Args:
         columns: The fields of each `Column`.
-        variances: Those of the constant, of the Matérn part, and of the white noise.
-        factors: The weights, `alone`, sharpness and jumps of `Factors`, each for every column.
+        variances: The variances of the constant, of the Matérn part, and of the white noise.
+        factors: Four rows with an entry for each column: the `weights`, `additive`, `sharpness` and
+            `jumps` of `Factors`.
     """
 
     @on_cpu()
@@ -38,16 +41,24 @@ class DesignKernel(Kernel):
         self.factors = [list(row) for row in factors]
         self._check()
         self._layout = Columns(self.columns)
-        weights, alone, sharpness, jumps = np.array(factors, np.float64)
-        spreads, alone = np.array([c.spread for c in self.columns]), alone.clip(min=1e-100)
-        values = variances[1], alone.sum(), weights * spreads / alone, sharpness * spreads
-        fixed = Hyperparameters(*map(LogNormal, (*values, alone, jumps)))
+        weights, additive, sharpness, jumps = np.array(factors, np.float64)
+        mean_distances = np.array([c.spread for c in self.columns])
+        additive = additive.clip(min=1e-100)
+        # Find hyperparameters from which `DefaultKernel.factors` gives these factors back. The
+        # additive variances serve as the relevances.
+        values = (
+            variances[1],
+            additive.sum(),
+            weights * mean_distances / additive,
+            sharpness * mean_distances,
+        )
+        fixed = Hyperparameters(*map(LogNormal, (*values, additive, jumps)))
         self.smooth = DefaultKernel(self._layout, fixed, self._layout.categorical)
         self.white = WhiteKernel(variances[2])
 
     @property
     def lengthscale(self) -> Tensor:
-        """`[1, d]` the Matérn part's, in each feature's units and on average over its range."""
+        """`[1, d]` the Matérn lengthscales in each feature's units, averaged over its range."""
         lengths = [
             (2**0.5 if column.categories else column.knots[-1] - column.knots[0]) / weight**0.5
             for column, weight in zip(self.columns, self.factors[0], strict=True)
@@ -64,7 +75,8 @@ class DesignKernel(Kernel):
 
     def _check(self) -> None:
         """Raise if the options, which may come from a file, make no kernel."""
-        variances, factors = np.array(self.variances, float), np.array(self.factors, float)
+        variances = np.array(self.variances, float)
+        factors = np.array(self.factors, float)
         shapes = variances.shape, factors.shape
         if shapes != ((3,), (4, len(self.columns))) or min(variances.min(), factors.min()) < 0:
             raise ValueError("expected 3 variances and 4 factors a column, none negative")

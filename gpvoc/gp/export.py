@@ -24,14 +24,19 @@ if TYPE_CHECKING:
 
 
 class Catalogue:
-    """The features of the leaves and of the training rows, and the model's inputs for them.
+    """A table from features back to the model's inputs, for the leaves and the training rows.
+
+    A BoTorch model takes nothing but features, whereas ours also takes labels, offsets and
+    loadings. The exported model looks those up here.
 
     Args:
-        leaf_features: With `data_features`, needed only if the model has no columns to give them.
+        leaf_features: The leaves' features. They and `data_features` are needed only if the model's
+            columns cannot recover the features from the points.
 
     Attributes:
-        leaves: `[m, d]` features, followed by a number if features alone do not tell rows apart.
-        rows: Likewise for the training rows.
+        leaves: `[m, d]` the leaves' features. If inputs that differ have equal features, a further
+            column holds a number that tells them apart.
+        rows: The same for the training rows.
     """
 
     def __init__(
@@ -41,7 +46,8 @@ class Catalogue:
         leaf_features: Floats | None = None,
         data_features: Floats | None = None,
     ) -> None:
-        model, count = process.model, len(leaves.points)
+        model = process.model
+        count = len(leaves.points)
         both = zip(leaves, process.data.inputs, strict=True)
         self._inputs = inputs = Inputs._make(map(np.concatenate, both))
         if leaf_features is None or data_features is None:
@@ -72,14 +78,17 @@ class Catalogue:
         size = torch.from_numpy(self._sizes)
         relative = features.detach() / size
         distance, row = map(torch.as_tensor, self._index.query(relative.numpy(), p=np.inf))
-        found = distance[..., None] <= 1e-12  # features come back from points with some rounding
+        found = distance[..., None] <= 1e-12  # Converting points to features rounds them.
+        # An unlisted input gets a negative label that is a hash of its features, so that it shares
+        # its random effects only with itself.
         weights = torch.from_numpy(np.random.default_rng(0).random(len(size)))
         hashed = -1 - (relative * weights).sum(-1, keepdim=True).view(torch.int64).abs()
         x = features[..., : self.width]
         points = model.columns.transform(x) if len(model.columns) else x
         labels, offsets, loadings = (torch.from_numpy(part)[row] for part in self._inputs[1:])
         weight = found.double() / model.units.scale
-        labels, offsets = labels.where(found, hashed), offsets[..., None] * weight
+        labels = labels.where(found, hashed)
+        offsets = offsets[..., None] * weight
         return Encoded(points, x, labels, offsets, loadings * weight, model.codes(x))
 
 
@@ -88,7 +97,9 @@ class SearchMean(Mean):
 
     def __init__(self, model: Model, catalogue: Catalogue, sign: int) -> None:
         super().__init__()
-        self.model, self._catalogue, self._sign = model, catalogue, sign
+        self.model = model
+        self._catalogue = catalogue
+        self._sign = sign
 
     def forward(self, x: Tensor) -> Tensor:
         location, scale = self.model.units
@@ -101,7 +112,8 @@ class SearchKernel(Kernel):
 
     def __init__(self, model: Model, catalogue: Catalogue) -> None:
         super().__init__()
-        self.model, self._catalogue = model, catalogue
+        self.model = model
+        self._catalogue = catalogue
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         a, b = (self._catalogue.encode(self.model, x) for x in (x1, x2))
@@ -117,7 +129,7 @@ class KnownNoise(FixedNoiseGaussianLikelihood):
 
     def get_fantasy_likelihood(self, **options: Any) -> Self:
         if (new := options.get("noise")) is None:
-            return super().get_fantasy_likelihood(**options)  # which says that it is needed
+            return super().get_fantasy_likelihood(**options)  # This raises GPyTorch's own error.
         return type(self)(torch.cat([self.noise.expand(*new.shape[:-1], -1), new], -1))
 
 
@@ -144,14 +156,17 @@ def exact_gp(
     noise = float(process.noise[0])
     rows, targets = single_targets or (np.arange(data.size), data.targets.mean)
     variances = model.units.scale**2 * model.covariance(process.rows, process.rows, True).numpy()
-    parts = np.bincount(rows, minlength=data.size)  # of each training row
+    # A row that is split into k single targets gives each of them k times its own noise.
+    parts = np.bincount(rows, minlength=data.size)
     noises = (np.maximum(process.row_noises, JITTER * variances) * parts)[rows]
     leaves, values, errors = np.array(updates, np.float64).reshape(-1, 3).T
     x = torch.from_numpy(np.vstack([catalogue.rows[rows], catalogue.leaves[leaves.astype(int)]]))
     y = torch.from_numpy(sign * np.r_[targets, values])
-    mean, kernel = model.mean_module, model.covar_module
+    mean = model.mean_module
+    kernel = model.covar_module
     if not (model.given and kernel) or model.effects.variance or sign < 0:
-        mean, kernel = SearchMean(model, catalogue, sign), SearchKernel(model, catalogue)
+        mean = SearchMean(model, catalogue, sign)
+        kernel = SearchKernel(model, catalogue)
     likelihood = _likelihood(torch.from_numpy(np.r_[noises, errors]), noise)
     exact = SingleTaskGP(x, y[:, None], None, likelihood, kernel, mean, outcome_transform=None)
     return exact.requires_grad_(False).eval()

@@ -31,12 +31,17 @@ from gpvoc.gp.process import Process, whiten
 from gpvoc.gp.starts import checked_copy, starting_models, with_outputscale
 from gpvoc.gp.warp import LEAST_KEPT, Warp, likeliest_warp
 
-MAX_WORK = 2 * BLOCK_POINTS**2  # entries of the covariances that are fitted to; the rest is scored
-STEPS = 100  # of the optimiser
-OUTLYING = 1000  # spreads of the middle returns
-# Beside a user's kernel are noise and each point's own part. The mean is fitted, so has no level.
+# A fit uses a sample of the data whose covariances have about so many entries in all. The
+# cross-validation covers all of the data.
+MAX_WORK = 2 * BLOCK_POINTS**2
+# The optimiser takes at most so many steps.
+STEPS = 100
+# A return is a gross outlier if it lies beyond the middle 60% of them by so many times their range.
+OUTLYING = 1000
+# With a user's kernel the mean is fitted, so the model needs no random constant.
 WITH_OWN_KERNEL = Hyperprior(noise=(0.1, 3.0), level=0.0)
-FIRMEST_SHARE = 0.02  # of the points, that a warp leaves as they are
+# A warp leaves at least this share of the points unchanged.
+LEAST_KEPT_SHARE = 0.02
 
 
 def fit_prior(
@@ -71,9 +76,9 @@ def fit_prior(
         raise DataError(f"kernel is {kernel!r}; expected an instance of a GPyTorch kernel.")
     if not isinstance(mean, Mean | None):
         raise DataError(f"mean is {mean!r}; expected an instance of a GPyTorch mean.")
-    y = _fenced(y) if kernel is None else y
+    y = _clip_outliers(y) if kernel is None else y
     rows = np.column_stack([group_numbers(groups, np.column_stack([x, y])), x, y])
-    rows = rows[np.lexsort(rows.T)]  # so that not even rounding depends on their order
+    rows = rows[np.lexsort(rows.T)]  # Sorted, not even rounding depends on their order.
     y = rows[:, -1]
     keyed, targets, point_of_row = pool(rows[:, :-1], y)
     features = np.ascontiguousarray(keyed[:, 1:])
@@ -96,9 +101,11 @@ def fit_prior(
 
     blocks = affordable_blocks(data, members, MAX_WORK / 2)
     if (warp := _warp(_starts(untrained, data, members), data, blocks)).sign:
-        rival, failure = fitted_model(untrained, data._replace(targets=warp(targets)), members)
-        if not failure and _evidence(rival, blocks, warp) > _evidence(model, blocks, Warp()):
-            prior.warped = warp, prior_of(rival, repeats)
+        warped_model, failure = fitted_model(
+            untrained, data._replace(targets=warp(targets)), members
+        )
+        if not failure and _evidence(warped_model, blocks, warp) > _evidence(model, blocks, Warp()):
+            prior.warped = warp, prior_of(warped_model, repeats)
     return prior
 
 
@@ -110,15 +117,17 @@ def untrained_model(features: Floats, kernel: Kernel | None, mean: Mean | None) 
         columns = Columns.of(features)
         default = DefaultKernel.learnable(columns, len(np.unique(features, axis=0)))
         return Model(columns, default, Hyperprior(), mean)
-    columns, kernel = Columns.plain(features.shape[1]), with_outputscale(kernel, features)
+    columns = Columns.plain(features.shape[1])
+    kernel = with_outputscale(kernel, features)
     return Model(columns, kernel, WITH_OWN_KERNEL, mean or ConstantMean().double())
 
 
 @torch.no_grad()
 def _warp(starts: list[Model], data: TrainingData, blocks: list[Block]) -> Warp:
-    """Return no warp, unless the returns have a long tail; then the firmest that they can place.
+    """Return the identity, or if the returns have a long tail, the strongest warp that they allow.
 
-    A search soon gets past the best of these returns, and has to tell apart what it finds there.
+    A strong warp suits a later search, which soon gets past the best of these returns and then has
+    to tell apart the good ones that it finds.
     """
     # Hyperparameters that were fitted to the tail would explain it away.
     for start in starts:
@@ -135,7 +144,7 @@ def _warp(starts: list[Model], data: TrainingData, blocks: list[Block]) -> Warp:
 
     for sign in (1, -1):
         if likeliest_warp(sample, sign, whitened).sign:
-            share = np.clip(LEAST_KEPT / data.size, FIRMEST_SHARE, 0.5)
+            share = np.clip(LEAST_KEPT / data.size, LEAST_KEPT_SHARE, 0.5)
             return Warp.of(data.targets, sign, share)
     return Warp()
 
@@ -150,14 +159,14 @@ def _evidence(model: Model, blocks: list[Block], warp: Warp) -> float:
     total = 0.0
     for data, same_group in blocks:
         trained = model.trained_on(data._replace(targets=warp(data.targets)))
-        stretch = np.log(warp.slope(data.targets.mean) / model.units.scale)
+        log_jacobians = np.log(warp.slope(data.targets.mean) / model.units.scale)
         total += float(log_marginal_likelihood(trained, same_group))
-        total += float(data.targets.counts @ stretch)
+        total += float(data.targets.counts @ log_jacobians)
     return total
 
 
 def _starts(untrained: Model, data: TrainingData, groups: list[Ints]) -> list[Model]:
-    """Return the models to fit from, in the units of the data. They suit its largest block."""
+    """Return the models from which a fit may start, suited to the largest block of the data."""
     location, scale = data.units()
     model = untrained.in_units(Units(location, scale or abs(location) or 1.0))
     blocks = affordable_blocks(data, groups, MAX_WORK)
@@ -167,7 +176,7 @@ def _starts(untrained: Model, data: TrainingData, groups: list[Ints]) -> list[Mo
 def fitted_model(
     untrained: Model, data: TrainingData, groups: list[Ints], networks: bool = True
 ) -> Fit:
-    """Return the model at the mode. Equal returns say nothing, and leave it at its start.
+    """Return the model at a mode of its posterior, or at its start if all returns are equal.
 
     Args:
         groups: The rows of each independent group, in a random order.
@@ -175,22 +184,24 @@ def fitted_model(
     starts = _starts(untrained, data, groups)
     if not data.units().scale:
         return Fit(starts[0])
-    # The default kernel costs as much again for every few columns.
-    share = 1 if untrained.has_own_kernel else np.clip(2 * len(untrained.columns), 12, 128)
-    return optimised(starts, affordable_blocks(data, groups, MAX_WORK / share), STEPS, networks)
+    # The default kernel's cost grows with the number of columns, so it gets a smaller sample.
+    cost = 1 if untrained.has_own_kernel else np.clip(2 * len(untrained.columns), 12, 128)
+    return optimised(starts, affordable_blocks(data, groups, MAX_WORK / cost), STEPS, networks)
 
 
 @torch.no_grad()
 def _report(
     prior: Prior, features: Floats, data: TrainingData, groups: list[Ints], rows: Ints, y: Floats
 ) -> FitReport:
+    """Return how well the prior predicts each point's returns from those of the other points."""
     model = Model.fixed(Columns.plain(features.shape[1]), prior.mean, prior.kernel, prior.noise)
     data = data._replace(inputs=data.inputs._replace(points=features))
     mean, variance = np.empty((2, data.size))
     for group in groups:
         for piece in pieces_of(group):
             mean[piece], variance[piece] = Process(model, data.at(piece)).leave_one_out()
-    errors, spreads = y - mean[rows], np.sqrt(variance.clip(min=0) + prior.noise)[rows]
+    errors = y - mean[rows]
+    spreads = np.sqrt(variance.clip(min=0) + prior.noise)[rows]
     return FitReport(
         returns=len(y),
         points=data.size,
@@ -200,7 +211,7 @@ def _report(
     )
 
 
-def _fenced(y: Floats) -> Floats:
+def _clip_outliers(y: Floats) -> Floats:
     """Return the returns with gross outliers clipped, or a diverged run would set the scale."""
     low, high = np.quantile(y, [0.2, 0.8], method="nearest")
     reach = OUTLYING * (high - low)

@@ -16,10 +16,14 @@ from gpvoc.errors import DataError
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.objective import Block
 
-BLOCK_POINTS = 1024  # A group with more distinct points is cut at random into independent pieces.
-LEAST_POINTS = 16  # A group is not thinned below this, since single points show no correlation.
-PACKED_POINTS = 64  # Small groups share a block of up to this size, to save calls to the kernel.
-MAX_BLOCKS = 128  # Groups that would need more blocks than this are sampled.
+# A group with more distinct points than this is cut at random into independent pieces.
+BLOCK_POINTS = 1024
+# A group is not thinned to fewer points than this, since single points show no correlation.
+LEAST_POINTS = 16
+# Small groups share a block of up to this size, to save calls to the kernel.
+PACKED_POINTS = 64
+# If the groups would need more blocks than this, only a sample of them is used.
+MAX_BLOCKS = 128
 
 
 def group_numbers(groups: Iterable[Hashable] | None, rows: Floats) -> Floats:

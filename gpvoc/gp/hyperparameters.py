@@ -1,4 +1,12 @@
-"""Positive hyperparameters with log-normal priors, which the built-in kernels are made of."""
+"""Positive hyperparameters with log-normal priors, which the built-in kernels are made of.
+
+Each is stored as its *score*, the standard score of its logarithm under its prior:
+
+    value = median exp(width score),        score ~ Normal(0, 1).
+
+So optimisers and samplers see one unconstrained vector with a standard normal prior, in which 0 is
+a sensible start.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -22,7 +30,7 @@ class LogNormal(NamedTuple):
 
     Attributes:
         width: The standard deviation of the logarithm. With 0, the value is not learnt.
-        is_variance: Whether it is one of the variances that add up to the targets'.
+        is_variance: Whether it is the variance of one of the terms that add up to a target.
     """
 
     median: ArrayLike
@@ -50,16 +58,19 @@ class Hyperparameters(Module):
             self.register_prior("scores_prior", _standard_normal(), _scores_of)
 
     def joined(self) -> Tensor:
-        """Return the `[..., P]` values, end to end."""
+        """Return the `[..., P]` values of all the hyperparameters, as one vector."""
         return self._medians * (self._widths * self.scores).exp()
 
     def rows(self) -> Sequence[Tensor]:
-        """Return the `[..., 1, size]` values under each prior."""
+        """Return the values as one `[..., 1, size]` tensor for each prior."""
         return self.joined().unsqueeze(-2).split_with_sizes(self._sizes, dim=-1)
 
 
 def set_scores(sets: Sequence[Hyperparameters], scores: Floats) -> None:
-    """Share `[..., P]` scores out among some sets, without `Module.__setattr__`, which is slow."""
+    """Give each set of hyperparameters its part of `[..., P]` scores, in place.
+
+    This bypasses `Module.__setattr__`, which would be slow in a sampler's inner loop.
+    """
     start = 0
     for part in sets:
         stop = start + part.scores.shape[-1]
@@ -99,5 +110,5 @@ def _standard_normal() -> NormalPrior:
 
 
 def _scores_of(module: Hyperparameters) -> Tensor:
-    """Return what the prior is of. GPyTorch's own closure for this cannot be pickled."""
+    """Return the scores, for their prior. GPyTorch's own closure for this cannot be pickled."""
     return module.scores

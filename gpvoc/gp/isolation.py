@@ -23,6 +23,7 @@ DRAWS = frozenset(
 )
 # Those that take no generator in all versions of torch, each with the method that does its job.
 DRAWS_LIKE = {"rand_like": "uniform_", "randn_like": "normal_", "randint_like": "random_"}
+# A module that drew nothing gets an attribute of this name, which holds its `training` at the time.
 QUIET_MODE = "_gpvoc_quiet_mode"
 
 

@@ -13,7 +13,8 @@ from gpvoc.arrays import on_cpu
 from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
 from gpvoc.gp.isolation import isolated
 
-ABSENT = -(2**63)  # the label of an input that has no part in an effect
+# An input with this label has no part in that random effect.
+ABSENT = -(2**63)
 
 
 @on_cpu()
@@ -24,12 +25,12 @@ def constant_mean(value: float) -> Mean:
 
 
 def inner_products(a: Tensor, b: Tensor, diag: bool) -> Tensor:
-    """Return the inner products of all pairs of rows, or with `diag` of counterparts."""
+    """Return the inner products of all pairs of rows, or with `diag` of the k-th with the k-th."""
     return (a * b).sum(-1) if diag else a @ b.mT
 
 
 def evaluated(kernel: Kernel, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-    """Return any kernel's covariances of all pairs of rows, or with `diag` of counterparts."""
+    """Return any kernel's covariances of all pairs of rows, or with `diag` only their diagonal."""
     with isolated(kernel):
         # GPyTorch's additive kernels mistake the shape of a diagonal of as many rows as features.
         if diag and x1.shape[-2] == x1.shape[-1]:
@@ -73,7 +74,8 @@ class Effect(NamedTuple):
     Attributes:
         variance: The median of its variance's prior.
         width: The standard deviation of that variance's logarithm; 0 if it is not learnt.
-        shares: Its variance is split so among its columns of labels.
+        shares: An effect may have several columns of labels, each with an independent term. These
+            are the shares of its variance that they have.
     """
 
     variance: float
@@ -82,7 +84,10 @@ class Effect(NamedTuple):
 
 
 class RandomEffects(Kernel):
-    """The covariance of some random effects. Inputs are labels, a column for each share."""
+    """The covariance of some random effects. Inputs are labels, a column for each share.
+
+    k(a, b) = Σ_column variance of the column's effect × its share × [a_column = b_column]
+    """
 
     @on_cpu()
     def __init__(self, effects: Sequence[Effect]) -> None:
@@ -97,7 +102,7 @@ class RandomEffects(Kernel):
         return self.variances.joined().sum().item()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
-        x2 = x2.clamp(min=ABSENT + 1)  # so that it equals no absent label
+        x2 = x2.clamp(min=ABSENT + 1)  # Now two absent labels do not count as equal.
         same = x1 == x2 if diag else x1.unsqueeze(-2) == x2.unsqueeze(-3)
         by_column = self.variances.joined() @ self._shares
         total = by_column @ same.reshape(-1, same.shape[-1]).T.double()

@@ -1,4 +1,11 @@
-"""Keeping a model's hyperparameters in step with its training data, as a search goes on."""
+"""Keeping a model's hyperparameters in step with its training data, as a search goes on.
+
+A *learner* holds a model, and gives a new learner when it is shown more data. There are three:
+
+- `Learner` itself holds a prior that the user gave, and learns nothing.
+- `FittingLearner` fits a user's kernel, by climbing to a mode of the hyperparameters' posterior.
+- `SamplingLearner`, in `sampling.py`, samples the posterior of the built-in hyperparameters.
+"""
 
 import copy
 import math
@@ -14,18 +21,22 @@ from gpvoc.gp.objective import Block
 from gpvoc.gp.optimise import optimised
 from gpvoc.gp.starts import allowed_copy, starting_models
 
-REFIT_GROWTH = 1.25  # of the results, or of their scale, after which a kernel is fitted again
-FIT_STEPS = 20  # of each such fit, which goes on from the last
+# A user's kernel is fitted again once the number of results has grown by this factor, or their
+# scale has changed by its square.
+REFIT_GROWTH = 1.25
+# Each fit takes at most so many steps. Few are needed, since it may go on from the last fit.
+FIT_STEPS = 20
 
 
 class Learner:
-    """The keeper of a model that has nothing to learn. Its subclasses learn.
+    """The holder of a model that has nothing to learn, and the base of those that do learn.
 
-    A learner never changes. `updated` makes the next, so looking at a search leaves no trace.
+    A learner is immutable. Its methods return new learners, so that a user who looks at a search
+    does not change what it does next.
 
     Attributes:
-        model: One GP to stand for all that are credible.
-        scale: The targets' scale; None until two have differed.
+        model: One GP that stands for the whole posterior over the hyperparameters.
+        scale: The targets' scale. It is None until two targets have differed.
     """
 
     def __init__(self, model: Model) -> None:
@@ -38,53 +49,77 @@ class Learner:
 
     @property
     def guides(self) -> bool:
-        """Whether the model can tell good inputs from bad: by its results, or by related tasks."""
+        """Whether results or related tasks let the model tell good inputs from bad yet."""
         return self.scale is not None or self.model.related is not None
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> Self:
-        """Return the learner of these data, in their units. `effort` is a factor on its work."""
+        """Return the learner for the latest data, which refits only if enough has changed.
+
+        Args:
+            data: All training data so far, and not just the new rows.
+            effort: A factor on the work that sampling spends for each new result.
+        """
         return self
 
     def learnt(self, data: TrainingData, work: float) -> Self:
-        """Return the learner after a fit that is made now, and that keeps the units."""
+        """Return the learner after a fit to the data, whether or not one is due.
+
+        The model keeps its units.
+
+        Args:
+            work: How many likelihoods sampling may compute. Other learners ignore it.
+        """
         return self
 
     def in_units(self, units: Units) -> Self:
-        """Return the learner for targets whose own spread says too little of their scale."""
+        """Return the learner with its model set to a given location and scale of the targets."""
         new = copy.copy(self)
         new.model = self.model.in_units(units)
         new.scale = units.scale
         return new
 
     def after(self, earlier: "Learner | None") -> Self:
-        """Return this untrained learner, with what one of the same kind has learnt."""
+        """Return this untrained learner, started from an earlier learner's hyperparameters.
+
+        This is for new data that resemble the earlier ones, as after a move to a new root. The new
+        learner counts all of its data as unseen. An earlier learner of another class is ignored.
+        """
         return self
 
     def continuing(self, earlier: "Learner") -> Self:
-        """Return `after`, for when the data are still those that the earlier learner has seen."""
+        """Return this untrained learner, set to carry on exactly where an earlier one stopped.
+
+        This is for a new model of the same results, as when a cut has moved. Beside the
+        hyperparameters, it takes over the count of results seen, so that no refit is due at once.
+        """
         return self.after(earlier)
 
     def samples(self, count: int) -> list[Model]:
-        """Return up to so many models, which are as likely as each other."""
+        """Return up to `count` models, whose hyperparameters are drawn from their posterior."""
         return [self.model]
 
     def ensemble(self, count: int) -> Model:
-        """Return those models as the chains of one."""
+        """Return the models of `samples` as one batched model."""
         return self.model
 
     @property
     def particles(self) -> Floats:
-        """`[chains, P]` the scores that it learns on from."""
+        """`[particles, P]` the scores of the hyperparameters from which learning will go on."""
         return self.model.scores[None]
 
     def moved_to(self, draws: Floats) -> Self:
-        """Return the learner at some rounds of its `particles`, which something else has moved."""
+        """Return the learner at hyperparameters that a sampler outside it has drawn.
+
+        Args:
+            draws: `[rounds * particles, P]` the scores of its `particles` after each round of
+                moves.
+        """
         new = copy.copy(self)
         new.model = self.model.with_scores(np.median(draws, axis=0))
         return new
 
     def _located(self, location: float) -> Self:
-        """Return the learner for targets that are all equal so far."""
+        """Return the learner for targets that all equal `location`, and so have no scale yet."""
         new = copy.copy(self)
         new.model = self.model.in_units(self.units._replace(location=location))
         return new
@@ -101,7 +136,7 @@ class FittingLearner(Learner):
         super().__init__(allowed_copy(model))
         self._untrained = model
         self._warned = False
-        self._fitted_at = 0.0
+        self._fitted_at = 0.0  # This is the number of results at the latest fit.
 
     def updated(self, data: TrainingData, effort: float = 1.0) -> Self:
         if not data.size:
@@ -115,7 +150,8 @@ class FittingLearner(Learner):
         return self
 
     def learnt(self, data: TrainingData, work: float) -> Self:
-        new, sample = copy.copy(self), data.at(sample_rows(data))
+        new = copy.copy(self)
+        sample = data.at(sample_rows(data))
         starts = [*starting_models(self._untrained.in_units(self.units), sample), self.model]
         new.model, failure = optimised(starts, [Block(sample)], FIT_STEPS)
         if failure and not self._warned:

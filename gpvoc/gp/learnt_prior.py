@@ -15,17 +15,21 @@ from gpvoc.gp.prior import Prior
 
 @torch.no_grad()
 def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> Prior:
-    """Return a model's hyperparameters in the targets' units. Random effects become noise.
+    """Return a prior with a model's hyperparameters, in the targets' units.
+
+    A later search has other labels, so the variance of the random effects is counted as noise, or
+    as an independent term of each leaf where repeats can tell those apart.
 
     Args:
-        repeats: Whether any input has two results. If none has, a leaf's own part looks like noise.
-        units: Those of other targets, to stretch the prior to.
+        repeats: Whether any input has two results.
+        units: The units of other targets, if the prior is to be rescaled for those.
     """
     location, scale = units or model.units
     variance = scale**2
     effects = model.effects.variance
     kernel = model.covar_module
-    mean, noise = model.mean_module or location, model.likelihood.noise.item()
+    mean = model.mean_module or location
+    noise = model.likelihood.noise.item()
     if kernel is None:
         prior = Prior.independent(mean, variance * effects, variance * noise)
     elif isinstance(kernel, DefaultKernel):
@@ -47,7 +51,8 @@ def scaled(kernel: Kernel, factor: float) -> ScaleKernel:
     """Return a copy of a kernel with so many times its variance, under one output scale."""
     active_dims = kernel.active_dims
     if isinstance(kernel, ScaleKernel):
-        kernel, factor = kernel.base_kernel, factor * kernel.outputscale.item()
+        factor = factor * kernel.outputscale.item()
+        kernel = kernel.base_kernel
     result = ScaleKernel(copy.deepcopy(kernel)).double()
     result.active_dims = active_dims
     result.outputscale = torch.tensor(factor, dtype=torch.float64)

@@ -1,4 +1,14 @@
-"""Gaussian noise, for training rows that are each the mean of several results."""
+"""Gaussian noise, for training rows that are each the mean of several results.
+
+If n results at one input have the noise variance σ², their density splits into two factors. Their
+mean is normal about the input's value, with the variance σ² / n. Their squared deviations from that
+mean add up to S, which depends on σ² alone and has the log density
+
+    -(S / σ² + (n - 1) log σ²) / 2 + constant.
+
+So a GP needs only one row for each input, and loses nothing by it. `RowNoise` generalises the 1 / n
+and the n - 1 to results of unequal precision.
+"""
 
 from typing import Any
 
@@ -13,7 +23,7 @@ from gpvoc.gp.hyperparameters import Hyperparameters, LogNormal
 
 
 class PooledNoise(Hyperparameters):
-    """One result's noise variance, and what it comes to in each row of some pooled data."""
+    """The noise variance σ² of one result, and the noise that follows for each training row."""
 
     def __init__(self, median: float, width: float) -> None:
         super().__init__(LogNormal(median, width, is_variance=True))
@@ -28,7 +38,7 @@ class PooledNoise(Hyperparameters):
         return self.joined()
 
     def pool(self, data: TrainingData, scale: float) -> None:
-        """Take in how noisy each row is, and how its results scatter."""
+        """Store the rows' noise and the scatter of their results, in units of `scale`."""
         noise = data.noise
         self._shares = torch.from_numpy(np.zeros(data.size) if data.exact else noise.shares)
         self._known = torch.from_numpy(noise.known / scale**2)

@@ -1,4 +1,28 @@
-"""The model of leaf values, which is a GPyTorch exact GP."""
+"""The model of leaf values, which is a GPyTorch exact GP.
+
+The model works in standard units, in which a target y is (y - location) / scale. There, the value
+of leaf i with features x_i, and one result at that leaf, are
+
+    value_i = offset_i + m(x_i) + c + f(x_i) + h(x_i) + Σ_e u_e[label_ie] + loadings_i · z,
+    result  = value_i + noise,        noise ~ Normal(0, σ²).
+
+The terms are independent of each other, and any of them may be absent:
+
+    offset     a known addition to the leaf's prior mean
+    m          the user's mean function
+    c          a constant that all leaves share, with the variance `level`
+    f          a GP with the user's kernel, or with the default one (`default_kernel.py`)
+    h          a GP that the results of related tasks have trained (`past.py`)
+    u_e        a random effect: one normal variable for each label, such as a step on a path
+    z          standard normal variables, through which a known covariance enters
+
+So the prior covariance of two leaves is
+
+    level + k(x_i, x_j) + k_h(x_i, x_j) + Σ_e v_e [label_ie = label_je] + loadings_i · loadings_j.
+
+The kernel's parameters, the effects' variances v_e and σ² are the hyperparameters. With several
+fidelities, `fidelity_kernel.py` builds the value at each of them from f + h.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -33,14 +57,14 @@ from gpvoc.gp.likelihood import pooled_likelihood
 
 
 class Hyperprior(NamedTuple):
-    """What is expected of targets of unit variance.
+    """The prior over a model's hyperparameters, for targets of unit variance.
 
     Attributes:
-        kernel: The share of their variance that the default kernel explains.
-        effects: The random effects. The first is what a leaf shares with no other.
-        noise: The median of the noise variance, and the width of its logarithm.
-        level: The variance of a constant that all targets share.
-        fidelities: How many there are. With several, `FidelityKernel` joins them.
+        kernel: The share of the variance that the default kernel is expected to explain.
+        effects: The random effects. The first has a label for each leaf, so no two leaves share it.
+        noise: The median of the noise variance σ², and the standard deviation of its logarithm.
+        level: The variance of the constant that all targets share.
+        fidelities: The number of fidelities. If there are several, `FidelityKernel` relates them.
     """
 
     kernel: float = 1.0
@@ -50,18 +74,26 @@ class Hyperprior(NamedTuple):
     fidelities: int = 1
 
     def with_fidelities(self, count: int) -> "Hyperprior":
-        """Return this for so many fidelities, whose kernel has the levels and leaves' own parts."""
+        """Return the hyperprior for a problem with `count` fidelities.
+
+        `FidelityKernel` has its own constant and its own term for each leaf, so with several
+        fidelities those two are switched off here.
+        """
         if count == 1:
             return self
         return self._replace(effects=(Effect(1e-8),), level=0.0, fidelities=count)
 
 
 class RelatedTasks(ABC):
-    """A GP that other tasks' results have trained, and that adds to the values."""
+    """The term h of the model: a GP that the results of other tasks have trained.
+
+    Its predictions are costly, so `encode` computes what they need of each input just once. The
+    result is called that input's *code*.
+    """
 
     @abstractmethod
     def encode(self, features: Tensor) -> Tensor:
-        """Return the `[..., m, k]` codes of `[..., m, d]` features, which the other two take."""
+        """Return the `[..., m, k]` codes of `[..., m, d]` features, for `mean` and `covariance`."""
 
     @abstractmethod
     def mean(self, codes: Tensor) -> Tensor:
@@ -76,9 +108,10 @@ class Encoded(NamedTuple):
     """`Inputs` as the model takes them: `[..., m, k]` tensors, in standard units.
 
     Attributes:
-        points: What a `PointKernel` takes.
-        features: What a user's kernel and mean take. Without those it has no columns.
-        codes: What `RelatedTasks` take, if there are any.
+        points: The coordinates that a built-in kernel takes.
+        features: The features that a user's kernel and mean take. If nothing needs them, this
+            tensor has no columns.
+        codes: The codes that `RelatedTasks` take, if the model has any.
     """
 
     points: Tensor
@@ -93,16 +126,19 @@ class Encoded(NamedTuple):
 
 
 class Model(ExactGP):
-    """A value is the sum of a mean, a function of the features, random effects and given terms.
+    """The GP prior that the top of this module defines, at one or several sets of hyperparameters.
 
-    It models targets in standard units. A user's mean and kernel stay in the targets' own units.
-    Nothing changes a model: the methods that set something return a copy.
+    It works in standard units. A user's mean and kernel stay in the targets' own units, and what
+    they return is converted. A model is treated as immutable: `with_scores`, `in_units` and
+    `trained_on` return copies.
 
     Args:
-        given: Whether it is a prior to use as it is.
+        given: Whether the user gave this prior, so that nothing in it is to be learnt.
 
     Attributes:
-        scores: `[..., P]` the scores of all its `Hyperparameters`.
+        scores: `[..., P]` the built-in hyperparameters, as standard scores under their priors (see
+            `hyperparameters.py`). A leading axis makes this a batch of models.
+        has_own_kernel: Whether the kernel is the user's, and not a built-in one.
     """
 
     def __init__(
@@ -120,7 +156,9 @@ class Model(ExactGP):
         self.level = hyperprior.level
         self.given = given
         self.units = Units()
-        self.mean_module, self.covar_module, self.related = mean, kernel, related
+        self.mean_module = mean
+        self.covar_module = kernel
+        self.related = related
         self.effects = shallow_copy(effects)
         several = hyperprior.fidelities > 1
         self.fidelities = FidelityKernel(hyperprior.fidelities) if several else None
@@ -131,10 +169,15 @@ class Model(ExactGP):
     def fixed(
         cls, columns: Columns, mean: Mean, kernel: Kernel, noise: float, own: float = 0.0
     ) -> "Model":
-        """Return the model of a prior. Each leaf also has a term of its `own` variance."""
+        """Return the model of a given prior, which has nothing to learn.
+
+        Args:
+            own: The variance of a further term at each leaf, independent of all other leaves.
+        """
         independent = isinstance(kernel, WhiteKernel)
+        # A white kernel becomes a random effect, so that leaves with equal features stay apart.
         effects = [Effect(own + kernel.variance if independent else own)]
-        hyperprior = Hyperprior(1.0, effects, (noise, 0.0), 0.0)
+        hyperprior = Hyperprior(kernel=1.0, effects=effects, noise=(noise, 0.0), level=0.0)
         return cls(columns, None if independent else kernel, hyperprior, mean, given=True)
 
     # The prior
@@ -170,7 +213,7 @@ class Model(ExactGP):
         return self._plus_features(total, a, b, diag)
 
     def _plus_features(self, total: Tensor, a: Encoded, b: Encoded, diag: bool) -> Tensor:
-        """Return some covariances plus those that come of the features."""
+        """Return `total` plus the covariances of the terms that depend on the features, h and f."""
         if self.related:
             total = total + self.related.covariance(a.codes, b.codes, diag)
         if self.covar_module is None:
@@ -180,7 +223,7 @@ class Model(ExactGP):
         return total + self.kernel(a.points, b.points, diag)
 
     def kernel(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        """Return the kernel in standard units. A user's takes features, and ours takes points."""
+        """Return k in standard units. A user's kernel takes features, and ours takes points."""
         assert self.covar_module
         if self.has_own_kernel:
             return evaluated(self.covar_module, x1, x2, diag) / self.units.scale**2

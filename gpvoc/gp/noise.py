@@ -1,4 +1,10 @@
-"""Whether payoffs have noise, from what the user has said and from what their repeats show."""
+"""Whether payoffs have noise, from what the user has said and from what their repeats show.
+
+One repeat that differs proves that there is noise. Repeats that agree do not prove the opposite,
+since noisy payoffs such as passes and failures often tie. So payoffs count as exact only once
+
+    Π (probability of a tie at the point)^(repeats there) < SIGNIFICANCE.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,7 +14,7 @@ import numpy as np
 from gpvoc.gp.data import Pooled
 from gpvoc.gp.prior import Prior
 
-# The least and the most chance that a noisy payoff gives one value twice.
+# The probability that a noisy payoff repeats its value is taken to lie within these bounds.
 TIE_CHANCES = (0.12, 0.9)
 # Ties that noise would make less likely than this show that there is none.
 SIGNIFICANCE = 0.02

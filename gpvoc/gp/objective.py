@@ -36,11 +36,11 @@ class Block(NamedTuple):
 
 
 class Objective:
-    """The negative log posterior of a model's hyperparameters, for each training row.
+    """The negative log posterior of a model's hyperparameters, divided by the number of rows.
 
     Attributes:
-        trouble: What last kept it from having a value.
-        ruled_out: Whether that was a prior, rather than the kernel or the mean.
+        trouble: The reason why the loss was not finite, the last time that it was not.
+        ruled_out: Whether that reason was a prior, rather than the kernel or the mean.
     """
 
     def __init__(self, model: Model, blocks: Sequence[Block]) -> None:

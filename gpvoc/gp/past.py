@@ -1,9 +1,19 @@
 """What related tasks add to the model: a GP each, times a slope that the search learns.
 
-A task's GP is trained on the normal scores of its results, so its units do not matter (Salinas et
-al., 2020). The new task's values are a multiple of each, plus a GP of their own (Kennedy and
-O'Hagan, 2000). A past that misleads gets a slope of 0, or a negative one. One that helps passes on
-what it does not know too: where it is unsure, and which features matter there.
+The results of each of T past tasks train a GP g_t. It is trained on their normal scores, Φ⁻¹ of
+their ranks, so the task's units do not matter (Salinas et al., 2020). The new task's values are
+
+    value(x) = Σ_t β_t g_t(x) + f(x),        β_t ~ Normal(b, v),
+
+where f is a GP of its own (Kennedy and O'Hagan, 2000). A product of normal variables is not normal,
+so the sum is replaced by the GP with the same moments. If g_t has the posterior mean μ_t and the
+posterior covariance C_t, those are
+
+    mean(x)          = b Σ_t μ_t(x),
+    covariance(x, y) = Σ_t (v μ_t(x) μ_t(y) + (b² + v) C_t(x, y)).
+
+Conditioning on new results learns the slopes, so a past task that misleads gets a slope of 0 or
+below. Through C_t, a task also passes on where it is unsure, and which features matter there.
 """
 
 import copy
@@ -25,11 +35,14 @@ from gpvoc.gp.kernels import inner_products
 from gpvoc.gp.model import RelatedTasks
 from gpvoc.gp.process import Process
 
-MAX_POINTS = 768  # in a task's GP; of more, the best half and a sample of the rest
-FEWEST_JUDGED = 30  # points, from which leaving one out can show whether they have a pattern
-# The mean and the variance of all slopes together: a past is likely to help, but may not.
+# A task's GP has at most so many points. Half are its best ones, and half a sample of the rest.
+MAX_POINTS = 768
+# With fewer points than this, cross-validation cannot show whether a task's results have a pattern.
+FEWEST_JUDGED = 30
+# The mean and the variance of the sum of all slopes. Past tasks are likely to help, but may not.
 SLOPE = (1.0, 0.5)
-NEW_SHARE = 0.2  # of the usual variance, that is expected of the new task's own GP
+# Beside past tasks, the new task's own GP is expected to have this share of its usual variance.
+NEW_SHARE = 0.2
 
 
 class Code(NamedTuple):
@@ -38,7 +51,7 @@ class Code(NamedTuple):
     Attributes:
         forecasts: Its posterior means, in one column.
         points: The inputs as its kernel takes them.
-        loadings: Of the covariance that its results explain.
+        loadings: Vectors whose inner products are the covariance that its results explain.
     """
 
     forecasts: Tensor
@@ -67,15 +80,18 @@ class PastResults:
         sign: int,
         kernel: Kernel | None,
     ) -> None:
-        self._features, self._values, self._kernel = features, values, kernel
+        self._features = features
+        self._values = values
+        self._kernel = kernel
         self.outcome = outcome
         self.sign = sign
         self._factor = 1
 
     def as_merit(self) -> "PastResults":
-        """Return the same results with forecasts of which more is better."""
+        """Return the same results, with the forecasts' sign set so that higher is better."""
         twin = copy.copy(self)
-        twin._factor, twin._process = self.sign, self._process  # one fit serves both
+        twin._factor = self.sign
+        twin._process = self._process  # One fit serves both.
         return twin
 
     def check_width(self, width: int) -> None:
@@ -124,7 +140,8 @@ class PastResults:
 
         A GP also passes through results that are mere noise, and those teach nothing.
         """
-        predicted, scores = self._process.leave_one_out()[0], self._process.data.targets.mean
+        predicted = self._process.leave_one_out()[0]
+        scores = self._process.data.targets.mean
         if not np.ptp(scores) or len(scores) < FEWEST_JUDGED:
             return bool(np.ptp(scores))
         # The hyperparameters were fitted to all results, which flatters the correlation.
@@ -137,7 +154,7 @@ class PastResults:
     @cached_property
     def _process(self) -> Process:
         _, level, counts = np.unique(self._values, return_inverse=True, return_counts=True)
-        ranks = (counts.cumsum() - counts / 2) / counts.sum()  # ties share one
+        ranks = (counts.cumsum() - counts / 2) / counts.sum()  # Equal results share a rank.
         scores = scipy.special.ndtri(ranks)[level]
         features, targets, _ = pool(self._features, scores)
         untrained = untrained_model(self._features, self._kernel, None)
@@ -160,7 +177,8 @@ class PastTasks(RelatedTasks):
     def __init__(self, tasks: Sequence[PastResults]) -> None:
         self._tasks = tasks
         self._widths = [sum(task.code_widths) for task in tasks]
-        self._slope, self._slope_variance = (part / len(tasks) for part in SLOPE)
+        self._slope = SLOPE[0] / len(tasks)
+        self._slope_variance = SLOPE[1] / len(tasks)
 
     def encode(self, features: Tensor) -> Tensor:
         flat = features.detach().reshape(-1, features.shape[-1]).numpy()
@@ -172,7 +190,8 @@ class PastTasks(RelatedTasks):
         return self._slope * torch.cat(forecasts, -1).sum(-1)
 
     def covariance(self, a: Tensor, b: Tensor, diag: bool) -> Tensor:
-        total, mean_square = a.new_zeros(()), self._slope**2 + self._slope_variance
+        total = a.new_zeros(())
+        mean_square = self._slope**2 + self._slope_variance
         for task, one, other in zip(self._tasks, self._unpacked(a), self._unpacked(b), strict=True):
             of_slope = self._slope_variance * inner_products(one.forecasts, other.forecasts, diag)
             total = total + of_slope + mean_square * task.covariance(one, other, diag)

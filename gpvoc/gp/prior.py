@@ -148,7 +148,8 @@ class Prior:
         if isinstance(self.mean, LinearMean):
             expected = expected or len(self.mean.weights)
         if names and self.feature_names and _folded(names) != _folded(self.feature_names):
-            got, wanted = list(names), list(self.feature_names)
+            got = list(names)
+            wanted = list(self.feature_names)
             raise DataError(f"the prior was fitted to the features {wanted}, but got {got}.")
         if expected not in (None, count):
             raise DataError(

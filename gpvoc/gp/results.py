@@ -1,13 +1,17 @@
-"""Single results, each with its own precision, and the training rows that they come to.
+"""Single results, each with its own precision, and the training rows that they are pooled into.
 
-A result either states its variance or is plain. The plain results of a leaf have one variance,
-which is learnt (`scatter.py`), and may share luck with other leaves' (`luck.py`). A row is the mean
-of both kinds, weighted by their precision. With the weight w on the mean of its n plain results,
+A result is *stated* if the user gave its standard error, and otherwise *plain*. The plain results
+of a leaf have one variance, which is learnt (`scatter.py`). Under common random numbers, part of
+their noise is shared with other leaves (`luck.py`).
 
-    variance of the row = w² (σ² ratio / n + doubt) + (1 - w)² / precision of the stated ones.
+A leaf's training row is the mean of both kinds, weighted by their precision. If the mean of its n
+plain results has the weight w, then
 
-The GP learns σ², and `ratio` is the leaf's noise over a typical leaf's. `RowNoise` has the factor
-on σ² as the row's `share`, and all the rest as `known`.
+    variance of the row = w² (σ² ratio / n + extra) + (1 - w)² / precision of the stated results.
+
+The GP learns σ², and `ratio` is the leaf's noise variance over a typical leaf's. The `extra`
+variance allows for the leaf's noise and its loading being only estimates. `RowNoise` holds the
+factor on σ² as the row's `shares`, and all the rest as `known`.
 """
 
 from collections.abc import Sequence
@@ -24,8 +28,8 @@ from gpvoc.problem.fidelities import FULL
 
 # The least variance, as a share of the results' own, so that an exact result has a finite weight.
 LEAST_VARIANCE = 1e-24
-# Stated errors are believed until repeats scatter in a way that they give less chance than this.
-BELIED = 1e-3
+# Stated errors are believed, unless a χ² test of the repeats rejects them at this level.
+SIGNIFICANCE = 1e-3
 
 
 class Reading(NamedTuple):
@@ -62,13 +66,14 @@ class Results(NamedTuple):
         return Results._make(column[chosen] for column in self)
 
     def at(self, leaves: Ints) -> "Results":
-        """Return the results at some leaves, in rising order, which are numbered anew from 0."""
+        """Return the results at some sorted leaves, with those leaves numbered anew from 0."""
         kept = self.where(np.isin(self.leaves, leaves))
         return kept._replace(leaves=np.searchsorted(leaves, kept.leaves))
 
     def pooled(self, size: int) -> Pooled:
         """Return the plain averages at leaves 0 to `size` - 1. Equal results have no scatter."""
         counts = np.bincount(self.leaves, None, size).astype(np.float64)
+        # Measuring from one of each leaf's own results makes the scatter of equal ones exactly 0.
         anchors = np.zeros(size)
         anchors[self.leaves] = self.values
         offsets = self.values - anchors[self.leaves]
@@ -107,21 +112,22 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
     precisions = counts / variances.each + stated_precisions
     plain_weights = counts / variances.each / precisions
     means = plain_weights * means + stated_precisions / precisions * stated_means
-    doubts = plain.doubts
+    extra_variances = plain.doubts
     if freedom.any():
-        # The doubt is about a variance that comes from repeats. Where few results are repeats,
-        # the variance comes mostly from the GP's own fit, so the doubt counts by their share.
-        repeats = freedom.sum() / counts.sum()
+        # The heavy tails come from estimating a variance from repeats. Where few results are
+        # repeats, the variance comes mostly from the GP's own fit, so the tails count only by the
+        # share of repeats.
+        repeat_share = freedom.sum() / counts.sum()
         tails = tail_variances(_distances(means, sign), 1 / precisions, freedom)
-        doubts = doubts + repeats * tails
+        extra_variances = extra_variances + repeat_share * tails
 
     stated_counts = everything.counts - counts
     stated_variances = stated_counts / stated_precisions.clip(min=1e-300)
-    # Doubt about a leaf's noise holds for its next result too.
-    plain_variances = plain.unshared + (counts - 1).clip(min=0) * doubts
+    # If a leaf's noise is uncertain, so is that of its next result.
+    plain_variances = plain.unshared + (counts - 1).clip(min=0) * extra_variances
     noise = RowNoise(
         shares=plain_weights**2 * ratios / counts.clip(min=1),
-        known=stated_precisions / precisions / precisions + plain_weights**2 * doubts,
+        known=stated_precisions / precisions / precisions + plain_weights**2 * extra_variances,
         next_shares=ratios * counts / everything.counts,
         next_known=(stated_counts * stated_variances + counts * plain_variances)
         / everything.counts,
@@ -133,11 +139,13 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
 
 
 def _plain_part(results: Results, size: int, exact: bool) -> WithoutLuck:
+    """Return the pooled plain results, less any noise that they share within rounds."""
     pooled = results.pooled(size)
     if exact:
         pooled = pooled._replace(squares=np.zeros(size))
     if pooled.squares.any():
         # Results that come in steps, such as passes and failures, often agree by chance.
+        # So repeats are taken to scatter by at least half of the smallest step.
         step = np.diff(np.unique(results.values)).min()
         least = max(step**2 / 4, LEAST_VARIANCE * pooled.squares.max())
         pooled = pooled._replace(squares=pooled.squares.clip(min=least) * (pooled.counts > 1))
@@ -151,13 +159,14 @@ def _plain_part(results: Results, size: int, exact: bool) -> WithoutLuck:
 
 
 def _stated_part(results: Results, size: int, least: float) -> tuple[Floats, Floats]:
-    """Return each leaf's weighted mean and its precision.
+    """Return each leaf's precision-weighted mean of its stated results, and the mean's precision.
 
-    With true variances, the weighted squares about those means are a χ². If they are far too large
-    for one, every variance gets the excess that brings them down to its mean (Paule and Mandel,
-    1982).
+    If the stated variances are true, the weighted squares about those means follow a χ²
+    distribution. If they are far too large for that, one excess is added to every variance, chosen
+    so that the squares equal their degrees of freedom (Paule and Mandel, 1982).
     """
-    leaves, values = results.leaves, results.values
+    leaves = results.leaves
+    values = results.values
     freedom = len(leaves) - len(np.unique(leaves))
 
     def weighed(excess: float) -> tuple[Floats, Floats, float]:
@@ -167,7 +176,7 @@ def _stated_part(results: Results, size: int, least: float) -> tuple[Floats, Flo
         return means, precisions, float(weights @ (values - means[leaves]) ** 2)
 
     means, precisions, squares = weighed(0.0)
-    if freedom and scipy.special.chdtrc(freedom, squares) < BELIED:
+    if freedom and scipy.special.chdtrc(freedom, squares) < SIGNIFICANCE:
         most = results.pooled(size).squares.sum() / freedom
         share = scipy.optimize.brentq(lambda s: weighed(s * most)[2] - freedom, 0, 2, xtol=1e-30)
         means, precisions, _ = weighed(share * most)
@@ -175,7 +184,11 @@ def _stated_part(results: Results, size: int, least: float) -> tuple[Floats, Flo
 
 
 def _distances(means: Floats, sign: int) -> Floats:
-    """Return how far each mean lies from the best of the others, or else from the median."""
+    """Return how far each mean would have to move to change the decision.
+
+    That is its distance from the best of the other means. If `sign` is 0 there is no best, and the
+    distance from the median is used.
+    """
     if not sign or len(means) < 2:
         return means - np.median(means)
     second, first = np.sort(sign * means)[-2:]

@@ -1,4 +1,13 @@
-"""Estimates of a few actions' values, from results that have common random numbers in rounds."""
+"""Estimates of a few actions' values, from results that have common random numbers in rounds.
+
+A *round* is the set of results that share a seed. The result of action a in round k is
+
+    y_ak = value_a + u_k + noise_ak,        u_k ~ Normal(0, shared),    noise_ak ~ Normal(0, own).
+
+The round's effect u_k cancels from differences within a round, so comparisons of the actions are
+more precise than their values. `luck.py` has a richer model, in which each leaf responds to the
+round's effect in its own measure.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,11 +16,13 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 
-OUTLIER = 3  # deviations of a step, by which an outcome that has not been seen may differ
+# An outcome that has not been seen may differ from the rest by so many standard deviations of a
+# step.
+OUTLIER = 3
 
 
 class RoundResults(NamedTuple):
-    """Some results, as `[n]` arrays. Each is its action's value, its round's luck, and noise."""
+    """Some results, as `[n]` arrays of their values, their actions and their rounds."""
 
     values: Floats
     actions: Ints
@@ -19,7 +30,7 @@ class RoundResults(NamedTuple):
 
 
 class SumOfSquares(NamedTuple):
-    """A line of an analysis of variance."""
+    """A sum of squares with its degrees of freedom, as in one line of an analysis of variance."""
 
     squares: float = 0.0
     freedom: float = 0.0
@@ -34,7 +45,9 @@ class Estimates(NamedTuple):
     """The values of the actions that have results.
 
     Attributes:
-        own: The variance of a result's own noise, and `shared` that of its round's luck.
+        covariance: The covariance of the errors in those values.
+        own: The variance of a result's own noise.
+        shared: The variance of a round's effect.
     """
 
     values: Floats
@@ -47,12 +60,13 @@ class Rounds:
     """A two-way analysis of variance, of actions by rounds, in which any cell may be empty.
 
     Attributes:
-        tried: The actions that have results, in the order of all that is returned.
-        counts: `[tried]` their results.
-        variance: That of all the results, which is never quite 0.
-        information: `[tried, tried]` the precision of the differences within rounds, for noise 1.
-        between: The differences among the actions, within rounds.
-        residual: What neither actions nor rounds explain.
+        tried: The actions that have results. Every array over actions is in this order.
+        counts: `[tried]` the number of results of each.
+        variance: The variance of all results together, kept slightly above 0.
+        information: `[tried, tried]` the precision matrix of the values that comparisons within
+            rounds give, if the noise has the variance 1.
+        between: The sum of squares that the actions explain, within rounds.
+        residual: The sum of squares that neither actions nor rounds explain.
     """
 
     def __init__(self, results: RoundResults) -> None:
@@ -63,7 +77,8 @@ class Rounds:
         self.variance = float(self._centred.var()) + 1e-20 * self._level**2 + 1e-200
         self._present = np.zeros((self._rounds.max() + 1, len(self.tried)))
         np.add.at(self._present, (self._rounds, self._actions), 1)
-        self.counts, self._sizes = self._present.sum(axis=0), self._present.sum(axis=1)
+        self.counts = self._present.sum(axis=0)
+        self._sizes = self._present.sum(axis=1)
 
         self.information, moments = self._normal_equations(1 / self._sizes)
         effects, _, rank, _ = np.linalg.lstsq(self.information, moments, rcond=1e-9)
@@ -84,11 +99,16 @@ class Rounds:
         inverse = np.linalg.inv(precision)
         return Estimates(self._level + inverse @ moments, own * inverse, own, shared)
 
-    def _normal_equations(self, pull: Floats) -> tuple[Floats, Floats]:
-        """Return both sides, where each round's luck is `pull` times the sum of its results."""
-        luck = pull * np.bincount(self._rounds, self._centred)
-        moments = np.bincount(self._actions, self._centred - luck[self._rounds])
-        precision = np.diag(self.counts) - (self._present.T * pull) @ self._present
+    def _normal_equations(self, shrinkage: Floats) -> tuple[Floats, Floats]:
+        """Return the matrix and the right-hand side of the least-squares equations for the values.
+
+        Args:
+            shrinkage: The factor from the sum of each round's residuals to its estimated effect. It
+                is 1 / size for fixed effects, and shared / (own + shared size) for random ones.
+        """
+        round_effects = shrinkage * np.bincount(self._rounds, self._centred)
+        moments = np.bincount(self._actions, self._centred - round_effects[self._rounds])
+        precision = np.diag(self.counts) - (self._present.T * shrinkage) @ self._present
         return precision, moments.astype(np.float64)
 
 

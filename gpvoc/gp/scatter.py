@@ -16,10 +16,10 @@ from gpvoc.arrays import Floats
 
 # The values of ν, from noise that differs widely to noise that is even.
 PRIOR_FREEDOMS = np.array([[1.5], [6.0], [24.0], [96.0]])
-# The steps towards the likeliest typical variance.
+# The likeliest typical variance is found by so many fixed-point steps.
 STEPS = 4
-# The freedom that a leaf borrows from the others where the tail of its mean is concerned. However
-# even the others' noise, this leaf may be the exception.
+# For the tails of its mean, a leaf borrows only so many degrees of freedom from the others. However
+# even their noise is, this leaf may be the exception.
 TAIL_FREEDOM = 2.0
 
 
@@ -33,24 +33,28 @@ class Variances(NamedTuple):
 def shrunk_variances(squares: Floats, freedom: Floats) -> Variances:
     """Return the variances, given sums of squares that are positive wherever there is freedom."""
     repeated = freedom > 0
-    own, free, prior = squares[repeated], freedom[repeated], PRIOR_FREEDOMS
+    sums = squares[repeated]
+    degrees = freedom[repeated]
+    nu = PRIOR_FREEDOMS
     # For each ν, the likeliest typical variance is a weighted mean of the leaves' sample variances,
     # in which one that is far above it has little weight. The weights depend on it in turn.
-    samples = own / free
-    typical = np.full(prior.shape, np.exp(np.log(samples).mean()))
+    samples = sums / degrees
+    typical = np.full(nu.shape, np.exp(np.log(samples).mean()))
     for _ in range(STEPS):
-        weights = free / (prior * typical + own)
+        weights = degrees / (nu * typical + sums)
         typical = (weights @ samples / weights.sum(axis=1))[:, None]
-    gammas = scipy.special.gammaln((prior + free) / 2) - scipy.special.gammaln(prior / 2)
-    borrowed = prior * typical
-    logs = gammas - free / 2 * np.log(borrowed) - (prior + free) / 2 * np.log1p(own / borrowed)
-    chances = scipy.special.softmax(logs.sum(axis=1))
-    each = chances @ ((borrowed + squares) / (prior + freedom))
-    return Variances(each, float(chances @ typical[:, 0]))
+    gammas = scipy.special.gammaln((nu + degrees) / 2) - scipy.special.gammaln(nu / 2)
+    borrowed = nu * typical
+    log_likelihoods = (
+        gammas - degrees / 2 * np.log(borrowed) - (nu + degrees) / 2 * np.log1p(sums / borrowed)
+    )
+    posterior = scipy.special.softmax(log_likelihoods.sum(axis=1))
+    each = posterior @ ((borrowed + squares) / (nu + freedom))
+    return Variances(each, float(posterior @ typical[:, 0]))
 
 
 def tail_variances(distances: Floats, variances: Floats, freedom: Floats) -> Floats:
-    """Return what doubt about its noise adds to the variance of each leaf's mean.
+    """Return the variance to add to each leaf's mean, because its noise is only estimated.
 
     A mean whose variance is only estimated follows Student's t, whose tails are heavy, but the GP
     takes it to be normal. So the normal is widened until it has fallen as far as the t has, at the
@@ -58,5 +62,5 @@ def tail_variances(distances: Floats, variances: Floats, freedom: Floats) -> Flo
 
         d² / widened = k log(1 + d² / (k variance)),    for k degrees of freedom.
     """
-    reach = (distances**2 / ((TAIL_FREEDOM + freedom) * variances)).clip(1e-9, 1e100)
-    return variances * (reach / np.log1p(reach) - 1).clip(min=0)
+    ratio = (distances**2 / ((TAIL_FREEDOM + freedom) * variances)).clip(1e-9, 1e100)
+    return variances * (ratio / np.log1p(ratio) - 1).clip(min=0)

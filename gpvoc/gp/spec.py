@@ -20,7 +20,7 @@ class ModelSpec(NamedTuple):
     """What the user has said of the GP.
 
     Attributes:
-        given: A prior to use as it is. With one, the other two are not set.
+        given: A prior to use as it is. If there is one, `kernel` and `past` are not set.
         kernel: A kernel to learn, in place of the default one.
         past: The results of related tasks.
     """
@@ -35,11 +35,16 @@ class ModelSpec(NamedTuple):
         return bool(self.kernel or (self.given and not isinstance(self.given.kernel, WhiteKernel)))
 
     def over(self, *targets: str | None) -> "ModelSpec":
-        """Return this, less a prior that was learnt from other targets than those named."""
+        """Return this spec, or an empty one if its prior was learnt from other `Prior.targets`."""
         return self if self.given is None or self.given.targets in targets else ModelSpec()
 
     def fixed(self, columns: Columns, exact: bool = False) -> Learner:
-        """Return the given prior's learner. In `exact` results, learnt noise is each one's own."""
+        """Return the learner that holds the given prior.
+
+        Args:
+            exact: Whether results have no noise. What a fitted prior took for noise must then be
+                variation among the leaves, so each leaf gets an independent term of that variance.
+        """
         given = self.given
         assert given
         own = given.noise if exact and given.targets else 0.0
@@ -58,19 +63,21 @@ class ModelSpec(NamedTuple):
 
         Args:
             sample: Points like those that it will be asked about.
-            distinct: How many distinct points there are, if their options may have jumps.
+            distinct: The number of distinct points, which decides whether the default kernel has
+                jumps. With 0 it has none.
             chains: As for `SamplingLearner`.
         """
         if self.given:
             return self.fixed(columns)
         for results in self.past:
             results.check_width(columns.starts[-1])
-        telling = [results for results in self.past if results.has_pattern]
-        related = PastTasks(telling) if telling else None
+        informative = [results for results in self.past if results.has_pattern]
+        related = PastTasks(informative) if informative else None
         if self.kernel is not None and len(columns):
             kernel = with_outputscale(self.kernel, columns.features(sample))
             return FittingLearner(Model(columns, kernel, hyperprior, related=related))
-        default, variance = None, hyperprior.kernel * (NEW_SHARE if related else 1.0)
+        default = None
+        variance = hyperprior.kernel * (NEW_SHARE if related else 1.0)
         if variance and len(columns):
             default = DefaultKernel.learnable(columns, distinct, variance)
         return SamplingLearner(Model(columns, default, hyperprior, related=related), seed, chains)

@@ -24,8 +24,10 @@ from gpvoc.gp.kernels import evaluated
 from gpvoc.gp.model import Model
 from gpvoc.gp.supports import move_into_supports
 
-# A likelihood often has several modes, so a fit tries these lengthscales over the features' spread.
+# A likelihood often has several modes, so a fit tries several lengthscales. They are these
+# multiples of each feature's standard deviation, times the square root of the number of features.
 LENGTHS = (0.8, 2.0, 0.2, 0.04)
+# These are the parameters by which GPyTorch's kernels set their own variance.
 AMPLITUDES = ("raw_outputscale", "raw_variance", "raw_mixture_weights", "raw_constant")
 
 
@@ -59,7 +61,8 @@ def checked_copy(module: Module, features: Floats) -> Module:
         with isolated(probe):
             probe(torch.from_numpy(features[:2])).to_dense()
     except (IndexError, RuntimeError) as error:
-        what, width = "kernel" if isinstance(module, Kernel) else "mean", features.shape[1]
+        what = "kernel" if isinstance(module, Kernel) else "mean"
+        width = features.shape[1]
         raise DataError(f"the {what} cannot take {width} features: {error}") from error
     return module
 
@@ -115,7 +118,8 @@ def _start_kernel(kernel: Kernel, x: Tensor, y: Tensor, variance: float, length:
     """Suit a kernel to the features `x`, and bring it to about that `variance` if it can be."""
     used = x if kernel.active_dims is None else x[:, kernel.active_dims]
     if isinstance(kernel, ScaleKernel):
-        free, base = kernel.raw_outputscale.requires_grad, kernel.base_kernel
+        free = kernel.raw_outputscale.requires_grad
+        base = kernel.base_kernel
         # A ScaleKernel has its base's `active_dims`, and applies them in the base's place.
         inner = x if base.active_dims is not None else used
         _start_kernel(base, inner, y, 1.0 if free else variance / kernel.outputscale.item(), length)
@@ -175,9 +179,9 @@ def _for_each(parameter: Tensor, values: Tensor) -> Tensor:
 def _unset(module: Module, name: str) -> bool:
     """Return whether a hyperparameter is to be learnt, and still has GPyTorch's first value."""
     raw, constraint = _raw_and_constraint(module, name)
-    first = (
-        0.0 if constraint is None or constraint.enforced else constraint.lower_bound.clamp(min=0)
-    )
+    first: Tensor | float = 0.0
+    if constraint is not None and not constraint.enforced:
+        first = constraint.lower_bound.clamp(min=0)
     return bool(raw.requires_grad and (raw == first).all())
 
 
@@ -189,7 +193,8 @@ def _set(module: Module, name: str, value: Tensor) -> None:
     """Set a hyperparameter to a value, or as near to it as its constraint allows."""
     raw, constraint = _raw_and_constraint(module, name)
     if constraint is not None:
-        low, high = constraint.lower_bound.double(), constraint.upper_bound.double()
+        low = constraint.lower_bound.double()
+        high = constraint.upper_bound.double()
         margin = 0.01 * torch.minimum(low.abs().maximum(value.abs()), high - low)
         value = constraint.inverse_transform(value.maximum(low + margin).minimum(high - margin))
     raw.copy_(value.expand_as(raw))

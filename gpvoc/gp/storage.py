@@ -20,7 +20,8 @@ from gpvoc.gp.hyperparameters import working_copy
 from gpvoc.gp.isolation import OwnDraws
 from gpvoc.gp.kernels import WhiteKernel
 
-FORMAT, VERSION = "gpvoc-prior", 4
+FORMAT = "gpvoc-prior"
+VERSION = 4
 MAX_BYTES = 16 * 2**20
 
 # The classes that a file can rebuild, with the options of their constructors.
@@ -50,12 +51,15 @@ Description = dict[str, Any]
 
 
 class MismatchError(DataError):
-    """A sound file needs a module of the user's own, or another one than it was given."""
+    """The file is not damaged, but needs a kernel or a mean that the user has not passed."""
 
 
 @on_cpu()
 def describe(module: Module) -> Description:
-    """Return a mean or a kernel as plain data. Of a class not listed, that is its numbers alone."""
+    """Return a mean or a kernel as plain data.
+
+    A class in `OPTIONS` can be rebuilt from this. Of any other class only the numbers are kept.
+    """
     values = {
         name: (raw if constraint is None else constraint.transform(raw)).tolist()
         for name, raw, constraint in _parameters(module)
@@ -84,7 +88,8 @@ def _construct(description: Description) -> Module:
             "the mean that it was made with, as in Prior.load(path, kernel=MyKernel())"
         )
     options = {name: value for name, value in description["options"].items() if value is not None}
-    active_dims, parts = options.pop("active_dims", None), map(_construct, description["parts"])
+    active_dims = options.pop("active_dims", None)
+    parts = map(_construct, description["parts"])
     with OwnDraws():  # some constructors draw their first values
         module = BY_NAME[description["type"]](*parts, **options)
     if active_dims is not None:

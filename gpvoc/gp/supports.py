@@ -18,18 +18,21 @@ from torch import Tensor
 
 from gpvoc.errors import DataError
 
-REACH = 100.0  # raw values are sought between sinh(-REACH) and sinh(REACH)
+# Raw values are sought between sinh(-REACH) and sinh(REACH), which covers any sensible magnitude.
+REACH = 100.0
+# So many steps of bisection narrow that range to the precision of a float.
 HALVINGS = 60
 # A fit stays inside a support by this share of a bound, since torch holds a bound as a float32.
 BOUND_MARGIN = 1e-6
-START_MARGIN = 0.01  # a value that lay outside starts so far inside
+# A value that lay outside its support starts inside it by this share of a bound.
+START_MARGIN = 0.01
 
 
 class Support:
     """The interval that a prior allows, for a value that is a function of one parameter.
 
     Attributes:
-        name: The prior's, within its model.
+        name: The name that the prior has within its model.
     """
 
     def __init__(

@@ -1,4 +1,8 @@
-"""The GP over a frontier's leaves at one moment, with its training data."""
+"""The GP over a frontier's leaves at one moment, with its training data.
+
+This is where the parts of the package meet. A `Learner` gives the `Model`, a `Process` conditions
+it on the training data, and the `Posterior` at the leaves becomes the search's `Belief`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -17,20 +21,24 @@ from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.process import Posterior, Process
 from gpvoc.gp.warp import Warp
 
-FEW = 256  # leaves whose whole covariance is quickly had
-AVERAGED_POINTS = 200  # past so many, hyperparameters agree enough for one set to stand for all
-BELIEFS = 6  # draws of the hyperparameters that a decision averages over
+# Up to so many leaves, it is quickest to compute their whole prior covariance in one call.
+FEW = 256
+# With more training rows than this, the hyperparameters are known well enough to use just one set.
+AVERAGED_POINTS = 200
+# A decision averages over so many draws of the hyperparameters.
+BELIEFS = 6
 
 
 @cache
 @torch.inference_mode(False)
 def standard_learner() -> Learner:
     """Return a learner with nothing to learn: leaves and noise have variance 1."""
-    return Learner(Model(Columns([]), None, Hyperprior(0.0, [Effect(1.0)], (1.0, 0.0), 0.0)))
+    hyperprior = Hyperprior(kernel=0.0, effects=[Effect(1.0)], noise=(1.0, 0.0), level=0.0)
+    return Learner(Model(Columns([]), None, hyperprior))
 
 
 def square_root(covariance: Floats) -> Floats:
-    """Return `[m, rank]` loadings on standard normal terms, which have that covariance."""
+    """Return an `[m, rank]` matrix R such that R Rᵀ is the covariance, which may be singular."""
     factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance, lower=True)
     return np.tril(factor[:, :rank])[np.argsort(pivots)]
 
@@ -41,8 +49,8 @@ class Surrogate:
 
     Attributes:
         noise: The variance of one more result at each leaf, if it is not the likelihood's.
-        warp: What the targets have been through.
-        earlier: A process whose factor may serve again.
+        warp: The warp that has been applied to the targets.
+        earlier: A process on fewer rows, whose Cholesky factor may be extended.
     """
 
     learner: Learner
@@ -75,7 +83,8 @@ class Surrogate:
 
     @cached_property
     def belief(self) -> Belief:
-        learner, leaves = self.learner, self.leaves
+        learner = self.learner
+        leaves = self.leaves
         if learner.model.independent and len(leaves.points) > DENSE_LEAVES:
             return independent_belief(
                 Process(learner.model, self.data.at(slice(0))).at(leaves), self.data
@@ -85,7 +94,7 @@ class Surrogate:
         return belief_of(self._posterior(learner.model, self._rows), self.noise)
 
     def samples(self, count: int) -> list[Belief]:
-        """Return beliefs under up to so many hyperparameters that are as likely as each other."""
+        """Return a belief for each of up to `count` posterior draws of the hyperparameters."""
         models = self.learner.samples(count) if self.data.size <= AVERAGED_POINTS else []
         if models in ([], [self.learner.model]):
             return [self.belief]
@@ -101,7 +110,8 @@ class Surrogate:
     @torch.no_grad()
     def _posterior(self, model: Model, rows: Ints) -> Posterior:
         """Return the posterior at the leaves, with one call to the kernel."""
-        leaves, trained = model.encode(self.leaves), torch.from_numpy(rows)
+        leaves = model.encode(self.leaves)
+        trained = torch.from_numpy(rows)
         among = model.covariance(leaves, leaves)
         across = among.index_select(0, trained)
         process = Process(model, self.data, covariance=across.index_select(1, trained))
@@ -109,12 +119,13 @@ class Surrogate:
 
     def plus(self, mean: Floats, covariance: Floats, noise: float = 0.0) -> "Surrogate":
         """Return the GP with an independent normal term added to the leaves' values."""
-        root, inputs = square_root(covariance), self.data.inputs
+        root = square_root(covariance)
+        inputs = self.data.inputs
         leaves = self.leaves._replace(
             offsets=self.leaves.offsets + mean, loadings=np.hstack([self.leaves.loadings, root])
         )
         inputs = inputs._replace(loadings=np.pad(inputs.loadings, ((0, 0), (0, root.shape[1]))))
-        own = float(self.process.noise[0]) if self.noise is None else self.noise
+        present_noise = float(self.process.noise[0]) if self.noise is None else self.noise
         return replace(
-            self, data=self.data._replace(inputs=inputs), leaves=leaves, noise=own + noise
+            self, data=self.data._replace(inputs=inputs), leaves=leaves, noise=present_noise + noise
         )

@@ -1,4 +1,16 @@
-"""Taming outcomes, so that a diverged run does not drown the differences among good ones."""
+"""Warping the targets, so that a diverged run does not drown the differences among good ones.
+
+The GP is fitted to g(y) in place of y (Snelson et al., 2004). The warp g leaves alone all targets
+that are better than a pivot, and compresses the worse ones. If higher is better,
+
+    t     = max(pivot - y, 0) / spread,
+    g(y)  = pivot - spread B log(1 + log(1 + t) / B)        for y below the pivot,
+    g′(y) = 1 / ((1 + t) (1 + log(1 + t) / B)),
+
+where B is `BEND`. So g is linear near the pivot, then logarithmic, and at last doubly logarithmic.
+If lower is better, it is mirrored. A warp is *stronger* if its spread is smaller, or its pivot is
+nearer the best target.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,16 +21,22 @@ import numpy as np
 from gpvoc.arrays import Floats
 from gpvoc.gp.data import Pooled, TrainingData
 
-EASES = (16, 4, 1)  # of the spread of a warp about the median, from gentle to firm
-SHARES, LEAST_KEPT = (0.25, 0.12, 0.05), 4  # of the designs, that still firmer warps leave alone
-# The log density that each firmer warp has to gain: so much a design, up to a total that more
-# designs can outweigh, as they would any prior.
-HANDICAP, MOST_HANDICAP = 0.08, 2.0
-BEND = 3.0  # spreads, past which even the logarithm is pulled in
+# The weaker candidates have their pivot at the median, and these multiples of the usual spread.
+SPREAD_FACTORS = (16, 4, 1)
+# The stronger candidates leave only these shares of the designs unchanged.
+KEPT_SHARES = (0.25, 0.12, 0.05)
+# A candidate has to leave so many designs unchanged, since its spread is estimated from them.
+LEAST_KEPT = 4
+# Each candidate has to beat the next weaker one by this much log likelihood for each design.
+PENALTY_PER_DESIGN = 0.08
+# That penalty is at most this in total, so that enough data outweigh it, as they would a prior.
+MAX_PENALTY = 2.0
+# Once log(1 + t) is about this large, the second logarithm takes over.
+BEND = 3.0
 
 
 class Warp(NamedTuple):
-    """A map that pulls in the outcomes worse than `pivot` by logarithms, and leaves the others.
+    """The map g, which compresses the targets that are worse than `pivot`.
 
     It applies to a design's mean, not to single results, so that the best mean stays the best.
 
@@ -32,8 +50,11 @@ class Warp(NamedTuple):
 
     @classmethod
     def of(cls, targets: Pooled, sign: int, share: float) -> "Warp":
-        """Return the warp that leaves the best `share` of designs alone, and has their scale."""
-        ordered = np.sort(sign * targets.mean)  # `np.quantile` takes ten times as long
+        """Return the warp that leaves the best `share` of the designs unchanged.
+
+        Its spread is the root mean square distance of their results from the pivot.
+        """
+        ordered = np.sort(sign * targets.mean)  # `np.quantile` would take ten times as long.
         pivot = sign * float(np.interp(1 - share, np.linspace(0, 1, len(ordered)), ordered))
         gains = sign * (targets.mean - pivot)
         if not (gains < 0).any():
@@ -44,63 +65,84 @@ class Warp(NamedTuple):
         return cls(sign, pivot, spread or -float(gains[~better].max()))
 
     def __call__(self, targets: Pooled) -> Pooled:
+        """Return warped targets. The scatter about each mean is scaled by the slope there."""
         if not self.sign:
             return targets
         slope = self.slope(targets.mean)
         return Pooled(targets.counts, self.apply(targets.mean), targets.squares * slope * slope)
 
     def of_data(self, data: TrainingData) -> TrainingData:
-        """Return warped data. A row's error is stretched as the way to a better mean is."""
+        """Return warped training data, with each row's noise scaled to match.
+
+        A row's error is scaled by the slope of g between its mean and one standard error better.
+        The slope at the mean alone would make a bad but noisy row look certain.
+        """
         if not (self.sign and data.uneven):
             return data._replace(targets=self(data.targets))
-        noise, means = data.uneven, data.targets.mean
-        reach = self.sign * (noise.errors() + 1e-6 * self.spread)
-        slope = ((self.apply(means + reach) - self.apply(means)) / reach).clip(1e-50, 1)
-        # A row without repeats has σ² on the warped scale, since worse results tend to vary more.
-        stretch = np.where(noise.freedom > 0, slope**2, 1)
+        noise = data.uneven
+        means = data.targets.mean
+        step = self.sign * (noise.errors() + 1e-6 * self.spread)
+        slope = ((self.apply(means + step) - self.apply(means)) / step).clip(1e-50, 1)
+        # A row without repeats keeps the whole σ² after warping, since worse results tend to vary
+        # more than the others did before it.
+        noise_factor = np.where(noise.freedom > 0, slope**2, 1)
         noise = noise._replace(
-            shares=noise.shares * stretch,
+            shares=noise.shares * noise_factor,
             known=noise.known * slope**2,
-            next_shares=noise.next_shares * stretch,
+            next_shares=noise.next_shares * noise_factor,
             next_known=noise.next_known * slope**2,
         )
         inputs = data.inputs._replace(loadings=data.inputs.loadings * slope[:, None])
         return TrainingData(inputs, self(data.targets), data.exact, noise)
 
     def apply(self, values: Floats) -> Floats:
-        short = self._shortfall(values)
-        pulled = self.pivot - self.sign * self.spread * BEND * np.log1p(np.log1p(short) / BEND)
-        return np.where(short > 0, pulled, values)
+        """Return g(y) for each value."""
+        t = self._distance_past_pivot(values)
+        pulled = self.pivot - self.sign * self.spread * BEND * np.log1p(np.log1p(t) / BEND)
+        return np.where(t > 0, pulled, values)
 
     def slope(self, values: Floats) -> Floats:
-        short = self._shortfall(values)
-        return 1 / (1 + short) / (1 + np.log1p(short) / BEND)
+        """Return g′(y) for each value."""
+        t = self._distance_past_pivot(values)
+        return 1 / (1 + t) / (1 + np.log1p(t) / BEND)
 
     def undo(self, values: Floats) -> Floats:
+        """Return g⁻¹ of each value. Extreme values are clipped first, to avoid overflow."""
         if not self.sign:
             return values
-        short = self._shortfall(values).clip(max=4 * BEND)
-        stretched = self.pivot - self.sign * self.spread * np.expm1(BEND * np.expm1(short / BEND))
-        return np.where(short > 0, stretched, values)
+        t = self._distance_past_pivot(values).clip(max=4 * BEND)
+        stretched = self.pivot - self.sign * self.spread * np.expm1(BEND * np.expm1(t / BEND))
+        return np.where(t > 0, stretched, values)
 
-    def _shortfall(self, values: Floats) -> Floats:
+    def _distance_past_pivot(self, values: Floats) -> Floats:
+        """Return t: by how many spreads each value is worse than the pivot, if it is."""
         return (self.sign * (self.pivot - values) / self.spread).clip(0, 1e100)
 
 
 def likeliest_warp(targets: Pooled, sign: int, whiten: Callable[[Floats], Floats]) -> Warp:
-    """Return the warp under which the targets are likeliest (Snelson et al., 2004), or none.
+    """Return the candidate warp under which the targets are likeliest, which may be the identity.
+
+    With the GP's scale set to its best value for each candidate, the log likelihood for each design
+    is, up to a constant,
+
+        mean(log g′(y)) - log ‖L⁻¹ (g(y) - mean g(y))‖.
 
     Args:
-        whiten: Divides `[n, k]` targets by the Cholesky factor of their covariance.
+        whiten: Multiplies `[n, k]` targets by L⁻¹, where L is the Cholesky factor of their
+            covariance.
     """
-    first, size = Warp.of(targets, sign, 0.5), len(targets.mean)
-    if not first.sign:
-        return first
-    warps = [Warp(), *(first._replace(spread=first.spread * ease) for ease in EASES)]
-    warps += [Warp.of(targets, sign, share) for share in SHARES if share * size >= LEAST_KEPT]
+    at_median = Warp.of(targets, sign, 0.5)
+    size = len(targets.mean)
+    if not at_median.sign:
+        return at_median
+    warps = [
+        Warp(),
+        *(at_median._replace(spread=at_median.spread * factor) for factor in SPREAD_FACTORS),
+    ]
+    warps += [Warp.of(targets, sign, share) for share in KEPT_SHARES if share * size >= LEAST_KEPT]
     means = np.array([warp(targets).mean for warp in warps])
-    white = whiten(means.T - means.mean(axis=1))
-    stretch = np.array([np.log(warp.slope(targets.mean)).mean() for warp in warps])
-    gains = stretch - np.log((white**2).sum(axis=0) + 1e-300) / 2
-    handicap = min(HANDICAP, MOST_HANDICAP / size)
-    return warps[int(np.argmax(gains - handicap * np.arange(len(warps))))]
+    whitened = whiten(means.T - means.mean(axis=1))
+    log_jacobians = np.array([np.log(warp.slope(targets.mean)).mean() for warp in warps])
+    log_likelihoods = log_jacobians - np.log((whitened**2).sum(axis=0) + 1e-300) / 2
+    penalty = min(PENALTY_PER_DESIGN, MAX_PENALTY / size)
+    return warps[int(np.argmax(log_likelihoods - penalty * np.arange(len(warps))))]

@@ -11,7 +11,8 @@ from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.policies.base import SelectionRule
 from gpvoc.core.tree.ucb import CLOSED, COUNT, MEAN, PENDING, select
 
-VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2  # Hay et al., 2012
+# This is the constant in the exponent of the bound of Hay et al. (2012).
+VOI_RATE = 8 * (math.sqrt(2) - 1) ** 2
 
 
 class BanditRule(SelectionRule):
@@ -55,9 +56,14 @@ class Voi(BanditRule):
         if not tried.all() or len(tried) == 1 or not low < high < math.inf:
             return state.best(-tried)
         means = (_values(state) - low) / (high - low)
+        # An action with n rollouts scores stake / n * exp(-VOI_RATE gap² n). For the best action,
+        # the stake is the second-best mean, and the gap is its lead. For any other, the stake is 1
+        # less the best mean, and the gap is how far it trails.
         second, best = np.argsort(means)[-2:]
-        stake, gap = np.full(len(means), 1 - means[best]), means[best] - means
-        stake[best], gap[best] = means[second], gap[second]
+        stake = np.full(len(means), 1 - means[best])
+        gap = means[best] - means
+        stake[best] = means[second]
+        gap[best] = gap[second]
         return state.best(np.log(stake.clip(min=1e-12) / tried) - VOI_RATE * gap**2 * tried)
 
 
@@ -66,7 +72,9 @@ class Halving(BanditRule):
 
     name = "halving"
     _survivors: Ints = np.zeros(0, np.int64)
-    _quota = 0  # rollouts that each survivor is to have had by the end of the round
+    # Each survivor is to have had so many rollouts by the end of the present round.
+    _quota = 0
+    # The last round is to end at so many rollouts in all. Then all actions start again.
     _deadline = 0
     _budget = 0
 

@@ -39,7 +39,8 @@ class BuiltInPolicy(Policy):
     only_for: str | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
-        # A quicker `choose` holds only for the `scores` that it was written beside.
+        # Some policies override `choose` with a shortcut to the argmax of their own `scores`. A
+        # subclass with other scores must not inherit that shortcut.
         super().__init_subclass__(**options)
         if "scores" in vars(cls) and "choose" not in vars(cls):
             cls.choose = BuiltInPolicy.choose  # type: ignore[method-assign]
@@ -70,14 +71,18 @@ class BuiltInPolicy(Policy):
 
     def voc(self, state: KnowledgeState) -> Floats:
         """Return the `[m]` value of one more rollout at each leaf. By default it is VOC-φ."""
-        belief, m = state.belief, state.num_leaves
+        belief = state.belief
+        m = state.num_leaves
         gain = belief.uncertain() / np.sqrt(belief.variances + belief.noises + 1e-300)
-        leaves, voc = np.arange(m), np.empty(m)
-        for some in np.array_split(leaves, 1 + m * m // 2**22):  # never all m² entries at once
+        leaves = np.arange(m)
+        voc = np.empty(m)
+        # The covariance is taken a few rows at a time, since all m² entries may not fit in memory.
+        for some in np.array_split(leaves, 1 + m * m // 2**22):
             voc[some] = phi.voc(state.tree, belief.means, belief.block(some, leaves), gain[some])
         return voc
 
     def _checked(self, given: Tensor, m: int) -> Floats:
+        """Return a policy's scores as an array, or raise an error that says what is wrong."""
         source = f"the scores of the policy {self!r}"
         try:
             scores = plain_array(given, source)

@@ -14,7 +14,9 @@ from gpvoc.core.tree.backup import CHANCE, Tree, node_values
 from gpvoc.core.voc.clark import independent_back_up
 from gpvoc.gp.belief import Belief
 
-ATTEMPTS = 16  # a descent may end at a known value, where there is nothing to sample
+# A descent may end at a known value, or at a leaf that is not allowed. After so many such descents,
+# a leaf is chosen at random.
+ATTEMPTS = 16
 
 
 class Uniform(SelectionRule):
@@ -32,7 +34,9 @@ class Thompson(SelectionRule):
     name = "thompson"
 
     def select(self, state: KnowledgeState) -> int | None:
-        tree, belief, rng = state.tree, state.belief, state.rng
+        tree = state.tree
+        belief = state.belief
+        rng = state.rng
         zeros = np.zeros(len(tree.kind))
         for _ in range(ATTEMPTS):
             draw = belief.means + np.sqrt(belief.variances) * rng.standard_normal(tree.num_leaves)
@@ -54,7 +58,8 @@ class BayesUct(SelectionRule):
         return copy.copy(self)
 
     def select(self, state: KnowledgeState) -> int | None:
-        tree, belief = state.tree, state.belief
+        tree = state.tree
+        belief = state.belief
         if tree is not self._tree:
             self._tree = tree
             self._visits = np.zeros(len(tree.kind))
@@ -73,11 +78,20 @@ class BayesUct(SelectionRule):
 
 @compiled
 def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, uniforms: Floats) -> int:
-    """Follow upper bounds from the root to a leaf. `uniforms` settle chance and ties."""
+    """Return the leaf or constant node that is reached by following upper confidence bounds.
+
+    With variances of 0, it simply follows the best values.
+
+    Args:
+        visits: `[nodes]` how often each node has been passed. It is updated in place.
+        uniforms: `[nodes]` random numbers, which decide the outcomes of chance nodes and break
+            ties.
+    """
     node = len(means) - 1
     while node > tree.num_leaves:
         visits[node] += 1
-        first, width = tree.first[node], tree.first[node + 1] - tree.first[node]
+        first = tree.first[node]
+        width = tree.first[node + 1] - tree.first[node]
         taken = first
         if tree.kind[node] == CHANCE:
             remaining = uniforms[node] - tree.probability[first]
@@ -85,13 +99,16 @@ def _descend(tree: Tree, means: Floats, variances: Floats, visits: Floats, unifo
                 taken += 1
                 remaining -= tree.probability[taken]
         else:
-            best, exploration = -np.inf, 2 * math.log(max(visits[node], 2.0))
+            best = -np.inf
+            exploration = 2 * math.log(max(visits[node], 2.0))
             for turn in range(width):
                 edge = first + (int(uniforms[node] * width) + turn) % width
-                child, weight = tree.child[edge], tree.weight[edge]
+                child = tree.child[edge]
+                weight = tree.weight[edge]
                 score = tree.kind[node] * (tree.reward[edge] + weight * means[child])
                 score += abs(weight) * math.sqrt(exploration * variances[child])
                 if score > best:
-                    best, taken = score, edge
+                    best = score
+                    taken = edge
         node = tree.child[taken]
     return node

@@ -16,10 +16,14 @@ from gpvoc.errors import ProblemError
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.process import JITTER
 
-DRAWS = 64  # from the posterior, to choose a leaf
-CANDIDATES = 8  # that get a full estimate of VOC-ψ, after the linear one has ranked them all
-VOC_WORK = 2**24  # leaves² times draws, when the caller asks for every VOC-ψ
-SAMPLED_TREES = 8  # outcomes of chance that the Ross bound is averaged over
+# To choose a leaf, VOC-ψ is estimated from so many draws from the posterior.
+DRAWS = 64
+# Only so many leaves get that estimate, after the linearised VOC-ψ has ranked them all.
+CANDIDATES = 8
+# If a user asks for the VOC-ψ of every leaf, the draws times the leaves squared are about this.
+VOC_WORK = 2**24
+# In a tree with chance, the Ross bound is averaged over so many samples of its outcomes.
+SAMPLED_TREES = 8
 
 
 class Phi(BuiltInPolicy):
@@ -61,7 +65,7 @@ class Psi(ShortlistPolicy):
     name = "psi"
 
     def _shortlist(self, state: KnowledgeState) -> tuple[Ints, Floats]:
-        if state.tree.num_actions == 1:  # no result can change the decision
+        if state.tree.num_actions == 1:  # No result can change the decision.
             return np.zeros(1, np.int64), np.full(1, -np.inf)
         view = state.dense(SHORTLIST)
         draws = psi.draw_leaves(view.means, view.covariance, state.rng, DRAWS)
@@ -69,7 +73,8 @@ class Psi(ShortlistPolicy):
         if len(candidates) > CANDIDATES:
             candidates = np.argsort(-view.linear_log_voc())[:CANDIDATES]
         log_voc = _sampled_log_voc(view, draws, candidates, state.rng)
-        if log_voc.max() == -np.inf:  # a sample can miss what the exact static value still sees
+        if log_voc.max() == -np.inf:
+            # The sample may have missed a small value, so the exact VOC-φ is left to choose.
             return candidates[:0], log_voc[:0]
         return view.leaves[candidates], log_voc
 
@@ -77,7 +82,8 @@ class Psi(ShortlistPolicy):
         return dynamic
 
     def voc(self, state: KnowledgeState) -> Floats:
-        view, voc = state.dense(), np.zeros(state.num_leaves)
+        view = state.dense()
+        voc = np.zeros(state.num_leaves)
         m = len(view.leaves)
         count = int(np.clip(VOC_WORK // m**2, DRAWS, 2**15))
         draws = psi.draw_leaves(view.means, view.covariance, state.rng, count)
@@ -99,10 +105,13 @@ class PsiRoss(Psi):
         return state.best(change) if change[state.allowed].any() else Phi().choose(state)
 
     def _sensitivities(self, state: KnowledgeState) -> Floats:
-        tree, belief, model = state.tree, state.belief, state.tree_model
+        tree = state.tree
+        belief = state.belief
+        model = state.tree_model
         if not tree.convex:
             raise ProblemError("the Ross bound does not hold under min nodes; use policy='psi'.")
-        means, stds = belief.means, np.sqrt(belief.variances)
+        means = belief.means
+        stds = np.sqrt(belief.variances)
         sample_means = np.where(model.counts > 0, model.averages, means)
         # The rule wants an optimistic prior, whose optimism fades as rollouts come in.
         if belief.learnt:

@@ -12,7 +12,8 @@ class Backoff:
 
     def __init__(self) -> None:
         self._trials = 0
-        self._waits: dict[int, tuple[int, int]] = {}  # leaf: failures in a row, trial to wait for
+        # For each leaf, this holds its failures in a row, and the trial at which its wait ends.
+        self._waits: dict[int, tuple[int, int]] = {}
 
     def tick(self) -> None:
         """Count one more trial."""

@@ -11,7 +11,11 @@ from torch import Tensor
 from gpvoc.arrays import Floats, Ints
 from gpvoc.compiling import compiled, in_place, inlined
 
-MAX, MIN, CHANCE = 1, -1, 0
+# These are the kinds of node. The code relies on their values: multiplying by the kind turns a
+# minimum into a maximum, and only a chance node's is 0.
+MAX = 1
+MIN = -1
+CHANCE = 0
 
 
 class Tree(NamedTuple):
@@ -83,15 +87,25 @@ class TreeBuilder:
 
 def choice_among(count: int, sign: int) -> Tree:
     """Return the tree in which each root action is a leaf."""
-    kind, first = np.full(count + 2, CHANCE), np.zeros(count + 3, np.int64)
-    kind[-1], first[-1] = MAX, count
+    kind = np.full(count + 2, CHANCE)
+    first = np.zeros(count + 3, np.int64)
+    kind[-1] = MAX
+    first[-1] = count
     ones = np.ones(count)
     return Tree(count, kind, first, np.arange(count), np.zeros(count), sign * ones, ones)
 
 
 @in_place
 def sweep(tree: Tree, values: Floats) -> None:
-    """Fill in the inner nodes of `values`, `[nodes, draws]`, from its leaves."""
+    """Fill in the inner nodes of `values`, `[nodes, draws]`, from its leaves.
+
+    In plain form, each node in turn takes the maximum, the minimum or the sum over its edges of
+
+        probability * (reward + weight * values[child]).
+
+    The probability is 1 except below a chance node. The loop over the draws is innermost, so that
+    it vectorises.
+    """
     draws = values.shape[1]
     for i in range(draws):
         values[tree.num_leaves, i] = 0.0
@@ -99,20 +113,26 @@ def sweep(tree: Tree, values: Floats) -> None:
         kind = tree.kind[node]
         first = tree.first[node]
         last = tree.first[node + 1]
-        own, one = values[node], values[tree.child[first]]
-        a, b = edge_line(tree, first)
+        result = values[node]
+        first_child = values[tree.child[first]]
+        first_intercept, first_slope = edge_line(tree, first)
         if last == first + 1:
             for i in range(draws):
-                own[i] = a + b * one[i]
+                result[i] = first_intercept + first_slope * first_child[i]
         for edge in range(first + 1, last):
-            two = values[tree.child[edge]]
-            c, d = edge_line(tree, edge)
-            if edge == first + 1:  # the first two edges in one pass: most nodes have no more
+            next_child = values[tree.child[edge]]
+            intercept, slope = edge_line(tree, edge)
+            # Most nodes have just two edges, so the first two are combined in one pass.
+            if edge == first + 1:
                 for i in range(draws):
-                    own[i] = _combine(kind, a + b * one[i], c + d * two[i])
+                    result[i] = _combine(
+                        kind,
+                        first_intercept + first_slope * first_child[i],
+                        intercept + slope * next_child[i],
+                    )
             else:
                 for i in range(draws):
-                    own[i] = _combine(kind, own[i], c + d * two[i])
+                    result[i] = _combine(kind, result[i], intercept + slope * next_child[i])
 
 
 @inlined
@@ -164,17 +184,24 @@ def back_up_tensor(tree: Tree, leaf_values: Tensor) -> Tensor:
 
 @compiled
 def influence(tree: Tree, values: Floats) -> tuple[Floats, Floats]:
-    """Return for each node the root value given up by playing towards it, and its weight there.
+    """Return `[nodes]` gaps and weights, which say how much each node matters to the root.
+
+    A node's gap is the least value that the players give up, in all, by choosing the actions that
+    lead to it. It is 0 on the best line of play. Its weight is the product of the edges' weights
+    and probabilities along that path: if the path is played, the root's value changes by the weight
+    times any change in the node's.
 
     Args:
         values: `[nodes]`, from `node_values`.
     """
     gap = np.full(len(values), np.inf)
     weight = np.zeros(len(values))
-    gap[-1], weight[-1] = 0.0, 1.0
+    gap[-1] = 0.0
+    weight[-1] = 1.0
     for node in range(len(values) - 1, tree.num_leaves, -1):
         for edge in range(tree.first[node], tree.first[node + 1]):
-            child, via = tree.child[edge], gap[node]
+            child = tree.child[edge]
+            via = gap[node]
             if tree.kind[node] != CHANCE:
                 value = tree.reward[edge] + tree.weight[edge] * values[child]
                 via += abs(weight[node] * (values[node] - value))

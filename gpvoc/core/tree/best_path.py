@@ -17,21 +17,25 @@ def best_path(cut: Cut, means: Floats, first: int) -> tuple[Action, ...]:
 
     It follows the tree's static values, then the forest's averages, and then a playout.
     """
-    graph, forest = cut.graph, cut.forest
+    graph = cut.graph
+    forest = cut.forest
     static = back_up(cut.tree, means[:, None].copy())
     path: list[Action] = []
-    state, choice = 0, first
+    state = 0
+    choice = first
     while True:
         node = forest.nodes.get((state, len(path)))
         path.append(graph.actions[state][choice])
         branch = cut.branches.get((state, len(path) - 1), {}).get(choice)
-        if known := branch if isinstance(branch, list) else graph.known_outcomes(state, choice):
+        known = branch if isinstance(branch, list) else graph.known_outcomes(state, choice)
+        if known:
             state = max(known, key=lambda outcome: outcome.probability).state
         elif node is not None and node + choice in forest.successors:
             state = forest.successors[node + choice]
         else:
             return tuple(path)
-        key, sign = (state, len(path)), graph.sign[state]
+        key = (state, len(path))
+        sign = graph.sign[state]
         if not sign or len(path) == graph.dynamics.max_depth:
             return tuple(path)
         if (best := cut.choose(key, _movers_values(cut, static, key))) is None:
@@ -41,11 +45,13 @@ def best_path(cut: Cut, means: Floats, first: int) -> tuple[Action, ...]:
 
 
 def best_descent(cut: Cut, means: Floats, side: Side) -> Descent:
-    """Return the descent of a side, for as long as each action of a state has a value.
+    """Return a descent for one of two rollouts that compare the search with a base policy.
 
-    Both players take their best actions, unless the root's player is to follow the base policy.
+    Both players take their best actions, unless the root's player is to follow the base policy. The
+    descent ends at the first state that has an action without an estimated value.
     """
-    graph, forest = cut.graph, cut.forest
+    graph = cut.graph
+    forest = cut.forest
     static = back_up(cut.tree, means[:, None].copy())
     chance = np.random.default_rng([1, side.seed])
     policy_rng = np.random.default_rng([2, side.seed])
@@ -53,7 +59,9 @@ def best_descent(cut: Cut, means: Floats, side: Side) -> Descent:
     choice: int | None = graph.actions[0].index(side.action)
     while choice is not None:
         forest.extend(descent, choice, graph.draw(descent.state, choice, chance))
-        state, depth = key = descent.state, len(descent.choices)
+        state = descent.state
+        depth = len(descent.choices)
+        key = state, depth
         if not graph.sign[state] or depth == graph.dynamics.max_depth:
             break
         values = _movers_values(cut, static, key)
@@ -64,7 +72,7 @@ def best_descent(cut: Cut, means: Floats, side: Side) -> Descent:
             break
         if side.policy and graph.sign[state] == cut.sign:
             action = base_action(side.policy, graph.dynamics, graph.states[state], policy_rng)
-            actions = graph.actions[state]  # which may have only an interval's grid
+            actions = graph.actions[state]  # Of an interval, these are only a grid.
             choice = actions.index(action) if action in actions else None
         else:
             choice = cut.choose(key, values)
@@ -72,7 +80,7 @@ def best_descent(cut: Cut, means: Floats, side: Side) -> Descent:
 
 
 def _movers_values(cut: Cut, static: Floats, key: NodeKey) -> Floats:
-    """Return a node's `[actions]` values for its mover; -inf for an action that has none."""
+    """Return a node's `[actions]` values for the player to move, with -inf where there is none."""
     sign = cut.graph.sign[key[0]]
     values = np.full(len(cut.graph.actions[key[0]]), -np.inf)
     if key in cut.nodes:

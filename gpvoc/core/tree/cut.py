@@ -1,4 +1,10 @@
-"""A cut through the forest: which actions are leaves (Γₙ), and the tree above them."""
+"""A cut through the forest: which actions are leaves (Γₙ), and the tree above them.
+
+A cut is built in two passes. The first goes down from the root, and asks a `SplitRule` about each
+action. An action that is *split* is replaced by its outcomes, whose own actions are asked about in
+turn, and any other action becomes a leaf. The second pass goes back up, and builds the arrays of a
+`Tree`. Equal states at equal depth share one node.
+"""
 
 import copy
 from collections.abc import Callable, Collection, Iterator, Sequence, Set
@@ -17,14 +23,21 @@ from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.options import MAX_ACTIONS
 from gpvoc.problem.trajectory import Trajectory
 
-FEATURE_SAMPLES = 4  # steps behind a leaf's features, if the problem can only be sampled
-TREE_SAMPLES = 64  # and behind each inner action
-LINEAGE = 16  # levels from the root that a kernel on the path looks at
+# If transitions can only be sampled, a leaf's features are averaged over so many sampled steps.
+FEATURE_SAMPLES = 4
+# The outcomes of an action above the leaves are estimated from so many sampled steps.
+TREE_SAMPLES = 64
+# The GP sees only so many of the first steps on the path to a leaf.
+LINEAGE = 16
+# The code of one step of a path has at most so many features.
 PATH_CODE_WIDTH = 64
 
-NodeKey = tuple[int, int]  # a state's number and a depth
-Branch = list[Outcome] | int | float  # an action's outcomes, leaf number or known value
-# Given a state, a depth and a choice: the outcomes to branch on, or None to make it a leaf.
+# A node is identified by its state's number and its depth.
+NodeKey = tuple[int, int]
+# An action has a list of outcomes if it is split, a leaf's number, or else a known value.
+Branch = list[Outcome] | int | float
+# Given a state, a depth and a choice, a rule returns the outcomes to split into, or None for a
+# leaf.
 SplitRule = Callable[[int, int, int], list[Outcome] | None]
 
 
@@ -71,6 +84,8 @@ class Cut:
         origins: For each state and depth but the root, the first step found to it.
         branches: For each state and depth with a choice, a `Branch` for each action that the
             tree has. At the root it has them all.
+        payoffs: The leaf's number for each terminal state and depth whose payoff is a leaf.
+        leaf_at: The leaf's number for each row of the forest that is a leaf.
         drawn_once: The nodes and choices for which one drawn outcome stands for several.
         shares_draws: Whether the sampled steps of all nodes have the same random numbers.
         solved: Whether the best root action is proven.
@@ -81,7 +96,8 @@ class Cut:
     drawn_once: Set[tuple[NodeKey, int]] = frozenset()
 
     def __init__(self, forest: Forest, split: SplitRule) -> None:
-        self.forest, self.graph = forest, forest.graph
+        self.forest = forest
+        self.graph = forest.graph
         self.sign = self.graph.sign[0]
         self.leaf_keys: list[LeafKey] = []
         self.branches: dict[NodeKey, dict[int, Branch]] = {}
@@ -127,7 +143,10 @@ class Cut:
         return draws
 
     def without_failures(self) -> Self:
-        """Return the cut less the actions below the root that have only failed, if others work."""
+        """Return the cut without the actions below the root whose every rollout has failed.
+
+        Such an action is dropped only if another action at its node has had a result.
+        """
         if not self.forest.failed:
             return self
         cut = copy.copy(self)
@@ -168,7 +187,8 @@ class Cut:
     def descent_to(self, leaf: int) -> Descent:
         """Return a new descent from the root to a leaf's state."""
         if leaf not in self._descents:
-            origins, key = [], self.leaf_keys[leaf][:2]
+            origins = []
+            key = self.leaf_keys[leaf][:2]
             while key in self.origins:
                 origins.append(self.origins[key])
                 key = origins[-1].parent
@@ -207,7 +227,11 @@ class Cut:
         return np.sum([o.probability * self.graph.features(o.state) for o in outcomes], axis=0)
 
     def _path_code(self) -> Floats:
-        """Return one-hot codes of the steps, longer for early ones so that siblings lie closest."""
+        """Return features that encode each leaf's path, for a problem that has none of its own.
+
+        Each step has a one-hot code. Earlier steps have codes of larger norm, so that two leaves
+        lie further apart the earlier their paths part.
+        """
         choices = np.array([-1 if k is None else k for _, _, k in self.leaf_keys], np.int64)
         steps = np.column_stack([self.lineage, choices])
         blocks = [np.zeros((len(steps), 0))]
@@ -215,7 +239,9 @@ class Cut:
             width = column.max(initial=0) + 1
             if width <= PATH_CODE_WIDTH:
                 codes = np.eye(width)
-            else:  # nearly orthogonal codes keep a wide level's memory linear
+            else:
+                # One-hot codes of a wide level would take quadratic memory. Random unit vectors are
+                # nearly orthogonal too.
                 codes = np.random.default_rng(level).normal(size=(width, PATH_CODE_WIDTH))
                 codes /= np.linalg.norm(codes, axis=1, keepdims=True)
             length = np.sqrt((steps.shape[1] - level) / 2)
@@ -223,11 +249,11 @@ class Cut:
         return np.hstack(blocks)
 
     def _unfold(self, split: SplitRule) -> None:
-        """Go down a layer at a time, sorting actions into split and leaf."""
+        """Go down from the root a layer at a time, and split each action or make it a leaf."""
         graph = self.graph
         keys = [(0, 0)]
         size = len(graph.actions[0])
-        for key in keys:  # the list grows as the loop runs
+        for key in keys:  # The list grows as the loop runs.
             state, depth = key
             if not graph.actions[state] and graph.dynamics.has_payoff:
                 self.payoffs[key] = len(self.leaf_keys)
@@ -279,9 +305,10 @@ class Cut:
                     edges.append(self._leaf_edge(builder, branch))
                 else:
                     results = [self._outcome_edge(builder, o, key[1] + 1) for o in branch]
-                    edges.append(
-                        results[0] if len(results) == 1 else Edge(builder.add(CHANCE, results))
-                    )
+                    if len(results) == 1:
+                        edges.append(results[0])
+                    else:
+                        edges.append(Edge(builder.add(CHANCE, results)))
             self.nodes[key] = builder.add(self.sign * self.graph.sign[key[0]], edges)
         return builder.finish()
 
@@ -289,12 +316,14 @@ class Cut:
         return Edge(leaf, 0.0, self.sign)
 
     def _outcome_edge(self, builder: TreeBuilder, outcome: Outcome, depth: int) -> Edge:
-        key, weight = (outcome.state, depth), self.graph.dynamics.discount
+        key = (outcome.state, depth)
+        weight = self.graph.dynamics.discount
         reward = outcome.reward
         if depth == self.graph.dynamics.max_depth:
             reward += weight * self.graph.horizon_value(outcome.state)
         if key in self.payoffs:
-            child, weight = self.payoffs[key], self.sign * weight
+            child = self.payoffs[key]
+            weight = self.sign * weight
         else:
             child = self.nodes.get(key, builder.zero)
         return Edge(child, self.sign * reward, weight, outcome.probability)
@@ -307,10 +336,13 @@ def no_split(state: int, depth: int, choice: int) -> None:
 def cut_at(forest: Forest, depth: int) -> Cut:
     """Return the paper's cut: every action `depth` steps from the root, its own included.
 
-    Under a limit on the calls it stops short, with a warning, so that half are left for rollouts.
+    If the calls to the model are limited, the cut may use only half of them, and leaves the rest
+    for rollouts. Where that is too few, some leaves lie less deep, and the user is warned.
     """
-    graph, dynamics = forest.graph, forest.graph.dynamics
-    split_calls, feature_calls = (1, 1) if dynamics.exact else (TREE_SAMPLES, FEATURE_SAMPLES)
+    graph = forest.graph
+    dynamics = forest.graph.dynamics
+    split_calls = 1 if dynamics.exact else TREE_SAMPLES
+    feature_calls = 1 if dynamics.exact else FEATURE_SAMPLES
     leaf_calls = feature_calls if dynamics.has_features else 0
     leaves = len(graph.actions[0])
 

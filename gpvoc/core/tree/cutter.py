@@ -21,8 +21,8 @@ class Cutter(ABC):
 
     Attributes:
         refit_growth: The factor by which the results grow from one refit to the next.
-        keeps_steps: Whether it wants the steps of each playout.
-        uses: `lookahead`, if it has a use for that option.
+        keeps_steps: Whether playouts have to report their steps to it.
+        uses: The names of the options that have an effect on it, which is at most `lookahead`.
         guarantees: Whether the best path has no chance in it, and is the best that has been played.
     """
 
@@ -41,9 +41,9 @@ class Cutter(ABC):
 
     @property
     def is_final(self) -> bool:
-        """Whether the leaves are all that there is to learn, so that a search can be exhausted.
+        """Whether knowing the leaves' values would leave nothing more to learn.
 
-        They are not while the odds above them are only sampled.
+        That is not so while the probabilities of the transitions above them are only sampled.
         """
         dynamics = self.graph.dynamics
         return dynamics.exact or not dynamics.seen.chance
@@ -65,7 +65,10 @@ class Cutter(ABC):
 
 
 class AtDepth(Cutter):
-    """The paper's cut. Where the odds above it are sampled, the samples grow with the results."""
+    """The paper's cut, at a fixed depth.
+
+    If the transitions above it can only be sampled, it takes more samples as the results grow.
+    """
 
     def __init__(self, forest: Forest, depth: int) -> None:
         super().__init__(forest)
@@ -77,7 +80,7 @@ class AtDepth(Cutter):
         return self._depth == 1 or super().is_final
 
     def cut(self, results: int) -> Cut:
-        # Under a limit on the calls, the tree has had its share of them.
+        # If the calls to the model are limited, the first cut has used all that cuts may use.
         limited = self.graph.dynamics.call_limit < math.inf
         if self.is_final or limited or results <= TREE_SAMPLES:
             return self._cut
@@ -86,7 +89,8 @@ class AtDepth(Cutter):
             if level + 1 >= self._depth:
                 return None
             if level:
-                # The levels multiply, so each has a root of the results as its outcomes.
+                # The numbers of outcomes multiply from level to level. So each level gets the
+                # depth-th root of the number of results.
                 most = max(MAX_SAMPLED_OUTCOMES, int(results ** (1 / self._depth)))
                 return self.graph.outcomes(state, choice, max(results >> level, TREE_SAMPLES), most)
             most = max(MAX_SAMPLED_OUTCOMES, math.isqrt(results))

@@ -28,11 +28,11 @@ class Draws:
     def take(
         self, state: int, choice: int, stream: int, *, count: int, most: int, repeats: int
     ) -> list[Outcome]:
-        """Return an action's first `count` steps, or as many as reach `most` distinct states.
+        """Return an action's first `count` steps, or fewer if they reach `most` distinct states.
 
         Args:
-            repeats: A step that draws no random number, and has had one result so many times, is
-                taken to have it every time. That one step is then all that is returned.
+            repeats: If the first so many steps drew no random number and had the same outcome, the
+                action is taken to be deterministic. Only one step is then returned.
         """
         steps = self._steps.setdefault((state, choice, stream), [])
         reached: set[int] = set()

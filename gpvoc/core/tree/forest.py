@@ -40,7 +40,8 @@ class Descent:
     choices: list[int] = field(default_factory=list)
     outcomes: list[Outcome] = field(default_factory=list)
     edges: list[int] = field(default_factory=list)
-    rows: Ints = field(init=False)  # the edges as an array, once the descent is finished
+    # Once the descent is finished, this holds the edges as an array.
+    rows: Ints = field(init=False)
 
     @property
     def trajectory(self) -> Trajectory:
@@ -52,7 +53,8 @@ class Descent:
 
     def drop_last_state(self) -> None:
         """Credit nothing to the last state, as when a replay did not reach it."""
-        self.edges, self.rows = self.edges[: len(self.choices)], self.rows[: len(self.choices)]
+        self.edges = self.edges[: len(self.choices)]
+        self.rows = self.rows[: len(self.choices)]
 
 
 class Forest(EdgeTable):
@@ -76,7 +78,8 @@ class Forest(EdgeTable):
         self.playouts: dict[tuple[int, int], tuple[int, ...]] = {}
         self.history: list[tuple[list[int], list[float]]] = []
         self.failed: set[int] = set()
-        self._lengths: dict[int, list[int]] = defaultdict(list)  # of each root action's rollouts
+        # For each root action, this holds the number of steps in each of its rollouts.
+        self._lengths: dict[int, list[int]] = defaultdict(list)
         self.returns = RunningReturns()
 
     def node(self, state: int, depth: int) -> int:
@@ -100,7 +103,11 @@ class Forest(EdgeTable):
         return failed & ~worked if worked.any() else None
 
     def soonest(self, values: Floats, choice: int) -> int:
-        """Return the root action that gains as much as `choice` does, in the fewest steps."""
+        """Return the root action that has the same value as `choice`, and takes the fewest steps.
+
+        Without a discount, a detour is worth as much as a direct win, and a player could take
+        detours for ever. Ties are broken in this way only if the value is positive.
+        """
         tied = np.flatnonzero(np.abs(values - values[choice]) <= 1e-9 * abs(values[choice]))
         if values[choice] <= 0 or len(tied) < 2:
             return choice
@@ -121,6 +128,11 @@ class Forest(EdgeTable):
         descent.state = outcome.state
 
     def descent_along(self, trajectory: Trajectory, nearest: bool = False) -> Descent:
+        """Return the descent that takes a trajectory's steps.
+
+        Args:
+            nearest: Whether an action off an interval's grid counts as the nearest one on it.
+        """
         descent = Descent(self.graph)
         for step in trajectory:
             self.extend(descent, *self.graph.locate(descent.state, step, nearest))
@@ -142,7 +154,8 @@ class Forest(EdgeTable):
             closed: Gives the actions to leave out at a state and a depth.
         """
         if len(descents) == 1:
-            descent, choice = descents[0], choices[0]
+            descent = descents[0]
+            choice = choices[0]
             while choice is not None and (node_info := self._advance(descent, choice, rng, closed)):
                 choice = select(self.table, *node_info, exploration, rng.random())
             return
@@ -177,7 +190,8 @@ class Forest(EdgeTable):
 
     def record(self, descent: Descent, estimate: Estimate) -> list[float]:
         """Credit a result to its descent, and return the return from each state of it."""
-        graph, depth = self.graph, len(descent.choices)
+        graph = self.graph
+        depth = len(descent.choices)
         past_horizon = depth == graph.dynamics.max_depth == len(descent.edges)
         last = estimate.value
         if past_horizon and not graph.dynamics.estimates_cut_states:
@@ -193,12 +207,13 @@ class Forest(EdgeTable):
         return returns
 
     def inherit(self, other: "Forest") -> None:
-        """Keep what the forest of an earlier root knew of this one's future."""
+        """Copy the statistics that the forest of an earlier root has below this forest's root."""
         there = other.graph.find(self.graph.states[0])
         depths = [depth for state, depth in other.nodes if state == there]
         if not depths:
             return
-        # In a problem with cycles the state may also be the old root; a move was made, though.
+        # In a problem with cycles, the new root's state may also be the old root's. A move has been
+        # made, so its shallowest node below the old root is preferred.
         steps = min(depths, key=lambda depth: depth or math.inf)
         moved = self._copy_nodes(other, steps)
         for edges, returns in other.history:
@@ -209,7 +224,7 @@ class Forest(EdgeTable):
                     self.returns.add(returns[steps])
 
     def _copy_nodes(self, other: "Forest", steps: int) -> dict[int, int]:
-        """Take over the nodes of a forest rooted `steps` earlier. Maps its edges to ours."""
+        """Copy the nodes of a forest rooted `steps` earlier, and map its edges to ours."""
         moved: dict[int, int] = {}
         for (state, depth), theirs in other.nodes.items():
             is_root = depth == steps and other.graph.states[state] == self.graph.states[0]
@@ -231,7 +246,7 @@ class Forest(EdgeTable):
     def _advance(
         self, descent: Descent, choice: int, rng: np.random.Generator, closed: ClosedActions
     ) -> tuple[int, int, int] | None:
-        """Take one step, and return `_known_choice`."""
+        """Take one step, and return `_known_choice` of the state that it reaches."""
         graph = self.graph
         self.extend(descent, choice, graph.draw(descent.state, choice, rng))
         if not graph.dynamics.exact:
@@ -239,11 +254,16 @@ class Forest(EdgeTable):
         return self._known_choice(descent, closed)
 
     def _known_choice(self, descent: Descent, closed: ClosedActions) -> tuple[int, int, int] | None:
-        """If a descent has reached a known choice, return that node, its width and its sign."""
+        """Return the node at a descent's end, its number of actions, and its player's sign.
+
+        It returns None if the descent has to stop there: at a new node, a terminal state, or the
+        greatest depth.
+        """
         graph = self.graph
         state = descent.state
         depth = len(descent.choices)
-        node, width = self.nodes.get((state, depth)), len(graph.actions[state])
+        node = self.nodes.get((state, depth))
+        width = len(graph.actions[state])
         if node is None or not width or depth == graph.dynamics.max_depth:
             return None
         if (mask := closed(state, depth)) is not None:

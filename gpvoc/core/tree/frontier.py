@@ -60,11 +60,13 @@ class ForestFrontier(Frontier):
         self.forest.release(start.origin)
 
     def _open(self, descent: Descent, leaf: Leaf | None, seed: int | None = None) -> Start:
+        """End a descent, count its trial as pending, and return the trial's start."""
         self.forest.finish(descent)
         self._pending += 1
         self._backoff.tick()
         terminal = not self.graph.actions[descent.state]
-        state, depth = self.graph.states[descent.state], len(descent.choices)
+        state = self.graph.states[descent.state]
+        depth = len(descent.choices)
         return Start(state, terminal, depth, leaf, descent, seed=seed)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
@@ -78,7 +80,7 @@ class ForestFrontier(Frontier):
 
     @abstractmethod
     def _learn(self, start: Start, result: Result, to_go: list[float]) -> Trajectory:
-        """Take in a result, with the return to go from each state of its descent."""
+        """Take in a result, given the return from each state of its descent onward."""
 
     def _fail(self, start: Start) -> None:
         self.forest.failed.update(start.origin.edges)

@@ -1,4 +1,14 @@
-"""The paper's training data: the returns of the rollouts through each leaf."""
+"""The paper's training data: the returns of the rollouts through each leaf.
+
+The return of a rollout through leaf i is modelled as
+
+    return = level + f(x_i) + own_i + Σ_d step_d(the first d steps on the path to i) + noise.
+
+Here x_i are the leaf's features, f is a GP, and own_i is a part that no other leaf shares. Each
+prefix of a path has a random effect of its own, so two leaves are the more alike the longer their
+paths agree. The variance of those effects falls by `PATH_DECAY` from one depth to the next. If the
+user gives a prior, it replaces all of this.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,16 +34,22 @@ from gpvoc.gp.results import Reading, Results, training_data
 from gpvoc.gp.spec import ModelSpec
 from gpvoc.gp.surrogate import Surrogate
 
-PATH_DECAY = 0.7  # of the variance that a step adds, from one level to the next
-# The variance that is expected of the features, of a leaf's own part and its path's, and of noise.
-OF_PAYOFFS, OF_PLAYOUTS = (0.6, 0.05, 0.1), (0.12, 0.015, 0.5)
-EFFORT = 0.15  # of the learner, for each result
+# Each step on a path has this share of the variance of the step before it.
+PATH_DECAY = 0.7
+# These are the medians of three priors, as shares of the returns' variance: for f, for each of a
+# leaf's own part and its path's, and for the noise. Where all leaves are payoffs, most is signal.
+VARIANCES_OF_PAYOFFS = (0.6, 0.05, 0.1)
+# The returns of random playouts are mostly noise.
+VARIANCES_OF_PLAYOUTS = (0.12, 0.015, 0.5)
+# Rollouts in a tree are often cheap, so the learner spends only this share of its usual work.
+EFFORT = 0.15
 
 
 class LeafReturns:
     """Fits the GP over a cut's leaves to the returns of their rollouts.
 
-    A learnt prior has a random effect for each step on a leaf's path, so that siblings are alike.
+    Subclasses change what the GP is trained on (`payoffs.py`), or give rollouts common random
+    numbers (`extensions/pairing`).
 
     Attributes:
         learner: The learner of the latest refit.
@@ -41,18 +57,25 @@ class LeafReturns:
     """
 
     def __init__(self, spec: ModelSpec, seed: int, earlier: "LeafReturns | None") -> None:
-        self.spec, self._seed = spec, seed
+        self.spec = spec
+        self._seed = seed
+        # This is the learner of the root before the last move, from which learning starts.
         self._inherited: Learner | None = earlier._latest if earlier else None
         self.learner: Learner | None = None
         self.noise_ratio: float = earlier.noise_ratio if earlier else math.inf
+        # These are the latest leaves, with the untrained learner and the GP's inputs for them.
         self._layout: tuple[list[LeafKey], Learner, Inputs] | None = None
+        # This is the cut of the latest refit.
         self._refitted: Cut | None = None
+        # This caches an untrained learner, with the arguments that it was made from.
         self._untrained: tuple[object, Learner] | None = None
-        self._lineage: Learner | None = None  # the untrained learner that `learner` comes from
+        # This is the untrained learner from which `learner` was trained.
+        self._learner_origin: Learner | None = None
         self._offsets = np.zeros(0)
-        # What the forest does not keep of each result at this root: its variance and its round.
+        # The forest does not keep a result's stated variance or its round, so these do.
         self._readings: list[Reading] = []
-        self._all_alike = True
+        # While no result has either, the forest's running statistics are all that the GP needs.
+        self._all_plain = True
 
     @property
     def scale(self) -> float | None:
@@ -66,11 +89,17 @@ class LeafReturns:
         """Take in the first cut, before any result."""
 
     def refit(self, cut: Cut, offsets: Floats) -> Surrogate:
-        """Learn from the results so far. `offsets` are how leaves are expected to differ."""
+        """Learn the hyperparameters from the results so far, and return the GP under them.
+
+        Args:
+            offsets: `[m]` additions to the leaves' prior means.
+        """
         surrogate = self.surrogate(cut, offsets)
         if cut.leaf_keys:
-            self.learner, self._offsets, self._refitted = surrogate.learner, offsets, cut
-            self._lineage = self._layout[1] if self._layout else None
+            self.learner = surrogate.learner
+            self._offsets = offsets
+            self._refitted = cut
+            self._learner_origin = self._layout[1] if self._layout else None
             if self.scale:
                 level = self.learner.model.level * self.scale**2
                 variance = surrogate.belief.prior_variances.mean() - level
@@ -78,7 +107,13 @@ class LeafReturns:
         return surrogate
 
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
-        """Return the GP of all results: under the latest refit, or given `offsets` a new one."""
+        """Return the GP conditioned on all results, without storing what it learns.
+
+        Args:
+            offsets: `[m]` additions to the leaves' prior means, which `refit` passes. Without them,
+                and on the cut of the latest refit, the GP has that refit's offsets and
+                hyperparameters.
+        """
         if self._layout is None or self._layout[0] != cut.leaf_keys:
             self._layout = cut.leaf_keys, *self._lay_out(cut)
         _, untrained, leaves = self._layout
@@ -87,20 +122,25 @@ class LeafReturns:
             leaves = leaves._replace(offsets=self._offsets if offsets is None else offsets)
         data = self._training_data(cut, leaves, offsets is not None)
         learner = self.learner or untrained.after(self._inherited)
-        if self.learner and untrained is not self._lineage:
+        if self.learner and untrained is not self._learner_origin:
             learner = untrained.continuing(self.learner)
         return Surrogate(learner if unchanged else learner.updated(data, EFFORT), data, leaves)
 
     def first_to_differ(self, value: float) -> bool:
-        """Return whether a result gives the scale that is still lacking."""
+        """Return whether all results so far were equal, and this one differs from them."""
         return bool(self.learner and not self.scale and value != self.learner.units.location)
 
     def resting(self, cut: Cut) -> Mask | None:
-        """Return the leaves that are to be left alone while there are others, if there are any."""
+        """Return a mask of leaves to avoid while any others can be chosen, or None."""
         return None
 
     def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
-        """Return how a decision widens its draws, and any other beliefs that it draws from."""
+        """Return how a decision allows for errors that the surrogate's belief leaves out.
+
+        Returns:
+            The inflation of its draws, and beliefs under other hyperparameters to draw from. If
+                there are none of those, it draws from the surrogate's belief.
+        """
         return Inflation(), ()
 
     # What users can look at
@@ -111,7 +151,7 @@ class LeafReturns:
         return rows[:, COUNT], rows[:, MEAN]
 
     def label_features(self, cut: Cut) -> Callable[[], Floats] | None:
-        """Return `TreeModel.label_features`."""
+        """Return a function that gives the features for each of the GP's labels, or None."""
         return lambda: cut.features
 
     def observations(self, cut: Cut) -> tuple[Floats, Floats]:
@@ -144,7 +184,10 @@ class LeafReturns:
         self._keep(result.reading(paired=False))
 
     def until_refit(self, mean: float, value: float) -> float:
-        """Return what a leaf's belief, which has that mean, is to take a new return for."""
+        """Return the value with which a new return updates the belief, until the next refit.
+
+        Here it is the return itself. A subclass may correct it, given the leaf's present `mean`.
+        """
         return value
 
     def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
@@ -153,11 +196,11 @@ class LeafReturns:
 
     def _keep(self, reading: Reading) -> None:
         self._readings.append(reading)
-        self._all_alike &= reading.variance is None and reading.round is None
+        self._all_plain &= reading.variance is None and reading.round is None
 
     def _training_data(self, cut: Cut, leaves: Inputs, refitting: bool) -> TrainingData:
-        """Return the forest's running statistics, or else go through its rollouts one by one."""
-        if self._all_alike:
+        """Return a training row for each leaf that has results."""
+        if self._all_plain:
             rows = cut.forest.table[cut.edges, :PENDING]
             seen = np.flatnonzero(rows[:, COUNT])
             return TrainingData(leaves.at(seen), Pooled(*rows[seen].T.copy()))
@@ -178,7 +221,9 @@ class LeafReturns:
         )
 
     def _lay_out(self, cut: Cut) -> tuple[Learner, Inputs]:
-        dynamics, count = cut.graph.dynamics, len(cut.leaf_keys)
+        """Return an untrained learner for a cut's leaves, and the GP's inputs for them."""
+        dynamics = cut.graph.dynamics
+        count = len(cut.leaf_keys)
         spec = self.spec if count else _spec_without_leaves()
         if spec.given:
             features = cut.features
@@ -188,9 +233,13 @@ class LeafReturns:
             return self._new_learner(spec, columns, Hyperprior(), features), inputs
         features = cut.features if dynamics.has_features else np.zeros((count, 0))
         columns = Columns.plain(features.shape[1]) if spec.kernel else Columns.spanning(features)
-        points, labels = columns.points(features), _path_labels(cut.lineage)
+        points = columns.points(features)
+        labels = _path_labels(cut.lineage)
         decay = PATH_DECAY ** np.arange(labels.shape[1] - 1)
-        smooth, own, noise = OF_PAYOFFS if len(cut.payoffs) == count else OF_PLAYOUTS
+        smooth, own, noise = (
+            VARIANCES_OF_PAYOFFS if len(cut.payoffs) == count else VARIANCES_OF_PLAYOUTS
+        )
+        # The shares add up to 1. The last one is for the leaf's action, and takes what is left.
         path = Effect(own, 1.5, (*(decay[:-1] * (1 - PATH_DECAY)), decay[-1]))
         hyperprior = Hyperprior(smooth, (Effect(own, 1.5), path), (noise, 2.0))
         return self._new_learner(spec, columns, hyperprior, points), Inputs.of(points, labels)
@@ -212,9 +261,15 @@ def _spec_without_leaves() -> ModelSpec:
 
 
 def _path_labels(lineage: Ints) -> Ints:
-    """Return each leaf's labels: its number, one for each prefix of its path, its number again."""
+    """Return each leaf's labels for the random effects, as `[m, levels + 2]`.
+
+    The first column is the leaf's number, for its own part. The next have one label for each
+    distinct prefix of the paths. The last is the leaf's number again, for the last step of its
+    path.
+    """
     own = np.arange(len(lineage))
-    labels, start = [own], np.zeros(len(own), np.int64)
+    labels = [own]
+    start = np.zeros(len(own), np.int64)
     for steps in lineage.T:
         start = np.unique(start * (steps.max() + 2) + steps, return_inverse=True)[1]
         labels.append(np.where(steps < 0, -1 - own, start))

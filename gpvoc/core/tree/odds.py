@@ -1,7 +1,7 @@
-"""How far a tree's values may be off, because a chance in it has only been seen in part.
+"""How far a tree's values may be off, because its random transitions have only been sampled.
 
-**Scatter.** An action with N sampled steps is worth the mean of q_k = r_k + γ V(s_k) over them. The
-variance of that mean is Var(q) / N, and the successors' own errors add to it:
+**Sampling error.** An action with N sampled steps is worth the mean of q_k = r_k + γ V(s_k) over
+them. The variance of that mean is Var(q) / N, and the successors' own errors add to it:
 
     error²(action) = Var(q) / N + γ² Σ p(s)² error²(s),        error(s) = error(best action in s).
 
@@ -13,10 +13,10 @@ These errors are drawn as normal. At the root that would be too sure, since the 
 outcome is skewed. So there the odds are drawn from their posterior, Dirichlet(counts + ½), and only
 the rest of the error is normal.
 
-**Hindsight.** A later choice takes the action that did best on the very draws that it is valued by,
-so the tree's value V is too high on average. Cross-validation chooses on some of the draws and
-values on the others. Its value W is that of a plan which does not see the future, so a decision
-goes by W. More draws might find a better plan, so (V - W)² adds to the error².
+**Maximisation bias.** A later choice takes the action that did best on the very draws that it is
+valued by, so the tree's value V is too high on average. Cross-validation chooses on some of the
+draws and values on the others. Its value W is that of a plan which does not see the future, so a
+decision goes by W. More draws might find a better plan, so (V - W)² adds to the error².
 
 **Unseen outcomes.** After N samples, an outcome that has not been seen has a probability of about
 1 / (N + 2), by the rule of succession; a step that draws no random number has none. Successors
@@ -51,6 +51,7 @@ FOLDS = 4
 
 
 def has_sampled_odds(cut: Cut) -> bool:
+    """Return whether some probabilities above the cut's leaves are estimated from samples."""
     dynamics = cut.graph.dynamics
     sampled = dynamics.seen.chance and not dynamics.exact
     return bool(cut.origins and (sampled or cut.drawn_once))
@@ -68,7 +69,8 @@ def unmeasured_errors(cut: Cut, means: Floats, count: int, rng: np.random.Genera
     )
     shares = edge_values(seeking, node_values(seeking, unmeasured)[:, None])
     measured = len({edges[-1] for edges, _ in cut.forest.history})
-    # The few draws with a surprise take evenly spaced quantiles, so that luck cannot hide them.
+    # Only a few draws have such an error. They take evenly spaced quantiles of the Cauchy
+    # distribution, so that a small sample cannot miss its tails.
     surprises = 2 * math.ceil(count / (measured + 2) / 2)
     sizes = np.zeros((len(shares), count))
     sizes[:, :surprises] = np.tan(np.pi * ((np.arange(surprises) + 0.5) / surprises - 0.5))
@@ -79,7 +81,7 @@ class SamplingErrors:
     """The errors of a cut's values, with its leaves at their `means`.
 
     Attributes:
-        bias: `[actions]` V - W, by which hindsight has raised the values of the root's actions.
+        bias: `[actions]` V - W, the maximisation bias in the values of the root's actions.
     """
 
     def __init__(self, cut: Cut, means: Floats) -> None:
@@ -102,10 +104,10 @@ class SamplingErrors:
     def drawn(self, count: int, rng: np.random.Generator) -> Floats:
         """Return `[actions, count]` errors of the root's actions, for the root's player."""
         errors = np.zeros((self._cut.tree.num_actions, count))
-        worths = [self._worths_by_state(choice) for choice in range(len(errors))]
-        seen = [worth for groups in worths for group in groups for worth in group]
+        q_by_action = [self._q_by_state(choice) for choice in range(len(errors))]
+        seen = [q for groups in q_by_action for group in groups for q in group]
         span = max(np.ptp(seen or [0.0]), np.ptp(self._means) if len(self._means) else 0.0)
-        for choice, groups in enumerate(worths):
+        for choice, groups in enumerate(q_by_action):
             variance = self._variance_below(ROOT, choice) + self.bias[choice] ** 2
             if groups:
                 counts = np.array([len(group) for group in groups])
@@ -118,15 +120,16 @@ class SamplingErrors:
             errors[choice] += variance**0.5 * rng.standard_normal(count)
         return self._cut.sign * errors
 
-    def _worths_by_state(self, choice: int) -> list[list[float]]:
+    def _q_by_state(self, choice: int) -> list[list[float]]:
         """Return q_k for a root action's sampled steps, grouped by the state that they reach."""
         groups: dict[int, list[float]] = defaultdict(list)
         if isinstance(self._cut.branches[ROOT][choice], list):
             for sample in self._cut.samples(ROOT, choice):
-                groups[sample.state].append(self._worth(sample, 1))
+                groups[sample.state].append(self._q(sample, 1))
         return list(groups.values())
 
     def _variance(self, key: NodeKey, choice: int) -> float:
+        """Return an action's error², from its own sampled steps and from those below it."""
         below = self._variance_below(key, choice)
         if (key, choice) in self._cut.drawn_once:
             return max(below, float(self._means.var()))
@@ -136,10 +139,11 @@ class SamplingErrors:
             return below
         if len(outcomes) == 1 and not outcomes[0].averaged:
             return below
-        worths = [self._worth(sample, key[1] + 1) for sample in samples]
-        return below + float(np.var(worths, ddof=1)) / len(samples)
+        q = [self._q(sample, key[1] + 1) for sample in samples]
+        return below + float(np.var(q, ddof=1)) / len(samples)
 
     def _variance_below(self, key: NodeKey, choice: int) -> float:
+        """Return the part of an action's error² that comes from the errors of its successors."""
         outcomes = self._cut.branches[key][choice]
         if not isinstance(outcomes, list):
             return 0.0
@@ -149,6 +153,7 @@ class SamplingErrors:
         return self._graph.dynamics.discount**2 * variance
 
     def _unseen_odds(self, key: NodeKey, choice: int) -> float:
+        """Return unseen(action), as the top of this module defines it."""
         outcomes = self._cut.branches[key][choice]
         if not isinstance(outcomes, list):
             return 0.0
@@ -173,29 +178,34 @@ class SamplingErrors:
         return values[best, np.arange(FOLDS)]
 
     def _by_fold(self, key: NodeKey, choice: int) -> Floats:
-        """Return an action's `[FOLDS]` values, each by one fold of the next sampled chance."""
+        """Return an action's `[FOLDS]` values, each estimated from one fold of the sampled steps.
+
+        If the action has one outcome or too few samples, the folds are those of the nodes below it.
+        """
         branch = self._cut.branches[key][choice]
         if not isinstance(branch, list):
             return np.full(FOLDS, self._means[branch] if isinstance(branch, int) else branch)
-        worths = np.array([self._held_out_worth(outcome, key[1] + 1) for outcome in branch])
-        by_odds = np.array([outcome.probability for outcome in branch]) @ worths
+        q = np.array([self._held_out_q(outcome, key[1] + 1) for outcome in branch])
+        by_odds = np.array([outcome.probability for outcome in branch]) @ q
         samples = self._cut.samples(key, choice)
         if len(branch) == 1 or len(samples) < FOLDS:
             return by_odds
-        worth_of = dict(zip([o.state for o in branch], worths.mean(axis=1).tolist(), strict=True))
+        q_of_state = dict(zip([o.state for o in branch], q.mean(axis=1).tolist(), strict=True))
         # Another cut may have drawn more steps since this one was made.
-        drawn = [worth_of[step.state] for step in samples if step.state in worth_of]
+        drawn = [q_of_state[step.state] for step in samples if step.state in q_of_state]
         folds = np.array([sum(drawn[k::FOLDS]) / len(drawn[k::FOLDS]) for k in range(FOLDS)])
         # Folds of unequal sizes must still average to the action's value.
         return folds - folds.mean() + by_odds.mean()
 
-    def _held_out_worth(self, outcome: Outcome, depth: int) -> Sequence[float]:
+    def _held_out_q(self, outcome: Outcome, depth: int) -> Sequence[float]:
+        """Return an outcome's `[FOLDS]` values of q, with its successor's value cross-validated."""
         later = self._held_out.get((outcome.state, depth))
         if later is None:
-            return [self._worth(outcome, depth)] * FOLDS
+            return [self._q(outcome, depth)] * FOLDS
         return (outcome.reward + self._graph.dynamics.discount * later).tolist()
 
-    def _worth(self, outcome: Outcome, depth: int) -> float:
+    def _q(self, outcome: Outcome, depth: int) -> float:
+        """Return q = r + γ V(s) for an outcome that reaches the state s at some depth."""
         cut = self._cut
         dynamics = self._graph.dynamics
         key = outcome.state, depth

@@ -38,13 +38,14 @@ from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.rooted import RootedProblem
 from gpvoc.problem.trajectory import Trajectory
 
-# Repeats are rare behind chance and could alone show the noise, so more of it is expected.
+# Behind chance nodes the same payoff is rarely measured twice, and only repeats show noise clearly.
+# So the prior expects more noise than it usually does.
 HYPERPRIOR = Hyperprior(noise=(0.1, 2.0))
-# The learner's work for each result.
+# The learner spends this share of its usual work on each result.
 EFFORT = 0.12
-# In some draws of a decision, a payoff without a result strays so many times further.
+# In a decision's inflated draws, a payoff without a result has so many times its posterior spread.
 UNMEASURED = 4.0
-# A sparse sample follows the ways to so many of the best payoffs.
+# A sparse sample follows the paths to so many of the best payoffs.
 PLANS = 2
 
 
@@ -70,10 +71,11 @@ class Payoffs(LeafReturns):
         self._rooted = rooted
         self._sample = sample
         self._earlier = earlier if isinstance(earlier, Payoffs) else None
-        self._numbers: dict[State, int] = {}  # of the terminal states met, in a result or a cut
+        # Every terminal state that a result or a cut has met gets a number, its label in the GP.
+        self._numbers: dict[State, int] = {}
         self._trajectories: list[Trajectory] = []
         self._results: list[tuple[int, Reading]] = []
-        self._cheap: list[tuple[int, Reading]] = []  # the results at the other fidelities
+        self._cheap: list[tuple[int, Reading]] = []  # These are the results at cheap fidelities.
         fidelities = rooted.dynamics.fidelities
         self.trust = np.full(len(fidelities.names) - 1 if fidelities else 0, FIRST_TRUST)
         self._first_payoffs: dict[int, float] = {}
@@ -113,7 +115,9 @@ class Payoffs(LeafReturns):
     def surrogate(self, cut: Cut, offsets: Floats | None = None) -> Surrogate:
         numbers = self._numbers_of(cut)
         data = self._data()
-        if self._cheap:  # chance averages the payoffs, so their ranks will not do
+        if self._cheap:
+            # Chance nodes average the payoffs, so the GP needs their sizes and not just their
+            # ranks.
             data = with_cheap_results(data, Results.of(self._cheap), self._points, ranked=False)
         if self.spec.given:
             learner = self.spec.fixed(self._encoder.columns, data.exact)
@@ -127,10 +131,11 @@ class Payoffs(LeafReturns):
             self._take(*end)
 
     def resting(self, cut: Cut) -> Mask | None:
-        """Until some payoff has varied, one that has come twice waits while others have not come.
+        """Return the payoffs that have been measured twice, for as long as none has shown noise.
 
-        The prior expects noise, and would otherwise go on repeating the likely payoffs and never
-        look at a rare one, which may be of any size.
+        These are avoided while others can be chosen. The prior expects noise, so the search would
+        otherwise go on repeating the likely payoffs, and never look at a rare one, which may be of
+        any size.
         """
         if self._varied or not self._repeated or self._rooted.dynamics.problem.noisy:
             return None
@@ -171,7 +176,8 @@ class Payoffs(LeafReturns):
         prior = prior_of(surrogate.learner.model, len(self._results) > surrogate.data.size)
         if self._rooted.dynamics.has_features:
             return prior
-        location, scale = surrogate.learner.units  # a code of the steps is of this root alone
+        # Without features the kernel is over the steps from this root, which no other root shares.
+        location, scale = surrogate.learner.units
         return Prior.independent(location, scale**2, prior.noise)
 
     def plans(self) -> list[Sequence[Action]]:
@@ -196,6 +202,7 @@ class Payoffs(LeafReturns):
         return np.array([self._numbers[state]] if state in self._numbers else [], np.int64)
 
     def _take(self, trajectory: Trajectory, reading: Reading) -> None:
+        """Store a result for the terminal state at the end of a trajectory."""
         number = int(self._numbered([trajectory])[0])
         if reading.fidelity != FULL:
             self._cheap.append((number, reading))
@@ -226,12 +233,14 @@ class Payoffs(LeafReturns):
         return Results.of(self._results)[:2]
 
     def _data(self) -> TrainingData:
-        results, noisy = Results.of(self._results), self._rooted.dynamics.problem.noisy
+        results = Results.of(self._results)
+        noisy = self._rooted.dynamics.problem.noisy
         measured = np.unique(results.leaves)
         pooled = results.at(measured).pooled(len(measured))
         # Results that state their errors have those, and say nothing of the others' noise.
         plain = results.where(np.isnan(results.variances)).at(measured).pooled(len(measured))
         exact = noise_of(noisy, self.spec.given, plain.at(np.flatnonzero(plain.counts))).exact
-        # To keep the best payoffs would overrate every chance among them.
+        # If there are too many payoffs, those with the most results are preferred. Preferring the
+        # best ones would bias the value of every chance node upward.
         kept = affordable(measured, pooled.counts, MAX_POINTS)
         return training_data(results.at(kept), Inputs.of(self._points[kept], kept), exact)

@@ -2,15 +2,21 @@
 
 import math
 
-RANGE_SHARE, RANGE_ROLLOUTS = 1 / 3, 333  # the floor of UCT's constant, and when it is reached
+# In a long search, UCT's constant is at least this share of the range of the returns.
+RANGE_SHARE = 1 / 3
+# That floor rises linearly from 0, and reaches its full height after so many rollouts.
+RANGE_ROLLOUTS = 333
 
 
 class RunningReturns:
     """The count, mean, spread and range of the returns so far."""
 
     def __init__(self) -> None:
-        self.count, self.mean, self._squares = 0, 0.0, 0.0
-        self.low, self.high = math.inf, -math.inf
+        self.count = 0
+        self.mean = 0.0
+        self._squares = 0.0
+        self.low = math.inf
+        self.high = -math.inf
 
     def add(self, value: float) -> None:
         self.count += 1
@@ -18,7 +24,8 @@ class RunningReturns:
         self.mean += surprise / self.count
         self._squares += surprise * (value - self.mean)
         if not self.low <= value <= self.high:
-            self.low, self.high = min(self.low, value), max(self.high, value)
+            self.low = min(self.low, value)
+            self.high = max(self.high, value)
 
     @property
     def scale(self) -> float | None:
@@ -38,7 +45,9 @@ class RunningReturns:
         """
         if given is not None:
             return given
-        if self.high <= self.low:  # any constant well above their rounding visits in turn
+        if self.high <= self.low:
+            # All returns are equal. Any constant well above their rounding error then makes UCT
+            # visit the actions in turn.
             return abs(self.mean) or 1.0
         floor = RANGE_SHARE * min(self.count / RANGE_ROLLOUTS, 1) * (self.high - self.low)
         return max(math.sqrt(self._squares / self.count), floor)

@@ -1,12 +1,13 @@
 """A cut through some of the payoffs, for a tree that cannot be listed.
 
 A sparse sample (Kearns et al., 2002) has every action, and some drawn outcomes of each. Its values
-converge only if the outcomes grow at every depth, so every action has the same allowance of them:
-the largest with which the tree fits a size that grows with the results.
+converge only if the number of outcomes grows at every depth. So every action may have the same
+number, which is the largest with which the tree fits a size that grows with the results.
 
 A tree may be too deep to fit even with a few outcomes. Then only its top layers have every action.
-From each state in the last of those, a few tails go on to the end. A tail follows a good plan, with
-some of its actions changed at random, and draws one outcome of each step.
+From each state in the last of those, a few *tails* go on to the end. A tail is one path. It follows
+a good *plan*, which is a sequence of actions, with some of them changed at random, and it draws one
+outcome of each step.
 """
 
 import math
@@ -27,30 +28,35 @@ from gpvoc.problem.mdp import Action, draw_outcome
 from gpvoc.problem.rooted import MAX_SAMPLED_OUTCOMES
 from gpvoc.problem.survey import MAX_LENGTH
 
-# A layer with no more states than this is narrow. A top above tails has only narrow layers.
+# A layer with no more states than this is *narrow*. In a tree with tails, the layers that have
+# every action are narrow, apart from the one that the root's actions reach.
 WIDTH = 128
-# The wider layers of a sample without tails have at most so many states in all. Of more payoffs
-# the GP would keep the best, and so overrate a chance among them.
+# Without tails, the wider layers have at most so many states in all, so that the GP can be
+# conditioned on every payoff.
 MAX_SIZE = MAX_POINTS
 # A tree that does not fit with so many outcomes of each action gets tails.
 MIN_OUTCOMES = 4
-# About so many tails go on from there.
+# Such a tree has about so many tails in all.
 TAILS = 256
-# A tail has all outcomes of a listed step, as long as it then has no more ends than this.
+# Where a step's outcomes are listed, a tail branches into all of them, up to so many ends.
 TAIL_ENDS = 4
-# The share of a plan's steps that a tail changes.
+# A tail changes each action of its plan with this probability.
 MUTATION_RATE = 0.25
-# A root action is sampled at least so often, and so many times for each result. Each level below
-# gets half as many samples, down to the last figure.
+
+# A root action is sampled at least so many times.
 ROOT_SAMPLES = 256
+# That number is doubled until there are so many samples for each result.
 SAMPLES_PER_RESULT = 8
+# Each level below gets half as many samples as the one above it, but no fewer than this.
 MIN_SAMPLES = 16
-# A layer's actions share at least so many samples, halved at each level, to find rare outcomes.
+# To find rare outcomes, a layer's actions share at least so many samples, halved at each level.
 LAYER_SAMPLES = 8192
-# Below the root, a layer with more actions than this shares the samples of so many.
+# Below the root, a layer with more actions than this gets only as many samples as so many would.
 FULLY_SAMPLED = 64
-# A layer's actions share so many repeats, to show chance that does not come from `rng`.
+# A step that draws nothing from `rng` may still be random. To find out, a layer's actions share so
+# many repeats, halved at each level.
 LAYER_REPEATS = 512
+# Each action is repeated at least so many times before it counts as deterministic.
 MIN_REPEATS = 3
 
 Plan = Sequence[Action]
@@ -73,7 +79,8 @@ class SparseSample(Cutter):
         self._plans = plans
         self._draws = Draws(self.graph)
         self._has_tails = False
-        self._latest: tuple[int, Cut] | None = None  # with the root's samples in it
+        # This is the latest cut, with the number of samples that its root actions had.
+        self._latest: tuple[int, Cut] | None = None
 
     @property
     def is_final(self) -> bool:
@@ -93,15 +100,19 @@ class SparseSample(Cutter):
         return self._latest[1]
 
     def _without_tails(self, samples: int) -> "_Moves | None":
-        """Return every action down to the payoffs, with as many outcomes as fit, if a few do."""
-        if self.graph.dynamics.exact:  # the tree would have been listed, if it fitted
+        """Return a sample with every action down to the payoffs, and as many outcomes as fit.
+
+        It returns None if not even `MIN_OUTCOMES` outcomes of each action fit.
+        """
+        if self.graph.dynamics.exact:  # If such a tree fitted, it would have been listed.
             return None
         enough = self._root_outcomes(samples)
         fitting = None
         most = MIN_OUTCOMES
         while True:
             moves = _Moves(self.graph, self._draws, samples)
-            # The fewest outcomes may take all the room. More have to be earned by results.
+            # The smallest sample may be as large as MAX_SIZE. One with more outcomes must also fit
+            # within `samples`, which grows with the results.
             moves.add_layers(most, most, min(samples, MAX_SIZE) if fitting else MAX_SIZE)
             if moves.layer:
                 return fitting
@@ -117,7 +128,7 @@ class SparseSample(Cutter):
         return moves
 
     def _root_outcomes(self, samples: int) -> int:
-        """Return how many outcomes of a root action are enough: about one in all for a result."""
+        """Return how many outcomes each root action needs, for about one outcome to a result."""
         in_all = min(max(TAILS, samples // SAMPLES_PER_RESULT), 4 * TAILS)
         return max(in_all // len(self.graph.actions[0]), MAX_SAMPLED_OUTCOMES)
 
@@ -145,7 +156,13 @@ class _Moves:
         self.truncated = False
 
     def add_layers(self, most_at_root: int, most_below: int, size: int) -> None:
-        """Add whole layers, while they are narrow or the wider ones have `size` states in all."""
+        """Add layers with every action, until the tree ends or the next layer does not fit.
+
+        Args:
+            most_at_root: The most outcomes that a root action may have.
+            most_below: The most outcomes that any other action may have.
+            size: How many states the layers that are not narrow may have in all.
+        """
         while self.layer and self._depth < self._deepest:
             if self._depth:
                 width = self._add_layer(most_below, max(size, WIDTH))
@@ -157,7 +174,10 @@ class _Moves:
                 size -= width
 
     def _add_layer(self, most: int, room: float) -> int | None:
-        """Add all actions of the last layer, if their successors fit. Return how many those are."""
+        """Add all actions of the last layer, and return the number of states that they reach.
+
+        If that would be more than `room`, it adds nothing and returns None.
+        """
         graph = self._graph
         pairs = [(s, choice) for s in self.layer for choice in range(len(graph.actions[s]))]
         count = max(self._samples_each(len(pairs)), most)
@@ -192,7 +212,7 @@ class _Moves:
         return len(reached)
 
     def _samples_each(self, actions: int) -> int:
-        """Return how often to sample each of the last layer's actions, which are so many."""
+        """Return how often to sample each action of the last layer, given how many it has."""
         samples = self._root_samples
         if self._depth and actions > FULLY_SAMPLED:
             samples = samples * FULLY_SAMPLED // actions
@@ -236,6 +256,11 @@ class _Moves:
             depth += 1
 
     def _tail_step(self, key: NodeKey, choice: int, seed: int, spare_ends: int) -> list[Outcome]:
+        """Return the outcomes of one step of a tail, which are drawn once and then kept.
+
+        Args:
+            spare_ends: How many further ends the tail may branch into.
+        """
         graph = self._graph
         if choice in self.outcomes[key]:
             return self.outcomes[key][choice]

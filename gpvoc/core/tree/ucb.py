@@ -1,4 +1,12 @@
-"""The statistics of a tree's edges, and the choice of UCB1 among them (Auer et al., 2002)."""
+"""The statistics of a tree's edges, and the choice of UCB1 among them (Auer et al., 2002).
+
+At a node with N results in all, UCB1 takes the edge with the highest
+
+    sign mean + exploration √(2 log N / n),
+
+where `mean` is the edge's average return, and `sign` is -1 if the player to move minimises. The
+count n includes the edge's pending trials, so that the trials of a batch spread out.
+"""
 
 import math
 
@@ -27,7 +35,7 @@ class EdgeTable:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
-        self.table = self.statistics.numpy()  # pickling parts a view from its tensor
+        self.table = self.statistics.numpy()  # Pickling makes the view a separate copy.
 
     def add_edges(self, count: int) -> int:
         """Add `count` consecutive edges, and return the number of the first."""
@@ -46,12 +54,14 @@ def select(
 
     Ties, which include all untried edges, go to the first one on from `uniform * width`.
     """
-    visits, total = 0.0, 0.0
+    visits = 0.0
+    total = 0.0
     for edge in range(node, node + width):
         visits += table[edge, COUNT]
         total += table[edge, COUNT] * table[edge, MEAN]
     bonus = exploration * math.sqrt(2 * math.log(max(visits, 2.0)))
-    best, best_score = 0, -np.inf
+    best = 0
+    best_score = -np.inf
     for turn in range(width):
         choice = (int(uniform * width) + turn) % width
         edge = node + choice
@@ -63,7 +73,8 @@ def select(
         mean = table[edge, MEAN] if table[edge, COUNT] else total / max(visits, 1.0)
         score = sign * mean + bonus / math.sqrt(tried)
         if score > best_score:
-            best, best_score = choice, score
+            best = choice
+            best_score = score
     return best
 
 
@@ -80,6 +91,8 @@ def select_batch(
     An edge's score falls with every visit, so the k-th descent to reach a node takes the k-th best
     pair of an edge and a number of extra visits.
     """
+    # A descent's rank is the number of earlier descents at its node. All descents at a node break
+    # ties by the random number of the first of them.
     same = nodes[:, None] == nodes
     rank = same.tril(-1).sum(1)
     start = (uniform[same.int().argmax(1)] * widths).long()

@@ -16,8 +16,10 @@ from gpvoc.arrays import Numbers, finite_array
 from gpvoc.core.voc.knowledge_gradient import ExpectedRise
 from gpvoc.errors import DataError
 
+# The value of several points together is averaged over so many quasi-random sets of results.
 FANTASIES = 512
-CHUNK = 512  # candidates in one joint posterior
+# One joint posterior covers at most so many candidates, since its covariance is dense.
+CHUNK = 512
 
 
 class DiscreteKnowledgeGradient(AcquisitionFunction):
@@ -71,7 +73,8 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         values = []
         m = len(self.points)
         for mean, across, among in self._members(candidates):
-            means, slopes = mean[:m].expand(len(among), m), across[:, :m]
+            means = mean[:m].expand(len(among), m)
+            slopes = across[:, :m]
             if self.include_candidates:
                 means = torch.cat([means, mean[m:, None]], dim=1)
                 slopes = torch.cat([slopes, across[:, m:].diagonal()[:, None]], dim=1)
@@ -84,19 +87,22 @@ class DiscreteKnowledgeGradient(AcquisitionFunction):
         values = []
         for mean, across, among in self._members(batch):
             slopes = torch.linalg.solve_triangular(psd_safe_cholesky(among), across, upper=False)
-            after, m = mean + torch.cat([half, -half]) @ slopes, len(self.points)
+            after = mean + torch.cat([half, -half]) @ slopes
+            m = len(self.points)
             chosen = after if self.include_candidates else after[:, :m]
             values.append(chosen.amax(-1).mean() - mean[:m].max())
         return torch.stack(values).mean(0)
 
     def _members(self, candidates: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield the moments under each member of an ensemble.
+        """Yield the moments under each member of an ensemble, conditioned on the pending points.
 
-        They are the means of the points and then of the candidates, their covariance with the
-        candidates' results, and the covariance among those results.
+        For `m` points and `k` candidates, they are the `[m + k]` means of both, the `[k, m + k]`
+        covariance of the candidates' results with those, and the `[k, k]` covariance among the
+        results, with their noise.
         """
         pending = candidates[:0] if self.X_pending is None else self.X_pending.to(candidates)
-        m, p = len(self.points), len(pending)
+        m = len(self.points)
+        p = len(pending)
         joint = torch.cat([self.points.to(candidates), pending, candidates])
         posterior = self._normal(joint)
         means = posterior.mean.reshape(-1, len(joint))

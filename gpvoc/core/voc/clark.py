@@ -1,4 +1,27 @@
-"""Dynamic values by moment matching (Clark, 1961): every maximum is taken as normal."""
+"""Dynamic values by moment matching (Clark, 1961): every maximum is taken to be normal.
+
+For jointly normal X and Y, with Φ and f the standard normal distribution and density, let
+
+    s² = Var(X - Y) = Var X + Var Y - 2 Cov(X, Y),
+    z  = (E X - E Y) / s,
+    p  = Φ(z), the probability that X is the larger.
+
+The maximum then has the same mean, variance and covariances as
+
+    max(X, Y) ≈ p X + (1 - p) Y + s f(z) + √r ε,
+    r = s² ((z² + 1) p (1 - p) + z f(z) (1 - 2p) - f(z)²).
+
+Here ε is a new standard normal variable, independent of all others, which we call the *residual* of
+that maximum. A minimum is the negated maximum of -X and -Y. A node with more than two edges takes
+them in one at a time, and a chance node is an exact weighted sum.
+
+Applied from the leaves upward, this makes every node a linear function of the leaves' values v and
+of the residuals below it:
+
+    node = E node + a · (v - E v) + b · ε,        Cov(node, node′) = aᵀ Σ a′ + b · b′,
+
+where Σ is the covariance of the leaves. We call a and b the node's *loadings*.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,33 +35,46 @@ from gpvoc.core.voc.normal import cdf, pdf
 
 
 class _Linear(NamedTuple):
-    """Every node as a linear function. A leaf's covariances are the matrix's own row."""
+    """Every node as a linear function of the `m` leaves and of the residuals.
 
-    mean: Floats  # [nodes]
-    span: Ints  # [nodes, 2] the range of leaves below
-    covariances: Floats  # [nodes - m, m] with the leaves
-    loadings: Floats  # [nodes, m] on the leaves, set within the span only
-    remainders: Floats  # [nodes - m, maxima] loadings on the maxima's standard remainders
+    Attributes:
+        mean: `[nodes]` each node's expected value.
+        span: `[nodes, 2]` the range of leaves that holds all those below a node. Its loadings on
+            other leaves are 0, and are neither stored nor read.
+        covariances: `[nodes - m, m]` Σ a, each node's covariance with the leaves. It is kept so
+            that aᵀ Σ a′ is one inner product. The leaves need no rows, since theirs are Σ itself.
+        loadings: `[nodes, m]` the loadings a on the leaves.
+        residuals: `[nodes - m, maxima]` the loadings b on the residuals. The first row belongs to
+            the constant node, and its zeros serve for the leaves too.
+    """
+
+    mean: Floats
+    span: Ints
+    covariances: Floats
+    loadings: Floats
+    residuals: Floats
 
 
 @compiled
 def independent_back_up(tree: Tree, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Return the mean and variance of every node, taking its children as independent."""
-    mean, variance = np.zeros(len(tree.kind)), np.zeros(len(tree.kind))
-    mean[: tree.num_leaves], variance[: tree.num_leaves] = means, variances
+    mean = np.zeros(len(tree.kind))
+    variance = np.zeros(len(tree.kind))
+    mean[: tree.num_leaves] = means
+    variance[: tree.num_leaves] = variances
     for node in range(tree.num_leaves + 1, len(mean)):
         kind = tree.kind[node]
         for edge in range(tree.first[node], tree.first[node + 1]):
-            other, weight = edge_line(tree, edge)
-            other += weight * mean[tree.child[edge]]
-            other_variance = weight**2 * variance[tree.child[edge]]
+            edge_mean, weight = edge_line(tree, edge)
+            edge_mean += weight * mean[tree.child[edge]]
+            edge_variance = weight**2 * variance[tree.child[edge]]
             if kind == CHANCE or edge == tree.first[node]:
-                mean[node] += other
-                variance[node] += other_variance
+                mean[node] += edge_mean
+                variance[node] += edge_variance
             else:
-                apart = variance[node] + other_variance
-                mean[node], own, rest = extreme(kind, mean[node], other, apart)
-                variance[node] = own**2 * variance[node] + (1 - own) ** 2 * other_variance + rest
+                difference_variance = variance[node] + edge_variance
+                mean[node], p, residual = extreme(kind, mean[node], edge_mean, difference_variance)
+                variance[node] = p**2 * variance[node] + (1 - p) ** 2 * edge_variance + residual
     return mean, variance
 
 
@@ -46,25 +82,30 @@ def independent_back_up(tree: Tree, means: Floats, variances: Floats) -> tuple[F
 def linearise(tree: Tree, means: Floats, covariance: Floats) -> tuple[Floats, Floats]:
     """Return each root action's ψ `[actions]`, and its covariance with the leaves `[m, actions]`.
 
-    Each node becomes a linear function of the leaves, plus an independent remainder for each
-    maximum below it, so that correlations and shared subtrees are both accounted for.
+    Unlike `independent_back_up`, this accounts for correlated leaves and for subtrees that several
+    nodes share.
     """
-    m, root = tree.num_leaves, len(tree.kind) - 1
-    remainders = 0
+    m = tree.num_leaves
+    root = len(tree.kind) - 1
+    num_residuals = 0
     for node in range(m + 1, root):
-        remainders += abs(tree.kind[node]) * (tree.first[node + 1] - tree.first[node] - 1)
+        # A max or min node has a residual for each edge after its first. A chance node, whose kind
+        # is 0, has none.
+        num_residuals += abs(tree.kind[node]) * (tree.first[node + 1] - tree.first[node] - 1)
     nodes = _Linear(
         np.zeros(root + 1),
         np.zeros((root + 1, 2), np.int64),
         np.empty((root + 1 - m, m)),
         np.empty((root + 1, m)),
-        np.zeros((root + 1 - m, remainders)),
+        np.zeros((root + 1 - m, num_residuals)),
     )
     _propagate(tree, means, covariance, nodes)
     edges = range(tree.first[root], tree.first[root + 1])
-    values, covariances = np.empty(len(edges)), np.empty((m, len(edges)))
+    values = np.empty(len(edges))
+    covariances = np.empty((m, len(edges)))
     for action, edge in enumerate(edges):
-        child, weight = tree.child[edge], tree.weight[edge]
+        child = tree.child[edge]
+        weight = tree.weight[edge]
         values[action] = tree.reward[edge] + weight * nodes.mean[child]
         covariances[:, action] = weight * (
             covariance[child] if child < m else nodes.covariances[child - m]
@@ -74,50 +115,72 @@ def linearise(tree: Tree, means: Floats, covariance: Floats) -> tuple[Floats, Fl
 
 @in_place
 def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) -> None:
+    """Fill in `nodes` for all but the root, from the leaves upward.
+
+    A node's rows start at 0 and take in one edge at a time. In the notation at the top of this
+    module, X is the node so far, and Y is the next edge: a reward plus `weight` times its child.
+    """
     m = tree.num_leaves
-    mean, span, covariances, loadings, remainders = nodes
+    mean, span, covariances, loadings, residuals = nodes
     for leaf in range(m):
         mean[leaf] = means[leaf]
         loadings[leaf, leaf] = 1.0
-        span[leaf, 0], span[leaf, 1] = leaf, leaf + 1
-    used = 0
+        span[leaf, 0] = leaf
+        span[leaf, 1] = leaf + 1
+    used = 0  # This counts the residuals that have been introduced so far.
     for node in range(m, len(mean) - 1):
         edges = range(tree.first[node], tree.first[node + 1])
         low, high = m, 0
         for edge in edges:
-            low, high = min(low, span[tree.child[edge], 0]), max(high, span[tree.child[edge], 1])
-        span[node, 0], span[node, 1] = low, high
-        own = covariances[node - m]
-        own_loadings = loadings[node, low:high]
-        own_rest = remainders[node - m]
+            low = min(low, span[tree.child[edge], 0])
+            high = max(high, span[tree.child[edge], 1])
+        span[node, 0] = low
+        span[node, 1] = high
+        node_covariances = covariances[node - m]
+        node_loadings = loadings[node, low:high]
+        node_residuals = residuals[node - m]
         for i in range(m):
-            own[i] = 0.0
-        for i in range(len(own_loadings)):
-            own_loadings[i] = 0.0
+            node_covariances[i] = 0.0
+        for i in range(len(node_loadings)):
+            node_loadings[i] = 0.0
         for edge in edges:
             child = tree.child[edge]
-            other, weight = edge_line(tree, edge)
-            other += weight * mean[child]
-            start, stop = span[child, 0], span[child, 1]
-            its = covariance[child] if child < m else covariances[child - m]
-            its_loadings = loadings[child, start:stop]
-            its_rest = remainders[max(child - m, 0), :used]
+            edge_mean, weight = edge_line(tree, edge)
+            edge_mean += weight * mean[child]
+            start = span[child, 0]
+            stop = span[child, 1]
+            child_covariances = covariance[child] if child < m else covariances[child - m]
+            child_loadings = loadings[child, start:stop]
+            child_residuals = residuals[max(child - m, 0), :used]
             keep = 1.0
             if tree.kind[node] == CHANCE or edge == tree.first[node]:
-                mean[node] += other
+                mean[node] += edge_mean
             else:
-                apart = _dot(own_loadings, own[low:]) + _dot(own_rest[:used], own_rest)
-                apart -= 2 * weight * (_dot(its_loadings, own[start:]) + _dot(its_rest, own_rest))
-                apart += weight**2 * (_dot(its_loadings, its[start:]) + _dot(its_rest, its_rest))
-                mean[node], keep, rest = extreme(tree.kind[node], mean[node], other, apart)
-                own_rest[used] = math.sqrt(rest)
+                # Var(X - Y) = Var X - 2 Cov(X, Y) + Var Y, where each term is a · Σ a′ + b · b′.
+                node_variance = _dot(node_loadings, node_covariances[low:]) + _dot(
+                    node_residuals[:used], node_residuals
+                )
+                with_child = _dot(child_loadings, node_covariances[start:]) + _dot(
+                    child_residuals, node_residuals
+                )
+                difference_variance = node_variance - 2 * weight * with_child
+                child_variance = _dot(child_loadings, child_covariances[start:]) + _dot(
+                    child_residuals, child_residuals
+                )
+                difference_variance += weight**2 * child_variance
+                mean[node], keep, residual = extreme(
+                    tree.kind[node], mean[node], edge_mean, difference_variance
+                )
+                node_residuals[used] = math.sqrt(residual)
                 used += 1
                 weight *= 1 - keep
-                for i in range(len(own_loadings)):
-                    own_loadings[i] *= keep
-            _blend(own, keep, its, weight)
-            _blend(loadings[node, start:stop], 1.0, its_loadings, weight)
-            _blend(own_rest, keep, its_rest, weight)
+                for i in range(len(node_loadings)):
+                    node_loadings[i] *= keep
+            # The node becomes keep * node + weight * child. After a maximum that is p X + (1 - p)
+            # Y, and otherwise it is X + Y.
+            _blend(node_covariances, keep, child_covariances, weight)
+            _blend(loadings[node, start:stop], 1.0, child_loadings, weight)
+            _blend(node_residuals, keep, child_residuals, weight)
 
 
 @inlined
@@ -137,20 +200,25 @@ def _dot(a: Floats, b: Floats) -> float:
 
 
 @compiled
-def extreme(kind: int, one: float, two: float, apart: float) -> tuple[float, float, float]:
-    """Return the moments of the max or min of two normals whose difference has variance `apart`.
+def extreme(
+    kind: int, mean_x: float, mean_y: float, difference_variance: float
+) -> tuple[float, float, float]:
+    """Return the moments of the maximum or the minimum of two normal variables, X and Y.
+
+    Args:
+        kind: `MAX` or `MIN`, which are 1 and -1.
+        difference_variance: Var(X - Y).
 
     Returns:
-        Its mean, the probability that it is the first, and its variance beyond the part that is
-        linear in the two.
+        Its mean, the probability p that it equals X, and the variance r of its residual.
     """
-    if apart <= 0:
-        first = 1.0 if kind * (one - two) >= 0 else 0.0
-        return first * one + (1 - first) * two, first, 0.0
-    spread = math.sqrt(apart)
-    z = kind * (one - two) / spread
-    first = cdf(z)
-    second = cdf(-z)
+    if difference_variance <= 0:
+        p = 1.0 if kind * (mean_x - mean_y) >= 0 else 0.0
+        return p * mean_x + (1 - p) * mean_y, p, 0.0
+    s = math.sqrt(difference_variance)
+    z = kind * (mean_x - mean_y) / s
+    p = cdf(z)
+    q = cdf(-z)
     density = pdf(z)
-    rest = (z * z + 1) * first * second + z * density * (second - first) - density**2
-    return first * one + second * two + kind * spread * density, first, apart * max(rest, 0.0)
+    residual = (z * z + 1) * p * q + z * density * (q - p) - density**2
+    return p * mean_x + q * mean_y + kind * s * density, p, difference_variance * max(residual, 0.0)

@@ -10,7 +10,10 @@ from gpvoc.core.voc.psi import draw_leaves, optimal_values
 from gpvoc.core.voc.shortlist import DenseView
 
 ValueFunction = Literal["phi", "psi"]
-OUTER_DRAWS, INNER_DRAWS = 1024, 2048
+# The expectation over the results of the rollouts takes so many quasi-random draws.
+OUTER_DRAWS = 1024
+# For each of those, ψ averages over so many draws of the leaves.
+INNER_DRAWS = 2048
 
 
 def values_after(
@@ -20,6 +23,7 @@ def values_after(
     if f not in ("phi", "psi"):
         raise ValueError(f"value is {f!r}; expected 'phi' or 'psi'.")
     covariance = state.covariance.copy()
+    # Row k is how far the means move for each standard deviation of the k-th result.
     moves = np.zeros((len(leaves), len(covariance)))
     for move, leaf in zip(moves, leaves, strict=True):
         if covariance[leaf, leaf] > 1e-12 * state.covariance[leaf, leaf]:

@@ -1,4 +1,14 @@
-"""The root's value as an exact piecewise-linear function of one standard normal variable."""
+"""The root's value as an exact piecewise-linear function of one standard normal variable.
+
+Each leaf's value is a line in z. A node's function is the maximum, the minimum or the sum of its
+edges' functions, and is found by merging them from left to right, as in a merge sort.
+
+To avoid allocation in compiled code, all functions are stored in two arrays:
+
+- The *pool* has a row for each linear piece: the z at which it starts, its intercept and its slope.
+- A *run* is one function. It names a range of rows in the pool, with a scale and a shift that are
+  still to be applied to them. So an edge can add its reward and discount without copying pieces.
+"""
 
 import numpy as np
 
@@ -7,10 +17,11 @@ from gpvoc.compiling import compiled, in_place, inlined
 from gpvoc.core.tree.backup import CHANCE, Tree, edge_line
 from gpvoc.core.voc.lines import PARALLEL
 
-# A function is a run of rows in a pool. Each row is a line, and the z from which it holds.
+# These are the columns of the pool.
 START, INTERCEPT, SLOPE = range(3)
-# A run is a row of `runs`: its rows in the pool, and a scale and shift not yet applied to them.
+# These are the columns of `runs`.
 BEGIN, END, SCALE, SHIFT = range(4)
+# A piece that is narrower than this, relative to 1 + |z|, comes from rounding and is dropped.
 SLIVER = 1e-10
 
 
@@ -40,9 +51,11 @@ def _extract(pool: Floats, run: Floats, reach: float) -> int:
 
     Where lines tie, rounding can leave a sliver of the wrong one; slivers are dropped.
     """
-    count, end = 0, int(run[END])
+    count = 0
+    end = int(run[END])
     for row in range(int(run[BEGIN]), end):
-        start, stop = pool[row, START], pool[row + 1, START] if row + 1 < end else reach
+        start = pool[row, START]
+        stop = pool[row + 1, START] if row + 1 < end else reach
         if stop - start > SLIVER * (1 + abs(stop)):
             intercept = run[SHIFT] + run[SCALE] * pool[row, INTERCEPT]
             _set_piece(pool, count, start, intercept, run[SCALE] * pool[row, SLOPE])
@@ -54,12 +67,17 @@ def _extract(pool: Floats, run: Floats, reach: float) -> int:
 def _fill(
     tree: Tree, means: Floats, slopes: Floats, reach: float, pool: Floats, runs: Floats
 ) -> bool:
-    """Compute every node's run. Return False if the pool is too small."""
-    m, queue = tree.num_leaves, len(tree.kind)
+    """Compute every node's run. Return False if the pool is too small.
+
+    The first rows of `runs` belong to the nodes. Those from `queue` on hold the edges of the node
+    that is being merged. In the pool, `top` is the first row that is free.
+    """
+    m = tree.num_leaves
+    queue = len(tree.kind)
     for node in range(m + 1):
-        _set_piece(
-            pool, node, -reach, means[node] if node < m else 0, slopes[node] if node < m else 0
-        )
+        intercept = means[node] if node < m else 0.0
+        slope = slopes[node] if node < m else 0.0
+        _set_piece(pool, node, -reach, intercept, slope)
         _set_run(runs, node, node, node + 1, 1.0, 0.0)
     top = m + 1
     for node in range(m + 1, queue):
@@ -69,10 +87,12 @@ def _fill(
             child = tree.child[edge]
             shift, scale = edge_line(tree, edge)
             shift += scale * runs[child, SHIFT]
-            begin, end = runs[child, BEGIN], runs[child, END]
+            begin = runs[child, BEGIN]
+            end = runs[child, END]
             _set_run(runs, queue + k, begin, end, scale * runs[child, SCALE], shift)
         stride = 1
-        while stride < count:  # merging in rounds keeps a wide node at n log n
+        # Merging the edges pairwise, in rounds, takes O(n log n) for a node with n pieces.
+        while stride < count:
             for left in range(queue, queue + count - stride, 2 * stride):
                 right = left + stride
                 pieces = runs[left, END] - runs[left, BEGIN] + runs[right, END] - runs[right, BEGIN]
@@ -91,16 +111,22 @@ def _fill(
 def _merge(
     kind: int, pool: Floats, runs: Floats, one: int, two: int, reach: float, top: int
 ) -> int:
-    """Write the sum, maximum or minimum of two runs from row `top` on, and return the end."""
+    """Write the sum, maximum or minimum of two runs from row `top` on, and return the end.
+
+    Each pass of the loop covers an interval from `left` to `right` on which both runs are straight,
+    as the lines a1 + b1 z and a2 + b2 z. Those cross at most once.
+    """
     i = int(runs[one, BEGIN])
     i_end = runs[one, END]
     j = int(runs[two, BEGIN])
     j_end = runs[two, END]
-    end, left = top, -reach
+    end = top
+    left = -reach
     while left < reach:
         a1 = runs[one, SHIFT] + runs[one, SCALE] * pool[i, INTERCEPT]
         a2 = runs[two, SHIFT] + runs[two, SCALE] * pool[j, INTERCEPT]
-        b1, b2 = runs[one, SCALE] * pool[i, SLOPE], runs[two, SCALE] * pool[j, SLOPE]
+        b1 = runs[one, SCALE] * pool[i, SLOPE]
+        b2 = runs[two, SCALE] * pool[j, SLOPE]
         next_i = pool[i + 1, START] if i + 1 < i_end else reach
         next_j = pool[j + 1, START] if j + 1 < j_end else reach
         right = min(next_i, next_j)
@@ -108,7 +134,8 @@ def _merge(
         # Line 1 is to hold up to `cross`, and line 2 after it.
         cross = right
         if kind == CHANCE:
-            a1, b1 = a1 + a2, b1 + b2
+            a1 = a1 + a2
+            b1 = b1 + b2
         elif abs(b1 - b2) <= PARALLEL * (abs(b1) + abs(b2)):
             cross = right if kind * (a1 - a2) >= 0 else left
         else:
@@ -130,9 +157,14 @@ def _merge(
 
 @inlined
 def _set_piece(pool: Floats, row: int, start: float, intercept: float, slope: float) -> None:
-    pool[row, START], pool[row, INTERCEPT], pool[row, SLOPE] = start, intercept, slope
+    pool[row, START] = start
+    pool[row, INTERCEPT] = intercept
+    pool[row, SLOPE] = slope
 
 
 @inlined
 def _set_run(runs: Floats, row: int, begin: float, end: float, scale: float, shift: float) -> None:
-    runs[row, BEGIN], runs[row, END], runs[row, SCALE], runs[row, SHIFT] = begin, end, scale, shift
+    runs[row, BEGIN] = begin
+    runs[row, END] = end
+    runs[row, SCALE] = scale
+    runs[row, SHIFT] = shift

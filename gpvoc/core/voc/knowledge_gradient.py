@@ -1,4 +1,12 @@
-"""The knowledge gradient: VOC-φ in a tree that is a single choice."""
+"""The knowledge gradient: VOC-φ in a tree that is a single choice.
+
+For alternatives with the means μ and the covariance Σ, and one observation of alternative j with
+the noise variance σ_j²,
+
+    KG(j) = E max_i (μ_i + b_i z) - max_i μ_i,        b = Σ[j] / √(Σ[j, j] + σ_j²),
+
+where z is standard normal. `lines.py` computes this exactly.
+"""
 
 from typing import Any
 
@@ -28,8 +36,10 @@ def knowledge_gradient(
     Returns:
         `[m]`, float64.
     """
-    means, matrix = finite_array(mean, "mean"), finite_array(covariance, "covariance")
-    noises, m = finite_array(noise, "noise"), means.size
+    means = finite_array(mean, "mean")
+    matrix = finite_array(covariance, "covariance")
+    noises = finite_array(noise, "noise")
+    m = means.size
     if means.ndim != 1 or not m or matrix.shape != (m, m) or noises.shape not in ((), (1,), (m,)):
         raise DataError(
             "expected mean [m], covariance [m, m] and noise [m] or a number; "
@@ -48,7 +58,8 @@ class ExpectedRise(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, means: Tensor, slopes: Tensor) -> Tensor:
         context.save_for_backward(means, slopes)
-        a, b = finite_array(means, "the posterior mean"), finite_array(slopes, "the covariance")
+        a = finite_array(means, "the posterior mean")
+        b = finite_array(slopes, "the covariance")
         return torch.from_numpy(log_rises_above(a.max(axis=1), a, b)).exp().to(means)
 
     @staticmethod
@@ -61,18 +72,26 @@ class ExpectedRise(torch.autograd.Function):
 
 @compiled
 def _gradients(gaps: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-    """Return the gradients: how often each line is on top, and E[z] while it is."""
-    by_mean, by_slope = np.zeros(slopes.shape), np.zeros(slopes.shape)
+    """Return the derivatives of the expected rise with respect to the means and the slopes.
+
+    For a line's mean, that is the probability that the line is highest, less 1 for the line that is
+    highest now. For its slope, it is the integral of z times the normal density where it is
+    highest.
+    """
+    by_mean = np.zeros(slopes.shape)
+    by_slope = np.zeros(slopes.shape)
     scratch = np.empty(gaps.shape[1])
     for k in range(len(slopes)):
         by_mean[k, gaps[k].argmin()] = -1
         for side in (1.0, -1.0):
-            line, start = int(gaps[k].argmin()), 0.0
+            line = int(gaps[k].argmin())
+            start = 0.0
             while line >= 0 and start < 40:
                 after, stop = next_line(
                     gaps[k], slopes[k], line, side, scratch, scratch.view(np.int64)
                 )
                 by_mean[k, line] += cdf(-start) - cdf(-stop)
                 by_slope[k, line] += side * (pdf(start) - pdf(stop))
-                line, start = after, stop
+                line = after
+                start = stop
     return by_mean, by_slope

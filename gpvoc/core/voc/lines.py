@@ -1,4 +1,14 @@
-"""The kinks of the best among plain lines, which is all that a tree without chance or min has."""
+"""The expected maximum of lines in one standard normal variable z (Frazier et al., 2009).
+
+In a tree without chance or min nodes, the root's value after a rollout is such a maximum. Line i
+starts `gap_i` below the best one, and the expected *rise* of the maximum is
+
+    E max_i (slope_i z - gap_i) = Σ_k Δ_k loss(|z_k|).
+
+The sum is over the kinks z_k, at which a new line takes the lead and the slope grows by Δ_k. The
+usual method sorts all lines by slope. Only the few kinks nearest to 0 matter, so it is quicker to
+walk outward from 0 on each side, from one kink to the next.
+"""
 
 import math
 
@@ -8,8 +18,10 @@ from gpvoc.arrays import Floats, Ints
 from gpvoc.compiling import compiled, in_place
 from gpvoc.core.voc.normal import log_add, log_loss, loss
 
-INDEX_BITS = 2**20 - 1  # a float's lowest bits make room for a line's number
-PARALLEL = 1e-13  # slopes closer than this, relatively, differ by rounding alone
+# `next_line` overwrites these lowest bits of a float with the index of a line.
+INDEX_BITS = 2**20 - 1
+# Two slopes whose relative difference is below this differ by rounding alone.
+PARALLEL = 1e-13
 
 
 @compiled
@@ -23,12 +35,13 @@ def log_rises(gaps: Floats, weights: Floats, directions: Floats, gain: Floats) -
     """Return `[k]` log E[max(slopes * z - gaps)], for slopes `weights * directions[k] * gain[k]`.
 
     Args:
-        gaps: `[m + 1]` how far each line starts below the best. The last line is flat.
+        gaps: `[m + 1]` how far each line starts below the best. The last has the slope 0.
     """
     result = np.empty(len(gain))
     slopes = np.zeros(len(gaps))
     scratch = np.empty(len(gaps))
-    best, keys = int(gaps.argmin()), scratch.view(np.int64)
+    best = int(gaps.argmin())
+    keys = scratch.view(np.int64)
     for k in range(len(gain)):
         result[k] = _log_rise(gaps, weights, directions[k], gain[k], best, slopes, scratch, keys)
     return result
@@ -44,7 +57,8 @@ def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
     result = np.empty(len(now))
     gaps = np.empty(size)
     ones = np.ones(size)
-    scaled, scratch = np.empty(size), np.empty(size)
+    scaled = np.empty(size)
+    scratch = np.empty(size)
     keys = scratch.view(np.int64)
     for k in range(len(now)):
         best = int(means[k].argmax())
@@ -60,16 +74,28 @@ def log_rises_above(now: Floats, means: Floats, slopes: Floats) -> Floats:
 def next_line(
     gaps: Floats, slopes: Floats, current: int, side: float, scratch: Floats, keys: Ints
 ) -> tuple[int, float]:
-    """Return the line that first overtakes the current one on a side of 0, or -1, and how far out.
+    """Return the line that first overtakes the current one on a side of 0, and |z| at that kink.
+
+    If none ever does, the line is -1 and the distance is infinite. In plain form, among the lines
+    that are steeper on this side,
+
+        line = argmin_i (gap_i - gap) / (side (slope_i - slope)).
+
+    The code takes the argmax of the reciprocal. An argmax does not vectorise, but an integer
+    maximum does. Positive floats are ordered as their bits are, so each float's lowest bits are
+    replaced by its index, and the largest of those integers holds the answer.
 
     Args:
-        keys: An integer view of `scratch`. Positive floats order as their bits do, which turns the
-            argmax into a maximum that vectorises.
+        side: 1 for positive z, and -1 for negative z.
+        scratch: Space for a float for each line.
+        keys: An integer view of `scratch`.
     """
-    gap, slope = gaps[current], slopes[current]
+    gap = gaps[current]
+    slope = slopes[current]
     least = PARALLEL * abs(slope)
     for i in range(len(gaps)):
-        rise, distance = side * (slopes[i] - slope), gaps[i] - gap
+        rise = side * (slopes[i] - slope)
+        distance = gaps[i] - gap
         scratch[i] = (rise if rise > least else 0.0) / (distance if distance > 1e-150 else 1e-150)
     top = 0
     for i in range(len(gaps)):
@@ -89,23 +115,34 @@ def _log_rise(
     scratch: Floats,
     keys: Ints,
 ) -> float:
-    """Walk outward from the best line, kink by kink, until the rest cannot matter."""
+    """Return log Σ_k Δ_k loss(|z_k|), for the slopes `weights * direction * gain`.
+
+    Near kinks are summed as they are, and far ones in logarithms, since their loss underflows.
+
+    Args:
+        best: The line that is highest at z = 0.
+        slopes: Scratch space, like `scratch` and `keys`.
+    """
     total_slope = 0.0
     for i in range(len(direction)):
         slopes[i] = weights[i] * direction[i] * gain
         total_slope += abs(slopes[i])
-    near, log_far, reach = 0.0, -math.inf, math.inf
+    near = 0.0
+    log_far = -math.inf
+    reach = math.inf
     for side in (1.0, -1.0):
         current = best
         while True:
             line, z = next_line(gaps, slopes, current, side, scratch, keys)
             if line < 0 or z > reach:
                 break
-            bend, current = side * (slopes[line] - slopes[current]), line
+            slope_change = side * (slopes[line] - slopes[current])
+            current = line
             if z < 30:
-                near += bend * loss(z)
+                near += slope_change * loss(z)
             else:
-                log_far = log_add(log_far, math.log(bend) + log_loss(z))
-            if reach == math.inf:  # past it, all kinks together add under 1e-13 of this one
-                reach = math.sqrt(z * z + 60 + 2 * math.log(2 * total_slope / bend))
+                log_far = log_add(log_far, math.log(slope_change) + log_loss(z))
+            if reach == math.inf:
+                # All kinks beyond this reach together add less than 1e-13 of this first one.
+                reach = math.sqrt(z * z + 60 + 2 * math.log(2 * total_slope / slope_change))
     return log_add(math.log(near), log_far)

@@ -19,7 +19,10 @@ def cdf(z: float) -> float:
 
 @compiled
 def loss(z: float) -> float:
-    """Return the normal loss function E[(Z - z)⁺], which is the worth of a unit kink at z."""
+    """Return the normal loss function E[(Z - z)⁺], for a standard normal Z.
+
+    It is what a function's expected value gains if its slope grows by 1 at z.
+    """
     return pdf(z) - z * cdf(-z)
 
 
@@ -35,5 +38,7 @@ def log_loss(z: float) -> float:
 
 @compiled
 def log_add(a: float, b: float) -> float:
-    high, low = max(a, b), min(a, b)
+    """Return log(exp(a) + exp(b)), without underflow."""
+    high = max(a, b)
+    low = min(a, b)
     return high if low == -math.inf else high + math.log1p(math.exp(low - high))

@@ -1,7 +1,21 @@
 """Static values (φ, Definition 2) and their exact value of computation (Definition 3).
 
-A rollout at leaf j moves the posterior means along `covariance[j] * gain[j]` by a standard normal
-amount z. The root's value is piecewise linear in z, so its expected rise is a sum over its kinks.
+The leaves have the posterior mean μ and covariance Σ. Let V(μ) be the root's value when the leaves
+are backed up from μ, which is the highest φ among the root's actions. A rollout at leaf j, whose
+noise has the variance σ_j², moves the means to
+
+    μ + Σ[j] gain_j z,        gain_j = 1 / √(Σ[j, j] + σ_j²),        z ~ Normal(0, 1).
+
+Each leaf is thus a line in z. Maxima, minima and weighted sums of lines are piecewise linear, so V
+is too. If its slope changes by Δ_k at the *kink* z_k, then
+
+    VOC(j) = E V(μ + Σ[j] gain_j z) - V(μ) = Σ_k Δ_k loss(|z_k|),
+
+where loss(t) = E max(z - t, 0). No sampling is needed. `lines.py` finds the kinks in a tree that
+has only max nodes, and `envelope.py` finds them in any tree. `bounds.py` rules out most leaves
+without finding theirs.
+
+Late in a search every VOC underflows, so leaves are ranked by its logarithm.
 """
 
 import math
@@ -16,7 +30,10 @@ from gpvoc.core.voc.envelope import SLOPE, START, envelope, workspace
 from gpvoc.core.voc.lines import log_rises
 from gpvoc.core.voc.normal import log_add, log_loss, loss
 
-NEAR, FAR = 12.0, 1e100  # how far from 0 kinks are sought, at first and if none is close
+# Kinks are first sought within this distance of z = 0, which is quicker and nearly always enough.
+NEAR = 12.0
+# If those add up to almost nothing, they are sought at any distance.
+FAR = 1e100
 
 
 def static_values(tree: Tree, means: Floats) -> Floats:
@@ -26,7 +43,13 @@ def static_values(tree: Tree, means: Floats) -> Floats:
 
 @compiled
 def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Floats:
-    """Return the `[m]` inverse deviation of the mean of some rollouts; 0 if they teach nothing."""
+    """Return each leaf's gain: 1 / the standard deviation of the mean of its next results.
+
+    It is 0 at a leaf that is not allowed, or whose value is known.
+
+    Args:
+        repeats: How many results that mean is of.
+    """
     gain = np.zeros(len(noise))
     for leaf in range(len(noise)):
         if allowed[leaf] and covariance[leaf, leaf] > 0:
@@ -35,7 +58,14 @@ def gains(covariance: Floats, noise: Floats, allowed: Mask, repeats: int) -> Flo
 
 
 def voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> Floats:
-    """Return the `[k]` VOC-φ. Without chance or an opponent, it is the knowledge gradient."""
+    """Return the `[k]` VOC-φ of rollouts at some leaves.
+
+    Without chance or an opponent, this is the knowledge gradient.
+
+    Args:
+        directions: `[k, m]` the rows of Σ for those leaves.
+        gain: `[k]` their gains.
+    """
     if tree.deterministic:
         return np.exp(log_rises(*lines_of(tree, means), directions, gain))
     return signed_voc(tree, means, directions, gain)
@@ -47,6 +77,7 @@ def signed_voc(tree: Tree, means: Floats, directions: Floats, gain: Floats) -> F
     pool, runs = workspace(tree)
     result = np.zeros(len(gain))
     for k in range(len(gain)):
+        # Beyond 38 standard deviations, `loss` underflows.
         pieces, pool = envelope(tree, means, directions[k] * gain[k], 38.0, pool, runs)
         for p in range(1, len(pieces)):
             result[k] += (pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
@@ -67,10 +98,14 @@ def log_voc(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> Floa
 
 @compiled
 def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tuple[int, float]:
-    """Return the leaf of highest VOC-φ and its log VOC, evaluating only those that could win.
+    """Return the leaf of highest VOC-φ, and the logarithm of that value.
 
-    Under min nodes, where VOC-φ can be negative, every kink counts as positive.
+    Leaves are taken in the order of their upper bounds, until no bound exceeds the best exact
+    value. Under min nodes there are no bounds. VOC-φ can be negative there, so leaves are ranked
+    with every Δ_k counted as positive.
     """
+    # Since MIN < CHANCE < MAX, this is MAX if all nodes are max nodes, and CHANCE if there are
+    # chance nodes but no min nodes.
     least_kind = tree.kind[tree.num_leaves + 1 :].min()
     gaps = np.zeros(0)
     weights = np.zeros(0)
@@ -83,7 +118,8 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
         bounds = chord_bounds(tree, means, covariance, gain)
     else:
         bounds = np.full(len(gain), np.inf)
-    best, best_score = 0, -np.inf
+    best = 0
+    best_score = -np.inf
     for _ in range(len(bounds)):
         leaf = int(bounds.argmax())
         if bounds[leaf] <= best_score:
@@ -91,19 +127,25 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
         if least_kind == MAX:
             score = log_rises(gaps, weights, covariance[leaf : leaf + 1], gain[leaf : leaf + 1])[0]
         else:
-            late = -np.inf < best_score < bounds[leaf] - 20
+            # A best value so far below this bound suggests that no kink is near 0.
+            skip_near = -np.inf < best_score < bounds[leaf] - 20
             score, pool = _log_voc(
-                tree, means, covariance[leaf], gain[leaf], slopes, pool, runs, late
+                tree, means, covariance[leaf], gain[leaf], slopes, pool, runs, skip_near
             )
         if score > best_score:
-            best, best_score = leaf, score
+            best = leaf
+            best_score = score
         bounds[leaf] = -np.inf
     return best, best_score
 
 
 @compiled
 def lines_of(tree: Tree, means: Floats) -> tuple[Floats, Floats]:
-    """Return a tree of max nodes as `[m + 1]` lines: their gaps below the best, and weights."""
+    """Return a tree of max nodes as one maximum over `m + 1` lines: their gaps and weights.
+
+    A leaf's gap is how far the best path through it falls below the root's value, and its weight is
+    the factor on its value along that path. The last line is the constant node's.
+    """
     m = tree.num_leaves
     gaps, weights = influence(tree, node_values(tree, means))
     return gaps[: m + 1], weights[: m + 1]
@@ -118,29 +160,38 @@ def _log_voc(
     slopes: Floats,
     pool: Floats,
     runs: Floats,
-    late: bool,
+    skip_near: bool,
 ) -> tuple[float, Floats]:
-    """Return one leaf's log VOC-φ and the pool. `late` skips the look for kinks near 0."""
+    """Return one leaf's log VOC-φ, and the pool, which may have grown.
+
+    Args:
+        slopes: `[m]` scratch space.
+        skip_near: Whether to look for kinks at any distance straight away.
+    """
     steepest = 0.0
     for leaf in range(len(means)):
         slopes[leaf] = direction[leaf] * gain
         steepest = max(steepest, abs(slopes[leaf]))
     if steepest == 0:
         return -np.inf, pool
-    if not late:
+    if not skip_near:
         pieces, pool = envelope(tree, means, slopes, NEAR, pool, runs)
         total = 0.0
         for p in range(1, len(pieces)):
             total += abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE]) * loss(abs(pieces[p, START]))
-        if total > 1e-18 * steepest:  # all kinks past NEAR add less than 1e-33 * steepest
+        # All kinks beyond NEAR together add less than 1e-33 * steepest.
+        if total > 1e-18 * steepest:
             return math.log(total), pool
 
     pieces, pool = envelope(tree, means, slopes, FAR, pool, runs)
-    nearest, total = np.inf, -np.inf
+    nearest = np.inf
+    total = -np.inf
     for p in range(1, len(pieces)):
         nearest = min(nearest, abs(pieces[p, START]))
     for p in range(1, len(pieces)):
-        z, bend = abs(pieces[p, START]), abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
-        if z * z <= nearest * nearest + 1500:  # past that, no bend can make up for the distance
-            total = log_add(total, math.log(bend) + log_loss(z))
+        z = abs(pieces[p, START])
+        slope_change = abs(pieces[p, SLOPE] - pieces[p - 1, SLOPE])
+        # A kink beyond this has a loss under exp(-750) times the nearest one's, and cannot matter.
+        if z * z <= nearest * nearest + 1500:
+            total = log_add(total, math.log(slope_change) + log_loss(z))
     return total, pool

@@ -1,4 +1,17 @@
-"""The Lai-Robbins-Ross bound on an expected maximum, and the paper's rule built on it."""
+"""The Lai-Robbins-Ross bound on an expected maximum, and the paper's rule built on it.
+
+For normal variables X_i with any correlation, and for any threshold c,
+
+    E max_i X_i ≤ λ(c) = c + Σ_i E (X_i - c)⁺ = c + Σ_i (σ_i f(z_i) + (μ_i - c) Φ(z_i)),
+
+where z_i = (μ_i - c) / σ_i, and f and Φ are the standard normal density and distribution. The bound
+is tightest where Σ_i Φ(z_i) = 1. The paper prints the distribution function where the density
+belongs.
+
+A root action's ψ is an expected maximum over the leaves below it, so λ bounds it. The appendix's
+rule takes the action with the highest bound, and rolls out at the leaf to which that bound is most
+sensitive.
+"""
 
 import numpy as np
 
@@ -16,7 +29,8 @@ def ross_bound(mean: Numbers, std: Numbers) -> float:
         mean: `[m]` means.
         std: `[m]` standard deviations.
     """
-    means, stds = finite_array(mean, "mean"), finite_array(std, "std")
+    means = finite_array(mean, "mean")
+    stds = finite_array(std, "std")
     if means.ndim != 1 or not means.size or stds.shape != means.shape:
         raise DataError(f"expected mean and std of one shape [m], got {means.shape}, {stds.shape}.")
     if (stds < 0).any():
@@ -30,19 +44,26 @@ def bound_at(means: Floats, stds: Floats, c: float) -> float:
     total = c
     for i in range(len(means)):
         gap = means[i] - c
-        total += stds[i] * pdf(gap / stds[i]) + gap * cdf(gap / stds[i]) if stds[i] else max(gap, 0)
+        if stds[i]:
+            total += stds[i] * pdf(gap / stds[i]) + gap * cdf(gap / stds[i])
+        else:
+            total += max(gap, 0)
     return total
 
 
 @compiled
 def tightest_threshold(means: Floats, stds: Floats) -> float:
-    """Return the c that one variable is expected to exceed, by bisection."""
+    """Return the c at which the expected number of variables above c is 1, by bisection."""
     low, high = (means - 9 * stds).max(), (means + 9 * stds).max()
     for _ in range(48):
-        c, above = (low + high) / 2, 0.0
+        c = (low + high) / 2
+        above = 0.0
         for i in range(len(means)):
             above += cdf((means[i] - c) / stds[i]) if stds[i] else means[i] > c
-        low, high = (c, high) if above >= 1 else (low, c)
+        if above >= 1:
+            low = c
+        else:
+            high = c
     return low
 
 
@@ -67,11 +88,15 @@ def mean_sensitivities(
     Args:
         uniforms: `[trees, nodes]` numbers in [0, 1), which fix one outcome at each chance node.
     """
-    m, root = tree.num_leaves, len(tree.kind) - 1
-    means_with_zero, stds_with_zero = np.append(means, 0.0), np.append(stds, 0.0)
-    highest, best = -np.inf, np.zeros(m)
+    m = tree.num_leaves
+    root = len(tree.kind) - 1
+    means_with_zero = np.append(means, 0.0)
+    stds_with_zero = np.append(stds, 0.0)
+    highest = -np.inf
+    best = np.zeros(m)
     for edge in range(tree.first[root], tree.first[root + 1]):
-        bound, change = 0.0, np.zeros(m)
+        bound = 0.0
+        change = np.zeros(m)
         for sample in range(len(uniforms)):
             reward, weight = _lines(tree, edge, uniforms[sample])
             ends = np.flatnonzero(reward > -np.inf)
@@ -85,18 +110,26 @@ def mean_sensitivities(
                     scaled_noise = noise[leaf] * weight[leaf] ** 2
                     change[leaf] += sensitivity(centres[i], spreads[i], c, scaled_noise, seen)
         if bound > highest:
-            highest, best = bound, change
+            highest = bound
+            best = change
     return best / len(uniforms)
 
 
 @compiled
 def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats]:
-    """Return the best reward on the way to each leaf and the constant node, and its discount."""
-    reward, weight = np.full(len(tree.kind), -np.inf), np.zeros(len(tree.kind))
+    """Return the best sum of rewards on a path to each leaf, and that path's discount.
+
+    The paths start with `root_edge`, and take the one outcome of each chance node that `uniforms`
+    fix. The constant node counts as a last leaf. A leaf that no path reaches has the reward -inf.
+    """
+    reward = np.full(len(tree.kind), -np.inf)
+    weight = np.zeros(len(tree.kind))
     start = tree.child[root_edge]
-    reward[start], weight[start] = tree.reward[root_edge], tree.weight[root_edge]
+    reward[start] = tree.reward[root_edge]
+    weight[start] = tree.weight[root_edge]
     for node in range(start, tree.num_leaves, -1):
-        first, last = tree.first[node], tree.first[node + 1]
+        first = tree.first[node]
+        last = tree.first[node + 1]
         if tree.kind[node] == CHANCE:
             remaining = uniforms[node] - tree.probability[first]
             while remaining > 0 and first + 1 < last:
@@ -104,7 +137,8 @@ def _lines(tree: Tree, root_edge: int, uniforms: Floats) -> tuple[Floats, Floats
                 remaining -= tree.probability[first]
             last = first + 1
         for edge in range(first, last):
-            child, via = tree.child[edge], reward[node] + weight[node] * tree.reward[edge]
+            child = tree.child[edge]
+            via = reward[node] + weight[node] * tree.reward[edge]
             if via > reward[child]:
                 reward[child] = via
                 weight[child] = weight[node] * tree.weight[edge]

@@ -1,4 +1,9 @@
-"""A belief as dense arrays, with a large tree cut down to the leaves that matter most."""
+"""A belief as dense arrays, with a large tree cut down to the leaves that matter most.
+
+Exact values of computation need the covariance of all leaves, which is too large in a large tree.
+So the leaves are first ranked by a cheap estimate that ignores their correlations. The best ones
+form a *shortlist*, and all others are fixed at their means.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,6 +17,7 @@ from gpvoc.core.voc import phi, psi
 from gpvoc.core.voc.normal import log_loss
 from gpvoc.gp.belief import Belief
 
+# A shortlist has so many leaves, which keeps the work on its covariance small.
 SHORTLIST = 256
 
 
@@ -32,7 +38,7 @@ class DenseView(NamedTuple):
         return cls(tree, belief.means, belief.whole(), belief.noises, allowed, leaves)
 
     def gains(self, repeats: int = 1) -> Floats:
-        """Return the inverse spread of the mean of `repeats` rollouts at each allowed leaf."""
+        """Return each leaf's gain for `repeats` rollouts there, as `phi.gains` defines it."""
         return phi.gains(self.covariance, self.noise, self.allowed, repeats)
 
     def best_by_phi(self, repeats: int = 1) -> tuple[int, float]:
@@ -54,7 +60,8 @@ def dense_view(
     size: int = SHORTLIST,
 ) -> DenseView:
     """Return the whole tree, or a shortlist of `size` leaves if it has more than `limit`."""
-    means, noise = belief.means, belief.noises
+    means = belief.means
+    noise = belief.noises
     if len(means) <= limit:
         return DenseView.of(tree, belief, allowed)
     steps = allowed * belief.variances / np.sqrt(belief.variances + noise + 1e-300)
@@ -70,10 +77,10 @@ def shortlist(
     The other leaves are fixed at their means.
 
     Args:
-        steps: `[m]` standard deviation of the change in each leaf's own mean.
+        steps: `[m]` the standard deviation of the change in each leaf's mean from a rollout there.
     """
     values = node_values(tree, means)
-    shuffled = rng.permutation(len(means))  # ties must not favour the first leaves
+    shuffled = rng.permutation(len(means))  # Ties must not favour the first leaves.
     scores = independent_log_voc(tree, values, steps)[shuffled]
     kept = np.sort(shuffled[np.argpartition(-scores, size - 1)[:size]])
     return _restrict(tree, values, kept), kept
@@ -93,10 +100,20 @@ def independent_log_voc(tree: Tree, values: Floats, steps: Floats) -> Floats:
 
 @compiled
 def _restrict(tree: Tree, values: Floats, kept: Ints) -> Tree:
-    zero, root = len(kept), len(tree.kind) - 1
+    """Return the tree over the `kept` leaves alone.
+
+    A subtree without a kept leaf has a constant value. It becomes an edge to the constant node,
+    with that value in its reward.
+
+    Args:
+        values: `[nodes]` the values of the whole tree's nodes.
+    """
+    zero = len(kept)
+    root = len(tree.kind) - 1
     renumbered = np.full(len(tree.kind), zero)
     renumbered[kept] = np.arange(zero)
-    kind, first = [CHANCE] * (zero + 1), [0] * (zero + 2)
+    kind = [CHANCE] * (zero + 1)
+    first = [0] * (zero + 2)
     # Numba takes a list's type from its first item.
     child = [0][:0]
     reward = [0.0][:0]
@@ -104,14 +121,17 @@ def _restrict(tree: Tree, values: Floats, kept: Ints) -> Tree:
     probability = [0.0][:0]
     for node in range(tree.num_leaves + 1, root + 1):
         edges = range(tree.first[node], tree.first[node + 1])
-        live = node == root
+        has_kept_leaf = node == root
         for edge in edges:
-            live |= renumbered[tree.child[edge]] != zero
-        if not live:
+            has_kept_leaf |= renumbered[tree.child[edge]] != zero
+        if not has_kept_leaf:
             continue
-        constant = -1  # below the root, a choice needs only its best constant
+        # Below the root, a max or min node needs only the best of its constant edges. This is that
+        # edge's index, once there is one.
+        constant = -1
         for edge in edges:
-            below, fixed = renumbered[tree.child[edge]], tree.reward[edge]
+            below = renumbered[tree.child[edge]]
+            fixed = tree.reward[edge]
             if below == zero:
                 fixed += tree.weight[edge] * values[tree.child[edge]]
                 if constant >= 0 and node != root and tree.kind[node] != CHANCE:
