@@ -17,7 +17,7 @@ from gpvoc.problem.trajectory import Trajectory
 
 # A step with more distinct actions or states than this gets no column of categories for them.
 MAX_CATEGORIES = 256
-# Only so many steps of a trajectory are encoded, which bounds the number of columns.
+# Only this many steps of a trajectory are encoded, which bounds the number of columns.
 MAX_CODED_STEPS = 128
 
 

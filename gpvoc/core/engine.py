@@ -9,8 +9,8 @@ from gpvoc.core.knowledge import KnowledgeState
 from gpvoc.core.recommendation import Recommendation
 from gpvoc.core.settings import Settings
 
-# A choice of leaves may only expand the frontier, and start no rollout. After so many such choices
-# in a row, the engine falls back on the frontier's unguided trials.
+# A choice of leaves may only expand the frontier, and start no rollout. After this many such
+# choices in a row, the engine falls back on the frontier's unguided trials.
 MAX_EXPANSIONS = 32
 
 

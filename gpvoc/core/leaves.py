@@ -17,7 +17,7 @@ from gpvoc.problem.graph import Graph
 from gpvoc.problem.mdp import Action
 from gpvoc.problem.rooted import RootedProblem
 
-# A leaf's average is far from its prior mean if they differ by so many standard deviations.
+# A leaf's average is far from its prior mean if they differ by this many standard deviations.
 FAR = 4.0
 
 

@@ -101,7 +101,7 @@ class Inflation(NamedTuple):
     unseen: float = 0.0
 
     def inflated(self, draws: int) -> Mask:
-        """Return which of so many draws are inflated. They are evenly spread."""
+        """Return which of a number of draws are inflated. Those are evenly spaced."""
         return np.diff(np.ceil(np.arange(draws + 1) * self.share)) > 0
 
 

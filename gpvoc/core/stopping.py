@@ -27,11 +27,11 @@ from gpvoc.core.voc.normal import loss
 from gpvoc.core.voc.shortlist import SHORTLIST
 from gpvoc.gp.process import JITTER
 
-# The rule looks at most so many rollouts ahead. It also waits so long for two results to differ.
+# The rule looks at most this many rollouts ahead. It also waits so long for two results to differ.
 MAX_ROLLOUTS = 128
 # A learnt prior never needs more results than this before its confidence may end a search.
 RESULTS_TO_BE_SURE = 32
-# The best root action is tested against so many of the next best.
+# The best root action is tested against this many of the next best.
 RIVALS = 4
 
 
@@ -105,7 +105,7 @@ def repeats_pay(log_voc: Callable[[int], float], noisy: bool, cost: float) -> bo
     """Return whether 1, 2, 4 or more rollouts at one leaf gain more than they cost.
 
     Args:
-        log_voc: Gives the highest log VOC of so many rollouts at one leaf.
+        log_voc: Gives the highest log VOC of a given number of rollouts at one leaf.
         noisy: Whether a repeat can tell more than one rollout.
     """
     log_cost = math.log(cost) if cost else -math.inf

@@ -37,7 +37,7 @@ class _SharedLimit:
 @cache
 def _libraries() -> ThreadpoolController:
     """Return the BLAS libraries that are loaded, which take some milliseconds to find."""
-    import_module("scipy.optimize")  # which loads SciPy's own
+    import_module("scipy.optimize")  # This loads SciPy's own BLAS, so that it is found too.
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpvoc.arrays import Floats, Mask
 
-# A feature with at most so many distinct values may be scaled by their ranks.
+# A feature with at most this many distinct values may be scaled by their ranks.
 MAX_RANKED = 64
 # This is the coordinate of a one-hot group in which no feature is set.
 NONE = -1.0

@@ -9,12 +9,12 @@ from gpvoc.arrays import Floats, Ints, Numbers, finite_array
 from gpvoc.errors import DataError
 from gpvoc.problem.fidelities import FULL
 
-# A search fits its hyperparameters to at most so many points, since each likelihood is cubic in
+# A search fits its hyperparameters to at most this many points, since each likelihood is cubic in
 # them.
 SAMPLE_POINTS = 256
 # With many columns it takes fewer, so that the pairs of points times the columns stay below this.
 SAMPLE_ENTRIES = 2**23
-# A GP is conditioned on at most so many payoffs. If there are more, `affordable` chooses among
+# A GP is conditioned on at most this many payoffs. If there are more, `affordable` chooses among
 # them.
 MAX_POINTS = 1536
 # A leaf's label at a cheap fidelity is its number plus a multiple of this.

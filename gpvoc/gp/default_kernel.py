@@ -57,7 +57,7 @@ JUMP_WIDTH = 2.0
 # A number with fewer options than this has no jump, since its neighbours lie far apart already.
 MIN_OPTIONS_FOR_JUMP = 7
 
-# A search can afford about so many points, which bounds how fine a pattern it can see.
+# A search can afford about this many points, which bounds how fine a pattern it can see.
 AFFORDABLE_POINTS = 128
 # Where it can see fine patterns, the weight's prior moves towards short lengthscales and widens.
 # These are the changes in its log median and in its width, for each unit of `detail` in
@@ -65,7 +65,7 @@ AFFORDABLE_POINTS = 128
 DETAIL_SHIFT = 1.3
 DETAIL_WIDENING = 0.4
 
-# About so many distances are computed at once, which bounds the memory.
+# About this many distances are computed at once, which bounds the memory.
 CHUNK = 2**20
 
 
@@ -177,7 +177,7 @@ class DefaultKernel(PointKernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **_: Any) -> Tensor:
         factors = self.factors()
-        if diag and x1 is x2:  # the kernel is stationary
+        if diag and x1 is x2:  # The kernel is stationary, so its diagonal is constant.
             variance = factors.variance[..., 0] + factors.additive.sum(-1)
             return variance * x1.new_ones(x1.shape[:-1])
         if diag:

@@ -19,14 +19,14 @@ from gpvoc.gp.objective import Objective, networks_of
 from gpvoc.gp.supports import supports
 
 # A *breakdown* is a point at which the loss is not finite. The optimiser is told that the loss
-# there is so much above the loss at the start, which makes it step back.
+# there is this much above the loss at the start, which makes it step back.
 BREAKDOWN = 1e6
 # A descent that has met a breakdown has failed to reach a mode if it ends on a steeper slope than
 # this.
 STEEP = 0.1
-# A fit makes at most so many descents, each within the bounds that the earlier ones have found.
+# A fit makes at most this many descents, each within the bounds that the earlier ones have found.
 ATTEMPTS = 4
-# The bisection for such a bound takes so many steps.
+# The bisection for such a bound takes this many steps.
 HALVINGS = 12
 
 
@@ -99,14 +99,19 @@ class Descent:
         self._worst = first_loss + BREAKDOWN
         self._free = _free_parameters(objective.model, networks)
         sizes = [free.parameter.numel() for free in self._free]
-        self._owners = np.repeat(np.arange(len(sizes)), sizes)  # the parameter of each coordinate
+        # For each coordinate, this is the index of the parameter that it belongs to.
+        self._owners = np.repeat(np.arange(len(sizes)), sizes)
         self._low = np.concatenate([free.low for free in self._free])
         self._high = np.concatenate([free.high for free in self._free])
         self._without_gradient = {free.name for free in self._free}
-        self._broken: Floats | None = None  # the latest point that had no loss
+        self._broken: Floats | None = None  # This is the latest breakdown.
 
     def run(self, steps: int) -> str | None:
-        """Move the model to a minimum, or so many steps towards one. Return why, if that fails."""
+        """Move the model to a minimum, or at most `steps` towards one in each descent.
+
+        Returns:
+            The reason why that failed, or None if it did not.
+        """
         point = np.concatenate([free.of(free.parameter) for free in self._free])
         for _ in range(ATTEMPTS):
             point, stopped_short = self._descend(point, steps)

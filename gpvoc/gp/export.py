@@ -125,7 +125,7 @@ class KnownNoise(FixedNoiseGaussianLikelihood):
 
     def __init__(self, noise: Tensor) -> None:
         super().__init__(torch.ones_like(noise))
-        self.noise_covar.noise = noise  # the floor is only applied by the constructor
+        self.noise_covar.noise = noise  # Only the constructor applies the floor.
 
     def get_fantasy_likelihood(self, **options: Any) -> Self:
         if (new := options.get("noise")) is None:

@@ -31,12 +31,13 @@ from gpvoc.gp.process import Process, whiten
 from gpvoc.gp.starts import checked_copy, starting_models, with_outputscale
 from gpvoc.gp.warp import LEAST_KEPT, Warp, likeliest_warp
 
-# A fit uses a sample of the data whose covariances have about so many entries in all. The
+# A fit uses a sample of the data whose covariances have about this many entries in all. The
 # cross-validation covers all of the data.
 MAX_WORK = 2 * BLOCK_POINTS**2
-# The optimiser takes at most so many steps.
+# The optimiser takes at most this many steps.
 STEPS = 100
-# A return is a gross outlier if it lies beyond the middle 60% of them by so many times their range.
+# A return is a gross outlier if it lies beyond the middle 60% of them by this many times their
+# range.
 OUTLYING = 1000
 # With a user's kernel the mean is fitted, so the model needs no random constant.
 WITH_OWN_KERNEL = Hyperprior(noise=(0.1, 3.0), level=0.0)
@@ -131,7 +132,7 @@ def _warp(starts: list[Model], data: TrainingData, blocks: list[Block]) -> Warp:
     """
     # Hyperparameters that were fitted to the tail would explain it away.
     for start in starts:
-        with suppress(DataError):  # a kernel need not have a covariance at every start
+        with suppress(DataError):  # A kernel may not be positive definite at every start.
             factors = [block_factor(start.trained_on(b.data), b.same_group) for b in blocks]
             break
     else:

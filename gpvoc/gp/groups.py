@@ -72,7 +72,7 @@ def affordable_blocks(data: TrainingData, groups: Sequence[Ints], work: float) -
     """Return a sample of all groups, whose covariances have about `work` entries in all."""
     whole_work = sum(len(group) ** 2 for group in groups)
     packs: list[list[Ints]] = []
-    shared: list[Ints] = []  # the pack that small pieces are joining
+    shared: list[Ints] = []  # Small pieces join this pack until it is full.
     for group in groups:
         allowance = max(work * (len(group) ** 2 / whole_work), LEAST_POINTS**2)
         for piece in _thinned(group, allowance):
@@ -89,7 +89,7 @@ def affordable_blocks(data: TrainingData, groups: Sequence[Ints], work: float) -
 
 
 def _thinned(group: Ints, work: float) -> list[Ints]:
-    """Return pieces of a group whose covariances have so many entries; the last may be cut."""
+    """Return pieces of a group whose covariances have at most `work` entries in all."""
     kept = []
     for piece in pieces_of(group):
         if work >= 4:

@@ -84,9 +84,11 @@ class Effect(NamedTuple):
 
 
 class RandomEffects(Kernel):
-    """The covariance of some random effects. Inputs are labels, a column for each share.
+    """The covariance of some random effects. Its inputs are labels, with a column for each share.
 
-    k(a, b) = Σ_column variance of the column's effect × its share × [a_column = b_column]
+    If v_c is the variance of column c, which is its share of its effect's variance, then
+
+        k(a, b) = Σ_c v_c [a_c = b_c].
     """
 
     @on_cpu()

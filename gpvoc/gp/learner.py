@@ -24,7 +24,7 @@ from gpvoc.gp.starts import allowed_copy, starting_models
 # A user's kernel is fitted again once the number of results has grown by this factor, or their
 # scale has changed by its square.
 REFIT_GROWTH = 1.25
-# Each fit takes at most so many steps. Few are needed, since it may go on from the last fit.
+# Each fit takes at most this many steps. Few are needed, since it may go on from the last fit.
 FIT_STEPS = 20
 
 

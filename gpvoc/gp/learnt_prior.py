@@ -48,7 +48,7 @@ def prior_of(model: Model, repeats: bool = True, units: Units | None = None) -> 
 
 @on_cpu()
 def scaled(kernel: Kernel, factor: float) -> ScaleKernel:
-    """Return a copy of a kernel with so many times its variance, under one output scale."""
+    """Return a copy of a kernel with `factor` times its variance, under one output scale."""
     active_dims = kernel.active_dims
     if isinstance(kernel, ScaleKernel):
         factor = factor * kernel.outputscale.item()

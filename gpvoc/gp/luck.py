@@ -1,7 +1,8 @@
 """The noise that results share if they have common random numbers.
 
-The results with one seed make up a *round*. Each round k has one standard normal factor z_k, which
-we call its *luck*, since it makes the round's results better or worse together. Leaf i gives
+The results with one seed make up a *round*. A lucky seed makes all results of its round better, and
+an unlucky one makes them worse. So each round k has a standard normal *factor* z_k, and leaf i
+gives
 
     y_ik = value_i + loading_i z_k + noise_ik,        noise_ik ~ Normal(0, v_i),
     loading_i ~ Normal(common, (LOADING_SPREAD common)²).
@@ -21,32 +22,32 @@ from gpvoc.gp.data import Pooled
 from gpvoc.gp.rounds import RoundResults, Rounds, SumOfSquares
 from gpvoc.gp.scatter import shrunk_variances
 
-# Expectation-maximisation takes so many steps.
+# Expectation-maximisation takes this many steps.
 STEPS = 8
 # How far a leaf's loading is expected to lie from the common one, as a share of that.
 LOADING_SPREAD = 0.5
-# One pseudo-residual keeps the estimates of v_i cautious. Its square is so many times the mean of
+# One pseudo-residual keeps the estimates of v_i cautious. Its square is this many times the mean of
 # the real ones, or the leaf's whole variance if that is less.
 CAUTION = 10.0
 # At least this share of a leaf's variance is its own noise, which keeps the equations solvable.
 LEAST_SHARE = 1e-9
 
 
-class WithoutLuck(NamedTuple):
-    """What the results of `n` leaves say once the common factor of each round is subtracted.
+class AdjustedResults(NamedTuple):
+    """What the results of `n` leaves say once the factor of each round is subtracted.
 
     Attributes:
         pooled: The least-squares estimates of the values, and the residual sums of squares.
         shared_errors: `[n, r]` a square root of the covariance that those estimates have because
             the factors z_k are themselves estimated.
-        doubts: `[n]` the variance that each estimate has because its loading is uncertain.
-        unshared: `[n]` (loading_i - common)², the variance that the factor adds to a leaf's result
-            beyond what it adds to every leaf's.
+        extra_variances: `[n]` the variance that each estimate has because its loading is uncertain.
+        unshared: `[n]` the variance of (loading_i - common) z_k. That is the part of a round's
+            effect on a leaf that does not cancel when it is compared with a typical leaf.
     """
 
     pooled: Pooled
     shared_errors: Floats
-    doubts: Floats
+    extra_variances: Floats
     unshared: Floats
 
 
@@ -69,57 +70,52 @@ class RoundTable:
 
     @property
     def overlap(self) -> bool:
-        """Whether two leaves with repeats share a round. Nothing else can show shared luck."""
+        """Whether two leaves with repeats share a round. Without that, no factor can be seen."""
         return bool((self._present[self._pooled.counts > 1].astype(bool).sum(axis=0) > 1).any())
 
-    def without_luck(self) -> WithoutLuck:
+    def adjusted(self) -> AdjustedResults:
         """Fit the factor model, and return the estimates with the factors subtracted."""
         counts, means, totals = self._pooled
         freedom = (counts - 1).clip(min=0)
         sizes = counts.clip(min=1)
-        total_variances = shrunk_variances(totals, freedom)
+        # These are the leaves' variances before any factor is subtracted.
+        overall = shrunk_variances(totals, freedom)
         residual = self._even_residual()
         has_residuals = residual.freedom >= 2
-        noises = total_variances.each / 2
-        loadings = np.sqrt(np.minimum(total_variances.each, total_variances.typical) / 2)
+        noises = overall.each / 2
+        loadings = np.sqrt(np.minimum(overall.each, overall.typical) / 2)
         # By default the start gives half of the variance to the factor. The steps would be slow to
         # find that it explains nearly all, so they start there if equal loadings fit that well.
-        if (
-            has_residuals
-            and (even_variance := residual.squares / residual.freedom) < total_variances.typical / 4
-        ):
-            noises = np.full(len(counts), max(even_variance, LEAST_SHARE * total_variances.typical))
-            loadings = np.sqrt(total_variances.typical - noises)
+        even_variance = residual.squares / residual.freedom if has_residuals else np.inf
+        if even_variance < overall.typical / 4:
+            noises = np.full(len(counts), max(even_variance, LEAST_SHARE * overall.typical))
+            loadings = np.sqrt(overall.typical - noises)
         for _ in range(STEPS):
-            # The E step.
-            luck, luck_variances = self._luck(loadings, noises)
+            # The E step estimates each round's factor.
+            z, z_variances = self._factors(loadings, noises)
             # The M step is a Bayesian regression of each leaf's results on their rounds' factors.
             # Its slope, the loading, is shrunk towards the common one.
-            mean_luck = self._present @ luck / sizes
-            luck_squares = (self._present @ luck**2 - counts * mean_luck**2).clip(min=0)
-            luck_squares += self._present @ luck_variances * freedom / sizes
-            cross_products = self._deviations @ luck
-            common = (cross_products / noises).sum() / (luck_squares / noises).sum()
+            mean_z = self._present @ z / sizes
+            z_squares = (self._present @ z**2 - counts * mean_z**2).clip(min=0)
+            z_squares += self._present @ z_variances * freedom / sizes
+            cross_products = self._deviations @ z
+            common = (cross_products / noises).sum() / (z_squares / noises).sum()
             prior_variance = (LOADING_SPREAD * common) ** 2
-            gains = prior_variance / (prior_variance * luck_squares + noises)
-            loadings = common + gains * (cross_products - common * luck_squares)
-            squares = (totals - 2 * loadings * cross_products + loadings**2 * luck_squares).clip(
-                min=0
-            )
+            gains = prior_variance / (prior_variance * z_squares + noises)
+            loadings = common + gains * (cross_products - common * z_squares)
+            squares = (totals - 2 * loadings * cross_products + loadings**2 * z_squares).clip(min=0)
             # Few results may fit well by chance. So one large pseudo-residual is added to the real
             # ones, and is divided among the leaves. Its effect fades as results come in.
-            pseudo_square = (
-                np.minimum(total_variances.each, CAUTION * squares / sizes)
-                if has_residuals
-                else total_variances.each
-            )
+            pseudo_square = overall.each
+            if has_residuals:
+                pseudo_square = np.minimum(overall.each, CAUTION * squares / sizes)
             squares += pseudo_square * freedom / freedom.sum() + LEAST_SHARE * totals
             noises = shrunk_variances(squares, freedom).each
-        mean_luck = self._present @ self._luck(loadings, noises)[0] / sizes
-        return WithoutLuck(
-            Pooled(counts, means - loadings * mean_luck, squares),
+        mean_z = self._present @ self._factors(loadings, noises)[0] / sizes
+        return AdjustedResults(
+            Pooled(counts, means - loadings * mean_z, squares),
             self._shared_errors(loadings, noises),
-            doubts=gains * noises * (mean_luck**2 + 1 / sizes),
+            extra_variances=gains * noises * (mean_z**2 + 1 / sizes),
             unshared=(loadings - common) ** 2,
         )
 
@@ -129,8 +125,8 @@ class RoundTable:
         deviations = self._deviations[leaves, rounds] / self._present[leaves, rounds]
         return Rounds(RoundResults(deviations, leaves, rounds)).residual
 
-    def _luck(self, loadings: Floats, noises: Floats) -> tuple[Floats, Floats]:
-        """Return each round's expected luck, and its variance if the values were known.
+    def _factors(self, loadings: Floats, noises: Floats) -> tuple[Floats, Floats]:
+        """Return the mean of each round's factor, and its variance if the values were known.
 
         The values come from generalised least squares, to which only leaves with repeats add.
         """

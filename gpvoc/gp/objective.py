@@ -44,9 +44,9 @@ class Objective:
     """
 
     def __init__(self, model: Model, blocks: Sequence[Block]) -> None:
-        self.model = model.train()  # some kernels cache their matrices in eval mode
+        self.model = model.train()  # Some kernels cache their matrices in eval mode.
         for network in networks_of(model):
-            network.eval()  # dropout would make the loss random
+            network.eval()  # Dropout would make the loss random.
         self.trouble: str | None = None
         self.ruled_out = False
         self._blocks = [(model.trained_on(data), same_group) for data, same_group in blocks]
@@ -58,7 +58,7 @@ class Objective:
         for name, module, prior, value_of, _ in self.model.named_priors():
             try:
                 total = total + prior.log_prob(value_of(module)).sum()
-            except ValueError:  # some priors check their support, and others give -inf or nan
+            except ValueError:  # Some priors raise outside their support; others give -inf or NaN.
                 total = total + math.nan
             if not total.isfinite():
                 value = value_of(module).flatten().tolist()
@@ -83,7 +83,8 @@ def log_marginal_likelihood(trained: Model, same_group: Tensor | None = None) ->
     factor = block_factor(trained, same_group)
     white = whiten(factor, (trained.train_targets - trained.mean(trained.train_inputs))[:, None])
     of_means = -white.square().sum() / 2 - factor.diagonal().log().sum()
-    added = sum(term.loss() for term in trained.added_loss_terms())  # such as for inducing points
+    # Some kernels, such as those with inducing points, add a term of their own to the likelihood.
+    added = sum(term.loss() for term in trained.added_loss_terms())
     return of_means + trained.likelihood.noise_covar.log_density_within() + added
 
 

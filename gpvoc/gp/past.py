@@ -35,7 +35,7 @@ from gpvoc.gp.kernels import inner_products
 from gpvoc.gp.model import RelatedTasks
 from gpvoc.gp.process import Process
 
-# A task's GP has at most so many points. Half are its best ones, and half a sample of the rest.
+# A task's GP has at most this many points. Half are its best ones, and half a sample of the rest.
 MAX_POINTS = 768
 # With fewer points than this, cross-validation cannot show whether a task's results have a pattern.
 FEWEST_JUDGED = 30

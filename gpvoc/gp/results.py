@@ -22,7 +22,7 @@ import scipy  # whose parts load on first use
 
 from gpvoc.arrays import Floats, Ints
 from gpvoc.gp.data import Inputs, Pooled, RowNoise, TrainingData
-from gpvoc.gp.luck import RoundTable, WithoutLuck
+from gpvoc.gp.luck import AdjustedResults, RoundTable
 from gpvoc.gp.scatter import Variances, shrunk_variances, tail_variances
 from gpvoc.problem.fidelities import FULL
 
@@ -105,14 +105,14 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
         # No repeat tells the noise of the plain results, so they are like the stated ones.
         guess = least + (0.0 if exact else float(np.nanmedian(results.variances)))
         variances = Variances(np.full(size, guess), guess)
-        plain = plain._replace(doubts=variances.each / counts.clip(min=1))
+        plain = plain._replace(extra_variances=variances.each / counts.clip(min=1))
     ratios = variances.each / variances.typical
     stated_means, stated_precisions = _stated_part(results.where(~is_plain), size, least)
 
     precisions = counts / variances.each + stated_precisions
     plain_weights = counts / variances.each / precisions
     means = plain_weights * means + stated_precisions / precisions * stated_means
-    extra_variances = plain.doubts
+    extra_variances = plain.extra_variances
     if freedom.any():
         # The heavy tails come from estimating a variance from repeats. Where few results are
         # repeats, the variance comes mostly from the GP's own fit, so the tails count only by the
@@ -138,7 +138,7 @@ def training_data(results: Results, inputs: Inputs, exact: bool, sign: int = 0) 
     return TrainingData(inputs, Pooled(everything.counts, means, squares), exact, noise)
 
 
-def _plain_part(results: Results, size: int, exact: bool) -> WithoutLuck:
+def _plain_part(results: Results, size: int, exact: bool) -> AdjustedResults:
     """Return the pooled plain results, less any noise that they share within rounds."""
     pooled = results.pooled(size)
     if exact:
@@ -154,8 +154,8 @@ def _plain_part(results: Results, size: int, exact: bool) -> WithoutLuck:
             rounds = np.where(alone, -1 - np.arange(len(alone)), results.rounds).astype(np.int64)
             table = RoundTable(results.leaves, rounds, results.values, pooled)
             if table.overlap:
-                return table.without_luck()
-    return WithoutLuck(pooled, np.zeros((size, 0)), np.zeros(size), np.zeros(size))
+                return table.adjusted()
+    return AdjustedResults(pooled, np.zeros((size, 0)), np.zeros(size), np.zeros(size))
 
 
 def _stated_part(results: Results, size: int, least: float) -> tuple[Floats, Floats]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from gpvoc.arrays import Floats, Ints
 
-# An outcome that has not been seen may differ from the rest by so many standard deviations of a
+# An outcome that has not been seen may differ from the rest by this many standard deviations of a
 # step.
 OUTLIER = 3
 

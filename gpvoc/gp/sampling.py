@@ -38,27 +38,27 @@ from gpvoc.gp.optimise import optimised
 from gpvoc.gp.process import log_likelihood
 from gpvoc.problem.seeds import generator
 
-# While the data are few, the likelihoods of so many particles cost about as much as that of one.
+# While the data are few, the likelihoods of this many particles cost about as much as that of one.
 PARTICLES = 16
-# With more data there are fewer particles, so that their covariances have about so many entries.
+# With more data there are fewer particles, so that their covariances have about this many entries.
 COVARIANCE_ENTRIES = 2**15
 FEWEST_PARTICLES = 4
 
-# Each of the first results earns so much work.
+# Each of the first results earns this much work.
 WORK_PER_RESULT = 32
-# Past so many results, each changes the posterior less, and earns less and less work.
+# Past this many results, each changes the posterior less, and earns less and less work.
 RESULTS_AT_FULL_PACE = 30
-# An update waits until it can move every particle so many times.
+# An update waits until it can move every particle this many times.
 LEAST_MOVES = 2
 # One update does no more work than this. If over twice as much is due, it starts from the mode.
 MOST_WORK = 400
-# The search for that mode takes at most so many steps.
+# The search for that mode takes at most this many steps.
 MODE_STEPS = 25
 
 # Each move draws its step size β from these. Particles get few moves for each result, so small
 # steps would leave them all alike.
 STEP_SIZES = np.array([0.3, 0.6, 0.95])
-# Of a vector of hyperparameters, such as the columns' relevances, a move changes about so many.
+# Of a vector of hyperparameters, such as the columns' relevances, a move changes about this many.
 SCORES_PER_MOVE = 3.2
 # No single score has a higher probability than this of being changed by a move.
 MAX_MOVE_PROBABILITY = 0.6
@@ -73,7 +73,7 @@ class SamplingLearner(Learner):
     """A learner that follows the posterior with particles. Its `model` is at their average.
 
     Args:
-        chains: If given, there are so many particles, and they run as independent Markov chains
+        chains: If given, there are this many particles, and they run as independent Markov chains
             without reweighting. They then need more moves, but do not collapse onto one another.
     """
 
@@ -190,7 +190,7 @@ class SamplingLearner(Learner):
         return int(np.count_nonzero(self._move_probabilities))
 
     def _num_particles(self, points: int) -> int:
-        """Return how many particles to keep for training data of so many rows."""
+        """Return how many particles to keep, given the number of training rows."""
         affordable = 2 ** round(math.log2(COVARIANCE_ENTRIES / points**2))
         return self._chains or int(np.clip(affordable, FEWEST_PARTICLES, PARTICLES))
 

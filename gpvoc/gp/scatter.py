@@ -16,10 +16,10 @@ from gpvoc.arrays import Floats
 
 # The values of ν, from noise that differs widely to noise that is even.
 PRIOR_FREEDOMS = np.array([[1.5], [6.0], [24.0], [96.0]])
-# The likeliest typical variance is found by so many fixed-point steps.
+# The likeliest typical variance is found by this many fixed-point steps.
 STEPS = 4
-# For the tails of its mean, a leaf borrows only so many degrees of freedom from the others. However
-# even their noise is, this leaf may be the exception.
+# For the tails of its mean, a leaf borrows only this many degrees of freedom from the others.
+# However even their noise is, this leaf may be the exception.
 TAIL_FREEDOM = 2.0
 
 

@@ -56,7 +56,7 @@ def with_outputscale(kernel: Kernel, features: Floats) -> ScaleKernel:
 def checked_copy(module: Module, features: Floats) -> Module:
     """Return a float64 copy of a kernel or a mean, in eval mode, if it can take such features."""
     module = working_copy(module)
-    probe = copy.deepcopy(module)  # some kernels keep what they make of their first inputs
+    probe = copy.deepcopy(module)  # Some kernels cache what they make of their first inputs.
     try:
         with isolated(probe):
             probe(torch.from_numpy(features[:2])).to_dense()
@@ -140,7 +140,8 @@ def _start_simple_kernel(
 ) -> None:
     spreads = x.std(0, correction=0).where(x.amax(0) > x.amin(0), 1.0)
     if isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
-        if _unset(kernel, "period_length"):  # the lengthscale of a periodic kernel has no unit
+        # The lengthscale of a periodic kernel has no unit, so only the period needs a start.
+        if _unset(kernel, "period_length"):
             periods = 1 / _peak_frequencies(x, y, 1)[0]
             periods /= 2 if isinstance(kernel, kernels.CosineKernel) else 1
             _set(kernel, "period_length", _for_each(kernel.period_length, periods))

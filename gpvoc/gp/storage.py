@@ -73,10 +73,10 @@ def describe(module: Module) -> Description:
 @on_cpu()
 def rebuild(description: Description, own: Module | None = None) -> Module:
     """Return the module that was described; or a copy of the user's `own`, with its numbers."""
-    json.dumps(description, allow_nan=False)  # refuses infinities at any depth
+    json.dumps(description, allow_nan=False)  # This raises if any number is not finite.
     module = _construct(description) if own is None else working_copy(own)
     if description["type"] == "ScaleKernel" and not isinstance(module, kernels.ScaleKernel):
-        module = kernels.ScaleKernel(module)  # as fitting did
+        module = kernels.ScaleKernel(module)  # The fit added this scale too.
     _restore(description, module.double())
     return module
 
@@ -90,7 +90,7 @@ def _construct(description: Description) -> Module:
     options = {name: value for name, value in description["options"].items() if value is not None}
     active_dims = options.pop("active_dims", None)
     parts = map(_construct, description["parts"])
-    with OwnDraws():  # some constructors draw their first values
+    with OwnDraws():  # Some constructors draw their first values at random.
         module = BY_NAME[description["type"]](*parts, **options)
     if active_dims is not None:
         module.active_dims = torch.tensor(active_dims, dtype=torch.int64)
@@ -188,7 +188,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise DataError(f"{path} is past the limit of {MAX_BYTES // 2**20} MiB for a prior.")
     try:
-        document = json.loads(content)  # from bytes, it detects UTF-16 and byte-order marks
+        document = json.loads(content)  # Given bytes, it detects UTF-16 and byte-order marks.
     except (ValueError, RecursionError) as error:
         raise DataError(f"{path} is not a saved prior: it is not JSON ({error}).") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:

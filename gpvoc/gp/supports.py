@@ -126,7 +126,8 @@ def _interval(prior: Any) -> tuple[Tensor, Tensor]:
         support = prior.support
     except NotImplementedError:
         support = None
-    support = getattr(support, "base_constraint", support)  # of independent entries
+    # A prior on a vector wraps the constraint that holds for each of its entries.
+    support = getattr(support, "base_constraint", support)
     low = getattr(support, "lower_bound", -math.inf)
     high = getattr(support, "upper_bound", math.inf)
     return _as_float64(low), _as_float64(high)
@@ -152,5 +153,5 @@ def _value_under(prior: Any, closure: Callable[[Module], Tensor], owner: Module)
     """Return the value whose density a prior gives, as a vector."""
     try:
         return prior.transform(closure(owner)).flatten()
-    except AttributeError:  # a prior of the user's own need not have set up a transform
+    except AttributeError:  # A prior of the user's own may have no transform.
         return closure(owner).flatten()

@@ -21,11 +21,11 @@ from gpvoc.gp.model import Hyperprior, Model
 from gpvoc.gp.process import Posterior, Process
 from gpvoc.gp.warp import Warp
 
-# Up to so many leaves, it is quickest to compute their whole prior covariance in one call.
+# Up to this many leaves, it is quickest to compute their whole prior covariance in one call.
 FEW = 256
 # With more training rows than this, the hyperparameters are known well enough to use just one set.
 AVERAGED_POINTS = 200
-# A decision averages over so many draws of the hyperparameters.
+# A decision averages over this many draws of the hyperparameters.
 BELIEFS = 6
 
 

@@ -25,7 +25,7 @@ from gpvoc.gp.data import Pooled, TrainingData
 SPREAD_FACTORS = (16, 4, 1)
 # The stronger candidates leave only these shares of the designs unchanged.
 KEPT_SHARES = (0.25, 0.12, 0.05)
-# A candidate has to leave so many designs unchanged, since its spread is estimated from them.
+# A candidate has to leave this many designs unchanged, since its spread is estimated from them.
 LEAST_KEPT = 4
 # Each candidate has to beat the next weaker one by this much log likelihood for each design.
 PENALTY_PER_DESIGN = 0.08
@@ -83,8 +83,8 @@ class Warp(NamedTuple):
         means = data.targets.mean
         step = self.sign * (noise.errors() + 1e-6 * self.spread)
         slope = ((self.apply(means + step) - self.apply(means)) / step).clip(1e-50, 1)
-        # A row without repeats keeps the whole σ² after warping, since worse results tend to vary
-        # more than the others did before it.
+        # Bad results tend to vary more than good ones. So a row without repeats, which cannot show
+        # its own noise, keeps the whole of σ² after the warp.
         noise_factor = np.where(noise.freedom > 0, slope**2, 1)
         noise = noise._replace(
             shares=noise.shares * noise_factor,

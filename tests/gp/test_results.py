@@ -39,7 +39,7 @@ def test_given_the_loadings_luck_is_taken_out_by_generalised_least_squares(seed)
     weighted = np.linalg.solve(shared + np.diag(noises[leaves]), design).T
     covariance = np.linalg.inv(weighted @ design)
 
-    luck = table._luck(loadings, noises)[0][rounds.astype(int)]
+    luck = table._factors(loadings, noises)[0][rounds.astype(int)]
     estimates = np.bincount(leaves, values - loadings[leaves] * luck) / pooled.counts
     errors = table._shared_errors(loadings, noises)
     assert estimates == pytest.approx(covariance @ weighted @ values)

@@ -72,9 +72,9 @@ class Halving(BanditRule):
 
     name = "halving"
     _survivors: Ints = np.zeros(0, np.int64)
-    # Each survivor is to have had so many rollouts by the end of the present round.
+    # Each survivor is to have had this many rollouts by the end of the present round.
     _quota = 0
-    # The last round is to end at so many rollouts in all. Then all actions start again.
+    # The last round is to end at this many rollouts in all. Then all actions start again.
     _deadline = 0
     _budget = 0
 

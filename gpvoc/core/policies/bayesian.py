@@ -14,8 +14,8 @@ from gpvoc.core.tree.backup import CHANCE, Tree, node_values
 from gpvoc.core.voc.clark import independent_back_up
 from gpvoc.gp.belief import Belief
 
-# A descent may end at a known value, or at a leaf that is not allowed. After so many such descents,
-# a leaf is chosen at random.
+# A descent may end at a known value, or at a leaf that is not allowed. After this many such
+# descents, a leaf is chosen at random.
 ATTEMPTS = 16
 
 

@@ -16,13 +16,13 @@ from gpvoc.errors import ProblemError
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.process import JITTER
 
-# To choose a leaf, VOC-ψ is estimated from so many draws from the posterior.
+# To choose a leaf, VOC-ψ is estimated from this many draws from the posterior.
 DRAWS = 64
-# Only so many leaves get that estimate, after the linearised VOC-ψ has ranked them all.
+# Only this many leaves get that estimate, after the linearised VOC-ψ has ranked them all.
 CANDIDATES = 8
 # If a user asks for the VOC-ψ of every leaf, the draws times the leaves squared are about this.
 VOC_WORK = 2**24
-# In a tree with chance, the Ross bound is averaged over so many samples of its outcomes.
+# In a tree with chance, the Ross bound is averaged over this many samples of its outcomes.
 SAMPLED_TREES = 8
 
 

@@ -23,13 +23,13 @@ from gpvoc.problem.mdp import Action, State
 from gpvoc.problem.options import MAX_ACTIONS
 from gpvoc.problem.trajectory import Trajectory
 
-# If transitions can only be sampled, a leaf's features are averaged over so many sampled steps.
+# If transitions can only be sampled, a leaf's features are averaged over this many sampled steps.
 FEATURE_SAMPLES = 4
-# The outcomes of an action above the leaves are estimated from so many sampled steps.
+# The outcomes of an action above the leaves are estimated from this many sampled steps.
 TREE_SAMPLES = 64
-# The GP sees only so many of the first steps on the path to a leaf.
+# The GP sees only this many of the first steps on the path to a leaf.
 LINEAGE = 16
-# The code of one step of a path has at most so many features.
+# The code of one step of a path has at most this many features.
 PATH_CODE_WIDTH = 64
 
 # A node is identified by its state's number and its depth.

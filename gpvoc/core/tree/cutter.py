@@ -37,7 +37,7 @@ class Cutter(ABC):
 
     @abstractmethod
     def cut(self, results: int) -> Cut:
-        """Return the cut after so many results. It may be the same as the last."""
+        """Return the cut to use after a number of results. It may be the same as the last."""
 
     @property
     def is_final(self) -> bool:

@@ -31,8 +31,8 @@ class Draws:
         """Return an action's first `count` steps, or fewer if they reach `most` distinct states.
 
         Args:
-            repeats: If the first so many steps drew no random number and had the same outcome, the
-                action is taken to be deterministic. Only one step is then returned.
+            repeats: If this many steps draw no random number and have the same outcome, the action
+                is taken to be deterministic. Only one step is then returned.
         """
         steps = self._steps.setdefault((state, choice, stream), [])
         reached: set[int] = set()

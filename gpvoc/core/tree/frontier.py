@@ -207,7 +207,7 @@ class TreeFrontier(ForestFrontier):
             path = best_path(cut, averages, first)
             return Recommendation(self.graph.actions[0], values, path)
         surrogate = self.leaf_returns.settled(self.cut, self._surrogate())
-        inflation, mixture = self.leaf_returns.doubt(self.cut, surrogate)
+        inflation, mixture = self.leaf_returns.extra_uncertainty(self.cut, surrogate)
         answer = recommend(cut, surrogate.belief, policy, inflation, rng, mixture)
         return answer._replace(guaranteed=self.solved or self.cutter.guarantees)
 
@@ -248,7 +248,8 @@ class TreeFrontier(ForestFrontier):
             self._fitted = None
         self.cut = cut
         self.solved = cut.solved
-        if self._needs_belief:  # now, so that looking at a search cannot change what it does
+        if self._needs_belief:
+            # Fit now and not on first use, so that looking at a search cannot change what it does.
             self._surrogate()
 
     def _ucb_constant(self) -> float:

@@ -134,7 +134,9 @@ class LeafReturns:
         """Return a mask of leaves to avoid while any others can be chosen, or None."""
         return None
 
-    def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
+    def extra_uncertainty(
+        self, cut: Cut, surrogate: Surrogate
+    ) -> tuple[Inflation, Sequence[Belief]]:
         """Return how a decision allows for errors that the surrogate's belief leaves out.
 
         Returns:

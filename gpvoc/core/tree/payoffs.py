@@ -43,9 +43,10 @@ from gpvoc.problem.trajectory import Trajectory
 HYPERPRIOR = Hyperprior(noise=(0.1, 2.0))
 # The learner spends this share of its usual work on each result.
 EFFORT = 0.12
-# In a decision's inflated draws, a payoff without a result has so many times its posterior spread.
+# In a decision's inflated draws, a payoff without a result has this many times its posterior
+# spread.
 UNMEASURED = 4.0
-# A sparse sample follows the paths to so many of the best payoffs.
+# A sparse sample follows the paths to this many of the best payoffs.
 PLANS = 2
 
 
@@ -144,7 +145,9 @@ class Payoffs(LeafReturns):
     def settled(self, cut: Cut, fitted: Surrogate) -> Surrogate:
         return self.surrogate(cut)
 
-    def doubt(self, cut: Cut, surrogate: Surrogate) -> tuple[Inflation, Sequence[Belief]]:
+    def extra_uncertainty(
+        self, cut: Cut, surrogate: Surrogate
+    ) -> tuple[Inflation, Sequence[Belief]]:
         process = surrogate.process
         # The more of the results is noise, the likelier it is that a learnt pattern is chance.
         share = float(np.clip(process.noise[0] / process.units.scale**2, 0.25, 1))

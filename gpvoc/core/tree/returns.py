@@ -4,7 +4,7 @@ import math
 
 # In a long search, UCT's constant is at least this share of the range of the returns.
 RANGE_SHARE = 1 / 3
-# That floor rises linearly from 0, and reaches its full height after so many rollouts.
+# That floor rises linearly from 0, and reaches its full height after this many rollouts.
 RANGE_ROLLOUTS = 333
 
 

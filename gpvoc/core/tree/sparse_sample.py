@@ -31,32 +31,33 @@ from gpvoc.problem.survey import MAX_LENGTH
 # A layer with no more states than this is *narrow*. In a tree with tails, the layers that have
 # every action are narrow, apart from the one that the root's actions reach.
 WIDTH = 128
-# Without tails, the wider layers have at most so many states in all, so that the GP can be
+# Without tails, the wider layers have at most this many states in all, so that the GP can be
 # conditioned on every payoff.
 MAX_SIZE = MAX_POINTS
-# A tree that does not fit with so many outcomes of each action gets tails.
+# A tree that does not fit with this many outcomes of each action gets tails.
 MIN_OUTCOMES = 4
-# Such a tree has about so many tails in all.
+# Such a tree has about this many tails in all.
 TAILS = 256
-# Where a step's outcomes are listed, a tail branches into all of them, up to so many ends.
+# Where a step's outcomes are listed, a tail branches into all of them, up to this many ends.
 TAIL_ENDS = 4
 # A tail changes each action of its plan with this probability.
 MUTATION_RATE = 0.25
 
-# A root action is sampled at least so many times.
+# A root action is sampled at least this many times.
 ROOT_SAMPLES = 256
-# That number is doubled until there are so many samples for each result.
+# That number is doubled until there are this many samples for each result.
 SAMPLES_PER_RESULT = 8
 # Each level below gets half as many samples as the one above it, but no fewer than this.
 MIN_SAMPLES = 16
-# To find rare outcomes, a layer's actions share at least so many samples, halved at each level.
+# To find rare outcomes, a layer's actions share at least this many samples, halved at each level.
 LAYER_SAMPLES = 8192
-# Below the root, a layer with more actions than this gets only as many samples as so many would.
+# Below the root, at most this many actions of a layer are sampled in full. If a layer has more,
+# they share that number of samples.
 FULLY_SAMPLED = 64
-# A step that draws nothing from `rng` may still be random. To find out, a layer's actions share so
-# many repeats, halved at each level.
+# A step that draws nothing from `rng` may still be random. To find out, a layer's actions share
+# this many repeats, halved at each level.
 LAYER_REPEATS = 512
-# Each action is repeated at least so many times before it counts as deterministic.
+# Each action is repeated at least this many times before it counts as deterministic.
 MIN_REPEATS = 3
 
 Plan = Sequence[Action]
@@ -128,7 +129,7 @@ class SparseSample(Cutter):
         return moves
 
     def _root_outcomes(self, samples: int) -> int:
-        """Return how many outcomes each root action needs, for about one outcome to a result."""
+        """Return how many outcomes a root action needs, if all share about one for each result."""
         in_all = min(max(TAILS, samples // SAMPLES_PER_RESULT), 4 * TAILS)
         return max(in_all // len(self.graph.actions[0]), MAX_SAMPLED_OUTCOMES)
 

@@ -16,9 +16,9 @@ from gpvoc.arrays import Numbers, finite_array
 from gpvoc.core.voc.knowledge_gradient import ExpectedRise
 from gpvoc.errors import DataError
 
-# The value of several points together is averaged over so many quasi-random sets of results.
+# The value of several points together is averaged over this many quasi-random sets of results.
 FANTASIES = 512
-# One joint posterior covers at most so many candidates, since its covariance is dense.
+# One joint posterior covers at most this many candidates, since its covariance is dense.
 CHUNK = 512
 
 

@@ -11,7 +11,7 @@ from gpvoc.core.voc.normal import log_add, log_loss, loss
 
 # `chord_bounds` computes the root's value at these z and at their negatives.
 KNOTS = np.array([0.0, 0.5, 1.1, 1.8, 3.0, 6.0])
-# It sweeps the tree for so many candidates at a time, so that the arrays stay in the CPU's cache.
+# It sweeps the tree for this many candidates at a time, so that the arrays stay in the CPU's cache.
 BLOCK = 128
 
 

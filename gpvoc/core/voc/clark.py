@@ -107,9 +107,8 @@ def linearise(tree: Tree, means: Floats, covariance: Floats) -> tuple[Floats, Fl
         child = tree.child[edge]
         weight = tree.weight[edge]
         values[action] = tree.reward[edge] + weight * nodes.mean[child]
-        covariances[:, action] = weight * (
-            covariance[child] if child < m else nodes.covariances[child - m]
-        )
+        child_covariances = covariance[child] if child < m else nodes.covariances[child - m]
+        covariances[:, action] = weight * child_covariances
     return values, covariances
 
 
@@ -156,17 +155,15 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
             if tree.kind[node] == CHANCE or edge == tree.first[node]:
                 mean[node] += edge_mean
             else:
-                # Var(X - Y) = Var X - 2 Cov(X, Y) + Var Y, where each term is a · Σ a′ + b · b′.
-                node_variance = _dot(node_loadings, node_covariances[low:]) + _dot(
-                    node_residuals[:used], node_residuals
-                )
-                with_child = _dot(child_loadings, node_covariances[start:]) + _dot(
-                    child_residuals, node_residuals
-                )
-                difference_variance = node_variance - 2 * weight * with_child
-                child_variance = _dot(child_loadings, child_covariances[start:]) + _dot(
-                    child_residuals, child_residuals
-                )
+                # Each of these three has the form a · Σ a′ + b · b′.
+                node_variance = _dot(node_loadings, node_covariances[low:])
+                node_variance += _dot(node_residuals[:used], node_residuals)
+                cross_covariance = _dot(child_loadings, node_covariances[start:])
+                cross_covariance += _dot(child_residuals, node_residuals)
+                child_variance = _dot(child_loadings, child_covariances[start:])
+                child_variance += _dot(child_residuals, child_residuals)
+                # Var(X - Y) = Var X - 2 Cov(X, Y) + Var Y.
+                difference_variance = node_variance - 2 * weight * cross_covariance
                 difference_variance += weight**2 * child_variance
                 mean[node], keep, residual = extreme(
                     tree.kind[node], mean[node], edge_mean, difference_variance
@@ -176,8 +173,8 @@ def _propagate(tree: Tree, means: Floats, covariance: Floats, nodes: _Linear) ->
                 weight *= 1 - keep
                 for i in range(len(node_loadings)):
                     node_loadings[i] *= keep
-            # The node becomes keep * node + weight * child. After a maximum that is p X + (1 - p)
-            # Y, and otherwise it is X + Y.
+            # The node becomes keep * node + weight * child.
+            # After a maximum or a minimum that is p X + (1 - p) Y, and otherwise it is X + Y.
             _blend(node_covariances, keep, child_covariances, weight)
             _blend(loadings[node, start:stop], 1.0, child_loadings, weight)
             _blend(node_residuals, keep, child_residuals, weight)

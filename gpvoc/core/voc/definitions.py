@@ -10,9 +10,9 @@ from gpvoc.core.voc.psi import draw_leaves, optimal_values
 from gpvoc.core.voc.shortlist import DenseView
 
 ValueFunction = Literal["phi", "psi"]
-# The expectation over the results of the rollouts takes so many quasi-random draws.
+# The expectation over the results of the rollouts takes this many quasi-random draws.
 OUTER_DRAWS = 1024
-# For each of those, ψ averages over so many draws of the leaves.
+# For each of those, ψ averages over this many draws of the leaves.
 INNER_DRAWS = 2048
 
 

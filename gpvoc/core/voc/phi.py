@@ -127,7 +127,7 @@ def best_leaf(tree: Tree, means: Floats, covariance: Floats, gain: Floats) -> tu
         if least_kind == MAX:
             score = log_rises(gaps, weights, covariance[leaf : leaf + 1], gain[leaf : leaf + 1])[0]
         else:
-            # A best value so far below this bound suggests that no kink is near 0.
+            # If even the best exact value lies far below this bound, kinks near 0 are unlikely.
             skip_near = -np.inf < best_score < bounds[leaf] - 20
             score, pool = _log_voc(
                 tree, means, covariance[leaf], gain[leaf], slopes, pool, runs, skip_near

@@ -17,7 +17,7 @@ from gpvoc.core.voc import phi, psi
 from gpvoc.core.voc.normal import log_loss
 from gpvoc.gp.belief import Belief
 
-# A shortlist has so many leaves, which keeps the work on its covariance small.
+# A shortlist has this many leaves, which keeps the work on its covariance small.
 SHORTLIST = 256
 
 
@@ -42,7 +42,7 @@ class DenseView(NamedTuple):
         return phi.gains(self.covariance, self.noise, self.allowed, repeats)
 
     def best_by_phi(self, repeats: int = 1) -> tuple[int, float]:
-        """Return the leaf at which so many rollouts have the highest VOC-φ, and the log of that."""
+        """Return the leaf where `repeats` rollouts have the highest VOC-φ, and its logarithm."""
         leaf, log_voc = phi.best_leaf(self.tree, self.means, self.covariance, self.gains(repeats))
         return int(self.leaves[leaf]), log_voc
 
