@@ -30,7 +30,7 @@ def test_given_the_loadings_luck_is_taken_out_by_generalised_least_squares(seed)
     rng = np.random.default_rng(seed)
     loadings, noises = rng.normal(2, 1, 4), rng.uniform(0.2, 2, 4)
     results = Results.of(in_rounds(rng, loadings, noises**0.5, [1, *rng.integers(2, 7, 3)]))
-    leaves, values, _, rounds = results
+    leaves, values, _, rounds, _ = results
     pooled = results.pooled(4)
     table = RoundTable(leaves, rounds.astype(int), values, pooled)
 
