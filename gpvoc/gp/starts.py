@@ -1,7 +1,8 @@
 """Starting points for fitting a user's kernel and mean, in the units of the data.
 
 A value that the user has set or frozen is left as it is, and so is the inside of a custom kernel.
-Only a prior that rules the value out can move it.
+Only a prior that rules the value out can move it. An output scale that is set but not frozen may be
+in other units than the data, so each start is offered both with it and with one that suits them.
 """
 
 import copy
@@ -87,7 +88,26 @@ def starting_models(model: Model, data: TrainingData) -> list[Model]:
         _start_kernel(start.covar_module, x, y - y.mean(), model.units.scale**2, length)
         start.covar_module.eval()
         starts.append(allowed_copy(start))
+        if as_set := _with_set_scales(start.covar_module, model.covar_module):
+            start = shallow_copy(start)
+            start.covar_module = as_set
+            starts.append(allowed_copy(start))
     return starts
+
+
+def _with_set_scales(started: Kernel, given: Kernel) -> Kernel | None:
+    """Return a started kernel with the output scales that the user has set, if there are any.
+
+    A scale of 1 does not count, since that is also what `with_outputscale` adds.
+    """
+    twin = copy.deepcopy(started)
+    restored = None
+    for ours, theirs in zip(twin.modules(), given.modules(), strict=True):
+        learnt = isinstance(theirs, ScaleKernel) and theirs.raw_outputscale.requires_grad
+        if learnt and not _unset(theirs, "outputscale") and abs(theirs.outputscale - 1) > 1e-6:
+            ours.raw_outputscale.copy_(theirs.raw_outputscale)
+            restored = twin
+    return restored
 
 
 @on_cpu()
