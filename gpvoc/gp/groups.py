@@ -16,10 +16,14 @@ from gpvoc.errors import DataError
 from gpvoc.gp.data import TrainingData
 from gpvoc.gp.objective import Block
 
-BLOCK_POINTS = 1024  # A group with more distinct points is cut at random into independent pieces.
-LEAST_POINTS = 16  # A group is not thinned below this, since single points show no correlation.
-PACKED_POINTS = 64  # Small groups share a block of up to this size, to save calls to the kernel.
-MAX_BLOCKS = 128  # Groups that would need more blocks than this are sampled.
+# A group with more distinct points than this is cut at random into independent pieces.
+BLOCK_POINTS = 1024
+# A group is not thinned to fewer points than this, since single points show no correlation.
+LEAST_POINTS = 16
+# Small groups share a block of up to this size, to save calls to the kernel.
+PACKED_POINTS = 64
+# If the groups would need more blocks than this, only a sample of them is used.
+MAX_BLOCKS = 128
 
 
 def group_numbers(groups: Iterable[Hashable] | None, rows: Floats) -> Floats:
@@ -68,7 +72,7 @@ def affordable_blocks(data: TrainingData, groups: Sequence[Ints], work: float) -
     """Return a sample of all groups, whose covariances have about `work` entries in all."""
     whole_work = sum(len(group) ** 2 for group in groups)
     packs: list[list[Ints]] = []
-    shared: list[Ints] = []  # the pack that small pieces are joining
+    shared: list[Ints] = []  # Small pieces join this pack until it is full.
     for group in groups:
         allowance = max(work * (len(group) ** 2 / whole_work), LEAST_POINTS**2)
         for piece in _thinned(group, allowance):
@@ -85,7 +89,7 @@ def affordable_blocks(data: TrainingData, groups: Sequence[Ints], work: float) -
 
 
 def _thinned(group: Ints, work: float) -> list[Ints]:
-    """Return pieces of a group whose covariances have so many entries; the last may be cut."""
+    """Return pieces of a group whose covariances have at most `work` entries in all."""
     kept = []
     for piece in pieces_of(group):
         if work >= 4:

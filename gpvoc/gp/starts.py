@@ -1,7 +1,8 @@
 """Starting points for fitting a user's kernel and mean, in the units of the data.
 
 A value that the user has set or frozen is left as it is, and so is the inside of a custom kernel.
-Only a prior that rules the value out can move it.
+Only a prior that rules the value out can move it. An output scale that is set but not frozen may be
+in other units than the data, so each start is offered both with it and with one that suits them.
 """
 
 import copy
@@ -24,8 +25,10 @@ from gpvoc.gp.kernels import evaluated
 from gpvoc.gp.model import Model
 from gpvoc.gp.supports import move_into_supports
 
-# A likelihood often has several modes, so a fit tries these lengthscales over the features' spread.
+# A likelihood often has several modes, so a fit tries several lengthscales. They are these
+# multiples of each feature's standard deviation, times the square root of the number of features.
 LENGTHS = (0.8, 2.0, 0.2, 0.04)
+# These are the parameters by which GPyTorch's kernels set their own variance.
 AMPLITUDES = ("raw_outputscale", "raw_variance", "raw_mixture_weights", "raw_constant")
 
 
@@ -54,12 +57,13 @@ def with_outputscale(kernel: Kernel, features: Floats) -> ScaleKernel:
 def checked_copy(module: Module, features: Floats) -> Module:
     """Return a float64 copy of a kernel or a mean, in eval mode, if it can take such features."""
     module = working_copy(module)
-    probe = copy.deepcopy(module)  # some kernels keep what they make of their first inputs
+    probe = copy.deepcopy(module)  # Some kernels cache what they make of their first inputs.
     try:
         with isolated(probe):
             probe(torch.from_numpy(features[:2])).to_dense()
     except (IndexError, RuntimeError) as error:
-        what, width = "kernel" if isinstance(module, Kernel) else "mean", features.shape[1]
+        what = "kernel" if isinstance(module, Kernel) else "mean"
+        width = features.shape[1]
         raise DataError(f"the {what} cannot take {width} features: {error}") from error
     return module
 
@@ -84,7 +88,26 @@ def starting_models(model: Model, data: TrainingData) -> list[Model]:
         _start_kernel(start.covar_module, x, y - y.mean(), model.units.scale**2, length)
         start.covar_module.eval()
         starts.append(allowed_copy(start))
+        if as_set := _with_set_scales(start.covar_module, model.covar_module):
+            start = shallow_copy(start)
+            start.covar_module = as_set
+            starts.append(allowed_copy(start))
     return starts
+
+
+def _with_set_scales(started: Kernel, given: Kernel) -> Kernel | None:
+    """Return a started kernel with the output scales that the user has set, if there are any.
+
+    A scale of 1 does not count, since that is also what `with_outputscale` adds.
+    """
+    twin = copy.deepcopy(started)
+    restored = None
+    for ours, theirs in zip(twin.modules(), given.modules(), strict=True):
+        learnt = isinstance(theirs, ScaleKernel) and theirs.raw_outputscale.requires_grad
+        if learnt and not _unset(theirs, "outputscale") and abs(theirs.outputscale - 1) > 1e-6:
+            ours.raw_outputscale.copy_(theirs.raw_outputscale)
+            restored = twin
+    return restored
 
 
 @on_cpu()
@@ -115,7 +138,8 @@ def _start_kernel(kernel: Kernel, x: Tensor, y: Tensor, variance: float, length:
     """Suit a kernel to the features `x`, and bring it to about that `variance` if it can be."""
     used = x if kernel.active_dims is None else x[:, kernel.active_dims]
     if isinstance(kernel, ScaleKernel):
-        free, base = kernel.raw_outputscale.requires_grad, kernel.base_kernel
+        free = kernel.raw_outputscale.requires_grad
+        base = kernel.base_kernel
         # A ScaleKernel has its base's `active_dims`, and applies them in the base's place.
         inner = x if base.active_dims is not None else used
         _start_kernel(base, inner, y, 1.0 if free else variance / kernel.outputscale.item(), length)
@@ -136,7 +160,8 @@ def _start_simple_kernel(
 ) -> None:
     spreads = x.std(0, correction=0).where(x.amax(0) > x.amin(0), 1.0)
     if isinstance(kernel, kernels.PeriodicKernel | kernels.CosineKernel):
-        if _unset(kernel, "period_length"):  # the lengthscale of a periodic kernel has no unit
+        # The lengthscale of a periodic kernel has no unit, so only the period needs a start.
+        if _unset(kernel, "period_length"):
             periods = 1 / _peak_frequencies(x, y, 1)[0]
             periods /= 2 if isinstance(kernel, kernels.CosineKernel) else 1
             _set(kernel, "period_length", _for_each(kernel.period_length, periods))
@@ -175,9 +200,9 @@ def _for_each(parameter: Tensor, values: Tensor) -> Tensor:
 def _unset(module: Module, name: str) -> bool:
     """Return whether a hyperparameter is to be learnt, and still has GPyTorch's first value."""
     raw, constraint = _raw_and_constraint(module, name)
-    first = (
-        0.0 if constraint is None or constraint.enforced else constraint.lower_bound.clamp(min=0)
-    )
+    first: Tensor | float = 0.0
+    if constraint is not None and not constraint.enforced:
+        first = constraint.lower_bound.clamp(min=0)
     return bool(raw.requires_grad and (raw == first).all())
 
 
@@ -189,7 +214,8 @@ def _set(module: Module, name: str, value: Tensor) -> None:
     """Set a hyperparameter to a value, or as near to it as its constraint allows."""
     raw, constraint = _raw_and_constraint(module, name)
     if constraint is not None:
-        low, high = constraint.lower_bound.double(), constraint.upper_bound.double()
+        low = constraint.lower_bound.double()
+        high = constraint.upper_bound.double()
         margin = 0.01 * torch.minimum(low.abs().maximum(value.abs()), high - low)
         value = constraint.inverse_transform(value.maximum(low + margin).minimum(high - margin))
     raw.copy_(value.expand_as(raw))
