@@ -18,7 +18,9 @@ USELESS_SEEDS = 6
 FEWER_SEEDS = 8  # for the problems kept aside, and for the cost of the best
 TREE_SEEDS = 40
 MOST_COST = 60  # of a search for the best design, which is counted at this if it has not found it
-TIMED_RESULTS, TIMED_CHOICES = 300, 5
+TIMED_RESULTS = 300
+# Hyperparameters are sampled in bursts, so it takes many choices to time the search.
+TIMED_CHOICES = {"gpvoc": 40, "last fidelity alone": 40, "BoTorch": 5, "BoTorch, fitted once": 5}
 
 
 def answer(options: Options, seed: int) -> Rows:
@@ -132,7 +134,7 @@ def seconds_to_choose(options: Options, seed: int) -> Rows:
             search.tell(trial, account.measure(trial.state, trial.fidelity if priced else -1))
 
     times = []
-    for _ in range(1 + TIMED_CHOICES):
+    for _ in range(1 + TIMED_CHOICES[options["way"]]):
         start = time.process_time()
         choose()
         times.append(time.process_time() - start)
@@ -140,8 +142,7 @@ def seconds_to_choose(options: Options, seed: int) -> Rows:
 
 
 def speed(study: Study, folder: str) -> None:
-    ways = ("gpvoc", "last fidelity alone", "BoTorch", "BoTorch, fitted once")
-    methods = {way: {"way": way, "task": "cofs", "folder": folder} for way in ways}
+    methods = {way: {"way": way, "task": "cofs", "folder": folder} for way in TIMED_CHOICES}
     table = study.run("speed", seconds_to_choose, methods, 2)
     study.report("speed", compare(table, "gpvoc", "seconds"))
 

@@ -424,7 +424,7 @@ def test_failures_are_paid_for_and_avoided(broken):
     decision = gpvoc.Planner(tree_of(score)).plan((), spend=80, on_error="skip")
     assert decision.spent == sum(COSTS[fidelity] for fidelity, _ in calls) <= 80
     assert 0 < sum(COSTS[fidelity] for fidelity, failed in calls if failed) <= 30
-    assert decision.values[decision.action] > 0.5  # which one design in six is
+    assert decision.values[decision.action] > 0.5  # which one design in ten is
 
 
 def test_if_all_full_trials_fail_the_answer_is_a_whole_design_and_comes_with_a_warning():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpvoc.errors import DataError, ProblemError
 from gpvoc.problem.fidelities import Fidelities
-from gpvoc.tables.cells import Cell, key_of, tidy_text
+from gpvoc.tables.cells import Cell, key_of, same_text, tidy_text
 from gpvoc.tables.grid import Grid
 from gpvoc.tables.numbers import parse
 
@@ -90,5 +90,5 @@ def _key(cell: Cell) -> str | float:
     number = parse(cell)
     value = number.with_comma if number.with_point is None else number.with_point
     if value is None:
-        return key_of(cell)
+        return same_text(key_of(cell))
     return float(f"{value / 100 if str(cell).endswith('%') else value:.12g}")
