@@ -154,8 +154,7 @@ def single_speed(study: Study) -> None:
 def duel(options: Options, seed: int) -> Rows:
     """A match between two searches under one network. Regret is the first one's lost share."""
     player = self_play.trained(options, "Gumbel", options["network"])
-    kinds: dict[str, Any] = {"Gumbel": Gumbel, "PUCT": Puct}
-    kinds["gpvoc"] = partial(gpvoc.BatchPlanner, return_bounds=(-1, 1), seed=seed)
+    kinds = self_play.SEARCHES
     first, second = (
         self_play.mover(player, kinds[kind](player.step, **constants), options["budget"])
         for kind, constants in (options["first"], options["second"])

@@ -19,6 +19,7 @@ from experiments.peers.batched import Gumbel, Puct
 from experiments.problems.boards import GAMES, Player
 from experiments.support.runner import Options, Rows, Study
 from experiments.support.training import GAMES_AT_ONCE, Mover, Teacher, match, train
+from gpvoc.core.target import TEMPERATURE
 
 BUDGET = 16  # evaluations for a move
 GENERATIONS = 40
@@ -63,7 +64,7 @@ def control_teacher(player: Player, seed: int) -> Teacher:
         deviation = errors[errors > 0].square().mean().sqrt().nan_to_num(0.01)
         found = search.plan(boards, logits, values, BUDGET)
         means = found.values.float()
-        policy = ((logits + means / (deviation * 6**0.5 / torch.pi)) / 2).softmax(dim=1)
+        policy = ((logits + means / (TEMPERATURE * deviation)) / 2).softmax(dim=1)
         return torch.multinomial(policy, 1)[:, 0], policy, found.value
 
     return teach
@@ -74,6 +75,13 @@ TEACHERS: dict[str, Callable[[Player, int], Teacher]] = {
     "Gumbel": partial(peer_teacher, Gumbel),
     "PUCT": partial(peer_teacher, Puct),
     CONTROL: control_teacher,
+}
+
+
+SEARCHES: dict[str, Any] = {
+    "Gumbel": Gumbel,
+    "PUCT": Puct,
+    "gpvoc": partial(gpvoc.BatchPlanner, return_bounds=(-1, 1)),
 }
 
 
@@ -110,13 +118,14 @@ def mover(player: Player, search: Any, budget: int = BUDGET) -> Mover:
 
 
 def strength(options: Options, _: int) -> Rows:
-    """A network's score against a rival's last, when both move by Gumbel's search."""
+    """A network's score against a rival's last, when both move by the same search."""
     seed = options["seed"]
     player = trained(options, options["teacher"], seed, options["look"])
     rival = trained(options, options["rival"], seed)
-    first, second = (mover(network, Gumbel(network.step)) for network in (player, rival))
+    search = SEARCHES[options["search"]]
+    first, second = (mover(network, search(network.step)) for network in (player, rival))
     scores = match(player.game, first, second, options["openings"], seed)
-    row = {name: options[name] for name in ("teacher", "rival", "seed")}
+    row = {name: options[name] for name in ("teacher", "rival", "search", "seed")}
     generation = options["look"] * options["generations"] // LOOKS
     return [row | {"generation": generation, "score": scores.mean().item()}]
 
@@ -161,20 +170,22 @@ def main() -> None:
     game = arguments.game
     teachers = [teacher for teacher in TEACHERS if teacher != CONTROL or arguments.control]
     common, times = train_all(study, game, teachers, arguments.seeds)
-    pairs = [(teacher, "Gumbel", look) for teacher in teachers for look in range(1, LOOKS + 1)]
-    pairs += [("gpvoc", rival, LOOKS) for rival in teachers[2:]]
+    pairs = [(t, "Gumbel", look, "Gumbel") for t in teachers for look in range(1, LOOKS + 1)]
+    pairs += [("gpvoc", r, LOOKS, search) for r in teachers[1:] for search in ("Gumbel", "gpvoc")]
     matches = {
-        f"{teacher} {look} against {rival} {seed}": common
+        f"{teacher} {look} against {rival} by {search} {seed}": common
         | {"teacher": teacher, "rival": rival, "look": look, "seed": seed, "seeds": 1}
+        | {"search": search}
         | {"openings": 20 if study.quick else OPENINGS // (1 if look == LOOKS else 4)}
-        for teacher, rival, look in pairs
+        for teacher, rival, look, search in pairs
         for seed in range(arguments.seeds)
     }
     table = study.run(f"{game}-strength", strength, matches, 1)
-    plot(table[table["rival"] == "Gumbel"], study.out / f"self-play-{game}.png", game)
+    curves = table.query("rival == 'Gumbel' and search == 'Gumbel'")
+    plot(curves, study.out / f"self-play-{game}.png", game)
     last = table[table["generation"] == common["generations"]]
     scores = last.pivot_table(
-        "score", ["teacher", "rival"], "seed", margins=True, margins_name="mean"
+        "score", ["teacher", "rival", "search"], "seed", margins=True, margins_name="mean"
     )
     study.report(f"{game}-scores", scores.iloc[:-1])
     study.report(f"{game}-seconds", times.groupby("teacher")[["seconds"]].mean())

@@ -319,3 +319,11 @@ def test_an_earlier_search_teaches_or_is_refused_by_name(kind):
     else:
         taught, cold = (searched(kind, 6, past=past)[1] for past in ([earlier], None))
         assert values_of(taught).tolist() != values_of(cold).tolist()
+
+
+def test_a_decision_has_a_policy_that_favours_the_better_actions(kind):
+    decision = searched(kind)[1].decision()
+    assert sum(decision.policy.values()) == pytest.approx(1)
+    sign = 1 - 2 * KINDS[kind][0].player(KINDS[kind][0].root)
+    favourite = max(decision.policy, key=decision.policy.get)
+    assert favourite == max(decision.values, key=lambda action: sign * decision.values[action])

@@ -22,8 +22,11 @@ import numpy as np
 
 from gpvoc.arrays import Floats
 from gpvoc.compiling import in_place
+from gpvoc.core.recommendation import Inflation
 
-GUMBEL_SCALE = math.sqrt(6) / math.pi  # of a Gumbel distribution of deviation 1
+# A learnt posterior is too sure, so s is that of the wider mixture which `prob_best` is drawn from.
+WIDENING = math.sqrt(1 + Inflation().share * (np.square(Inflation().factor) - 1))
+TEMPERATURE = WIDENING * math.sqrt(6) / math.pi  # for each unit of the posterior's deviation
 
 
 @in_place
@@ -41,7 +44,7 @@ def improved_policy(logits: Floats, means: Floats, variances: Floats, policy: Fl
             best = max(best, means[action])
             total += variances[action]
             unproven += variances[action] > 0
-    temperature = GUMBEL_SCALE * math.sqrt(total / max(unproven, 1))
+    temperature = TEMPERATURE * math.sqrt(total / max(unproven, 1))
     highest = -np.inf
     for action in range(len(means)):
         policy[action] = logits[action] / 2

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpvoc
-from gpvoc.core.target import improved_policy
+from gpvoc.core.target import TEMPERATURE, improved_policy
 from gpvoc.core.voc.clark import extreme
 from gpvoc.extensions.networks import layout, root
 from gpvoc.extensions.networks.backup import settle
@@ -128,7 +128,7 @@ def test_an_evaluation_near_a_bound_is_surer():
 def test_the_target_never_lowers_the_value_with_its_entropy_and_turns_greedy(seed):
     rng = np.random.default_rng(seed)
     logits, means, variances = rng.normal(0, 3, 5), rng.normal(size=5), rng.uniform(0.01, 2, 5)
-    temperature, policy = (6 * variances.mean()) ** 0.5 / math.pi, np.empty(5)
+    temperature, policy = TEMPERATURE * variances.mean() ** 0.5, np.empty(5)
 
     def objective(policy):
         return policy @ (means - temperature * np.log(policy))

@@ -206,3 +206,79 @@ def test_numbers_may_come_in_any_ordinary_form(form):
 
     assert decide(form, False) == decide(list, False)
     assert decide(form, True) == decide(list, True)
+
+
+@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("discount", [0.9, 0.99])
+@pytest.mark.parametrize("estimate", [0.0, 0.9, 1.0])
+@pytest.mark.parametrize("player", [0, 1])
+def test_a_win_now_beats_a_wait_and_no_value_passes_it(player, estimate, discount, listed):
+    sign = 1 - 2 * player
+    door = Table({}, actions=lambda s: ("wait", "pace", "leave") if s >= 0 else ())
+    door.discount, door.player = discount, lambda s: player
+    door.step = lambda s, a, rng: (-1, sign) if a == "leave" else (s + (a == "pace"), 0)
+    door.transitions = (lambda s, a: [(1, *door.step(s, a, None))]) if listed else None
+    guide = {"guide": lambda s: [3, 1, 0]}
+    decision = gpvoc.Planner(door, rollout=lambda s, rng: sign * estimate, **guide).plan(0, 40)
+    assert decision.action == "leave"
+    assert max(sign * decision.values[a] for a in ("wait", "pace")) <= discount
+
+
+@pytest.mark.parametrize("budget", [1, 2, 8, 30])
+@pytest.mark.parametrize("level", [0.0, 7.0])
+def test_a_guide_alone_invents_no_values(level, budget):
+    words = Table({}, actions=lambda s: (0, 1, 2), transitions=lambda s, a: [(1, (*s, a), 0)])
+    planner = gpvoc.Planner(words, rollout=lambda s, rng: level, guide=lambda s: [0, 3, 0])
+    decision = planner.plan((), budget)
+    assert list(decision.values.values()) == pytest.approx([level] * 3)
+    assert decision.action == max(decision.policy, key=decision.policy.get) == 1
+
+
+def test_a_cut_state_is_worth_what_the_network_says():
+    walk = Table({}, actions=lambda s: (-1, 1), horizon=4)
+    walk.transitions = lambda s, a: [(1.0, s + a, -1.1 if a == 1 else -1.0)]
+    decision = gpvoc.Planner(walk, rollout=lambda s, rng: -1.1 * (20 - s)).plan(0, 32)
+    assert (decision.action, decision.stopped) == (1, "exhausted")
+    assert decision.values[1] == pytest.approx(-22, abs=0.3)
+
+
+def test_the_policy_is_free_of_units_and_better_than_the_guide():
+    def policy(root, unit):
+        graph = Layered(60, 6, 6, 0.4, 2, 0)
+        graph.rewards, graph.estimates = unit * graph.rewards, unit * graph.estimates
+        decision = planner_of(graph, guide=graph.logits.__getitem__).plan((0, root), 16)
+        return np.array(list(decision.policy.values()))
+
+    graph = Layered(60, 6, 6, 0.4, 2, 0)
+    policies = np.array([policy(root, 1) for root in range(12)])
+    assert policies.sum(axis=1) == pytest.approx(np.ones(12))
+    assert policy(0, 1e5) == pytest.approx(policies[0], abs=1e-4)
+    priors = torch.tensor(graph.logits[0, :12]).softmax(dim=1).numpy()
+    assert ((policies - priors) * graph.truth[0, :12]).sum(axis=1).mean() > 0.1
+
+
+def test_chance_that_is_not_from_rng_is_found():
+    own = np.random.default_rng(0)
+    problem = Table({}, actions=lambda s: (0, 1) if s == 0 else (), transitions=None)
+    problem.step = lambda s, a, rng: (1, a + own.normal())
+    assert gpvoc.Planner(problem, rollout=lambda s, rng: 0.0).plan(0, 20).stopped != "solved"
+
+
+def test_a_kernel_tells_which_of_many_actions_to_try():
+    def regret(**options):
+        line = Table({}, actions=lambda s: range(30) if len(s) < 9 else ())
+        line.transitions = lambda s, a: [(1.0, (*s, a), 0.0)]
+        line.features = lambda s: [s[0] if s else 0]
+        planner = gpvoc.Planner(line, rollout=lambda s, rng: -((s[0] - 21) ** 2) / 50, **options)
+        return abs(planner.plan((), 14).action - 21)
+
+    assert regret(kernel=RBFKernel()) <= 2 < regret()
+
+
+def test_confidence_ends_a_search_whose_errors_have_shrunk():
+    graph = Layered(200, 4, 8, 0.1, 2, 0)
+    planner = planner_of(graph, guide=graph.logits.__getitem__)
+    early, late = planner.plan((0, 0), 2), planner.plan((0, 0), confidence=0.9, tolerance=0.1)
+    assert late.stopped == "confidence"
+    assert 0 < late.errors[late.action] < early.errors[late.action]
+    assert graph.regrets([late.action]) < 0.1

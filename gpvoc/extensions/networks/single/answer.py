@@ -43,11 +43,18 @@ def belief(graph: StateGraph, actions: Floats) -> Belief:
     return IndependentBelief(means, variance, noise.clip(min=1e-9 * error), variance)
 
 
-def surrogate(graph: StateGraph, posterior: Belief) -> Surrogate:
-    """Return a GP that has this posterior, with one target for each action."""
+def surrogate(graph: StateGraph, posterior: Belief, counts: Floats) -> Surrogate:
+    """Return a GP that has this posterior, given the `[actions]` numbers of results.
+
+    An action has one target, which stands for all that is known below it. The least known has
+    none, unless it has a result.
+    """
     variances = posterior.variances
-    prior_variance = 2 * max(variances.max(), graph.tree.model["action_variance"][0])
-    errors = variances * prior_variance / (prior_variance - variances)
+    prior_variance = variances.max() or graph.tree.model["action_variance"][0]
+    if counts[variances.argmax()]:
+        prior_variance *= 2
+    with np.errstate(divide="ignore"):
+        errors = variances * prior_variance / (prior_variance - variances)
     means = posterior.means
     return Surrogate.independent(means, prior_variance, means, errors, posterior.noises)
 

@@ -249,7 +249,7 @@ class NetworkFrontier(Frontier):
     def _model(self, actions: Floats) -> TreeModel:
         results = RootResults(self.rooted, self._actions, self._returns)
         belief = answer.belief(self.graph, actions)
-        surrogate = answer.surrogate(self.graph, belief)
+        surrogate = answer.surrogate(self.graph, belief, results.counts)
         features = partial(_features, results)
         return TreeModel(
             self._tree, self.sign, surrogate, belief, results.counts, results.averages, features
