@@ -32,6 +32,7 @@ ROOTS = 1000  # of each graph, for a batch
 SINGLE_ROOTS = 50  # of each graph, for single searches
 GRAPHS = 4  # of each kind
 MATCH_BUDGETS = {16: 1500, 96: 600}  # and the openings of a match at each
+NETWORKS = {"connect_four": 3, "othello": 1}  # among which those openings are divided
 RIVALS = {
     "Gumbel": [{"value_scale": scale, "considered": m} for scale in (0.1, 0.3) for m in (16, 4)],
     "PUCT": [{"constant": constant} for constant in (0.5, 0.8, 1.25, 2.0)],
@@ -96,7 +97,7 @@ def graphs(study: Study) -> None:
 def _cpu_seconds(study: Study, *works: Callable[[], object]) -> list[float]:
     """The median processor time of each, after a warm-up. They take turns."""
     times: list[list[float]] = [[] for _ in works]
-    while len(times[0]) < 4 or (sum(map(sum, times)) < 2 and not study.quick):
+    while len(times[0]) < 2 or (sum(sum(own[1:]) for own in times) < 1.5 and not study.quick):
         for work, own in zip(works, times, strict=True):
             start = time.process_time()
             work()
@@ -108,7 +109,7 @@ def speed(study: Study) -> None:
     """Microseconds for an evaluation on one thread, under a model that only looks up tables."""
     use_one_thread()
     cases = list(product((256,), (8, 20), BUDGETS))
-    cases += [] if study.quick else product((1, 64, 4096), (7, 362), BUDGETS)
+    cases += [] if study.quick else product((1, 64, 4096), (7, 362), BUDGETS[:1])
     rows = {}
     for roots, moves, budget in cases:
         tables, (states, logits, values) = _graph(moves, 2, 0, max(roots, 256)).batched()
@@ -167,15 +168,18 @@ def duel(options: Options, seed: int) -> Rows:
 
 def _games(game: str, study: Study) -> None:
     """gpvoc against each rival's best constants, under networks that Gumbel's search trained."""
-    networks = 1 if study.quick else 3
+    networks = 1 if study.quick else NETWORKS[game]
     common, _ = self_play.train_all(study, game, ["Gumbel"], networks)
     rows = {}
     for budget, openings in MATCH_BUDGETS.items():
         case = common | {"budget": budget, "openings": 4 if study.quick else openings // networks}
         grids = {kind: [{"first": (kind, c)} for c in grid] for kind, grid in RIVALS.items()}
-        best = study.tune(
-            f"{game}-search", duel, grids, 1, **case, network=0, second=("Gumbel", {})
-        )
+        tuning = case | {
+            "network": 0,
+            "second": ("Gumbel", {}),
+            "openings": case["openings"] * networks // 3,
+        }
+        best = study.tune(f"{game}-search", duel, grids, 1, **tuning)
         rivals: Options = {"Gumbel, mctx's defaults": ("Gumbel", {})}
         rivals |= {f"{kind}, tuned": tuned["first"] for kind, tuned in best.items()}
         for name, rival in rivals.items():
@@ -195,7 +199,7 @@ def errors(study: Study) -> None:
     player: Player = self_play.trained(common, "Gumbel", 0)
     boards = training.self_play(player.game, self_play.TEACHERS["Gumbel"](player, 0))[0]
     boards = boards[boards.count_nonzero(dim=1) >= FEWEST_STONES].unique(dim=0)
-    boards = boards[:: 50 if study.quick else 1]
+    boards = boards[:: 50 if study.quick else 2]
     logits, values = player(boards)
     children, _, discounts, _, onward = player.step(boards, logits.argmax(dim=1))
     live = discounts != 0
@@ -210,6 +214,6 @@ def errors(study: Study) -> None:
 
 if __name__ == "__main__":
     parts: dict[str, Callable[[Study], None]] = {"graphs": graphs, "errors": errors}
-    parts |= {game: partial(_games, game) for game in ("connect_four", "othello")}
+    parts |= {game: partial(_games, game) for game in NETWORKS}
     # JAX must not be loaded before workers are forked, so the timings come last.
     Study.run_parts(__doc__, parts | {"single_speed": single_speed, "speed": speed})

@@ -1,4 +1,4 @@
-"""For value and policy networks: a search that evaluates no state twice.
+"""For value and policy networks: a search that evaluates no node twice.
 
 A network gives the same answer each time, so nothing is learnt by repeats. Read in this order:
 
@@ -7,5 +7,5 @@ A network gives the same answer each time, so nothing is learnt by repeats. Read
 - `root.py` picks the root action to look below, and decides in the end.
 - `calibration.py` learns the model's parameters, which say how far to trust the networks.
 
-Both ways in use all four: `batch/` for many roots of a batched `step`, and `single/` for an `MDP`.
+They serve both `batch/`, for many roots of a batched `step`, and `single/`, for an `MDP`.
 """

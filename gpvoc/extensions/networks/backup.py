@@ -1,22 +1,27 @@
 """Normal beliefs about states, passed from their evaluations up to the root.
 
-An action with the logit l and the reward r, in a state s with the evaluation v, is worth
+A state s has the evaluation v from the value network. One of its actions has the reward r, and the
+logit l, less the state's highest. The model is
 
-    Q(s, a) = level(s) + α l + β (r - γ l - the mean of that over s) + N(0, τ²),
+    Q(s, a) = level(s) + α l + β (r - κ l - m(s)) + N(0, τ²),
     v(s)    = max Q(s, ·) - δ + N(0, σ²).
 
-The level of each state is unknown. The terms in l and r are the action's *trend*; until an action
-is tried, its reward is unknown and adds to τ². The looks that the search takes below an action
-measure Q, and each is pulled towards its trend, by as much as it is unsure. Near a bound of the
-return, α, δ, τ and σ all shrink by the node's `scale`.
+The *level* is an unknown baseline that a state's actions share. The terms after it are the action's
+*trend*: κ l is the reward that the logit predicts, and m(s) is the mean of r - κ l over the state's
+actions. A user's kernel adds a `hint`. Until an action is tried, its reward is unknown and adds to
+τ². `layout.MODEL` has the parameters' names. Near a bound of the return, α, δ, τ and σ are all
+multiplied by the node's `scale`, which `layout.add_evaluation` gives.
 
-A state is worth its best action's mean, which is the paper's static value φ, averaged with its own
-evaluation by their precisions. The mean of the maximum, ψ, would be right if errors were
-independent. But a network errs alike in a state and in its children, and ψ then credits a player
-for every action that has merely not been looked at.
+The belief about an action's child is a measurement of Q. The action's own belief lies between that
+and its level plus trend, the nearer to the measurement the surer that is.
 
-An *update* is the standard deviation of the change that the best next evaluation below a node would
-bring to its mean: the σ̃ of the knowledge gradient.
+A state is worth its best action's mean, averaged with its own evaluation by their precisions. That
+is the static value φ of Sezener and Dayan (2020). Their dynamic value ψ, the mean of the maximum,
+would be right if errors were independent. But a network errs alike in a state and in its children,
+and ψ then credits a player for every action that is merely unsure.
+
+A node's *update* σ̃ is the standard deviation of the change that the best next evaluation below it
+would bring to its mean. The knowledge gradient is a function of it.
 """
 
 import math
@@ -95,8 +100,8 @@ class Lookahead(NamedTuple):
 def back_up(tree: Tree, number: int) -> None:
     """Settle a node, and then all that lie above it, short of a root.
 
-    A state that is reached in several ways has several parents, so they wait in a queue. Its last
-    node has itself for the next.
+    A state that is reached in several ways has several parents, so they wait in a queue. That is
+    a linked list through `next_due`, whose tail points to itself.
     """
     last = number
     tree.nodes[last].next_due = last
@@ -210,7 +215,7 @@ def level_of(tree: Tree, node: Record, one_step: bool) -> Level:
     error = error_of(model, node)
     untried = relative_logit(node, node.untried_logit)
     favourite = max(favourite - shift, model.logit_slope * node.scale * untried)
-    # An evaluation that a proof does not explain is about the value of the favourite action.
+    # The evaluation measures the action of highest trend, unless a proven action accounts for it.
     if favourite == -np.inf or not node.evaluation > proven + math.sqrt(error):
         return Level(below, variance_below, below, variance_below, mean_reward, proven)
     suggested = node.evaluation + model.lookahead_bias * node.scale - favourite
@@ -288,7 +293,9 @@ def look_ahead(tree: Tree, node: Record, level: Level, one_step: bool) -> Lookah
                     chosen_variance = action.variance
         following = edge.next_edge
     error = error_of(model, node)
-    if level.variance_below == np.inf:  # the first evaluation below also tells the level
+    if level.variance_below == np.inf:
+        # The first evaluation below is a second reading of this node's value. The two differ by
+        # both their errors, by that action's own part, and by about half as much of the best's.
         update = error / math.sqrt(2 * error + 1.5 * chosen_variance) if change else 0.0
         return Lookahead(static, np.inf, update, chosen)
     through_level = level_weight**2 * level.variance_below
@@ -318,7 +325,9 @@ def _settle_decision(tree: Tree, number: int) -> None:
         variance = error
     elif node.count:
         gain = error / (error + variance)
-        gap = mean - model.lookahead_bias * node.scale - node.evaluation
+        # The bias comes of the evaluations below, so it fades as they give way to proofs.
+        bias = model.lookahead_bias * node.scale * math.sqrt(min(variance / error, 1.0))
+        gap = mean - bias - node.evaluation
         mean = node.evaluation + gain * gap
         variance *= gain
         update *= gain
@@ -333,7 +342,7 @@ def _settle_decision(tree: Tree, number: int) -> None:
 
 @in_place
 def proof_of(tree: Tree, number: int) -> int:
-    """Return the best proven edge, or NONE. Among equals, a gain comes soon and a loss late."""
+    """Return the best proven edge, or NONE. Of equals, the fastest win or the slowest loss."""
     chosen = NONE
     best = (-np.inf, 0)
     following = tree.nodes[number].first_edge

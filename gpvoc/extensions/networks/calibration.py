@@ -23,28 +23,29 @@ from gpvoc.core.frontier import next_refit
 from gpvoc.extensions.networks.backup import error_of, level_of, look_ahead, measured
 from gpvoc.extensions.networks.layout import AVERAGE, DECISION, MODEL, NONE, SAMPLE, Record, Tree
 
-# The ratios σ² / τ² that are weighed. Deep searches find more between actions than one step shows,
-# so the grid stops well short of a network that is all error.
+# The ratios σ² / τ² that are weighed. Actions differ more than their children's evaluations show,
+# so τ² is held to a third of the variance at least. With less, a search would only follow logits.
 RATIOS = np.geomspace(0.02, 2.0, 7)
 # The prior of that ratio is log-normal, with this median and this deviation of its logarithm.
 MEDIAN_RATIO = 0.6
 RATIO_WIDTH = 1.2
-# The prior of α has this mean and deviation, in deviations of the siblings' values for each logit.
+# The prior of α has this mean and deviation, in units of √(τ² + σ²) for each unit of logit.
 LOGIT_SLOPE = 0.4
 LOGIT_SLOPE_STD = 0.3
-# The prior of β is about 1, since a reward is part of its action's value.
+# The prior of β is centred on 1, since a reward is part of its action's value.
 REWARD_SLOPE_STD = 0.15
-# The prior of δ is about 0, with this deviation in units of √(τ² + σ²).
+# The prior of δ is centred on 0, with this deviation in units of √(τ² + σ²).
 BIAS_STD = 0.2
-# While no two values have differed there is no scale, and one so small that it moves no value.
+# Until two values have differed, τ² + σ² is unknown. This stands in, as it moves no value.
 NO_VARIANCE = 1e-24
 
 EVIDENCE = np.dtype(
     [
-        # Among siblings: the products of (logit, reward, onward value) about their means.
+        # Among siblings: the products of (logit, reward, onward value) about their means, and their
+        # degrees of freedom. The onward value is the discount times the child's evaluation.
         ("products", "f8", (3, 3)),
         ("freedom", "f8"),
-        # The same of all siblings whose rewards are known, as those that are evaluated are picked.
+        # The same of all siblings whose rewards are known, which is free of selection bias.
         ("reward_products", "f8", (3, 3)),
         ("reward_freedom", "f8"),
         # The squares of all values that can be compared, proofs and parents among them.
@@ -192,13 +193,13 @@ def _fit_trend(sums: Record, model: Record) -> float:
     rewards = products[1, 1] + reward_ridge
     by_logit = products[0, 2] + logit_ridge * LOGIT_SLOPE * deviation
     overlap = products[0, 1] / logits
-    reward_slope = (products[1, 2] - by_logit * overlap) / (rewards - products[0, 1] * overlap)
-    logit_slope = (by_logit - reward_slope * products[0, 1]) / logits
+    onward_slope = (products[1, 2] - by_logit * overlap) / (rewards - products[0, 1] * overlap)
+    logit_slope = (by_logit - onward_slope * products[0, 1]) / logits
     residual = squares
     residual += logit_slope * (logit_slope * products[0, 0] - 2 * products[0, 2])
-    residual += reward_slope * (reward_slope * products[1, 1] - 2 * products[1, 2])
-    residual += 2 * logit_slope * reward_slope * products[0, 1]
-    model.reward_slope = 1 + reward_slope
+    residual += onward_slope * (onward_slope * products[1, 1] - 2 * products[1, 2])
+    residual += 2 * logit_slope * onward_slope * products[0, 1]
+    model.reward_slope = 1 + onward_slope
     known = sums.reward_products
     model.reward_per_logit = known[0, 1] / (known[0, 0] + logit_ridge)
     reward_squares = max(known[1, 1] - model.reward_per_logit * known[0, 1], 0.0)

@@ -74,7 +74,7 @@ MODEL = np.dtype(
         ("outcome_variance", "f8"),  # among the outcomes of one action
         ("logit_slope", "f8"),  # α
         ("reward_slope", "f8"),  # β
-        ("reward_per_logit", "f8"),  # γ
+        ("reward_per_logit", "f8"),  # κ
         ("reward_variance", "f8"),  # what an unknown reward adds to τ²
         ("lookahead_bias", "f8"),  # δ
         ("low", "f8"),

@@ -35,10 +35,10 @@ LOGIT = 3
 
 @in_place
 def most_valuable(tree: Tree, number: int) -> int:
-    """Return the root's edge of highest VOC-φ, NONE for its best untried action, or NOTHING.
+    """Return the root's edge to evaluate below, NONE for its best untried action, or NOTHING.
 
-    A look that moves an action's mean by σ̃ is worth σ̃ loss(z), where z σ̃ is its distance from the
-    best other action.
+    An evaluation that moves an action's mean by σ̃ has the value of computation σ̃ loss(z), where z σ̃
+    is its distance from the best other action, and loss(z) = E[max(Z - z, 0)] for a standard normal.
     """
     root = tree.nodes[number]
     level = level_of(tree, root, False)
@@ -133,7 +133,10 @@ def _write(actions: Floats, action: int, belief: Belief, level: Level, logit: fl
 
 @in_place
 def decide(tree: Tree, number: int, nodes: int, actions: Floats) -> int:
-    """Describe a root's actions, with means that are within reach, and return the best.
+    """Describe a root's actions, and return the best.
+
+    A trend is a straight line, and can promise more than any play would earn. So the means are
+    clipped to what the tree's evaluations, rewards and discounts allow.
 
     Args:
         nodes: How many nodes the root's tree has, which follow each other from the root on.
@@ -179,8 +182,8 @@ def _highest(values: Floats, favourite: int) -> int:
 def _reach(tree: Tree, first: int, nodes: int) -> tuple[float, float]:
     """Return the range of values that a tree's evaluations, rewards and discounts allow.
 
-    It is the narrowest range that holds every evaluation, and that no edge of the tree leads out
-    of. So it holds r / (1 - |discount|), which is what an edge earns if it is taken for ever.
+    It holds every evaluation and every proof, and r + discount * value for each edge and each value
+    in it. So it holds r / (1 - |discount|), which is what an edge earns if it is taken for ever.
     """
     low = np.inf
     high = -np.inf

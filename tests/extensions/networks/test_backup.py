@@ -133,12 +133,12 @@ def test_the_target_never_lowers_the_value_with_its_entropy_and_turns_greedy(see
     def objective(policy):
         return policy @ (means - temperature * np.log(policy))
 
-    improved_policy(logits, means, variances, policy)
+    improved_policy(logits, means, variances, -np.inf, np.inf, policy)
     assert objective(policy) >= objective(np.exp(logits) / np.exp(logits).sum())
     # With its own target for logits, it comes to Thompson sampling under Gumbel errors.
     for _ in range(30):
-        improved_policy(np.log(policy), means, variances, policy)
+        improved_policy(np.log(policy), means, variances, -np.inf, np.inf, policy)
     draws = means + rng.gumbel(0, temperature, (4000, 5))
     assert policy == pytest.approx(np.bincount(draws.argmax(axis=1), minlength=5) / 4000, abs=0.04)
-    improved_policy(logits, means, 0 * variances, policy)
+    improved_policy(logits, means, 0 * variances, -np.inf, np.inf, policy)
     assert policy[means.argmax()] == 1

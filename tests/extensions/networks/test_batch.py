@@ -74,6 +74,7 @@ def test_with_enough_budget_every_value_is_that_of_negamax(seed):
     assert found.policy.numpy() == pytest.approx(np.eye(3)[truth.argmax(axis=1)])
     assert found.prob_best.numpy() == pytest.approx(found.policy.numpy())
     assert not found.errors.any()
+    assert found.solved.all()
 
 
 @given(seeds)
@@ -176,6 +177,24 @@ def test_logits_alone_invent_no_values(budget):
     found = gpvoc.BatchPlanner(step).plan(*roots, budget)
     assert found.values.abs().max() < 1e-9
     assert found.policy.isfinite().all()
+    assert found.errors.isinf().any()
+
+
+@pytest.mark.parametrize("reward", [1.0, -1.0])
+def test_the_policy_takes_a_proven_win_and_never_a_proven_loss(reward):
+    step, roots = door(0.9, -0.8 * reward, reward)
+    found = gpvoc.BatchPlanner(step, return_bounds=(-1, 1)).plan(*roots, 200)
+    assert found.policy[:, 2].tolist() == [reward > 0] * 2
+    assert found.solved.tolist() == [reward > 0] * 2
+
+
+def test_values_stay_within_their_errors_as_the_end_of_the_episode_comes_into_sight():
+    graph = Layered(100, 4, 4, 0.7, 1, 0)
+    step, roots = graph.batched("none")
+    found = gpvoc.BatchPlanner(step).plan(*roots, 128)
+    misses = found.values.numpy() - graph.truth[0]
+    assert abs(misses.mean()) < 0.05
+    assert np.mean(np.abs(misses) > 3 * found.errors.numpy() + 0.05) < 0.15
 
 
 def test_equal_logits_are_tried_in_a_random_order_and_a_seed_repeats_it():
@@ -335,8 +354,9 @@ def test_a_bad_step_is_named_with_its_row(place, change, message):
     ("place", "change", "message"),
     [
         (0, lambda x: x[:3], r"states has shape \(3,\); expected \(4,\)"),
-        (0, lambda x: {"x": x, "y": 3}, r"states\['y'\] is a int"),
+        (0, lambda x: {"x": x, "y": 3}, r"states\['y'\] has type int"),
         (1, spoil(2, -math.inf), "the root in row 2 has no legal action"),
+        (1, spoil(2, -1e9), "the root in row 2 has no legal action"),
         (1, spoil(1, math.nan), "the root in row 1 has NaN"),
         (1, lambda x: x[0], r"logits has shape \(8,\); expected \[roots, actions\]"),
         (2, spoil(3, math.nan), "the root in row 3 has the value nan"),
@@ -358,6 +378,8 @@ def test_other_mistakes_are_refused():
         gpvoc.BatchPlanner(step).plan(*roots, 10**12)
     with pytest.raises(gpvoc.ProblemError, match="step returned 4 things"):
         gpvoc.BatchPlanner(lambda *given: step(*given)[:4]).plan(*roots)
+    with pytest.raises(gpvoc.ProblemError, match=r"value 0\.0, which is far outside"):
+        gpvoc.BatchPlanner(step, return_bounds=torch.tensor([3, 4])).plan(*roots)
     with pytest.raises(ValueError, match="return_bounds"):
         gpvoc.BatchPlanner(step, return_bounds=(1, -1))
 

@@ -32,12 +32,14 @@ class BatchDecision:
         policy: Floats,
         evaluations: Ints,
         bounds: tuple[float, float],
+        has_scale: bool,
         like: Tensor,
         seed: int,
     ) -> None:
         self._beliefs = beliefs
         self._best = best.copy()
         self._bounds = bounds
+        self._has_scale = has_scale
         self._seed = seed
         self._device = like.device
         self._dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
@@ -52,8 +54,20 @@ class BatchDecision:
 
     @cached_property
     def errors(self) -> Tensor:
-        """`[B, A]` the standard error of each of `values`, which is 0 if it is proven."""
-        return self._tensor(np.sqrt(self._beliefs[:, VARIANCE]))
+        """`[B, A]` the standard error of each of `values`, which is 0 if it is proven.
+
+        It leaves out any error that the value network makes alike in a state and all below it.
+        Until two evaluations have differed, it is infinite.
+        """
+        errors = np.sqrt(self._beliefs[:, VARIANCE])
+        return self._tensor(errors if self._has_scale else np.where(errors > 0, np.inf, 0.0))
+
+    @cached_property
+    def solved(self) -> Tensor:
+        """`[B]` whether the best action is proven, by a win or by the end of every line of play."""
+        proven = self._beliefs[:, VARIANCE] == 0
+        won = (proven & (self._beliefs[:, MEAN] >= self._bounds[1])).any(axis=1)
+        return torch.from_numpy(won | proven.all(axis=1)).to(self._device)
 
     @cached_property
     def prob_best(self) -> Tensor:

@@ -11,16 +11,18 @@ from gpvoc.errors import DataError, ProblemError
 from gpvoc.extensions.networks.batch.rounds import Outputs
 
 ROUNDING = 1e-6  # of a discount or a reward in single precision
+MASK = -9000  # a state whose best logit is so low has only masks, such as -1e4 or -1e9
 
 # What can be wrong with a row, and the message for it.
-REWARD, DISCOUNT, BOUNDS, VALUE, LOGITS, NO_ACTION = range(6)
+REWARD, DISCOUNT, BOUNDS, VALUE, FAR_VALUE, LOGITS, NO_ACTION = range(7)
 FAULTS = {
     REWARD: "has the reward {reward}; expected a finite number",
     DISCOUNT: "has the discount {discount}; expected a number from -1 to 1",
     BOUNDS: "ends the episode with the reward {reward}, which is outside return_bounds={bounds}",
     VALUE: "has the value {value}; expected a finite number",
+    FAR_VALUE: "has the value {value}, which is far outside return_bounds={bounds}",
     LOGITS: "has NaN or +inf among its logits; expected numbers, or -inf to rule an action out",
-    NO_ACTION: "has no legal action, as all its logits are -inf; {cure}",
+    NO_ACTION: "has no legal action, as all its logits are masked; {cure}",
 }
 
 
@@ -128,11 +130,13 @@ def _first_fault(
             continue
         if not abs(values[row]) <= LARGEST:
             return row, VALUE
+        if not 2 * low - high <= values[row] <= 2 * high - low:  # a linear head may overshoot
+            return row, FAR_VALUE
         numbers = True
         legal = False
         for action in range(logits.shape[1]):
             numbers &= logits[row, action] < np.inf
-            legal |= logits[row, action] > -np.inf
+            legal |= logits[row, action] > MASK
         if not numbers:
             return row, LOGITS
         if not legal:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpvoc.arrays import Ints
+from gpvoc.arrays import Ints, plain_array
 from gpvoc.checks import whole_number
 from gpvoc.errors import ProblemError
 from gpvoc.extensions.networks.batch import outputs, rounds
@@ -70,7 +69,7 @@ class BatchPlanner:
     def plan(self, states: Any, logits: Tensor, values: Tensor, budget: int = 32) -> BatchDecision:
         """Search below each of `B` roots, and decide.
 
-        Roots times budget times actions may be at most 2³⁰, where the actions count as 36 or more.
+        The limit is `B * budget * max(A, 36) <= 2**30`.
 
         Args:
             states: A tensor with a row for each root, a tuple or dictionary of such tensors, or a
@@ -116,11 +115,14 @@ class BatchPlanner:
             policy = np.empty((roots, actions))
             share_out(rounds.conclude, roots, forest, best, beliefs, policy)
 
+        has_scale = bool(self._calibration.scale)
         self._fit(forest, evaluations)
         self._calibration.remember()
         self._evaluations += evaluations
         seed = int(self._rng.integers(2**53))
-        return BatchDecision(best, beliefs, policy, forest.counts - 1, self._bounds, like, seed)
+        return BatchDecision(
+            best, beliefs, policy, forest.counts - 1, self._bounds, has_scale, like, seed
+        )
 
     def _empty_forest(self, roots: int, budget: int, actions: int) -> Forest:
         if roots * max(budget, 1) * max(actions, FEWEST_ACTIONS) > MAX_SIZE:
@@ -197,7 +199,7 @@ class _Threads:
 def _checked_bounds(bounds: Any) -> tuple[float, float]:
     if bounds is None:
         return -math.inf, math.inf
-    numbers = isinstance(bounds, tuple | list) and all(isinstance(end, Real) for end in bounds)
-    if not (numbers and len(bounds) == 2 and bounds[0] < bounds[1]):
+    ends = plain_array(bounds, "return_bounds")
+    if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"return_bounds is {bounds!r}; expected (lowest, highest), or None.")
-    return float(bounds[0]), float(bounds[1])
+    return float(ends[0]), float(ends[1])

@@ -117,4 +117,5 @@ def conclude(
     for root in range(start, stop):
         own = actions[root]
         best[root] = decide(forest.tree, root * forest.size, forest.counts[root], own)
-        improved_policy(own[LOGIT], own[MEAN], own[VARIANCE], policy[root])
+        model = forest.tree.model[0]
+        improved_policy(own[LOGIT], own[MEAN], own[VARIANCE], model.low, model.high, policy[root])

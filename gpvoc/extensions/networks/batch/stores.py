@@ -101,7 +101,7 @@ def store_for(roots: Any, capacity: int, name: str = "states") -> Store:
     if isinstance(roots, tuple | Mapping):
         return NestedStore(roots, capacity, name)
     raise ProblemError(
-        f"{name} is a {type(roots).__name__}; expected a tensor, a tuple or dictionary of "
+        f"{name} has type {type(roots).__name__}; expected a tensor, a tuple or dictionary of "
         "tensors, or a list of any objects."
     )
 

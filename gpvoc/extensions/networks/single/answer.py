@@ -9,6 +9,7 @@ from gpvoc.core.tree.backup import Tree
 from gpvoc.core.voc import psi
 from gpvoc.extensions.networks import root
 from gpvoc.extensions.networks.backup import proof_of
+from gpvoc.extensions.networks.calibration import NO_VARIANCE
 from gpvoc.extensions.networks.layout import DECISION, NONE
 from gpvoc.extensions.networks.root import LOGIT, MEAN, UPDATE, VARIANCE
 from gpvoc.extensions.networks.single.graph import ROOT, Node, StateGraph
@@ -59,24 +60,35 @@ def surrogate(graph: StateGraph, posterior: Belief, counts: Floats) -> Surrogate
     return Surrogate.independent(means, prior_variance, means, errors, posterior.noises)
 
 
-def recommend(graph: StateGraph, tree: Tree, rng: np.random.Generator) -> Recommendation:
+def recommend(
+    graph: StateGraph, tree: Tree, has_scale: bool, rng: np.random.Generator
+) -> Recommendation:
     """Return the action of highest posterior mean, and the best path below it."""
     actions, best = decided(graph)
     values = _ruled_out_last(actions[MEAN], actions)
-    draws, inflated = draw_root_values(tree, [belief(graph, actions)], Inflation(), rng)
+    doubted = actions.copy()
+    if not has_scale:  # nothing is known of the errors, and they must not pass for tiny
+        doubted[VARIANCE] /= NO_VARIANCE
+    draws, inflated = draw_root_values(tree, [belief(graph, doubted)], Inflation(), rng)
     prob_best = psi.probability_best(
         values[:, None] if graph.solved else _bounded(graph, inflated, actions)
     )
     policy = np.empty(len(values))
-    improved_policy(actions[LOGIT], actions[MEAN], actions[VARIANCE], policy)
+    low, high = _bounds(graph)
+    improved_policy(actions[LOGIT], actions[MEAN], actions[VARIANCE], low, high, policy)
     path = _best_path(graph, best)
     draws = _bounded(graph, draws, actions)
     return Recommendation(graph.root.actions, values, path, draws, prob_best, policy=policy)
 
 
+def _bounds(graph: StateGraph) -> list[float]:
+    """Return the least and the most that the root's player can get."""
+    return sorted(float(graph.root.sign * end) for end in graph.dynamics.problem.return_bounds)
+
+
 def _bounded(graph: StateGraph, draws: Floats, actions: Floats) -> Floats:
     """Return `[actions, k]` draws within the problem's bounds, which only a proof may reach."""
-    low, high = sorted(graph.root.sign * bound for bound in graph.dynamics.problem.return_bounds)
+    low, high = _bounds(graph)
     inside = draws.clip(low, high)
     if np.isfinite(high - low):  # a slight tilt keeps the clipped values in order
         margin = 1e-6 * (high - low)

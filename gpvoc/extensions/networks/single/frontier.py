@@ -126,7 +126,7 @@ class NetworkFrontier(Frontier):
         return RootResults(self.rooted, self._actions, self._returns).leaves(self._decided_model())
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
-        return answer.recommend(self.graph, self._tree, rng)
+        return answer.recommend(self.graph, self._tree, bool(self.calibration.scale), rng)
 
     def prior(self) -> Prior:
         model = self.calibration.model[0]
