@@ -25,10 +25,14 @@ class Learning(NamedTuple):
     Attributes:
         scale: The spread of the results; None until two have differed.
         unknowns: About how many values it has to learn from; 0 if it has nothing to learn.
+        ready: False if it is not to be believed yet, however many results it has.
+        price: The units of cost that one rollout takes.
     """
 
     scale: float | None
     unknowns: float
+    ready: bool = True
+    price: float = 1.0
 
 
 def rollouts_to_learn(learning: Learning, cost: float) -> float:
@@ -37,11 +41,13 @@ def rollouts_to_learn(learning: Learning, cost: float) -> float:
     Fitted to few returns, it is too sure of itself. Regret falls about as scale / n, so the best n
     grows as √(scale / cost); a part of that is spent before the prior is believed.
     """
+    if not learning.ready:
+        return math.inf
     if not learning.unknowns:
         return 0
     if learning.scale is None:
         return MAX_ROLLOUTS
-    affordable = 0.5 * math.sqrt(learning.scale / cost) if cost else math.inf
+    affordable = 0.5 * math.sqrt(learning.scale / cost / learning.price) if cost else math.inf
     return min(max(affordable, 4), 2 * learning.unknowns + 8)
 
 
@@ -50,6 +56,8 @@ def rollouts_to_be_sure(learning: Learning) -> float:
 
     With one result at each leaf, noise cannot be told from the differences among them.
     """
+    if not learning.ready:
+        return math.inf
     if not learning.unknowns:
         return 0
     if learning.scale is None:

@@ -3,7 +3,7 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from gpvoc.core.tree.cut import Leaf
 from gpvoc.core.voc import definitions
 from gpvoc.core.voc.shortlist import DenseView
 from gpvoc.dispatch import Traits, check_past
-from gpvoc.errors import GpvocWarning
+from gpvoc.errors import GpvocWarning, ProblemError
 from gpvoc.gp.belief import Belief
 from gpvoc.gp.export import exact_gp
 from gpvoc.gp.prior import Prior
@@ -31,7 +31,7 @@ from gpvoc.problem.digest import digest
 from gpvoc.problem.dynamics import contents
 from gpvoc.problem.mdp import MDP, Action, State
 from gpvoc.problem.rooted import hashable
-from gpvoc.search.decision import EMPTY_FRONT, Decision
+from gpvoc.search.decision import EMPTY_FRONT, NONE_IN_FULL, Decision
 from gpvoc.search.journal.recipe import Recipe, has_own_identity
 from gpvoc.search.runner import Told, checked_result
 from gpvoc.search.trial import Trial
@@ -82,9 +82,12 @@ class Search:
         self._log.check(trial)
         self._log.fail(trial.id)
 
-    def add(self, path: Iterable[Action], value: Told) -> Trial:
-        """Take in the return of a whole path, measured elsewhere. It is not a rollout."""
-        return self._log.add(path, value)
+    def add(self, path: Iterable[Action], value: Told, *, fidelity: Hashable = None) -> Trial:
+        """Take in the return of a whole path, measured elsewhere. It is not a rollout.
+
+        With fidelities it is of the last one, unless another is named. It costs nothing.
+        """
+        return self._log.add(path, value, fidelity)
 
     def withdraw(self, trial: Trial) -> None:
         """Take back an added or a told result. The trial may then be told another."""
@@ -123,6 +126,8 @@ class Search:
         front = answer.trade_offs.front if answer.trade_offs else None
         if front == {} and (log.results or log.added):
             warnings.warn(f"{EMPTY_FRONT}.", GpvocWarning, stacklevel=2)
+        if self.problem.fidelities and (log.results or log.added) and not log.told:
+            warnings.warn(NONE_IN_FULL, GpvocWarning, stacklevel=2)
         chances = None if answer.prob_best is None else _by_action(answer.actions, answer.prob_best)
         errors = None if answer.draws is None else standard_errors(answer.draws)
         policy = answer.policy
@@ -140,6 +145,7 @@ class Search:
             front=front,
             estimated=answer.trade_offs.estimated if answer.trade_offs else (),
             errors=None if errors is None else _by_action(answer.actions, errors),
+            spent=self.spent,
             policy=None if policy is None else _by_action(answer.actions, policy),
         )
 
@@ -174,6 +180,11 @@ class Search:
         return len(self._log.results)
 
     @property
+    def spent(self) -> float | None:
+        """What those rollouts and the failed ones have cost; None without `fidelities`."""
+        return self._log.ledger.spent if self._log.dynamics.fidelities else None
+
+    @property
     def pending(self) -> list[Trial]:
         """The trials that await a result."""
         return [trial for trial, _ in self._log.pending.values()]
@@ -204,6 +215,8 @@ class Search:
     @property
     def prior(self) -> Prior:
         """The hyperparameters learnt so far, to save or to give to a planner; or the given ones."""
+        if self._log.dynamics.fidelities:
+            raise ProblemError("a prior has no fidelities; give this search itself to past=.")
         if given := self._settings.spec.given:
             return copy.deepcopy(given)
         prior = self._log.frontier.prior()

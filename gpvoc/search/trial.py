@@ -1,6 +1,7 @@
 """One rollout for the caller or a worker to carry out."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Trial:
             `horizon_value`, or without one what the planner's `rollout` would say.
         leaf: The leaf that was chosen; None for a trial read back from a journal.
         origin: Names the search, so that no other accepts the trial.
+        fidelity: The name of the fidelity to measure at; None if the problem has none.
     """
 
     id: int
@@ -31,6 +33,7 @@ class Trial:
     leaf: Leaf | None = field(compare=False, repr=False)
     origin: str = field(compare=False, repr=False)
     _playout: Playout | None = field(default=None, compare=False, repr=False)
+    fidelity: Any = None
 
     def rng(self) -> np.random.Generator:
         """Return the generator that `plan` hands to this trial's `payoff` or `rollout`."""

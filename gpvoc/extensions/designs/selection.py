@@ -70,7 +70,9 @@ class Candidates(ABC):
         self._rules = rules
         table = observations.table
         failed = np.flatnonzero((table[:, STREAK] > 0) & (table[:, COUNT] == 0))[-RECENT_FAILURES:]
-        others = np.setdiff1d(np.union1d(np.flatnonzero(table[:, PENDING]), failed), leaders)
+        waiting = np.union1d(np.flatnonzero(table[:, PENDING]), failed)
+        previewed = np.array([n for n in observations.previewed if not table[n, COUNT]], np.int64)
+        others = np.setdiff1d(np.union1d(waiting, previewed), leaders)
         self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
         self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
         self.points = np.vstack([observations.points[self.known], pool.points])
@@ -113,13 +115,23 @@ class Candidates(ABC):
     def expect(self, leaf: int) -> None:
         new = leaf >= len(self.known)
         self._fantasise(leaf, new or self.observations.admitted[self.known[leaf]])
+        self.visit(leaf)
+        if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
+            self.log_chance[leaf] = -np.inf
+
+    def visit(self, leaf: int) -> None:
+        """Count a leaf's place as tried, at whatever fidelity."""
         if self._regions:
             self._regions.visit(leaf)
         if spacing := self._rules.sampling.spacing:
             twins = (np.abs(self.points - self.points[leaf]) <= spacing).all(axis=1)
             self.log_chance[twins] = -np.inf
-        if self._exact or leaf >= self._leaders:  # a repeat waits for the first result
-            self.log_chance[leaf] = -np.inf
+
+    def surprises(self) -> Floats:
+        """Return the `[m]` gains that are expected from surprises in unseen regions."""
+        if self._regions:
+            return self._regions.gains(self._tried_merits, 0.0)
+        return np.zeros(len(self.points))
 
     def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
         """Yield the allowed leaves with their designs, best first. The seed breaks near ties."""
@@ -141,7 +153,7 @@ class Candidates(ABC):
         if not len(self.points):
             return np.zeros(0)
         logs = self._log_gains(repeats, rng)
-        if self._regions:
+        if self._regions and len(self.known) < len(self.points):
             with np.errstate(divide="ignore"):
                 logs = np.logaddexp(logs, np.log(self._regions.gains(self._tried_merits, cost)))
         return logs + self.log_chance
@@ -172,7 +184,7 @@ class Candidates(ABC):
         if self._exact:
             known[rows[:, COUNT] > 0] = -np.inf
         if not self._rules.sampling.repeats:
-            known[:] = -np.inf
+            known[rows.any(axis=1)] = -np.inf  # all but those that have only had a cheap trial
         return log_chance
 
 

@@ -2,26 +2,31 @@
 
 A search spends most of its results near its leader. The GP learns from those that values change
 smoothly and little, and is then sure of places far from any result. So its forecast for such a
-place is only believed with probability 1 - δ. Otherwise all that is known is that the place is one
-more of the kind that has been seen, and no more nor less likely than those to be the best:
+place is only believed with probability 1 - δ. Otherwise a surprise is possible, and its expected
+gain is added to the value of computation that the GP gives a design. A search therefore looks
+elsewhere once refining its leader gains less than that.
 
-    P(x beats the leader by surprise) = δ · novelty(x) / (R + 1)
+Regions. The designs that have been tried fall into R regions of radius w. If the GP is wrong, an
+unseen region is exchangeable with those, and so is the best with probability 1 / (R + 1). The
+excesses of the best regions over a high threshold are about exponential (Pickands, 1975), and an
+exponential has no memory. So a new record is expected to beat the old one by their mean excess:
+
+    gain(x) = δ · novelty(x) · mean excess / (R + 1)
     novelty(x) = 1 - exp(-(distance from x to the nearest design that was tried / w)²)
 
-Here the tried designs fall into R *regions* of radius w. The excesses of the best regions over a
-high threshold are about exponential (Pickands, 1975), and an exponential has no memory. So a new
-record is expected to lead the old one by their mean excess, which is called the *lead*.
+Branches. In a conditional space, the options of a parent choice open different further choices.
+One branch's results may say little of another's, all the more since the GP imputes an inactive
+choice at the middle of its range. If the GP is wrong, a branch has values of its own, spread evenly
+over the width from the average region to the best. After r of its regions, one more is expected to
+raise its record by width · s(r), with s(r) = 1 / ((r + 1) (r + 2)). The first term has covered the
+most explored branch, which has had r* regions. So a design in any other gains a further
 
-A conditional space also has *branches*: the options of a parent choice open different further
-choices. The GP gives a choice that is not made its middle value, which says nothing of a branch
-that was never tried. After B others such a branch is the best with probability 1 / (B + 1), and
-its lead is taken to be that of the best region over the average one.
+    δ · novelty(x)² · width · (s(r) - s(r*)).
 
-A design's VOC is the GP's, plus the chance of a surprise times its lead. So a search looks
-elsewhere once refining its leader gains less than that, and no region is given up for good.
+Novelty is squared there since a small branch has few regions even when all of it has been seen.
 
-The same doubt tempers the claims. If the GP is not believed, the best design is as likely to be in
-one place as in another, and so lies in unseen space with the probability of that space's share.
+The same doubt lowers the probability of being best that a decision claims. If the GP is wrong, the
+best design lies in unseen space with the probability of that space's share.
 """
 
 from collections.abc import Callable, Sequence
@@ -40,7 +45,8 @@ FAR = 1e3  # radii between two categories
 TOP_SHARE = 0.25  # of the regions, which lie above the threshold of the excesses
 # Whoever pays `cost` for a result expects a good region to be worth many results. That is all
 # there is to go by while every result has missed the good regions, and they all look alike.
-LEAD_IN_COSTS = 100
+# This hope fades with each design that is tried, and keeps no search going past its 14th.
+EXCESS_IN_COSTS = 150
 
 # Gives `[k, parents]` labels for `[k, columns]` points: the branch that each takes at each parent.
 Branches = Callable[[Floats], Ints]
@@ -62,15 +68,13 @@ class Regions:
         self._region_of = _regions(_in_radii(columns, tried))
         self._count = int(self._region_of.max(initial=-1)) + 1
         self._squared_distances = _nearest(self._candidates, _in_radii(columns, tried))
-        self._branches = np.zeros((len(candidates), 0), np.int64)
-        self._branch_chances = np.zeros(self._branches.shape)
+        labels = np.zeros((len(candidates) + len(tried), 0), np.int64)
         if branches:
             labels = branches(np.vstack([candidates, tried]))
-            self._branches, seen = np.split(labels, [len(candidates)])
-            self._branch_chances = np.zeros(self._branches.shape)
-            for parent, own in enumerate(seen.T):
-                untried = ~np.isin(self._branches[:, parent], own)
-                self._branch_chances[:, parent] = untried / (len(np.unique(own)) + 1)
+        self._branches = labels[: len(candidates)]
+        founders = len(candidates) + np.unique(self._region_of, return_index=True)[1]
+        # For each candidate and parent, the regions that have been tried in the candidate's branch.
+        self._in_branch = (self._branches[:, None] == labels[founders]).sum(axis=1)
 
     @property
     def novelty(self) -> Floats:
@@ -79,30 +83,35 @@ class Regions:
 
     def visit(self, candidate: int) -> None:
         """Count a candidate as tried, since a trial of it is about to be handed out."""
-        self._count += bool(self._squared_distances[candidate] >= 1)
+        if self._squared_distances[candidate] >= 1:
+            self._count += 1
+            self._in_branch += self._branches == self._branches[candidate]
         distances = _nearest(self._candidates, self._candidates[candidate : candidate + 1])
         self._squared_distances = np.minimum(self._squared_distances, distances)
-        self._branch_chances[self._branches == self._branches[candidate]] = 0
 
     def gains(self, merits: Sequence[Floats], cost: float) -> Floats:
         """Return the `[m]` gains that are expected from surprises.
 
         Args:
-            merits: For each objective, the `[n]` merits of the tried designs, or NaN. A gain in
-                several objectives is a volume, so their leads are multiplied.
-            cost: The price of a result, or 0.
+            merits: For each objective, the `[n]` estimated values of the tried designs, signed so
+                that more is better, or NaN. A gain in several objectives is a volume, so their
+                excesses and widths are multiplied.
+            cost: The price of a result, or 0. It sets a floor under the gain of a new region.
         """
-        region_lead = 1.0
-        branch_lead = 1.0
+        excess = 1.0
+        width = 1.0
         for own in merits:
             bests = self._bests(own)
             if not len(bests):
                 return np.zeros(len(self._candidates))
-            region_lead *= mean_excess(bests)
-            branch_lead *= bests[0] - bests.mean()
-        least = LEAD_IN_COSTS * cost
-        of_regions = DOUBT * self.novelty / (self._count + 1) * max(region_lead, least)
-        return of_regions + self._branch_chances.max(axis=1, initial=0) * max(branch_lead, least)
+            excess *= mean_excess(bests)
+            width *= bests[0] - bests.mean()
+        hoped_for = EXCESS_IN_COSTS * cost / (len(self._region_of) + 1)
+        of_regions = self.novelty * max(excess / (self._count + 1), hoped_for)
+        shares = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
+        neglect = (shares - shares.min(axis=0)).max(axis=1, initial=0)
+        of_branches = self.novelty**2 * neglect * width
+        return DOUBT * (of_regions + of_branches)
 
     def _bests(self, merits: Floats) -> Floats:
         """Return the best merit in each region that has one, highest first."""
@@ -115,7 +124,8 @@ def tempered(prob_best: Floats, firsts: Ints, novelty: Floats) -> Floats:
     """Return the root actions' probabilities of being best, with the chance of a surprise.
 
     Args:
-        firsts: The first action of each of some random designs; one past the last if it has none.
+        firsts: For some random designs, the place of the first action among the root's. It is one
+            past the last place for an action that the decision does not list.
         novelty: That of each of those designs.
     """
     shares = np.bincount(firsts, novelty, len(prob_best) + 1)[:-1] / len(novelty)
