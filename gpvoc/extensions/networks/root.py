@@ -37,8 +37,8 @@ LOGIT = 3
 def most_valuable(tree: Tree, number: int) -> int:
     """Return the root's edge to evaluate below, NONE for its best untried action, or NOTHING.
 
-    An evaluation that moves an action's mean by σ̃ has the value of computation σ̃ loss(z), where z σ̃
-    is its distance from the best other action, and loss(z) = E[max(Z - z, 0)] for a standard normal.
+    An evaluation that moves an action's mean by σ̃ has the value of computation σ̃ loss(z). Here z σ̃
+    is its distance from the best other action, and loss(z) is E[max(Z - z, 0)] for Z ~ N(0, 1).
     """
     root = tree.nodes[number]
     level = level_of(tree, root, False)

@@ -80,8 +80,11 @@ class BatchPlanner:
         """
         whole_number("budget", budget, 0)
         budget = int(budget)
+        if isinstance(logits, Tensor) and logits.ndim == 2:  # before even they are copied
+            _check_size(len(logits), budget, logits.shape[1])
         planted = outputs.of_roots(logits, values, self._bounds)
         roots, actions = planted.logits.shape
+        _check_size(roots, budget, actions)
         forest = self._empty_forest(roots, budget, actions)
         like = logits if isinstance(logits, Tensor) else torch.from_numpy(planted.logits)
         store = store_for(states, roots * forest.size)
@@ -125,11 +128,6 @@ class BatchPlanner:
         )
 
     def _empty_forest(self, roots: int, budget: int, actions: int) -> Forest:
-        if roots * max(budget, 1) * max(actions, FEWEST_ACTIONS) > MAX_SIZE:
-            raise ProblemError(
-                f"{roots:,} roots times a budget of {budget:,} times {actions:,} actions (counted "
-                f"as at least {FEWEST_ACTIONS}) pass the limit of {MAX_SIZE:,}; split the batch."
-            )
         nodes = roots * (budget + 1)
         tree = Tree.empty(nodes, nodes * actions, self._calibration.model)
         first_actions = self._rng.integers(actions, size=roots)
@@ -158,6 +156,14 @@ class BatchPlanner:
         self._calibration.fit(forest.tree, numbers, kept=math.exp(-evaluations / MEMORY))
         self._refit_at = next_fit(
             min(self._evaluations, MEMORY) + evaluations, self._calibration.scale
+        )
+
+
+def _check_size(roots: int, budget: int, actions: int) -> None:
+    if roots * max(budget, 1) * max(actions, FEWEST_ACTIONS) > MAX_SIZE:
+        raise ProblemError(
+            f"{roots:,} roots times a budget of {budget:,} times {actions:,} actions (counted "
+            f"as at least {FEWEST_ACTIONS}) pass the limit of {MAX_SIZE:,}; split the batch."
         )
 
 
