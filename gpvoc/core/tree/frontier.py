@@ -60,11 +60,13 @@ class ForestFrontier(Frontier):
         self.forest.release(start.origin)
 
     def _open(self, descent: Descent, leaf: Leaf | None, seed: int | None = None) -> Start:
+        """End a descent, count its trial as pending, and return the trial's start."""
         self.forest.finish(descent)
         self._pending += 1
         self._backoff.tick()
         terminal = not self.graph.actions[descent.state]
-        state, depth = self.graph.states[descent.state], len(descent.choices)
+        state = self.graph.states[descent.state]
+        depth = len(descent.choices)
         return Start(state, terminal, depth, leaf, descent, seed=seed)
 
     def _observe(self, start: Start, result: Result) -> Trajectory:
@@ -78,7 +80,7 @@ class ForestFrontier(Frontier):
 
     @abstractmethod
     def _learn(self, start: Start, result: Result, to_go: list[float]) -> Trajectory:
-        """Take in a result, with the return to go from each state of its descent."""
+        """Take in a result, given the return from each state of its descent onward."""
 
     def _fail(self, start: Start) -> None:
         self.forest.failed.update(start.origin.edges)
@@ -205,7 +207,7 @@ class TreeFrontier(ForestFrontier):
             path = best_path(cut, averages, first)
             return Recommendation(self.graph.actions[0], values, path)
         surrogate = self.leaf_returns.settled(self.cut, self._surrogate())
-        inflation, mixture = self.leaf_returns.doubt(self.cut, surrogate)
+        inflation, mixture = self.leaf_returns.extra_uncertainty(self.cut, surrogate)
         answer = recommend(cut, surrogate.belief, policy, inflation, rng, mixture)
         return answer._replace(guaranteed=self.solved or self.cutter.guarantees)
 
@@ -246,7 +248,8 @@ class TreeFrontier(ForestFrontier):
             self._fitted = None
         self.cut = cut
         self.solved = cut.solved
-        if self._needs_belief:  # now, so that looking at a search cannot change what it does
+        if self._needs_belief:
+            # Fit now and not on first use, so that looking at a search cannot change what it does.
             self._surrogate()
 
     def _ucb_constant(self) -> float:
