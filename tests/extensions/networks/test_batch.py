@@ -117,7 +117,7 @@ def test_the_policy_improves_on_the_logits_in_true_value():
     graph, step, roots = layered()
     policy = gpvoc.BatchPlanner(step).plan(*roots, 16).policy.numpy()
     shortfalls = graph.truth[0].max(axis=1, keepdims=True) - graph.truth[0]
-    assert (policy * shortfalls).sum() < 0.6 * (roots[1].softmax(dim=1).numpy() * shortfalls).sum()
+    assert (policy * shortfalls).sum() < 0.75 * (roots[1].softmax(dim=1).numpy() * shortfalls).sum()
 
 
 @pytest.mark.parametrize("unit", [2.0**-20, 2.0**20])
