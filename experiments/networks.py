@@ -53,14 +53,14 @@ def regret(options: Options, seed: int) -> Rows:
     search = options["search"]
     moves: Any
     if search == "BatchPlanner":
-        moves = gpvoc.BatchPlanner(tables, seed=seed).plan(*roots, budget).actions
+        moves = gpvoc.BatchPlanner(tables.step, seed=seed).plan(*roots, budget).actions
     elif search == "mctx":
         moves = mctx_search.gumbel_search(tables, ROOTS, budget)()
-        ours = Gumbel(tables).plan(*roots, budget).actions.numpy()
+        ours = Gumbel(tables.step).plan(*roots, budget).actions.numpy()
         if np.mean(ours == moves) < 0.98:
             raise AssertionError("the Gumbel search in peers/ does not choose as mctx does.")
     elif search == "PUCT":
-        moves = Puct(tables, options["constant"]).plan(*roots, budget).actions
+        moves = Puct(tables.step, options["constant"]).plan(*roots, budget).actions
     elif search == "one ply":
         moves = [graph.one_ply((0, root)) for root in range(ROOTS)]
     elif search == "random":
@@ -113,7 +113,7 @@ def speed(study: Study) -> None:
     rows = {}
     for roots, moves, budget in cases:
         tables, (states, logits, values) = _graph(moves, 2, 0, max(roots, 256)).batched()
-        planner = gpvoc.BatchPlanner(tables)
+        planner = gpvoc.BatchPlanner(tables.step)
         plan = partial(planner.plan, states[:roots], logits[:roots], values[:roots], budget)
         evaluations = int(plan().evaluations.sum())
         peers = [mctx_search.gumbel_search(tables, roots, budget)] if HAS_MCTX else []
@@ -174,7 +174,7 @@ def _games(game: str, study: Study) -> None:
     for budget, openings in MATCH_BUDGETS.items():
         case = common | {"budget": budget, "openings": 4 if study.quick else openings // networks}
         grids = {kind: [{"first": (kind, c)} for c in grid] for kind, grid in RIVALS.items()}
-        tuning = case | {
+        tuning: Options = case | {
             "network": 0,
             "second": ("Gumbel", {}),
             "openings": case["openings"] * networks // 3,
@@ -183,7 +183,7 @@ def _games(game: str, study: Study) -> None:
         rivals: Options = {"Gumbel, mctx's defaults": ("Gumbel", {})}
         rivals |= {f"{kind}, tuned": tuned["first"] for kind, tuned in best.items()}
         for name, rival in rivals.items():
-            duels = {
+            duels: dict[str, Options] = {
                 str(network): case | {"first": ("gpvoc", {}), "second": rival, "network": network}
                 for network in range(networks)
             }

@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     logits: Tensor
     values: Tensor
 
-    def __call__(self, states: Tensor, moves: Tensor) -> tuple[Tensor, ...]:
+    def step(self, states: Tensor, moves: Tensor) -> tuple[Tensor, ...]:
         """Take a step. Those past the end of a game, which Gumbel's search takes, stay there."""
         edges = torch.add(moves, states, alpha=self.logits.shape[1])
         after = self.successors.take(edges)
@@ -86,7 +86,7 @@ class Layered(gpvoc.MDP):
         return int(np.argmax(self.rewards[root] + self.estimates[1, self.successors[root]]))
 
     def batched(self, hints: str = "network") -> tuple[Tables, tuple[Tensor, Tensor, Tensor]]:
-        """Return a batched step, and all the first layer's states with their logits and values."""
+        """Return the tables, and all the first layer's states with their logits and values."""
         width = self.successors.shape[1]
         layers = np.arange(self.depth + 1)[:, None, None]
         past_the_end = ((0, 1), (0, 0), (0, 0))

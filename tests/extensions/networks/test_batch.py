@@ -60,7 +60,8 @@ class RandomTree:
 
 def layered(moves=8, flaw=0.5, roots=400, seed=0, hints="network"):
     graph = Layered(roots, moves, 8, flaw, 2, seed)
-    return graph, *graph.batched(hints)
+    tables, given = graph.batched(hints)
+    return graph, tables.step, given
 
 
 @given(seeds)
@@ -190,8 +191,8 @@ def test_the_policy_takes_a_proven_win_and_never_a_proven_loss(reward):
 
 def test_values_stay_within_their_errors_as_the_end_of_the_episode_comes_into_sight():
     graph = Layered(100, 4, 4, 0.7, 1, 0)
-    step, roots = graph.batched("none")
-    found = gpvoc.BatchPlanner(step).plan(*roots, 128)
+    tables, roots = graph.batched("none")
+    found = gpvoc.BatchPlanner(tables.step).plan(*roots, 128)
     misses = found.values.numpy() - graph.truth[0]
     assert abs(misses.mean()) < 0.05
     assert np.mean(np.abs(misses) > 3 * found.errors.numpy() + 0.05) < 0.15
