@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpvoc
-from gpvoc.core.target import improved_policy
+from gpvoc.core.target import TEMPERATURE, improved_policy
 from gpvoc.core.voc.clark import extreme
 from gpvoc.extensions.networks import layout, root
 from gpvoc.extensions.networks.backup import settle
@@ -128,17 +128,17 @@ def test_an_evaluation_near_a_bound_is_surer():
 def test_the_target_never_lowers_the_value_with_its_entropy_and_turns_greedy(seed):
     rng = np.random.default_rng(seed)
     logits, means, variances = rng.normal(0, 3, 5), rng.normal(size=5), rng.uniform(0.01, 2, 5)
-    temperature, policy = (6 * variances.mean()) ** 0.5 / math.pi, np.empty(5)
+    temperature, policy = TEMPERATURE * variances.mean() ** 0.5, np.empty(5)
 
     def objective(policy):
         return policy @ (means - temperature * np.log(policy))
 
-    improved_policy(logits, means, variances, policy)
+    improved_policy(logits, means, variances, -np.inf, np.inf, policy)
     assert objective(policy) >= objective(np.exp(logits) / np.exp(logits).sum())
     # With its own target for logits, it comes to Thompson sampling under Gumbel errors.
     for _ in range(30):
-        improved_policy(np.log(policy), means, variances, policy)
+        improved_policy(np.log(policy), means, variances, -np.inf, np.inf, policy)
     draws = means + rng.gumbel(0, temperature, (4000, 5))
     assert policy == pytest.approx(np.bincount(draws.argmax(axis=1), minlength=5) / 4000, abs=0.04)
-    improved_policy(logits, means, 0 * variances, policy)
+    improved_policy(logits, means, 0 * variances, -np.inf, np.inf, policy)
     assert policy[means.argmax()] == 1
