@@ -138,7 +138,9 @@ class Planner:
             journal_ignores=_names(journal_ignores),
         )
         self._guide = guide
-        self._rollout, self._batch_rollout, self._seed = rollout, batch_rollout, seed
+        self._rollout = rollout
+        self._batch_rollout = batch_rollout
+        self._seed = seed
 
     def search(self, state: State, *, journal: str | os.PathLike[str] | None = None) -> Search:
         """Return a search for the caller to drive, resumed from `journal` if that file exists."""

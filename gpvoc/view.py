@@ -40,10 +40,13 @@ def plot(search: Search) -> "Figure":
         return _plot_front(answer.trade_offs, goals)
     if log.dynamics.fidelities:
         return _plot_spending(log, log.dynamics.fidelities)
-    leaves, actions = log.frontier.leaves(), answer.actions
-    cut, draws = leaves.cut, answer.draws
+    leaves = log.frontier.leaves()
+    actions = answer.actions
+    cut = leaves.cut
+    draws = answer.draws
     if draws is None:  # UCT on an interval decides without the posterior
-        model, rng = leaves.model, np.random.default_rng(0)
+        model = leaves.model
+        rng = np.random.default_rng(0)
         draws, _ = draw_root_values(model.tree, [model.belief], Inflation(), rng)
     draws = cut.sign * draws
     leading = np.argsort(-cut.sign * np.median(draws, axis=1), kind="stable")[:PLOTTED_ACTIONS]
@@ -82,8 +85,10 @@ def _plot_front(trade_offs: "TradeOffs", goals: Sequence["Goal"]) -> "Figure":
 
     goals = sorted(goals, key=lambda goal: not goal.objective)
     pairs = [(x, y) for x, y in combinations(goals, 2) if y.objective or x is goals[0]]
-    width, front = min(len(pairs), 3), list(trade_offs.front.values())
-    height, measured = math.ceil(len(pairs) / width), list(trade_offs.measured.values())
+    width = min(len(pairs), 3)
+    front = list(trade_offs.front.values())
+    height = math.ceil(len(pairs) / width)
+    measured = list(trade_offs.measured.values())
     figure = Figure(figsize=(1 + 4.2 * width, 3.8 * height), layout="constrained")
     for place, (x, y) in enumerate(pairs, 1):
         axes = figure.add_subplot(height, width, place)
@@ -137,10 +142,13 @@ def _plot_spending(log: TrialLog, fidelities: Fidelities) -> "Figure":
 def to_dot(search: Search, max_states: int = 200) -> str:
     """Return the tree as Graphviz text, nearest states first. Leaves are boxes, chances points."""
     leaves = log_of(search).frontier.leaves()
-    cut, graph = leaves.cut, leaves.cut.graph
+    cut = leaves.cut
+    graph = leaves.cut.graph
     places = sorted([*cut.branches, *cut.payoffs], key=lambda place: place[1])[:max_states]
-    counts, means = leaves.model.counts, leaves.model.surrogate.warp.undo(leaves.model.belief.means)
-    lines, named = ["digraph search {", "  rankdir=LR;"], set()
+    counts = leaves.model.counts
+    means = leaves.model.surrogate.warp.undo(leaves.model.belief.means)
+    lines = ["digraph search {", "  rankdir=LR;"]
+    named = set()
 
     def estimate(leaf: int) -> str:
         return f"{means[leaf]:.4g} (rollouts: {counts[leaf]:.0f})"
@@ -149,7 +157,8 @@ def to_dot(search: Search, max_states: int = 200) -> str:
         name = f"s{state}_{depth}"
         if name not in named:
             named.add(name)
-            label, leaf = _escaped(graph.states[state]), cut.payoffs.get((state, depth))
+            label = _escaped(graph.states[state])
+            leaf = cut.payoffs.get((state, depth))
             if leaf is None:
                 lines.append(f'  {name} [label="{label}"];')
             else:
@@ -180,7 +189,8 @@ def to_dot(search: Search, max_states: int = 200) -> str:
 
 def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
     """Return for each leaf the root action that is likeliest to lead to it."""
-    ways, firsts = {(0, 0): (1.0, 0)}, {}
+    ways = {(0, 0): (1.0, 0)}
+    firsts = {}
     for (state, depth), branches in cut.branches.items():
         for choice, branch in branches.items():
             chance, first = ways[state, depth] if depth else (1.0, choice)
@@ -188,7 +198,8 @@ def _likeliest_first_choices(cut: Cut) -> dict[int, int]:
                 firsts[branch] = first
             elif isinstance(branch, list):
                 for outcome in branch:
-                    below, way = (outcome.state, depth + 1), (chance * outcome.probability, first)
+                    below = (outcome.state, depth + 1)
+                    way = (chance * outcome.probability, first)
                     ways[below] = max(way, ways.get(below, way))
     return firsts | {leaf: ways[place][1] for place, leaf in cut.payoffs.items()}
 

@@ -18,7 +18,8 @@ class PastStudy:
     def __init__(self, study: Study) -> None:
         if not isinstance(study, Study):
             raise ValueError(f"past has {study!r}; expected Optuna studies.")
-        self._name, self._directions = study.study_name, study.directions
+        self._name = study.study_name
+        self._directions = study.directions
         self._trials = study.get_trials(states=[TrialState.COMPLETE])
         self._best = [trial.params for trial in study.best_trials[:1]]
 
@@ -40,7 +41,8 @@ class PastStudy:
         outcomes = []
         for trial in self._trials:
             values = [sign * value for sign, value in zip(signs, trial.values, strict=True)]
-            design, result = space.related_design(trial.params), results.of(trial, values)
+            design = space.related_design(trial.params)
+            result = results.of(trial, values)
             if design and result is not None:
                 designs.append(design)
                 outcomes.append(result)

@@ -49,11 +49,13 @@ class StudyResults:
 
     def constraints(self, trial: FrozenTrial) -> Outcomes:
         """Return a trial's constraints. One that a complete trial leaves unset is met, at 0."""
-        given, outcomes = trial.constraints, Outcomes()
+        given = trial.constraints
+        outcomes = Outcomes()
         if trial.state == TrialState.COMPLETE:
             given = dict.fromkeys(self._bounds, 0.0) | given
         for name in sorted(self._bounds.keys() & given.keys()):
-            value, bound = 0.0 if given[name] < -LARGEST else given[name], self._bounds[name]
+            value = 0.0 if given[name] < -LARGEST else given[name]
+            bound = self._bounds[name]
             outcomes[bound] = max(value, outcomes.get(bound, value))
         return outcomes
 

@@ -49,7 +49,8 @@ class OptunaSampler(BaseSampler):
         whole_number("seed", seed, 0, optional=True)
         if not (constraints_func is None or callable(constraints_func)):
             raise ValueError(f"constraints_func is {constraints_func!r}; expected a function.")
-        self._rng, self._random = np.random.default_rng(seed), RandomSampler(seed)
+        self._rng = np.random.default_rng(seed)
+        self._random = RandomSampler(seed)
         self._constraints_func = constraints_func
         self._past = past_studies(past)
         self._forget()
@@ -169,9 +170,12 @@ def _announce(study: Study, trial: FrozenTrial, params: dict[str, Any]) -> None:
 
 
 def _path(space: StudySpace, trial: FrozenTrial) -> DesignPath | None:
-    attributes, text, part = trial.system_attrs, "", 0
+    attributes = trial.system_attrs
+    text = ""
+    part = 0
     while piece := attributes.get(f"{PROPOSAL}:{part}"):
-        text, part = text + piece, part + 1
+        text = text + piece
+        part = part + 1
     try:
         proposed = json.loads(text)
     except ValueError:  # there is none, or it is still being written

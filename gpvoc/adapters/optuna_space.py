@@ -80,7 +80,8 @@ class StudySpace:
         params = self._by_branch(params)
         design = {}
         for name in self._distributions.keys() & params.keys():
-            distribution, value = self._distributions[name], params[name]
+            distribution = self._distributions[name]
+            value = params[name]
             if isinstance(distribution, CategoricalDistribution):
                 design[name] = self._option(name, value)
             elif isinstance(value, int | float) and (value > 0 or not distribution.log):
@@ -165,7 +166,9 @@ def _listed(distribution: Any) -> Sequence[Any]:
 
 def _stride(distribution: Any) -> Any:
     """Return what one counted step is worth; None for a range that an `Interval` holds as it is."""
-    low, high, step = distribution.low, distribution.high, distribution.step
+    low = distribution.low
+    high = distribution.high
+    step = distribution.step
     whole = isinstance(distribution, IntDistribution)
     if step is None or distribution.log or (whole and step == 1 and max(-low, high) < MAX_STEPS):
         return None

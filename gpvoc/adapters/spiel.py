@@ -108,7 +108,8 @@ class SpielGame(MDP):
 
     def transitions(self, state: Position, action: int) -> list[Transition]:
         state = self.snapshot(state)
-        outcomes, unresolved = [], [(1.0, state.state.child(action))]
+        outcomes = []
+        unresolved = [(1.0, state.state.child(action))]
         for probability, child in unresolved:  # the list grows as the loop runs
             if not (self._chancy and child.is_chance_node()):
                 after = Position(child, state)
@@ -159,7 +160,8 @@ def _roll(state: pyspiel.State, rng: np.random.Generator) -> pyspiel.State:
 
 
 def _unsupported(game: pyspiel.Game) -> str | None:
-    kind, types = game.get_type(), pyspiel.GameType
+    kind = game.get_type()
+    types = pyspiel.GameType
     if kind.dynamics != types.Dynamics.SEQUENTIAL:
         return "its players move simultaneously, and gpvoc needs them to take turns"
     if kind.information != types.Information.PERFECT_INFORMATION:

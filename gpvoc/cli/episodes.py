@@ -17,7 +17,9 @@ class Episode:
     """An episode in which the problem itself takes the real steps."""
 
     def __init__(self, problem: MDP, state: State, rng: np.random.Generator) -> None:
-        self.problem, self.state, self._rng = problem, state, rng
+        self.problem = problem
+        self.state = state
+        self._rng = rng
         self.done = not problem.actions(state)
 
     def act(self, action: Action) -> float:

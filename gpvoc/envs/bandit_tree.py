@@ -42,10 +42,12 @@ class BanditTree(MDP):
             raise ValueError(f"height is {height}, past the limit of {MAX_HEIGHT}.")
         if not 0 <= slip <= 1:
             raise ValueError(f"slip is {slip!r}; expected a probability.")
-        self.height, self.slip = height, slip
+        self.height = height
+        self.slip = slip
         papers_noise = 0.1 if correlated else 0.01
         self.noise = papers_noise if noise is None else noise
-        rng, arms = np.random.default_rng(seed), 2**height
+        rng = np.random.default_rng(seed)
+        arms = 2**height
         if correlated:
             smoother = _rbf_square_root()
             white = rng.standard_normal(arms + len(smoother) - 1)
@@ -57,7 +59,8 @@ class BanditTree(MDP):
         return ("left", "right") if state[0] < self.height else ()
 
     def transitions(self, state: Node, action: str) -> list[Transition]:
-        level, wanted = state[0] + 1, 2 * state[1] + (action == "right")
+        level = state[0] + 1
+        wanted = 2 * state[1] + (action == "right")
         return [(1 - self.slip, (level, wanted), 0.0), (self.slip, (level, wanted ^ 1), 0.0)]
 
     def payoff(self, state: Node, rng: np.random.Generator) -> float:
@@ -72,7 +75,8 @@ class BanditTree(MDP):
 
     def optimal_values(self, state: Node = root) -> dict[str, float]:
         """Return the true value of each action, for measuring regret."""
-        values, stay = self.means, 1 - self.slip
+        values = self.means
+        stay = 1 - self.slip
         for _ in range(self.height - state[0] - 1):
             pairs = values.reshape(-1, 2)
             values = np.maximum(pairs @ [stay, self.slip], pairs @ [self.slip, stay])

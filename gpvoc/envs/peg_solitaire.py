@@ -40,7 +40,8 @@ class PegSolitaire(MDP):
         self._jumps: dict[Jump, tuple[int, int]] = {}
         for r, c in cells:
             for dr, dc in ((-1, 0), (0, -1), (0, 1), (1, 0)):
-                over, to = (r + dr, c + dc), (r + 2 * dr, c + 2 * dc)
+                over = (r + dr, c + dc)
+                to = (r + 2 * dr, c + 2 * dc)
                 if over in bits and to in bits:
                     needed = bits[r, c] | bits[over]
                     self._jumps[(r, c), to] = needed | bits[to], needed

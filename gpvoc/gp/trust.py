@@ -86,7 +86,8 @@ def conditional_log_likelihood(trained: Model, tries: Floats) -> Floats:
     assert trained.fidelities
     rows = trained.train_inputs
     is_full = fidelities_of(rows.labels[:, 0].numpy()) == FULL
-    full, cheap = np.flatnonzero(is_full), np.flatnonzero(~is_full)
+    full = np.flatnonzero(is_full)
+    cheap = np.flatnonzero(~is_full)
     noises = trained.likelihood.noise_covar.of_rows()
     cheap_rows = rows.at(cheap)
     factor = cholesky(trained.covariance(cheap_rows, cheap_rows), noises[:, cheap])

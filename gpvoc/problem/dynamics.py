@@ -53,7 +53,8 @@ class Dynamics:
         seen: Seen | None = None,
     ) -> None:
         _check_interface(problem)
-        self.problem, self._offered = problem, offered
+        self.problem = problem
+        self._offered = offered
         self.seen = seen or Seen()
         self.call_limit = math.inf if call_limit is None else call_limit
         self.exact = defines(problem, "transitions")
@@ -66,7 +67,8 @@ class Dynamics:
         self.discount = float(problem.discount)
         self.horizon = problem.horizon
         self.has_estimator = False
-        self.calls, self.cut_to_zero = 0, False
+        self.calls = 0
+        self.cut_to_zero = False
         self._guards = 0 if problem._copies_states else GUARDED_CALLS
         self._num_features: int | None = None
 
@@ -124,10 +126,13 @@ class Dynamics:
             listed = self._guarded(state, lambda: self.problem.transitions(state, action))
         else:
             listed = self.problem.transitions(state, action)
-        outcomes, total, fault = [], 0.0, ""
+        outcomes = []
+        total = 0.0
+        fault = ""
         try:
             for probability, after, reward in listed:
-                chance, gain = one_number(probability), one_number(reward)
+                chance = one_number(probability)
+                gain = one_number(reward)
                 if gain is None:
                     fault = f"has a reward of {reward!r}; expected a finite number"
                 elif chance and chance > 0:
@@ -198,7 +203,8 @@ class Dynamics:
     def _guarded(self, state: State, call: Callable[[], Any]) -> Any:
         """Refuse a call that changes its state. One that only fills a cache does so just once."""
         self._guards -= 1
-        before, result = contents(state), call()
+        before = contents(state)
+        result = call()
         if (after := contents(state)) != before:
             call()
             if contents(state) != after or _holds(result, state):
@@ -279,7 +285,8 @@ def _check_interface(problem: MDP) -> None:
         raise ProblemError(f"{name} has no actions(state); define it.")
     if not (defines(problem, "transitions") or defines(problem, "step")):
         raise ProblemError(f"{name} has neither transitions nor step; define at least one.")
-    discount, horizon = problem.discount, problem.horizon
+    discount = problem.discount
+    horizon = problem.horizon
     if not (isinstance(discount, Real) and 0 <= discount <= 1):
         raise ProblemError(f"{name}.discount is {discount!r}; expected a number from 0 to 1.")
     if horizon is not None and not (isinstance(horizon, Integral) and horizon >= 1):

@@ -84,8 +84,11 @@ class Graph:
         self._uses_rng: dict[int, bool] = {}
         self._features: dict[int, Floats] = {}
         self._horizon_values: dict[int, float] = {}
-        self._first_outcome, self._last_outcome = array("q"), array("q")
-        self._probability, self._successor, self._reward = array("d"), array("q"), array("d")
+        self._first_outcome = array("q")
+        self._last_outcome = array("q")
+        self._probability = array("d")
+        self._successor = array("q")
+        self._reward = array("d")
         self.number(root, first)
 
     @property

@@ -88,7 +88,8 @@ class Normaliser:
         self.low, self.high = interval._bounds
         self.size = len(self.low)
         ends = np.log(interval._bounds) if interval.log else interval._bounds
-        self._start, self._span = ends[0], ends[1] - ends[0]
+        self._start = ends[0]
+        self._span = ends[1] - ends[0]
         widths = (self.high - self.low).tolist()
         self.count = math.prod(w + 1 if interval.integer or not w else math.inf for w in widths)
 

@@ -54,7 +54,8 @@ class Numbering:
 
     def keeping(self, numbers: range | list[int]) -> "Numbering":
         """Return a copy with only these numbers, numbered anew."""
-        kept, moved = Numbering(), {old: new for new, old in enumerate(numbers)}
+        kept = Numbering()
+        moved = {old: new for new, old in enumerate(numbers)}
         kept.values = [self.values[number] for number in numbers]
         kept._numbers = {value: moved[n] for value, n in self._numbers.items() if n in moved}
         kept._digests = {moved[n]: name for n, name in self._digests.items() if n in moved}

@@ -90,7 +90,8 @@ class DefaultPlayout:
     def __call__(
         self, dynamics: Dynamics, state: State, steps_left: int, rng: np.random.Generator
     ) -> Played:
-        total, weight = 0.0, 1.0
+        total = 0.0
+        weight = 1.0
         choices: list[int] = []
         steps: list[Step] | None = [] if self.keep_steps else None
         offered = dynamics.actions if self.discretise else dynamics.options

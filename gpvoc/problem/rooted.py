@@ -23,7 +23,9 @@ class RootedProblem:
     """A problem as one search sees it. The k-th sample of every sampled step shares a seed."""
 
     def __init__(self, dynamics: Dynamics, root: State, seed: int) -> None:
-        self.dynamics, self.root, self.seed = dynamics, root, seed
+        self.dynamics = dynamics
+        self.root = root
+        self.seed = seed
 
     def outcomes(self, state: State, action: Action, samples: int = 1) -> Distribution:
         """Return each distinct successor with its probability and mean reward."""
@@ -56,7 +58,8 @@ class RootedProblem:
 
     def discounted(self, trajectory: Trajectory) -> tuple[float, float]:
         """Return a trajectory's discounted rewards, and the discount on what comes after it."""
-        total, discount = 0.0, 1.0
+        total = 0.0
+        discount = 1.0
         for step in trajectory:
             total += discount * step.reward
             discount *= self.dynamics.discount

@@ -47,7 +47,9 @@ class Survey:
         return survey
 
     def _probe(self, rooted: RootedProblem, rng: np.random.Generator) -> float:
-        dynamics, state, size = rooted.dynamics, rooted.root, 1.0
+        dynamics = rooted.dynamics
+        state = rooted.root
+        size = 1.0
         trajectory: list[Step] = []
         while options := dynamics.options(state):
             if len(trajectory) == min(dynamics.max_depth, MAX_LENGTH):

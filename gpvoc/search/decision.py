@@ -75,6 +75,7 @@ class Decision:
 
 def shown_actions(decision: Decision) -> list[Action]:
     """Return the chosen action, and those nearest to it in value."""
-    values, chosen = decision.values, decision.action
+    values = decision.values
+    chosen = decision.action
     ranked = sorted(values, key=lambda a: (a != chosen, abs(values[a] - values[chosen])))
     return ranked[:SHOWN_ACTIONS]

@@ -14,7 +14,8 @@ class Failure:
 
     def __init__(self, error: BaseException) -> None:
         self.error = error
-        linked, seen = [error], set[int]()
+        linked = [error]
+        seen = set[int]()
         for link in linked:  # the list grows as the loop runs
             if id(link) not in seen:
                 seen.add(id(link))

@@ -164,7 +164,8 @@ class LimitedSearch:
         Once it has, every further result calls for another look, since those that were under way
         may undo it.
         """
-        wanted, results = self._limits.confidence, self._search.rollouts
+        wanted = self._limits.confidence
+        results = self._search.rollouts
         if wanted is not None and results >= self._look_at:
             try:
                 self._sure = self._search.confidence(self._limits.tolerance) >= wanted

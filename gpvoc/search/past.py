@@ -112,7 +112,8 @@ def _outcomes_of_designs(
         return [(None, features, np.multiply(values, _sign(earlier) * _sign(problem)))]
     outcomes = _by_outcome(features, values)
     if names == [None]:
-        first, factor = earlier._declared_space().goals[0].name, _sign(earlier) * _sign(problem)
+        first = earlier._declared_space().goals[0].name
+        factor = _sign(earlier) * _sign(problem)
         return [(None, x, np.multiply(y, factor)) for name, x, y in outcomes if name == first]
     return [outcome for outcome in outcomes if outcome[0] in names]
 

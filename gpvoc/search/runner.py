@@ -49,7 +49,8 @@ class RolloutRunner:
 
     def _attempt(self, trial: Trial) -> Estimate | Failure:
         try:
-            rng, playout = trial.rng(), trial._playout or DefaultPlayout()
+            rng = trial.rng()
+            playout = trial._playout or DefaultPlayout()
             steered = isinstance(playout, DefaultPlayout) and playout.base_policy
             rollout = self._rollout if self._is_estimated(trial) else None
             if rollout is None and not steered:

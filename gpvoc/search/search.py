@@ -54,7 +54,8 @@ class Search:
         seed: int | None,
         journal: str | os.PathLike[str] | None,
     ) -> None:
-        self.problem, self._settings = problem, settings
+        self.problem = problem
+        self._settings = settings
         # Streams of the seed's own, so that a problem drawn with the same seed stays unknown.
         self._entropy = np.random.SeedSequence(seed, spawn_key=[0x670C]).generate_state(4).tolist()
         self._rng = np.random.default_rng(self._entropy)
@@ -242,12 +243,14 @@ class Search:
         prime: bool = False,
     ) -> float:
         """Return the sampled VOC, or VOC′ if `prime`, of rollouts at some leaves' numbers."""
-        state, rng = self._dense_belief(), self._rng_for_looking()
+        state = self._dense_belief()
+        rng = self._rng_for_looking()
         return definitions.value_of_computation(state, list(leaves), value, prime, rng)
 
     def regret(self, value: definitions.ValueFunction = "psi") -> float:
         """Return the sampled Bayesian simple regret of deciding now by φ or ψ."""
-        state, rng = self._dense_belief(), self._rng_for_looking()
+        state = self._dense_belief()
+        rng = self._rng_for_looking()
         return definitions.bayesian_simple_regret(state, value, rng)
 
     @property

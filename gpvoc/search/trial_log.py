@@ -45,7 +45,9 @@ class TrialLog:
     """
 
     def __init__(self, traits: Traits, seed: int, next_id: int, earlier: "TrialLog | None") -> None:
-        self.traits, self.dynamics, self._settings = traits, traits.dynamics, traits.settings
+        self.traits = traits
+        self.dynamics = traits.dynamics
+        self._settings = traits.settings
         self._seed = seed
         self.next_id = next_id
         self._start_engine()
@@ -61,7 +63,8 @@ class TrialLog:
         self.failed: dict[int, Start] = {}
         self.results: dict[int, float | Outcomes] = {}
         self.budget: int | None = None
-        self.exhausted, self.playout_calls = False, 0
+        self.exhausted = False
+        self.playout_calls = 0
         self.max_rollout_calls: int | None = None
         self._journal_calls = 0
         self._call_limit = math.inf
@@ -132,7 +135,8 @@ class TrialLog:
                     self._journal.asked(trial.id, trial.seed, start.trajectory, start.fidelity)
             if self._outgrown():
                 self._rebuild()
-        trials, self._unissued = self._unissued[:n], self._unissued[n:]
+        trials = self._unissued[:n]
+        self._unissued = self._unissued[n:]
         return trials
 
     def decide(self, rng: np.random.Generator) -> Recommendation:
@@ -391,7 +395,8 @@ class TrialLog:
 
     def _rebuild(self) -> None:
         """Replay every event on a new frontier, and move the pending trials to it."""
-        old, written = self.frontier, set[str]()
+        old = self.frontier
+        written = set[str]()
         events: dict[int, Event] = {n: (start.trajectory, None) for n, start in self.failed.items()}
         for number, (start, result) in self._told.items():
             events[number] = start.trajectory, result._replace(note=old.note(number, written))

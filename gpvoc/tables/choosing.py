@@ -94,9 +94,13 @@ def _which_are_settings(roles: Roles, offered: list[str], ignored: list[str]) ->
     doubts = _listed([f"{name!r}: {why}" for name, why in roles.doubts.items()], "\n  ")
     all_set = [name for name in offered if name in roles.settings or name in roles.doubts]
     if len(roles.doubts) == 1:
-        subject, they_are, them = "this column is a setting", "it is", "it"
+        subject = "this column is a setting"
+        they_are = "it is"
+        them = "it"
     else:
-        subject, they_are, them = "these columns are settings", "they are", "them"
+        subject = "these columns are settings"
+        they_are = "they are"
+        them = "them"
     mixed = "\nIf only some are, leave out the others." if len(roles.doubts) > 1 else ""
     return Question(
         f"the cells do not show whether {subject}:\n  {doubts}{mixed}",

@@ -89,7 +89,8 @@ def levels_of(column: Sequence[float]) -> Levels | None:
 
 def mixture_levels(columns: Floats, total: float) -> list[Levels]:
     """Return levels for `[rows, parts]`, on steps that divide each other and the total."""
-    spans, resolution = np.ptp(columns, axis=0), _resolution(np.append(columns, [0, total]))
+    spans = np.ptp(columns, axis=0)
+    resolution = _resolution(np.append(columns, [0, total]))
     if spans.max() / resolution <= LEVELS:
         steps = np.full(len(spans), resolution)
     else:
@@ -123,7 +124,8 @@ def mixtures(columns: Floats) -> list[tuple[list[int], float]]:
 
 
 def multiples(low: float, high: float, step: float) -> list[float]:
-    first, last = math.ceil(low / step - 1e-9), math.floor(high / step + 1e-9)
+    first = math.ceil(low / step - 1e-9)
+    last = math.floor(high / step + 1e-9)
     return [float(f"{k * step:.12g}") for k in range(first, last + 1)]
 
 

@@ -92,7 +92,8 @@ class Sheet:
 
     def estimate(self, column: int, value: float, digits: int = SIGNIFICANT) -> str:
         """Return an outcome as text for people, with no more decimals than its column has."""
-        value, sign = value / self.percent_unit(column), self._percent_sign(column)
+        value = value / self.percent_unit(column)
+        sign = self._percent_sign(column)
         size = math.floor(math.log10(abs(value))) if value else 0
         decimals = max(min(self._decimals[column], digits - 1 - size), 0)
         if decimals > 9 or size > 12:
@@ -106,7 +107,8 @@ class Sheet:
 
     def write(self, path: str | os.PathLike[str], rows: Sequence[list[Cell]]) -> None:
         """Write rows to a workbook if the name ends in .xlsx, and otherwise as text."""
-        source, text = self._layout.source, io.StringIO()
+        source = self._layout.source
+        text = io.StringIO()
         if Path(path).suffix.lower() == ".xlsx":
             typed = [[self._typed(*cell) for cell in enumerate(row)] for row in rows]
             return replace_file(path, workbook_of([self.header, *typed]))

@@ -129,5 +129,6 @@ def _cell(cell: Any) -> Cell:
     if type(cell.value) in (int, float):
         return Formatted.of(cell.value, cell.number_format)
     stored = Stored(cell.value)
-    stored.value, stored.number_format = cell.value, cell.number_format
+    stored.value = cell.value
+    stored.number_format = cell.number_format
     return stored

@@ -57,7 +57,8 @@ class GymActions:
         """Return the actions that a mask allows. Its parts are nested like the space, or flat."""
         if mask is None or not all(component.whole for component in self._components):
             return self.all
-        flat, components = np.array(_flat(self._space, mask)), self._components
+        flat = np.array(_flat(self._space, mask))
+        components = self._components
         ends = np.cumsum([component.high - component.low + 1 for component in components])
         if len(flat) == ends[-1]:
             parts = [np.flatnonzero(part) for part in np.split(flat, ends[:-1])]
@@ -70,7 +71,8 @@ class GymActions:
 
     def _among(self, masked: Sequence[Sequence[int] | None]) -> Options:
         """Return the actions, given the values that each component may take if not all."""
-        components, limited = self._components, self._at_once < sum(self._counted)
+        components = self._components
+        limited = self._at_once < sum(self._counted)
         if not all(component.whole for component in components):
             if limited:
                 raise self._too_many("a limit on simultaneous actions beside continuous ones")
@@ -96,7 +98,8 @@ class GymActions:
 
     def _within_limit(self, values: Sequence[Sequence[int]]) -> Iterator[tuple[int, ...]]:
         """Yield the actions within the limit, by how many components leave their defaults."""
-        default, most = tuple(map(int, self._defaults)), self._at_once + self._counted.count(False)
+        default = tuple(map(int, self._defaults))
+        most = self._at_once + self._counted.count(False)
         for count in range(int(min(most, len(values))) + 1):
             for places in itertools.combinations(range(len(values)), count):
                 if sum(self._counted[place] for place in places) <= self._at_once:

@@ -33,7 +33,10 @@ class Snapshot:
         actions: Actions = (),
         shared: Set[str] = frozenset(),
     ) -> None:
-        self.env, self.observation, self.actions, self._shared = env, observation, actions, shared
+        self.env = env
+        self.observation = observation
+        self.actions = actions
+        self._shared = shared
 
     def __reduce__(self) -> tuple[Any, ...]:
         data = None if self.env is None else copying.packed(self.env)
@@ -75,9 +78,12 @@ class CopiedGym(GymProblem):
 
     def __init__(self, env: gym.Env, horizon: int | None) -> None:
         super().__init__(env)
-        self.horizon, self._space = horizon, env.observation_space
+        self.horizon = horizon
+        self._space = env.observation_space
         self._shared: frozenset[str] = frozenset()
-        self._closures, self._checked, self._shares_models = True, False, True
+        self._closures = True
+        self._checked = False
+        self._shares_models = True
         self._latest: gym.Env | None = None
         if not has_numbers(self._space):
             self.features = None  # type: ignore[assignment]
@@ -172,7 +178,8 @@ class CopiedGym(GymProblem):
         )
 
     def _probe(self, state: Snapshot) -> list[tuple[Snapshot, float]]:
-        rng, seen = np.random.default_rng(0), list[tuple[Snapshot, float]]()
+        rng = np.random.default_rng(0)
+        seen = list[tuple[Snapshot, float]]()
         while state.actions and len(seen) < COPY_PROBES:
             seen.append(self.step(state, random_action(state.actions, rng), rng))
             state = seen[-1][0]

@@ -52,7 +52,8 @@ def layers(env: gym.Env) -> Iterator[gym.Env]:
 
 def detach(env: gym.Env) -> gym.Env:
     """Return a whole copy of a live environment, which shares nothing that can change."""
-    memo, pairs = Memo(), []
+    memo = Memo()
+    pairs = []
     for layer in reversed(list(layers(env))):
         if not isinstance(layer, PASSIVE_WRAPPERS):
             pairs.append((layer, object.__new__(type(layer))))
@@ -144,7 +145,8 @@ def packed(env: gym.Env) -> bytes:
 def unpacked(data: bytes) -> gym.Env:
     env: Any = None
     for kind, fields in reversed(pickle.loads(data)):
-        inner, env = env, object.__new__(kind)
+        inner = env
+        env = object.__new__(kind)
         vars(env).update(fields | ({} if inner is None else {"env": inner}))
     return env
 
@@ -217,7 +219,8 @@ def _deep_copy(value: Any, memo: Memo) -> Any:
 
 
 def _closures(value: Any, known: Set[int] | Any) -> list[FunctionType]:
-    queue, seen = [value], dict[int, Any]()
+    queue = [value]
+    seen = dict[int, Any]()
     for part in queue:  # the list grows as the loop runs
         if id(part) not in known and id(part) not in seen and len(seen) < MAX_PARTS:
             seen[id(part)] = part

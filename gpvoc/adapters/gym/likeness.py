@@ -66,7 +66,8 @@ def loss(original: Any, copies: Iterator[Any], known: set[int]) -> str | None:
 
 def differences(original: Any, copy: Any, known: set[int]) -> Iterator[tuple[str, type]]:
     """Yield the place and type of each thing that a copy lacks, passing over `known` ids."""
-    queue, seen = deque([("", original, copy)]), dict[int, Any]()
+    queue = deque([("", original, copy)])
+    seen = dict[int, Any]()
     while queue and len(seen) < MAX_PARTS:
         place, ours, theirs = queue.popleft()
         if ours is theirs or id(ours) in known or id(ours) in seen:

@@ -108,10 +108,12 @@ class RddlActions(GymActions):
         Of many, it finds those that a legal action becomes by one more change, starting from the
         legal ones nearest to the default.
         """
-        is_legal, checks = self._check_in(env), MAX_CHECKS
+        is_legal = self._check_in(env)
+        checks = MAX_CHECKS
         if len(self._nearest) <= EXHAUSTIVE:
             return tuple(filter(is_legal, self._nearest)), True
-        found, layer = list[Action](), self._nearest[:1]
+        found = list[Action]()
+        layer = self._nearest[:1]
         while layer:
             checks -= len(layer)
             if checks < 0:

@@ -116,7 +116,8 @@ def _follows_table(env: gym.Env) -> bool:
     """Return whether random play on a copy stays within `P`. Without a copy, `P` stands."""
     table, rng = getattr(env.unwrapped, "P"), np.random.default_rng(0)  # noqa: B009
     try:
-        twin, ended = clone(detach(env.unwrapped), rng, {"P"}, True), True
+        twin = clone(detach(env.unwrapped), rng, {"P"}, True)
+        ended = True
         for _ in range(TABLE_PROBES):
             if ended:
                 state = twin.reset()[0]

@@ -47,11 +47,13 @@ class Flags(NamedTuple):
 
     def goals(self, sheet: Sheet, table: Table) -> dict[str, str]:
         """Return the goals as `ChoiceTree` takes them, in the order of the table's results."""
-        header, goals = sheet.header, dict[str, list[str]]()
+        header = sheet.header
+        goals = dict[str, list[str]]()
         for text in self.targets:
             name, _, goal = text.rpartition(":")
             if key_of(text) in map(key_of, header) or not name:
-                name, goal = text, "min" if self.minimise else "max"
+                name = text
+                goal = "min" if self.minimise else "max"
             column = position(header, name)
             if match := re.fullmatch(r"\s*([<>=≤≥]+)([^<>=≤≥a-df-z]+)", goal):
                 goal = f"{match[1]}{_number(sheet, table, column, match[2], f'--target {text}')!r}"
@@ -73,7 +75,8 @@ class Flags(NamedTuple):
         found: dict[str, list[float]] = {}
         for option in self.ranges:
             name, text = _named(table, option, "--range", "name=low:high or name=low:high:step")
-            column, flag = table.layout.chosen[table.names.index(name)], f"--range {option}"
+            column = table.layout.chosen[table.names.index(name)]
+            flag = f"--range {option}"
             if column not in table.layout.marks:
                 raise DataError(f"{flag}: {name!r} holds text; give further texts with --values.")
             unit = sheet.percent_unit(column)

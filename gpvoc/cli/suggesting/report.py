@@ -65,7 +65,9 @@ class Report:
     """A batch of proposals, with what is known of the sheet."""
 
     def __init__(self, campaign: Campaign, designs: list[DesignPath]) -> None:
-        self._campaign, self._designs, self._sheet = campaign, designs, campaign.sheet
+        self._campaign = campaign
+        self._designs = designs
+        self._sheet = campaign.sheet
         self._table = campaign.table
         layout = campaign.table.layout
         self._column = dict(zip(self._table.names, layout.chosen, strict=True))
@@ -77,7 +79,8 @@ class Report:
             for name, *cells in columns
             if name in self._table.left_out and any(cell != "" for cell in cells)
         }
-        self._predictions, self._chances = campaign.predict(designs), campaign.chances(designs)
+        self._predictions = campaign.predict(designs)
+        self._chances = campaign.chances(designs)
 
     def as_data(self) -> dict[str, Any]:
         """Return the report for JSON. With several targets, an outcome has a number for each."""
@@ -138,9 +141,11 @@ class Report:
             print(f"This batch is expected to improve on that by {amount}.")
 
     def _show_proposals(self) -> None:
-        header, rows = list(self._table.names), list(map(self._cells, self._designs))
+        header = list(self._table.names)
+        rows = list(map(self._cells, self._designs))
         for name, cells in reversed(self._records.items()):
-            header, rows = [name, *header], [[c, *row] for c, row in zip(cells, rows, strict=True)]
+            header = [name, *header]
+            rows = [[c, *row] for c, row in zip(cells, rows, strict=True)]
         at = ""
         if fidelities := self._table.fidelities:
             at = f" at {fidelities.full}"

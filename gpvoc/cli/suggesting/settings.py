@@ -68,7 +68,8 @@ class SheetSettings:
     def __init__(self, table: Table, sheet: Sheet, flags: Flags) -> None:
         self._table = table
         self.constraints = list(flags.constraints)
-        further, steps = flags.further(sheet, table), flags.steps(sheet, table)
+        further = flags.further(sheet, table)
+        steps = flags.steps(sheet, table)
         self.listed = "open" in table.statuses and not (further or steps)
         columns = {
             name: [v for v in values if v is not None] for name, values in table.columns().items()
@@ -175,7 +176,8 @@ class SheetSettings:
         """Return the mixtures that a constraint names or the rows show. The latter become one."""
         if not (self._table.designs and numeric):
             return []
-        names, found = self._table.names, []
+        names = self._table.names
+        found = []
         sums = [c for c in asked if not (c.single or c.counts)]
         groups = [{names[j] for j in np.flatnonzero(c.weights)} for c in sums]
         for constraint, group in zip(sums, groups, strict=True):

@@ -94,7 +94,8 @@ class Finalists:
         that stops when it is sure would pick out just those cases. Student's t with f + 2 degrees
         of freedom has 1 + 2 / f times the variance of the normal.
         """
-        belief, counts = self._beliefs[0], self._rows[:, COUNT]
+        belief = self._beliefs[0]
+        counts = self._rows[:, COUNT]
         own = np.minimum(belief.noises / counts.clip(min=1), belief.variances)
         return own * 2 / (counts - 1).clip(min=1) * (self._measured & belief.learnt)
 
@@ -118,7 +119,8 @@ class Finalists:
             doubts: Variances to add to theirs.
         """
         added = 0.0 if doubts is None else np.diag(doubts)
-        draws, count = [], total // len(self._beliefs)
+        draws = []
+        count = total // len(self._beliefs)
         factors = np.asarray(self._inflation.factor)[leaves, None]
         for belief in self._beliefs:
             errors = psi.draw_leaves(
@@ -145,8 +147,10 @@ def first_action_tree(
     designs: Sequence[Design | None], actions: Sequence[Action], sign: int, belief: Belief
 ) -> Tree:
     """Return the tree in which a root action is worth its best design, and little without one."""
-    builder, edges = TreeBuilder(len(designs)), {action: list[Edge]() for action in actions}
-    lows, floor = sign * belief.means - 10 * np.sqrt(belief.prior_variances), np.inf
+    builder = TreeBuilder(len(designs))
+    edges = {action: list[Edge]() for action in actions}
+    lows = sign * belief.means - 10 * np.sqrt(belief.prior_variances)
+    floor = np.inf
     for leaf, design in enumerate(designs):
         if design and design.trajectory[0].action in edges:
             edges[design.trajectory[0].action].append(

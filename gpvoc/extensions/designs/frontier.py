@@ -318,7 +318,8 @@ class DesignFrontier(Frontier):
             return []
         payoffs = self._results.untrained_overall().fitted
         rng = np.random.default_rng(0)
-        none, best = Observations(len(self.encoder.columns)), list[Design]()
+        none = Observations(len(self.encoder.columns))
+        best = list[Design]()
         for _ in range(GENERATIONS):
             pool = self._source.pool(best, none, 1, rng)
             inputs = Inputs.of(pool.points, np.arange(len(pool.points)))
@@ -329,7 +330,8 @@ class DesignFrontier(Frontier):
 
     def _promising(self, n: int, rng: np.random.Generator) -> list[Design]:
         """Return new designs by their upper bounds, which need no scale but a past to go by."""
-        pool, chosen = self._pool(_effort(n), rng), list[Design]()
+        pool = self._pool(_effort(n), rng)
+        chosen = list[Design]()
         candidates = OneOutcome(self.payoffs, self.observations, pool, self._rules, self.sign)
         candidates.expect_pending()
         candidates.log_chance[: len(candidates.known)] = -np.inf
@@ -343,7 +345,8 @@ class DesignFrontier(Frontier):
 
     def _least_tried(self, n: int) -> list[Design]:
         """Return up to `n` designs to try again, unless they can teach nothing."""
-        observations, results = self.observations, self.observations.results
+        observations = self.observations
+        results = self.observations.results
         settled = (self._results.exact and results) or (self.size < 2 and len(results) >= 2)
         if settled or not self._rules.sampling.repeats:
             return []
@@ -382,7 +385,8 @@ class DesignFrontier(Frontier):
 
     def _first_actions(self, designs: Sequence[Design]) -> Sequence[Action]:
         """Return the root's actions. An interval or a constraint leaves only those at hand."""
-        observations, actions = self.observations, self.dynamics.options(self.rooted.root)
+        observations = self.observations
+        actions = self.dynamics.options(self.rooted.root)
         if isinstance(actions, Interval):
             numbers = observations.measured[observations.admitted[observations.measured]]
             tried = [observations.designs[number] for number in numbers] or designs

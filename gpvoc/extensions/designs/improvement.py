@@ -42,7 +42,8 @@ class OneOutcome(Candidates):
         offsets, weights = self.terms
         m = len(self.points)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
-        values, chains = offsets + weights * means, np.arange(len(means))
+        values = offsets + weights * means
+        chains = np.arange(len(means))
         if self.observations.results and not self.answers:
             # No measured design is allowed, so any result will be the answer.
             return np.log(values.mean(axis=0) - values.min() + 1e-300)
@@ -51,7 +52,8 @@ class OneOutcome(Candidates):
         first, second = order[:, 0], order[:, -1]
         now = np.repeat(values[chains, first, None], m, axis=1)
         # Each leaf is up against the best answer, and the best answer against the second best.
-        rivals, covariances = now.copy(), np.zeros(values.shape)
+        rivals = now.copy()
+        covariances = np.zeros(values.shape)
         if noises.any():  # a result also moves the rival's value
             rows = belief.block(first).reshape(len(means), len(means), m)[chains, chains]
             covariances = weights[first, None] * rows
@@ -82,7 +84,8 @@ class ExpectedImprovement(CandidatePolicy):
     Without noise that is the expected improvement (Jones et al., 1998). Scores are logarithms.
     """
 
-    only_for, candidates_type = "designs with one outcome", OneOutcome
+    only_for = "designs with one outcome"
+    candidates_type = OneOutcome
 
     def _scores(self, state: KnowledgeState) -> Floats:
         """Return the VOC for each result of doubling a design's results.

@@ -21,7 +21,8 @@ class DesignCut:
     """
 
     def __init__(self, cut: Cut, designs: Sequence[Design]) -> None:
-        self.cut, self.designs = cut, designs
+        self.cut = cut
+        self.designs = designs
         self._points = np.array([design.point for design in designs])
         self.leaf_of: dict[Hashable, int] = {}
         self.firsts = np.array([self.leaf_of.setdefault(d.key, i) for i, d in enumerate(designs)])

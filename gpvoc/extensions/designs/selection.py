@@ -73,7 +73,8 @@ class Candidates(ABC):
         waiting = np.union1d(np.flatnonzero(table[:, PENDING]), failed)
         previewed = np.array([n for n in observations.previewed if not table[n, COUNT]], np.int64)
         others = np.setdiff1d(np.union1d(waiting, previewed), leaders)
-        self.known, self._leaders = np.concatenate([leaders, others]), len(leaders)
+        self.known = np.concatenate([leaders, others])
+        self._leaders = len(leaders)
         self.numbers = np.append(self.known, len(observations) + np.arange(len(pool.points)))
         self.points = np.vstack([observations.points[self.known], pool.points])
         self._exact = exact
@@ -172,7 +173,8 @@ class Candidates(ABC):
 
     def _log_chance(self, log_success: Floats) -> Floats:
         """Return the model's log chances of success, corrected by what has happened."""
-        observations, rows = self.observations, self.observations.table[self.known]
+        observations = self.observations
+        rows = self.observations.table[self.known]
         # Each failure in a row lowers the risk that is taken.
         least = np.log(1 - self._rules.config.failure_risk ** (1 + observations.streak))
         risky = log_success < least + log_success.max(initial=-np.inf)

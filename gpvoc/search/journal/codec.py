@@ -42,7 +42,8 @@ class TrajectoryCodec:
     """
 
     def __init__(self, dynamics: Dynamics, root: State) -> None:
-        self._dynamics, self._root = dynamics, root
+        self._dynamics = dynamics
+        self._root = root
         self._digest, self._outcomes = cache(self._name), cache(self._find_outcomes)
         self._known: dict[tuple[State, str, str], State] = {}
         self.actions_at = cache(self._actions_at)
@@ -72,7 +73,8 @@ class TrajectoryCodec:
             averaged: The places of the steps whose reward is a mean, which no seed gives again.
             may_step: Whether a sampled step may be taken again to find a state.
         """
-        trajectory, state = [], self._root
+        trajectory = []
+        state = self._root
         for taken, (name, reached, reward, seed, *numbers) in enumerate(steps, 1):
             action = self._action(state, name, numbers)
             if seed is not None and (state, name, reached) in self._known:
@@ -91,7 +93,8 @@ class TrajectoryCodec:
             if may_step and not (same or (matches and taken - 1 in averaged)):
                 again = partial(self._find_outcomes, state, action, seed)
                 self.mismatches.append(Mismatch.of_step(state, action, again))
-            before, state = state, next(iter(matches or found))
+            before = state
+            state = next(iter(matches or found))
             trajectory.append(Step(action, state, reward, seed))
             if matches:
                 self._known[before, name, reached] = state

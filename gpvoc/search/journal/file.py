@@ -112,7 +112,8 @@ class JournalFile:
         return self._file
 
     def _reopen(self) -> FileIO:
-        left_at, file = self._left_at, self._open()
+        left_at = self._left_at
+        file = self._open()
         if os.fstat(file.fileno()).st_size != left_at:
             self.close()
             self._left_at = left_at

@@ -56,9 +56,11 @@ class Entry(NamedTuple):
     def result(self, discount: float) -> Result:
         """Return the result, whose value is that after the steps that were found again."""
         if isinstance(self.value, dict):
-            outcomes, value = self.value, 0.0
+            outcomes = self.value
+            value = 0.0
         else:
-            outcomes, value = None, self.value or 0.0
+            outcomes = None
+            value = self.value or 0.0
         estimate = Estimate(value, outcomes=outcomes, variances=self.variances)
         for reward in reversed(self.rest or ()):
             estimate = estimate.scaled(reward, discount)
@@ -255,7 +257,8 @@ class Journal:
 
     def _check_design(self, trajectory: Trajectory) -> None:
         """Refuse a design that is forbidden. Version 1 also has unfinished ones, which may stay."""
-        space, end = self._header.space, trajectory[-1].state
+        space = self._header.space
+        end = trajectory[-1].state
         if space and not (
             space.allows(end) if space.next_choice(end) is None else not space.conditional
         ):

@@ -49,7 +49,8 @@ class Source(ABC):
     complete = False
 
     def __init__(self, rooted: RootedProblem, encoder: Encoder) -> None:
-        self.rooted, self.encoder = rooted, encoder
+        self.rooted = rooted
+        self.encoder = encoder
 
     @abstractmethod
     def pool(

@@ -40,7 +40,8 @@ def source_for(
     encoder = choose_encoder(rooted, declared, prior, listed or survey.trajectories)
     if listed:
         return Listed(rooted, encoder, listed)
-    size, dynamics = max(survey.size, LISTED), rooted.dynamics
+    size = max(survey.size, LISTED)
+    dynamics = rooted.dynamics
     plain = (rooted.root, dynamics.horizon, dynamics.discount) == ((), None, 1)
     if declared and plain and not declared.own_features:
         if declared.space.share_allowed >= MIN_ALLOWED:

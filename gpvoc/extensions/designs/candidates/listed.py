@@ -23,7 +23,8 @@ class Listed(Source):
         self, rooted: RootedProblem, encoder: Encoder, trajectories: Sequence[Trajectory]
     ) -> None:
         super().__init__(rooted, encoder)
-        self.sample, self.size = self.designs(trajectories), len(trajectories)
+        self.sample = self.designs(trajectories)
+        self.size = len(trajectories)
         self.complete = len(trajectories) <= LISTED
         self._points = np.array([design.point for design in self.sample])
         self._terms = np.array([design.terms for design in self.sample])
@@ -40,7 +41,8 @@ class Listed(Source):
         rows = np.delete(np.arange(len(self.sample)), known)
         if len(rows) > LISTED * max(effort, 1):
             chosen = [rng.choice(rows, int(LISTED * effort / 2), replace=False)]
-            points, categorical = self._points[rows], self.encoder.columns.categorical
+            points = self._points[rows]
+            categorical = self.encoder.columns.categorical
             for parent in parents[:16]:
                 apart = np.abs(points - parent.point)
                 distances = np.where(categorical, apart > 0, apart).sum(axis=1)
@@ -64,10 +66,12 @@ class NotDeterministicError(Exception):
 
 def list_trajectories(rooted: RootedProblem) -> list[Trajectory] | None:
     """Return the best trajectory to each terminal state, or None if there are too many."""
-    dynamics, sign = rooted.dynamics, rooted.dynamics.sign(rooted.root)
+    dynamics = rooted.dynamics
+    sign = rooted.dynamics.sign(rooted.root)
     layer: dict[State, tuple[float, Trajectory]] = {rooted.root: (0.0, ())}
     ends: dict[Hashable, tuple[float, Trajectory]] = {}
-    weight, steps = 1.0, 0
+    weight = 1.0
+    steps = 0
     while layer:
         below: dict[State, tuple[float, Trajectory]] = {}
         for state, (gain, trajectory) in layer.items():
@@ -92,5 +96,6 @@ def list_trajectories(rooted: RootedProblem) -> list[Trajectory] | None:
             dynamics.check_limit()
             if len(below) + len(ends) > LISTED:
                 return None
-        layer, weight = below, weight * dynamics.discount
+        layer = below
+        weight = weight * dynamics.discount
     return [trajectory for _, trajectory in ends.values()]

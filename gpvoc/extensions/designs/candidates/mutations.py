@@ -39,7 +39,8 @@ class Mutations(Source):
         size: float,
     ) -> None:
         super().__init__(rooted, encoder)
-        self._declared, self.size = declared, size
+        self._declared = declared
+        self.size = size
         self.sample = self._sample_from(list(filter(self._allows, random)))
 
     def pool(
@@ -50,7 +51,8 @@ class Mutations(Source):
         rng: np.random.Generator,
     ) -> Pool:
         found = {parent.key: parent.trajectory for parent in parents}
-        sign, steps = self.rooted.dynamics.sign(self.rooted.root), 0
+        sign = self.rooted.dynamics.sign(self.rooted.root)
+        steps = 0
         for _ in range(int(POOL_SIZE * effort)):
             if (trajectory := self._variation(parents, rng)) is not None:
                 offset, weight = self.rooted.discounted(trajectory)
@@ -70,7 +72,8 @@ class Mutations(Source):
         )
 
     def across_root(self, design: Design, rng: np.random.Generator) -> list[Design]:
-        options, path = self.rooted.dynamics.options(self.rooted.root), design.path
+        options = self.rooted.dynamics.options(self.rooted.root)
+        path = design.path
         actions = () if isinstance(options, Interval) else options[:MAX_ROOT_ACTIONS]
         found = [self._play((), [action, *path[1:]], path, rng) for action in actions]
         return self.designs(list(filter(None, found)))
@@ -103,7 +106,8 @@ class Mutations(Source):
         Otherwise it takes a `spare` action that the trajectory lacks, so that in an ordering a
         change is a swap. Returns None if the design is forbidden, or does not end in time.
         """
-        dynamics, steps = self.rooted.dynamics, list(start)
+        dynamics = self.rooted.dynamics
+        steps = list(start)
         state = steps[-1].state if steps else self.rooted.root
         while options := dynamics.options(state):
             if len(steps) == min(dynamics.max_depth, MAX_LENGTH):

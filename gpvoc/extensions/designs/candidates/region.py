@@ -85,7 +85,8 @@ class Region(Source):
 
     def _find_known(self, rng: np.random.Generator) -> None:
         """Find allowed designs from all over the region."""
-        system, examples = self._system, self._space.examples
+        system = self._system
+        examples = self._space.examples
         inside = self._allowed(_interior(system, rng), rng)  # repairs end on the boundary
         seeds = self._allowed(np.vstack([system.example, self._numbers(examples)]), rng)
         self._known = np.vstack([seeds, inside])
@@ -136,7 +137,8 @@ class Region(Source):
         """
         numbers, rows, domains = numbers.copy(), np.arange(len(numbers)), self._system.domains
         moves = rng.integers(4, size=len(rows))
-        adds, swaps = (moves == 0) | (len(self._amounts) < 2), moves == 1
+        adds = (moves == 0) | (len(self._amounts) < 2)
+        swaps = moves == 1
         one, two = others[rng.integers(len(others), size=(2, len(rows)))]
         numbers[adds] += np.nan_to_num(one - two)[adds]
         if len(self._amounts) > 1:
@@ -144,7 +146,8 @@ class Region(Source):
             lots = rng.random((len(rows), len(self._amounts)))
             givers = self._amounts[(lots + (numbers[:, self._amounts] > 0)).argmax(axis=1)]
             takers = self._amounts[rng.integers(len(self._amounts), size=len(rows))]
-            given, taken = numbers[rows, givers], numbers[rows, takers]
+            given = numbers[rows, givers]
+            taken = numbers[rows, takers]
             left = given * (1 - rng.random(len(rows)) ** 2)
             for place in np.unique(givers).tolist():
                 left[givers == place] = domains[place].nearest(left[givers == place])
@@ -181,7 +184,8 @@ class Region(Source):
 def _interior(system: System, rng: np.random.Generator) -> Floats:
     """Return even draws from inside the sums' polytope, which a projection would not reach."""
     lows, highs = np.array([(variable.low, variable.high) for variable in system.domains]).T
-    sums, free = [c for c in system.joint if not c.counts], lows < highs
+    sums = [c for c in system.joint if not c.counts]
+    free = lows < highs
     draws = np.tile(lows, (INTERIOR, 1))
     if not (sums and free.any()):
         return draws[:0]

@@ -48,7 +48,8 @@ class Constraint(NamedTuple):
     def holds(self, numbers: Floats, error: float = 0.0) -> Mask:
         """Return which `[k]` designs obey. An equality may be off by the share `error`."""
         terms = self.terms(numbers)
-        total, size = terms.sum(axis=-1), np.abs(terms).sum(axis=-1)
+        total = terms.sum(axis=-1)
+        size = np.abs(terms).sum(axis=-1)
         if self.counts:
             weighable = (np.abs(np.nan_to_num(numbers)) > self.traces) @ self.weights
             return (self.low <= weighable) & (total <= self.high)

@@ -100,7 +100,8 @@ class _Parser:
     def constraints(self) -> list[Constraint]:
         if pin := self._pin():
             return [pin]
-        left, found = self._sum(0), []
+        left = self._sum(0)
+        found = []
         while comparison := self._take(*COMPARISONS):
             right = self._sum(0)
             found.append(self._compared(left.plus(right.times(-1)), comparison))
@@ -117,7 +118,8 @@ class _Parser:
             return None
         if others[0][:2] not in (("sign", "="), ("sign", "!=")):
             return None
-        option, texts = self._text[others[0].end :].strip(), list(map(str, labels))
+        option = self._text[others[0].end :].strip()
+        texts = list(map(str, labels))
         if option not in texts and option[1:] and option[0] == option[-1] and option[0] in "'\"`":
             option = option[1:-1]
         if (number := _find(option, texts)) is None:
@@ -138,7 +140,8 @@ class _Parser:
             if linear.any() or len(set(counted[counted != 0])) > 1:
                 raise self._fault(comparison, "a count can be compared only with a number")
             factor = counted[counted != 0][0]
-            weights, bound = weights / factor, bound / factor
+            weights = weights / factor
+            bound = bound / factor
             sign = sign.translate(str.maketrans("<>", "><")) if factor < 0 else sign
         used = [v for v, weight in zip(self._variables, weights, strict=True) if weight]
         if sign == "!=" and (len(used) > 1 or counted.any() or used[0].levels is None):
@@ -156,7 +159,8 @@ class _Parser:
             margin = STRICT_MARGIN * (min(abs(bound) or grain, grain) or 1) + 2 * ROUNDING * size
         low = -math.inf if sign[0] == "<" else bound + margin
         high = math.inf if sign[0] == ">" else bound - margin
-        counts, negated = bool(counted.any()), sign == "!="
+        counts = bool(counted.any())
+        negated = sign == "!="
         return Constraint(self._text, weights, low, high, counts, negated, span, grain)
 
     def _sum(self, depth: int) -> Sum:
@@ -253,7 +257,8 @@ def _grain(weights: Floats, variables: Sequence[Variable]) -> float:
 
 def _token(match: re.Match[str]) -> Token:
     kind = match.lastgroup or ""
-    text, start = match[kind], match.end() - len(match[0].lstrip())
+    text = match[kind]
+    start = match.end() - len(match[0].lstrip())
     if kind == "quoted":
         return Token("name", text.replace("``", "`"), start, match.end())
     return Token(kind, SPELLINGS.get(text, text), start, match.end())

@@ -34,7 +34,8 @@ def solution(domains: Sequence[Variable], constraints: Sequence[Constraint]) -> 
         raise NoSolutionError
     if not constraints:
         return np.array([[variable.low for variable in domains]])
-    program, used = _Program(), np.any([c.weights for c in constraints], axis=0)
+    program = _Program()
+    used = np.any([c.weights for c in constraints], axis=0)
     if (designs := _every_design(domains, used)) is not None:  # exact, as a solver is not
         designs = designs[np.all([constraint.holds(designs) for constraint in constraints], 0)]
         if not len(designs):
@@ -109,7 +110,9 @@ class _Program:
 
     def presence(self, j: int, variable: Variable) -> int:
         """Add a binary that is 0 only if the number is, and for amounts 1 only if it is not."""
-        low, high, least = variable.low, variable.high, variable.low
+        low = variable.low
+        high = variable.high
+        least = variable.low
         present = self.unknown(not variable.takes_zero, low != 0 or high != 0)
         if low == 0 < high:
             least = variable.grain if variable.discrete else variable.trace
@@ -123,7 +126,8 @@ class _Program:
         for row, (terms, *_) in zip(matrix, self._rows, strict=True):
             row[list(terms)] = list(terms.values())
         _, floors, ceilings = zip(*self._rows, strict=True)
-        rows, bounds = LinearConstraint(matrix, floors, ceilings), Bounds(lows, highs)
+        rows = LinearConstraint(matrix, floors, ceilings)
+        bounds = Bounds(lows, highs)
         for presolve in (True, False):  # presolving can misjudge numbers of very different sizes
             options = {"time_limit": SECONDS, "presolve": presolve}
             result = milp(

@@ -16,18 +16,21 @@ SPARSE_SHARE = 0.7  # of the designs, whose zeros stay zero if they can
 
 def repaired(system: System, numbers: Floats, movable: Mask, rng: np.random.Generator) -> Floats:
     """Return the `[k, variables]` designs, changed where `movable`. A few may still not obey."""
-    domains, sums = system.domains, [c for c in system.joint if not c.counts]
+    domains = system.domains
+    sums = [c for c in system.joint if not c.counts]
     discrete = np.array([variable.discrete for variable in domains])
     numbers = np.where(movable, _on_levels(domains, numbers, 0.5), numbers)
     if not system.joint:
         return numbers
-    rows, grains = np.arange(len(numbers)), np.array([variable.step for variable in domains])
+    rows = np.arange(len(numbers))
+    grains = np.array([variable.step for variable in domains])
     grains *= np.abs([np.zeros(len(domains)), *(c.weights for c in sums)]).max(axis=0)
     grains[grains == 0] = 1e300  # moving it mends nothing
     for turn in range(ROUNDS):
         if not len(rows := rows[~system.holds(numbers[rows])]):
             break
-        some, free = numbers[rows], movable[rows] & ~np.isnan(numbers[rows])
+        some = numbers[rows]
+        free = movable[rows] & ~np.isnan(numbers[rows])
         for constraint in system.joint:
             if constraint.counts:
                 _recount(domains, constraint, some, free, rng)
@@ -59,7 +62,8 @@ def _recount(
     """Zero or raise amounts to meet a count. Small ones go first, and then stay at zero."""
     lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
     numbers[free & (count.weights > 0) & (np.abs(numbers) <= count.traces)] = 0
-    members, known = count.weights > 0, np.nan_to_num(numbers)
+    members = count.weights > 0
+    known = np.nan_to_num(numbers)
     sizes = (np.abs(known) / (highs - lows + 1e-300) + 1e-9) * rng.exponential(size=known.shape)
     stays = (known != 0) & ~(free & [variable.takes_zero for variable in domains])
     never = ~members | ((known == 0) & ~free)
@@ -79,10 +83,12 @@ def _project(
 ) -> None:
     """Take the shortest step to the sums in a random metric. A number at its bound stays there."""
     lows, highs = np.array([(variable.low, variable.high) for variable in domains]).T
-    spans, weights = highs - lows, np.array([constraint.weights for constraint in sums])
+    spans = highs - lows
+    weights = np.array([constraint.weights for constraint in sums])
     norms = np.linalg.norm(weights * spans, axis=1).clip(min=1e-300)
     floors, ceilings = np.array([(constraint.low, constraint.high) for constraint in sums]).T
-    matrix, ridge = weights * spans / norms[:, None], 1e-13 * np.eye(len(sums))
+    matrix = weights * spans / norms[:, None]
+    ridge = 1e-13 * np.eye(len(sums))
     ease = free * (0.01 + rng.exponential(size=numbers.shape) ** 2)
     active = np.tile(floors == ceilings, (len(numbers), 1))
     for _ in range(PROJECTIONS):

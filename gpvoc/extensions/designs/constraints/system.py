@@ -66,13 +66,15 @@ class System:
 
     def may_hold(self, numbers: Floats) -> Mask:
         """Return which `[k]` partial designs still have every constraint within reach."""
-        possible, unmade = np.ones(len(numbers), np.bool_), np.isnan(numbers)
+        possible = np.ones(len(numbers), np.bool_)
+        unmade = np.isnan(numbers)
         for constraint, reach in zip(self._all, self._reaches, strict=True):
             if constraint.single:
                 possible &= constraint.holds(numbers)
                 continue
             terms = constraint.terms(numbers)
-            made, slack = terms.sum(axis=1), constraint.slack(np.abs(reach).sum())
+            made = terms.sum(axis=1)
+            slack = constraint.slack(np.abs(reach).sum())
             possible &= made + unmade @ reach.min(axis=0) <= constraint.high + slack
             possible &= made + unmade @ reach.max(axis=0) >= constraint.low - slack
         return possible
@@ -100,7 +102,8 @@ class System:
         Where they are too many to hold, `rng` picks some to go on with; without it, there are none.
         The flag says whether all were kept.
         """
-        layer, complete = np.full((1, len(self.domains)), np.nan), True
+        layer = np.full((1, len(self.domains)), np.nan)
+        complete = True
         for column, variable in enumerate(self.domains):
             if variable.optional or (variable.levels is None and variable.low < variable.high):
                 continue
@@ -108,7 +111,8 @@ class System:
             if len(layer) > (room := LAYER_ENTRIES // len(self.domains) // len(levels)):
                 if rng is None:
                     return layer[:0], False
-                layer, complete = rng.permutation(layer)[: max(room, 1)], False
+                layer = rng.permutation(layer)[: max(room, 1)]
+                complete = False
             layer = np.repeat(layer, len(levels), axis=0)
             layer[:, column] = np.resize(levels, len(layer))
             layer = layer[self.may_hold(layer)]
@@ -132,7 +136,8 @@ def _narrowed(variables: Sequence[Variable], constraints: Sequence[Constraint]) 
 
     A choice that some designs lack is never emptied, since those designs may obey.
     """
-    narrowed, sums = list(variables), [c for c in constraints if not c.counts]
+    narrowed = list(variables)
+    sums = [c for c in constraints if not c.counts]
     for constraint in sums * PASSES:
         places = np.flatnonzero(constraint.weights)
         terms = constraint.terms(_ends(narrowed))[:, places]

@@ -37,7 +37,8 @@ class Variable(NamedTuple):
 
     def nearest(self, numbers: Floats, cuts: float | Floats = 0.5) -> Floats:
         """Return the nearest levels. A number more than `cuts` of the way to the next goes up."""
-        numbers, levels = numbers.clip(self.low, self.high), self.levels
+        numbers = numbers.clip(self.low, self.high)
+        levels = self.levels
         if levels is None:
             return np.ceil(numbers - cuts) + 0.0 if self.integer else numbers
         places = np.interp(numbers, levels, np.arange(len(levels)))

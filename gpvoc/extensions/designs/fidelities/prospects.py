@@ -57,7 +57,8 @@ class JointBelief:
         self._belief.fantasise(self._at(fidelity).start + design)
 
     def moves(self) -> Moves:
-        belief, full = self._belief, self._at(FULL)
+        belief = self._belief
+        full = self._at(FULL)
         means, variances, noises = np.atleast_2d(belief.means, belief.variances, belief.noises)
         previews = []
         for cheap in map(self._at, range(self._count - 1)):

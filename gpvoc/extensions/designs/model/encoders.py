@@ -64,7 +64,8 @@ def _columns(options: Options) -> list[Column]:
     if not isinstance(options, Interval):
         numbers: Any = options
         return [Column.ranking(sorted(numbers)) if is_numeric(options) else Column(len(options))]
-    scale, columns = normaliser(options), []
+    scale = normaliser(options)
+    columns = []
     for low, high in zip(scale.low.tolist(), scale.high.tolist(), strict=True):
         if low < high:
             levels = int(high - low + 1) if options.integer else 0

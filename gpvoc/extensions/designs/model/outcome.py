@@ -19,7 +19,9 @@ class OutcomeModel:
     """
 
     def __init__(self, goal: Goal, observations: Observations, untrained: PayoffModel) -> None:
-        self.goal, self.observations, self.fitted = goal, observations, untrained
+        self.goal = goal
+        self.observations = observations
+        self.fitted = untrained
         self._latest: PayoffModel | None = None
 
     @property
@@ -46,7 +48,8 @@ class OutcomeModel:
 
         A GP is symmetric, so it would give such a design only an even chance of meeting the bound.
         """
-        goal, means = self.goal, self.observations.table[self.observations.measured, MEAN]
+        goal = self.goal
+        means = self.observations.table[self.observations.measured, MEAN]
         low, high = goal.low, goal.high
         if low in means and (means < low).any():
             low = (low + means[means < low].max()) / 2
@@ -65,11 +68,13 @@ class OutcomeModel:
         Results are taken at their word until noise shows. So are those that reach a bound by more
         than their own standard error, since a bound is a promise.
         """
-        observations, payoffs = self.observations, self.payoffs
+        observations = self.observations
+        payoffs = self.payoffs
         values = np.where(observations.table[:, COUNT] > 0, observations.table[:, MEAN], np.nan)
         if self.estimated:
             counts, _, squares = observations.pooled(payoffs.numbers)
-            means, stated = payoffs.unwarped.targets.mean, payoffs.unwarped.noise.next_known
+            means = payoffs.unwarped.targets.mean
+            stated = payoffs.unwarped.noise.next_known
             errors = np.sqrt(np.maximum(squares / (counts - 1).clip(min=1), stated) / counts)
             smoothed = payoffs.warp.undo(payoffs.smoothed)
             values[payoffs.numbers] = np.where(

@@ -74,7 +74,9 @@ class PayoffModel:
         recipe: Recipe,
         seed: int,
     ) -> None:
-        self.columns, self._noisy, self._recipe = columns, noisy, recipe
+        self.columns = columns
+        self._noisy = noisy
+        self._recipe = recipe
         self.given = spec.given
         self.warp = Warp()
         self._sign = recipe.warp_sign
@@ -201,7 +203,8 @@ class PayoffModel:
         if self._forecast is None:
             return SumOfSquares()
         points, means, variances = self._forecast
-        least, squares = 1e-12 * self.learner.units.scale**2, []
+        least = 1e-12 * self.learner.units.scale**2
+        squares = []
         for number, result in observations.results[self._results :]:
             matches = (points == observations.points[number]).all(axis=1)
             if matches.any():
@@ -246,12 +249,14 @@ class PayoffModel:
 
         Along a continuous choice that shows a plateau, which a smooth GP would never leave.
         """
-        ties, measured = np.zeros(len(observations)), observations.measured
+        ties = np.zeros(len(observations))
+        measured = observations.measured
         looks = self._recipe.plateaus and self._sign and self.columns.continuous
         if looks and not self.noisy and len(measured):
             gains = self._sign * observations.table[measured, MEAN]
             better = (gains >= np.median(gains)) & (gains > gains.min())
-            designs, firsts = measured[better], np.unique(gains[better], return_index=True)[1]
+            designs = measured[better]
+            firsts = np.unique(gains[better], return_index=True)[1]
             if len(firsts) < len(designs):
                 ties[designs] = observations.table[designs, COUNT]
                 ties[designs[firsts]] -= 1

@@ -40,13 +40,16 @@ class OutcomesFrontier(DesignFrontier):
 
     def decide(self, policy: BuiltInPolicy, rng: np.random.Generator) -> Recommendation:
         """Return the compromise. A root action is worth the utility of its best design."""
-        observations, standings = self.observations, self._standings()
+        observations = self.observations
+        standings = self._standings()
         # The answer is a measured design, even if each lacks an outcome.
         recent = observations.measured[observations.admitted[observations.measured]][-SHOWN:]
         designs = distinct([*self._shortlist(rng), *(observations.designs[i] for i in recent)])
-        actions, each = self._first_actions(designs), self._finalists(designs)
+        actions = self._first_actions(designs)
+        each = self._finalists(designs)
         utilities = standings.utility(np.column_stack([part.payoffs() for part in each]))
-        firsts, rows = first_choices(designs, actions), observations.find(designs)
+        firsts = first_choices(designs, actions)
+        rows = observations.find(designs)
         if len(standings.ranking()):
             best = 0  # the shortlist starts with that ranking
         else:
@@ -57,7 +60,8 @@ class OutcomesFrontier(DesignFrontier):
         draws = standings.utility(np.stack([part.payoff_draws(drawn, rng) for part in each], -1))
         regrets = draws.max(axis=0) - draws[np.searchsorted(drawn, best)]
         draws = action_values(draws, firsts[drawn], len(actions), draws.min() - 1)
-        prob_best, trade_offs = psi.probability_best(draws), self._trade_offs(standings)
+        prob_best = psi.probability_best(draws)
+        trade_offs = self._trade_offs(standings)
         answer = Recommendation(actions, values, designs[best].path, draws, prob_best, trade_offs)
         return self._tempered(answer)._replace(path_regrets=lambda: regrets)
 
@@ -77,7 +81,8 @@ class OutcomesFrontier(DesignFrontier):
         standings = self._standings()
         measured = self.observations.measured
         count = self._config.parents
-        ranked, size = standings.ranking(), len(standings.front)
+        ranked = standings.ranking()
+        size = len(standings.front)
         others = rng.permutation(measured[~standings.whole[measured]])[: count // 2]
         numbers = [*rng.permutation(ranked[:size])[: 2 * count], *ranked[size:count], *others]
         return [self.observations.designs[number] for number in numbers]
@@ -89,7 +94,8 @@ class OutcomesFrontier(DesignFrontier):
         return Standings(self.outcomes, self.observations)
 
     def _trade_offs(self, standings: Standings) -> TradeOffs:
-        names, measured = [goal.name for goal in standings.goals], {}
+        names = [goal.name for goal in standings.goals]
+        measured = {}
         for number in standings.ranking():
             values = standings.values[number].tolist()
             measured[self.observations.designs[number].path] = dict(zip(names, values, strict=True))

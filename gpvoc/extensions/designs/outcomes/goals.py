@@ -72,7 +72,8 @@ def goals_of(outcomes: Mapping[str, Any]) -> tuple[Goal, ...]:
 
 def checked_outcomes(value: Any, goals: Sequence[Goal], source: str) -> Outcomes:
     """Return a result as `{name: number}`. None and NaN stand for an outcome that is lacking."""
-    names, outcomes = [goal.name for goal in goals], {}
+    names = [goal.name for goal in goals]
+    outcomes = {}
     if not hasattr(value, "items"):
         raise RolloutError(f"{source} is {value!r}; expected {{name: number}} for {names}.")
     for name, given in value.items():
@@ -100,7 +101,8 @@ def _is_lacking(given: Any) -> bool:
 def _goal(name: str, text: Any) -> Goal:
     if not (name and isinstance(name, str)):
         raise ProblemError(f"an outcome's name is {name!r}; expected some text.")
-    goal, start = Goal(name), f"the outcome {name!r} has the goal {text!r}"
+    goal = Goal(name)
+    start = f"the outcome {name!r} has the goal {text!r}"
     for part in map(str.strip, str(text).casefold().replace("−", "-").split(",")):
         match = COMPARISON.fullmatch(part)
         sign, number = (match[1], float(match[2])) if match else ("", 0.0)

@@ -70,14 +70,16 @@ def normal_excess(means: Floats, spreads: Floats, corners: Floats) -> Floats:
 
 def nearness_excess(offsets: Floats, spreads: Floats, corners: Floats) -> Floats:
     """Return `[..., c]` E[(-|y| - c)⁺] for normal y, as the sum of three ramps."""
-    means, reach = -np.abs(offsets), (-corners).clip(min=0)
+    means = -np.abs(offsets)
+    reach = (-corners).clip(min=0)
     ramps = [normal_excess(means, spreads, side * reach) for side in (-1, 0, 1)]
     return (ramps[0] - 2 * ramps[1] + ramps[2]).clip(min=0)
 
 
 def _thinned(points: Floats) -> Floats:
     front = np.unique(points[undominated(points)], axis=0)
-    exact, levels = front, len(front)
+    exact = front
+    levels = len(front)
     while len(front) > MAX_POINTS[front.shape[1]]:
         levels = levels * 3 // 4
         grids = np.quantile(exact, np.arange(1, levels + 1) / levels, axis=0, method="higher").T

@@ -60,7 +60,8 @@ class Marginals:
         """Return the `[m]` log chance that the outcome will be found within its bounds."""
         low, high = self.goal.low, self.goal.high
         margins = np.sort([self._means - low, high - self._means], axis=0) / steps
-        near, far = log_ndtr(margins[0].clip(min=-1e8)), log_ndtr(-margins[1].clip(min=-1e8))
+        near = log_ndtr(margins[0].clip(min=-1e8))
+        far = log_ndtr(-margins[1].clip(min=-1e8))
         logs = near + np.log1p(-np.exp((far - near).clip(max=-1e-12)))
         logs = np.logaddexp.reduce(logs) - np.log(len(logs))
         if self._sits_on_bound:  # the outcome has a kink or a step, where a GP's tails mislead
@@ -96,7 +97,8 @@ class SeveralOutcomes(Candidates):
         standings: Standings,
         rng: np.random.Generator,
     ) -> None:
-        counts, rivals = observations.table[:, COUNT], rules.config.rivals
+        counts = observations.table[:, COUNT]
+        rivals = rules.config.rivals
         lacking = ~standings.whole & (counts > 0) & observations.admitted
         leaders = np.append(standings.ranking()[:rivals], np.flatnonzero(lacking)[-rivals:])
         exact = all(outcome.payoffs.exact for outcome in outcomes)
@@ -145,7 +147,9 @@ class SeveralOutcomes(Candidates):
             self._boxes = {}
 
     def _log_gains(self, repeats: int | Floats, rng: np.random.Generator) -> Floats:
-        known, members, objectives = self.known, self.members, self.objectives
+        known = self.known
+        members = self.members
+        objectives = self.objectives
         steps = {m: m.steps(repeats) for m in self.marginals}
         log_within = np.zeros(len(self.points))
         on_front = np.flatnonzero(np.isin(known, members))
@@ -178,4 +182,5 @@ class HypervolumeGain(CandidatePolicy):
     the result, as in the knowledge gradient. Scores are logarithms.
     """
 
-    only_for, candidates_type = "designs with several outcomes", SeveralOutcomes
+    only_for = "designs with several outcomes"
+    candidates_type = SeveralOutcomes

@@ -53,7 +53,8 @@ class Standings:
         to their median, and now and then a point below the whole front. On average that gives the
         front's ends less weight than its middle, but never none.
         """
-        merits, share = self.merits(self.values), rng.uniform(0, 0.5)
+        merits = self.merits(self.values)
+        share = rng.uniform(0, 0.5)
         seen = [column[~np.isnan(column)] for column in merits.T]
         point = np.array([np.quantile(column, share) if len(column) else 0.0 for column in seen])
         best = merits[self.front]
@@ -66,7 +67,8 @@ class Standings:
 
         That is Chebyshev's scalarisation. Designs outside the bounds come below all others.
         """
-        merits, violation = self.merits(values), self.violation(values)
+        merits = self.merits(values)
+        violation = self.violation(values)
         if not self._objectives:
             return -np.tanh(violation)
         known = self.merits(self.values[self.front] if len(self.front) else self.values)
@@ -84,6 +86,7 @@ class Standings:
 
     @cached_property
     def _extent(self) -> Floats:
-        merits, scales = self.merits(self.values[self.front]), self._scales[self._objectives]
+        merits = self.merits(self.values[self.front])
+        scales = self._scales[self._objectives]
         extent = np.ptp(merits, axis=0) if len(merits) else 0 * scales
         return np.where(extent > 0, extent, scales)

@@ -95,7 +95,8 @@ class Choices:
 
     def drawn(self, count: int, seed: int) -> Iterator[DesignPath]:
         """Yield whole paths at random."""
-        rng, columns = np.random.default_rng(seed), list[Iterable[Any]]()
+        rng = np.random.default_rng(seed)
+        columns = list[Iterable[Any]]()
         for options in self.options.values():
             if isinstance(options, Interval):
                 scale = normaliser(options)

@@ -33,10 +33,12 @@ class Encoding:
         for name, options in choices.items():
             start = len(self.names)
             if isinstance(options, Interval):
-                scale, box = normaliser(options), isinstance(options.low, tuple)
+                scale = normaliser(options)
+                box = isinstance(options.low, tuple)
                 self.names += [f"{name}[{i}]" for i in range(scale.size)] if box else [name]
                 middle = scale.numbers(np.full(scale.size, 0.5)).tolist()
-                undecided, absent = undecided + middle, absent + middle
+                undecided = undecided + middle
+                absent = absent + middle
             elif is_numeric(options):
                 self.names.append(name)
                 undecided.append(float(np.mean(np.array(options, np.float64))))
@@ -48,7 +50,8 @@ class Encoding:
                 undecided += [1 / len(ordered)] * len(ordered)
                 absent += [0.0] * len(ordered)
             self._places.setdefault(name, slice(start, len(self.names)))
-        self._undecided, self._absent = np.array(undecided), np.array(absent, np.float64)
+        self._undecided = np.array(undecided)
+        self._absent = np.array(absent, np.float64)
         for name, own in self._descriptors.items():
             self.names += [f"{name} descriptor {i + 1}" for i in range(own.values.shape[1])]
 
