@@ -60,8 +60,10 @@ def improved_policy(
     highest = -np.inf
     for action in range(len(means)):
         policy[action] = logits[action] / 2
-        if logits[action] > -np.inf and means[action] < best:
-            beaten = variances[action] == 0 and (means[action] < proven or means[action] <= low)
+        if unproven and variances[action] == 0 and means[action] <= low:
+            policy[action] = -np.inf  # a proven loss, even if all else looks as bad
+        elif logits[action] > -np.inf and means[action] < best:
+            beaten = variances[action] == 0 and means[action] < proven
             if beaten or proven >= high:
                 policy[action] = -np.inf
             else:

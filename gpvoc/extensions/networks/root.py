@@ -163,6 +163,11 @@ def decide(tree: Tree, number: int, nodes: int, actions: Floats) -> int:
         if logit > -np.inf and actions[VARIANCE, action]:
             means[action] = _inside(means[action], max(low, least), min(high, most), deviation)
     best = _highest(means, favourite)
+    if actions[VARIANCE, best] == 0 and means[best] <= least:
+        # A proven loss only ties with an action that looks as bad, but may yet be better.
+        for action in range(len(means)):
+            if actions[VARIANCE, action] and means[action] == means[best]:
+                return action
     proof = proof_of(tree, number)
     if proof != NONE and means[tree.edges[proof].action] == means[best]:
         return tree.edges[proof].action

@@ -57,7 +57,9 @@ def test_a_move_proven_to_lose_is_never_taken_however_bad_the_rest_looks():
     table = {0: {"blunder": [(1, "lost", 0)], "block": [(1, 1, 0)]}, "lost": lost}
     table |= {s: {a: [(1, 2 * s + a, 0)] for a in (0, 1)} for s in range(1, 4000)}
     game = Table(table, return_bounds=(-1, 1), player=lambda state: int(state == "lost"))
-    assert gpvoc.Planner(game, rollout=lambda state, rng: -1.0).plan(0, 30).action == "block"
+    decision = gpvoc.Planner(game, rollout=lambda state, rng: -1.0).plan(0, 30)
+    assert decision.action == "block"
+    assert decision.policy["blunder"] == 0
 
 
 def test_a_users_rollout_proves_nothing():
