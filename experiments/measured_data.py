@@ -206,13 +206,7 @@ PARTS: list[Callable[[Study, str], None]] = [
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in PARTS}
-    study, arguments = Study.from_command_line(
-        __doc__,
-        {"folder": {"help": "holds the tables"}, "--only": {"nargs": "+", "choices": list(parts)}},
-    )
-    for name in arguments.only or parts:
-        parts[name](study, arguments.folder)
+    Study.run_parts_on_data(__doc__, PARTS)
 
 
 if __name__ == "__main__":

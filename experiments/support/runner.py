@@ -62,6 +62,19 @@ class Study:
         for name in arguments.only or parts:
             parts[name](study)
 
+    @classmethod
+    def run_parts_on_data(
+        cls, description: str | None, parts: Sequence[Callable[["Study", str], None]]
+    ) -> None:
+        """Run the parts that `--only` names, or all, each with the folder of measured data."""
+        named = {part.__name__: part for part in parts}
+        only = {"nargs": "+", "choices": list(named)}
+        study, arguments = cls.from_command_line(
+            description, {"folder": {"help": "holds the tables"}, "--only": only}
+        )
+        for name in arguments.only or named:
+            named[name](study, arguments.folder)
+
     def run(
         self,
         name: str,

@@ -128,10 +128,10 @@ class Candidates(ABC):
             twins = (np.abs(self.points - self.points[leaf]) <= spacing).all(axis=1)
             self.log_chance[twins] = -np.inf
 
-    def surprises(self) -> Floats:
+    def surprises(self, cost: float = 0.0) -> Floats:
         """Return the `[m]` gains that are expected from surprises in unseen regions."""
         if self._regions:
-            return self._regions.gains(self._tried_merits, 0.0)
+            return self._regions.gains(self._tried_merits, cost)
         return np.zeros(len(self.points))
 
     def in_order(self, scores: Floats, rng: np.random.Generator) -> Iterator[tuple[int, Design]]:
@@ -156,7 +156,7 @@ class Candidates(ABC):
         logs = self._log_gains(repeats, rng)
         if self._regions and len(self.known) < len(self.points):
             with np.errstate(divide="ignore"):
-                logs = np.logaddexp(logs, np.log(self._regions.gains(self._tried_merits, cost)))
+                logs = np.logaddexp(logs, np.log(self.surprises(cost)))
         return logs + self.log_chance
 
     @abstractmethod

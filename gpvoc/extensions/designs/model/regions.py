@@ -45,7 +45,7 @@ FAR = 1e3  # radii between two categories
 TOP_SHARE = 0.25  # of the regions, which lie above the threshold of the excesses
 # Whoever pays `cost` for a result expects a good region to be worth many results. That is all
 # there is to go by while every result has missed the good regions, and they all look alike.
-# This hope fades with each design that is tried, and keeps no search going past its 14th.
+# This floor falls with each design that is tried, and keeps no search going past its 14th.
 EXCESS_IN_COSTS = 150
 
 # Gives `[k, parents]` labels for `[k, columns]` points: the branch that each takes at each parent.
@@ -65,9 +65,10 @@ class Regions:
         self, columns: Columns, candidates: Floats, tried: Floats, branches: Branches | None
     ) -> None:
         self._candidates = _in_radii(columns, candidates)
-        self._region_of = _regions(_in_radii(columns, tried))
+        tried_in_radii = _in_radii(columns, tried)
+        self._region_of = _regions(tried_in_radii)
         self._count = int(self._region_of.max(initial=-1)) + 1
-        self._squared_distances = _nearest(self._candidates, _in_radii(columns, tried))
+        self._squared_distances = _nearest(self._candidates, tried_in_radii)
         labels = np.zeros((len(candidates) + len(tried), 0), np.int64)
         if branches:
             labels = branches(np.vstack([candidates, tried]))
@@ -106,11 +107,12 @@ class Regions:
                 return np.zeros(len(self._candidates))
             excess *= mean_excess(bests)
             width *= bests[0] - bests.mean()
-        hoped_for = EXCESS_IN_COSTS * cost / (len(self._region_of) + 1)
-        of_regions = self.novelty * max(excess / (self._count + 1), hoped_for)
-        shares = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
-        neglect = (shares - shares.min(axis=0)).max(axis=1, initial=0)
-        of_branches = self.novelty**2 * neglect * width
+        floor = EXCESS_IN_COSTS * cost / (len(self._region_of) + 1)
+        of_regions = self.novelty * max(excess / (self._count + 1), floor)
+        # These are s(r) at each parent, and then the largest s(r) - s(r*) over the parents.
+        rises = 1 / ((self._in_branch + 1) * (self._in_branch + 2))
+        extra_rises = (rises - rises.min(axis=0)).max(axis=1, initial=0)
+        of_branches = self.novelty**2 * extra_rises * width
         return DOUBT * (of_regions + of_branches)
 
     def _bests(self, merits: Floats) -> Floats:
